@@ -1,0 +1,56 @@
+"""Limits on a simulation's outputs."""
+
+import math
+from functools import cached_property
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from mpp_dist.problem.declared import Declared, Number
+
+DEFAULT_TOLERANCE = 1e-4
+"""Of an equality, as a share of its target; absolute when the target is zero."""
+
+
+class Constraint(Declared):
+    """``Constraint(max=250)``, ``Constraint(min=1, max=2)`` or ``Constraint(equals=0, tolerance=1e-3)``.
+
+    `scale` is the size of a typical violation, which makes violations of different outputs comparable.
+    """
+
+    min: Number | None = None
+    max: Number | None = None
+    equals: Number | None = None
+    tolerance: Annotated[Number, Field(ge=0)] | None = None
+    scale: Annotated[Number, Field(gt=0)] | None = None
+    unit: str | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        bounded = self.min is not None or self.max is not None
+        if self.equals is None and not bounded:
+            raise ValueError("has no limit; give min, max or equals")
+        if self.equals is not None and bounded:
+            raise ValueError("equals can't stand with min or max; remove one")
+        if self.equals is None and self.tolerance is not None:
+            raise ValueError("tolerance belongs to equals; move the limit itself instead")
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError(f"min ({self.min:.12g}) is above max ({self.max:.12g}); swap them")
+        return self
+
+    @cached_property
+    def limits(self) -> tuple[float, float]:
+        """The least and greatest allowed values; infinite on an open side."""
+        if self.equals is None:
+            return (-math.inf if self.min is None else self.min, math.inf if self.max is None else self.max)
+        slack = DEFAULT_TOLERANCE * (abs(self.equals) or 1) if self.tolerance is None else self.tolerance
+        return self.equals - slack, self.equals + slack
+
+    def margin(self, value: float) -> float:
+        """The distance to the nearest limit, in the output's unit; negative when it is broken."""
+        low, high = self.limits
+        return min(value - low, high - value)
+
+    def violation(self, value: float) -> float:
+        """This constraint's unscaled term of the paper's eq. 2: zero when it is met."""
+        return max(0.0, -self.margin(value))

@@ -1,0 +1,132 @@
+"""The base of everything that users declare: strict, frozen, and with errors that can be acted on."""
+
+import difflib
+import math
+import numbers
+import re
+import reprlib
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+
+from mpp_dist.errors import StudyError
+
+Fault = tuple[tuple[str, ...], str]
+"""The path of keys to a wrong value, and what is wrong with it."""
+
+_SHOWN_FAULTS = 8
+_SECONDS = {"ms": 0.001, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+
+
+class InvalidValuesError(StudyError):
+    """Every fault of one declaration, a line each."""
+
+    def __init__(self, faults: list[Fault]) -> None:
+        super().__init__(faults)
+        self.faults = faults
+
+    def __str__(self) -> str:
+        lines = [f"{'.'.join(path)}: {text}" if path else text for path, text in self.faults]
+        if len(lines) > _SHOWN_FAULTS:
+            lines[_SHOWN_FAULTS:] = [f"and {len(lines) - _SHOWN_FAULTS} more"]
+        return "\n".join(lines)
+
+
+def suggest(word: object, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word: the nearest known one, or else all of them."""
+    names = list(known)
+    by_case = {name.casefold(): name for name in names}
+    nearest = difflib.get_close_matches(str(word)[:100].casefold(), by_case, n=1)
+    if nearest:
+        return f"did you mean {by_case[nearest[0]]!r}?"
+    return f"expected one of: {', '.join(names)}"
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        hint = " (write it without quotes)" if isinstance(value, str) else ""
+        raise ValueError(f"expected a number, got {reprlib.repr(value)}{hint}")
+    if not abs(value) < 1e300:
+        raise ValueError(f"expected a finite number below 1e300, got {reprlib.repr(value)}")
+    return float(value)
+
+
+def _whole(value: Any) -> int:
+    if not _number(value).is_integer():
+        raise ValueError(f"expected a whole number, got {value!r}")
+    return int(value)
+
+
+def _seconds(value: Any) -> float:
+    if isinstance(value, str):
+        value = _parse_duration(value)
+    seconds = _number(value)
+    if seconds <= 0:
+        raise ValueError(f"a duration must be above zero, got {seconds:g} s")
+    return seconds
+
+
+def _parse_duration(text: str) -> float:
+    compact = text[:100].replace(" ", "").lower()
+    if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", compact):
+        sizes = (86400, 3600, 60, 1)
+        return sum(int(part or 0) * size for part, size in zip(clock.groups(), sizes, strict=True))
+    if re.fullmatch(r"\d+(\.\d+)?", compact):
+        return float(compact)
+    parts = re.findall(r"(\d+(?:\.\d+)?)([a-z]+)", compact)
+    if parts and "".join(map("".join, parts)) == compact and all(unit in _SECONDS for _, unit in parts):
+        return math.fsum(float(amount) * _SECONDS[unit] for amount, unit in parts)
+    raise ValueError(f'expected seconds or a duration like "90s", "1h30m" or "01:30:00", got {text[:100]!r}')
+
+
+Number = Annotated[float, BeforeValidator(_number)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Seconds = Annotated[float, BeforeValidator(_seconds)]
+
+
+class Declared(BaseModel):
+    """A table of a study. Building one from bad values raises `StudyError`, never pydantic's error."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", populate_by_name=True, defer_build=True)
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise InvalidValuesError(list(_faults(error))) from None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, values: Any) -> Any:
+        if isinstance(values, Mapping):
+            keys = [field.alias or name for name, field in cls.model_fields.items()]
+            unknown = [key for key in values if key not in keys and key not in cls.model_fields]
+            if unknown:
+                raise InvalidValuesError([((str(k),), f"unknown key; {suggest(k, keys)}") for k in unknown])
+        return values
+
+    def as_table(self) -> dict[str, Any]:
+        """Plain JSON data that builds an equal object, with every default spelt out."""
+        return self.model_dump(mode="json", by_alias=True, exclude_none=True)
+
+
+def _faults(error: ValidationError) -> Iterator[Fault]:
+    for item in error.errors():
+        path = tuple(str(key) for key in item["loc"] if key != "[key]")
+        context = item.get("ctx", {})
+        cause = context.get("error")
+        got = reprlib.repr(item["input"])
+        if isinstance(cause, InvalidValuesError):
+            yield from ((path + inner, text) for inner, text in cause.faults)
+        elif cause is not None:
+            yield path, str(cause)
+        elif item["type"] == "missing":
+            yield path, "is missing; add it"
+        elif item["type"] == "literal_error":
+            allowed = re.findall(r"'([^']*)'", context["expected"]) or [context["expected"]]
+            yield path, f"{got} is not allowed; {suggest(item['input'], allowed)}"
+        elif item["type"] in ("model_type", "dict_type"):
+            yield path, f"expected a table of keys and values, got {got}"
+        else:
+            yield path, f"{item['msg'].replace('Input should be', 'expected')}, got {got}"

@@ -1,0 +1,60 @@
+"""What tests that use real processes share."""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+
+ROOT = Path(__file__).parent.parent
+MPP = [sys.executable, "-m", "mpp_dist"]
+
+
+def unavailable(what):
+    """Skip for a missing tool on a user's machine. In CI that is a failure."""
+    if os.environ.get("CI"):
+        pytest.fail(f"CI must provide {what}")
+    pytest.skip(f"needs {what}")
+
+
+def need(*programs):
+    for program in programs:
+        if shutil.which(program) is None:
+            unavailable(program)
+
+
+def mpp(*arguments, expect=0, **options):
+    """Run the command line to its end, and check its exit code."""
+    done = subprocess.run(
+        [*MPP, *map(str, arguments)], capture_output=True, text=True, stdin=subprocess.DEVNULL, **options
+    )
+    assert done.returncode == expect, done.stdout + done.stderr
+    assert "Traceback" not in done.stderr or "--debug" in arguments, done.stderr
+    return done
+
+
+def wait_for(condition, what, seconds=90):
+    """Poll until `condition` returns something true, and return that."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.02)
+    return value
+
+
+def marked(mark):
+    """An environment whose processes, and all their descendants, `survivors(mark)` can find."""
+    return {**os.environ, "TEST_PROCESS_MARK": str(mark)}
+
+
+def survivors(mark):
+    found = []
+    for process in psutil.process_iter(["environ", "status"]):
+        environment = process.info["environ"] or {}
+        if environment.get("TEST_PROCESS_MARK") == str(mark) and process.info["status"] != "zombie":
+            found.append(process)
+    return found
