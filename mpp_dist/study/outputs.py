@@ -1,0 +1,109 @@
+"""An entry of the `[outputs]` table: where one number is read, and what it may plausibly be."""
+
+import re
+import reprlib
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
+
+from mpp_dist.problem.declared import Declared, Number, Whole, suggest
+from mpp_dist.study.simulation import Phrase, Text, WorkPath
+
+MAX_REGEX = 1000
+MAX_ROWS_BACK = 1_000_000
+"""Rows counted from the end are held in memory."""
+
+_ROWS = ("first", "last", "min", "max", "mean")
+
+
+def _regex(pattern: str) -> str:
+    if len(pattern) > MAX_REGEX:
+        raise ValueError(f"has {len(pattern):,} characters; the limit is {MAX_REGEX:,}")
+    try:
+        groups = re.compile(pattern).groups
+    except (re.error, RecursionError, OverflowError) as error:
+        raise ValueError(f"is not a regular expression: {error}") from None
+    if groups != 1:
+        raise ValueError(
+            rf"has {groups} groups; put one, such as (\S+), round the number, and write others as (?:...)"
+        )
+    return pattern
+
+
+def _is_count(value: Any) -> bool:
+    return isinstance(value, int) and not isinstance(value, bool) and value != 0
+
+
+def _column(value: Any) -> Any:
+    if not (_is_count(value) or (isinstance(value, str) and value.strip())):
+        raise ValueError(
+            f"expected a name, or a number counted from 1 (-1 is the last), got {reprlib.repr(value)}"
+        )
+    return value
+
+
+def _row(value: Any) -> Any:
+    if isinstance(value, str) and value not in _ROWS:
+        raise ValueError(f"{reprlib.repr(value)} is not allowed; {suggest(value, _ROWS)}")
+    if not isinstance(value, str) and not (_is_count(value) and value >= -MAX_ROWS_BACK):
+        raise ValueError(
+            f"expected one of {', '.join(_ROWS)}, or a number counted from 1 "
+            f"(-1 is the last, down to {-MAX_ROWS_BACK:,}), got {reprlib.repr(value)}"
+        )
+    return value
+
+
+class Plausible(Declared):
+    """Beyond these limits a value is the solver's nonsense, and the evaluation fails."""
+
+    min: Number | None = None
+    max: Number | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.min is None and self.max is None:
+            raise ValueError("has no limit; give min, max or both")
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError(f"min ({self.min:.12g}) is above max ({self.max:.12g}); swap them")
+        return self
+
+
+class OutputSource(Declared):
+    """Read by `path` (JSON), `regex` or `column`, from `file` or else from what the simulation printed.
+
+    An entry with none of the three only gives the `plausible` range of an output that comes from elsewhere.
+    """
+
+    file: WorkPath | None = None
+    path: Text | None = None
+    regex: Annotated[str, AfterValidator(_regex)] | None = None
+    column: Annotated[int | str, BeforeValidator(_column)] | None = None
+    after: Phrase | None = None
+    where: dict[str, Number] | None = None
+    row: Annotated[int | str, BeforeValidator(_row)] | None = None
+    last: Annotated[Whole, Field(ge=1, le=MAX_ROWS_BACK)] | None = None
+    absolute: StrictBool | None = None
+    factor: Number | None = None
+    plausible: Plausible | None = None
+
+    @property
+    def is_read(self) -> bool:
+        return not (self.path is None and self.regex is None and self.column is None)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        readers = [key for key in ("path", "regex", "column") if getattr(self, key) is not None]
+        if len(readers) > 1:
+            raise ValueError(f"{' and '.join(readers)} can't stand together; keep one")
+        if not readers and set(self.as_table()) != {"plausible"}:
+            raise ValueError("doesn't say how to find the number; add path (for JSON), regex or column")
+        if self.path is not None and self.file is None:
+            raise ValueError("path is a key inside a JSON file; add file, the file's name")
+        for key in ("after", "where"):
+            if getattr(self, key) is not None and self.column is None:
+                raise ValueError(f"{key} picks the rows of a table; add column, or remove it")
+        if self.last is not None and self.row not in ("mean", "min", "max"):
+            raise ValueError('last = N needs row = "mean", "min" or "max"; add one')
+        if self.factor == 0:
+            raise ValueError("factor = 0 would make every value zero; remove it")
+        return self

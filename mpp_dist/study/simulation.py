@@ -1,0 +1,110 @@
+"""The `[simulation]` table: what runs for each design, and what counts as its success."""
+
+import re
+import reprlib
+from pathlib import PurePosixPath
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from mpp_dist.problem.declared import Declared, InvalidValuesError, Seconds, Whole
+
+MAX_COMMAND = 10_000
+MAX_PHRASE = 1000
+MAX_RETRIES = 100
+
+
+def _reference(text: str) -> str:
+    module, _, name = text.rpartition(":")
+    dotted = all(part.isidentifier() for part in module.split("."))
+    if not (dotted or module.endswith(".py")) or not all(part.isidentifier() for part in name.split(".")):
+        raise ValueError(f'expected "file.py:name" or "package.module:name", got {reprlib.repr(text)}')
+    return _text(text)
+
+
+def _text(text: str) -> str:
+    if not text.strip():
+        raise ValueError("is empty; fill it in or remove it")
+    if "\0" in text:
+        raise ValueError("holds a NUL character; remove it")
+    return text
+
+
+def _phrase(text: str) -> str:
+    if "\n" in text or len(text) > MAX_PHRASE:
+        raise ValueError(f"expected part of one line, of at most {MAX_PHRASE:,} characters")
+    return _text(text)
+
+
+def _inside(text: str) -> str:
+    path = PurePosixPath(_text(text))
+    if path.is_absolute() or ".." in path.parts:
+        raise ValueError(
+            f"{reprlib.repr(text)} is outside the work directory, so trials would share it; "
+            "give a path inside, without '..'"
+        )
+    return text
+
+
+def _variable_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
+        raise ValueError("an environment variable's name has only letters, digits and underscores")
+    return name
+
+
+def _variable_value(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int | float) or "\0" in str(value):
+        raise ValueError(f"expected text or a number, got {reprlib.repr(value)}")
+    return str(value)
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Reference = Annotated[str, AfterValidator(_reference)]
+Text = Annotated[str, AfterValidator(_text)]
+Phrase = Annotated[str, AfterValidator(_phrase)]
+WorkPath = Annotated[str, AfterValidator(_inside)]
+_Listed = BeforeValidator(_listed)
+_Environment = dict[
+    Annotated[str, AfterValidator(_variable_name)], Annotated[str, BeforeValidator(_variable_value)]
+]
+
+
+class SimulationSettings(Declared):
+    """With neither `function` nor `command`, the simulation is a callable given to `mpp.optimize`."""
+
+    function: Reference | None = None
+    command: Text | None = None
+    case: Text | None = None
+    link: Annotated[tuple[WorkPath, ...], _Listed] = ()
+    stdin: WorkPath | None = None
+    env: _Environment = Field(default_factory=dict)
+    format: Literal["dakota", "dakota-aprepro"] | None = None
+    parser: Reference | None = None
+    require: Annotated[tuple[Phrase, ...], _Listed] = ()
+    forbid: Annotated[tuple[Phrase, ...], _Listed] = ()
+    exit_codes: Annotated[tuple[Annotated[Whole, Field(ge=0, le=255)], ...], _Listed] = (0,)
+    timeout: Seconds | None = None
+    retries: Annotated[Whole, Field(ge=0, le=MAX_RETRIES)] = 0
+    max_consecutive_failures: Annotated[Whole, Field(ge=1)] = 20
+    keep: Literal["front", "failed", "all", "none"] = "front"
+    valid: Reference | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        only_commands = "applies to a command, and there is none; remove it"
+        faults = [
+            ("command", self.function and self.command, "can't stand with function; remove one"),
+            ("command", len(self.command or "") > MAX_COMMAND, "is too long; move it into a script"),
+            ("format", self.format and not self.command, only_commands),
+            ("stdin", self.stdin and not self.command, only_commands),
+            ("exit_codes", self.exit_codes != (0,) and not self.command, only_commands),
+            ("exit_codes", not self.exit_codes, "is empty; list the exit codes that mean success"),
+            ("parser", self.parser and self.format, "can't stand with format; remove one"),
+            ("link", self.link and not self.case, "names files of the case, and there is none; set case"),
+        ]
+        if found := [((key,), text) for key, wrong, text in faults if wrong]:
+            raise InvalidValuesError(list(found))
+        return self
