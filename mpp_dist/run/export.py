@@ -1,0 +1,115 @@
+"""Evaluations as one flat table, in CSV or JSON, which a warm start reads back exactly."""
+
+import json
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from mpp_dist.evaluation import RESERVED_NAMES, Evaluation
+from mpp_dist.problem import Problem
+
+OUTPUT_PREFIX = "output_"
+
+# A spreadsheet runs a cell that starts with one of these, and some trim the cell first.
+_NEEDS_MARK = re.compile(r"\s*[=+\-@＝＋－＠']|[\t\r\n]")
+# Semicolons and tabs too, since a spreadsheet may be set to split on them.
+_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]|^\s|\s$')
+
+
+def reason_column(problem: Problem) -> str:
+    """The name of the last column, which gives way to a variable or output of that name."""
+    name = "reason"
+    while name in problem.variables or name in problem.output_names:
+        name = f"failure_{name}"
+    return name
+
+
+def other_outputs(problem: Problem, evaluations: Iterable[Evaluation]) -> dict[str, str]:
+    """The column of each output that the problem doesn't name, in order of appearance."""
+    named = set(problem.output_names)
+    others = dict.fromkeys(name for e in evaluations for name in e.outputs if name not in named)
+    taken = {*RESERVED_NAMES, *problem.variables, reason_column(problem)}
+    used = taken | named | set(others)
+    columns = {}
+    for name in others:
+        column = name
+        if name in taken:
+            while column in used:
+                column = OUTPUT_PREFIX + column
+            used.add(column)
+        columns[name] = column
+    return columns
+
+
+def flatten(problem: Problem, evaluations: Iterable[Evaluation]) -> tuple[list[str], list[list[Any]]]:
+    """A header and a row for each evaluation. A missing value is None."""
+    listed = list(evaluations)
+    outputs = {name: name for name in problem.output_names} | other_outputs(problem, listed)
+    header = [*RESERVED_NAMES, *problem.variables, *outputs.values()]
+    rows = [
+        [e.id, e.status, e.feasible, *map(e.design.get, problem.variables), *map(e.outputs.get, outputs)]
+        for e in listed
+    ]
+    if any(e.status != "ok" for e in listed):
+        header.append(reason_column(problem))
+        for row, evaluation in zip(rows, listed, strict=True):
+            row.append(evaluation.reason)
+    return header, rows
+
+
+def to_records(problem: Problem, evaluations: Iterable[Evaluation]) -> list[dict[str, Any]]:
+    header, rows = flatten(problem, evaluations)
+    return [dict(zip(header, row, strict=True)) for row in rows]
+
+
+def to_json(problem: Problem, evaluations: Iterable[Evaluation]) -> str:
+    """A JSON list of flat objects, one a line."""
+    lines = ",\n".join(json.dumps(record, allow_nan=False) for record in to_records(problem, evaluations))
+    return f"[\n{lines}\n]\n" if lines else "[]\n"
+
+
+def to_csv(problem: Problem, evaluations: Iterable[Evaluation]) -> str:
+    """CSV with every digit of each number, and with text that no spreadsheet takes for a formula."""
+    header, rows = flatten(problem, evaluations)
+    fixed = len(RESERVED_NAMES) + len(problem.variables)
+    lines = [_line([_cell(name) for name in header])]
+    lines += [_line([*map(_cell, row[:fixed]), *map(_output_cell, row[fixed:])]) for row in rows]
+    # A solver's bytes that were no UTF-8 may have reached a reason as lone surrogates.
+    return "".join(lines).encode(errors="backslashreplace").decode()
+
+
+def unmark(cell: str) -> str:
+    """A text cell without the apostrophe that `to_csv` may have put before it."""
+    return cell.removeprefix("'")
+
+
+def output_value(cell: str) -> Any:
+    """What `to_csv` wrote into a cell of an output that the problem doesn't name."""
+    if not cell:
+        return None
+    try:
+        value = json.loads(cell)
+        json.dumps(value, allow_nan=False)
+    except (ValueError, RecursionError):
+        return unmark(cell)
+    return value
+
+
+def _line(cells: Sequence[str]) -> str:
+    quoted = ('"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell for cell in cells)
+    return ",".join(quoted) + "\n"
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, str):
+        return f"'{value}" if not value or _NEEDS_MARK.match(value) else value
+    return str(value) if type(value) in (int, float) else json.dumps(value, ensure_ascii=False)
+
+
+def _output_cell(value: Any) -> str:
+    """An output has no declared type, so text that would read back as a number or a list is marked too."""
+    if isinstance(value, str) and output_value(value) != value:
+        return f"'{value}"
+    return _cell(value)
