@@ -1,0 +1,89 @@
+"""Prey, and how they are compared (the paper's section 2.3 and eq. 2)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import moocore
+import numpy as np
+
+from mpp_dist.problem import Problem
+from mpp_dist.search.space import Key
+
+Vector = tuple[float, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Prey:
+    """A successful evaluation as the search sees it.
+
+    `costs` are the objectives, with maximised ones negated. `violations` has one unscaled term of eq. 2 for
+    each constraint, and is empty when all are met.
+    """
+
+    id: int
+    key: Key
+    costs: Vector
+    violations: Vector = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Scales:
+    """What makes objectives, and violations, comparable. Every number is finite, and divisors are positive."""
+
+    origins: Vector
+    spans: Vector
+    violations: Vector
+
+    def costs(self, prey: Prey) -> list[float]:
+        return [(cost - o) / span for cost, o, span in zip(prey.costs, self.origins, self.spans, strict=True)]
+
+    def violation(self, prey: Prey) -> float:
+        """Eq. 2. Zero for feasible prey alone, even when a scaled term underflows."""
+        if not prey.violations:
+            return 0.0
+        total = 0.0
+        for violation, scale in zip(prey.violations, self.violations, strict=True):
+            total += violation / scale
+        return total or math.ulp(0.0)
+
+
+def raw_scales(problem: Problem, prey: Sequence[Prey], archive: Sequence[Prey]) -> Scales:
+    """The paper's: nothing is scaled, except violations whose constraint gives a `scale`."""
+    count = len(problem.objectives)
+    return Scales((0.0,) * count, (1.0,) * count, tuple(c.scale or 1.0 for c in problem.constraints.values()))
+
+
+def normalized_scales(problem: Problem, prey: Sequence[Prey], archive: Sequence[Prey]) -> Scales:
+    """Each objective from 0 to 1 over the present population, as the paper suggests below eq. 4."""
+    columns = list(zip(*(member.costs for member in (*prey, *archive)), strict=True))
+    spans = (max(column) - min(column) for column in columns)
+    return Scales(
+        origins=tuple(map(min, columns)),
+        spans=tuple(span if 0 < span < math.inf else 1.0 for span in spans),
+        violations=raw_scales(problem, prey, archive).violations,
+    )
+
+
+def dominates(first: Prey, second: Prey, scales: Scales) -> bool:
+    """Constraint dominance: the lesser violation wins, and Pareto dominance decides between feasible prey."""
+    if first.violations or second.violations:
+        return scales.violation(first) < scales.violation(second)
+    for mine, theirs in zip(first.costs, second.costs, strict=True):
+        if mine > theirs:
+            return False
+    return first.costs != second.costs
+
+
+def non_dominated(prey: Sequence[Prey], scales: Scales) -> list[Prey]:
+    """Those of `prey` that none of them constraint-dominates, ties included, in the order given."""
+    feasible = [member for member in prey if not member.violations]
+    if not feasible:
+        least = min(map(scales.violation, prey), default=0.0)
+        return [member for member in prey if scales.violation(member) == least]
+    costs = np.array([member.costs for member in feasible])
+    if costs.shape[1] == 1:
+        best = costs[:, 0] == costs.min()
+    else:
+        best = moocore.is_nondominated(costs, keep_weakly=True)
+    return [member for member, keep in zip(feasible, best.tolist(), strict=True) if keep]

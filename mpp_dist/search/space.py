@@ -1,0 +1,151 @@
+"""Designs as points of the unit cube, where all breeding happens."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpp_dist.evaluation import DIGITS, Design, Value
+from mpp_dist.problem import Choice, Integer, Problem, Real
+
+Array = NDArray[np.float64]
+Key = tuple[Value, ...]
+"""A design's values in the problem's order: hashable, and safe from whoever holds the dict."""
+
+_EXACT_POWERS = np.array([float(10**exponent) for exponent in range(23)])
+"""The powers of ten that a float holds exactly."""
+
+
+class Space:
+    """The map between a problem's designs and the unit cube, one axis for each variable.
+
+    A log variable is linear in its logarithm. Each integer and each choice owns an interval of its axis, and
+    is encoded inside it. A choice's position means nothing: compare it for equality only (`unordered`).
+
+    Attributes:
+        names: the variables, in order.
+        levels: how many values each variable has; 0 for a real one.
+        discrete, unordered: masks of the integers and choices, and of the choices alone.
+        size: how many designs there are; None with a real variable.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.names = tuple(problem.variables)
+        self._variables = variables = tuple(problem.variables.values())
+        self.levels = tuple(_levels(variable) for variable in variables)
+        self.size = math.prod(self.levels) or None
+        self.discrete = np.array([count > 0 for count in self.levels])
+        self.unordered = np.array([isinstance(variable, Choice) for variable in variables])
+
+        self._log = np.array([not isinstance(v, Choice) and v.scale == "log" for v in variables])
+        self._least, self._greatest = np.array([_bounds(variable) for variable in variables], dtype=float).T
+        self._origin = self._warp(self._least - 0.5 * self.discrete)
+        self._extent = self._warp(self._greatest + 0.5 * self.discrete) - self._origin
+        # Digits finer than the cube can hold would turn a copy of a design into a new, almost equal one.
+        reach = np.maximum(np.maximum(-self._least, self._greatest), 1e-300)
+        self._finest = np.where(self._log, np.inf, DIGITS + 1 - np.floor(np.log10(reach)))
+        self._choices = {axis: v.choices for axis, v in enumerate(variables) if isinstance(v, Choice)}
+        self._positions = {axis: {c: i for i, c in enumerate(cs)} for axis, cs in self._choices.items()}
+        self._discrete_axes: list[int] = np.flatnonzero(self.discrete).tolist()
+        self._values: Callable[[Mapping[str, Any]], Any] = itemgetter(*self.names)
+
+    def key(self, design: Mapping[str, Any]) -> Key:
+        values: Key = self._values(design) if len(self.names) > 1 else (self._values(design),)
+        return values
+
+    def design(self, key: Key) -> Design:
+        return dict(zip(self.names, key, strict=True))
+
+    def encode(self, keys: Iterable[Key]) -> Array:
+        """Points of shape (designs, variables)."""
+        rows: list[Any] = list(keys)
+        if self._positions:
+            rows = [list(row) for row in rows]
+            for axis, positions in self._positions.items():
+                for row in rows:
+                    row[axis] = positions[row[axis]]
+        numbers = np.array(rows, dtype=float).reshape(-1, len(self.names))
+        return (self._warp(numbers) - self._origin) / self._extent
+
+    def decode(self, points: Array) -> list[Key]:
+        """The design at each point, inside the bounds and with reals of at most 12 significant digits."""
+        rows = self._numbers(points).tolist()
+        for axis in self._discrete_axes:
+            choices = self._choices.get(axis)
+            for row in rows:
+                row[axis] = int(row[axis]) if choices is None else choices[int(row[axis])]
+        return list(map(tuple, rows))
+
+    def snap(self, points: Array) -> Array:
+        """``encode(decode(points))``, without leaving numpy."""
+        return (self._warp(self._numbers(points)) - self._origin) / self._extent
+
+    def least_step(self, points: Array) -> Array:
+        """How far each coordinate must move to reach the next integer or choice; 0 for a real variable."""
+        values = np.maximum(self._unwarp(points), 1.0)
+        return (
+            np.where(self._log, np.log1p(1 / np.maximum(values - 0.5, 0.5)), 1.0)
+            / self._extent
+            * self.discrete
+        )
+
+    def nth(self, index: int) -> Key:
+        """Design number `index` of a finite space, from 0 to ``size - 1``."""
+        values: list[Value] = []
+        for variable, count in zip(self._variables, self.levels, strict=True):
+            index, position = divmod(index, count)
+            values.append(
+                variable.choices[position] if isinstance(variable, Choice) else int(variable.min) + position
+            )
+        return tuple(values)
+
+    def fault(self, design: Mapping[str, Any]) -> str | None:
+        """Why `design` is not one of this space, or None if it is."""
+        for axis, (name, variable) in enumerate(zip(self.names, self._variables, strict=True)):
+            if name not in design:
+                return f"{name} is missing"
+            value = design[name]
+            if isinstance(variable, Choice):
+                if not isinstance(value, Value) or value not in self._positions[axis]:
+                    return f"{name} is {value!r}, not one of its choices"
+            elif not isinstance(value, int | float) or not variable.min <= value <= variable.max:
+                return f"{name} is {value!r}, not a number from {variable.min} to {variable.max}"
+            elif isinstance(variable, Integer) and value != int(value):
+                return f"{name} is {value!r}, not a whole number"
+        return None
+
+    def _warp(self, numbers: Array) -> Array:
+        return np.log(numbers, out=numbers.copy(), where=self._log)
+
+    def _unwarp(self, points: Array) -> Array:
+        warped = self._origin + np.minimum(np.maximum(points, 0.0), 1.0) * self._extent
+        return np.exp(warped, out=warped, where=self._log)
+
+    def _numbers(self, points: Array) -> Array:
+        exact = self._unwarp(points)
+        magnitude = np.floor(np.log10(np.abs(exact) + (exact == 0)))
+        decimals = np.where(self.discrete, 0, np.minimum(DIGITS - 1 - magnitude, self._finest)).astype(
+            np.intp
+        )
+        # A whole number over an exact power of ten is the float nearest to that decimal, as `round_real` gives.
+        powers = _EXACT_POWERS.take(decimals, mode="clip")
+        numbers: Array = np.rint(exact * powers) / powers
+        for place in zip(*np.nonzero((decimals < 0) | (decimals >= len(_EXACT_POWERS))), strict=True):
+            numbers[place] = round(float(exact[place]), int(decimals[place]))
+        numbers = np.where(points <= 0, self._least, np.where(points >= 1, self._greatest, numbers))
+        return np.minimum(np.maximum(numbers, self._least), self._greatest) + 0.0
+
+
+def _levels(variable: Real | Integer | Choice) -> int:
+    if isinstance(variable, Choice):
+        return len(variable.choices)
+    return variable.max - variable.min + 1 if isinstance(variable, Integer) else 0
+
+
+def _bounds(variable: Real | Integer | Choice) -> tuple[float, float]:
+    if isinstance(variable, Choice):
+        return 0, len(variable.choices) - 1
+    return variable.rounded_bounds if isinstance(variable, Real) else (variable.min, variable.max)

@@ -1,0 +1,67 @@
+"""The study's ``[search]`` table. docs/algorithm.md explains each setting."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, StrictBool, model_validator
+
+from mpp_dist.problem.declared import Declared, InvalidValuesError, Number, Whole
+
+DEFAULT_METHOD = "paper"
+
+_METHOD_DEFAULTS: dict[str, dict[str, Any]] = {"guided": {"schedule": "async", "normalize": True}}
+"""Where a method departs from the paper's values below. They are resolved here so that a run records them."""
+
+_Probability = Annotated[Number, Field(ge=0, le=1)]
+
+
+class SearchSettings(Declared):
+    """How to search. `prey` and `predators` follow from the problem and the budget unless they are given."""
+
+    method: Literal["guided", "paper"] = "paper"
+    schedule: Literal["async", "generational"] = "generational"
+
+    prey: Annotated[Whole, Field(ge=4, le=10_000)] | None = None
+    columns: Annotated[Whole, Field(ge=2, le=100)] = 5
+    fill: Literal["clones", "new"] = "clones"
+    predators: Annotated[Whole, Field(ge=1, le=1000)] | None = None
+    normalize: StrictBool = False
+    sections: Annotated[Whole, Field(ge=0, le=1000)] = 0
+
+    hunt_trials: Annotated[Whole, Field(ge=1, le=100)] = 10
+    hypercube: _Probability = 0.01
+
+    crossover_probability: _Probability = 1.0
+    crossover_alpha: Annotated[Number, Field(ge=0, le=10)] = 0.5
+    mutation_probability: _Probability = 0.05
+    mutation_exponent: Annotated[Number, Field(ge=0, le=100)] = 1.5
+    mutation_scale: Annotated[Number, Field(gt=0, le=10)] = 1.0
+    bounds: Literal["clip", "reflect"] = "clip"
+
+    archive_size: Annotated[Whole, Field(ge=1, le=10_000)] = 40
+    elites_returned: Annotated[Whole, Field(ge=0, le=10_000)] = 10
+
+    controlled_killing: StrictBool = False
+    prey_relocation: StrictBool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _apply_method_defaults(cls, values: Any) -> Any:
+        if not isinstance(values, Mapping):
+            return values
+        given = {
+            key: value for key, value in values.items() if value is not None or key not in cls.model_fields
+        }
+        method = given.get("method", DEFAULT_METHOD)
+        return {"method": method, **_METHOD_DEFAULTS.get(str(method), {}), **given}
+
+    def check_objectives(self, count: int) -> None:
+        """Refuse settings that make no sense for a problem with this many objectives."""
+        if self.sections and count == 1:
+            fault = "a single objective has no front to divide; remove the setting"
+        elif count > 2 and self.sections % count:
+            nearest = max(1, round(self.sections / count)) * count
+            fault = f"{count} objectives need a multiple of {count}, got {self.sections}; try {nearest}"
+        else:
+            return
+        raise InvalidValuesError([(("search", "sections"), fault)])
