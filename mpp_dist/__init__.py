@@ -1,0 +1,57 @@
+"""Multi-objective optimisation of expensive simulations: Modified Predator-Prey on Dask.
+
+Names load on first use, because every slot's process imports this package and must stay small.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from mpp_dist.errors import MppError, RunError, StudyError
+from mpp_dist.version import __version__
+
+if TYPE_CHECKING:
+    from mpp_dist.evaluation import Evaluation, Trial
+    from mpp_dist.problem import Choice, Constraint, Integer, Problem, Real
+    from mpp_dist.run.optimize import optimize
+    from mpp_dist.run.result import Result, load
+    from mpp_dist.search import Optimizer
+
+__all__ = [
+    "Choice",
+    "Constraint",
+    "Evaluation",
+    "Integer",
+    "MppError",
+    "Optimizer",
+    "Problem",
+    "Real",
+    "Result",
+    "RunError",
+    "StudyError",
+    "Trial",
+    "__version__",
+    "load",
+    "optimize",
+]
+
+_HOMES = {
+    "evaluation": ("Evaluation", "Trial"),
+    "problem": ("Choice", "Constraint", "Integer", "Problem", "Real"),
+    "run.optimize": ("optimize",),
+    "run.result": ("Result", "load"),
+    "search": ("Optimizer",),
+}
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+# Hidden from type checkers, which would otherwise accept any misspelt name.
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"mpp_dist.{module}"), name)
+        raise AttributeError(f"module 'mpp_dist' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""A run: its coordinator, journal, checkpoints and results."""

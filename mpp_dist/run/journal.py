@@ -1,0 +1,130 @@
+"""The append-only journal: one JSON record a line, each with the format version and a checksum.
+
+A line's checksum is the CRC-32 of its bytes after the checksum field, started from the previous line's
+checksum. So a missing, repeated or reordered line is noticed like a changed one, and one checksum stands
+for the whole journal up to its line.
+"""
+
+import contextlib
+import json
+import os
+import re
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from mpp_dist.atomic import sync_folder
+from mpp_dist.errors import RunError
+
+FORMAT = 1
+JOURNAL = "journal.jsonl"
+
+Record = dict[str, Any]
+
+_OPENING = b'{"crc":"'
+_BODY = len(b'{"crc":"00000000",')
+_encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
+
+
+def seal(record: Record, previous: int = 0) -> tuple[bytes, int]:
+    """A record's line and its checksum."""
+    body = _encode({"format": FORMAT, **record})[1:].encode()
+    checksum = zlib.crc32(body, previous)
+    return b'%s%08x",%s\n' % (_OPENING, checksum, body), checksum
+
+
+def unseal(line: bytes, previous: int = 0) -> tuple[Record, int] | None:
+    """The record of a line and its checksum, or None if the line is damaged."""
+    checksum = zlib.crc32(line[_BODY:].rstrip(b"\r\n"), previous)
+    if line[:_BODY] != b'%s%08x",' % (_OPENING, checksum):
+        return None
+    return json.loads(line), checksum
+
+
+class Journal:
+    """Reads a journal to its end, and then appends to it. Only the holder of the run's lock may append."""
+
+    def __init__(self, directory: Path) -> None:
+        self.path = directory / JOURNAL
+        self.checksums: list[int] = []
+        self._size = 0
+        self._unsynced: list[bytes] = []
+        self._descriptor: int | None = None
+
+    def read(self) -> Iterator[Record]:
+        """Every whole record. A torn last one is left out; damage anywhere else is an error."""
+        try:
+            with self.path.open("rb") as file:
+                for line in file:
+                    opened = unseal(line, self._last_checksum)
+                    if opened is None or opened[0]["format"] > FORMAT:
+                        # A line with no end is the last for us, even if a live run has written on since.
+                        self._refuse_unless_torn(line, last=not line.endswith(b"\n") or not file.read(1))
+                        return
+                    self.checksums.append(opened[1])
+                    self._size += len(line)
+                    yield opened[0]
+                    if not line.endswith(b"\n"):
+                        self._unsynced.append(b"\n")
+                        return
+        except FileNotFoundError:
+            return
+        except OSError as error:
+            raise RunError(f"can't read {self.path}: {error.strerror}") from error
+
+    def append(self, record: Record) -> None:
+        """Queue a record. Nothing may act on it before the next `sync`."""
+        line, checksum = seal(record, self._last_checksum)
+        self._unsynced.append(line)
+        self.checksums.append(checksum)
+
+    def sync(self) -> None:
+        """Put the queued records on disk, with one write and one fsync.
+
+        After an OSError they stay queued and the file ends on a whole record, so it may be tried again.
+        """
+        if not self._unsynced:
+            return
+        if self._descriptor is None:
+            self._descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o666)
+            os.ftruncate(self._descriptor, self._size)
+            sync_folder(self.path.parent)
+        data = b"".join(self._unsynced)
+        try:
+            written = 0
+            while written < len(data):
+                written += os.pwrite(self._descriptor, data[written:], self._size + written)
+            os.fsync(self._descriptor)
+        except OSError:
+            with contextlib.suppress(OSError):
+                os.ftruncate(self._descriptor, self._size)
+            raise
+        self._size += len(data)
+        self._unsynced.clear()
+
+    def close(self) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None
+
+    @property
+    def _last_checksum(self) -> int:
+        return self.checksums[-1] if self.checksums else 0
+
+    def _refuse_unless_torn(self, line: bytes, *, last: bool) -> None:
+        number = len(self.checksums) + 1
+        version = re.search(rb'"format": ?(\d+)', line[:100])
+        if version and int(version[1]) > FORMAT and (number == 1 or unseal(line, self._last_checksum)):
+            raise RunError(
+                f"{self.path} has format {int(version[1])}, and this mpp-dist reads up to {FORMAT}; upgrade it"
+            )
+        # A write that a crash cut short has no line end, or after a power cut a hole of zeros. A whole line
+        # that fails its checksum was acted on, so dropping it could lose a simulation.
+        cut_short = not line.endswith(b"\n") or b"\0" in line
+        ours = number > 1 or _OPENING.startswith(line.rstrip(b"\0")[: len(_OPENING)])
+        if not (last and cut_short and ours):
+            raise RunError(
+                f"{self.path} is damaged at line {number}: the line fails its checksum. Nothing was changed. "
+                f"Restore the file from a copy, or keep only its first {number - 1} lines to go on from there."
+            )

@@ -1,0 +1,84 @@
+"""One coordinator per run directory, by a lock that the kernel drops when its owner dies."""
+
+import contextlib
+import fcntl
+import json
+import os
+import socket
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from mpp_dist.errors import RunError
+
+LOCK = "lock"
+_PATIENCE = 1.0
+"""Seconds to keep trying: a reader's probe holds the lock for an instant, and so may a dying owner."""
+
+
+class Owner(NamedTuple):
+    pid: int
+    host: str
+
+
+@contextlib.contextmanager
+def locked(directory: Path) -> Iterator[None]:
+    descriptor = os.open(directory / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+    try:
+        _acquire(descriptor, directory)
+        # The owner's name is a courtesy. A full disk must be reported by the journal, not here.
+        with contextlib.suppress(OSError):
+            name = json.dumps({"pid": os.getpid(), "host": socket.gethostname()}).encode()
+            os.ftruncate(descriptor, 0)
+            os.write(descriptor, name)
+        try:
+            yield
+        finally:
+            # Unlocking by hand also frees the lock from any fork that shares the descriptor.
+            with contextlib.suppress(OSError):
+                os.ftruncate(descriptor, 0)
+                fcntl.flock(descriptor, fcntl.LOCK_UN)
+    finally:
+        os.close(descriptor)
+
+
+def _acquire(descriptor: int, directory: Path) -> None:
+    deadline = time.monotonic() + _PATIENCE
+    while True:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return
+        except BlockingIOError:
+            if time.monotonic() < deadline:
+                time.sleep(0.02)
+                continue
+            holder = owner(directory)
+            who = f" (process {holder.pid} on {holder.host})" if holder else ""
+            raise RunError(
+                f"{directory} is in use by another coordinator{who}. Watch it with `mpp status`, "
+                "stop it with `mpp stop`, or choose another directory."
+            ) from None
+        except OSError as error:
+            raise RunError(
+                f"can't lock {directory}: {error.strerror}. Put the run on a file system with flock support."
+            ) from error
+
+
+def is_locked(directory: Path) -> bool:
+    try:
+        with (directory / LOCK).open("rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except OSError:
+        return False
+    return False
+
+
+def owner(directory: Path) -> Owner | None:
+    """The coordinator that holds the directory now, if any and if it could write its name."""
+    try:
+        return Owner(**json.loads((directory / LOCK).read_bytes())) if is_locked(directory) else None
+    except (OSError, ValueError, TypeError):
+        return None

@@ -1,0 +1,93 @@
+"""A run as its readers see it."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Literal
+
+from mpp_dist.errors import StudyError
+from mpp_dist.evaluation import Evaluation
+from mpp_dist.problem import Problem
+from mpp_dist.run.failures import causes
+from mpp_dist.run.history import History
+from mpp_dist.run.journal import Journal
+from mpp_dist.run.lock import is_locked
+from mpp_dist.study import Study
+
+State = Literal["running", "finished", "stopped", "failed", "crashed"]
+
+
+class Result:
+    """A run at the moment when it was read. `mpp.load` and `mpp.optimize` return one."""
+
+    def __init__(self, directory: Path, history: History, *, running: bool) -> None:
+        self.directory = directory
+        self.history = history
+        self.study: Study = history.study
+        self.problem: Problem = self.study.problem
+        self.name: str = self.study.name
+        self.budget: int = self.study.budget
+        self.spent: int = history.spent
+        """Finished simulations. Imported evaluations are not among them."""
+        self.state: State = "running" if running else history.ending or "crashed"
+        self.reason: str | None = None if running else history.reason
+        """Why the run ended."""
+
+    @cached_property
+    def evaluations(self) -> list[Evaluation]:
+        """Every evaluation, by id."""
+        return sorted(self.history.evaluations, key=lambda evaluation: evaluation.id)
+
+    @cached_property
+    def front(self) -> list[Evaluation]:
+        """Every feasible non-dominated evaluation, best first objective first."""
+        return self.problem.front(self.evaluations)
+
+    def summary(self) -> dict[str, Any]:
+        """What `mpp status --json` prints."""
+        failures = causes(self.evaluations)
+        return {
+            "name": self.name,
+            "state": self.state,
+            "reason": self.reason,
+            "budget": self.budget,
+            "spent": self.spent,
+            "evaluations": len(self.evaluations),
+            "imported": self.history.imported,
+            "pending": len(self.history.pending),
+            "failed": sum(len(cause.evaluations) for cause in failures),
+            "feasible": sum(evaluation.feasible for evaluation in self.evaluations),
+            "front_size": len(self.front),
+            "slots": self.history.slots[-1][1] if self.state == "running" and self.history.slots else 0,
+            "seed": self.study.seed,
+            "method": self.study.search.method,
+            "schedule": self.study.search.schedule,
+            "failures": [
+                {"reason": cause.text, "count": len(cause.evaluations), "example": cause.evaluations[0].id}
+                for cause in failures
+            ],
+        }
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result {self.name!r}: {self.state}, {self.spent} of {self.budget} simulations, "
+            f"{len(self.front)} on the front>"
+        )
+
+
+def load(directory: Path | str) -> Result:
+    """Read the run in `directory`, also while it runs. Nothing there is changed."""
+    path = Path(directory).expanduser().absolute()
+    was_running = is_locked(path)
+    history = History(Journal(path).read() if path.is_dir() else ())
+    if not history.begun:
+        raise no_run(path)
+    # A run may start or end while it is read, and neither makes it a crashed one.
+    running = is_locked(path) or (was_running and history.ending is None)
+    return Result(path, history, running=running)
+
+
+def no_run(path: Path) -> StudyError:
+    folder = path.parent if path.is_file() else path
+    nearby = sorted([*folder.glob("*/journal.jsonl"), *folder.glob("runs/*/journal.jsonl")])
+    hint = f"did you mean {nearby[0].parent}?" if nearby else "give the directory that `mpp run` printed"
+    return StudyError(f"{path} holds no run; {hint}")

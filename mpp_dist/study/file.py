@@ -1,0 +1,86 @@
+"""Reading study.toml."""
+
+import re
+import textwrap
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from mpp_dist.errors import StudyError
+from mpp_dist.study.study import Study, refuse_unknown_keys
+from mpp_dist.study.text import decode
+
+MAX_STUDY_BYTES = 1_000_000
+
+# What word processors and habits from other formats put in a line, and the fix.
+_SLIPS = (
+    (r"[“”„‘’]", 'use straight quotes (")'),
+    (r"[\u00a0\u2007\u202f\u200b\u3000]", "it holds an invisible or non-breaking space; retype the spaces"),
+    (r"[−–—]\s*\d", "use a plain hyphen as the minus sign"),
+    (r'"[^"]*\\[^"]*"', "put text with backslashes in single quotes"),
+    (r"=\s*-?\d+,\d", "write numbers with a decimal point and no thousands separator"),
+    (r"[=\s]-?\.\d|\d\.(\D|$)", "write a digit on both sides of the decimal point"),
+    (r"\{[^}]*$", "a { ... } table must stay on one line"),
+    (r"=\s*(True|False)\b", "write true and false in lower case"),
+    (r"=\s*\d*[A-Za-z]", "put text in quotes"),
+)
+
+
+def study_file(path: Path | str) -> Path:
+    """The absolute path of a study's file, given the file or its folder."""
+    path = Path(path).expanduser().absolute()
+    return path / "study.toml" if path.is_dir() else path
+
+
+def load_study(path: Path | str) -> Study:
+    """Read and check a study file, or the study.toml of a folder."""
+    file = study_file(path)
+    try:
+        table = _parse(_read(file))
+        refuse_unknown_keys(table)
+        folder = file.parent.resolve()
+        table.setdefault("name", (folder.name if file.stem == "study" else file.stem) or "study")
+        study = Study(folder=folder, **table)
+        if study.simulation.function is None and study.simulation.command is None:
+            raise StudyError(
+                'simulation: nothing to run; add function = "model.py:simulate" or command = "..."'
+            )
+    except StudyError as error:
+        text = str(error)
+        detail = "\n" + textwrap.indent(text, "  ") if "\n" in text else f" {text}"
+        raise StudyError(f"{path}:{detail}") from None
+    return study
+
+
+def _read(file: Path) -> str:
+    try:
+        with file.open("rb") as stream:
+            data = stream.read(MAX_STUDY_BYTES + 1)
+    except FileNotFoundError:
+        raise StudyError("no study file here; check the path, or start one with `mpp init`") from None
+    except OSError as error:
+        raise StudyError(f"can't be read: {error.strerror}") from None
+    if len(data) > MAX_STUDY_BYTES:
+        raise StudyError(
+            f"is larger than a study file may be ({MAX_STUDY_BYTES:,} bytes); is it the right file?"
+        )
+    try:
+        return decode(data)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise StudyError(f"line {line} is not UTF-8 text; save the file as UTF-8") from None
+
+
+def _parse(text: str) -> dict[str, Any]:
+    text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise StudyError("not valid TOML: its values are nested too deeply") from None
+    except ValueError as error:
+        message = f"not valid TOML: {error}"
+        if place := re.search(r"at line (\d+)", str(error)):
+            line = text.split("\n")[int(place[1]) - 1].strip(" \t")[:200]
+            hint = next((hint for pattern, hint in _SLIPS if re.search(pattern, line)), None)
+            message += f"\n  {line}" + (f"\nhint: {hint}" if hint else "")
+        raise StudyError(message) from None

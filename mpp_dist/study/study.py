@@ -1,0 +1,75 @@
+"""A problem plus its simulation, budget, search and cluster settings."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, model_validator
+
+from mpp_dist.problem import Problem
+from mpp_dist.problem.declared import Declared, InvalidValuesError, Whole, suggest
+from mpp_dist.search_settings import SearchSettings
+from mpp_dist.study.cluster import ClusterSettings
+from mpp_dist.study.outputs import OutputSource
+from mpp_dist.study.simulation import SimulationSettings
+from mpp_dist.study.start import StartSettings
+
+MAX_BUDGET = 10_000_000
+
+_PROBLEM_KEYS = ("variables", "objectives", "constraints")
+_KEYS = ("name", "budget", "seed", *_PROBLEM_KEYS, "simulation", "outputs", "search", "start", "cluster")
+
+
+class Study(Declared):
+    """The content of a study file: ``Study(folder=..., **table)``. Building one reads no file."""
+
+    folder: Path = Field(exclude=True)
+    name: Annotated[str, Field(min_length=1, max_length=200)] = "study"
+    budget: Annotated[Whole, Field(ge=1, le=MAX_BUDGET)]
+    seed: Annotated[Whole, Field(ge=0, lt=2**64)] | None = None
+    problem: Problem = Field(exclude=True)
+    simulation: SimulationSettings = Field(default_factory=SimulationSettings)
+    outputs: dict[str, OutputSource] = Field(default_factory=dict)
+    search: SearchSettings = Field(default_factory=SearchSettings)
+    start: StartSettings | None = None
+    cluster: ClusterSettings = Field(default_factory=ClusterSettings)
+
+    def __init__(self, /, *, folder: Path, **table: Any) -> None:
+        refuse_unknown_keys(table)
+        problem = {key: table.pop(key, None) for key in _PROBLEM_KEYS}
+        try:
+            super().__init__(folder=folder, problem=problem, **table)
+        except InvalidValuesError as error:
+            # In the file, the problem's tables stand at the top level.
+            faults = [(path[1:] if path[:1] == ("problem",) else path, text) for path, text in error.faults]
+            raise InvalidValuesError(faults) from None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.name.isprintable():
+            raise InvalidValuesError([(("name",), "must be one line of printable characters")])
+        return self
+
+    def as_table(self) -> dict[str, Any]:
+        return super().as_table() | self.problem.as_table()
+
+    def replace(self, **changes: Any) -> "Study":
+        """A checked copy with some top-level keys changed."""
+        return Study(folder=self.folder, **(self.as_table() | changes))
+
+
+def refuse_unknown_keys(table: Mapping[str, Any]) -> None:
+    faults = [((key,), f"unknown key; {_home_of(key)}") for key in table if key not in _KEYS]
+    if faults:
+        raise InvalidValuesError(list(faults))
+
+
+def _home_of(key: str) -> str:
+    for name, section in (
+        ("simulation", SimulationSettings),
+        ("cluster", ClusterSettings),
+        ("search", SearchSettings),
+    ):
+        if key in section.model_fields:
+            return f"it belongs under [{name}]"
+    return suggest(key, _KEYS)

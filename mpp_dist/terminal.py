@@ -1,0 +1,53 @@
+"""Text for a terminal or a batch log."""
+
+import contextlib
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+
+def plain(text: object) -> str:
+    """Text with its control characters spelt out, so that a solver's log can't drive the terminal."""
+    return "".join(
+        character if character.isprintable() or character in "\n\t" else ascii(character)[1:-1]
+        for character in str(text).replace("\r\n", "\n")
+    )
+
+
+def say(text: object) -> None:
+    """Print progress. A closed terminal or a full log must not stop the run that it describes."""
+    with contextlib.suppress(OSError, ValueError):
+        print(plain(text), file=sys.stderr, flush=True)
+
+
+def number(value: Any) -> str:
+    """A value for reading; `mpp export` has every digit."""
+    if value is None:
+        return "-"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def duration(seconds: float) -> str:
+    if seconds < 10:
+        return f"{seconds:.2g} s"
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    hours, minutes = divmod(round(seconds / 60), 60)
+    if hours >= 48:
+        return f"{hours // 24} d {hours % 24} h"
+    return f"{hours} h {minutes:02} min" if hours else f"{minutes} min"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Aligned columns: numbers to the right, text to the left."""
+    body = [list(row) for row in rows]
+    numeric = [any(isinstance(row[i], int | float) for row in body) for i in range(len(header))]
+    cells = [[plain(number(value)).replace("\n", " ") for value in row] for row in [list(header), *body]]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell.rjust(width) if right else cell.ljust(width)
+            for cell, width, right in zip(row, widths, numeric, strict=True)
+        ).rstrip()
+        for row in cells
+    )

@@ -1,0 +1,33 @@
+"""Run directories written without Dask, for tests of their readers."""
+
+from mpp_dist.evaluation import Outcome, Trial
+from mpp_dist.run import history
+from mpp_dist.run.journal import Journal
+from mpp_dist.study import Study
+
+
+def fabricate(directory, problem, rows, *, name="made", budget=None, slots=2, state="finished"):
+    """Write a run of `rows`: (design, outputs) or (design, Outcome). It can be read but not resumed.
+
+    Outputs get times, as if `slots` slots had taken about a second each. `state=None` is a crash.
+    """
+    rows = list(rows)
+    directory.mkdir(parents=True, exist_ok=True)
+    study = Study(
+        folder=directory, name=name, budget=budget or max(len(rows), 1), seed=1, **problem.as_table()
+    )
+    journal = Journal(directory)
+    start = 1_700_000_000.0
+    journal.append(history.begin_record(study, run="made", time=start))
+    journal.append(history.slots_record(slots, [], time=start))
+    for index, (design, outcome) in enumerate(rows):
+        if not isinstance(outcome, Outcome):
+            began = start + index // slots
+            outcome = Outcome("ok", outcome, started=began, finished=began + 0.95, worker="local-0")
+        journal.append(history.step_record(Trial(index + 1, design), None, heard=index))
+        journal.append(history.outcome_record(index + 1, outcome))
+    if state:
+        journal.append(history.end_record(state, "the budget is spent", time=start + len(rows) // slots + 1))
+    journal.sync()
+    journal.close()
+    return directory
