@@ -72,8 +72,8 @@ def to_csv(problem: Problem, evaluations: Iterable[Evaluation]) -> str:
     """CSV with every digit of each number, and with text that no spreadsheet takes for a formula."""
     header, rows = flatten(problem, evaluations)
     fixed = len(RESERVED_NAMES) + len(problem.variables)
-    lines = [_line([_cell(name) for name in header])]
-    lines += [_line([*map(_cell, row[:fixed]), *map(_output_cell, row[fixed:])]) for row in rows]
+    lines = [_line([cell_text(name) for name in header])]
+    lines += [_line([*map(cell_text, row[:fixed]), *map(output_cell, row[fixed:])]) for row in rows]
     # A solver's bytes that were no UTF-8 may have reached a reason as lone surrogates.
     return "".join(lines).encode(errors="backslashreplace").decode()
 
@@ -100,7 +100,7 @@ def _line(cells: Sequence[str]) -> str:
     return ",".join(quoted) + "\n"
 
 
-def _cell(value: Any) -> str:
+def cell_text(value: Any) -> str:
     if value is None:
         return ""
     if isinstance(value, str):
@@ -108,8 +108,8 @@ def _cell(value: Any) -> str:
     return str(value) if type(value) in (int, float) else json.dumps(value, ensure_ascii=False)
 
 
-def _output_cell(value: Any) -> str:
+def output_cell(value: Any) -> str:
     """An output has no declared type, so text that would read back as a number or a list is marked too."""
     if isinstance(value, str) and output_value(value) != value:
         return f"'{value}"
-    return _cell(value)
+    return cell_text(value)
