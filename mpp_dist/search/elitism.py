@@ -1,0 +1,95 @@
+"""The archive, and the choice of the best from many (section 2.6)."""
+
+import heapq
+import math
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+
+import moocore
+import numpy as np
+
+from mpp_dist.search.prey import Prey, Scales, Vector, non_dominated
+
+
+def elite(candidates: Iterable[Prey], size: int, scales: Scales) -> list[Prey]:
+    """At most `size` non-dominated candidates with distinct objectives. Of equal ones, the first stays."""
+    distinct: dict[Vector, Prey] = {}
+    for member in non_dominated(list(candidates), scales):
+        distinct.setdefault(member.costs, member)
+    return thin(list(distinct.values()), size)
+
+
+def thin(prey: list[Prey], size: int) -> list[Prey]:
+    """Drop the most crowded prey, one at a time, until `size` are left. Ties drop the later one."""
+    count = len(prey)
+    if count <= size:
+        return prey
+    chains = [_Chain(column) for column in zip(*(member.costs for member in prey), strict=True)]
+    chains = [chain for chain in chains if chain.span]
+
+    def crowding(index: int) -> float:
+        total = 0.0
+        for chain in chains:
+            total += chain.gaps[index]
+        return total
+
+    # A removal only widens gaps, so an entry that is still current at the top of the heap is the least.
+    heap = [(crowding(index), -index) for index in range(count)]
+    heapq.heapify(heap)
+    while len(heap) > size:
+        recorded, index = heap[0]
+        if (current := crowding(-index)) > recorded:
+            heapq.heapreplace(heap, (current, index))
+        else:
+            heapq.heappop(heap)
+            for chain in chains:
+                chain.remove(-index)
+    return [prey[index] for index in sorted(-index for _, index in heap)]
+
+
+class _Chain:
+    """Prey in the order of one objective, each with the gap between its two neighbours."""
+
+    def __init__(self, values: Vector) -> None:
+        # Halved, so that the difference of two huge values stays finite.
+        self._values = [value / 2 for value in values]
+        order = sorted(range(len(values)), key=values.__getitem__)
+        self.span = self._values[order[-1]] - self._values[order[0]]
+        self._before, self._after = [-1] * len(values), [-1] * len(values)
+        for lower, higher in pairwise(order):
+            self._after[lower], self._before[higher] = higher, lower
+        self.gaps = [self._gap(index) for index in range(len(values))] if self.span else []
+
+    def remove(self, index: int) -> None:
+        before, after = self._before[index], self._after[index]
+        if before >= 0:
+            self._after[before] = after
+            self.gaps[before] = self._gap(before)
+        if after >= 0:
+            self._before[after] = before
+            self.gaps[after] = self._gap(after)
+
+    def _gap(self, index: int) -> float:
+        before, after = self._before[index], self._after[index]
+        if before < 0 or after < 0:
+            return math.inf
+        return (self._values[after] - self._values[before]) / self.span
+
+
+def best(prey: Sequence[Prey], count: int, scales: Scales) -> list[Prey]:
+    """`count` prey, or all of them: feasible ones front by front, then the least infeasible."""
+    feasible = [member for member in prey if not member.violations]
+    if len(feasible) <= count:
+        return (
+            feasible
+            + sorted((m for m in prey if m.violations), key=scales.violation)[: count - len(feasible)]
+        )
+    if len(feasible[0].costs) == 1:
+        return sorted(feasible, key=lambda member: member.costs)[:count]
+    costs, left = np.array([member.costs for member in feasible]), np.arange(len(feasible))
+    chosen: list[Prey] = []
+    while len(chosen) < count:
+        front = moocore.is_nondominated(costs[left], keep_weakly=True)
+        chosen += thin([feasible[index] for index in left[front]], count - len(chosen))
+        left = left[~front]
+    return chosen

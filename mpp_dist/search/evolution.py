@@ -1,0 +1,64 @@
+"""Crossover and mutation in the unit cube (section 2.2), for many children at once."""
+
+import numpy as np
+
+from mpp_dist.search.space import Array, Space
+from mpp_dist.search_settings import SearchSettings
+
+
+def blend(first: Array, second: Array, uniform: Array, alpha: float) -> Array:
+    """BLX-α (eq. 6), in a form that gives equal parents back exactly."""
+    gamma = (1 + 2 * alpha) * uniform - alpha
+    return first + gamma * (second - first)
+
+
+def mutation_size(uniform: Array, progress: float, exponent: float) -> Array:
+    """The step of eq. 8, without its sign, as a share of the variable's range. `progress` is t / t_max."""
+    beta = 10.0**-progress
+    size: Array = beta * (1 - uniform ** ((1 - progress) ** exponent))
+    return size
+
+
+def clip(points: Array) -> Array:
+    return np.minimum(np.maximum(points, 0.0), 1.0)
+
+
+def reflect(points: Array) -> Array:
+    folded = np.abs(points) % 2.0
+    return np.where(folded > 1.0, 2.0 - folded, folded)
+
+
+class Evolution:
+    """The paper's breeding, extended to integers and unordered choices."""
+
+    def __init__(self, space: Space, settings: SearchSettings) -> None:
+        self._space = space
+        self._settings = settings
+        self._confine = {"clip": clip, "reflect": reflect}[settings.bounds]
+        self._has_discrete = any(space.levels)
+        self._levels = np.maximum(np.array(space.levels, dtype=float), 1.0)
+
+    def children(self, first: Array, second: Array, progress: float, rng: np.random.Generator) -> Array:
+        """One child for each row of the parents, shape (children, variables); `first` is the stronger."""
+        return self.mutate(self.cross(first, second, rng), progress, rng)
+
+    def cross(self, first: Array, second: Array, rng: np.random.Generator) -> Array:
+        uniform = rng.random(first.shape)
+        children = blend(first, second, uniform, self._settings.crossover_alpha)
+        if self._has_discrete:
+            children = np.where(self._space.unordered, np.where(uniform < 0.5, first, second), children)
+        crossed = rng.random((len(first), 1)) < self._settings.crossover_probability
+        return self._confine(np.where(crossed, children, first))
+
+    def mutate(self, points: Array, progress: float, rng: np.random.Generator) -> Array:
+        settings, space = self._settings, self._space
+        chance, side, uniform = rng.random((3, *points.shape))
+        size = settings.mutation_scale * mutation_size(uniform, progress, settings.mutation_exponent)
+        if self._has_discrete:
+            # Late in a run eq. 8's steps are too short to reach the next integer.
+            size = np.maximum(size, space.least_step(points))
+        moved = self._confine(np.where(side < 0.5, points - size, points + size))
+        if self._has_discrete:
+            another = (points + (1 + np.floor(uniform * (self._levels - 1))) / self._levels) % 1.0
+            moved = np.where(space.unordered, another, moved)
+        return np.where(chance < settings.mutation_probability, moved, points)

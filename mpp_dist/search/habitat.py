@@ -1,0 +1,123 @@
+"""The lattice and the archive, and what happens to them between hunts."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from mpp_dist.problem import Problem
+from mpp_dist.search.elitism import best, elite
+from mpp_dist.search.hunt import Hunt
+from mpp_dist.search.lattice import Lattice, shape
+from mpp_dist.search.method import Method, Sizes
+from mpp_dist.search.prey import Prey, Scales, Vector, dominates
+from mpp_dist.search.qualification import kills, qualifies, window
+from mpp_dist.search.streams import StableStream
+from mpp_dist.search_settings import SearchSettings
+
+
+class Habitat:
+    """It is empty until `populate`, which needs the results of the start designs."""
+
+    def __init__(self, problem: Problem, settings: SearchSettings, method: Method, seed: int) -> None:
+        self.lattice = Lattice(settings.columns, [], [])
+        self.archive: list[Prey] = []
+        self.scales = Scales((), (), ())
+        self.generation = 0
+        self._problem = problem
+        self._settings = settings
+        self._method = method
+        self._seed = seed
+
+    @property
+    def populated(self) -> bool:
+        return bool(self.lattice.prey)
+
+    def populate(self, candidates: Sequence[Prey], sizes: Sizes) -> None:
+        """Put the best candidates at random places, and random clones of them at those left over."""
+        rows, columns = shape(sizes.prey, self._settings.columns)
+        places = rows * columns
+        stream = StableStream(self._seed, "populate", self.generation)
+        self.scales = self._method.scales(self._problem, candidates, [])
+        prey = best(candidates, places, self.scales)
+        prey += [prey[stream.below(len(prey))] for _ in range(places - len(prey))]
+        self.lattice = Lattice(columns, stream.sample(prey, places), [0] * places)
+        self.archive = elite(candidates, self._settings.archive_size, self.scales)
+
+    def clear(self) -> None:
+        self.lattice, self.archive = Lattice(self._settings.columns, [], []), []
+
+    def locality(self, cell: int, weights: Vector) -> list[int]:
+        """The four places of a cell, from the strongest prey to the weakest."""
+        prey, scales, fitness = self.lattice.prey, self.scales, self._method.fitness
+        return sorted(
+            self.lattice.corners(cell),
+            key=lambda place: fitness(scales.costs(prey[place]), scales.violation(prey[place]), weights),
+        )
+
+    def victim_place(self, hunt: Hunt, child: Prey, locality: list[int]) -> int | None:
+        """The place that `child` may take in the hunt's locality, or None if it does not qualify."""
+        prey, place = self.lattice.prey, locality[-1 - hunt.rank]
+        others = [prey[other] for other in locality if other != place]
+        omega = window(hunt.progress, self._settings.hypercube)
+        fit = qualifies(child, prey[place], others, hunt.weights, self._method.fitness, self.scales, omega)
+        return place if fit else None
+
+    def controlled_kills(self, cell: int) -> int:
+        elites = {member.id for member in self.archive}
+        return kills(sum(self.lattice.prey[place].id in elites for place in self.lattice.corners(cell)))
+
+    def admit(self, newcomers: Sequence[Prey]) -> None:
+        """Take in results that no hunt bred. Each replaces a clone, or else a prey that it dominates."""
+        prey = self.lattice.prey
+        for newcomer in newcomers:
+            copies = Counter(member.id for member in prey)
+            places = [place for place, member in enumerate(prey) if copies[member.id] > 1]
+            places = places or [
+                p for p, member in enumerate(prey) if dominates(newcomer, member, self.scales)
+            ]
+            if places:
+                prey[places[StableStream(self._seed, "admit", newcomer.id).below(len(places))]] = newcomer
+        self.archive = elite([*self.archive, *newcomers], self._settings.archive_size, self.scales)
+
+    def elite_with(self, others: Iterable[Prey]) -> list[Prey]:
+        """What the archive would be if the generation ended now, with `others` among the prey."""
+        candidates = [*self.archive, *self.lattice.prey, *others]
+        if not candidates:
+            return []
+        scales = self.scales if self.populated else self._method.scales(self._problem, candidates, [])
+        return elite(candidates, self._settings.archive_size, scales)
+
+    def end_generation(self, predators: int) -> None:
+        self.generation += 1
+        stream = StableStream(self._seed, "generation", self.generation)
+        prey = self.lattice.prey
+        self.archive = self.elite_with([])
+
+        # Section 2.6: fewer than half of the prey may give way to elites.
+        looked_at = stream.sample(
+            list(range(len(prey))), min(self._settings.elites_returned, (len(prey) - 1) // 2)
+        )
+        for place in [p for p in looked_at if any(dominates(other, prey[p], self.scales) for other in prey)]:
+            prey[place] = self.archive[stream.below(len(self.archive))]
+
+        if self._settings.prey_relocation and self.generation % max(1, len(prey) // predators) == 0:
+            prey[:] = stream.sample(prey, len(prey))  # section 2.7
+        self.scales = self._method.scales(self._problem, prey, self.archive)
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "generation": self.generation,
+            "columns": self.lattice.columns,
+            "lattice": [member.id for member in self.lattice.prey],
+            "visits": list(self.lattice.visits),
+            "archive": [member.id for member in self.archive],
+            "scales": [list(self.scales.origins), list(self.scales.spans), list(self.scales.violations)],
+        }
+
+    def restore(self, snapshot: dict[str, Any], prey: Callable[[int], Prey]) -> None:
+        self.generation = snapshot["generation"]
+        self.lattice = Lattice(
+            snapshot["columns"], list(map(prey, snapshot["lattice"])), list(snapshot["visits"])
+        )
+        self.archive = list(map(prey, snapshot["archive"]))
+        self.scales = Scales(*map(tuple, snapshot["scales"]))

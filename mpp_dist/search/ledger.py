@@ -1,0 +1,87 @@
+"""Every design that a search has proposed or adopted, and what became of it."""
+
+from collections.abc import Callable
+
+from mpp_dist.errors import MppError, StudyError
+from mpp_dist.evaluation import Design, Evaluation
+from mpp_dist.problem import Problem
+from mpp_dist.search.prey import Prey
+from mpp_dist.search.space import Key, Space
+
+
+class Ledger:
+    """The part of a search that grows with the run. A snapshot leaves it out, as the journal has it all."""
+
+    def __init__(self, problem: Problem, space: Space, valid: Callable[[Design], bool] | None) -> None:
+        self.ids: dict[Key, int] = {}
+        self.keys: dict[int, Key] = {}
+        self.pending: dict[int, Key] = {}
+        self.evaluations: dict[int, Evaluation] = {}
+        self.arrived: list[Evaluation] = []
+        self.highest_id = 0
+        self.spent = 0
+        self.good = 0
+        self.good_adopted = 0
+        self._space = space
+        self._valid = valid
+        self._signs = [
+            (name, -1.0 if sense == "maximize" else 1.0) for name, sense in problem.objectives.items()
+        ]
+        self._constraints = problem.constraints
+
+    @property
+    def used_up(self) -> bool:
+        return len(self.ids) == self._space.size
+
+    def propose(self, trial_id: int, key: Key) -> None:
+        self._enter(trial_id, key)
+        self.pending[trial_id] = key
+        self.spent += 1
+
+    def adopt(self, evaluation: Evaluation) -> None:
+        self._enter(evaluation.id, self._space.key(evaluation.design))
+        self.good_adopted += evaluation.status == "ok"
+        self.record(evaluation)
+
+    def record(self, evaluation: Evaluation) -> None:
+        self.pending.pop(evaluation.id, None)
+        self.evaluations[evaluation.id] = evaluation
+        self.arrived.append(evaluation)
+        self.good += evaluation.status == "ok"
+
+    def succeeded(self, trial_id: int) -> bool:
+        return self.evaluations[trial_id].status == "ok"
+
+    def prey(self, trial_id: int) -> Prey:
+        """Of an evaluation that succeeded."""
+        evaluation = self.evaluations[trial_id]
+        outputs = evaluation.outputs
+        costs = tuple([sign * outputs[name] for name, sign in self._signs])
+        if evaluation.feasible:
+            return Prey(trial_id, self.keys[trial_id], costs)
+        violations = tuple([limit.violation(outputs[name]) for name, limit in self._constraints.items()])
+        return Prey(trial_id, self.keys[trial_id], costs, violations)
+
+    def all_prey(self) -> list[Prey]:
+        return [self.prey(trial_id) for trial_id in sorted(self.evaluations) if self.succeeded(trial_id)]
+
+    def is_valid(self, key: Key) -> bool:
+        if self._valid is None:
+            return True
+        try:
+            return bool(self._valid(self._space.design(key)))
+        except MppError:
+            raise
+        except Exception as error:
+            raise StudyError(
+                f"`valid` raised {error!r} for {self._space.design(key)}; make it return True or False"
+            ) from error
+
+    def may_propose(self, key: Key) -> bool:
+        return key not in self.ids and self.is_valid(key)
+
+    def _enter(self, trial_id: int, key: Key) -> None:
+        self.ids[key] = trial_id
+        self.keys[trial_id] = key
+        if trial_id > self.highest_id:
+            self.highest_id = trial_id

@@ -1,0 +1,147 @@
+"""The search for callers who bring their own loop."""
+
+import copy
+import numbers
+import operator
+import reprlib
+import secrets
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from mpp_dist.errors import StudyError
+from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial
+from mpp_dist.outputs import OutputError, clean_outputs
+from mpp_dist.problem import Problem
+from mpp_dist.search.engine import Search
+from mpp_dist.search_settings import SearchSettings
+
+
+class Optimizer:
+    """Proposes designs and hears their results, with no Dask, files or clock.
+
+    >>> problem = Problem(variables={"x": {"min": -1, "max": 2}}, objectives={"a": "minimize", "b": "minimize"})
+    >>> optimizer = Optimizer(problem, budget=40, seed=1)
+    >>> while not optimizer.done:
+    ...     trial = optimizer.ask()
+    ...     x = trial.design["x"]
+    ...     optimizer.tell(trial.id, {"a": x**2, "b": (x - 1) ** 2})
+    >>> len(optimizer.evaluations), optimizer.stop_reason
+    (40, 'the budget is spent')
+
+    Ask again before telling to run trials side by side, and tell them in any order.
+
+    Args:
+        budget: how many trials to propose, failed ones included.
+        seed: drawn when absent, and kept as `seed`.
+        method, schedule, settings: the keys of a study's ``[search]`` table.
+        valid: a cheap test of a design. One that fails it is never proposed, and costs no budget.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        budget: int,
+        seed: int | None = None,
+        method: str | None = None,
+        schedule: str | None = None,
+        valid: Callable[[Design], bool] | None = None,
+        **settings: Any,
+    ) -> None:
+        if not isinstance(problem, Problem):
+            raise StudyError(
+                f"problem: expected a Problem(variables=..., objectives=...), got {reprlib.repr(problem)}"
+            )
+        if valid is not None and not callable(valid):
+            raise StudyError(
+                f"valid: expected a function from a design to True or False, got {reprlib.repr(valid)}"
+            )
+        self.problem = problem
+        self.budget = _whole("budget", budget, least=1)
+        self.seed = secrets.randbelow(2**32) if seed is None else _whole("seed", seed, least=0)
+        settings.update(method=method, schedule=schedule)
+        self._search = Search(
+            problem, SearchSettings(**settings), budget=self.budget, seed=self.seed, valid=valid
+        )
+        self._pending: dict[int, Trial] = {}
+        self._next: Trial | None = None
+        self._evaluations: dict[int, Evaluation] = {}
+
+    def ask(self) -> Trial | None:
+        """The next trial; None when a pending result must be told first, or the search is done."""
+        trial, self._next = self._next or self._propose(), None
+        if trial is None:
+            return None
+        self._pending[trial.id] = trial
+        return Trial(trial.id, dict(trial.design))
+
+    def tell(self, trial_id: int, outputs: Mapping[str, Any]) -> None:
+        """Give a trial's outputs. If one is missing or not finite, the trial has failed, for that reason."""
+        try:
+            outcome = Outcome("ok", clean_outputs(outputs, self.problem.output_names))
+        except OutputError as error:
+            outcome = Outcome("failed", reason=str(error))
+        self._record(trial_id, outcome)
+
+    def fail(self, trial_id: int, reason: str = "failed") -> None:
+        """Say that a trial's simulation failed. It counts against the budget and is not proposed again."""
+        self._record(trial_id, Outcome("failed", reason=str(reason)))
+
+    @property
+    def done(self) -> bool:
+        """Whether the search has ended and every trial is told. If not, and none is pending, `ask` gives one."""
+        return self.stop_reason is not None
+
+    @property
+    def stop_reason(self) -> str | None:
+        """Why the search ended, or None while it goes on."""
+        if not self._pending and self._next is None:
+            # Only a look for the next design shows that `valid` leaves none.
+            self._next = self._propose()
+        return self._search.stop_reason
+
+    @property
+    def evaluations(self) -> list[Evaluation]:
+        """Every trial that has been told or failed, by id."""
+        return _copies(self._evaluations[trial_id] for trial_id in sorted(self._evaluations))
+
+    @property
+    def front(self) -> list[Evaluation]:
+        """Every feasible non-dominated evaluation, best first objective first."""
+        return _copies(self.problem.front(self._evaluations.values()))
+
+    @property
+    def archive(self) -> list[Evaluation]:
+        """The bounded elite set that steers the search; infeasible only while nothing feasible is known."""
+        return _copies(self._search.archive)
+
+    def _propose(self) -> Trial | None:
+        while (step := self._search.ask()) is not None:
+            if step.trial is not None:
+                return step.trial
+        return None
+
+    def _record(self, trial_id: int, outcome: Outcome) -> None:
+        try:
+            trial = self._pending.pop(operator.index(trial_id))
+        except TypeError:
+            raise StudyError(f"expected a trial's id, got {reprlib.repr(trial_id)}; pass trial.id") from None
+        except KeyError:
+            state = "has its result already" if trial_id in self._evaluations else "was never proposed"
+            raise StudyError(
+                f"trial {trial_id} {state}; tell each trial that `ask` gives once, by its id"
+            ) from None
+        evaluation = self._evaluations[trial.id] = self.problem.evaluation(trial, outcome)
+        self._search.tell(evaluation)
+
+
+def _whole(name: str, value: Any, *, least: int) -> int:
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or value < least:
+        raise StudyError(f"{name}: expected a whole number of at least {least}, got {reprlib.repr(value)}")
+    return int(value)
+
+
+def _copies(evaluations: Iterable[Evaluation]) -> list[Evaluation]:
+    return [replace(e, design=dict(e.design), outputs=copy.deepcopy(e.outputs)) for e in evaluations]

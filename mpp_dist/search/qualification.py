@@ -1,0 +1,44 @@
+"""Whether a child may take a prey's place (sections 2.1 and 2.4), and how many prey die (2.7)."""
+
+from collections.abc import Sequence
+
+from mpp_dist.search.method import Fitness
+from mpp_dist.search.prey import Prey, Scales, Vector, dominates
+
+
+def window(progress: float, initial: float) -> float:
+    """Eq. 9's ω, which starts at 10⁻² in the paper and shrinks tenfold over the run."""
+    return float(initial * 10.0**-progress)
+
+
+def in_hypercube(child: Sequence[float], other: Sequence[float], omega: float) -> bool:
+    for new, old in zip(child, other, strict=True):
+        if abs(new - old) > omega * abs(min(new, old)):  # eq. 9
+            return False
+    return True
+
+
+def qualifies(
+    child: Prey,
+    victim: Prey,
+    others: Sequence[Prey],
+    weights: Vector,
+    fitness: Fitness,
+    scales: Scales,
+    omega: float,
+) -> bool:
+    """The three criteria: stronger than the victim, dominated by none of the others, and close to none."""
+    costs, violation = scales.costs(child), scales.violation(child)
+    if not fitness(costs, violation, weights) < fitness(
+        scales.costs(victim), scales.violation(victim), weights
+    ):
+        return False
+    if any(dominates(other, child, scales) for other in others):
+        return False
+    point = [*costs, violation]
+    return not any(in_hypercube(point, [*scales.costs(o), scales.violation(o)], omega) for o in others)
+
+
+def kills(elites: int) -> int:
+    """Eq. 12: how many prey die in a locality that has this many in the archive."""
+    return 0 if elites >= 3 else 1 if elites else 2

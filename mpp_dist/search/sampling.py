@@ -1,0 +1,83 @@
+"""New designs that have no parents: the Sobol start, and the way on when breeding finds nothing new."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+from mpp_dist.search.ledger import Ledger
+from mpp_dist.search.space import Key, Space
+from mpp_dist.search.streams import NEIGHBOURS, SOBOL, numpy_stream
+
+_BLOCK = 128
+_MOST_TRIES = 100_000
+"""Of designs that `valid` may reject in a row, in each way of looking, before we give up."""
+
+
+class Sampler:
+    """Finds a design that is new and valid. What it finds depends on the ledger's designs, never on results."""
+
+    def __init__(self, space: Space, ledger: Ledger, seed: int) -> None:
+        self._space = space
+        self._ledger = ledger
+        self._seed = seed
+        self._block: tuple[int, list[Key]] = (-1, [])
+        self._walked = 0
+
+    @property
+    def saw_everything(self) -> bool:
+        """After a `find` that failed: whether it tried every design there is."""
+        return self._walked == self._space.size
+
+    def find(self, cursor: int) -> tuple[Key | None, int]:
+        """A design, or None, and where to go on in the Sobol sequence."""
+        size = self._space.size
+        tries = 32 if size and size <= _MOST_TRIES else 1000 if self._ledger.ids else _MOST_TRIES
+        for index in range(cursor, cursor + tries):
+            if self._ledger.may_propose(key := self._sobol_design(index)):
+                return key, index + 1
+        found = self._walk(size) if size else None
+        if found is None and self._ledger.ids and not self.saw_everything:
+            found = self._neighbour(cursor)
+        return found, cursor + tries
+
+    @cached_property
+    def _sobol(self) -> Any:
+        from scipy.stats import qmc  # Slow to import, and a replay does without it.
+
+        # Unscrambled, the second point is the box's centre, which is the optimum of many test problems.
+        return qmc.Sobol(len(self._space.names), scramble=True, rng=numpy_stream(self._seed, SOBOL))
+
+    def _sobol_design(self, index: int) -> Key:
+        block, place = divmod(index, _BLOCK)
+        if block != self._block[0]:
+            if self._sobol.num_generated > block * _BLOCK:
+                self._sobol.reset()
+            if skipped := block * _BLOCK - self._sobol.num_generated:
+                self._sobol.fast_forward(skipped)
+            self._block = block, self._space.decode(self._sobol.random(_BLOCK))
+        return self._block[1][place]
+
+    def _walk(self, size: int) -> Key | None:
+        """Go through a finite space in strides that reach every design once, and scatter on the way."""
+        stride = size * 618_034 // 1_000_000
+        while math.gcd(stride, size) != 1:
+            stride += 1
+        while self._walked < min(size, len(self._ledger.ids) + _MOST_TRIES):
+            if self._ledger.may_propose(key := self._space.nth((self._seed + self._walked * stride) % size)):
+                return key
+            self._walked += 1
+        return None
+
+    def _neighbour(self, cursor: int) -> Key | None:
+        """Where hardly anything is valid, look ever closer to the designs that were."""
+        space, keys = self._space, self._ledger.keys
+        ids = sorted(keys)
+        rng = numpy_stream(self._seed, NEIGHBOURS, cursor)
+        for attempt in range(_MOST_TRIES // _BLOCK):
+            points = space.encode(keys[ids[index]] for index in rng.integers(len(ids), size=_BLOCK))
+            reach = 0.3 ** (1 + attempt % 8) + space.least_step(points) + space.unordered
+            moved = rng.random(points.shape) < rng.random((_BLOCK, 1))
+            for key in space.decode(points + moved * reach * rng.uniform(-1, 1, points.shape)):
+                if self._ledger.may_propose(key):
+                    return key
+        return None
