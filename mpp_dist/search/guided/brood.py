@@ -1,0 +1,54 @@
+"""Breeds children by the dozen, for the model to choose from."""
+
+import numpy as np
+
+from mpp_dist.search.guided.warps import Array
+from mpp_dist.search.space import Space
+
+
+class Breeder:
+    def __init__(self, space: Space, rng: np.random.Generator) -> None:
+        self._space, self._rng = space, rng
+
+    def first(self, locality: Array, elites: Array, costs: Array, count: int) -> Array:
+        """Children of the locality's prey and the elites, whose scaled costs are `costs`."""
+        rng, part = self._rng, count // 8
+        gaps = np.abs(costs[:, None] - costs).sum(axis=2)
+        neighbours = np.argsort(gaps, axis=1, kind="stable")[:, : 2 * costs.shape[1] + 1]
+        # Elites with room round them breed most, and the ends of the front count as the roomiest.
+        room = np.take_along_axis(gaps, neighbours, axis=1).mean(axis=1) + 1e-9
+        room[costs.argmin(axis=0)] = np.maximum(room.max(), room.sum() / 12)
+        chosen = rng.choice(len(elites), count, p=room / room.sum())
+        parents = elites[chosen]
+        mates = elites[neighbours[chosen, rng.integers(neighbours.shape[1], size=count)]]
+        local = locality[rng.integers(len(locality), size=2 * part)]
+        along = rng.uniform(-0.5, 1.0, (2 * part, 1))
+        children = [
+            self._blend(local, parents[: 2 * part], rng.uniform(-0.5, 1.5, local.shape)),
+            self._blend(parents[2 * part : 4 * part], mates[2 * part : 4 * part], along),
+            self._mutate(parents[4 * part : 7 * part]),
+            rng.random((part, elites.shape[1])),
+        ]
+        return self._space.snap(np.vstack(children))
+
+    def next(self, best: Array, count: int) -> Array:
+        """Children of the best children, which are given best first."""
+        rng, part = self._rng, count // 3
+        parents, mates = best[(len(best) * rng.random((2, count)) ** 2).astype(np.intp)]
+        blended = self._blend(parents[:part], mates[:part], rng.uniform(-0.5, 1.5, parents[:part].shape))
+        return self._space.snap(np.vstack([blended, self._mutate(parents[part:])]))
+
+    def _blend(self, parents: Array, mates: Array, shares: Array) -> Array:
+        """Eq. 6. A choice is inherited whole from one parent."""
+        shares = np.where(self._space.unordered, self._rng.random(parents.shape) < 0.5, shares)
+        return parents + shares * (mates - parents)
+
+    def _mutate(self, parents: Array) -> Array:
+        """Steps of every size from a thousandth of the box to all of it, in one variable or in many."""
+        rng, space = self._rng, self._space
+        count, dimension = parents.shape
+        moved = rng.random(parents.shape) < dimension ** -rng.random((count, 1)) - 1 / dimension
+        moved[np.arange(count), rng.integers(dimension, size=count)] = True
+        steps = 10 ** rng.uniform(-2.5, -0.2, (count, 1)) * rng.standard_normal(parents.shape)
+        steps = np.copysign(np.maximum(np.abs(steps), space.least_step(parents)), steps)
+        return np.where(moved, np.where(space.unordered, rng.random(parents.shape), parents + steps), parents)

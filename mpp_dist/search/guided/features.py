@@ -1,0 +1,102 @@
+"""Points of the unit cube, as the model sees them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from mpp_dist.problem import Choice, Integer, Problem
+from mpp_dist.search.guided.warps import Array
+
+CODE_LENGTH = 16
+"""Up to this many choices get a column each. More share that many, so that the model's cost stays bounded."""
+_WIDEST_RATIO = 1000
+
+
+@dataclass(frozen=True, slots=True)
+class Sites:
+    """Some points: their numeric variables on a linear and a logarithmic scale, and their choices' codes."""
+
+    plain: Array
+    logarithmic: Array
+    codes: Array
+
+    def __len__(self) -> int:
+        return len(self.plain)
+
+    def kinks(self, other: "Sites") -> Array:
+        """The covariance of a sum of one rough function for each variable."""
+        rough: Array = 1 - cdist(self.plain, other.plain, "cityblock") / max(self.plain.shape[1], 1)
+        return rough
+
+
+class Features:
+    """Each numeric variable gets a power of its own, between 1 (as it is) and 0 (its logarithm) or beyond.
+
+    Choices are unordered, so they get codes at equal distances. Those that are all numbers, like a
+    catalogue of plate thicknesses, count as a numeric variable too.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._numeric: list[int] = []
+        self._levels: dict[int, Array] = {}
+        self._codes: dict[int, Array] = {}
+        ratios, is_log, is_positive = [], [], []
+        for column, variable in enumerate(problem.variables.values()):
+            if isinstance(variable, Choice):
+                self._codes[column] = _codes(len(variable.choices))
+                if len(variable.choices) < 3 or any(isinstance(c, str | bool) for c in variable.choices):
+                    continue
+                values = np.array(variable.choices, dtype=float)
+                low, high, log = values.min(), values.max(), False
+                self._levels[column] = (values - low) / (high - low)
+            else:
+                rim = 0.5 * isinstance(variable, Integer)
+                low, high, log = variable.min - rim, variable.max + rim, variable.scale == "log"
+            self._numeric.append(column)
+            is_log.append(log)
+            is_positive.append(low > 0)
+            widest = np.log(_WIDEST_RATIO)
+            ratio = np.log1p((high - low) / low) if low > 0 else widest
+            ratios.append(ratio if log else min(ratio, widest))
+        self._is_log = np.array(is_log, dtype=bool)
+        self.log_ratios = np.array(ratios, dtype=float).clip(1e-9, 30)
+        self.declared_powers = 1.0 - self._is_log
+        self.may_be_log = np.array(is_positive, dtype=float) * self.declared_powers
+        """1 for the variables whose logarithm a power law would take."""
+        widths = [codes.shape[1] for codes in self._codes.values()]
+        self.numeric_count, self.choice_count = len(self._numeric), len(widths)
+        self.owners = np.repeat(np.arange(self.numeric_count + len(widths)), [1] * len(ratios) + widths)
+        """The length scale that each column of numbers and codes takes."""
+
+    def sites(self, points: Array) -> Sites:
+        plain = points[:, self._numeric]
+        for column, levels in self._levels.items():
+            plain[:, self._numeric.index(column)] = levels[_chosen(points[:, column], len(levels))]
+        logarithmic = np.log1p(plain * np.expm1(self.log_ratios)) / self.log_ratios
+        codes = [table[_chosen(points[:, column], len(table))] for column, table in self._codes.items()]
+        return Sites(plain, np.where(self._is_log, plain, logarithmic), np.hstack([points[:, :0], *codes]))
+
+    def bends(self, powers: Array) -> Array:
+        """The argument of `bent` for these powers: never quite zero, where its formula has a hole."""
+        bends = (powers * self.log_ratios).clip(-30, 30)
+        return np.where(np.abs(bends) < 1e-5, 1e-5, bends)
+
+
+def bent(logarithmic: Array, bends: Array) -> Array:
+    """Each variable to its power, scaled to lie between -1 and 1."""
+    return 2 * np.expm1(logarithmic * bends) / np.expm1(bends) - 1
+
+
+def _chosen(coordinates: Array, count: int) -> Array:
+    chosen: Array = np.minimum(coordinates * count, count - 1).astype(int)
+    return chosen
+
+
+def _codes(count: int) -> Array:
+    """Rows of length 1 that are orthogonal, or nearly so if there are too many."""
+    if count <= CODE_LENGTH:
+        return np.eye(count)
+    codes = np.random.default_rng(count).standard_normal((count, CODE_LENGTH))
+    unit: Array = codes / np.linalg.norm(codes, axis=1, keepdims=True)
+    return unit

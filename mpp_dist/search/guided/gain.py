@@ -1,0 +1,67 @@
+"""The hypervolume that a point would add to a front. Costs are scaled so that the reference point is zero."""
+
+from typing import Protocol
+
+import numpy as np
+
+from mpp_dist.search.guided.warps import Array
+
+RAYS = 384
+
+
+class Gain(Protocol):
+    def __call__(self, costs: Array) -> Array:
+        """From shape (objectives, ...) to shape (...)."""
+
+
+def gain_over(front: Array, random: np.random.Generator) -> Gain:
+    """`front` is non-dominated, and has shape (points, objectives)."""
+    return Staircase(front) if front.shape[1] == 2 else Rays(front, random)
+
+
+class Staircase:
+    """Exact, for two objectives."""
+
+    def __init__(self, front: Array) -> None:
+        first, second = np.minimum(front[np.argsort(front[:, 0], kind="stable")], 0).T
+        self._edges = np.append(first, 0)
+        self._heights = np.append(0, second)
+        """Of the step that ends at each edge."""
+        self._areas = np.append(0, np.cumsum(np.diff(self._edges) * second))
+
+    def __call__(self, costs: Array) -> Array:
+        left, level = np.minimum(costs, 0)
+        step = np.searchsorted(self._edges, left)
+        # The last step that is still above the point ends what the point can add.
+        last = np.maximum(np.searchsorted(-self._heights, -level) - 1, 0)
+        under = self._areas[last] - self._areas[step] + (self._edges[step] - left) * self._heights[step]
+        gain = under - level * (self._edges[last] - left)
+        return np.where(last >= step, np.maximum(gain, 0), 0)
+
+
+class Rays:
+    """Proportional to an estimate, for any number of objectives, whose cost grows only linearly with it.
+
+    A volume is the mean, over rays from the reference point, of its reach to the power of the dimension.
+    """
+
+    def __init__(self, front: Array, random: np.random.Generator) -> None:
+        count = front.shape[1]
+        rays = np.abs(random.standard_normal((count, RAYS if count > 1 else 1))) + 1e-3
+        self._precision = np.float32 if count > 1 else np.float64
+        self._inverse = (
+            ((np.linalg.norm(rays, axis=0) / rays) ** count).clip(max=1e18).astype(self._precision)
+        )
+        self._covered = self._volumes(front.T).max(axis=0)
+
+    def __call__(self, costs: Array) -> Array:
+        volumes = self._volumes(costs)
+        volumes -= self._covered
+        return np.asarray(np.maximum(volumes, 0, out=volumes).mean(axis=-1), dtype=float)
+
+    def _volumes(self, costs: Array) -> Array:
+        depths = ((-costs).clip(0, 1e6) ** len(costs)).clip(max=1e18).astype(self._precision)[..., None]
+        volumes: Array = depths[0] * self._inverse[0]
+        for depth, inverse in zip(depths[1:], self._inverse[1:], strict=True):
+            np.minimum(volumes, depth * inverse, out=volumes)
+        return volumes

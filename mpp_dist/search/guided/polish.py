@@ -1,0 +1,71 @@
+"""Climbs from the best child on the model, which breeding alone does poorly along limits or in many variables."""
+
+import numpy as np
+from scipy.optimize import minimize
+
+from mpp_dist.search.guided.judge import Judge
+from mpp_dist.search.guided.warps import Array
+from mpp_dist.search.space import Space
+
+STEPS = 8
+MOVED_VARIABLES = 40
+RADII = (0.1, 0.3, 1.0)
+SAFETY = 1.5
+_NUDGE = 1e-5
+
+
+def polish(child: Array, judge: Judge, space: Space, rng: np.random.Generator) -> Array:
+    """The points that SLSQP passes through. It moves real variables, and integers with many values."""
+    levels = np.array(space.levels)
+    free = np.flatnonzero(~space.unordered & ((levels == 0) | (levels > 20)))
+    free = rng.permutation(free)[:MOVED_VARIABLES]
+    if not len(free):
+        return child[None]
+    radius = rng.choice(RADII)
+    unit = radius / 3
+    safety = SAFETY * rng.uniform(0.3, 1.7)
+    seen: dict[bytes, Array] = {}
+    path = []
+
+    def table(move: Array) -> Array:
+        """Rows: the loss, then each limit's margin. Columns: the value, then its slope in each variable."""
+        if move.tobytes() not in seen:
+            points = np.tile(child, (len(free) + 1, 1))
+            points[:, free] += unit * move
+            nudges = np.where(points[0, free] > 0.5, -_NUDGE, _NUDGE)
+            points[np.arange(1, len(free) + 1), free] += nudges
+            verdict = judge(points.clip(0, 1))
+            rows = np.vstack([-verdict.promise, verdict.slacks - judge.reserves(verdict, safety)])
+            rows[:, 1:] = (rows[:, 1:] - rows[:, :1]) * (unit / nudges)
+            seen[move.tobytes()] = rows
+            path.append(points[0])
+            if len(path) > STEPS:
+                raise StopIteration
+        return seen[move.tobytes()]
+
+    start = np.zeros(len(free))
+    scales = np.maximum(np.linalg.norm(table(start)[:, 1:], axis=1), 1e-3)[:, None]
+    scales[0] = np.sqrt(scales[0]) * STIFF
+    limits = {
+        "type": "ineq",
+        "fun": lambda move: (table(move) / scales)[1:, 0],
+        "jac": lambda move: (table(move) / scales)[1:, 1:],
+    }
+    lows, highs = np.maximum(-radius, -child[free]), np.minimum(radius, 1 - child[free])
+    try:
+        minimize(
+            lambda move: table(move)[0, 0] / scales[0, 0],
+            start,
+            jac=lambda move: table(move)[0, 1:] / scales[0, 0],
+            method="SLSQP",
+            bounds=np.column_stack([lows, highs]) / unit,
+            constraints=[limits] if len(scales) > 1 else [],
+            options={"ftol": 1e-3},
+        )
+    except StopIteration:
+        pass
+    # A step along a curved limit ends a little outside it, so points short of the last one stand too.
+    return space.snap(np.vstack([*path, child + np.array([[0.5], [0.8], [0.95]]) * (path[-1] - child)]))
+
+
+STIFF = 3.0

@@ -1,0 +1,80 @@
+"""Monotone changes of an output's scale, under which it may be easier to model.
+
+Stresses and deflections span orders of magnitude, margins have a long tail on one side, and a solver now
+and then returns an absurd number. The likelihood picks among these warps, output by output.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+_POWERS = (0.0, -1.0, 0.5, -0.5)
+_SHIFTS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
+"""How far beyond the data a logarithm's origin lies, in distances from that end to the median."""
+_WAISTS = (0.3, 3.0)
+_TINY, _HUGE = 1e-100, 1e100
+
+
+@dataclass(frozen=True, slots=True)
+class Warp:
+    """With ``v = (y - origin) / unit``: the Box-Cox `power` of v, or its arsinh if `power` is None.
+
+    A negative `unit` mirrors the warp. Every warp increases with y.
+    """
+
+    origin: float
+    unit: float
+    power: float | None = 1.0
+
+    def forward(self, values: Array) -> Array:
+        """Values outside the warp's domain, as a constraint's limit may be, go far beyond all others."""
+        v = ((values - self.origin) / self.unit).clip(-_HUGE, _HUGE)
+        if self.power is None:
+            return np.arcsinh(v)
+        if self.power == 1:
+            return v
+        v = np.maximum(v, _TINY)
+        bent: Array = np.log(v) if self.power == 0 else (v**self.power - 1) / self.power
+        return bent if self.unit > 0 else -bent
+
+    def backward(self, warped: Array) -> Array:
+        if self.power == 1:
+            return self.origin + self.unit * warped
+        bent = warped if self.unit > 0 else -warped
+        if self.power is None:
+            v = np.sinh(bent.clip(-60, 60))
+        elif self.power == 0:
+            v = np.exp(np.minimum(bent, 60))
+        else:
+            v = np.maximum(1 + self.power * bent, 1e-12) ** (1 / self.power)
+        return self.origin + self.unit * v
+
+    def log_slope(self, values: Array) -> float:
+        """The sum of the slope's logarithms, which makes likelihoods under different warps comparable."""
+        total = -len(values) * np.log(abs(self.unit))
+        v = ((values - self.origin) / self.unit).clip(-_HUGE, _HUGE)
+        if self.power is None:
+            total -= 0.5 * np.log1p(v * v).sum()
+        elif self.power != 1:
+            total += (self.power - 1) * np.log(np.maximum(v, _TINY)).sum()
+        return float(total)
+
+
+def warps_for(values: Array) -> list[Warp]:
+    """The warps worth trying on these values. The first only shifts and scales."""
+    levels = np.unique(values)
+    low, middle, high = float(levels[0]), float(levels[len(levels) // 2]), float(levels[-1])
+    warps = [Warp(middle, high - low or abs(middle) or 1.0)]
+    if len(levels) < 5:
+        return warps
+    if low > 0 or high < 0:
+        warps += [Warp(0.0, middle, power) for power in _POWERS]
+    for end in (low, high):
+        # A logarithm spreads the values at its end, and a plateau there would earn likelihood for nothing.
+        if (values == end).sum() <= 1 + len(values) // 4:
+            warps += [Warp(end - shift * (middle - end), middle - end, 0.0) for shift in _SHIFTS]
+    spread = float(levels[3 * len(levels) // 4] - levels[len(levels) // 4])
+    return warps + [Warp(middle, waist * spread, None) for waist in _WAISTS]
