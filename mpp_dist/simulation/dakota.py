@@ -1,0 +1,117 @@
+"""The files of Dakota's driver protocol, so that an existing driver runs unchanged."""
+
+import re
+import reprlib
+from pathlib import Path
+
+from mpp_dist.evaluation import DIGITS, Trial, Value
+from mpp_dist.simulation.job import DakotaLayout, SimulationError
+from mpp_dist.simulation.readers.numbers import looks_numeric, parse_number
+from mpp_dist.simulation.readers.pick import Reading
+from mpp_dist.simulation.readers.text import read_whole
+
+PARAMETERS_FILE = "params.in"
+RESULTS_FILE = "results.out"
+
+_DERIVATIVES = re.compile(r"\[[^\[\]]*\]")
+_FAIL = re.compile(r"fail(?:ed|ure)?\W*", re.IGNORECASE)
+
+
+def parameters(layout: DakotaLayout, trial: Trial) -> str:
+    """The parameters file, in Dakota's columns. Dakota's own reals have 16 digits, which CalculiX cuts."""
+    reals = layout.variables[: layout.continuous]
+
+    def count(standard: str, aprepro: str, number: int) -> tuple[str, Value]:
+        return f"DAKOTA_{aprepro}" if layout.aprepro else standard, number
+
+    entries = [
+        count("variables", "VARS", len(layout.variables)),
+        *((name, trial.design[name]) for name in layout.variables),
+        count("functions", "FNS", len(layout.responses)),
+        *((f"ASV_{number}:{name}", 1) for number, name in enumerate(layout.responses, 1)),
+        count("derivative_variables", "DER_VARS", len(reals)),
+        *((f"DVV_{number}:{name}", number) for number, name in enumerate(reals, 1)),
+        count("analysis_components", "AN_COMPS", 0),
+        count("eval_id", "EVAL_ID", trial.id),
+        count("metadata", "METADATA", 0),
+    ]
+    return "".join(_line(label, value, layout.aprepro) for label, value in entries)
+
+
+def _line(label: str, value: Value, aprepro: bool) -> str:
+    if isinstance(value, bool):
+        value = str(value).lower()
+    text = f"{value:.{DIGITS - 1}e}" if isinstance(value, float) else str(value)
+    if not aprepro:
+        return f"{'':21}{text:>22} {label}\n"
+    # Dakota pads the opening quote, not the string.
+    text = f'{"":21}"{text}"' if isinstance(value, str) else f"{text:>22}"
+    return f"{'':20}{{ {label:<15} = {text} }}\n"
+
+
+def read_results(layout: DakotaLayout, directory: Path) -> dict[str, Reading]:
+    """Values by label when the labels are the study's names, and else by position."""
+    if not (directory / RESULTS_FILE).is_file():
+        raise SimulationError(f"missing file {RESULTS_FILE}: the driver must write its second argument")
+    entries = _entries(read_whole(directory / RESULTS_FILE, RESULTS_FILE), layout.responses)
+    labels = [label for _, label, _ in entries]
+    names = _names(labels, layout.responses)
+    readings = {}
+    for name, (token, _, line) in zip(names, entries, strict=True):
+        origin = f"{RESULTS_FILE}, line {line}"
+        try:
+            readings[name] = Reading(parse_number(token), origin)
+        except ValueError as error:
+            if name in layout.responses:
+                raise SimulationError(f"bad number for output {name!r}: {error} ({origin})") from None
+    readings.pop("", None)
+    return readings
+
+
+def _entries(text: str, responses: tuple[str, ...]) -> list[tuple[str, str, int]]:
+    """Each value's token, label and line."""
+    if text.lstrip()[:4].lower() == "fail":
+        raise _reported(text)
+    # Some drivers write gradients in [ ] and Hessians in [[ ]], whether or not they were asked for.
+    for _ in range(2):
+        text = _DERIVATIVES.sub(lambda found: " " + "\n" * found[0].count("\n"), text)
+    entries: list[tuple[str, str, int]] = []
+    for number, line in enumerate(text.split("\n"), 1):
+        for token in line.split():
+            if _FAIL.fullmatch(token) and token not in responses:
+                raise _reported(line[line.index(token) :])
+            is_word = (token[0].isalpha() or token[0] == "_") and not looks_numeric(token)
+            if entries and not entries[-1][1] and (is_word or token in responses):
+                entries[-1] = (entries[-1][0], token, entries[-1][2])
+            elif looks_numeric(token):
+                entries.append((token, "", number))
+            else:
+                raise SimulationError(
+                    f"bad number: {reprlib.repr(token)} stands where a value should "
+                    f"({RESULTS_FILE}, line {number})"
+                )
+    return entries
+
+
+def _reported(text: str) -> SimulationError:
+    return SimulationError(f"the driver reported a failure: {text.strip()[:400]}")
+
+
+def _names(labels: list[str], responses: tuple[str, ...]) -> list[str]:
+    """The output that each value is."""
+    by_case = {name.casefold(): name for name in responses}
+    labels = [label if label in responses else by_case.get(label.casefold(), label) for label in labels]
+    if all(labels.count(name) == 1 for name in responses):
+        return labels
+    if len(labels) != len(responses):
+        amount = "few" if len(labels) < len(responses) else "many"
+        raise SimulationError(
+            f"too {amount} values in {RESULTS_FILE}: {len(labels)}, expected {', '.join(responses)}"
+        )
+    for label, name in zip(labels, responses, strict=True):
+        if label in responses and label != name:
+            raise SimulationError(
+                f"ambiguous labels in {RESULTS_FILE}: {label!r} stands where {name!r} should; "
+                f"label every value, or write them in the order {', '.join(responses)}"
+            )
+    return list(responses)

@@ -1,0 +1,93 @@
+"""What a slot's processes know of the study: plain data, so that they need no pydantic."""
+
+from dataclasses import dataclass, field
+
+from mpp_dist.errors import MppError
+
+DESIGN_FILE = "design.json"
+RESULTS_FILE = "results.json"
+LOG_FILE = "mpp.log"
+
+
+class SimulationError(MppError):
+    """This attempt has failed. The message is the evaluation's reason, and starts with the cause."""
+
+
+@dataclass(frozen=True)
+class Reader:
+    """An `[outputs]` entry that says where its number is. `OutputSource` has checked the fields."""
+
+    file: str | None = None
+    path: str | None = None
+    regex: str | None = None
+    column: int | str | None = None
+    after: str | None = None
+    where: dict[str, float] = field(default_factory=dict)
+    row: int | str | None = None
+    last: int | None = None
+    absolute: bool = False
+    factor: float = 1.0
+
+
+@dataclass(frozen=True)
+class DakotaLayout:
+    """Names in the order of Dakota's files. The first `continuous` variables are the real ones."""
+
+    aprepro: bool
+    variables: tuple[str, ...]
+    continuous: int
+    responses: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Case:
+    """A folder to reproduce in each work directory. Names are relative to it."""
+
+    folder: str
+    folders: tuple[str, ...]
+    copied: tuple[str, ...]
+    templates: tuple[str, ...]
+    linked: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Job:
+    """The simulation. Paths are absolute, references to Python files included."""
+
+    folder: str
+    function: str | bytes | None
+    """A reference, or a pickled callable."""
+    command: str | None
+    parser: str | None
+    import_paths: tuple[str, ...]
+    sources: dict[str, bytes] = field(repr=False)
+    """The user's Python files as they were at the run's start."""
+    case: Case | None
+    stdin: str | None
+    env: dict[str, str]
+    cores: int
+    required: tuple[str, ...]
+    readers: dict[str, Reader]
+    plausible: dict[str, tuple[float | None, float | None]]
+    reads_results_file: bool
+    dakota: DakotaLayout | None
+    require: tuple[str, ...]
+    forbid: tuple[str, ...]
+    exit_codes: tuple[int, ...]
+    timeout: float | None
+    load_timeout: float
+    retries: int
+    keep: str
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A job on one host. The job's paths are that host's, and its `env` is expanded."""
+
+    job: Job
+    scratch: str
+    worker: str
+    snapshot: str = ""
+    """The case as it was at the run's start, without its linked files."""
+    link_stamps: dict[str, tuple[int, int]] = field(default_factory=dict)
+    """Each linked file's size and time of change."""

@@ -1,0 +1,201 @@
+"""Finding and ending a tree of processes, and noticing signals."""
+
+import contextlib
+import ctypes
+import os
+import select
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
+
+GRACE = 2.0
+"""Seconds from SIGTERM to SIGKILL, in which mpirun and licence clients clean up."""
+STOP_SIGNALS = tuple(
+    signal.Signals[f"SIG{name}"] for name in ("TERM", "INT", "HUP", "QUIT", "USR1", "USR2", "XCPU")
+)
+"""What batch systems send to a job that they are about to end."""
+
+LIBC = ctypes.CDLL(None)
+_PR_SET_CHILD_SUBREAPER = 36
+_UNKILLABLE_AFTER = 5.0
+
+
+class Signals:
+    """Turns signals into a readable descriptor, so that one `select` waits for everything."""
+
+    def __init__(self) -> None:
+        self.stop: int | None = None
+        self._reader, self._writer = os.pipe()
+        os.set_blocking(self._writer, False)
+        signal.set_wakeup_fd(self._writer, warn_on_full_buffer=False)
+        for number in (*STOP_SIGNALS, signal.SIGCHLD):
+            signal.signal(number, self._note)
+
+    def _note(self, number: int, _frame: object) -> None:
+        if number != signal.SIGCHLD:
+            self.stop = number
+
+    def fileno(self) -> int:
+        return self._reader
+
+    def clear(self) -> None:
+        os.read(self._reader, 4096)
+
+    def close(self) -> None:
+        signal.set_wakeup_fd(-1)
+        for number in (*STOP_SIGNALS, signal.SIGCHLD):
+            signal.signal(number, signal.SIG_DFL)
+        os.close(self._reader)
+        os.close(self._writer)
+
+
+def readable(sources: Sequence[Any], seconds: float | None = None) -> list[Any]:
+    """Wait until one of these descriptors, or objects that have one, can be read."""
+    return select.select(sources, [], [], seconds)[0]
+
+
+def fork(main: Callable[[], None]) -> int:
+    """Run `main` in a child with a session of its own, which never returns into the caller's code."""
+    if pid := os.fork():
+        return pid
+    try:
+        os.setsid()
+        main()
+        os._exit(0)
+    except BaseException:
+        traceback.print_exc()
+    finally:
+        os._exit(1)
+
+
+def adopt_orphans() -> None:
+    """Become the parent of descendants that lose theirs, so that neither setsid nor a daemon escapes."""
+    if sys.platform == "linux":
+        LIBC.prctl(_PR_SET_CHILD_SUBREAPER, *map(ctypes.c_ulong, (1, 0, 0, 0)))
+
+
+def reap() -> dict[int, int]:
+    """Exit codes of the children that have ended, by pid; negative for a signal."""
+    ended = {}
+    with contextlib.suppress(ChildProcessError):
+        while (child := os.waitpid(-1, os.WNOHANG))[0]:
+            ended[child[0]] = os.waitstatus_to_exitcode(child[1])
+    return ended
+
+
+def has_children() -> bool:
+    """One system call, where a look at the process table takes milliseconds. A zombie counts."""
+    if sys.platform != "linux":
+        return bool(Descendants()())
+    try:
+        os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
+    except ChildProcessError:
+        return False
+    return True
+
+
+class _Entry(NamedTuple):
+    parent: int
+    name: str
+    alive: bool
+
+
+class Descendants:
+    """Call it for the names of this process's living descendants, by pid, without those that it `spares`.
+
+    It remembers which processes are strangers, so use one only for moments: pids are given out again.
+    """
+
+    def __init__(self, spares: Collection[int] = (), *, with_their_trees: bool = False) -> None:
+        self._spared = spares
+        self._strangers = {0, *(spares if with_their_trees else ())}
+
+    def __call__(self) -> dict[int, str]:
+        if sys.platform != "linux":
+            return self._ask_psutil()
+        if not has_children():
+            return {}
+        ours = {os.getpid(): _Entry(0, "", False)}
+        seen: set[int] = set()
+        # A process may fork and end while we look, so look again for newcomers.
+        for _ in range(3):
+            new = {int(name) for name in os.listdir("/proc") if name.isdecimal()} - seen  # noqa: PTH208
+            for pid in sorted(new - self._strangers):
+                self._place(pid, ours)
+            seen |= new
+            if not new:
+                break
+        return {pid: entry.name for pid, entry in ours.items() if entry.alive and pid not in self._spared}
+
+    def _place(self, pid: int, ours: dict[int, _Entry]) -> bool:
+        """Sort a process among `ours` or the strangers. False if it has gone."""
+        orphaned = False
+        while pid not in ours and pid not in self._strangers:
+            if (entry := _look_up(pid)) is None:
+                return False
+            if not self._place(entry.parent, ours) and not orphaned:
+                orphaned = True  # Its parent has just ended, so it has a new one.
+            elif entry.parent in ours:
+                ours[pid] = entry
+            else:
+                self._strangers.add(pid)
+        return True
+
+    def _ask_psutil(self) -> dict[int, str]:
+        import psutil
+
+        found = {}
+        for child in psutil.Process().children():
+            with contextlib.suppress(psutil.Error):
+                for process in (
+                    [] if child.pid in self._strangers else [child, *child.children(recursive=True)]
+                ):
+                    if process.pid not in self._spared and process.status() != psutil.STATUS_ZOMBIE:
+                        found[process.pid] = process.name()
+        return found
+
+
+def end(find: Callable[[], Collection[int]], pause: Callable[[float], object], grace: float = GRACE) -> None:
+    """SIGTERM to what `find` gives, then SIGKILL until it gives nothing. `pause` passes the time between."""
+    # SIGCONT, because a stopped process would not act on the first.
+    send(alive := find(), signal.SIGTERM, signal.SIGCONT)
+    started = time.monotonic()
+    while alive and (waited := time.monotonic() - started) < grace + _UNKILLABLE_AFTER:
+        if waited >= grace:
+            send(alive, signal.SIGKILL)
+        pause(min(0.1, 0.005 + waited / 4))
+        alive = find()
+
+
+def send(pids: Collection[int], *numbers: int) -> None:
+    for number in numbers:
+        for pid in pids:
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.kill(pid, number)
+
+
+def signal_name(number: int) -> str:
+    try:
+        return f"{signal.Signals(number).name} ({signal.strsignal(number)})"
+    except ValueError:
+        return f"signal {number}"
+
+
+def _look_up(pid: int) -> _Entry | None:
+    try:
+        descriptor = os.open(f"/proc/{pid}/stat", os.O_RDONLY)
+        try:
+            line = os.read(descriptor, 1024)
+        finally:
+            os.close(descriptor)
+    except OSError:
+        return None
+    name, _, rest = line.partition(b"(")[2].rpartition(b") ")
+    if len(fields := rest.split(maxsplit=18)) < 19:
+        return None
+    # A process whose first thread has ended shows as a zombie while its other threads run on.
+    alive = fields[0] not in b"ZX" or int(fields[17]) > 1
+    return _Entry(int(fields[1]), name.decode(errors="replace"), alive)

@@ -1,0 +1,175 @@
+"""A worker's handle on its slots. Nothing of the user's runs in the process that holds it."""
+
+import contextlib
+import os
+import pickle
+import socket
+import subprocess
+import sys
+import threading
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from mpp_dist.evaluation import Outcome, Trial
+from mpp_dist.simulation.channel import Channel, Message
+from mpp_dist.simulation.host import UnfitError, install
+from mpp_dist.simulation.package import Package
+from mpp_dist.simulation.store import Store
+
+__all__ = ["Account", "Simulator", "UnfitError"]
+
+_BOOTSTRAP = (
+    "import sys; sys.path.insert(0, sys.argv[1]); import mpp_dist; del sys.path[0]; "
+    "from mpp_dist.simulation import nursery; nursery.main(*map(int, sys.argv[2:]))"
+)
+_CLOSE_SECONDS = 15.0
+
+
+@dataclass(frozen=True)
+class Account:
+    """What `mpp check` shows beyond the outcome."""
+
+    origins: dict[str, tuple[float | None, str]] = field(default_factory=dict)
+    """For each output, the number if it was read from a file, and where it came from or why not."""
+    left_running: list[str] = field(default_factory=list)
+    """Programs that outlived the command, and were ended."""
+    unchanged: list[str] = field(default_factory=list)
+    """Files of the case that the parser opened and the simulation had not written."""
+
+
+class Simulator:
+    """Runs trials from any number of threads. Slots are made on demand, and reused.
+
+    Raises UnfitError if this host lacks the study's files or the command's programs.
+    """
+
+    def __init__(self, package: Package, store: Store, *, worker: str) -> None:
+        self._setup = install(package, store, worker)
+        self._store = store
+        self._lock = threading.Lock()
+        self._nursery: tuple[subprocess.Popen[bytes], socket.socket] | None = None
+        self._slots: set[Channel] = set()
+        self._idle: list[Channel] = []
+        self._closed = False
+
+    def verify(self) -> None:
+        """Load the user's function and parser in one slot. Raises UnfitError if that fails."""
+        reply = self._request({})
+        if "unfit" in reply:
+            error = UnfitError(reply["unfit"])
+            error.log = reply["log"]
+            raise error
+
+    def run(self, trial: Trial) -> Outcome:
+        """Simulate a trial, unless the store has its outcome. The outcome is in the store on return.
+
+        Raises InterruptedError if the slot was closed or signalled, and OSError if our own files can't be
+        written. Neither is an outcome.
+        """
+        return self._simulate(trial, explain=False)[0]
+
+    def explain(self, trial: Trial) -> tuple[Outcome, Account]:
+        """Like `run`, and also say how the outputs were found."""
+        return self._simulate(trial, explain=True)
+
+    def close(self) -> None:
+        """End every slot's processes, and wait until they have gone."""
+        with self._lock:
+            self._closed = True
+            nursery = self._nursery
+            # Unlike closing, this reaches the other end while a thread reads or a fork holds a copy.
+            for connection in [slot.socket for slot in self._slots] + ([nursery[1]] if nursery else []):
+                with contextlib.suppress(OSError):
+                    connection.shutdown(socket.SHUT_WR)
+            while self._idle:
+                self._drop(self._idle.pop())
+        if nursery:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                nursery[0].wait(_CLOSE_SECONDS)
+            nursery[1].close()
+
+    def _simulate(self, trial: Trial, *, explain: bool) -> tuple[Outcome, Account]:
+        try:
+            reply = self._request({"id": trial.id, "design": trial.design, "explain": explain})
+        except InterruptedError:
+            if outcome := self._store.outcome_of(trial):
+                return outcome, Account()
+            raise
+        return Outcome(**reply["outcome"]), Account(**reply["account"])
+
+    def _request(self, request: Message) -> Message:
+        slot = self._take_slot()
+        try:
+            slot.send(request)
+            reply = slot.receive()
+        except BaseException as error:
+            with self._lock:
+                self._drop(slot)
+            if isinstance(error, EOFError):
+                why = "the simulator was closed" if self._closed else "its supervisor was ended from outside"
+                raise InterruptedError(f"the simulation was interrupted: {why}") from None
+            raise
+        with self._lock:
+            if self._closed:
+                self._drop(slot)
+            else:
+                self._idle.append(slot)
+        if "os_error" in reply:
+            raise OSError(*reply["os_error"])
+        return reply
+
+    def _take_slot(self) -> Channel:
+        with self._lock:
+            if self._closed:
+                raise InterruptedError("the simulation was interrupted: the simulator was closed")
+            while self._idle:
+                if _is_open((slot := self._idle.pop()).socket):
+                    return slot
+                self._drop(slot)
+            if self._nursery is None or not _is_open(self._nursery[1]):
+                self._nursery = self._start_nursery()
+            ours, theirs = socket.socketpair()
+            # If the nursery has just died, the slot reads as ended, which is reported like any other.
+            with theirs, contextlib.suppress(ConnectionError):
+                socket.send_fds(self._nursery[1], [b"+"], [theirs.fileno()])
+            self._slots.add(slot := Channel(ours))
+            return slot
+
+    def _drop(self, slot: Channel) -> None:
+        self._slots.discard(slot)
+        slot.socket.close()
+
+    def _start_nursery(self) -> tuple[subprocess.Popen[bytes], socket.socket]:
+        if self._nursery:
+            self._nursery[1].close()
+            self._nursery[0].poll()
+        job = self._setup.job
+        ours, theirs = socket.socketpair()
+        ours.settimeout(None)
+        arguments = [str(Path(__file__).parents[2]), str(theirs.fileno()), str(os.getpid())]
+        with theirs:
+            process = subprocess.Popen(
+                # -P: a file in the current folder must not hide a module that we import.
+                [sys.executable, "-P", "-u", "-c", _BOOTSTRAP, *arguments],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                pass_fds=[theirs.fileno()],
+                # A function needs LD_LIBRARY_PATH and the like from the start. A solver's could break Python.
+                env=os.environ | job.env if job.function else None,
+                start_new_session=True,
+            )
+        assert process.stdin is not None
+        with contextlib.suppress(BrokenPipeError), process.stdin:
+            pickle.dump(self._setup, process.stdin)
+        return process, ours
+
+
+def _is_open(connection: socket.socket) -> bool:
+    """Whether the other end of a silent socket is still there."""
+    try:
+        connection.recv(1, socket.MSG_DONTWAIT | socket.MSG_PEEK)
+    except BlockingIOError:
+        return True
+    except OSError:
+        pass
+    return False

@@ -1,0 +1,73 @@
+"""Filling a fresh work directory: the case, its templates, and the design."""
+
+import json
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+
+from mpp_dist.evaluation import Trial
+from mpp_dist.simulation import dakota
+from mpp_dist.simulation.job import DESIGN_FILE, Case, Setup, SimulationError
+
+TEMPLATE_SUFFIX = ".j2"
+
+
+class Workdir:
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._job = job = setup.job
+        self._case = job.case or Case("", (), (), (), ())
+        self._snapshot = Path(setup.snapshot)
+        self._templates = {}
+        self._command = None
+        if self._case.templates or "{" in (job.command or ""):
+            from mpp_dist.simulation.templates import CommandTemplate, FileTemplate
+
+            for name in self._case.templates:
+                self._templates[name] = FileTemplate(name, (self._snapshot / name).read_bytes())
+            self._command = CommandTemplate(job.command or "")
+
+    def fill(self, directory: Path, trial: Trial) -> None:
+        for name in self._case.folders:
+            (directory / name).mkdir()
+        for name in self._case.copied:
+            shutil.copy2(self._snapshot / name, directory / name)
+        for name in self._case.linked:
+            (directory / name).symlink_to(Path(self._case.folder, name))
+        for name, template in self._templates.items():
+            rendered = directory / name.removesuffix(TEMPLATE_SUFFIX)
+            rendered.write_bytes(template.render(trial, self._job.cores))
+            shutil.copymode(self._snapshot / name, rendered)
+        (directory / DESIGN_FILE).write_text(json.dumps(trial.design, indent=2) + "\n")
+        if self._job.dakota:
+            text = dakota.parameters(self._job.dakota, trial)
+            (directory / dakota.PARAMETERS_FILE).write_text(text, encoding="utf-8")
+
+    def command(self, trial: Trial) -> str:
+        return self._command.render(trial, self._job.cores) if self._command else self._job.command or ""
+
+    def check_links(self) -> None:
+        """Every trial shares a linked file, so after a change to one no result can be trusted."""
+        for name, before in self._setup.link_stamps.items():
+            if stamp(Path(self._case.folder, name)) != before:
+                raise SimulationError(
+                    f"linked file changed during the run: {name}; if the solver writes to it, "
+                    "restore it and take it out of simulation.link"
+                )
+
+    def unchanged(self, directory: Path, paths: Iterable[str]) -> list[str]:
+        """Those of `paths` that came from the case, and that the simulation did not write."""
+        wanted = {(directory / path).resolve() for path in list(paths)}
+        if not wanted:
+            return []
+        copies = [name for name in self._case.copied if (directory / name).resolve() in wanted]
+        return [name for name in copies if stamp(directory / name) == stamp(self._snapshot / name)]
+
+
+def stamp(path: Path) -> tuple[int, int]:
+    """A file's size and time of change."""
+    try:
+        status = path.stat()
+    except OSError:
+        return (-1, -1)
+    return (status.st_size, status.st_mtime_ns)
