@@ -44,7 +44,7 @@ class _Brood:
 class PaperBreeder:
     """Breeds every child that some hunts could need at once, trial by trial and hunt by hunt.
 
-    That is fast, and a design that two hunts breed gets the earlier position, whichever hunt reaches it first.
+    That is fast, and a design that two hunts breed gets the earlier position, whichever reaches it first.
     """
 
     def __init__(

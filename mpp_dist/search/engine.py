@@ -47,9 +47,9 @@ class Step:
 class Search:
     """One search, for a caller that keeps a journal. `Optimizer` is the same without one.
 
-    `ask` plans moves, which takes breeding, and applies them, which doesn't. A step's notes are those moves, so
-    `replay` changes the state by the very code that `ask` does. Designs and evaluations that are passed in are
-    kept, not copied.
+    `ask` plans moves, which takes breeding, and applies them, which doesn't. A step's notes are those moves,
+    so `replay` changes the state by the very code that `ask` does. Evaluations that are passed in are kept,
+    not copied.
     """
 
     def __init__(
@@ -113,7 +113,7 @@ class Search:
 
     @property
     def archive(self) -> list[Evaluation]:
-        """The elites, best first objective first. They are infeasible only while nothing feasible is known."""
+        """The elites, best first objective first; infeasible only while nothing feasible is known."""
         habitat = self._habitat
         if not habitat.populated:
             elites = habitat.elite_with(self._ledger.all_prey())

@@ -55,10 +55,13 @@ class Evolution:
         chance, side, uniform = rng.random((3, *points.shape))
         size = settings.mutation_scale * mutation_size(uniform, progress, settings.mutation_exponent)
         if self._has_discrete:
-            # Late in a run eq. 8's steps are too short to reach the next integer.
+            # Late in a run, eq. 8's steps are too short to reach the next integer.
+            points = np.where(space.discrete, space.snap(points), points)
             size = np.maximum(size, space.least_step(points))
         moved = self._confine(np.where(side < 0.5, points - size, points + size))
         if self._has_discrete:
+            # A choice has no neighbours, and an integer that a bound holds back has none on that side.
+            stuck = space.unordered | (space.discrete & (space.snap(moved) == points))
             another = (points + (1 + np.floor(uniform * (self._levels - 1))) / self._levels) % 1.0
-            moved = np.where(space.unordered, another, moved)
+            moved = np.where(stuck, another, moved)
         return np.where(chance < settings.mutation_probability, moved, points)

@@ -9,7 +9,7 @@ from mpp_dist.search.elitism import best, elite
 from mpp_dist.search.hunt import Hunt
 from mpp_dist.search.lattice import Lattice, shape
 from mpp_dist.search.method import Method, Sizes
-from mpp_dist.search.prey import Prey, Scales, Vector, dominates
+from mpp_dist.search.prey import Prey, Scales, Vector, dominates, non_dominated
 from mpp_dist.search.qualification import kills, qualifies, window
 from mpp_dist.search.streams import StableStream
 from mpp_dist.search_settings import SearchSettings
@@ -91,14 +91,15 @@ class Habitat:
         self.generation += 1
         stream = StableStream(self._seed, "generation", self.generation)
         prey = self.lattice.prey
-        self.archive = self.elite_with([])
+        leaders = non_dominated(prey, self.scales)
+        self.archive = elite([*self.archive, *leaders], self._settings.archive_size, self.scales)
 
         # Section 2.6: fewer than half of the prey may give way to elites.
-        looked_at = stream.sample(
-            list(range(len(prey))), min(self._settings.elites_returned, (len(prey) - 1) // 2)
-        )
-        for place in [p for p in looked_at if any(dominates(other, prey[p], self.scales) for other in prey)]:
-            prey[place] = self.archive[stream.below(len(self.archive))]
+        count = min(self._settings.elites_returned, (len(prey) - 1) // 2)
+        safe = {member.id for member in leaders}
+        for place in stream.sample(list(range(len(prey))), count):
+            if prey[place].id not in safe:
+                prey[place] = self.archive[stream.below(len(self.archive))]
 
         if self._settings.prey_relocation and self.generation % max(1, len(prey) // predators) == 0:
             prey[:] = stream.sample(prey, len(prey))  # section 2.7

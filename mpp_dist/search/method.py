@@ -25,7 +25,7 @@ class Sizes:
 
 @dataclass(frozen=True, slots=True)
 class Quarry:
-    """The hunt that needs a child: its predator's weights, its four prey from the strongest, and its trials so far."""
+    """The hunt that needs a child: its weights, its four prey from the strongest, and its trials so far."""
 
     weights: Vector
     locality: Sequence[Prey]
@@ -34,11 +34,11 @@ class Quarry:
 
 @dataclass(frozen=True, slots=True)
 class Situation:
-    """All that a guide may know when it chooses a design. Under `generational`, none of it depends on arrival.
+    """All that a guide may know when it chooses. Under `generational`, none of it depends on arrival.
 
     Attributes:
-        evaluations: what every hunt sees, failures included. Each call's list begins with the last call's, so a
-            guide can keep a model of it. Read it during the call only, and never change it.
+        evaluations: what every hunt sees, failures included. Each call's list begins with the last call's,
+            so a guide can keep a model of it. Read it during the call only, and never change it.
         own: this hunt's results that are not in `evaluations` yet; always empty under `async`.
         pending: designs that are being simulated, or whose results this hunt may not see.
         archive: the elites; empty until the lattice is filled.
@@ -46,8 +46,8 @@ class Situation:
         progress: the share of the budget that is spent.
         rng: a stream keyed by the seed and this trial's place in the run.
         allowed: whether a design may be proposed: new, valid and, for a retry under `generational`, this
-            hunt's to take, which about one design in `predators` is. It calls the user's `valid`, so ask about
-            the best candidates first.
+            hunt's to take, which about one design in `predators` is. It calls the user's `valid`, so ask
+            about the best candidates first.
     """
 
     evaluations: Sequence[Evaluation]
@@ -79,8 +79,8 @@ class Method:
             and with the lattice after each generation.
         fitness: ranks a locality.
         guide: chooses each child, and each start design beyond the first `Sizes.start`. When it is absent,
-            returns None or raises, the paper's breeding or the Sobol sequence stands in. It may cache, but its
-            answer must follow from the `Situation` alone, or a resumed run would differ.
+            returns None or raises, the paper's breeding or the Sobol sequence stands in. It may cache, but
+            its answer must follow from the `Situation` alone, or a resumed run would differ.
     """
 
     sizes: Callable[[int], Sizes]

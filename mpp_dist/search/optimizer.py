@@ -20,7 +20,7 @@ from mpp_dist.search_settings import SearchSettings
 class Optimizer:
     """Proposes designs and hears their results, with no Dask, files or clock.
 
-    >>> problem = Problem(variables={"x": {"min": -1, "max": 2}}, objectives={"a": "minimize", "b": "minimize"})
+    >>> problem = Problem({"x": {"min": -1, "max": 2}}, objectives={"a": "minimize", "b": "minimize"})
     >>> optimizer = Optimizer(problem, budget=40, seed=1)
     >>> while not optimizer.done:
     ...     trial = optimizer.ask()
@@ -90,7 +90,7 @@ class Optimizer:
 
     @property
     def done(self) -> bool:
-        """Whether the search has ended and every trial is told. If not, and none is pending, `ask` gives one."""
+        """Whether the search has ended, with every trial told. If not, `ask` gives one or one is pending."""
         return self.stop_reason is not None
 
     @property

@@ -29,7 +29,7 @@ class Prey:
 
 @dataclass(frozen=True, slots=True)
 class Scales:
-    """What makes objectives, and violations, comparable. Every number is finite, and divisors are positive."""
+    """What makes objectives, and violations, comparable. All numbers are finite, and divisors positive."""
 
     origins: Vector
     spans: Vector

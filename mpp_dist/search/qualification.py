@@ -12,10 +12,8 @@ def window(progress: float, initial: float) -> float:
 
 
 def in_hypercube(child: Sequence[float], other: Sequence[float], omega: float) -> bool:
-    for new, old in zip(child, other, strict=True):
-        if abs(new - old) > omega * abs(min(new, old)):  # eq. 9
-            return False
-    return True
+    pairs = zip(child, other, strict=True)
+    return all(abs(new - old) <= omega * abs(min(new, old)) for new, old in pairs)  # eq. 9
 
 
 def qualifies(

@@ -14,7 +14,7 @@ _MOST_TRIES = 100_000
 
 
 class Sampler:
-    """Finds a design that is new and valid. What it finds depends on the ledger's designs, never on results."""
+    """Finds a design that is new and valid. Which one depends on the ledger's designs, never on results."""
 
     def __init__(self, space: Space, ledger: Ledger, seed: int) -> None:
         self._space = space

@@ -74,7 +74,8 @@ class Schedule(ABC):
         settings, spent = self._settings, self._ledger.spent
         section = section_at(spent, budget, settings.sections)
         weights = predator_weights(self.predators, self._objectives, self._seed, section, settings.sections)
-        # Eq. 12 spares localities full of elites, and would spare them all for ever once the prey have converged.
+        # Eq. 12 spares localities full of elites, and would spare them all for ever once the prey have
+        # converged.
         controlled = settings.controlled_killing and self.fruitless < self.predators
         hunts = []
         for cell in self._habitat.lattice.relocate(count, StableStream(self._seed, "relocate", self._visits)):
@@ -220,7 +221,8 @@ class Generational(Schedule):
         return list(self.hunts.values())
 
     def id_for(self, position: int | None) -> int:
-        # Each (trial, predator) has its id set aside. It is taken only after a resume on which numpy draws otherwise.
+        # Each (trial, predator) has its id set aside. It is taken only after a resume on which numpy draws
+        # otherwise.
         if position is not None and self._first_id + position not in self._ledger.keys:
             return self._first_id + position
         return max(self._ledger.highest_id + 1, self._first_id + len(self.hunts) * self._settings.hunt_trials)
@@ -228,7 +230,8 @@ class Generational(Schedule):
     def may_claim(self, hunt: Hunt, key: Key) -> bool:
         if not hunt.children:
             return True
-        # Retries can't see each other, so a hash gives every design to one hunt, and to another next generation.
+        # Retries can't see each other, so a hash gives every design to one hunt, and to another next
+        # generation.
         digest = hashlib.blake2b(repr((self._visits, key)).encode(), digest_size=4).digest()
         return list(self.hunts)[int.from_bytes(digest) % len(self.hunts)] == hunt.number
 

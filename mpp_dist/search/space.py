@@ -86,11 +86,8 @@ class Space:
     def least_step(self, points: Array) -> Array:
         """How far each coordinate must move to reach the next integer or choice; 0 for a real variable."""
         values = np.maximum(self._unwarp(points), 1.0)
-        return (
-            np.where(self._log, np.log1p(1 / np.maximum(values - 0.5, 0.5)), 1.0)
-            / self._extent
-            * self.discrete
-        )
+        steps: Array = np.where(self._log, np.log1p(1 / (values - 0.5)), 1.0)
+        return steps / self._extent * self.discrete
 
     def nth(self, index: int) -> Key:
         """Design number `index` of a finite space, from 0 to ``size - 1``."""
@@ -130,7 +127,8 @@ class Space:
         decimals = np.where(self.discrete, 0, np.minimum(DIGITS - 1 - magnitude, self._finest)).astype(
             np.intp
         )
-        # A whole number over an exact power of ten is the float nearest to that decimal, as `round_real` gives.
+        # A whole number over an exact power of ten is the float nearest to that decimal, as `round_real`
+        # gives.
         powers = _EXACT_POWERS.take(decimals, mode="clip")
         numbers: Array = np.rint(exact * powers) / powers
         for place in zip(*np.nonzero((decimals < 0) | (decimals >= len(_EXACT_POWERS))), strict=True):
