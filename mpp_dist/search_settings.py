@@ -7,7 +7,7 @@ from pydantic import Field, StrictBool, model_validator
 
 from mpp_dist.problem.declared import Declared, InvalidValuesError, Number, Whole
 
-DEFAULT_METHOD = "paper"
+DEFAULT_METHOD = "guided"
 
 _METHOD_DEFAULTS: dict[str, dict[str, Any]] = {"guided": {"schedule": "async", "normalize": True}}
 """Where a method departs from the paper's values below. They are resolved here so that a run records them."""

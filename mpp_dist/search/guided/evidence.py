@@ -7,6 +7,7 @@ import moocore
 import numpy as np
 from numpy.typing import NDArray
 
+from mpp_dist.problem import Problem
 from mpp_dist.search.guided.tuning import distances
 from mpp_dist.search.guided.warps import Array
 
@@ -14,6 +15,8 @@ Rows = NDArray[np.intp]
 
 WINDOW = 1500
 """Of the evaluations off the front, only the first few and this many of the latest are looked at."""
+_ABSURD = 1e7
+"""Times an output's usual size."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,13 @@ class Goals:
     """1 for an objective to minimise, -1 for one to maximise."""
     lows: Array
     highs: Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Goals":
+        constraints, free = problem.constraints, (-np.inf, np.inf)
+        limits = [constraints[name].limits if name in constraints else free for name in problem.output_names]
+        signs = [-1.0 if sense == "maximize" else 1.0 for sense in problem.objectives.values()]
+        return cls(np.array(signs), *np.array(limits).T)
 
     def costs(self, values: Array) -> Array:
         return values[..., : len(self.signs)] * self.signs
@@ -64,7 +74,14 @@ class Evidence:
 
     @cached_property
     def failed(self) -> NDArray[np.bool_]:
-        return np.isnan(self.values[:, 0])
+        """Also true where a simulation reported its failure as an absurd number, like 1e10."""
+        failed: NDArray[np.bool_] = np.isnan(self.values[:, 0])
+        sizes = np.abs(self.values)
+        for column in np.flatnonzero((sizes > _ABSURD).any(axis=0)):
+            levels = np.unique(sizes[~np.isnan(sizes[:, column]), column][:100])
+            if len(levels) > 4:
+                failed |= sizes[:, column] / _ABSURD > max(levels[len(levels) // 2], 1)
+        return failed
 
     @cached_property
     def leaders(self) -> Rows:

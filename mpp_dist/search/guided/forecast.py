@@ -15,9 +15,9 @@ from mpp_dist.search.guided.model import Model
 from mpp_dist.search.guided.tuning import Tuning, tune
 from mpp_dist.search.guided.warps import Array
 
-FIT_SIZE, TUNING_SIZE = 192, 144
+FIT_SIZE, TUNING_SIZE = 192, 128
 """The most evaluations in a fit and in a tuning, whose costs grow with the cube of these."""
-RETUNING_GROWTH = 1.15
+RETUNING_GROWTH = 1.25
 MODELLED_CONSTRAINTS = 32
 BELIEVED = 32
 """Doubt shrinks round this many of the latest pending designs. All of them count as part of the front."""

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from scipy.special import log_ndtr, ndtri
 
-from mpp_dist.search.guided.evidence import Evidence, spread, undominated
+from mpp_dist.search.guided.evidence import WINDOW, Evidence, spread, undominated
 from mpp_dist.search.guided.forecast import Forecast
 from mpp_dist.search.guided.gain import gain_over
 from mpp_dist.search.guided.warps import Array
@@ -16,6 +16,7 @@ MARGINS = (0.1, 0.1, 0.1, 0.3, 1.0, 3.0)
 """The reference point lies one of these shares of the front's extent beyond it: far ones reach for the ends."""
 BOLDNESS = (0.3, 1.0)
 """Doubt about the objectives is multiplied by one of these: low ones refine, high ones explore."""
+FLOORED = 0.9
 FRONT_SIZE = 400
 _LEAST_GAIN = 1e-10
 
@@ -56,12 +57,14 @@ class Judge:
         ideal, nadir, extent = _frame(evidence, front)
         self._reference = nadir + rng.choice(MARGINS) * extent
         self._extent = self._reference - np.minimum(ideal, nadir - extent)
+        floors = _floors(evidence, front) if rng.random() < FLOORED else np.full(len(signs), -np.inf)
+        self._floors = np.maximum((floors - self._reference) / self._extent, -1e6)
         if len(signs) > 2:
             front = front[spread(np.arange(len(front)), FRONT_SIZE)]
         if len(pending):
             mean = forecast.model.mean(pending)
             front = np.vstack([front, self._costs(mean).T[(self._slacks(mean) >= 0).all(axis=0)]])
-        front = np.vstack([(front - self._reference) / self._extent, np.zeros(len(signs))])
+        front = np.vstack([self._scaled(front), np.zeros(len(signs))])
         front = front[undominated(front)]
         self._gain = gain_over(front, rng)
         self._front = front[spread(np.argsort(front[:, 0], kind="stable"), FRONT_SIZE)].T
@@ -72,7 +75,7 @@ class Judge:
         mean, doubt = self._forecast.model.predict(children)
         count = len(self._signs)
         drawn = self._costs(mean[:count, :, None] + doubt[:count, :, None] * self._draws)
-        drawn = ((drawn.T - self._reference) / self._extent).T.clip(-1e6, 1e6)
+        drawn = self._scaled(drawn.T).T
         # Where no draw gains anything, the child that comes nearest to the front is still the best guess.
         shortfall = (drawn[:, :, :1] - self._front[:, None]).min(axis=0).max(axis=1)
         shortfall = np.maximum(np.maximum(shortfall, drawn[:, :, 0].max(axis=0)), 0)
@@ -89,6 +92,9 @@ class Judge:
     def _costs(self, warped: Array) -> Array:
         warps = self._forecast.model.warps
         return np.array([sign * warps[row].backward(warped[row]) for row, sign in enumerate(self._signs)])
+
+    def _scaled(self, costs: Array) -> Array:
+        return np.minimum(np.maximum((costs - self._reference) / self._extent, self._floors), 1e6)
 
     def _slacks(self, mean: Array) -> Array:
         slacks: Array = (self._sides * (mean[self._limited] - self._limits)).clip(-1e9, 1e9)
@@ -111,6 +117,15 @@ def _frame(evidence: Evidence, front: Array) -> tuple[Array, Array, Array]:
     nadir = front.max(axis=0)
     least = usual if len(front) <= 2 * front.shape[1] else 1e-4 * usual
     return ideal, nadir, np.maximum(nadir - ideal, least)
+
+
+def _floors(evidence: Evidence, front: Array) -> Array:
+    """Costs that probably can't be undercut, whatever a smooth model says: zero for one that was never
+    negative, and a best value that several designs share."""
+    costs = evidence.goals.costs(evidence.values[-WINDOW:][~evidence.failed[-WINDOW:]])
+    least = np.minimum(costs.min(axis=0, initial=np.inf), front.min(axis=0, initial=np.inf))
+    shared = (costs - least <= 1e-9 * np.abs(costs[-50:] - least).mean(axis=0)).sum(axis=0) > 2
+    return np.where(shared & (len(least) > 1), least, np.where(least >= 0, 0, -np.inf))
 
 
 @cache

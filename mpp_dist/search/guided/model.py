@@ -46,8 +46,8 @@ class Model:
         self._roots = self._whiteners(self._covariance(self._known, self._known))
         self.warps = []
         centres, variances, coefficients = [], [], []
-        for root, column in zip(self._roots, values.T, strict=True):
-            targets = Targets(column)
+        for root, column, tuning in zip(self._roots, values.T, tunings, strict=True):
+            targets = Targets(column, tuning.warp)
             whitened = targets.columns.T @ root
             best, variance, _ = targets.likeliest(whitened.T)
             self.warps.append(targets.warps[best])
@@ -56,6 +56,12 @@ class Model:
             coefficients.append(root @ whitened[best])
         self._centres, self._variances = np.array(centres)[:, None], np.array(variances)[:, None]
         self._coefficients = np.array(coefficients)[:, :, None]
+
+    @property
+    def noises(self) -> Array:
+        """The variance of each output that the model leaves unexplained."""
+        noises: Array = self._weights[NOISE].ravel() * self._variances.ravel()
+        return noises
 
     def mean(self, points: Array) -> Array:
         """Shape: (outputs, points)."""

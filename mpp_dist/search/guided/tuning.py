@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from scipy.optimize import minimize
 
 from mpp_dist.search.guided.features import Features, Sites, bent
-from mpp_dist.search.guided.warps import Array, Warp, warps_for
+from mpp_dist.search.guided.warps import Array, Kind, Warp, warps_for
 
 MATERN, LINEAR, SQUARES, PRODUCTS, KINKS, OFFSETS, NOISE = range(7)
 _FIRST_WEIGHTS = np.log([0.3, 0.5, 0.1, 0.03, 0.003, 0.03, 1e-4])
@@ -29,13 +29,17 @@ class Tuning:
     bends: Array
     inverse_lengths: Array
     """One for each column of numbers and codes."""
+    warp: Kind
 
 
 class Targets:
     """An output's values under each warp, centred. Shape of `columns`: (values, warps)."""
 
-    def __init__(self, values: Array) -> None:
-        self.warps: list[Warp] = warps_for(values)
+    def __init__(self, values: Array, preferred: Kind | None = None) -> None:
+        """With a `preferred` kind of warp that suits these values, no other is tried."""
+        warps = warps_for(values)
+        self.kinds = [preferred] if preferred in warps else list(warps)
+        self.warps: list[Warp] = [warps[kind] for kind in self.kinds]
         columns = np.column_stack([warp.forward(values) for warp in self.warps])
         self.centres = columns.mean(axis=0)
         self.columns = columns - self.centres
@@ -80,6 +84,7 @@ class Posterior:
 
     def __init__(self, features: Features, sites: Sites, values: Array) -> None:
         self._features, self._sites, self._targets = features, sites, Targets(values)
+        self._warp, self._least = self._targets.kinds[0], np.inf
         self._kinks = sites.kinks(sites)
         self._offsets = sites.codes @ sites.codes.T / max(features.choice_count, 1)
         count = features.numeric_count + features.choice_count
@@ -106,7 +111,7 @@ class Posterior:
         features = self._features
         powers = features.declared_powers - vector[-1] * features.may_be_log + vector[self._powers]
         inverse_lengths = np.exp(-vector[self._lengths])[features.owners]
-        return Tuning(np.exp(vector[: NOISE + 1]), features.bends(powers), inverse_lengths)
+        return Tuning(np.exp(vector[: NOISE + 1]), features.bends(powers), inverse_lengths, self._warp)
 
     def __call__(self, vector: Array) -> tuple[float, Array]:
         features, sites, tuning = self._features, self._sites, self.tuning(vector)
@@ -147,6 +152,8 @@ class Posterior:
         gradient[self._powers], gradient[-1] = by_power, -by_power @ features.may_be_log
 
         penalty, slope = self._prior(vector)
+        if misfit + penalty < self._least:
+            self._warp, self._least = self._targets.kinds[best], misfit + penalty
         return misfit + penalty, gradient + slope
 
     def _prior(self, vector: Array) -> tuple[float, Array]:

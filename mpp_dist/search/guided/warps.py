@@ -11,6 +11,10 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
+Kind = tuple[str, float]
+"""Names a warp apart from the values that it is fitted to."""
+PLAIN: Kind = ("power", 1.0)
+
 _POWERS = (0.0, -1.0, 0.5, -0.5)
 _SHIFTS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 """How far beyond the data a logarithm's origin lies, in distances from that end to the median."""
@@ -63,18 +67,23 @@ class Warp:
         return float(total)
 
 
-def warps_for(values: Array) -> list[Warp]:
-    """The warps worth trying on these values. The first only shifts and scales."""
-    levels = np.unique(values)
-    low, middle, high = float(levels[0]), float(levels[len(levels) // 2]), float(levels[-1])
-    warps = [Warp(middle, high - low or abs(middle) or 1.0)]
+def warps_for(values: Array) -> dict[Kind, Warp]:
+    """The warps worth trying on these values. `PLAIN`, the first, only shifts and scales."""
+    ordered = np.sort(values)
+    # Values that differ by rounding errors alone are one level.
+    resolution = 1e-9 * (ordered[3 * len(values) // 4] - ordered[len(values) // 4])
+    levels = ordered[np.append(True, np.diff(ordered) > resolution)]
+    low, middle, high = float(ordered[0]), float(levels[len(levels) // 2]), float(ordered[-1])
+    warps = {PLAIN: Warp(middle, high - low or abs(middle) or 1.0)}
     if len(levels) < 5:
         return warps
-    if low > 0 or high < 0:
-        warps += [Warp(0.0, middle, power) for power in _POWERS]
-    for end in (low, high):
+    if min(low / middle, high / middle) > 1e-6 if middle else False:
+        warps |= {("power", power): Warp(0.0, middle, power) for power in _POWERS}
+    for side, end in (("low", low), ("high", high)):
         # A logarithm spreads the values at its end, and a plateau there would earn likelihood for nothing.
-        if (values == end).sum() <= 1 + len(values) // 4:
-            warps += [Warp(end - shift * (middle - end), middle - end, 0.0) for shift in _SHIFTS]
+        if (np.abs(values - end) <= resolution).sum() <= 1 + len(values) // 20:
+            warps |= {
+                (side, shift): Warp(end - shift * (middle - end), middle - end, 0.0) for shift in _SHIFTS
+            }
     spread = float(levels[3 * len(levels) // 4] - levels[len(levels) // 4])
-    return warps + [Warp(middle, waist * spread, None) for waist in _WAISTS]
+    return warps | {("both", waist): Warp(middle, waist * spread, None) for waist in _WAISTS}
