@@ -84,7 +84,7 @@ class PaperBreeder:
         return self._breed(np.tile(first, (count, 1)), np.tile(second, (count, 1)), hunt.progress, rng)
 
     def _parents(self, hunt: Hunt) -> list[Key]:
-        return [self.habitat.lattice.prey[place].key for place in self.schedule.locality(hunt)[:2]]
+        return [self.habitat.lattice.prey[place].key for place in self.habitat.locality(hunt)[:2]]
 
     def _brood(self, hunts: Sequence[Hunt]) -> _Brood:
         parents = [key for hunt in hunts for key in self._parents(hunt)]
@@ -146,7 +146,7 @@ class GuidedBreeder:
         habitat, schedule = self._paper.habitat, self._paper.schedule
         quarry = None
         if hunt is not None:
-            locality = [habitat.lattice.prey[place] for place in schedule.locality(hunt)]
+            locality = [habitat.lattice.prey[place] for place in habitat.locality(hunt)]
             quarry = Quarry(hunt.weights, locality, len(hunt.children))
         evaluations, own, pending = schedule.sight(hunt)
         try:

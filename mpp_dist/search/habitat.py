@@ -27,6 +27,7 @@ class Habitat:
         self._settings = settings
         self._method = method
         self._seed = seed
+        self._ranked: dict[tuple[int, Vector], list[int]] = {}
 
     @property
     def populated(self) -> bool:
@@ -42,25 +43,34 @@ class Habitat:
         prey += [prey[stream.below(len(prey))] for _ in range(places - len(prey))]
         self.lattice = Lattice(columns, stream.sample(prey, places), [0] * places)
         self.archive = elite(candidates, self._settings.archive_size, self.scales)
+        self._ranked = {}
 
     def clear(self) -> None:
         self.lattice, self.archive = Lattice(self._settings.columns, [], []), []
 
-    def locality(self, cell: int, weights: Vector) -> list[int]:
-        """The four places of a cell, from the strongest prey to the weakest."""
-        prey, scales, fitness = self.lattice.prey, self.scales, self._method.fitness
-        return sorted(
-            self.lattice.corners(cell),
-            key=lambda place: fitness(scales.costs(prey[place]), scales.violation(prey[place]), weights),
-        )
+    def locality(self, hunt: Hunt) -> list[int]:
+        """The hunt's four places, from the strongest prey to the weakest."""
+        prey, scales, fitness, weights = self.lattice.prey, self.scales, self._method.fitness, hunt.weights
+        if (hunt.cell, weights) not in self._ranked:
+            self._ranked[hunt.cell, weights] = sorted(
+                self.lattice.corners(hunt.cell),
+                key=lambda place: fitness(scales.costs(prey[place]), scales.violation(prey[place]), weights),
+            )
+        return self._ranked[hunt.cell, weights]
 
-    def victim_place(self, hunt: Hunt, child: Prey, locality: list[int]) -> int | None:
-        """The place that `child` may take in the hunt's locality, or None if it does not qualify."""
-        prey, place = self.lattice.prey, locality[-1 - hunt.rank]
-        others = [prey[other] for other in locality if other != place]
+    def victim(self, hunt: Hunt) -> int:
+        return self.locality(hunt)[-1 - hunt.rank]
+
+    def accepts(self, hunt: Hunt, child: Prey) -> bool:
+        """Whether `child` qualifies to take the place of the hunt's victim."""
+        prey, victim = self.lattice.prey, self.victim(hunt)
+        others = [prey[place] for place in self.locality(hunt) if place != victim]
         omega = window(hunt.progress, self._settings.hypercube)
-        fit = qualifies(child, prey[place], others, hunt.weights, self._method.fitness, self.scales, omega)
-        return place if fit else None
+        return qualifies(child, prey[victim], others, hunt.weights, self._method.fitness, self.scales, omega)
+
+    def put(self, place: int, prey: Prey) -> None:
+        self.lattice.prey[place] = prey
+        self._ranked = {}
 
     def controlled_kills(self, cell: int) -> int:
         elites = {member.id for member in self.archive}
@@ -76,7 +86,7 @@ class Habitat:
                 p for p, member in enumerate(prey) if dominates(newcomer, member, self.scales)
             ]
             if places:
-                prey[places[StableStream(self._seed, "admit", newcomer.id).below(len(places))]] = newcomer
+                self.put(places[StableStream(self._seed, "admit", newcomer.id).below(len(places))], newcomer)
         self.archive = elite([*self.archive, *newcomers], self._settings.archive_size, self.scales)
 
     def elite_with(self, others: Iterable[Prey]) -> list[Prey]:
@@ -104,6 +114,7 @@ class Habitat:
         if self._settings.prey_relocation and self.generation % max(1, len(prey) // predators) == 0:
             prey[:] = stream.sample(prey, len(prey))  # section 2.7
         self.scales = self._method.scales(self._problem, prey, self.archive)
+        self._ranked = {}
 
     def snapshot(self) -> dict[str, Any]:
         return {

@@ -43,7 +43,7 @@ class Schedule(ABC):
     def follow(self, hunt: Hunt, child: int | None) -> None:
         """Give a hunt its next child, by trial id; None if it could breed none."""
         if child is None:
-            self._end(hunt, None)
+            self._end(hunt, caught=False)
             return
         hunt.children.append(child)
         hunt.state = "waiting"
@@ -61,13 +61,12 @@ class Schedule(ABC):
     def _judge(self, hunt: Hunt) -> None:
         child = hunt.children[-1]
         hunt.funds -= self._is_charged(child)
-        place = None
-        if self._ledger.succeeded(child):
-            place = self._habitat.victim_place(hunt, self._ledger.prey(child), self.locality(hunt))
-        if place is None and hunt.funds and len(hunt.children) < self._settings.hunt_trials:
+        if self._ledger.succeeded(child) and self._habitat.accepts(hunt, self._ledger.prey(child)):
+            self._end(hunt, caught=True)
+        elif hunt.funds and len(hunt.children) < self._settings.hunt_trials:
             hunt.state = "ready"
         else:
-            self._end(hunt, place)
+            self._end(hunt, caught=False)
 
     def _visit(self, count: int, budget: int) -> list[Hunt]:
         """Move the next `count` predators, and open a hunt for each prey that they are to kill."""
@@ -87,10 +86,6 @@ class Schedule(ABC):
         self.fruitless += count
         self.hunts.update((hunt.number, hunt) for hunt in hunts)
         return hunts
-
-    def locality(self, hunt: Hunt) -> list[int]:
-        """The hunt's four places, from the strongest prey to the weakest."""
-        return self._habitat.locality(hunt.cell, hunt.weights)
 
     def clear(self) -> None:
         """Forget the open hunts, as the lattice is about to be filled anew."""
@@ -152,8 +147,8 @@ class Schedule(ABC):
         """Whether this child counts against its hunt's funds."""
 
     @abstractmethod
-    def _end(self, hunt: Hunt, place: int | None) -> None:
-        """End a hunt, whose last child has won `place` if that is not None."""
+    def _end(self, hunt: Hunt, *, caught: bool) -> None:
+        """End a hunt; `caught` if its last child qualified."""
 
     @abstractmethod
     def _admit(self, trial_id: int) -> None:
@@ -174,7 +169,6 @@ class Generational(Schedule):
         self._seen = 0
         self._newcomers: list[int] = []
         self._history: list[Evaluation] = []
-        self._localities: dict[int, list[int]] = {}
 
     @property
     def must_wait(self) -> bool:
@@ -207,11 +201,6 @@ class Generational(Schedule):
             if hunt.state == "ready" and (first is None or len(hunt.children) < len(first.children)):
                 first = hunt
         return first
-
-    def locality(self, hunt: Hunt) -> list[int]:
-        if hunt.number not in self._localities:
-            self._localities[hunt.number] = super().locality(hunt)
-        return self._localities[hunt.number]
 
     def unsettled(self) -> list[Prey]:
         caught = [hunt.children[-1] for hunt in self.hunts.values() if hunt.state == "caught"]
@@ -250,7 +239,7 @@ class Generational(Schedule):
 
     def clear(self) -> None:
         super().clear()
-        self._newcomers, self._localities = [], {}
+        self._newcomers = []
 
     def snapshot(self) -> dict[str, Any]:
         mine = {"first_id": self._first_id, "seen": self._seen, "newcomers": sorted(self._newcomers)}
@@ -268,8 +257,8 @@ class Generational(Schedule):
         # Hunts that share a new design each pay for it, since who proposed it is a matter of arrival.
         return trial_id >= self._first_id
 
-    def _end(self, hunt: Hunt, place: int | None) -> None:
-        hunt.state = "missed" if place is None else "caught"
+    def _end(self, hunt: Hunt, *, caught: bool) -> None:
+        hunt.state = "caught" if caught else "missed"
         if all(other.state in ("missed", "caught") for other in self.hunts.values()):
             self._close()
 
@@ -278,17 +267,17 @@ class Generational(Schedule):
 
     def _close(self) -> None:
         habitat = self._habitat
-        caught = [(h, self.locality(h)[-1 - h.rank]) for h in self.hunts.values() if h.state == "caught"]
+        catches = [(hunt, habitat.victim(hunt)) for hunt in self.hunts.values() if hunt.state == "caught"]
         replaced: set[int] = set()
-        for hunt, victim in caught:
+        for hunt, victim in catches:
             child = self._ledger.prey(hunt.children[-1])
-            place: int | None = victim
-            if victim in replaced:
-                place = habitat.victim_place(hunt, child, habitat.locality(hunt.cell, hunt.weights))
-            if place is not None:
-                habitat.lattice.prey[place] = child
-                replaced.add(place)
-        self.hunts, self._localities = {}, {}
+            if victim in replaced:  # An earlier predator got there first, so the child is judged again.
+                if not habitat.accepts(hunt, child):
+                    continue
+                victim = habitat.victim(hunt)
+            habitat.put(victim, child)
+            replaced.add(victim)
+        self.hunts = {}
         habitat.end_generation(self.predators)
 
 
@@ -340,9 +329,9 @@ class Asynchronous(Schedule):
     def _is_charged(self, trial_id: int) -> bool:
         return False
 
-    def _end(self, hunt: Hunt, place: int | None) -> None:
-        if place is not None:
-            self._habitat.lattice.prey[place] = self._ledger.prey(hunt.children[-1])
+    def _end(self, hunt: Hunt, *, caught: bool) -> None:
+        if caught:
+            self._habitat.put(self._habitat.victim(hunt), self._ledger.prey(hunt.children[-1]))
         del self.hunts[hunt.number]
         self._count_finished()
 
