@@ -64,3 +64,8 @@ class Evaluation:
     finished: float | None = field(default=None, repr=False, compare=False)
     worker: str | None = field(default=None, repr=False, compare=False)
     imported: bool = field(default=False, repr=False)
+
+    @property
+    def seconds(self) -> float | None:
+        """How long the simulation took, if that is known."""
+        return None if self.started is None or self.finished is None else self.finished - self.started

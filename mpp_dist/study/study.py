@@ -15,6 +15,11 @@ from mpp_dist.study.simulation import SimulationSettings
 from mpp_dist.study.start import StartSettings
 
 MAX_BUDGET = 10_000_000
+SECTIONS: dict[str, type[Declared]] = {
+    "simulation": SimulationSettings,
+    "search": SearchSettings,
+    "cluster": ClusterSettings,
+}
 
 _PROBLEM_KEYS = ("variables", "objectives", "constraints")
 _KEYS = ("name", "budget", "seed", *_PROBLEM_KEYS, "simulation", "outputs", "search", "start", "cluster")
@@ -48,6 +53,7 @@ class Study(Declared):
     def _check(self) -> Self:
         if not self.name.isprintable():
             raise InvalidValuesError([(("name",), "must be one line of printable characters")])
+        self.search.check_objectives(len(self.problem.objectives))
         return self
 
     def as_table(self) -> dict[str, Any]:
@@ -65,11 +71,7 @@ def refuse_unknown_keys(table: Mapping[str, Any]) -> None:
 
 
 def _home_of(key: str) -> str:
-    for name, section in (
-        ("simulation", SimulationSettings),
-        ("cluster", ClusterSettings),
-        ("search", SearchSettings),
-    ):
+    for name, section in SECTIONS.items():
         if key in section.model_fields:
             return f"it belongs under [{name}]"
     return suggest(key, _KEYS)

@@ -1,0 +1,3 @@
+from mpp_dist.cli import main
+
+main()

@@ -1,0 +1,67 @@
+"""The list of commands, and how errors and signals become exit codes."""
+
+import logging
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from mpp_dist.cli.export import export
+from mpp_dist.cli.pick import pick
+from mpp_dist.cli.report import report
+from mpp_dist.cli.run import resume, run
+from mpp_dist.cli.show import show
+from mpp_dist.cli.status import status
+from mpp_dist.cli.stop import stop
+from mpp_dist.errors import MppError, StudyError
+from mpp_dist.terminal import say
+from mpp_dist.version import __version__
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for command in (run, resume, stop, status, show, export, pick, report):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"mpp-dist {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+    debug: Annotated[bool, typer.Option("--debug", help="Show tracebacks and Dask's log.")] = False,
+) -> None:
+    """Find the trade-off between several objectives, with few simulations. Start with `mpp init`."""
+
+
+def main() -> None:
+    # Taken out here, so that it may stand anywhere on the line.
+    debug = "--debug" in sys.argv[1:]
+    if debug:
+        logging.getLogger("mpp_dist").setLevel(logging.DEBUG)
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="backslashreplace")
+    try:
+        try:
+            app([word for word in sys.argv[1:] if word != "--debug"], prog_name="mpp")
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # As in `mpp export | head`. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(128 + signal.SIGPIPE)
+    except Exception as error:
+        if debug:
+            raise
+        expected = isinstance(error, MppError | OSError)
+        say(f"error: {error}" if expected else f"error: unexpected {error!r}; --debug shows where")
+        sys.exit(2 if isinstance(error, StudyError) else 1)

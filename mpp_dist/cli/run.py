@@ -1,0 +1,80 @@
+"""`mpp run` and `mpp resume`."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mpp_dist.terminal import say
+
+if TYPE_CHECKING:
+    from mpp_dist.run.origin import Origin
+
+Budget = Annotated[int | None, typer.Option(min=1, help="Simulations in all, failed ones included.")]
+Slots = Annotated[int | None, typer.Option(min=1, help="Simulations at a time.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use this running Dask scheduler.")]
+Credentials = Annotated[Path | None, typer.Option(help="The file that `mpp scheduler` wrote.")]
+Local = Annotated[bool, typer.Option("--local", help="Run on this machine, whatever the cluster was.")]
+
+
+def run(
+    study: Annotated[Path, typer.Argument(help="A study file, or a folder with a study.toml.")],
+    directory: Annotated[
+        Path | None, typer.Option("--dir", help="The run's directory.  [default: runs/NAME beside the study]")
+    ] = None,
+    budget: Budget = None,
+    slots: Slots = None,
+    seed: Annotated[int | None, typer.Option(min=0, help="Seed of the search.")] = None,
+    scheduler: Scheduler = None,
+    credentials: Credentials = None,
+    local: Local = False,
+) -> None:
+    """Run a study, or resume it if its directory holds a run."""
+    from mpp_dist.run.origin import Flags, default_directory, from_file
+
+    origin = from_file(study, Flags(budget, slots, seed, scheduler, credentials, local))
+    _execute(origin, directory or default_directory(origin.study), retry_failed=False)
+
+
+def resume(
+    directory: Annotated[Path, typer.Argument(help="The run's directory.")],
+    budget: Budget = None,
+    slots: Slots = None,
+    scheduler: Scheduler = None,
+    credentials: Credentials = None,
+    local: Local = False,
+    retry_failed: Annotated[
+        bool, typer.Option("--retry-failed", help="Simulate failed designs again, as new trials.")
+    ] = False,
+) -> None:
+    """Continue a run, or extend it with a larger budget."""
+    from mpp_dist.run.origin import Flags, from_run
+
+    origin = from_run(directory, Flags(budget, slots, None, scheduler, credentials, local))
+    _execute(origin, directory, retry_failed=retry_failed)
+
+
+def _execute(origin: "Origin", directory: Path, *, retry_failed: bool) -> None:
+    from mpp_dist.cli.live import LiveDisplay
+    from mpp_dist.cli.summary import front_table, headline, next_steps, troubles
+    from mpp_dist.run.launch import Launch, launch
+    from mpp_dist.run.progress import LogDisplay
+
+    directory = directory.expanduser().resolve()
+    plan = Launch(
+        study=origin.study, directory=directory, origin=origin.record(directory), retry_failed=retry_failed
+    )
+    display = LiveDisplay() if LiveDisplay.fits(sys.stderr) else LogDisplay()
+    try:
+        ended = launch(plan, display)
+    finally:
+        display.close()
+    result = ended.result
+    if ended.error is not None:
+        if result.history.trials:
+            say(f"\n{result.spent} finished simulations are kept.\n{next_steps(result)}\n")
+        raise ended.error
+    print("\n\n".join(filter(None, [headline(result), front_table(result), troubles(result)])), flush=True)
+    say(f"\n{next_steps(result)}")
+    raise typer.Exit(ended.exit_code)

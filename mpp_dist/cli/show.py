@@ -1,0 +1,72 @@
+"""`mpp show`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mpp_dist.errors import StudyError
+from mpp_dist.terminal import duration, plain, table
+
+
+def show(
+    directory: Annotated[Path, typer.Argument(help="The run's directory.")],
+    trial_id: Annotated[int, typer.Argument(metavar="ID", help="From `mpp status` or `mpp export`.")],
+) -> None:
+    """Show one evaluation: its design, outputs, margins and log."""
+    from mpp_dist.run.result import load
+    from mpp_dist.simulation.job import LOG_FILE
+    from mpp_dist.simulation.store import Store
+
+    result = load(directory)
+    evaluation = next((each for each in result.evaluations if each.id == trial_id), None)
+    trial = evaluation or result.history.pending.get(trial_id)
+    if trial is None:
+        raise StudyError(f"{directory} has no trial {trial_id}; `mpp export --all` lists the ids")
+
+    state = "pending"
+    if evaluation is not None:
+        verdict = (
+            "on the front"
+            if evaluation in result.front
+            else "feasible"
+            if evaluation.feasible
+            else "infeasible"
+        )
+        state = f"{evaluation.status}, {verdict}" if evaluation.status == "ok" else evaluation.status
+        state += f": {evaluation.reason}" if evaluation.reason else ""
+        if evaluation.imported:
+            state += "\nimported by [start]"
+        elif evaluation.seconds is not None:
+            state += f"\ntook {duration(evaluation.seconds)} on {evaluation.worker}"
+    parts = [
+        f"trial {trial_id}: {state}",
+        table(["variable", "value"], ((k, str(v)) for k, v in trial.design.items())),
+    ]
+    if evaluation is not None and evaluation.outputs:
+        limits = result.problem.constraints
+        rows = (
+            (
+                name,
+                str(value)[:200],
+                limits[name].margin(value) if name in limits and evaluation.status == "ok" else None,
+            )
+            for name, value in evaluation.outputs.items()
+        )
+        parts.append(table(["output", "value", "margin"], rows))
+    work = Store(result.directory).workdir(trial_id)
+    if work.is_dir():
+        parts.append(f"work directory: {work}")
+    if log := (evaluation and evaluation.log) or _tail(work / LOG_FILE):
+        parts.append(f"end of its log:\n{log.rstrip()}")
+    print(plain("\n\n".join(parts)))
+
+
+def _tail(log: Path) -> str:
+    """What a running or successful simulation has printed. A failure's log is in the journal."""
+    try:
+        with log.open("rb") as file:
+            file.seek(max(0, file.seek(0, 2) - 4096))
+            return "\n".join(file.read().decode(errors="replace").splitlines()[-40:])
+    except OSError:
+        return ""

@@ -1,0 +1,95 @@
+"""A run in a few lines, for its end and for `mpp status`."""
+
+import shlex
+from pathlib import Path
+
+from mpp_dist.evaluation import Evaluation
+from mpp_dist.run.failures import causes
+from mpp_dist.run.result import Result
+from mpp_dist.terminal import number, plain, table
+
+_ROWS = 10
+_WIDTH = 120
+_CAUSES = 8
+
+
+def headline(result: Result) -> str:
+    facts = result.summary()
+    state = {"running": f"running on {facts['slots']} slots", "crashed": "its coordinator died"}.get(
+        result.state, (result.reason or result.state).partition("\n")[0]
+    )
+    if result.state in ("finished", "failed"):
+        state = f"{result.state}: {state}"
+    counts = [f"{result.spent} of {result.budget} simulations"]
+    counts += [f"{facts[key]} {key}" for key in ("imported", "pending") if facts[key]]
+    counts += [
+        f"{facts['failed']} failed",
+        f"{facts['feasible']} feasible",
+        f"{facts['front_size']} on the front",
+    ]
+    return plain(f"{result.name}: {state}\n{', '.join(counts)}")
+
+
+def front_table(result: Result) -> str:
+    """Designs from end to end of the front, with their variables if those fit on a line."""
+    front, problem = result.front, result.problem
+    if not front:
+        return _nearest_miss(result)
+    count = min(len(front), _ROWS)
+    rows = [front[round(i * (len(front) - 1) / max(count - 1, 1))] for i in range(count)]
+    for names in ([*problem.output_names, *problem.variables], problem.output_names, problem.objectives):
+        text = table(
+            ["id", *names], ([e.id, *((e.design | e.outputs)[name] for name in names)] for e in rows)
+        )
+        if max(map(len, text.splitlines())) <= _WIDTH:
+            break
+    return text + (f"\n({count} of the {len(front)} designs on the front)" if count < len(front) else "")
+
+
+def troubles(result: Result) -> str:
+    found = causes(result.evaluations)
+    rows = [[len(cause.evaluations), cause.evaluations[0].id, cause.text[:200]] for cause in found[:_CAUSES]]
+    more = f"\n(and {len(found) - _CAUSES} other causes)" if len(found) > _CAUSES else ""
+    return table(["failed", "first id", "cause"], rows) + more if found else ""
+
+
+def next_steps(result: Result) -> str:
+    where = _typed(result.directory)
+    steps = []
+    if result.state != "finished":
+        steps.append((f"mpp resume {where}", "continue the run"))
+    if found := causes(result.evaluations):
+        steps.append((f"mpp show {where} {found[0].evaluations[0].id}", "a failure, with its log"))
+    if result.state == "finished":
+        steps += [
+            (f"mpp report {where}", "pictures, in one HTML file"),
+            (f"mpp export {where}", "the front as CSV"),
+        ]
+        if result.spent >= result.budget:
+            steps.append((f"mpp resume {where} --budget {2 * result.budget}", "search on"))
+    width = max(len(command) for command, _ in steps)
+    return "Next:\n" + "\n".join(f"  {command:{width}}  # {purpose}" for command, purpose in steps)
+
+
+def _nearest_miss(result: Result) -> str:
+    constraints = result.problem.constraints
+
+    def broken(evaluation: Evaluation) -> list[str]:
+        return [name for name, limit in constraints.items() if limit.violation(evaluation.outputs[name])]
+
+    def distance(evaluation: Evaluation) -> float:
+        outputs = evaluation.outputs
+        excess = {name: constraints[name].violation(outputs[name]) for name in broken(evaluation)}
+        return sum(amount / (amount + abs(outputs[name])) for name, amount in excess.items())
+
+    nearest = min((e for e in result.evaluations if e.status == "ok"), key=distance, default=None)
+    if nearest is None:
+        return ""
+    blocking = ", ".join(f"{name} = {number(nearest.outputs[name])}" for name in broken(nearest))
+    return plain(f"No design meets every constraint. The nearest, id {nearest.id}, has {blocking}.")
+
+
+def _typed(directory: Path) -> str:
+    """The directory as the user would type it here."""
+    short = directory.relative_to(Path.cwd()) if directory.is_relative_to(Path.cwd()) else directory
+    return shlex.quote(f"./{short}" if str(short).startswith("-") else str(short))

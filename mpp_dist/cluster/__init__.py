@@ -1,0 +1,1 @@
+"""Dask: starting a cluster or attaching to one, counting its slots and submitting trials."""

@@ -1,0 +1,227 @@
+"""What runs in a Dask worker for a coordinator: admission, one task per trial, and tidying up.
+
+A run's simulations belong to the worker's process, not to Dask's tasks. A task only waits for one. So they
+go on when the coordinator or the scheduler dies, and the next task for the same trial joins them.
+Arguments and results are plain data, because the scheduler unpickles them too.
+"""
+
+import asyncio
+import dataclasses
+import json
+import pickle
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+from distributed import Worker, get_worker
+
+from mpp_dist.cluster.scratch import choose_scratch
+from mpp_dist.errors import MppError
+from mpp_dist.evaluation import Outcome, Trial
+from mpp_dist.simulation.simulator import Simulator
+from mpp_dist.simulation.store import Store
+from mpp_dist.version import __version__
+
+ABANDONED_AFTER = 120.0
+"""Seconds without a word from its coordinator, after which a run with nothing to do loses its processes."""
+
+wall_time_end: float | None = None
+"""When the batch system will end this worker, by `time.monotonic`. A batch job's program sets it."""
+
+T = TypeVar("T")
+
+
+class _Cores:
+    """A worker's cores. Dask can't guard them: it forgets tasks whose client died, and counts each as one."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+        self._free = count
+        self._changed = threading.Condition()
+
+    def take(self, cores: int, given_up: Callable[[], bool]) -> None:
+        with self._changed:
+            while self._free < cores and not given_up():
+                self._changed.wait(0.5)
+            self._free -= cores
+
+    def give(self, cores: int) -> None:
+        with self._changed:
+            self._free += cores
+            self._changed.notify_all()
+
+
+class _Host:
+    """One run on one worker."""
+
+    def __init__(self, store: Store, cores: _Cores) -> None:
+        self.store = store
+        self.cores = cores
+        self.coordinator = ""
+        self.digest = ""
+        self.cores_each = 1
+        self.heard = time.monotonic()
+        self.closed = False
+        self.simulators: list[Simulator] = []
+        """The last is current. Earlier ones have the files and settings of simulations that still run."""
+        self.running: dict[int, tuple[Trial, str, Future[Outcome]]] = {}
+
+    def start(self, trial: Trial, key: str) -> Future[Outcome]:
+        simulator, cores = self.simulators[-1], self.cores_each
+
+        def simulate() -> Outcome:
+            self.cores.take(cores, lambda: self.closed)
+            try:
+                return simulator.run(trial)
+            finally:
+                self.cores.give(cores)
+
+        future = _in_thread(simulate)
+        entry = self.running[trial.id] = (trial, key, future)
+        future.add_done_callback(lambda _: self.running.get(trial.id) is entry and self.running.pop(trial.id))
+        return future
+
+    def inventory(self, worker: Worker) -> dict[str, Any]:
+        # Running first: a trial that ends between the two looks is then in both, not in neither.
+        running = [
+            (trial.id, trial.design, key if key in worker.state.tasks else None)
+            for trial, key, _ in list(self.running.values())
+        ]
+        stored = {trial_id: self.store.read(trial_id) for trial_id in self.store.finished()}
+        return {
+            "disk": self.store.disk,
+            "slots": self.cores.count // self.cores_each,
+            "time_left": None if wall_time_end is None else wall_time_end - time.monotonic(),
+            "running": running,
+            "finished": [(i, held[0], dataclasses.asdict(held[1])) for i, held in stored.items() if held],
+            "kept": sorted(self.store.kept()),
+        }
+
+    def close(self) -> None:
+        self.closed = True
+        for simulator in self.simulators:
+            simulator.close()
+
+
+# By worker name, since Dask may put several workers in one process, and ours are made anew to rejoin.
+_hosts: dict[tuple[str, str], _Host] = {}
+_cores: dict[str, _Cores] = {}
+
+
+def greet(run: str, dask_worker: Worker) -> dict[str, str | None]:
+    """The first call, and so the same in every version."""
+    host = _hosts.get((run, str(dask_worker.name)))
+    if host:
+        host.heard = time.monotonic()
+    return {"version": __version__, "digest": host.digest if host and not host.closed else None}
+
+
+async def admit(run: str, order: bytes, package: bytes | None, dask_worker: Worker) -> bytes:
+    """Get ready to simulate for a coordinator, and tell it what this worker holds, or why it is unfit."""
+    terms = json.loads(order)
+    try:
+        host = await asyncio.wrap_future(_in_thread(lambda: _prepare(run, terms, package, dask_worker)))
+        # From here on, tasks that an earlier coordinator left on their way start nothing.
+        host.coordinator = terms["coordinator"]
+        answer = await asyncio.wrap_future(_in_thread(lambda: host.inventory(dask_worker)))
+    except Exception as error:
+        answer = {"unfit": str(error) or repr(error), "study_fault": isinstance(error, MppError)}
+    return json.dumps(answer).encode()
+
+
+def _prepare(run: str, terms: dict[str, Any], package: bytes | None, worker: Worker) -> _Host:
+    name = str(worker.name)
+    host = _hosts.get((run, name))
+    if package is not None:
+        busy = host if host and host.running and not host.closed else None
+        store = busy.store if busy else Store(choose_scratch(run, **terms["scratch"]))
+        simulator = Simulator(pickle.loads(package), store, worker=name)
+        try:
+            simulator.verify()
+        except BaseException:
+            simulator.close()
+            raise
+        if (host := busy) is None:
+            _drop(run, name)
+            host = _hosts[run, name] = _Host(store, _cores.setdefault(name, _Cores(worker.state.nthreads)))
+            _in_thread(lambda: _drop_when_abandoned(run, name))
+        host.simulators.append(simulator)
+        host.digest = terms["digest"]
+    assert host is not None, "the greeting gave a digest, and put off dropping the run"
+    host.cores_each = min(terms["cores"], host.cores.count)
+    return host
+
+
+async def simulate(run: str, coordinator: str, key: bytes, proposal: bytes) -> tuple[str, Any]:
+    """The task of one trial. Returns a kind of answer and its detail, and never raises."""
+    trial = Trial(*json.loads(proposal))
+    host = _hosts.get((run, str(get_worker().name)))
+    if host is None or host.closed:
+        return "unknown", None
+    if host.coordinator != coordinator:
+        return "superseded", None
+    host.heard = time.monotonic()
+    held = host.running.get(trial.id)
+    future = held[2] if held and held[0] == trial else host.start(trial, key.decode())
+    try:
+        return "outcome", json.dumps(dataclasses.asdict(await asyncio.wrap_future(future)))
+    except InterruptedError:
+        return "interrupted", None
+    except Exception as error:
+        return "broken", str(error) or repr(error)
+
+
+async def tidy(run: str, forget: list[int], discard: list[int], dask_worker: Worker) -> None:
+    """Drop outcomes that the journal has, and work directories that nobody wants. Also a sign of life."""
+    if host := _hosts.get((run, str(dask_worker.name))):
+        host.heard = time.monotonic()
+        store = host.store
+        await asyncio.wrap_future(_in_thread(lambda: (store.forget(forget), store.discard(discard))))
+
+
+async def release(run: str, coordinator: str, dask_worker: Worker) -> bytes:
+    """End the run's processes, and hand over what finished before they ended."""
+    name = str(dask_worker.name)
+    host = _hosts.get((run, name))
+    if host is None or host.coordinator not in ("", coordinator):
+        return b"null"
+    await asyncio.wrap_future(_in_thread(host.close))
+    return json.dumps(host.inventory(dask_worker)).encode()
+
+
+def close_all() -> None:
+    """End every simulation of this process, before it exits."""
+    for closing in [_in_thread(host.close) for host in list(_hosts.values())]:
+        closing.result()
+
+
+def _drop(run: str, name: str) -> None:
+    if host := _hosts.pop((run, name), None):
+        host.close()
+
+
+def _drop_when_abandoned(run: str, name: str) -> None:
+    host = _hosts[run, name]
+    while _hosts.get((run, name)) is host:
+        time.sleep(5)
+        if not host.running and time.monotonic() - host.heard > ABANDONED_AFTER:
+            if _hosts.get((run, name)) is host:
+                _drop(run, name)
+            return
+
+
+def _in_thread(call: Callable[[], T]) -> Future[T]:
+    """Run `call` in a thread that outlives Dask's executors and can't be cancelled through its future."""
+    future: Future[T] = Future()
+    future.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            future.set_result(call())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future

@@ -1,0 +1,258 @@
+"""One connection to a scheduler: who its workers are, and the futures of the trials on them."""
+
+import asyncio
+import contextlib
+import itertools
+import json
+import time
+from collections.abc import Callable, Coroutine, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from distributed import Client, Future
+
+from mpp_dist.cluster import agent
+from mpp_dist.cluster.admission import Terms, Unfit, admit, holdings
+from mpp_dist.cluster.events import Awaiting, Broke, ClusterEvent, Dropped, Finished, Left, Notice
+from mpp_dist.cluster.neighbours import Neighbours
+from mpp_dist.cluster.provider import Provider
+from mpp_dist.cluster.roster import Placement
+from mpp_dist.errors import RunError, StudyError
+from mpp_dist.evaluation import Outcome
+
+_TICK = 0.5
+_TICK_WITHOUT_WORKERS = 0.05
+_TIDY_EVERY = 20.0
+"""Seconds. It is also the sign of life that keeps an idle worker from dropping the run."""
+_keys = itertools.count()
+
+
+@dataclass
+class _Worker:
+    name: str
+    heartbeat: float
+    heard: float
+    """When its heartbeat last changed."""
+    disk: str | None = None
+    """Known once it is admitted."""
+    unfit: Unfit | None = None
+    retired: bool = False
+    tasks: set[asyncio.Task[None]] = field(default_factory=set)
+
+
+class Connection:
+    """Lives on the pool's event loop."""
+
+    def __init__(
+        self, client: Client, provider: Provider, terms: Terms, emit: Callable[[ClusterEvent], None]
+    ) -> None:
+        self._client: Any = client
+        self._provider = provider
+        self._terms = terms
+        self._emit = emit
+        self._workers: dict[str, _Worker] = {}
+        self._neighbours = Neighbours(client, terms.run)
+        self._forget: list[int] = []
+        self._discard: list[int] = []
+        self._releasing = False
+        self._clock = 0.0
+        """Seconds that this process has been awake: time spent suspended must not make others look frozen."""
+        self._fit_at = self._tidied_at = 0.0
+
+    async def watch(self) -> str:
+        """Follow the workers until the scheduler is lost, and return how it was lost."""
+        stream = self._client.scheduler_comm
+        awaited: str | None = ""
+        while True:
+            began = time.monotonic()
+            try:
+                listed = await asyncio.wait_for(self._census(), self._terms.patience)
+            except TimeoutError:
+                return f"no answer for {self._terms.patience:g} s"
+            except Exception as error:
+                return str(error) or type(error).__name__
+            # A client reconnects by itself, but its futures are gone by then.
+            if self._client.scheduler_comm is not stream:
+                return "the connection broke"
+            if not self._releasing:
+                await self._follow(listed)
+                text = await self._provider.maintain([worker.name for worker in self._workers.values()])
+                if awaited != (awaited := text or self._awaited()):
+                    self._emit(Awaiting(awaited))
+            await asyncio.sleep(_TICK if self._workers or self._clock > 5 else _TICK_WITHOUT_WORKERS)
+            self._clock += min(time.monotonic() - began, 3 * _TICK)
+
+    def submit(self, placements: Sequence[Placement]) -> None:
+        for trial, address, key in placements:
+            worker = self._workers.get(address)
+            if worker is None or worker.disk is None:
+                continue  # Its `Left` is on the way, and puts the trial back.
+            key = key or f"sim-{self._terms.coordinator}-{trial.id}-{next(_keys)}"
+            proposal = json.dumps([trial.id, trial.design]).encode()
+            arguments = (self._terms.run, self._terms.coordinator, key.encode(), proposal)
+            try:
+                future = self._client.submit(agent.simulate, *arguments, key=key, workers=[address])
+            except Exception:
+                return  # The client has closed. `watch` is about to report every worker as gone.
+            self._spawn(worker, self._collect(future, trial.id, address))
+
+    def tidy(self, forget: Sequence[int], discard: Sequence[int]) -> None:
+        self._forget += forget
+        self._discard += discard
+
+    def retire(self, address: str) -> None:
+        if (worker := self._workers.get(address)) and not worker.retired:
+            self._dismiss(address, died=False)
+            worker.retired = True
+            self._spawn(worker, self._provider.replace(worker.name))
+
+    async def release(self) -> None:
+        self._releasing = True
+
+        async def release(address: str) -> None:
+            answer = await self._run(agent.release, address, self._terms.run, self._terms.coordinator)
+            if (inventory := json.loads(answer)) is not None:
+                for trial_id, (design, outcome) in holdings(inventory).finished.items():
+                    self._emit(Finished(trial_id, outcome, design))
+
+        present = [address for address, worker in self._workers.items() if not worker.retired]
+        await asyncio.gather(*map(release, present), return_exceptions=True)
+
+    async def say_goodbye(self) -> None:
+        remote = [address for address, worker in self._workers.items() if self._is_remote(worker)]
+        await asyncio.gather(self._tidy(remote), self._neighbours.leave())
+
+    async def close(self) -> None:
+        for address in list(self._workers):
+            self._dismiss(address, died=False)
+        with contextlib.suppress(Exception):
+            await asyncio.wait_for(self._client.close(), 1)
+
+    async def _census(self) -> dict[str, Any]:
+        if shared := await self._neighbours.look(self._clock):
+            self._emit(shared)
+        workers: dict[str, Any] = (await self._client.scheduler.identity(n_workers=-1))["workers"]
+        return workers
+
+    async def _follow(self, listed: dict[str, Any]) -> None:
+        for address in self._workers.keys() - listed.keys():
+            if self._workers[address].disk is not None:
+                self._emit(
+                    Notice(f"worker {self._workers[address].name} is gone; its trials run again for free")
+                )
+            self._dismiss(address, died=True)
+            del self._workers[address]
+        for address, facts in listed.items():
+            heartbeat = facts["last_seen"]
+            worker = self._workers.setdefault(address, _Worker(str(facts["name"]), heartbeat, self._clock))
+            if heartbeat != worker.heartbeat:
+                worker.heartbeat, worker.heard = heartbeat, self._clock
+            if self._clock - worker.heard > self._terms.patience:
+                if worker.disk is not None or worker.tasks:
+                    self._emit(Notice(f"worker {worker.name} has been silent for {self._terms.patience:g} s"))
+                    self._dismiss(address, died=True)
+                    await self._provider.replace(worker.name)
+            elif worker.disk is None and not (worker.tasks or worker.unfit or worker.retired):
+                self._spawn(worker, self._admit(address, worker))
+        self._stop_if_none_is_fit()
+        if self._clock - self._tidied_at > _TIDY_EVERY:
+            self._tidied_at = self._clock
+            admitted = [address for address, worker in self._workers.items() if worker.disk is not None]
+            if admitted:
+                self._spawn(self._workers[admitted[0]], self._tidy(admitted))
+
+    def _awaited(self) -> str | None:
+        workers = self._workers.values()
+        if any(worker.disk is not None for worker in workers):
+            return None
+        return (
+            "loading the simulation" if any(w.tasks for w in workers) else "waiting for a worker that is fit"
+        )
+
+    def _stop_if_none_is_fit(self) -> None:
+        faults = [worker.unfit for worker in self._workers.values() if worker.unfit]
+        if not faults or len(faults) < len(self._workers):
+            self._fit_at = self._clock
+        elif not self._provider.may_differ:
+            raise (StudyError if faults[0].study_fault else RunError)(str(faults[0]))
+        elif self._clock - self._fit_at > self._terms.patience:
+            raise RunError(f"no worker can run this study: {faults[0]}")
+
+    async def _admit(self, address: str, worker: _Worker) -> None:
+        try:
+            joined = await admit(self._run, address, self._terms)
+        except Unfit as unfit:
+            self._leave_out(address, unfit)
+        except Exception:
+            await asyncio.sleep(_TICK)  # It died meanwhile, or the link did. The census decides which.
+        else:
+            worker.disk = joined.holdings.disk
+            self._emit(joined)
+
+    def _leave_out(self, address: str, unfit: Unfit) -> None:
+        worker = self._workers[address]
+        worker.unfit = unfit
+        if self._provider.may_differ:
+            self._emit(Notice(f"worker {worker.name} is left out: {unfit}"))
+        self._dismiss(address, died=False)
+
+    async def _collect(self, future: Future[Any], trial_id: int, address: str) -> None:
+        try:
+            kind, detail = await future
+        except BaseException as error:
+            task = asyncio.current_task()
+            if task is not None and task.cancelling():
+                raise
+            # Dask lost the task. If it lost the worker too, the census gets to say so first.
+            kind, detail = "interrupted", error
+        finally:
+            future.release()
+        if kind == "outcome":
+            self._emit(Finished(trial_id, Outcome(**json.loads(detail))))
+        elif kind == "interrupted":
+            await asyncio.sleep(2 * _TICK)
+            self._emit(Dropped(trial_id, address))
+        elif kind == "unknown":
+            self._dismiss(address, died=False)
+        elif kind == "superseded":
+            self._emit(
+                Broke(RunError("another coordinator of this run, from a copy of it, took its workers"))
+            )
+        else:
+            self._leave_out(address, Unfit(f"it can't record simulations: {detail}", study_fault=False))
+
+    def _dismiss(self, address: str, *, died: bool) -> None:
+        """Stop using a worker. It is admitted again if it turns out to be alive and fit."""
+        worker = self._workers[address]
+        for task in worker.tasks:
+            task.cancel()
+        if worker.disk is not None:
+            worker.disk = None
+            self._emit(Left(address, died))
+
+    async def _tidy(self, addresses: list[str]) -> None:
+        forget, discard, self._forget, self._discard = self._forget, self._discard, [], []
+        calls, served = [], set()
+        for address in addresses:
+            worker = self._workers[address]
+            lists = (forget, discard) if self._is_remote(worker) and worker.disk not in served else ([], [])
+            served.add(worker.disk)
+            calls.append(self._run(agent.tidy, address, self._terms.run, *lists))
+        await asyncio.gather(*calls, return_exceptions=True)
+
+    def _is_remote(self, worker: _Worker) -> bool:
+        """The coordinator tidies the run directory's disk by itself."""
+        return worker.disk not in (None, self._terms.disk)
+
+    async def _run(self, function: Callable[..., Any], address: str, *arguments: Any) -> Any:
+        return (await self._client.run(function, *arguments, workers=[address]))[address]
+
+    def _spawn(self, worker: _Worker, work: Coroutine[Any, Any, None]) -> None:
+        task = asyncio.create_task(work)
+        worker.tasks.add(task)
+        task.add_done_callback(worker.tasks.discard)
+        task.add_done_callback(self._report_crash)
+
+    def _report_crash(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and (error := task.exception()):
+            self._emit(Broke(error))

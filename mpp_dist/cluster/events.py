@@ -1,0 +1,80 @@
+"""What a pool tells its coordinator."""
+
+from dataclasses import dataclass, field
+
+from mpp_dist.evaluation import Design, Outcome
+
+
+@dataclass(frozen=True)
+class Holdings:
+    """What a worker has of a run. Designs come along because a journal that was cut back reuses ids."""
+
+    disk: str
+    running: dict[int, tuple[Design, str | None]] = field(default_factory=dict)
+    """With the Dask key to attach to, if the worker still has that task."""
+    finished: dict[int, tuple[Design, Outcome]] = field(default_factory=dict)
+    kept: frozenset[int] = frozenset()
+
+
+@dataclass(frozen=True)
+class Joined:
+    """A worker is ready. `time_left` is the rest of its wall time, in seconds."""
+
+    address: str
+    slots: int
+    holdings: Holdings
+    time_left: float | None = None
+
+
+@dataclass(frozen=True)
+class Left:
+    """A worker is gone. It `died` unless the scheduler, the link or its own disk was at fault."""
+
+    address: str
+    died: bool
+
+
+@dataclass(frozen=True)
+class Finished:
+    trial_id: int
+    outcome: Outcome
+    design: Design | None = None
+    """Set for an outcome that was found on a disk, where it may be that of an earlier use of the id."""
+
+
+@dataclass(frozen=True)
+class Dropped:
+    """A trial came back from a live worker with no outcome: its slot's supervisor was killed."""
+
+    trial_id: int
+    address: str
+
+
+@dataclass(frozen=True)
+class Shared:
+    """This run is number `rank`, from zero, of `runs` that use the cluster."""
+
+    rank: int
+    runs: int
+
+
+@dataclass(frozen=True)
+class Awaiting:
+    """What the cluster waits for, such as jobs in a queue. None when that is over."""
+
+    text: str | None
+
+
+@dataclass(frozen=True)
+class Notice:
+    text: str
+
+
+@dataclass(frozen=True)
+class Broke:
+    """The run can't go on."""
+
+    error: BaseException
+
+
+ClusterEvent = Joined | Left | Finished | Dropped | Shared | Awaiting | Notice | Broke

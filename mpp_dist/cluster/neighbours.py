@@ -1,0 +1,40 @@
+"""Finding the other runs on a cluster, so that each takes an even share of its slots."""
+
+from typing import Any
+
+from distributed import Client
+
+from mpp_dist.cluster.events import Shared
+
+_BOARD = "mpp-dist-runs"
+_GONE_AFTER = 8.0
+
+
+class Neighbours:
+    """Each run keeps changing its own entry in the scheduler's metadata. One that stops has died."""
+
+    def __init__(self, client: Client, run: str) -> None:
+        self._client: Any = client
+        self._run = run
+        self._seen: dict[str, tuple[float, float]] = {}
+        """Each run's last entry, and when it changed."""
+        self._shared: Shared | None = None
+
+    async def look(self, now: float) -> Shared | None:
+        """This run's share, if it has changed."""
+        await self._client.set_metadata([_BOARD, self._run], now)
+        board = await self._client.get_metadata([_BOARD], {})
+        for run, entry in board.items():
+            if run not in self._seen or self._seen[run][0] != entry:
+                self._seen[run] = (entry, now)
+        live = {run for run, entry in board.items() if entry is not None}
+        for run in [run for run in live if now - self._seen[run][1] > _GONE_AFTER]:
+            await self._client.set_metadata([_BOARD, run], None)
+            live.remove(run)
+        runs = sorted(live | {self._run})
+        shared = Shared(runs.index(self._run), len(runs))
+        changed, self._shared = shared != self._shared, shared
+        return shared if changed else None
+
+    async def leave(self) -> None:
+        await self._client.set_metadata([_BOARD, self._run], None)

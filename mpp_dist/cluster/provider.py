@@ -1,0 +1,44 @@
+"""Where a pool's workers come from."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+from distributed import Security
+
+from mpp_dist.cluster.credentials import read_credentials, security
+
+
+class Provider:
+    """A cluster that someone else runs. Subclasses start their own. All methods run on the pool's loop."""
+
+    may_differ = True
+    """Whether workers may differ from this host and each other, in their files and their software."""
+
+    def __init__(self, address: str = "", security: Security | None = None) -> None:
+        self.address = address
+        self.security = security
+
+    async def start(self) -> None:
+        """Make `address` and `security` usable."""
+
+    async def maintain(self, names: Collection[str]) -> str | None:
+        """Keep the cluster at its size, given the names of the workers that are connected.
+
+        Returns what is awaited, if anything, for the display. Raises RunError to stop the run.
+        """
+        return None if names else f"waiting for workers to join {self.address}"
+
+    async def replace(self, name: str) -> None:
+        """Give up a worker that is frozen or out of wall time."""
+
+    async def close(self) -> None:
+        """Release all that `start` and `maintain` took, also after either has failed."""
+
+
+def standing(address: str, credentials: Path | None) -> Provider:
+    """The cluster at `address`: one of ours with `credentials`, or else one secured by Dask's own settings."""
+    if credentials is None:
+        return Provider(address)
+    return Provider(
+        address if "://" in address else f"tls://{address}", security(read_credentials(credentials))
+    )

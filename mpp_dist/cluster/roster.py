@@ -1,0 +1,201 @@
+"""Which trial runs on which worker. Plain logic: events and the time come in, placements go out."""
+
+import math
+import sys
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from mpp_dist.cluster.events import Joined
+from mpp_dist.evaluation import Trial
+
+LOSSES_BEFORE_ISOLATION = 2
+"""A dying worker takes innocent trials with it. So a trial lost this often runs alone from then on."""
+LOSSES_BEFORE_FAILURE = 4
+_WALL_TIME_MARGIN = 1.2
+
+
+class Placement(NamedTuple):
+    trial: Trial
+    address: str
+    key: str | None = None
+    """Of the task to attach to, where the trial is already running."""
+
+
+@dataclass
+class _Entry:
+    trial: Trial
+    disks: set[str] = field(default_factory=set)
+    """Disks that may hold its outcome. It runs on no other until they are checked or given up."""
+    give_up: float = 0.0
+    losses: int = 0
+
+    @property
+    def suspect(self) -> bool:
+        return self.losses >= LOSSES_BEFORE_ISOLATION
+
+
+@dataclass
+class _Member:
+    slots: int
+    disk: str
+    until: float
+    life: float
+    share: int = 0
+    """How many of its slots are this run's."""
+    busy: dict[int, _Entry] = field(default_factory=dict)
+
+    @property
+    def room(self) -> int:
+        isolating = len(self.busy) == 1 and next(iter(self.busy.values())).suspect
+        return 0 if isolating else self.share - len(self.busy)
+
+
+class Roster:
+    """Every pending trial is either waiting here or on exactly one worker."""
+
+    def __init__(self, *, patience: float, most: int | None = None) -> None:
+        self._patience = patience
+        self._most = most or sys.maxsize
+        self._members: dict[str, _Member] = {}
+        self._waiting: dict[int, _Entry] = {}
+        self._placed: dict[int, _Member] = {}
+        self._rank, self._runs = 0, 1
+        self._durations: deque[float] = deque(maxlen=50)
+
+    @property
+    def slots(self) -> int:
+        return min(sum(member.share for member in self._members.values()), self._most)
+
+    @property
+    def busy(self) -> int:
+        return len(self._placed)
+
+    @property
+    def disks(self) -> set[str]:
+        """Where a pending trial's outcome could be."""
+        awaited = (disk for entry in self._waiting.values() for disk in entry.disks)
+        return {member.disk for member in self._members.values()}.union(awaited)
+
+    @property
+    def awaiting_disks(self) -> int:
+        """How many trials are held back for a worker that may return."""
+        return sum(map(self._held_back, self._waiting.values()))
+
+    def add(self, trial: Trial, *, now: float = 0.0, disks: Iterable[str] = ()) -> None:
+        self._waiting[trial.id] = _Entry(trial, set(disks), now + self._patience)
+
+    def join(self, worker: Joined, now: float) -> list[Placement]:
+        """Take a worker in. Returns the trials that it is already running, to attach to."""
+        held = worker.holdings
+        life = math.inf if worker.time_left is None else worker.time_left
+        member = _Member(worker.slots, held.disk, now + life, life)
+        self._members[worker.address] = member
+        self._share_out()
+        attached = []
+        for entry in list(self._waiting.values()):
+            design, key = held.running.get(entry.trial.id, (None, None))
+            if design == entry.trial.design:
+                self._put(entry, member)
+                attached.append(Placement(entry.trial, worker.address, key))
+            else:
+                entry.disks.discard(held.disk)
+        return attached
+
+    def leave(self, address: str, now: float, *, died: bool) -> list[Trial]:
+        """Take a worker out. Returns the trials that have now taken too many workers down."""
+        member = self._members.pop(address, None)
+        if member is None:
+            return []
+        self._share_out()
+        entries = list(member.busy.values())
+        return [entry.trial for entry in entries if not self._requeue(entry, now, blame=died)]
+
+    def drop(self, trial_id: int, address: str, now: float) -> list[Trial]:
+        """Take back one trial from a live worker. Returns it if it has been killed too often."""
+        member = self._members.get(address)
+        entry = member.busy.get(trial_id) if member else None
+        return [] if entry is None or self._requeue(entry, now, blame=True) else [entry.trial]
+
+    def finish(self, trial_id: int, seconds: float | None = None) -> None:
+        """A trial has its outcome. `seconds` is how long it took, if it ran to its end."""
+        self._waiting.pop(trial_id, None)
+        if member := self._placed.pop(trial_id, None):
+            del member.busy[trial_id]
+        if seconds is not None:
+            self._durations.append(seconds)
+
+    def share(self, rank: int, runs: int) -> None:
+        self._rank, self._runs = rank, runs
+        self._share_out()
+
+    def place(self, now: float) -> tuple[list[Placement], int]:
+        """Send waiting trials to free slots. Also returns how many new trials would find a slot."""
+        usable = self._usable(now)
+        room = {address: count for address, member in usable.items() if (count := member.room) > 0}
+        allowed = self._most - self.busy
+        placements: list[Placement] = []
+        # Suspects and trials tied to a disk choose first, as they have the fewest places to go.
+        for entry in sorted(self._waiting.values(), key=lambda e: (-e.losses, not e.disks)):
+            if entry.disks and now >= entry.give_up:
+                entry.disks &= {member.disk for member in usable.values() if member.share}
+            options = [address for address in room if not entry.disks or usable[address].disk in entry.disks]
+            if not options or len(placements) >= allowed:
+                continue
+            if entry.suspect:
+                address = min(options, key=lambda address: len(usable[address].busy))
+                del room[address]  # Nothing else starts there, so it empties.
+                if usable[address].busy:
+                    continue
+            else:
+                address = max(options, key=room.__getitem__)
+                room[address] -= 1
+                if not room[address]:
+                    del room[address]
+            self._put(entry, usable[address])
+            placements.append(Placement(entry.trial, address))
+        return placements, max(0, min(sum(room.values()), allowed - len(placements)))
+
+    def spent_workers(self, now: float) -> list[str]:
+        """The addresses of idle workers with too little wall time left for another simulation."""
+        usable = self._usable(now)
+        return [
+            address for address, member in self._members.items() if address not in usable and not member.busy
+        ]
+
+    def _usable(self, now: float) -> dict[str, _Member]:
+        """The workers with wall time for nine in ten of the recent simulations, and a margin.
+
+        A worker in the first tenth of its life is always usable, since no new job would have more time.
+        """
+        recent = sorted(self._durations)
+        needed = _WALL_TIME_MARGIN * recent[int(0.9 * len(recent))] if recent else 0.0
+        return {a: m for a, m in self._members.items() if now + min(needed, 0.9 * m.life) <= m.until}
+
+    def _held_back(self, entry: _Entry) -> bool:
+        return bool(entry.disks - {member.disk for member in self._members.values()})
+
+    def _put(self, entry: _Entry, member: _Member) -> None:
+        del self._waiting[entry.trial.id]
+        member.busy[entry.trial.id] = entry
+        self._placed[entry.trial.id] = member
+
+    def _requeue(self, entry: _Entry, now: float, *, blame: bool) -> bool:
+        member = self._placed.pop(entry.trial.id)
+        del member.busy[entry.trial.id]
+        entry.losses += blame
+        if entry.losses >= LOSSES_BEFORE_FAILURE:
+            return False
+        entry.disks, entry.give_up = {member.disk}, now + self._patience
+        self._waiting[entry.trial.id] = entry
+        return True
+
+    def _share_out(self) -> None:
+        """Deal the cluster's slots to its runs like cards. Every coordinator deals the same way."""
+        total = sum(member.slots for member in self._members.values())
+        players = min(self._runs, total) or 1
+        first = 0
+        for _, member in sorted(self._members.items()):
+            member.share = len(range((self._rank - first) % players, member.slots, players))
+            first += member.slots

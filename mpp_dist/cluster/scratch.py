@@ -1,0 +1,32 @@
+"""Where on a worker's disk a run keeps its work directories and finished outcomes."""
+
+import os
+import tempfile
+from pathlib import Path
+
+RUN_FILE = "run.json"
+"""The file by which a worker knows that it sees the run directory, and not another of the same path."""
+
+
+def choose_scratch(run: str, *, directory: str, scratch: str | None, folder: str) -> Path:
+    """The study's `scratch`, else the run directory if this host sees it, else a private temporary folder.
+
+    The choice is the same after a restart, so that a new worker finds what the old one finished.
+    """
+    if scratch is not None:
+        expanded = os.path.expandvars(scratch)
+        if "$" in expanded:
+            raise OSError(
+                f"scratch = {scratch!r} names an environment variable that is not set on this worker"
+            )
+        return Path(folder, Path(expanded).expanduser(), f"mpp-{run}")
+    try:
+        if run.encode() in Path(directory, RUN_FILE).read_bytes() and os.access(directory, os.W_OK):
+            return Path(directory)
+    except OSError:
+        pass
+    private = Path(tempfile.gettempdir(), f"mpp-dist-{os.getuid()}")
+    private.mkdir(mode=0o700, exist_ok=True)
+    if private.lstat().st_uid != os.getuid():
+        raise OSError(f"{private} belongs to another user; set scratch under [cluster]")
+    return private / run

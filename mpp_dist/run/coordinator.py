@@ -1,0 +1,142 @@
+"""The coordinator's decisions: what to record, where to send it and when to stop.
+
+Events and the time come in, and orders go out. Dask, threads, the disk and signals are in `execution`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from mpp_dist.cluster import events
+from mpp_dist.cluster.roster import LOSSES_BEFORE_FAILURE, Placement, Roster
+from mpp_dist.errors import RunError
+from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial
+from mpp_dist.run import history as records
+from mpp_dist.run.history import History
+from mpp_dist.run.journal import Record
+from mpp_dist.run.proposer import Exhausted, Proposed
+from mpp_dist.run.streak import Streaks
+
+Event = events.ClusterEvent | Proposed | Exhausted
+
+_LOG_LINES_SHOWN = 12
+
+
+@dataclass
+class Orders:
+    """What to do once the records made so far are on disk."""
+
+    submit: list[Placement] = field(default_factory=list)
+    tell: list[Evaluation] = field(default_factory=list)
+    want: int = 0
+    """How many trials the run should have by now, to fill every slot."""
+    forget: list[int] = field(default_factory=list)
+    """Outcomes on workers' disks that the journal has."""
+    kept: list[int] = field(default_factory=list)
+    """Work directories that workers reported, from earlier executions."""
+    retire: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+
+
+class Coordinator:
+    """`record` must apply each record to `history` at once. `now` is any steady clock, in seconds."""
+
+    def __init__(self, history: History, record: Callable[[Record], None], *, now: float) -> None:
+        self._history = history
+        self._record = record
+        cluster = history.study.cluster
+        self.roster = Roster(patience=cluster.lost_after, most=cluster.slots)
+        self.awaiting: str | None = None
+        self.finished: str | None = None
+        """Why the search ended, once it has."""
+        self.error: BaseException | None = None
+        self._orders = Orders()
+        self._streaks = Streaks()
+        # Failures of earlier executions don't count, or a repaired run could not be resumed.
+        self._positions = {t.id: index for index, t in enumerate(history.trials) if t.id in history.pending}
+        self._slots_changed = False
+        for trial in history.pending.values():
+            self.roster.add(trial, now=now, disks=history.disks)
+
+    def handle(self, event: Event, now: float) -> None:
+        match event:
+            case events.Finished(trial_id, outcome, design):
+                self._finish(trial_id, outcome, design)
+            case Proposed(step, heard):
+                self._record(records.step_record(step.trial, step.notes, heard=heard))
+                if step.trial is not None:
+                    self._positions[step.trial.id] = len(self._history.trials) - 1
+                    self.roster.add(step.trial)
+            case events.Joined():
+                for trial_id, (design, outcome) in sorted(event.holdings.finished.items()):
+                    self._finish(trial_id, outcome, design)
+                self._orders.submit += self.roster.join(event, now)
+                self._orders.kept += event.holdings.kept
+                self._slots_changed = True
+            case events.Left(address, died):
+                self._orders.submit = [each for each in self._orders.submit if each.address != address]
+                self._give_up(self.roster.leave(address, now, died=died))
+                self._slots_changed = True
+            case events.Dropped(trial_id, address):
+                self._give_up(self.roster.drop(trial_id, address, now))
+            case events.Shared(rank, runs):
+                self.roster.share(rank, runs)
+                self._slots_changed = True
+            case events.Awaiting(text):
+                self.awaiting = text
+            case events.Notice(text):
+                self._orders.notices.append(text)
+            case events.Broke(error):
+                self.error = self.error or error
+            case Exhausted(reason):
+                self.finished = reason
+
+    def decide(self, now: float, *, time: float, stopping: bool = False) -> Orders:
+        """Close a batch of events. `time` is the wall clock, for the journal."""
+        orders, self._orders = self._orders, Orders()
+        if stopping or self.error is not None:
+            orders.submit.clear()
+            return orders
+        placements, free = self.roster.place(now)
+        if self._slots_changed:
+            # Before any trial goes to a new disk, the journal says where to look for it after a crash.
+            self._slots_changed = False
+            self._record(records.slots_record(self.roster.slots, self.roster.disks, time=time))
+        orders.submit += placements
+        orders.want = len(self._history.trials) + free
+        orders.retire = self.roster.spent_workers(now)
+        return orders
+
+    def _finish(self, trial_id: int, outcome: Outcome, design: Design | None = None) -> None:
+        trial = self._history.pending.get(trial_id)
+        if trial is not None and design not in (None, trial.design):
+            return  # Of an earlier use of this id. The trial's slot overwrites it.
+        self._orders.forget.append(trial_id)
+        if trial is None:
+            return
+        self._record(records.outcome_record(trial_id, outcome))
+        evaluation = self._history.evaluations[-1]
+        self._orders.tell.append(evaluation)
+        self._orders.submit = [each for each in self._orders.submit if each.trial.id != trial_id]
+        self.roster.finish(trial_id, evaluation.seconds if outcome.status == "ok" else None)
+        position = self._positions.pop(trial_id)
+        limit = self._history.study.simulation.max_consecutive_failures
+        if outcome.status != "ok" and self._streaks.fail(position) >= limit:
+            self.error = self.error or RunError(_too_many_failures(limit, evaluation))
+
+    def _give_up(self, trials: list[Trial]) -> None:
+        reason = (
+            f"lost its worker {LOSSES_BEFORE_FAILURE} times, also when it ran alone; "
+            "it may need more memory or wall time than a worker has"
+        )
+        for trial in trials:
+            self._finish(trial.id, Outcome("failed", reason=reason))
+
+
+def _too_many_failures(limit: int, last: Evaluation) -> str:
+    tail = (last.log or "").rstrip().splitlines()[-_LOG_LINES_SHOWN:]
+    # Python's banner would make the simulation's error look like a crash of ours.
+    shown = [f"  | {line}" for line in tail if not line.startswith("Traceback (most recent")]
+    head = f"{limit} simulations in a row failed. The last, trial {last.id}: {last.reason}"
+    return "\n".join(
+        [head, *shown, "Fix the cause (`mpp check` tries one), or raise max_consecutive_failures."]
+    )

@@ -1,0 +1,165 @@
+"""One execution of a run: the loop that joins the coordinator to Dask, the search, the disk and the display."""
+
+import contextlib
+import time
+from queue import Empty, SimpleQueue
+
+from mpp_dist.cluster.admission import Terms
+from mpp_dist.cluster.events import Finished
+from mpp_dist.cluster.pool import Pool
+from mpp_dist.cluster.provider import Provider
+from mpp_dist.run.checkpoint import Checkpoint
+from mpp_dist.run.coordinator import Coordinator, Event
+from mpp_dist.run.history import Ending
+from mpp_dist.run.ledger import Ledger
+from mpp_dist.run.progress import Display, Progress
+from mpp_dist.run.proposer import Proposer
+from mpp_dist.run.stopping import StopRequest
+from mpp_dist.run.upkeep import Upkeep
+from mpp_dist.search import Search
+from mpp_dist.simulation.store import Store
+from mpp_dist.terminal import duration
+
+_TICK = 0.1
+_QUIET_SECONDS = 60.0
+
+
+class Execution:
+    """Only this thread writes the journal. The pool, the search and the upkeep send it events."""
+
+    def __init__(
+        self,
+        ledger: Ledger,
+        search: Search,
+        provider: Provider,
+        terms: Terms,
+        display: Display,
+        stop: StopRequest,
+    ) -> None:
+        self._ledger = ledger
+        self._history = history = ledger.history
+        self._display = display
+        self._stop = stop
+        self._events: SimpleQueue[Event | Checkpoint] = SimpleQueue()
+        self._coordinator = Coordinator(history, ledger.record, now=time.monotonic())
+        self._pool = Pool(provider, terms, self._events.put)
+        self._proposer = Proposer(search, history, self._events.put)
+        self._upkeep = Upkeep(ledger.directory, history, tidy_workers=self._pool.tidy, emit=self._events.put)
+        self._predators = search.predator_count if history.study.search.schedule == "generational" else None
+        self._needs_cluster = not search.done
+        self._failed = sum(evaluation.status != "ok" for evaluation in history.evaluations)
+        self._shown_at = 0.0
+        self._heard_at = time.monotonic()
+        self._pace: tuple[float, int] | None = None
+        """When this execution first had a slot, and what was spent by then."""
+
+    def run(self) -> BaseException | None:
+        """Go on until the search ends, a stop is asked for or an error is met, which is returned."""
+        coordinator = self._coordinator
+        self._proposer.start()
+        self._upkeep.start()
+        try:
+            self._collect_from_disk()
+            if self._needs_cluster:
+                self._pool.start()
+            while not (coordinator.finished or coordinator.error or self._stop.reason):
+                self._turn(wait=_TICK)
+        except BaseException as error:
+            coordinator.error = coordinator.error or error
+        try:
+            self._wind_down()
+        except OSError as error:
+            coordinator.error = coordinator.error or error
+        finally:
+            self._upkeep.close()
+            self._pool.close()
+            self._display.update(self._progress())
+        self._take_events(0)
+        return coordinator.error
+
+    def _turn(self, *, wait: float, stopping: bool = False) -> None:
+        """Record first, then act: one sync covers all that has arrived."""
+        checkpoint = self._take_events(wait)
+        now = time.monotonic()
+        orders = self._coordinator.decide(now, time=time.time(), stopping=stopping)
+        self._ledger.journal.sync()
+
+        if orders.submit:
+            self._pool.submit(orders.submit)
+        for evaluation in orders.tell:
+            self._proposer.tell(evaluation)
+            self._failed += evaluation.status != "ok"
+            self._heard_at = now
+        self._proposer.want(orders.want)
+        for address in orders.retire:
+            self._pool.retire(address)
+        self._upkeep.add(orders.tell, forget=orders.forget, kept=orders.kept)
+        if checkpoint is not None:
+            self._upkeep.save(checkpoint, self._ledger.journal.checksums)
+        for text in orders.notices:
+            self._display.notice(text)
+        if now - self._shown_at >= _TICK:
+            self._shown_at = now
+            self._stop.look_in(self._ledger.directory)
+            self._warn_of_idle_slots()
+            self._display.update(self._progress())
+
+    def _take_events(self, wait: float) -> Checkpoint | None:
+        checkpoint = None
+        with contextlib.suppress(Empty):
+            event = self._events.get(timeout=wait)
+            while True:
+                if isinstance(event, Checkpoint):
+                    checkpoint = event
+                else:
+                    self._coordinator.handle(event, time.monotonic())
+                event = self._events.get_nowait()
+        return checkpoint
+
+    def _wind_down(self) -> None:
+        self._pool.release()
+        self._collect_from_disk()
+        try:
+            self._turn(wait=0, stopping=True)
+        finally:
+            self._proposer.stop()
+        self._turn(wait=0, stopping=True)
+
+    def _collect_from_disk(self) -> None:
+        """Outcomes in the run directory need no worker to hand them over."""
+        store = Store(self._ledger.directory)
+        for trial_id in sorted(store.finished()):
+            if stored := store.read(trial_id):
+                self._events.put(Finished(trial_id, stored[1], stored[0]))
+
+    def _warn_of_idle_slots(self) -> None:
+        slots = self._coordinator.roster.slots
+        if self._predators is not None and slots > self._predators:
+            self._display.notice(
+                f'schedule = "generational" can use only {self._predators} of the {slots} slots, one for each '
+                'predator; set schedule = "async" or more predators under [search] for a new run'
+            )
+            self._predators = None
+
+    def _progress(self) -> Progress:
+        roster, spent, now = self._coordinator.roster, self._history.spent, time.monotonic()
+        if self._pace is None and roster.slots:
+            self._pace, self._heard_at = (now, spent), now
+        left = None
+        if self._pace is not None and spent > self._pace[1] and roster.slots:
+            left = (self._history.study.budget - spent) * (now - self._pace[0]) / (spent - self._pace[1])
+        note = self._coordinator.awaiting
+        if note is None and (held := roster.awaiting_disks):
+            note = f"{held} held for a lost worker that may have finished them"
+        if note is None and now - self._heard_at > _QUIET_SECONDS:
+            # In doubling steps, so that a batch log gets few lines from it.
+            quiet = _QUIET_SECONDS * 2 ** (int((now - self._heard_at) / _QUIET_SECONDS).bit_length() - 1)
+            note = f"no result for over {duration(quiet)}"
+        budget, front = self._history.study.budget, len(self._upkeep.front)
+        return Progress(spent, budget, roster.busy, roster.slots, self._failed, front, left, note)
+
+    def ending(self) -> tuple[Ending, str] | None:
+        """How it ended, unless by an error."""
+        if self._coordinator.finished:
+            return "finished", self._coordinator.finished
+        return ("stopped", self._stop.reason) if self._stop.reason else None

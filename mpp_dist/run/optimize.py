@@ -1,0 +1,101 @@
+"""`mpp.optimize`: a run from Python."""
+
+import datetime
+import os
+import signal
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from distributed import Client
+
+from mpp_dist.errors import StudyError
+from mpp_dist.evaluation import Design
+from mpp_dist.problem import Problem
+from mpp_dist.problem.declared import suggest
+from mpp_dist.run.launch import Launch, launch
+from mpp_dist.run.progress import Display, LogDisplay
+from mpp_dist.run.result import Result
+from mpp_dist.study import Study
+from mpp_dist.study.study import SECTIONS
+
+_ARGUMENTS = ("budget", "seed", "directory", "client", "name", "start", "valid", "retry_failed", "progress")
+_FOR_COMMANDS = ("function", "command", "format", "stdin", "exit_codes")
+
+
+def optimize(
+    simulate: Callable[[Design], Mapping[str, Any]],
+    problem: Problem,
+    *,
+    budget: int,
+    seed: int | None = None,
+    directory: str | os.PathLike[str] | None = None,
+    client: Client | None = None,
+    name: str | None = None,
+    start: str | os.PathLike[str] | None = None,
+    valid: Callable[[Design], bool] | None = None,
+    retry_failed: bool = False,
+    progress: bool = True,
+    **settings: Any,
+) -> Result:
+    """Spend `budget` calls of `simulate` on `problem`, in other processes, and return the run.
+
+    `simulate` takes a design as a dict and returns a dict of outputs. Called again with the same `directory`,
+    the run resumes, or extends to a larger budget; the default is a new directory under ./runs. Simulations
+    run on this machine, or on the cluster of `client`. `settings` are the keys of a study's [search],
+    [simulation] and [cluster] tables, such as ``method="paper"``, ``timeout="10m"`` or ``slots=4``.
+
+    Raises StudyError for a wrong argument, and RunError when the run stops on an error. After that, and
+    after KeyboardInterrupt, every finished simulation is in the directory.
+    """
+    if not callable(simulate):
+        raise StudyError(
+            f"simulate must be a function from a design to its outputs, got {type(simulate).__name__}"
+        )
+    if not isinstance(problem, Problem):
+        raise StudyError(f"problem must be an mpp.Problem, got {type(problem).__name__}")
+    if valid is not None and not callable(valid):
+        raise StudyError(f"valid must be a function from a design to a bool, got {type(valid).__name__}")
+    if directory is None:
+        directory = Path("runs", f"{datetime.datetime.now():%Y%m%d-%H%M%S-%f}")
+    path = Path(directory).expanduser().resolve()
+    study = Study(
+        folder=Path.cwd(),
+        name=name or path.name or "study",
+        budget=budget,
+        seed=seed,
+        start=None if start is None else {"from": os.fspath(start)},
+        **problem.as_table(),
+        **_tables(settings),
+    )
+    plan = Launch(
+        study=study, directory=path, function=simulate, valid=valid, client=client, retry_failed=retry_failed
+    )
+    display = LogDisplay() if progress else Display()
+    try:
+        ended = launch(plan, display)
+    finally:
+        display.close()
+    if ended.result.state != "finished":
+        display.notice(
+            f"{ended.result.spent} simulations are kept; call optimize with directory={str(path)!r} to resume"
+        )
+    if ended.error is not None:
+        raise ended.error
+    if ended.exit_code:
+        raise KeyboardInterrupt if ended.exit_code == 128 + signal.SIGINT else SystemExit(ended.exit_code)
+    return ended.result
+
+
+def _tables(settings: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    homes = {key: table for table, section in SECTIONS.items() for key in section.model_fields}
+    homes = {key: table for key, table in homes.items() if key not in _FOR_COMMANDS}
+    tables: dict[str, dict[str, Any]] = {}
+    for key, value in settings.items():
+        if key not in homes:
+            raise StudyError(f"optimize has no setting {key!r}; {suggest(key, [*_ARGUMENTS, *homes])}")
+        if value is not None:
+            tables.setdefault(homes[key], {})[key] = (
+                os.fspath(value) if isinstance(value, os.PathLike) else value
+            )
+    return tables

@@ -1,0 +1,70 @@
+"""How far a run is, and the plain lines that say so."""
+
+import time
+from dataclasses import dataclass
+
+from mpp_dist.terminal import duration, say
+
+
+@dataclass(frozen=True)
+class Progress:
+    spent: int
+    budget: int
+    busy: int
+    slots: int
+    failed: int
+    front_size: int
+    seconds_left: float | None
+    note: str | None
+    """What the run waits for, when that is not simply its simulations."""
+
+    def details(self) -> str:
+        parts = [f"{self.busy}/{self.slots} slots busy", f"{self.failed} failed", f"front {self.front_size}"]
+        if self.seconds_left is not None and self.spent < self.budget:
+            parts.append(f"about {duration(self.seconds_left)} left")
+        return ", ".join(parts + ([self.note] if self.note else []))
+
+
+class Display:
+    """Shows only notices. Subclasses show progress too."""
+
+    def notice(self, text: str) -> None:
+        say(text)
+
+    def update(self, progress: Progress) -> None:
+        """Called several times a second."""
+
+    def close(self) -> None:
+        """Called before the run's summary or error is printed."""
+
+
+class LogDisplay(Display):
+    """Plain lines for a batch log: one for each twentieth of the budget, and never a long silence."""
+
+    _SHORTEST_PAUSE = 2.0
+    _LONGEST_PAUSE = 300.0
+
+    def __init__(self) -> None:
+        self._shown: Progress | None = None
+        self._latest: Progress | None = None
+        self._shown_at = time.monotonic()
+
+    def update(self, progress: Progress) -> None:
+        self._latest, shown = progress, self._shown
+        pause = time.monotonic() - self._shown_at
+        news = (
+            shown is None
+            or shown.note != progress.note
+            or 20 * (progress.spent - shown.spent) >= progress.budget
+            or (shown.failed == 0 < progress.failed)
+        )
+        if pause >= (self._SHORTEST_PAUSE if news else self._LONGEST_PAUSE):
+            self._show(progress)
+
+    def close(self) -> None:
+        if self._latest is not None and self._latest.spent != (self._shown.spent if self._shown else 0):
+            self._show(self._latest)
+
+    def _show(self, progress: Progress) -> None:
+        self._shown, self._shown_at = progress, time.monotonic()
+        say(f"{time.strftime('%H:%M:%S')} {progress.spent}/{progress.budget} done, {progress.details()}")

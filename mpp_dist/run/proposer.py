@@ -1,0 +1,101 @@
+"""The search, on a thread of its own, so that fitting a model never holds up collecting results."""
+
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from queue import SimpleQueue
+
+from mpp_dist.cluster.events import Broke
+from mpp_dist.evaluation import Evaluation
+from mpp_dist.run.checkpoint import Checkpoint
+from mpp_dist.run.history import History
+from mpp_dist.search import Search, Step
+
+_CHECKPOINT_EVERY = 1.0
+"""Seconds at least, for runs whose generations take less."""
+
+
+@dataclass(frozen=True)
+class Proposed:
+    """`heard` is how many results the search had when it took the step: the journal may be further on."""
+
+    step: Step
+    heard: int
+
+
+@dataclass(frozen=True)
+class Exhausted:
+    """The search has nothing more to propose and nothing pending."""
+
+    reason: str
+
+
+SearchEvent = Proposed | Exhausted | Checkpoint | Broke
+
+
+class Proposer:
+    """Owns the search from `start` on. Results must be told in the journal's order."""
+
+    def __init__(self, search: Search, history: History, emit: Callable[[SearchEvent], None]) -> None:
+        self._search = search
+        self._emit = emit
+        self._moves, self._heard, self._proposed = len(history.moves), history.spent, len(history.trials)
+        self._wanted = 0
+        self._stopping = False
+        self._inbox: SimpleQueue[Evaluation | int | None] = SimpleQueue()
+        self._thread = threading.Thread(target=self._main, name="mpp-search", daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def tell(self, evaluation: Evaluation) -> None:
+        self._inbox.put(evaluation)
+
+    def want(self, total: int) -> None:
+        """Propose until the run has `total` trials. As a total, it needn't count those on their way."""
+        self._inbox.put(total)
+
+    def stop(self) -> None:
+        """Emit a last checkpoint, unless the search is too busy to give one soon."""
+        self._inbox.put(None)
+        if self._thread.is_alive():
+            self._thread.join(1.0)
+
+    def _main(self) -> None:
+        try:
+            self._serve()
+        except BaseException as error:
+            self._emit(Broke(error))
+
+    def _serve(self) -> None:
+        search = self._search
+        saved_generation, saved_at = None, -_CHECKPOINT_EVERY
+        while not self._stopping:
+            if search.generation != saved_generation and time.monotonic() - saved_at >= _CHECKPOINT_EVERY:
+                saved_generation, saved_at = search.generation, time.monotonic()
+                self._checkpoint()
+            step = search.ask() if self._proposed < self._wanted and not search.done else None
+            if step is not None:
+                self._moves += 1
+                self._proposed += step.trial is not None
+                self._emit(Proposed(step, self._heard))
+            if search.done:
+                self._emit(Exhausted(search.stop_reason or "the search is done"))
+                break
+            self._listen(wait=step is None)
+        self._checkpoint()
+
+    def _listen(self, *, wait: bool) -> None:
+        while wait or not self._inbox.empty():
+            message, wait = self._inbox.get(), False
+            if message is None:
+                self._stopping = True
+            elif isinstance(message, int):
+                self._wanted = message
+            else:
+                self._search.tell(message)
+                self._heard += 1
+
+    def _checkpoint(self) -> None:
+        self._emit(Checkpoint(self._moves, self._heard, self._search.snapshot()))

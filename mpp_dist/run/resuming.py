@@ -1,0 +1,79 @@
+"""What may change between two executions of a run, and what may not."""
+
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from mpp_dist.errors import StudyError
+from mpp_dist.evaluation import Design
+from mpp_dist.run.history import History
+from mpp_dist.study import Study
+
+_FIXED = ("variables", "objectives", "constraints", "search", "seed")
+_FREE_IN_SIMULATION = ("timeout", "retries", "max_consecutive_failures", "keep")
+_SHOWN = 10
+
+
+def continued(history: History, study: Study, directory: Path) -> Study:
+    """`study` as the next execution of the run in `history`. Raises StudyError if it is another study."""
+    old = history.study.as_table()
+    new = {"seed": old["seed"]} | study.as_table()
+    changes = list(differences({key: old[key] for key in _FIXED}, {key: new[key] for key in _FIXED}))
+    if changes:
+        same_problem = all(change.startswith(("search", "seed")) for change in changes)
+        raise StudyError(
+            "\n".join(
+                [
+                    f"{directory} holds a run {'with other search settings' if same_problem else 'of another problem'}:",
+                    *(f"  {change}" for change in changes[:_SHOWN]),
+                    *([f"  and {len(changes) - _SHOWN} more"] if len(changes) > _SHOWN else []),
+                    "Undo the change to resume it, or choose a new directory (--dir). To reuse its simulations "
+                    f"there, add to the study:\n  [start]\n  from = {json.dumps(str(directory), ensure_ascii=False)}",
+                ]
+            )
+        )
+    # The recorded tables keep their order, on which the search's state depends.
+    return study.replace(**{key: old[key] for key in _FIXED}, budget=max(study.budget, len(history.trials)))
+
+
+def simulation_changes(history: History, study: Study, fingerprints: Mapping[str, str]) -> list[str]:
+    """The settings and files that could make new simulations disagree with earlier ones."""
+
+    def settings(of: Study) -> dict[str, Any]:
+        table = of.as_table()
+        simulation = {
+            key: value for key, value in table["simulation"].items() if key not in _FREE_IN_SIMULATION
+        }
+        return {"simulation": simulation, "outputs": table["outputs"]}
+
+    before = history.begin.get("fingerprints", {})
+    files = sorted(name for name in {*before, *fingerprints} if before.get(name) != fingerprints.get(name))
+    keys = [change.partition(": ")[0] for change in differences(settings(history.study), settings(study))]
+    changed = keys + files
+    return changed[:_SHOWN] + ([f"{len(changed) - _SHOWN} more"] if len(changed) > _SHOWN else [])
+
+
+def differences(old: Mapping[str, Any], new: Mapping[str, Any], path: str = "") -> Iterator[str]:
+    for key in {**old, **new}:
+        if key not in new:
+            yield f"{path}{key}: removed"
+        elif key not in old:
+            yield f"{path}{key}: added"
+        elif isinstance(old[key], dict) and isinstance(new[key], dict):
+            yield from differences(old[key], new[key], f"{path}{key}.")
+        elif old[key] != new[key]:
+            yield f"{path}{key}: was {_shown(old[key])}, now {_shown(new[key])}"
+
+
+def _shown(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False)[:200]
+
+
+def failed_designs(history: History) -> list[Design]:
+    """Designs whose every simulation has failed, and that are not being tried again already."""
+    settled = [e.design for e in history.evaluations if e.status == "ok"]
+    settled += [trial.design for trial in history.pending.values()]
+    seen = {tuple(design.values()) for design in settled}
+    failed = {tuple(e.design.values()): e.design for e in sorted(history.evaluations, key=lambda e: e.id)}
+    return [design for values, design in failed.items() if values not in seen]

@@ -1,0 +1,73 @@
+"""Asking a run to stop: by a signal, or from any host that sees its directory."""
+
+import contextlib
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from types import FrameType
+
+from mpp_dist.errors import RunError
+from mpp_dist.run.lock import is_locked
+
+STOP_FILE = "stop"
+STOPPED_ON_REQUEST = "stopped on request"
+_REASONS = {
+    signal.SIGINT: "stopped by Ctrl-C",
+    signal.SIGTERM: "stopped by SIGTERM",
+    signal.SIGHUP: "stopped by SIGHUP",
+}
+
+
+class StopRequest:
+    """Whether the run has been asked to stop, and the exit code that goes with that."""
+
+    def __init__(self) -> None:
+        self.reason: str | None = None
+        self.exit_code = 0
+
+    def look_in(self, directory: Path) -> None:
+        if self.reason is None and (directory / STOP_FILE).exists():
+            self.reason, self.exit_code = STOPPED_ON_REQUEST, 128 + signal.SIGTERM
+
+    @contextlib.contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        """A signal only sets `reason`, so it can't interrupt a write. Only the main thread gets signals."""
+        previous = {}
+        if threading.current_thread() is threading.main_thread():
+            for number in _REASONS:
+                # nohup ignores SIGHUP on purpose.
+                if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
+                    previous[number] = signal.signal(number, self._caught)
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def _caught(self, number: int, _frame: FrameType | None) -> None:
+        if self.reason is None:
+            self.reason, self.exit_code = _REASONS[signal.Signals(number)], 128 + number
+
+
+def request_stop(directory: Path, *, patience: float = 60.0) -> bool:
+    """Stop the directory's coordinator and wait for it. Returns whether there was one."""
+    if not is_locked(directory):
+        return False
+    deadline = time.monotonic() + patience
+    try:
+        while is_locked(directory):
+            if time.monotonic() > deadline:
+                raise RunError(
+                    f"the coordinator of {directory} did not stop in {patience:g} s; kill it safely"
+                )
+            # Again each time, because a coordinator that is just starting removes an old request.
+            (directory / STOP_FILE).touch()
+            time.sleep(0.1)
+        (directory / STOP_FILE).unlink(missing_ok=True)
+    except OSError as error:
+        raise RunError(
+            f"can't write to {directory}: {error.strerror}; send its coordinator SIGTERM"
+        ) from error
+    return True
