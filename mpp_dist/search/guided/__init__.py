@@ -1,4 +1,4 @@
-"""The `guided` method: the paper's hunts, in which each trial is the best of many children on a cheap model."""
+"""The `guided` method: the paper's hunts, with each trial the best of many children on a cheap model."""
 
 import statistics
 from collections.abc import Sequence

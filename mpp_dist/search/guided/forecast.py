@@ -11,6 +11,7 @@ import numpy as np
 from mpp_dist.search.guided.evidence import Evidence, Rows
 from mpp_dist.search.guided.failures import FailureModel
 from mpp_dist.search.guided.features import Features
+from mpp_dist.search.guided.frame import Frame
 from mpp_dist.search.guided.model import Model
 from mpp_dist.search.guided.tuning import Tuning, tune
 from mpp_dist.search.guided.warps import Array
@@ -30,6 +31,7 @@ class Forecast:
     """`model` predicts these `columns` of the evidence's values, objectives first."""
 
     evidence: Evidence
+    frame: Frame
     columns: Rows
     model: Model
     failures: FailureModel | None
@@ -61,12 +63,12 @@ class Forecaster:
         model = Model(self._features, tunings, evidence.points[rows], evidence.values[rows][:, columns])
         rows = evidence.sample(FIT_SIZE, failures=True)
         if not evidence.failed[rows].any():
-            return Forecast(evidence, columns, model, None)
+            return Forecast(evidence, Frame.of(evidence), columns, model, None)
         tuning = self._tuning(tuned_on, _FAILURE)
         failures = FailureModel(self._features, tuning, evidence.points[rows], evidence.failed[rows])
         # A failure teaches the outputs' model nothing, so its doubt there would draw trials for ever.
         failed = evidence.points[rows[evidence.failed[rows]]]
-        return Forecast(evidence, columns, model, failures).believing(failed)
+        return Forecast(evidence, Frame.of(evidence), columns, model, failures).believing(failed)
 
     def _tuning(self, evidence: Evidence, column: int) -> Tuning:
         if column not in self._tunings:
@@ -77,7 +79,7 @@ class Forecaster:
 
 
 def milestone(count: int) -> int:
-    """How many of `count` evaluations the tuning rests on: it is done again whenever they have grown enough."""
+    """How many of `count` evaluations the tuning rests on: it is redone when they have grown enough."""
     reached = 1
     while (following := max(reached + 1, int(reached * RETUNING_GROWTH))) <= count:
         reached = following

@@ -70,7 +70,7 @@ class Guide:
         if situation.quarry is None:
             return elites, elites, costs
         if situation.own:
-            # Retries under `generational` can't see each other, so each keeps to its predator's part of the front.
+            # Retries under `generational` can't see each other, so each keeps to its predator's region.
             strongest = np.argsort((costs * situation.quarry.weights).max(axis=1), kind="stable")
             mine = strongest[: 2 + len(rows) // 8]
             elites, costs = elites[mine], costs[mine]

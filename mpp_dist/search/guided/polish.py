@@ -1,4 +1,6 @@
-"""Climbs from the best child on the model, which breeding alone does poorly along limits or in many variables."""
+"""Climbs from the best child on the model, which breeding does poorly along limits or in many variables."""
+
+from contextlib import suppress
 
 import numpy as np
 from scipy.optimize import minimize
@@ -52,7 +54,7 @@ def polish(child: Array, judge: Judge, space: Space, rng: np.random.Generator) -
         "jac": lambda move: (table(move) / scales)[1:, 1:],
     }
     lows, highs = np.maximum(-radius, -child[free]), np.minimum(radius, 1 - child[free])
-    try:
+    with suppress(StopIteration):
         minimize(
             lambda move: table(move)[0, 0] / scales[0, 0],
             start,
@@ -62,8 +64,6 @@ def polish(child: Array, judge: Judge, space: Space, rng: np.random.Generator) -
             constraints=[limits] if len(scales) > 1 else [],
             options={"ftol": 1e-3},
         )
-    except StopIteration:
-        pass
     # A step along a curved limit ends a little outside it, so points short of the last one stand too.
     return space.snap(np.vstack([*path, child + np.array([[0.5], [0.8], [0.95]]) * (path[-1] - child)]))
 
