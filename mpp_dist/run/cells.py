@@ -3,13 +3,16 @@
 import math
 import re
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Value, round_real
 from mpp_dist.problem.declared import suggest
 from mpp_dist.run.export import cell_text, unmark
 from mpp_dist.run.sheet import fold
+
+_Mark = tuple[str, str]
+"""The group of `_FORMS` that a point or comma stood in, and which of the two it was."""
 
 _MAX_NUMBER = 400
 # Unicode's own normalisation would turn 10² into 102, so only these are replaced.
@@ -44,18 +47,26 @@ def _readings(cell: str) -> dict[str, re.Match[str]]:
     return {mark: match for mark, match in matches.items() if match and (match["whole"] or match["fraction"])}
 
 
-class Numbers:
-    """Reads one file's numbers. Whether 1,234 is about one or a thousand depends on its other `cells`."""
+def number_readers(columns: Mapping[str, Iterable[str]], separator: str) -> dict[str, "Numbers"]:
+    """A reader for each column. One whose own cells show no convention follows the rest of the file."""
+    shown = {name: _marks(cells) for name, cells in columns.items()}
+    everywhere: set[_Mark] = set().union(*shown.values())
+    return {name: Numbers(marks or everywhere, separator) for name, marks in shown.items()}
 
-    def __init__(self, cells: Iterable[str], separator: str) -> None:
+
+def _marks(cells: Iterable[str]) -> set[_Mark]:
+    """How points and commas are used in the cells that have only one reading."""
+    clear = (match for cell in cells if len(readings := _readings(cell)) == 1 for match in readings.values())
+    return {(role, match[role]) for match in clear for role in ("mark", "group") if match[role] in _OTHER}
+
+
+class Numbers:
+    """Reads one column. Whether 1,234 is about one or a thousand depends on the `marks` seen near it."""
+
+    def __init__(self, marks: set[_Mark], separator: str) -> None:
         self._usual = "," if separator == ";" else "."
-        self._decimal_marks: set[str] = set()
-        self._group_marks: set[str] = set()
-        for cell in cells:
-            if len(readings := _readings(cell)) == 1:
-                (match,) = readings.values()
-                self._decimal_marks.add(match["mark"])
-                self._group_marks.add(match["group"])
+        self._decimal_marks = {mark for role, mark in marks if role == "mark"}
+        self._group_marks = {mark for role, mark in marks if role == "group"}
 
     def read(self, cell: str) -> float:
         readings = _readings(cell)

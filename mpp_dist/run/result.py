@@ -1,17 +1,24 @@
 """A run as its readers see it."""
 
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Problem
+from mpp_dist.run.export import flatten
 from mpp_dist.run.failures import causes
 from mpp_dist.run.history import History
 from mpp_dist.run.journal import Journal
 from mpp_dist.run.lock import is_locked
+from mpp_dist.run.notebook import notebook_view
+from mpp_dist.run.pick import best, candidates, compromise
 from mpp_dist.study import Study
+
+if TYPE_CHECKING:
+    import pandas
 
 State = Literal["running", "finished", "stopped", "failed", "crashed"]
 
@@ -41,6 +48,28 @@ class Result:
     def front(self) -> list[Evaluation]:
         """Every feasible non-dominated evaluation, best first objective first."""
         return self.problem.front(self.evaluations)
+
+    def pick(self, weights: Mapping[str, float] | None = None, where: str | Iterable[str] = ()) -> Evaluation:
+        """A compromise: the feasible design whose worst shortfall from an objective's best is smallest.
+
+        Shortfalls are shares of the front's extent, times the objective's weight, which is 1 unless given.
+        `where` holds conditions like ``"stress<200"``. Raises RunError when no design qualifies.
+        """
+        return compromise(self.problem, candidates(self.problem, self.evaluations, where), weights)
+
+    def best(self, objective: str, where: str | Iterable[str] = ()) -> Evaluation:
+        """The feasible design with the best value of one objective."""
+        return best(self.problem, candidates(self.problem, self.evaluations, where), objective)
+
+    def to_pandas(self, *, front: bool = False) -> "pandas.DataFrame":
+        """Every evaluation, or only the front, with the columns of `mpp export`."""
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("to_pandas() needs pandas; install it with `pip install pandas`") from None
+        header, rows = flatten(self.problem, self.front if front else self.evaluations)
+        frame = pandas.DataFrame(rows, columns=header)
+        return frame.astype(dict.fromkeys(self.problem.output_names, float) | {"feasible": bool})
 
     def summary(self) -> dict[str, Any]:
         """What `mpp status --json` prints."""
@@ -72,6 +101,10 @@ class Result:
             f"<Result {self.name!r}: {self.state}, {self.spent} of {self.budget} simulations, "
             f"{len(self.front)} on the front>"
         )
+
+    def _repr_html_(self) -> str:
+        headline = f"{self.state}, {self.spent:,} of {self.budget:,} simulations"
+        return notebook_view(self.name, headline, self.problem, self.evaluations)
 
 
 def load(directory: Path | str) -> Result:

@@ -9,7 +9,7 @@ from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import RESERVED_NAMES, Design, Outcome, Outputs, Value, round_real
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem import Choice, Integer, Problem, Real
-from mpp_dist.run.cells import Choices, Numbers, is_missing, is_number
+from mpp_dist.run.cells import Choices, is_missing, is_number, number_readers
 from mpp_dist.run.export import OUTPUT_PREFIX, output_value, reason_column, unmark
 from mpp_dist.run.sheet import Row, Sheet, find_columns, fold, read_sheet
 
@@ -77,10 +77,13 @@ class _Table:
         self._check_columns()
         self.others = self._other_outputs()
         self.rows = self._without_units(sheet.rows)
-        numeric = [self.columns[name].index for name in self.named if self._holds_numbers(name)]
-        self.numbers = Numbers((row.cells[index] for row in self.rows for index in numeric), sheet.separator)
+        numeric = {
+            name: [self._cell(row, name) for row in self.rows] if self._holds_numbers(name) else []
+            for name in self.named
+        }
+        self.numbers = number_readers(numeric, sheet.separator)
         self.choices = {
-            name: Choices(variable.choices, self.numbers)
+            name: Choices(variable.choices, self.numbers[name])
             for name, variable in problem.variables.items()
             if isinstance(variable, Choice)
         }
@@ -155,7 +158,7 @@ class _Table:
             is_number(cell) or is_number(cell.strip().partition(" ")[0]) for cell in cells.values()
         ):
             return rows
-        if all(map(is_missing, cells.values())):
+        if all(is_missing(cell) and cell.strip() != "-" for cell in variables):
             return rows
         for name, cell in cells.items():
             self._check_unit(name, cell, f"row {rows[0].number}")
@@ -176,7 +179,7 @@ class _Table:
                 raise StudyError("is empty; fill it in, or delete the row")
             if isinstance(variable, Choice):
                 return self.choices[name].read(cell)
-            return admit(variable, self.numbers.read(cell))
+            return admit(variable, self.numbers[name].read(cell))
         except StudyError as error:
             raise StudyError(f"row {row.number}, {name}: {error}") from None
 
@@ -207,6 +210,6 @@ class _Table:
         if self.exported and cell.lower() in _FLAGS:
             return _FLAGS[cell.lower()]
         try:
-            return self.numbers.read(cell)
+            return self.numbers[name].read(cell)
         except StudyError as error:
             raise StudyError(f"row {row.number}, {name}: {error}") from None

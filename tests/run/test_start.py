@@ -47,6 +47,8 @@ FORMS = {
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "semicolons": SEMICOLONS,
+    "marks that differ by column": SEMICOLONS.replace("1234,5", "1234.5").replace(";0,5", ";0.500"),
+    "units row of dashes": HEADER + "-,-,-,-,-\n" + BODY,
     "thousands points": SEMICOLONS.replace("1234,5", "1.234,5"),
     "thousands spaces": SEMICOLONS.replace("1234,5", "1\xa0234,5"),
     "thousands commas": CLEAN.replace("1234.5", '"1,234.5"'),

@@ -1,0 +1,44 @@
+"""`mpp export`."""
+
+import enum
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mpp_dist.terminal import plain, say
+
+
+class Format(enum.StrEnum):
+    csv = "csv"
+    json = "json"
+
+
+def export(
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help="The run's directory.")],
+    everything: Annotated[
+        bool, typer.Option("--all", help="Every evaluation, dominated, infeasible and failed ones too.")
+    ] = False,
+    form: Annotated[
+        Format, typer.Option("--format", case_sensitive=False, help="The table's format.")
+    ] = Format.csv,
+) -> None:
+    """Write the front, or every evaluation, to standard output."""
+    from mpp_dist.run.export import to_csv, to_json
+    from mpp_dist.run.result import load
+
+    result = load(directory)
+    evaluations = result.evaluations if everything else result.front
+    if not everything and not evaluations:
+        say("No design is feasible, so the front is empty. --all exports every evaluation.")
+    _write((to_csv if form is Format.csv else to_json)(result.problem, evaluations))
+
+
+def _write(text: str) -> None:
+    """A file gets every character, as UTF-8 whatever the locale. A terminal gets no control characters."""
+    if sys.stdout.isatty():
+        sys.stdout.write(plain(text))
+    else:
+        sys.stdout.buffer.write(text.encode())
+    sys.stdout.flush()

@@ -1,0 +1,42 @@
+"""`mpp report`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mpp_dist.atomic import replace_file
+from mpp_dist.errors import RunError, StudyError
+from mpp_dist.terminal import plain
+
+NAME = "report.html"
+
+
+def report(
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help="The run's directory.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help=f"DIR/{NAME} by default; - for standard output."),
+    ] = None,
+) -> None:
+    """Write one HTML file, which works offline, about a finished or running study."""
+    from mpp_dist.report import render
+    from mpp_dist.run.result import load
+
+    result = load(directory)
+    if output == Path("-"):
+        sys.stdout.buffer.write(render(result).encode())
+        return
+    path = (output or directory).expanduser()
+    if path.is_dir():
+        path /= NAME
+    # A slip of the shell's completion must not cost a journal or a study.
+    if path.exists() and path.suffix.lower() not in (".html", ".htm"):
+        raise StudyError(f"{path} exists and is not an HTML file; give --output another name")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        replace_file(path, render(result).encode())
+    except OSError as error:
+        raise RunError(f"can't write {path}: {error.strerror}; choose another place with --output") from None
+    print(plain(path))

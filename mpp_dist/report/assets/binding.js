@@ -1,0 +1,87 @@
+// Which constraints and bounds hold the front where it is?
+
+/** A smaller share of the front at a limit is listed, but not named in the answer. */
+const NOTABLE_SHARE = 0.1;
+
+function showBinding() {
+  const hasFront = run.front.length > 0;
+  find("#binding").hidden = run.constraints.length + run.bounds.length === 0;
+  fill(find("#binding .answer"), hasFront ? bindingAnswer() : "There is no front yet. This is how often each constraint is broken.");
+  const header = [
+    element("th", "Constraint"),
+    element("th.left", "Limit"),
+    element("th", hasFront ? "Closest on the front" : "Closest reached"),
+    element("th", "Broken by"),
+    hasFront && element("th", "Binds on the front"),
+  ];
+  showTable(find("#constraints"), header, run.constraints.map((row) => constraintRow(row, hasFront)));
+  showTable(
+    find("#bounds"),
+    [
+      element("th", "Variable"),
+      element("th", "Min"),
+      element("th.left", "Where the front lies"),
+      element("th.left", "Max"),
+      element("th", "Binds on the front"),
+    ],
+    run.bounds.map(boundRow),
+  );
+  const rule = "A constraint binds within 2% of its limit, and a bound within 1% of the variable's range.";
+  fill(find("#binding .note"), hasFront && rule);
+}
+
+function bindingAnswer() {
+  const strongest = (found) =>
+    found.filter(([, share]) => share >= NOTABLE_SHARE).sort((a, b) => b[1] - a[1]).map(([name]) => name);
+  const constraints = strongest(run.constraints.map(({ name, binds }) => [name, binds]));
+  const bounds = strongest(
+    run.bounds.flatMap(({ name, low, high }) => [[`${name} (min)`, low], [`${name} (max)`, high]]),
+  );
+  if (constraints.length + bounds.length === 0) {
+    return [bold("None holds much of the front."), " Easing them is unlikely to move it."];
+  }
+  return [
+    "The front presses against ",
+    constraints.length > 0 && [constraints.length > 1 ? "the limits on " : "the limit on ", bold(listed(constraints))],
+    constraints.length > 0 && bounds.length > 0 && ", and ",
+    bounds.length > 0 && [bounds.length > 1 ? "the bounds of " : "the bound of ", bold(listed(bounds))],
+    constraints.length + bounds.length > 1 ? ". Easing these may give better designs." : ". Easing it may give better designs.",
+  ];
+}
+
+const nameCell = (text) => element("td", { title: text }, text);
+const shareBadge = (share, where) => share > 0 && badge(`${percent(share)} ${where}`, share >= NOTABLE_SHARE ? "warning" : "");
+const never = () => element("span.muted", "no");
+
+function constraintRow({ name, binds, broken, closest }, hasFront) {
+  const column = run.column.get(name);
+  return element(
+    "tr",
+    nameCell(name),
+    element("td.left", limitText(column)),
+    element("td", quantity(column, closest)),
+    element(broken === 1 ? "td.broken" : "td", `${percent(broken)} of designs`),
+    hasFront && element("td", shareBadge(binds, "at the limit") || never()),
+  );
+}
+
+function boundRow({ name, shares, histogram, low, high }) {
+  const column = run.column.get(name);
+  if (shares) {
+    const text = shares.map(([place, share]) => `${column.choices[place]} ${percent(share)}`).join("  ·  ");
+    return element("tr", nameCell(titled(column)), element("td"), element("td.left", { colspan: 3, title: text }, text));
+  }
+  const tallest = Math.max(...histogram);
+  const bars = histogram.map((amount, bin) => {
+    const binds = (bin === 0 && low >= NOTABLE_SHARE) || (bin === histogram.length - 1 && high >= NOTABLE_SHARE);
+    return element(binds ? "i.binds" : "i", { style: `height:${amount && 10 + (90 * amount) / tallest}%` });
+  });
+  return element(
+    "tr",
+    nameCell(titled(column)),
+    element("td.muted", number(column.bounds[0])),
+    element("td", element("div.histogram", { title: column.log ? "On a log scale" : "" }, bars)),
+    element("td.left.muted", number(column.bounds[1])),
+    element("td", low + high > 0 ? [shareBadge(low, "at min"), " ", shareBadge(high, "at max")] : never()),
+  );
+}

@@ -1,0 +1,80 @@
+// The selected design: its objectives, the margin on each constraint, its variables and other outputs.
+
+const KIND_BADGES = {
+  [FRONT]: ["On the front", "blue"],
+  [DOMINATED]: ["Dominated"],
+  [INFEASIBLE]: ["Infeasible", "warning"],
+  [FAILED]: ["Failed", "bad"],
+  [TIMEOUT]: ["Timed out", "bad"],
+};
+
+function showDesign() {
+  const row = selectedRow();
+  find("#design").hidden = row == null;
+  if (row == null) return;
+  const id = run.ids[row];
+  const input = find("#design-id");
+  if (document.activeElement !== input) Object.assign(input, { value: id, ariaInvalid: false });
+  const place = run.front.indexOf(row);
+  find("#previous").disabled = place <= 0;
+  find("#next").disabled = place === run.front.length - 1;
+
+  const known = (columns) => columns.filter((column) => column.values[row] != null);
+  const group = (title, entries) => entries.length > 0 && [element("h3", title), entries];
+  const others = known(run.columns.filter((column) => column.role === "other"));
+  const timing = run.seconds[row] != null && `Simulated in ${duration(run.seconds[row])}.`;
+  fill(
+    find("#design-body"),
+    element(
+      "div.tags",
+      badge(...KIND_BADGES[run.kinds[row]]),
+      run.picks.filter((pick) => pick.id === id).map((pick) => badge(sentence(pick.label))),
+    ),
+    id in run.reasons && group("Reason", [element("p.reason", run.reasons[id])]),
+    group("Objectives", known(run.objectives).map((column) => objectiveEntry(column, row))),
+    group("Constraints", known(run.constrained).map((column) => constraintEntry(column, row))),
+    group("Variables", run.variables.map((column) => variableEntry(column, row))),
+    group("Other outputs", others.map((column) => entry(column, row))),
+    id in run.logs && group("End of its log", [element("pre", run.logs[id])]),
+    element("p.note", run.imported.includes(id) ? "From the warm start; it cost no budget." : timing),
+  );
+}
+
+function entry(column, row, { between, below } = {}) {
+  const value = column.values[row];
+  const unit = column.unit && element("span.muted", ` ${column.unit}`);
+  const exact = { title: column.choices?.[value] ?? value };
+  const figure = element("span.figure", exact, bold(valueText(column, value, 6)), unit);
+  return element(between ? "div.entry.ranged" : "div.entry", element("span", column.name), between, figure, below);
+}
+
+function objectiveEntry(column, row) {
+  const [low, high] = extent(column, run.front);
+  const best = column.sense === "minimize" ? low : high;
+  const comparison = run.front.length > 0 && (column.values[row] === best ? "the best" : `best ${number(best)}`);
+  return entry(column, row, { below: [element("small.muted", column.sense), element("small.figure.muted", comparison)] });
+}
+
+function constraintEntry(column, row) {
+  const [room, limit] = margin(column, column.values[row]);
+  const share = limit && column.equals == null ? ` (${percent(Math.abs(room / limit))})` : "";
+  const text = `${room < 0 ? "broken by" : "margin"} ${number(Math.abs(room), 3)}${share}`;
+  const verdict = element(room < 0 ? "small.figure.broken" : "small.figure.muted", text);
+  return entry(column, row, { below: [element("small.muted", limitText(column)), verdict] });
+}
+
+function variableEntry(column, row) {
+  if (column.choices) return entry(column, row);
+  const share = scale(column, column.bounds).share(column.values[row]);
+  const title = `Between ${number(column.bounds[0])} and ${quantity(column, column.bounds[1])}`;
+  return entry(column, row, { between: element("div.track", { title }, element("i", { style: `left:${100 * share}%` })) });
+}
+
+for (const [button, step] of [["#previous", -1], ["#next", 1]]) {
+  find(button).onclick = () => select(run.front[run.front.indexOf(selectedRow()) + step]);
+}
+find("#design-id").oninput = ({ target }) => {
+  const row = run.row.get(Number(target.value));
+  target.ariaInvalid = row == null;
+  select(row);
+};

@@ -1,0 +1,46 @@
+// Where does the solver fail, and why?
+
+function failureColumns() {
+  const [x, y = "id"] = run.failures.telling;
+  return [run.column.get(chosen.failureX ?? x), run.column.get(chosen.failureY ?? y)];
+}
+
+const failureScatter = new Scatter(find("#failures .chart"), () => ({
+  columns: failureColumns(),
+  layers: [
+    { name: "solved", rows: run.solved, colour: () => COLOUR.dominated },
+    { name: "failed", rows: run.failed, colour: () => COLOUR.failed },
+  ],
+}));
+
+function showFailures() {
+  const { failures, summary } = run;
+  find("#failures").hidden = summary.evaluations === 0;
+  find("#failures .halves").hidden = !failures;
+  const answer = find("#failures .answer");
+  if (!failures) return fill(answer, bold("Nowhere."), " No simulation has failed.");
+  const causes = counted(failures.causes.length + failures.more, "cause");
+  const share = `${count(summary.failed)} of ${count(summary.evaluations)} failed`;
+  fill(answer, bold(`${share} (${percent(summary.failed / summary.evaluations)})`), `, from ${causes}.`);
+  const rest = element("p.muted", `And ${counted(failures.more, "rarer cause")}; mpp export --all has every reason.`);
+  fill(find("#causes"), failures.causes.map(causeItem), failures.more > 0 && element("li", rest));
+  const names = [...run.variables.map((column) => column.name), "id"];
+  failureColumns().forEach((column, side) => offer(find(`#failure-${"xy"[side]}`), names, column.name));
+}
+
+function causeItem({ text, count: amount, example, region }) {
+  const show = link(`Show design ${example}${example in run.logs ? " and its log" : ""}`, () => {
+    select(run.row.get(example));
+    find("#design").scrollIntoView({ block: "nearest" });
+  });
+  const where = region ? regionText(region) : run.solved.length > 0 && "No part of the design space stands out.";
+  return element("li", badge(count(amount), "bad"), bold(text), where && element("p.muted", where), element("p", show));
+}
+
+function regionText({ conditions, inside, outside }) {
+  const where = conditions.map(({ name, sign, value }) => `${name} ${sign} ${quantity(run.column.get(name), value, 4)}`);
+  return `Strikes ${percent(inside)} of designs with ${where.join(" and ")}, and ${percent(outside)} of the others.`;
+}
+
+find("#failure-x").onchange = ({ target }) => choose({ failureX: target.value });
+find("#failure-y").onchange = ({ target }) => choose({ failureY: target.value });

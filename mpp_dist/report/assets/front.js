@@ -1,0 +1,162 @@
+// The front's card: its controls, the charts that suit the number of objectives, and the suggested designs.
+
+const showsScatter = () => run.objectives.length < 3 || chosen.view === "scatter";
+const showsSpace = () => !showsScatter() && run.objectives.length === 3 && canDrawSpace();
+
+function scatterColumns() {
+  const [x, y] = run.objectives.length === 1 ? [run.column.get("id"), ...run.objectives] : run.objectives;
+  return [run.column.get(chosen.x) ?? x, run.column.get(chosen.y) ?? y];
+}
+
+const frontScatter = new Scatter(
+  find("#scatter"),
+  () => {
+    const columns = scatterColumns();
+    const overTime = run.objectives.length === 1 && columns[0].name === "id" && columns[1].sense;
+    return { columns, layers: layers(), traces: overTime ? [bestSoFar()] : [] };
+  },
+  (drawn, inView) =>
+    noteOnFront(
+      "Click a point to select it. Drag to zoom, double-click to go back.",
+      drawn < inView && ` ${count(inView - drawn)} overlapping points appear as you zoom in.`,
+    ),
+);
+
+function noteOnFront(...text) {
+  const sample = `This page holds ${count(run.ids.length)} of the evaluations; its figures count them all.`;
+  fill(find("#front-note"), text, run.ids.length < run.summary.evaluations && ` ${sample}`);
+}
+
+function bestSoFar() {
+  const [{ values, sense }] = run.objectives;
+  const sign = sense === "minimize" ? 1 : -1;
+  const [x, y] = [[], []];
+  for (const row of run.solved) {
+    if (run.kinds[row] === INFEASIBLE || sign * values[row] >= sign * y.at(-1)) continue;
+    x.push(run.ids[row]);
+    y.push(values[row]);
+  }
+  const line = { shape: "hv", color: COLOUR.front, width: 2 };
+  return { name: "best so far", mode: "lines", hoverinfo: "skip", line, x: [...x, run.ids.at(-1)], y: [...y, y.at(-1)] };
+}
+
+function drawFront() {
+  find("#front").hidden = find("#links").hidden = run.solved.length === 0;
+  if (run.solved.length === 0) return;
+  showControls();
+  showWhatBlocks();
+  const shown = layers();
+  if (!showsScatter()) {
+    drawPairs(shown, showsSpace());
+    noteOnFront(
+      "Click a point to select it. Double-click a panel to enlarge it.",
+      showsSpace() && " Drag the 3D view to turn it.",
+      showsSpace() && shown.some(({ rows }) => rows.length > MOST_IN_SPACE) && " It shows a sample of the points.",
+      run.objectives.length === 3 && !showsSpace() && " The 3D view needs WebGL, which this browser lacks.",
+      run.objectives.length > MOST_PAIRED && ` The scatter has the objectives after the first ${MOST_PAIRED}.`,
+    );
+  }
+  drawParallel(shown);
+}
+
+/** The part of the card that changes with the selection. */
+async function markFront() {
+  if (run.solved.length === 0) return;
+  showPicks();
+  markParallel();
+  if (showsScatter()) return frontScatter.draw();
+  markPairs();
+  if (showsSpace()) await drawSpace(layers());
+}
+
+function showControls() {
+  const single = run.objectives.length === 1;
+  const title = run.front.length === 0 ? "Nearest to feasible" : single ? "Best so far" : "The front";
+  fill(find("#front-title"), title);
+  find("#views").hidden = run.objectives.length < 3;
+  fill(find("#view-overview"), run.objectives.length === 3 && canDrawSpace() ? "3D and pairs" : "Pairs");
+  find("#view-overview").ariaPressed = !showsScatter();
+  find("#view-scatter").ariaPressed = showsScatter();
+  for (const part of ["#scatter", "#x-control", "#y-control"]) find(part).hidden = !showsScatter();
+  find("#overview").hidden = showsScatter();
+  space.node.hidden = !showsSpace();
+
+  const { front_size: best, feasible, evaluations, failed } = run.summary;
+  fill(find("#front-count"), single ? "Best" : `Front (${count(best)})`).parentNode.hidden = best === 0;
+  for (const [box, name, amount, checked] of [
+    [find("#show-dominated"), single ? "Other feasible" : "Dominated", feasible - best, showsDominated()],
+    [find("#show-infeasible"), "Infeasible", evaluations - failed - feasible, showsInfeasible()],
+  ]) {
+    Object.assign(box, { checked, disabled: amount === 0 });
+    fill(box.parentNode.lastChild, `${name} (${count(amount)})`);
+  }
+
+  const names = [...run.column.keys()];
+  const [x, y] = scatterColumns();
+  offer(find("#x"), names, x.name);
+  offer(find("#y"), names, y.name);
+  offer(find("#colour"), names, colourColumn().name);
+  find("#colour-control").hidden = find("#colour-key").hidden = single || best === 0;
+  fill(find("#colour-key"), colourKey(colourColumn()));
+}
+
+function colourKey(column) {
+  if (column.choices) {
+    const colour = frontColour();
+    const examples = [...new Map(run.front.map((row) => [column.values[row], row]))].sort(([a], [b]) => a - b);
+    return examples.slice(0, 12).map(([place, row]) =>
+      element("span", element("i.dot", { style: `background:${colour(row)}` }), shortened(column.choices[place], 24)),
+    );
+  }
+  const [low, high] = extent(column, run.front);
+  const ramp = element("i.ramp", { style: `background:linear-gradient(to right,${RAMP})` });
+  return element("span", valueText(column, low, 3), ramp, quantity(column, high, 3));
+}
+
+function showWhatBlocks() {
+  const notice = find("#blocked");
+  notice.hidden = run.front.length > 0;
+  if (notice.hidden) return;
+  const neverMet = run.constraints.filter(({ broken }) => broken === 1).slice(0, 3).map(({ name, closest }) => {
+    const column = run.column.get(name);
+    return ` No design meets ${name} ${limitText(column)}; the closest reached ${quantity(column, closest)}.`;
+  });
+  const row = run.row.get(run.picks[0].id);
+  const broken = run.constrained.filter((column) => margin(column, column.values[row])[0] < 0);
+  const clash = ` Each constraint is met somewhere, but never all at once. The nearest design breaks ${listed(
+    broken.map((column) => column.name),
+  )}.`;
+  fill(notice, bold("No design is feasible."), neverMet.length > 0 ? neverMet : clash);
+}
+
+function showPicks() {
+  const rows = run.picks.map(({ id }) => run.row.get(id));
+  const breaks = (column, row) => column.limits && margin(column, column.values[row])[0] < 0;
+  const blocking = run.constrained.filter((column) => rows.some((row) => breaks(column, row)));
+  const others = run.front.length > 0 ? run.outputs.slice(0, 6) : blocking.slice(0, 6);
+  const columns = [...new Set([...run.objectives, ...others])];
+  const header = [run.front.length > 0 ? "Suggested" : "Nearest", "Design", ...columns.map(titled)];
+  const focused = [...find("#picks").querySelectorAll("button")].indexOf(document.activeElement);
+  showTable(
+    find("#picks"),
+    header.map((text) => element("th", text)),
+    run.picks.map(({ label, id }, index) => {
+      const row = rows[index];
+      const cells = columns.map((column) => {
+        const text = number(column.values[row]);
+        return element(breaks(column, row) ? "td.broken" : "td", label === `best ${column.name}` ? bold(text) : text);
+      });
+      const attributes = { "aria-current": row === selectedRow(), onclick: () => select(row) };
+      return element("tr", attributes, element("td", link(sentence(label))), element("td", id), cells);
+    }),
+  );
+  find("#picks").querySelectorAll("button")[focused]?.focus({ preventScroll: true });
+}
+
+const sentence = (text) => text[0].toUpperCase() + text.slice(1);
+
+for (const name of ["x", "y", "colour"]) find(`#${name}`).onchange = ({ target }) => choose({ [name]: target.value });
+for (const name of ["dominated", "infeasible"]) {
+  find(`#show-${name}`).onchange = ({ target }) => choose({ [name]: target.checked });
+}
+for (const view of ["overview", "scatter"]) find(`#view-${view}`).onclick = () => choose({ view });

@@ -1,0 +1,128 @@
+// The header, the order of drawing, and live updates.
+
+const POLL_MILLISECONDS = 2000;
+const STATE_TONES = { running: "blue", finished: "good", stopped: "warning", failed: "bad", crashed: "bad" };
+
+function showHeader() {
+  const { state, reason, spent, budget, imported, pending, feasible, failed, method, schedule, seed } = run.summary;
+  fill(find("#state"), sentence(state)).className = `badge ${STATE_TONES[state]}`;
+  const situation = {
+    running: `${counted(pending, "simulation")} in progress`,
+    crashed: "Its coordinator died; mpp resume continues it",
+  };
+  const parts = [
+    reason ? sentence(shortened(reason.split("\n")[0], 200)) : situation[state],
+    `${method} method, ${schedule} schedule`,
+    seed != null && `seed ${seed}`,
+  ];
+  fill(find("#subtitle"), parts.filter(Boolean).join("  ·  "));
+  const figure = (name, ...value) => element("div", element("dt", name), element("dd", value));
+  fill(
+    find("#figures"),
+    figure("Simulations", count(spent), element("small", ` of ${count(budget)}`)),
+    imported > 0 && figure("Imported", count(imported)),
+    figure("Feasible", count(feasible)),
+    run.objectives.length > 1 && figure("On the front", count(run.summary.front_size)),
+    figure("Failed", element(failed > 0 ? "span.bad" : "span", count(failed))),
+  );
+}
+
+function showEmpty() {
+  const card = find("#empty");
+  card.hidden = run.solved.length > 0;
+  if (card.hidden) return;
+  if (run.failed.length > 0) {
+    const advice = "Its causes are below. mpp check runs one design, keeps its work directory and shows its log.";
+    fill(card, element("h2", "Every simulation failed, so there is no front"), element("p", advice));
+    return;
+  }
+  const goals = listed(run.objectives.map((column) => `${column.sense} ${column.name}`), 6);
+  const limits = listed(run.constrained.map((column) => `${column.name} ${limitText(column)}`));
+  const update = document.body.dataset.poll ? "This page updates by itself." : "Write the report again later.";
+  fill(
+    card,
+    element("h2", "No simulation has finished yet"),
+    element("p", `The study varies ${listed(run.variables.map(titled), 6)} to ${goals}${limits && `, with ${limits}`}.`),
+    element("p", run.summary.state === "running" ? update : "mpp resume continues the run."),
+  );
+}
+
+function drawSelection() {
+  showDesign();
+  return Promise.all([markFront(), run.failures && failureScatter.draw()]);
+}
+
+async function drawEverything() {
+  showHeader();
+  showEmpty();
+  // Every card takes its place before any chart measures its width.
+  showDesign();
+  find("#progress").hidden = !run.progress;
+  find("#timeline").hidden = !run.timeline;
+  showBinding();
+  showFailures();
+  drawFront();
+  await Promise.all([drawSelection(), drawProgress(), drawTimeline()]);
+  document.body.dataset.spent = run.summary.spent;
+}
+
+function select(row) {
+  if (row == null || run.ids[row] === chosen.id) return;
+  chosen.id = run.ids[row];
+  showDesign();
+  // The panel is painted first, and a chart must not be redrawn from inside its own click handler.
+  clearTimeout(select.redraw);
+  select.redraw = setTimeout(drawSelection, 20);
+}
+
+function choose(change) {
+  Object.assign(chosen, change);
+  drawFront();
+  drawSelection();
+}
+
+/** Redrawing a chart under a pressed button would cut a zoom or a turn short. */
+let pressed = false;
+for (const type of ["pointerdown", "pointermove", "pointerup", "pointercancel"]) {
+  addEventListener(type, (event) => (pressed = event.buttons > 0), true);
+}
+const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
+
+async function follow(url) {
+  const notice = find("#connection");
+  let [tag, wait] = [null, POLL_MILLISECONDS];
+  for (;;) {
+    await pause(wait);
+    if (document.hidden || pressed) continue;
+    const started = performance.now();
+    const headers = tag ? { "If-None-Match": tag } : {};
+    const request = fetch(url, { headers, cache: "no-store", signal: AbortSignal.timeout(120_000) });
+    const response = await request.catch(() => null);
+    const data = response?.ok && (await response.json().catch(() => null));
+    if (data && !pressed) {
+      tag = response.headers.get("ETag");
+      adopt(data);
+      await drawEverything();
+    }
+    notice.hidden = Boolean(data) || response?.status === 304;
+    const refused = [401, 403].includes(response?.status);
+    const trouble = refused
+      ? "The service wants its token again; open the link that it printed."
+      : `The service ${response ? `answers with status ${response.status}` : "doesn't answer"}; trying again.`;
+    fill(notice, !notice.hidden && `${trouble} This is the run as last seen.`);
+    // A large run takes at most a fifth of the time of the service and of this page.
+    wait = Math.min(60_000, Math.max(POLL_MILLISECONDS, 4 * (performance.now() - started)));
+  }
+}
+
+adopt(JSON.parse(find("#data").textContent));
+drawEverything();
+if (document.body.dataset.poll) follow(document.body.dataset.poll);
+
+let drawnWidth = find("main").clientWidth;
+new ResizeObserver(() => {
+  if (find("main").clientWidth === drawnWidth) return;
+  drawnWidth = find("main").clientWidth;
+  clearTimeout(drawEverything.later);
+  drawEverything.later = setTimeout(drawEverything, 100);
+}).observe(find("main"));

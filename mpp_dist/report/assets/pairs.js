@@ -1,0 +1,131 @@
+// Each objective against each other one: a triangle of panels, or a column of them beside the 3D view.
+
+const MOST_PAIRED = 8;
+const pairs = { node: find("#pairs"), panels: [], rows: [] };
+
+function drawPairs(shown, stacked) {
+  const objectives = run.objectives.slice(0, MOST_PAIRED);
+  pairs.rows = shown.flatMap((layer) => layer.rows);
+  const scales = objectives.map((column) => {
+    const [low, high] = extent(column, pairs.rows);
+    const slack = 0.06 * (high - low);
+    return scale(column, [low - slack, high + slack]);
+  });
+  const sides = objectives.length - 1;
+  const [across, down] = stacked ? [1, 3] : [sides, sides];
+  const height = stacked ? 520 : Math.max(480, 120 * sides + 44);
+  pairs.node.style.height = `${height}px`;
+  const [left, bottom, gap] = [72, stacked ? 0 : 32, stacked ? 46 : 12];
+  const [pitchX, pitchY] = [(pairs.node.clientWidth - left) / across, (height - bottom) / down];
+
+  pairs.panels = [];
+  for (let y = 1; y <= sides; y++) {
+    for (let x = 0; x < y; x++) {
+      const [column, line] = stacked ? [0, pairs.panels.length] : [x, y - 1];
+      const box = { x: left + column * pitchX, y: 2 + line * pitchY, width: pitchX - 12, height: pitchY - gap };
+      pairs.panels.push({
+        box,
+        columns: [objectives[x], objectives[y]],
+        scales: [scales[x], scales[y]],
+        labelled: [stacked || y === sides, stacked || x === 0],
+        x: (row) => box.x + scales[x].share(objectives[x].values[row]) * box.width,
+        y: (row) => box.y + (1 - scales[y].share(objectives[y].values[row])) * box.height,
+      });
+    }
+  }
+  const pen = surface(pairs.node, 0);
+  const coloured = shown.map((layer) => ({ ...layer, colours: layer.rows.map(layer.colour) }));
+  for (const panel of pairs.panels) {
+    drawFrame(pen, panel);
+    for (const layer of coloured) drawDots(pen, panel, layer);
+  }
+}
+
+const withDirection = (column) => `${titled(column)}, ${column.sense === "minimize" ? "min" : "max"}`;
+
+function drawFrame(pen, { box, columns, scales: [across, up], labelled }) {
+  const [right, bottom] = [box.x + box.width, box.y + box.height];
+  for (const value of roundValues(across.low, across.high, Math.max(3, box.width / 60))) {
+    const x = Math.round(box.x + across.share(value) * box.width) + 0.5;
+    stroke(pen, [[x, box.y], [x, bottom]], COLOUR.grid);
+    if (labelled[0]) write(pen, number(value, 6), x, bottom + 11);
+  }
+  for (const value of roundValues(up.low, up.high, 4)) {
+    const y = Math.round(bottom - up.share(value) * box.height) + 0.5;
+    stroke(pen, [[box.x, y], [right, y]], COLOUR.grid);
+    if (labelled[1]) write(pen, number(value, 6), box.x - 6, y, { align: "right", width: 48 });
+  }
+  pen.strokeStyle = COLOUR.line;
+  pen.strokeRect(Math.round(box.x) + 0.5, Math.round(box.y) + 0.5, Math.round(box.width), Math.round(box.height));
+  const title = { colour: COLOUR.ink, size: 12 };
+  if (labelled[0]) {
+    write(pen, withDirection(columns[0]), box.x + box.width / 2, bottom + 28, { ...title, width: box.width });
+  }
+  if (labelled[1]) {
+    const fit = { ...title, width: box.height + 8, turned: true };
+    write(pen, withDirection(columns[1]), 9, box.y + box.height / 2, fit);
+  }
+}
+
+/** A crowd is drawn as small squares, one to a spot, which is many times faster than circles. */
+function drawDots(pen, panel, { name, rows, colours }) {
+  const crowded = rows.length > 1500;
+  const radius = (name === "front" ? 2.2 : 1.6) + (rows.length < 200 ? 0.6 : 0);
+  const taken = new Set();
+  pen.globalAlpha = name === "front" ? 0.9 : 0.65;
+  rows.forEach((_, step) => {
+    // Rows come sorted by an objective, and in that order one end of the colours would cover the other.
+    const index = crowded ? (step * 1000003) % rows.length : step;
+    const [x, y] = [panel.x(rows[index]), panel.y(rows[index])];
+    if (crowded) {
+      const spot = (x >> 1) * 4096 + (y >> 1);
+      if (taken.has(spot)) return;
+      taken.add(spot);
+    }
+    pen.fillStyle = colours[index];
+    if (crowded) return pen.fillRect(x & ~1, y & ~1, 2, 2);
+    pen.beginPath();
+    pen.arc(x, y, radius, 0, 2 * Math.PI);
+    pen.fill();
+  });
+  pen.globalAlpha = 1;
+}
+
+function markPairs() {
+  const pen = surface(pairs.node, 1);
+  const row = selectedRow();
+  for (const panel of run.objectives[0].values[row] == null ? [] : pairs.panels) {
+    const [x, y] = [panel.x(row), panel.y(row)];
+    if (!within(panel.box, x, y)) continue;
+    for (const [strokeStyle, lineWidth] of [[COLOUR.card, 4.5], [COLOUR.ink, 2]]) {
+      Object.assign(pen, { strokeStyle, lineWidth });
+      pen.beginPath();
+      pen.arc(x, y, 6.5, 0, 2 * Math.PI);
+      pen.stroke();
+    }
+  }
+}
+
+const within = (box, x, y) => x >= box.x && x <= box.x + box.width && y >= box.y && y <= box.y + box.height;
+
+function underPointer(event) {
+  const [x, y] = pointIn(pairs.node, event);
+  const panel = pairs.panels.find(({ box }) => within(box, x, y));
+  const distance = (row) => Math.hypot(panel.x(row) - x, panel.y(row) - y);
+  return { panel, row: panel && nearestRow(pairs.rows, distance, 12) };
+}
+
+Object.assign(pairs.node, {
+  onpointermove(event) {
+    const { row } = underPointer(event);
+    pairs.node.style.cursor = row == null ? "" : "pointer";
+    showTooltip(row, run.objectives);
+  },
+  onpointerleave: () => showTooltip(),
+  onclick: (event) => select(underPointer(event).row),
+  ondblclick(event) {
+    const columns = underPointer(event).panel?.columns;
+    showTooltip();
+    if (columns) choose({ view: "scatter", x: columns[0].name, y: columns[1].name });
+  },
+});

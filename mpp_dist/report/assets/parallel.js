@@ -1,0 +1,146 @@
+// Parallel coordinates. A drag along an axis filters every chart of the front.
+
+const MOST_VARIABLE_AXES = 40;
+const MOST_OUTPUT_AXES = 30;
+const MOST_SEGMENTS = 8000;
+const AXIS_TOP = 74;
+const AXIS_LENGTH = 220;
+const parallel = { node: find("#parallel"), axes: [], rows: [], drag: null };
+
+function parallelAxes(rows) {
+  const columns = [...run.variables.slice(0, MOST_VARIABLE_AXES), ...run.outputs.slice(0, MOST_OUTPUT_AXES)];
+  parallel.node.style.minWidth = `${62 * columns.length}px`;
+  parallel.node.style.height = `${AXIS_TOP + AXIS_LENGTH + 24}px`;
+  const margin = Math.min(60, parallel.node.clientWidth / columns.length / 2);
+  const pitch = (parallel.node.clientWidth - 2 * margin) / (columns.length - 1);
+  return columns.map((column, index) => {
+    const ends = column.choices ? [-0.5, column.choices.length - 0.5] : (column.bounds ?? extent(column, rows));
+    const { low, high, share, value } = scale(column, ends);
+    const atEdge = index === 0 || index === columns.length - 1;
+    return {
+      column,
+      low,
+      high,
+      width: (atEdge ? Math.min(pitch, 2 * margin + 4) : pitch) - 4,
+      x: Math.round(margin + index * pitch) + 0.5,
+      y: (amount) => AXIS_TOP + (1 - Math.min(Math.max(share(amount), 0), 1)) * AXIS_LENGTH,
+      value: (y) => value(1 - (y - AXIS_TOP) / AXIS_LENGTH),
+    };
+  });
+}
+
+const linePoints = (row) =>
+  parallel.axes.flatMap(({ column, x, y }) => (column.values[row] == null ? [] : [[x, y(column.values[row])]]));
+
+function drawParallel(shown) {
+  const all = shown.flatMap((layer) => layer.rows);
+  parallel.axes = parallelAxes(all);
+  parallel.rows = [];
+  const pen = surface(parallel.node, 0);
+  const most = Math.min(600, Math.floor(MOST_SEGMENTS / parallel.axes.length));
+  for (const layer of shown) {
+    const strong = layer.name === "front";
+    const rows = sampled(layer.rows, strong ? most : Math.ceil(most / 2));
+    pen.globalAlpha = Math.min(0.9, Math.max(0.25, (strong ? 5 : 3) / Math.sqrt(rows.length)));
+    for (const row of rows) stroke(pen, linePoints(row), layer.colour(row));
+    if (layer.name !== "filtered out") parallel.rows.push(...rows);
+  }
+  const passing = all.length - shown[0].rows.length;
+  const leftOut = run.variables.length + run.outputs.length - parallel.axes.length;
+  fill(
+    find("#parallel-note"),
+    "Each line is a design. Drag along an axis to filter; click a line to select it.",
+    parallel.rows.length < passing && ` ${count(parallel.rows.length)} of ${count(passing)} are drawn.`,
+    leftOut > 0 && ` ${count(leftOut)} more axes are left out; the scatter can show any of them.`,
+  );
+  showFilters(passing, all.length);
+}
+
+/** The axes are on the selection's canvas, so that their labels stay above every line. */
+function markParallel() {
+  const pen = surface(parallel.node, 1);
+  const bottom = AXIS_TOP + AXIS_LENGTH;
+  for (const { x } of parallel.axes) stroke(pen, [[x, AXIS_TOP], [x, bottom]], COLOUR.muted);
+  pen.lineJoin = "round";
+  stroke(pen, linePoints(selectedRow()), COLOUR.card, 5);
+  stroke(pen, linePoints(selectedRow()), COLOUR.ink, 2);
+  for (const [role, heading] of [["variable", "Variables"], ["output", "Outputs"]]) {
+    const group = parallel.axes.filter(({ column }) => column.role === role);
+    const [from, to] = [group[0].x - 26, group.at(-1).x + 26];
+    write(pen, heading, from, 7, { align: "left" });
+    stroke(pen, [[from, 17.5], [to, 17.5]], COLOUR.line);
+  }
+  for (const { column, low, high, x, y, width } of parallel.axes) {
+    const direction = column.sense && (column.sense === "minimize" ? "↓" : "↑");
+    write(pen, column.name, x, 31, { colour: COLOUR.ink, size: 12, width });
+    write(pen, [column.unit, direction].filter(Boolean).join(" "), x, 46, { width });
+    if (column.choices) {
+      for (const place of sampled([...column.choices.keys()], 10)) {
+        write(pen, column.choices[place], x, y(place) - 9, { colour: COLOUR.ink, width });
+      }
+    } else {
+      write(pen, number(high, 4), x, AXIS_TOP - 10, { width });
+      write(pen, number(low, 4), x, bottom + 12, { width });
+    }
+    for (const limit of (column.limits ?? []).filter((limit) => limit != null && limit >= low && limit <= high)) {
+      stroke(pen, [[x - 9, y(limit)], [x + 9, y(limit)]], COLOUR.infeasible, 3);
+    }
+    const range = parallel.drag?.name === column.name ? parallel.drag.range : chosen.filters.get(column.name);
+    if (range) {
+      Object.assign(pen, { fillStyle: `${COLOUR.ink}22`, strokeStyle: COLOUR.ink, lineWidth: 1 });
+      const box = [x - 7, y(range[1]), 14, y(range[0]) - y(range[1])];
+      pen.fillRect(...box);
+      pen.strokeRect(...box);
+    }
+  }
+}
+
+function showFilters(passing, total) {
+  const clear = link("Clear", () => choose({ filters: new Map() }));
+  const filtered = listed([...chosen.filters.keys()].map((name) => shortened(name, 24)));
+  const text = `${count(passing)} of ${count(total)} pass the filter on ${filtered}`;
+  fill(find("#filters"), chosen.filters.size > 0 && [element("span", text), clear]);
+}
+
+function lineUnder([x, y]) {
+  const next = parallel.axes.findIndex((axis) => axis.x >= x);
+  if (next < 1) return undefined;
+  const [from, to] = parallel.axes.slice(next - 1);
+  const part = (x - from.x) / (to.x - from.x);
+  const height = (row) => (1 - part) * from.y(from.column.values[row]) + part * to.y(to.column.values[row]);
+  return nearestRow(parallel.rows, (row) => Math.abs(height(row) - y), 6);
+}
+
+const axisUnder = ([x, y]) => parallel.axes.find((axis) => Math.abs(axis.x - x) <= 10 && y > AXIS_TOP - 20);
+
+Object.assign(parallel.node, {
+  onpointerdown(event) {
+    const point = pointIn(parallel.node, event);
+    const axis = axisUnder(point);
+    if (event.button !== 0) return;
+    if (!axis) return select(lineUnder(point));
+    parallel.drag = { name: axis.column.name, value: axis.value, start: point[1], range: null };
+    parallel.node.setPointerCapture(event.pointerId);
+  },
+  onpointermove(event) {
+    const point = pointIn(parallel.node, event);
+    const { drag } = parallel;
+    if (drag) {
+      const ends = [Math.max(drag.start, point[1]), Math.min(drag.start, point[1])];
+      drag.range = ends[0] - ends[1] > 3 ? ends.map(drag.value) : null;
+      return markParallel();
+    }
+    const row = axisUnder(point) ? undefined : lineUnder(point);
+    parallel.node.style.cursor = axisUnder(point) ? "ns-resize" : row == null ? "" : "pointer";
+    showTooltip(row, run.objectives);
+  },
+  onlostpointercapture() {
+    const { drag } = parallel;
+    parallel.drag = null;
+    if (!drag) return;
+    if (drag.range) chosen.filters.set(drag.name, drag.range);
+    else chosen.filters.delete(drag.name);
+    choose({});
+  },
+  onpointerleave: () => showTooltip(),
+});

@@ -1,0 +1,56 @@
+// Is it still improving?
+
+const CLEAR_GAIN = 0.01;
+const SLIGHT_GAIN = 0.001;
+const FEWEST_TO_JUDGE = 5;
+
+function progressAnswer({ measure, gain, recent, simulations }) {
+  if (recent < FEWEST_TO_JUDGE) return [bold("Too early to say."), " Only a few simulations have finished."];
+  const last = `last ${counted(recent, "simulation")}`;
+  if (simulations[0] > simulations.at(-1) - recent) {
+    return [bold("Yes."), ` The first ${measure === "violation" ? "solved" : "feasible"} design came in the ${last}.`];
+  }
+  const verdict = gain >= CLEAR_GAIN ? "Yes." : gain >= SLIGHT_GAIN ? "Slowly." : "It has levelled off.";
+  if (gain === 0) return [bold(verdict), ` The ${last} brought no gain.`];
+  const change = {
+    hypervolume: `added ${percent(gain)} of the hypervolume`,
+    best: `improved the best ${run.objectives[0].name} by ${percent(gain)}`,
+    violation: `cut the least violation by ${percent(gain)}`,
+  };
+  return [bold(verdict), ` The ${last} ${change[measure]}.`];
+}
+
+function drawProgress() {
+  const { progress } = run;
+  find("#progress").hidden = !progress;
+  if (!progress) return undefined;
+  const estimate = progress.estimated ? " Above three objectives it is estimated." : "";
+  const [yaxis, note] = {
+    hypervolume: [
+      axis("hypervolume", { tickformat: ".3~%", hoverformat: ".2%", rangemode: "tozero" }),
+      `Hypervolume is the room that the front dominates, as a share of its latest value.${estimate}`,
+    ],
+    best: [axis(`best ${shortened(titled(run.objectives[0]), 26)}`), "The best feasible value so far."],
+    violation: [
+      axis("least violation", { rangemode: "tozero" }),
+      "The sum of the constraints' violations, each as a share of its limit. Zero is feasible.",
+    ],
+  }[progress.measure];
+  fill(find("#progress .answer"), progressAnswer(progress));
+  fill(find("#progress .note"), note);
+  const end = progress.simulations.at(-1);
+  const recent = { type: "rect", layer: "below", x0: end - progress.recent, x1: end, yref: "paper", y0: 0, y1: 1 };
+  const trace = {
+    x: progress.simulations,
+    y: progress.values,
+    mode: progress.values.length > 1 ? "lines" : "markers",
+    line: { color: COLOUR.front, width: 2 },
+    hovertemplate: "%{y} after %{x} simulations<extra></extra>",
+  };
+  return plot(find("#progress .chart"), [trace], {
+    xaxis: axis("simulations", { rangemode: "tozero", exponentformat: "none" }),
+    yaxis,
+    hovermode: "x",
+    shapes: [{ ...recent, fillcolor: COLOUR.front, opacity: 0.07, line: { width: 0 } }],
+  });
+}

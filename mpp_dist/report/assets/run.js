@@ -1,0 +1,147 @@
+// The run's data, and what the reader has chosen. An evaluation is addressed by its row in the columns.
+
+const FRONT = "p";
+const DOMINATED = "d";
+const INFEASIBLE = "i";
+const FAILED = "f";
+const TIMEOUT = "t";
+
+let run;
+
+/** Outlives a live update, so it holds ids and names and never rows. Null means the default. */
+const chosen = {
+  id: null,
+  view: null,
+  x: null,
+  y: null,
+  colour: null,
+  dominated: null,
+  infeasible: null,
+  failureX: null,
+  failureY: null,
+  filters: new Map(),
+};
+
+function adopt(data) {
+  const rowsOf = (...kinds) => data.ids.flatMap((_, row) => (kinds.includes(data.kinds[row]) ? [row] : []));
+  // No variable or output can be called "id".
+  const plottable = [{ name: "id", values: data.ids }, ...data.columns.filter((column) => !column.text)];
+  const objectives = data.columns.filter((column) => column.sense);
+  const first = objectives[0].values;
+  run = {
+    ...data,
+    objectives,
+    variables: data.columns.filter((column) => column.role === "variable"),
+    outputs: data.columns.filter((column) => column.role === "output"),
+    constrained: data.columns.filter((column) => column.limits),
+    column: new Map(plottable.map((column) => [column.name, column])),
+    row: new Map(data.ids.map((id, row) => [id, row])),
+    front: rowsOf(FRONT).sort((one, other) => first[one] - first[other]),
+    dominated: rowsOf(DOMINATED),
+    infeasible: rowsOf(INFEASIBLE),
+    solved: rowsOf(FRONT, DOMINATED, INFEASIBLE),
+    failed: rowsOf(FAILED, TIMEOUT),
+  };
+}
+
+const selectedRow = () => run.row.get(chosen.id) ?? run.row.get(run.picks[0]?.id) ?? run.failed[0];
+const showsDominated = () => chosen.dominated ?? run.objectives.length === 1;
+const showsInfeasible = () => chosen.infeasible ?? run.front.length === 0;
+const titled = (column) => (column.unit ? `${column.name} (${column.unit})` : column.name);
+const better = (column) => (column.sense === "minimize" ? "lower is better" : "higher is better");
+
+function valueText(column, value, digits) {
+  if (value == null) return "–";
+  if (column.text) return value;
+  if (column.name === "id") return String(Math.round(value));
+  return column.choices ? column.choices[Math.round(value)] : number(value, digits);
+}
+
+const quantity = (column, value, digits) => `${valueText(column, value, digits)}${column.unit ? ` ${column.unit}` : ""}`;
+
+function limitText(column) {
+  const [low, high] = column.limits;
+  if (column.equals != null) return `= ${number(column.equals)} ± ${quantity(column, (high - low) / 2, 3)}`;
+  if (low == null) return `≤ ${quantity(column, high)}`;
+  return high == null ? `≥ ${quantity(column, low)}` : `${number(low)} to ${quantity(column, high)}`;
+}
+
+/** The distance to the nearest limit, negative when it is broken, and that limit. */
+function margin(column, value) {
+  const [low, high] = column.limits;
+  const [above, below] = [value - (low ?? -Infinity), (high ?? Infinity) - value];
+  return above < below ? [above, low] : [below, high];
+}
+
+function extent(column, rows) {
+  let [low, high] = [Infinity, -Infinity];
+  for (const row of rows) {
+    const value = column.values[row];
+    if (value == null) continue;
+    if (value < low) low = value;
+    if (value > high) high = value;
+  }
+  return low <= high ? [low, high] : [0, 1];
+}
+
+/** From a column's values to 0..1 and back, on the column's own scale. */
+function scale(column, [low, high]) {
+  const [bend, unbend] = column.log ? [Math.log, Math.exp] : [Number, Number];
+  const [start, size] = [bend(low), bend(high) - bend(low)];
+  return {
+    low,
+    high,
+    share: (value) => (size ? (bend(value) - start) / size : 0.5),
+    value: (share) => unbend(start + share * size),
+  };
+}
+
+/** At most `most` rows, evenly spread. */
+function sampled(rows, most) {
+  if (rows.length <= most) return rows;
+  return Array.from({ length: most }, (_, index) => rows[Math.round((index * (rows.length - 1)) / (most - 1))]);
+}
+
+function passesFilters(row) {
+  for (const [name, [low, high]] of chosen.filters) {
+    const value = run.column.get(name).values[row];
+    if (value < low || value > high) return false;
+  }
+  return true;
+}
+
+/** What the front's charts draw, bottom layer first. */
+function layers() {
+  const groups = [
+    ["infeasible", showsInfeasible() ? run.infeasible : [], COLOUR.infeasible],
+    ["dominated", showsDominated() ? run.dominated : [], COLOUR.dominated],
+    ["front", run.front, COLOUR.front],
+  ];
+  const filteredOut = groups.flatMap(([, rows]) => rows.filter((row) => !passesFilters(row)));
+  return [
+    { name: "filtered out", rows: filteredOut, colour: () => COLOUR.line },
+    ...groups.map(([name, rows, colour]) => ({
+      name,
+      rows: rows.filter(passesFilters),
+      colour: name === "front" ? frontColour() : () => colour,
+    })),
+  ];
+}
+
+const RAMP_STOPS = [[59, 38, 140], [37, 99, 235], [14, 165, 190], [92, 200, 120]];
+const RAMP = Array.from({ length: 31 }, (_, step) => {
+  const stop = Math.min(Math.floor(step / 10), 2);
+  const [from, to] = RAMP_STOPS.slice(stop);
+  return `rgb(${from.map((part, index) => Math.round(part + (to[index] - part) * (step / 10 - stop)))})`;
+});
+const CHOICE_COLOURS = ["#2563eb", "#12a37f", "#c2409a", "#6d4bd8", "#0ea5c9", "#7a8b1f", "#8c564b", "#182230"];
+
+const colourColumn = () => run.column.get(chosen.colour) ?? run.objectives[0];
+
+function frontColour() {
+  const column = colourColumn();
+  if (run.objectives.length === 1) return () => COLOUR.front;
+  if (column.choices) return (row) => CHOICE_COLOURS[column.values[row] % CHOICE_COLOURS.length];
+  const { share } = scale(column, extent(column, run.front));
+  return (row) => RAMP[Math.round(share(column.values[row]) * (RAMP.length - 1))] ?? COLOUR.dominated;
+}

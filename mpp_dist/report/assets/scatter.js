@@ -1,0 +1,103 @@
+// A zoomable scatter of any two columns. It is SVG, so points that would hide each other are left out
+// until a zoom sets them apart.
+
+const MOST_MARKERS = 1200;
+
+/** One row for each cell of the finest grid over the view that leaves few enough. */
+function thinned(rows, [x, y], [across, up], most) {
+  for (let cells = 640; rows.length > most; cells = Math.floor(cells * 0.8)) {
+    const byCell = new Map();
+    for (const row of rows) {
+      const column = Math.round(across.share(x.values[row]) * cells);
+      byCell.set(column * 1024 + Math.round((up.share(y.values[row]) * cells) / 2), row);
+    }
+    rows = [...byCell.values()];
+  }
+  return rows;
+}
+
+class Scatter {
+  /** `describe()` gives the two columns, the layers, and any `traces` to draw below them. */
+  constructor(node, describe, onDrawn = () => {}) {
+    Object.assign(this, { node, describe, onDrawn, zoom: [null, null], key: null });
+  }
+
+  async draw() {
+    const { columns, layers, traces = [] } = this.describe();
+    const key = JSON.stringify(columns.map((column) => column.name));
+    const first = this.key === null;
+    if (key !== this.key) Object.assign(this, { key, zoom: [null, null] });
+    this.columns = columns;
+
+    const inView = (row) =>
+      columns.every((column, side) => {
+        const [value, range] = [column.values[row], this.zoom[side]];
+        return value != null && (!range || (value >= range[0] && value <= range[1]));
+      });
+    const visible = layers.map((layer) => layer.rows.filter(inView));
+    const scales = columns.map((column) => scale(column, extent(column, visible.flat())));
+    const drawn = visible.map((rows) => thinned(rows, columns, scales, MOST_MARKERS));
+    const markers = layers.map((layer, index) => this.markers(layer, drawn[index]));
+    const [xaxis, yaxis] = columns.map((column, side) => {
+      const range = this.zoom[side];
+      return { ...columnAxis(column), autorange: !range, range: range?.map(column.log ? Math.log10 : Number) };
+    });
+    const layout = { xaxis, yaxis, shapes: this.limitLines(scales), uirevision: key };
+    const buttons = ["zoom2d", "pan2d", "autoScale2d", "toImage"];
+    await plot(this.node, [...traces, ...markers, this.ring()], layout, buttons);
+    if (first) {
+      makeSelectable(this.node, () => this.columns);
+      this.node.on("plotly_relayout", (change) => this.follow(change));
+    }
+    this.onDrawn(drawn.flat().length, visible.flat().length);
+  }
+
+  follow(change) {
+    if (!Object.keys(change).some((name) => name.includes("range"))) return;
+    this.zoom = [this.node.layout.xaxis, this.node.layout.yaxis].map(({ autorange, range }, side) =>
+      autorange ? null : range.map((end) => (this.columns[side].log ? 10 ** end : end)),
+    );
+    this.draw();
+  }
+
+  points(rows) {
+    const [x, y] = this.columns.map((column) => rows.map((row) => column.values[row]));
+    return { type: "scatter", mode: "markers", x, y };
+  }
+
+  markers({ name, colour }, rows) {
+    const strong = name === "front" || name === "failed";
+    const few = rows.length < 300;
+    return {
+      ...this.points(rows),
+      name,
+      customdata: rows.map((row) => run.ids[row]),
+      hoverinfo: "none",
+      marker: {
+        color: rows.map(colour),
+        size: (strong ? 6 : 4.5) + (few ? 3 : 0),
+        opacity: strong ? 1 : 0.7,
+        line: { color: COLOUR.card, width: few ? 1 : 0 },
+      },
+    };
+  }
+
+  ring() {
+    const marker = { symbol: "circle-open", size: 17, color: COLOUR.ink, line: { width: 2 } };
+    return { ...this.points([selectedRow()]), name: "selected", hoverinfo: "skip", marker };
+  }
+
+  /** A limit far from the points would squash them, so it is left out. */
+  limitLines(scales) {
+    const line = { color: COLOUR.infeasible, width: 1.5, dash: "dash" };
+    return this.columns.flatMap((column, side) =>
+      (column.limits ?? [])
+        .filter((limit) => limit != null && Math.abs(scales[side].share(limit) - 0.5) < 0.7)
+        .map((limit) =>
+          side === 0
+            ? { type: "line", layer: "below", line, x0: limit, x1: limit, yref: "paper", y0: 0, y1: 1 }
+            : { type: "line", layer: "below", line, y0: limit, y1: limit, xref: "paper", x0: 0, x1: 1 },
+        ),
+    );
+  }
+}

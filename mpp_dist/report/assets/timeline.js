@@ -1,0 +1,46 @@
+// Were the slots busy?
+
+const NOTABLE_IDLE = 0.2;
+const QUICK_SECONDS = 0.5;
+
+function idleAdvice({ busy, median }) {
+  if (1 - busy < NOTABLE_IDLE) return null;
+  if (median < QUICK_SECONDS) return " Simulations this quick wait mostly for their next design.";
+  return run.summary.schedule === "generational" && " The async schedule doesn't wait for a generation to end.";
+}
+
+function drawTimeline() {
+  const { timeline } = run;
+  find("#timeline").hidden = !timeline;
+  if (!timeline) return undefined;
+  fill(
+    find("#timeline .answer"),
+    bold(`${sentence(percent(timeline.busy))} busy`),
+    ` over ${duration(timeline.seconds)}. The median simulation took ${duration(timeline.median)},`,
+    ` the longest ${duration(timeline.longest)}.`,
+  );
+  const paused = timeline.paused > 0.05 * timeline.seconds;
+  fill(
+    find("#timeline .note"),
+    "The dotted line is the slots there were; red is time spent on failures.",
+    paused && ` ${duration(timeline.paused)} without any slot is left out.`,
+    idleAdvice(timeline),
+  );
+  const [unit, size] = timeUnit(timeline.seconds);
+  const x = timeline.slots.map((_, bin) => (((bin + 0.5) / timeline.slots.length) * timeline.seconds) / size);
+  const hovertemplate = "%{fullData.name}: %{y:.1f}<extra></extra>";
+  const areas = [["ok", "solved", "#8fb0f5"], ["running", "still running", "#cfdcfb"], ["failed", "failed", "#ea8f88"]]
+    .filter(([key]) => timeline[key].some(Boolean))
+    .map(([key, name, fillcolor]) => ({ x, y: timeline[key], name, fillcolor, stackgroup: "busy", line: { width: 0 } }));
+  const slots = { x, y: timeline.slots, name: "slots", line: { color: COLOUR.ink, width: 1.5, dash: "dot" } };
+  const most = Math.max(...timeline.slots);
+  return plot(
+    find("#timeline .chart"),
+    [...areas, slots].map((trace) => ({ ...trace, mode: "lines", hovertemplate })),
+    {
+      xaxis: axis(`time (${unit})`, { hoverformat: ".3~r" }),
+      yaxis: axis("busy slots", { rangemode: "tozero", dtick: most < 6 ? 1 : undefined }),
+      hovermode: "x unified",
+    },
+  );
+}

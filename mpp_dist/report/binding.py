@@ -1,0 +1,78 @@
+"""Which bounds and constraints hold the front where it is?"""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mpp_dist.evaluation import Evaluation
+from mpp_dist.problem import Choice, Integer, Problem
+
+NEAR_BOUND = 0.01
+"""Of a real variable's range, on its own scale. An integer must be at the bound itself."""
+NEAR_LIMIT = 0.02
+"""Of the limit's size, or of the output's spread where that is smaller."""
+
+_BINS = 32
+_CHOICES = 4
+
+
+def binding_bounds(problem: Problem, front: Sequence[Evaluation]) -> list[dict[str, Any]]:
+    """For each variable, where the front's designs lie in its range, and the share of them at each bound."""
+    rows: list[dict[str, Any]] = []
+    for name, variable in problem.variables.items() if front else ():
+        values = [evaluation.design[name] for evaluation in front]
+        if isinstance(variable, Choice):
+            common = Counter(values).most_common(_CHOICES)
+            rows.append(
+                {"name": name, "shares": [[variable.choices.index(c), n / len(front)] for c, n in common]}
+            )
+            continue
+        ends_and_values = np.array([variable.min, variable.max, *values], dtype=float)
+        scaled = np.log(ends_and_values) if variable.scale == "log" else ends_and_values
+        places = ((scaled[2:] - scaled[0]) / (scaled[1] - scaled[0])).clip(0, 1)
+        near, bins = NEAR_BOUND, _BINS
+        if isinstance(variable, Integer):
+            near, bins = 0, min(_BINS, variable.max - variable.min + 1)
+        rows.append(
+            {
+                "name": name,
+                "histogram": np.histogram(places, bins, (0, 1))[0].tolist(),
+                "low": float(np.mean(places <= near)),
+                "high": float(np.mean(places >= 1 - near)),
+            }
+        )
+    return rows
+
+
+def binding_constraints(
+    problem: Problem, evaluations: Sequence[Evaluation], front: Sequence[Evaluation]
+) -> list[dict[str, Any]]:
+    """For each constraint, the share of the front that it binds and of the solved designs that it rules out.
+
+    `closest` is the front's value nearest to the limit or, with no front, the best that any design reached.
+    """
+    solved = [evaluation for evaluation in evaluations if evaluation.status == "ok"]
+    rows = []
+    for name, constraint in problem.constraints.items() if solved else ():
+        low, high = constraint.limits
+        values = np.array([evaluation.outputs[name] for evaluation in solved])
+        margins = np.minimum(values - low, high - values)
+        on_front = np.array([evaluation.outputs[name] for evaluation in front])
+        # Percentiles, since one wild design would make every other seem to be at the limit.
+        spread = float(np.ptp(np.percentile(values, [5, 95])))
+        binds = np.full(len(front), constraint.equals is not None)
+        for limit in (low, high):
+            if np.isfinite(limit):
+                binds |= np.abs(on_front - limit) <= NEAR_LIMIT * min(abs(limit) or spread, spread)
+        closest = min(on_front, key=constraint.margin) if front else values[margins.argmax()]
+        rows.append(
+            {
+                "name": name,
+                "binds": float(binds.mean()) if front else 0.0,
+                "broken": float(np.mean(margins < 0)),
+                "closest": float(closest),
+            }
+        )
+    return rows

@@ -1,0 +1,163 @@
+"""What the page draws, as JSON data. Evaluations go by column, which is small and quick to plot."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from mpp_dist.evaluation import Evaluation
+from mpp_dist.problem import Choice, Problem
+from mpp_dist.report.binding import binding_bounds, binding_constraints
+from mpp_dist.report.progress import progress
+from mpp_dist.report.regions import Regions
+from mpp_dist.report.timeline import timeline
+from mpp_dist.run.export import other_outputs
+from mpp_dist.run.failures import Cause, causes
+from mpp_dist.run.pick import nearest, suggestions
+from mpp_dist.run.result import Result
+
+MAX_VALUES = 2_000_000
+"""Evaluations times columns. A larger run's page holds a sample, the front first; its figures count all."""
+MAX_OTHER_OUTPUTS = 40
+MAX_CAUSES = 8
+
+_NEAREST = 5
+_MAX_TEXT = 300
+_MAX_LOG = 3000
+_MAX_LOGS = 100
+
+
+def report_data(result: Result) -> dict[str, Any]:
+    problem, evaluations, front = result.problem, result.evaluations, result.front
+    closest = [] if front else nearest(problem, evaluations, _NEAREST)
+    picks = suggestions(problem, front) if front else {f"nearest {n}": e for n, e in enumerate(closest, 1)}
+    failures = causes(evaluations)
+    examples = [cause.evaluations[0] for cause in failures[:MAX_CAUSES]]
+    others = _scalar_outputs(problem, evaluations)
+    room = MAX_VALUES // (len(problem.variables) + len(problem.output_names) + len(others))
+    held = _sample(evaluations, front, [*picks.values(), *examples], room)
+    on_front = {evaluation.id for evaluation in front}
+    failed = [evaluation for evaluation in held if evaluation.status != "ok"]
+    summary = result.summary()
+    return {
+        "summary": {key: value for key, value in summary.items() if key != "failures"},
+        "ids": [evaluation.id for evaluation in held],
+        "kinds": "".join("p" if e.id in on_front else _kind(e) for e in held),
+        "imported": [evaluation.id for evaluation in held if evaluation.imported],
+        "seconds": [_seconds(evaluation) for evaluation in held],
+        "columns": [*_variables(problem, held), *_outputs(result, held), *_others(others, held)],
+        "reasons": {e.id: (e.reason or e.status)[:_MAX_TEXT] for e in failed},
+        "logs": {e.id: e.log[-_MAX_LOG:] for e in [*examples, *failed[-_MAX_LOGS:]] if e.log},
+        "picks": [{"label": label, "id": evaluation.id} for label, evaluation in picks.items()],
+        "progress": progress(problem, result.history.evaluations, front),
+        "bounds": binding_bounds(problem, front),
+        "constraints": binding_constraints(problem, evaluations, front),
+        "failures": _failures(problem, evaluations, failures),
+        "timeline": timeline(result.history, running=result.state == "running"),
+    }
+
+
+def _kind(evaluation: Evaluation) -> str:
+    """Dominated, infeasible, failed or timed out."""
+    if evaluation.status == "ok":
+        return "d" if evaluation.feasible else "i"
+    return evaluation.status[0]
+
+
+def _seconds(evaluation: Evaluation) -> float | None:
+    if evaluation.started is None or evaluation.finished is None:
+        return None
+    return float(f"{evaluation.finished - evaluation.started:.3g}")
+
+
+def _sample(
+    evaluations: Sequence[Evaluation], front: Sequence[Evaluation], named: Sequence[Evaluation], room: int
+) -> list[Evaluation]:
+    if len(evaluations) <= room:
+        return list(evaluations)
+    ids = {evaluation.id for evaluation in [*named, *front[:: math.ceil(2 * len(front) / room) or 1]]}
+    ids |= {e.id for e in evaluations[:: math.ceil(len(evaluations) / max(room - len(ids), 1))]}
+    return [evaluation for evaluation in evaluations if evaluation.id in ids]
+
+
+def _variables(problem: Problem, held: Sequence[Evaluation]) -> list[dict[str, Any]]:
+    columns = []
+    for name, variable in problem.variables.items():
+        column: dict[str, Any] = {"name": name, "role": "variable", "unit": variable.unit}
+        values = [evaluation.design[name] for evaluation in held]
+        if isinstance(variable, Choice):
+            places = {choice: place for place, choice in enumerate(variable.choices)}
+            column |= {"choices": list(map(_text, variable.choices)), "values": [places[v] for v in values]}
+        else:
+            column |= {
+                "bounds": [variable.min, variable.max],
+                "log": variable.scale == "log",
+                "values": values,
+            }
+        columns.append(column)
+    return columns
+
+
+def _outputs(result: Result, held: Sequence[Evaluation]) -> list[dict[str, Any]]:
+    columns = []
+    for name in result.problem.output_names:
+        constraint = result.problem.constraints.get(name)
+        columns.append(
+            {
+                "name": name,
+                "role": "output",
+                "unit": constraint and constraint.unit,
+                "sense": result.problem.objectives.get(name),
+                "limits": constraint
+                and [limit if math.isfinite(limit) else None for limit in constraint.limits],
+                "equals": constraint and constraint.equals,
+                "values": [evaluation.outputs.get(name) for evaluation in held],
+            }
+        )
+    return columns
+
+
+def _scalar_outputs(problem: Problem, evaluations: Sequence[Evaluation]) -> dict[str, str]:
+    """The first outputs without a role that hold a number or text somewhere."""
+    scalar = {
+        name for e in evaluations for name, value in e.outputs.items() if isinstance(value, int | float | str)
+    }
+    columns = [item for item in other_outputs(problem, evaluations).items() if item[0] in scalar]
+    return dict(columns[:MAX_OTHER_OUTPUTS])
+
+
+def _others(names: dict[str, str], held: Sequence[Evaluation]) -> list[dict[str, Any]]:
+    columns = []
+    for name, label in names.items():
+        values = [evaluation.outputs.get(name) for evaluation in held]
+        numeric = all(
+            value is None or (type(value) in (int, float) and abs(value) < 1e308) for value in values
+        )
+        if not numeric:
+            values = [None if value is None else _text(value) for value in values]
+        columns.append({"name": label[:_MAX_TEXT], "role": "other", "text": not numeric, "values": values})
+    return columns
+
+
+def _text(value: Any) -> str:
+    return str(value).lower() if isinstance(value, bool) else str(value)[:_MAX_TEXT]
+
+
+def _failures(
+    problem: Problem, evaluations: Sequence[Evaluation], failures: list[Cause]
+) -> dict[str, Any] | None:
+    if not failures:
+        return None
+    regions = Regions(problem, evaluations)
+    return {
+        "telling": regions.telling_variables([e for cause in failures for e in cause.evaluations]),
+        "more": len(failures[MAX_CAUSES:]),
+        "causes": [
+            {
+                "text": cause.text[:_MAX_TEXT],
+                "count": len(cause.evaluations),
+                "example": cause.evaluations[0].id,
+                "region": regions.around(cause.evaluations),
+            }
+            for cause in failures[:MAX_CAUSES]
+        ],
+    }

@@ -1,0 +1,85 @@
+"""The page: its markup, styles, scripts and data in one file."""
+
+import base64
+import hashlib
+import json
+from functools import cache
+from importlib import resources
+from pathlib import Path
+
+import jinja2
+
+from mpp_dist.report.data import report_data
+from mpp_dist.run.journal import JOURNAL
+from mpp_dist.run.lock import is_locked
+from mpp_dist.run.result import Result
+from mpp_dist.version import __version__
+
+# They share one scope, in this order.
+_SCRIPTS = (
+    "text",
+    "run",
+    "plots",
+    "canvas",
+    "scatter",
+    "pairs",
+    "space",
+    "parallel",
+    "front",
+    "design",
+    "progress",
+    "binding",
+    "failures",
+    "timeline",
+    "main",
+)
+
+
+def render(result: Result, *, poll: str | None = None, home: str | None = None) -> str:
+    """The whole page. With `poll`, it keeps asking that URL for `report_json`; `home` adds a link there."""
+    plotly, script, policy = _scripts()
+    template = jinja2.Template(_asset("report.html"), autoescape=True, undefined=jinja2.StrictUndefined)
+    return template.render(
+        name=result.name,
+        poll=poll,
+        home=home,
+        version=__version__,
+        policy=policy,
+        style=_asset("report.css"),
+        # No text inside the data can close its element.
+        data=report_json(result).replace("<", "\\u003c"),
+        plotly=plotly,
+        script=script,
+    )
+
+
+def report_json(result: Result) -> str:
+    """Everything that the page draws."""
+    return json.dumps(report_data(result), separators=(",", ":"), allow_nan=False)
+
+
+def revision(directory: Path) -> str:
+    """A cheap token that changes whenever the report would. Take it before reading the run."""
+    journal = (directory / JOURNAL).stat()
+    return f"{__version__}-{journal.st_size:x}-{journal.st_mtime_ns:x}-{is_locked(directory):d}"
+
+
+def _asset(name: str) -> str:
+    return (resources.files(__package__) / "assets" / name).read_text(encoding="utf-8")
+
+
+@cache
+def _scripts() -> tuple[str, str, str]:
+    """plotly.js, our script, and a policy under which nothing else runs and nothing leaves the page."""
+    from plotly.offline import get_plotlyjs
+
+    ours = '(() => {\n"use strict";\n' + "\n".join(_asset(f"{name}.js") for name in _SCRIPTS) + "})();"
+    plotly = get_plotlyjs()
+    digests = (base64.b64encode(hashlib.sha256(text.encode()).digest()).decode() for text in (plotly, ours))
+    allowed = " ".join(f"'sha256-{digest}'" for digest in digests)
+    # plotly's 3D scenes compile functions at run time, and its pictures are saved through data and blob URLs.
+    policy = (
+        f"default-src 'none'; script-src {allowed} 'unsafe-eval'; style-src 'unsafe-inline'; "
+        "img-src data: blob:; connect-src 'self'; base-uri 'none'; form-action 'none'"
+    )
+    return plotly, ours, policy

@@ -1,0 +1,105 @@
+"""Is the run still improving? One measure against the simulations spent."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import moocore
+import numpy as np
+from numpy.typing import NDArray
+
+from mpp_dist.evaluation import Evaluation
+from mpp_dist.problem import Problem
+from mpp_dist.run.pick import violations
+
+Floats = NDArray[np.float64]
+Counts = NDArray[np.int64]
+
+REFERENCE = 1.1
+"""The hypervolume's corner, where 0 is an objective's best value on today's front and 1 its worst."""
+RECENT = 0.2
+"""The share of the simulations over which the latest gain is measured."""
+
+_MARKS = 100
+_EXACT_OBJECTIVES = 3
+_DIRECTIONS = 1024
+_BLOCK = 256
+
+
+def progress(
+    problem: Problem, arrivals: Sequence[Evaluation], front: Sequence[Evaluation]
+) -> dict[str, Any] | None:
+    """The hypervolume as a share of today's, a lone objective's best value, or else the least violation.
+
+    `gain` is how much of today's value came in the last `recent` simulations, as a share of it.
+    """
+    spent = np.cumsum([not evaluation.imported for evaluation in arrivals], dtype=np.int64)
+    counts = np.array([e.feasible if front else e.status == "ok" for e in arrivals], dtype=bool)
+    if not counts.any():
+        return None
+    counted = [evaluation for evaluation, keep in zip(arrivals, counts, strict=True) if keep]
+    total = int(spent[-1])
+    recent = round(RECENT * total)
+    marks = np.union1d(np.linspace(0, total, _MARKS + 1).round().astype(np.int64), [total - recent])
+    known = np.searchsorted(spent[counts], marks, side="right")
+    marks, known = marks[known > 0], known[known > 0]
+    if not front:
+        measure, values = "violation", np.minimum.accumulate(violations(problem, counted))[known - 1]
+    elif len(problem.objectives) == 1:
+        ((name, sense),) = problem.objectives.items()
+        keep_best = np.minimum if sense == "minimize" else np.maximum
+        measure, values = "best", keep_best.accumulate([e.outputs[name] for e in counted])[known - 1]
+    else:
+        volumes = hypervolumes(_normalized(problem.costs(counted), problem.costs(front)), known)
+        measure, values = "hypervolume", volumes / volumes[-1]
+    before = values[marks == total - recent]
+    size = max(abs(values[-1]), *np.abs(before), 1e-300)
+    return {
+        "measure": measure,
+        "estimated": measure == "hypervolume" and len(problem.objectives) > _EXACT_OBJECTIVES,
+        "simulations": marks.tolist(),
+        "values": values.tolist(),
+        "recent": recent,
+        "gain": float(abs(values[-1] / size - before[0] / size)) if before.size else 1.0,
+    }
+
+
+def _normalized(costs: Floats, front: Floats) -> Floats:
+    """A front that is flat in an objective takes that objective's extent from all feasible designs."""
+    best = front.min(axis=0)
+    extent = np.where(np.ptp(front, axis=0) > 0, np.ptp(front, axis=0), np.ptp(costs, axis=0))
+    scaled: Floats = (costs - best) / np.where(extent > 0, extent, 1)
+    return scaled
+
+
+def hypervolumes(points: Floats, sizes: Counts) -> Floats:
+    """For each of the rising `sizes`, a figure proportional to the hypervolume of that many first points."""
+    inside = (points < REFERENCE).all(axis=1)
+    batches = np.split(points[inside], np.cumsum(inside)[sizes - 1])[:-1]
+    return np.array(_exact(batches) if points.shape[1] <= _EXACT_OBJECTIVES else _estimated(batches))
+
+
+def _exact(batches: list[Floats]) -> list[float]:
+    front, volume, volumes = batches[0][:0], 0.0, []
+    for batch in batches:
+        if len(batch):
+            front = moocore.filter_dominated(np.vstack([front, batch]))
+            volume = moocore.hypervolume(front, ref=np.full(front.shape[1], REFERENCE))
+        volumes.append(volume)
+    return volumes
+
+
+def _estimated(batches: list[Floats]) -> list[float]:
+    """The volume in polar form: how far the dominated region reaches from the corner along fixed rays.
+
+    The rays stay the same for all batches, so the curve never falls, and each point is looked at once.
+    """
+    objectives = batches[0].shape[1]
+    rays = np.abs(np.random.default_rng(0).normal(size=(objectives, _DIRECTIONS)))
+    rays /= np.linalg.norm(rays, axis=0)
+    reach, volumes = np.zeros(_DIRECTIONS), []
+    for batch in batches:
+        for first in range(0, len(batch), _BLOCK):
+            depths = REFERENCE - batch[first : first + _BLOCK]
+            reach = np.maximum(reach, (depths.T[:, :, None] / rays[:, None, :]).min(axis=0).max(axis=0))
+        volumes.append(float(np.mean(reach**objectives)))
+    return volumes
