@@ -1,17 +1,15 @@
 """From a study's `[cluster]` table to its provider."""
 
-import os
 from pathlib import Path
 
 from dask.system import CPU_COUNT
 from distributed import Client
 
+from mpp_dist.cluster.contact import contact
 from mpp_dist.cluster.local import LocalCluster
-from mpp_dist.cluster.provider import Provider, standing
+from mpp_dist.cluster.provider import Provider
 from mpp_dist.errors import StudyError
 from mpp_dist.study import Study
-
-CREDENTIALS_VARIABLE = "MPP_CREDENTIALS"
 
 
 def choose_provider(study: Study, directory: Path, client: Client | None = None) -> Provider:
@@ -28,7 +26,5 @@ def choose_provider(study: Study, directory: Path, client: Client | None = None)
         return LocalCluster(settings.slots or max(1, CPU_COUNT // cores), cores)
     if settings.address is None:
         raise StudyError('cluster.address: is missing for kind = "scheduler"; add it, or give --scheduler')
-    if settings.credentials is not None:
-        return standing(settings.address, study.folder / Path(settings.credentials).expanduser())
-    named = os.environ.get(CREDENTIALS_VARIABLE)
-    return standing(settings.address, Path(named) if named else None)
+    file = None if settings.credentials is None else study.folder / Path(settings.credentials).expanduser()
+    return Provider(*contact(settings.address, file))

@@ -1,6 +1,9 @@
 """Mutual TLS from one text: a private key and its self-signed certificate, shared by every role."""
 
+import contextlib
 import datetime
+import os
+import tempfile
 from pathlib import Path
 
 from cryptography import x509
@@ -11,6 +14,35 @@ from distributed import Security
 from mpp_dist.errors import StudyError
 
 _MAX_BYTES = 100_000
+
+
+def named_file(given: Path | None) -> Path | None:
+    """The file that the user chose, by a flag, a key or the environment."""
+    named = given or os.environ.get("MPP_CREDENTIALS")
+    return Path(named).expanduser() if named else None
+
+
+def default_file() -> Path:
+    return Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config", "mpp-dist", "credentials.pem")
+
+
+def ensure_credentials(file: Path) -> str:
+    """Read the file, after making it if it is missing. Of two processes that race, both get the same text."""
+    if not os.path.lexists(file):
+        try:
+            file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # The draft is private from its first moment, and a link, unlike a rename, replaces nothing.
+            with tempfile.NamedTemporaryFile("w", dir=file.parent, prefix=".credentials-") as draft:
+                draft.write(new_credentials())
+                draft.flush()
+                os.fsync(draft.fileno())
+                with contextlib.suppress(FileExistsError):
+                    os.link(draft.name, file)
+        except OSError as error:
+            raise StudyError(
+                f"can't write the credentials {file}: {error.strerror}. Give --credentials another place."
+            ) from None
+    return read_credentials(file)
 
 
 def new_credentials() -> str:

@@ -1,11 +1,8 @@
 """Where a pool's workers come from."""
 
 from collections.abc import Collection
-from pathlib import Path
 
 from distributed import Security
-
-from mpp_dist.cluster.credentials import read_credentials, security
 
 
 class Provider:
@@ -33,12 +30,3 @@ class Provider:
 
     async def close(self) -> None:
         """Release all that `start` and `maintain` took, also after either has failed."""
-
-
-def standing(address: str, credentials: Path | None) -> Provider:
-    """The cluster at `address`: one of ours with `credentials`, or else one secured by Dask's own settings."""
-    if credentials is None:
-        return Provider(address)
-    return Provider(
-        address if "://" in address else f"tls://{address}", security(read_credentials(credentials))
-    )

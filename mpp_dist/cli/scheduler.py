@@ -1,0 +1,33 @@
+"""`mpp scheduler`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def scheduler(
+    host: Annotated[
+        str, typer.Option(help="Listen on this name or address of this machine; 0.0.0.0 for all.")
+    ] = "127.0.0.1",
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="Listen on this port; 0 for a free one.")
+    ] = 8786,
+    credentials: Annotated[
+        Path | None,
+        typer.Option(
+            help="The cluster's key, made if it is missing.  "
+            "[default: $MPP_CREDENTIALS, or ~/.config/mpp-dist/credentials.pem]"
+        ),
+    ] = None,
+    check: Annotated[
+        bool, typer.Option("--check", help="Start nothing; exit with 0 if this scheduler answers.")
+    ] = False,
+) -> None:
+    """Start the scheduler of a standing cluster, and print its address."""
+    from mpp_dist.cluster.standing import be_scheduler, check_scheduler
+
+    if check:
+        print(check_scheduler(host, port, credentials))
+    else:
+        raise typer.Exit(be_scheduler(host, port, credentials, lambda address: print(address, flush=True)))

@@ -1,0 +1,41 @@
+"""`mpp worker`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mpp_dist.terminal import plain
+
+
+def worker(
+    address: Annotated[str, typer.Argument(help="The address that `mpp scheduler` printed.")],
+    slots: Annotated[
+        int | None,
+        typer.Option(
+            min=1, max=4096, help="One-core simulations at a time.  [default: this machine's cores]"
+        ),
+    ] = None,
+    credentials: Annotated[
+        Path | None,
+        typer.Option(
+            help="The file that `mpp scheduler` wrote.  "
+            "[default: $MPP_CREDENTIALS, or ~/.config/mpp-dist/credentials.pem]"
+        ),
+    ] = None,
+    name: Annotated[str | None, typer.Option(help="Unique in the cluster.  [default: HOST-PID]")] = None,
+    host: Annotated[
+        str | None,
+        typer.Option(help="Where the scheduler reaches this worker.  [default: the address that faces it]"),
+    ] = None,
+    check: Annotated[
+        bool, typer.Option("--check", help="Start nothing; exit with 0 if this worker has joined.")
+    ] = False,
+) -> None:
+    """Lend this machine to a standing cluster. It rejoins whenever the scheduler comes back."""
+    from mpp_dist.cluster.standing import be_worker, check_worker
+
+    if check:
+        print(plain(check_worker(address, credentials, name=name)))
+    else:
+        raise typer.Exit(be_worker(address, credentials, slots=slots, name=name, host=host))
