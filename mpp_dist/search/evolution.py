@@ -36,7 +36,6 @@ class Evolution:
         self._settings = settings
         self._confine = {"clip": clip, "reflect": reflect}[settings.bounds]
         self._has_discrete = any(space.levels)
-        self._levels = np.maximum(np.array(space.levels, dtype=float), 1.0)
 
     def children(self, first: Array, second: Array, progress: float, rng: np.random.Generator) -> Array:
         """One child for each row of the parents, shape (children, variables); `first` is the stronger."""
@@ -62,6 +61,5 @@ class Evolution:
         if self._has_discrete:
             # A choice has no neighbours, and an integer that a bound holds back has none on that side.
             stuck = space.unordered | (space.discrete & (space.snap(moved) == points))
-            another = (points + (1 + np.floor(uniform * (self._levels - 1))) / self._levels) % 1.0
-            moved = np.where(stuck, another, moved)
+            moved = np.where(stuck, space.another(points, uniform), moved)
         return np.where(chance < settings.mutation_probability, moved, points)

@@ -86,8 +86,17 @@ class Space:
     def least_step(self, points: Array) -> Array:
         """How far each coordinate must move to reach the next integer or choice; 0 for a real variable."""
         values = np.maximum(self._unwarp(points), 1.0)
-        steps: Array = np.where(self._log, np.log1p(1 / (values - 0.5)), 1.0)
+        steps: Array = np.where(self._log, np.log1p(1 / values), 1.0)
         return steps / self._extent * self.discrete
+
+    def another(self, points: Array, uniform: Array) -> Array:
+        """For each integer and choice, a point of its axis outside its own interval, picked by `uniform`."""
+        numbers, half = self._numbers(points), 0.5 * self.discrete
+        low, high = (
+            (self._warp(edge) - self._origin) / self._extent for edge in (numbers - half, numbers + half)
+        )
+        elsewhere: Array = (high + uniform * (1 - (high - low))) % 1.0
+        return elsewhere
 
     def nth(self, index: int) -> Key:
         """Design number `index` of a finite space, from 0 to ``size - 1``."""
