@@ -19,7 +19,7 @@ THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
 )
 
-_VARIABLE = re.compile(r"\$(?:(\$)|\{(\w+)\}|([A-Za-z_]\w*))")
+_VARIABLE = re.compile(r"\$(?:(\$)|\{(\w+)(?::-([^}]*))?\}|([A-Za-z_]\w*))")
 _SCRIPT_SUFFIXES = (".py", ".sh", ".bash", ".csh", ".m", ".jl", ".r", ".pl", ".rb", ".tcl", ".lua", ".js")
 _INTERPRETER = re.compile(r"(?:python|pvpython|bash|sh|csh|perl|ruby|julia|Rscript|octave|node)[\d.]*")
 
@@ -148,4 +148,5 @@ def _is_script(path: Path) -> bool:
 
 
 def _expand(text: str, values: Mapping[str, str]) -> str:
-    return _VARIABLE.sub(lambda found: found[1] or values.get(found[2] or found[3], ""), text)
+    """`$NAME`, `${NAME}` and `${NAME:-default}` as in a shell. `$$` is a dollar sign."""
+    return _VARIABLE.sub(lambda found: found[1] or values.get(found[2] or found[4]) or found[3] or "", text)

@@ -1,0 +1,22 @@
+"""`mpp check`: run one simulation, and show everything that went into it and came out."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def check(
+    study: Annotated[Path, typer.Argument(help="The study file.")],
+    values: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="NAME=VALUE", help="A variable's value, instead of its range's middle."
+        ),
+    ] = None,
+) -> None:
+    """Validate a study, run one simulation here, and show where each output was read."""
+    from mpp_dist.cli.checking import check_study
+    from mpp_dist.study import load_study
+
+    check_study(load_study(study), study, values or [])

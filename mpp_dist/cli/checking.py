@@ -1,0 +1,169 @@
+"""What `mpp check` does and prints. It is apart from the command, which `mpp --help` imports."""
+
+import math
+import os
+import re
+import shlex
+import tempfile
+import textwrap
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from dask.system import CPU_COUNT
+
+from mpp_dist.errors import RunError, StudyError
+from mpp_dist.evaluation import Design, Outcome, Trial
+from mpp_dist.simulation import dakota, probe
+from mpp_dist.simulation.job import LOG_FILE, Job, SimulationError
+from mpp_dist.simulation.package import Package, load_valid, pack
+from mpp_dist.simulation.simulator import Account, UnfitError
+from mpp_dist.simulation.store import Store
+from mpp_dist.simulation.templates import CommandTemplate
+from mpp_dist.simulation.workdir import TEMPLATE_SUFFIX
+from mpp_dist.study import Study
+from mpp_dist.terminal import duration, number, plain, say, table
+
+_SHOWN_LINES = 8
+_SHOWN_FILES = 10
+_SHOWN_EXTRAS = 20
+
+
+def check_study(study: Study, path: Path, values: Sequence[str]) -> None:
+    problem = study.problem
+    counts = (len(problem.variables), len(problem.objectives), len(problem.constraints))
+    sizes = ", ".join(map(_count, counts, ("variable", "objective", "constraint")))
+    package = pack(study, ship=study.cluster.kind != "local")
+    design = probe.choose_design(problem, values, load_valid(study))
+    start = _start(study)
+    print(plain(f"{study.name}: {sizes}, a budget of {study.budget:,}"))
+    _section("Start", start)
+    _section("Design", table(("variable", "value", "unit"), _design_rows(study, design)))
+    scratch = _scratch(study)
+    workdir = Store(scratch).workdir(probe.TRIAL_ID)
+    say(f"\nSimulating in {workdir} ...")
+    outcome, account = _simulate(package, design, scratch)
+
+    _section("Rendered", "\n".join(_rendered(package.job, design, workdir)))
+    rows = list(_output_rows(study, outcome, account))
+    _section("Outputs", table(("output", "value", "role", "read from"), rows) if rows else "")
+    _section("Warnings", "\n".join(probe.doubts(package, problem, account, workdir)))
+    if outcome.status != "ok":
+        _section("End of the log", outcome.log or "(nothing was printed)")
+    _section(
+        "Work directory", f"{workdir}" + (f" (log: {LOG_FILE})" if (workdir / LOG_FILE).exists() else "")
+    )
+    if outcome.status != "ok":
+        advice = probe.blame_path(package, design, workdir, outcome)
+        advice = advice or "look in the work directory, or try another design with --set NAME=VALUE"
+        raise RunError(f"the simulation failed: {outcome.reason}\n{advice[0].upper()}{advice[1:]}.")
+    _section("Time", _estimate(study, outcome))
+    say(f"\nThe study works. Next: mpp run {shlex.quote(str(path))}")
+
+
+def _simulate(package: Package, design: Design, scratch: Path) -> tuple[Outcome, Account]:
+    try:
+        return probe.simulate_once(package, design, scratch)
+    except UnfitError as error:
+        _section("End of the log", error.log)
+        raise StudyError(f"simulation: {error}") from None
+    except InterruptedError as error:
+        raise RunError(str(error)) from None
+    except OSError as error:
+        raise RunError(
+            f"{scratch} can't be written ({error.strerror}); free it, or set cluster.scratch"
+        ) from None
+
+
+def _scratch(study: Study) -> Path:
+    """Where a run's work directories would be, since a solver may depend on that."""
+    name = "check-" + re.sub(r"[^\w.-]+", "-", study.name)[:60]
+    if study.cluster.scratch and "$" not in (expanded := os.path.expandvars(study.cluster.scratch)):
+        home, name = study.folder / Path(expanded).expanduser(), f"mpp-{os.getuid()}-{name}"
+    else:
+        home = study.folder / "runs"
+    existing = next(folder for folder in (home, *home.parents) if folder.exists())
+    if os.access(existing, os.W_OK) and not (home / name / "journal.jsonl").exists():
+        return home / name
+    return Path(tempfile.mkdtemp(prefix="mpp-check-"))
+
+
+def _start(study: Study) -> str:
+    if study.start is None:
+        return ""
+    from mpp_dist.run.start import read_start
+
+    start = read_start(study.folder / Path(study.start.source).expanduser(), study.problem)
+    known, first = _count(len(start.evaluations), "evaluation"), _count(len(start.designs), "design")
+    return "\n".join([f"{known} at no cost, and {first} to simulate first", *start.warnings])
+
+
+def _design_rows(study: Study, design: Design) -> Iterator[tuple[object, ...]]:
+    for name, variable in study.problem.variables.items():
+        yield name, design[name], variable.unit or ""
+
+
+def _rendered(job: Job, design: Design, workdir: Path) -> Iterator[str]:
+    """The command, and the lines of each template that its marks changed."""
+    if job.command:
+        try:
+            line = CommandTemplate(job.command).render(Trial(probe.TRIAL_ID, design), job.cores).strip()
+        except SimulationError:
+            return  # The simulation has failed for the same reason, and says so.
+        yield f"$ {line} {dakota.PARAMETERS_FILE} {dakota.RESULTS_FILE}" if job.dakota else f"$ {line}"
+    if job.dakota:
+        yield from _changed_lines(workdir / dakota.PARAMETERS_FILE, set())
+    if case := job.case:
+        for name in case.templates[:_SHOWN_FILES]:
+            constant = set(Path(case.folder, name).read_bytes().splitlines())
+            yield from _changed_lines(workdir / name.removesuffix(TEMPLATE_SUFFIX), constant, name)
+        if len(case.templates) > _SHOWN_FILES:
+            yield f"and {_count(len(case.templates) - _SHOWN_FILES, 'more template')}"
+
+
+def _changed_lines(path: Path, constant: set[bytes], template: str = "") -> Iterator[str]:
+    if not path.is_file():
+        return
+    changed = [(n, line) for n, line in enumerate(path.read_bytes().splitlines(), 1) if line not in constant]
+    yield template.removesuffix(TEMPLATE_SUFFIX) or path.name
+    for line_number, line in changed[:_SHOWN_LINES]:
+        yield f"{line_number:6}  {line.decode(errors='replace')[:120]}"
+    if len(changed) > _SHOWN_LINES:
+        yield f"        and {_count(len(changed) - _SHOWN_LINES, 'more line')}"
+
+
+def _output_rows(study: Study, outcome: Outcome, account: Account) -> Iterator[tuple[object, ...]]:
+    problem = study.problem
+    declared = dict.fromkeys([*problem.output_names, *study.outputs])
+    extras = [name for name in outcome.outputs if name not in declared][:_SHOWN_EXTRAS]
+    for name in [*declared, *extras] if account.origins else ():
+        read, origin = account.origins.get(name, (None, ""))
+        value = outcome.outputs.get(name, read)
+        roles: list[str] = [problem.objectives[name]] if name in problem.objectives else []
+        if (constraint := problem.constraints.get(name)) and value is not None:
+            limits = {"=": constraint.equals, ">=": constraint.min, "<=": constraint.max}
+            text = " and ".join(
+                f"{sign} {number(limit)}" for sign, limit in limits.items() if limit is not None
+            )
+            roles.append(f"{text}: {'met' if constraint.margin(value) >= 0 else 'not met'}")
+        shown = value if value is None or isinstance(value, int | float) else f"{value!r:.30}"
+        yield name, shown, ", ".join(roles), origin
+
+
+def _estimate(study: Study, outcome: Outcome) -> str:
+    seconds = (outcome.finished or 0) - (outcome.started or 0)
+    cluster = study.cluster
+    slots = cluster.slots or (
+        max(1, CPU_COUNT // cluster.cores_per_simulation) if cluster.kind == "local" else 1
+    )
+    total = duration(seconds * math.ceil(study.budget / slots))
+    run = f"{study.budget:,} on {_count(slots, 'slot')}"
+    return f"{duration(seconds)} for this simulation, so about {total} for {run}"
+
+
+def _count(amount: int, noun: str) -> str:
+    return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
+
+
+def _section(title: str, text: str) -> None:
+    if text:
+        print(f"\n{title}\n{textwrap.indent(plain(text), '  ')}", flush=True)
