@@ -1,6 +1,7 @@
 """On the coordinator: checking a study's simulation, and packing what workers need to run it."""
 
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -13,7 +14,7 @@ from mpp_dist.evaluation import Design
 from mpp_dist.problem import Choice, Integer, Problem, Real, Variable
 from mpp_dist.simulation import dakota, files, loading, programs
 from mpp_dist.simulation.case import check_templates, list_case
-from mpp_dist.simulation.job import DESIGN_FILE, LOG_FILE, RESULTS_FILE, DakotaLayout, Job, Reader
+from mpp_dist.simulation.job import DESIGN_FILE, LOG_FILE, RESULTS_FILE, Case, DakotaLayout, Job, Reader
 from mpp_dist.simulation.sources import Code, callable_fingerprint
 from mpp_dist.simulation.workdir import TEMPLATE_SUFFIX
 from mpp_dist.study import Study
@@ -162,7 +163,7 @@ def _job(
     job = Job(
         folder=str(folder),
         function=target,
-        command=settings.command,
+        command=_as_dakota_finds_it(settings.command, folder, case) if layout else settings.command,
         parser=parser,
         import_paths=(*map(str, code.roots), *inherited),
         sources={str(path): source for path, source in code.sources.items()},
@@ -201,6 +202,14 @@ def _check_stdin(job: Job) -> None:
             f"simulation.stdin: the work directory won't have {job.stdin!r}; "
             f"put it in the case, and name it without {TEMPLATE_SUFFIX}"
         )
+
+
+def _as_dakota_finds_it(command: str | None, folder: Path, case: Case | None) -> str | None:
+    """To Dakota, `./driver` is beside the input file, even when it runs in a work directory."""
+    name = re.match(r"\./([\w./-]+)(?:\s|$)", command or "")
+    if name and (folder / name[1]).is_file() and not (case and Path(case.folder, name[1]).exists()):
+        return f'"$MPP_STUDY_DIR"{name.string[1:]}'
+    return command
 
 
 def _dakota_layout(problem: Problem, format: str, readers: Mapping[str, Reader]) -> DakotaLayout:

@@ -19,9 +19,7 @@ from mpp_dist.simulation.job import SimulationError
 MAX_TEMPLATE_BYTES = 16 << 20
 MAX_RENDERED_BYTES = 256 << 20
 
-_MATH = (
-    "pi sqrt exp log log10 sin cos tan asin acos atan atan2 sinh cosh tanh hypot radians degrees floor ceil"
-)
+_MATH = "sqrt exp log log10 sin cos tan asin acos atan atan2 sinh cosh tanh hypot radians degrees floor ceil"
 _FUNCTIONS = {name: getattr(math, name) for name in _MATH.split()} | {"min": min, "max": max, "abs": abs}
 _TRIAL_NAMES = ("design", "trial_id", "cores")
 _LONE_TAG = re.compile(
@@ -79,6 +77,7 @@ class _Environment(ImmutableSandboxedEnvironment):
         )
         self.filters = {name: _giving_reals(function) for name, function in self.filters.items()}
         self.globals = {"range": self.globals["range"], "namespace": self.globals["namespace"], **_FUNCTIONS}
+        self.globals["pi"] = _Real(math.pi)
 
     def call_binop(self, context: Context, operator: str, left: Any, right: Any) -> Any:
         return _real(super().call_binop(context, operator, left, right))

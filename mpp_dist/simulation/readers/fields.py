@@ -9,7 +9,7 @@ COMMENT_MARKS = ("#", "%", "//", "!")
 _BRACKETS = str.maketrans("()[]|", "     ")
 _FUSED = re.compile(r"(?<=[0-9*])(?=-[0-9]*\.[0-9])")
 """Between two fixed-width Fortran fields, when a minus sign has taken the space."""
-_COMMA_NUMBER = re.compile(r"[-+]?[0-9]+,[0-9]+(?:[eE][-+]?[0-9]+)?")
+COMMA_NUMBER = re.compile(r"[-+]?[0-9]+,[0-9]+(?:[eE][-+]?[0-9]+)?")
 _SPACED_COMMA_NUMBERS = re.compile(
     r"[0-9],[0-9]+(?:[eE][-+]?[0-9]+)?[ \t]+[-+]?[0-9]|[0-9][ \t]+[-+]?[0-9]+,[0-9]"
 )
@@ -23,9 +23,7 @@ def split_values(line: str) -> tuple[list[str], bool]:
     """A line's fields, with vectors flattened, and whether commas or semicolons part them."""
     if ";" in line.rstrip(";"):
         fields = _delimited(line, ";")
-        return [
-            field.replace(",", ".") if _COMMA_NUMBER.fullmatch(field) else field for field in fields
-        ], True
+        return [field.replace(",", ".") if COMMA_NUMBER.fullmatch(field) else field for field in fields], True
     if "," in line and not (_SPACED_COMMA_NUMBERS.search(line) and ":" not in line):
         return [field.strip("()[] ") for field in _delimited(line, ",")], True
     if "-" in line:

@@ -16,11 +16,12 @@ CHUNK = 1 << 22
 
 _CONTEXT = 256
 _NUMBER_BEFORE = re.compile(r"(?:[0-9]\.?(?:[eEdD]?[-+]|[eEdD])?|(?<![\w-])[-−]\.?|(?<![\w.])\.)\Z")
+_EXPONENT_BEFORE = re.compile(r"[0-9]\.?[eEdD]\Z")
 _NUMBER_AFTER = re.compile(r"[0-9]|\.[0-9#]|\.?[eEdD][-+]?[0-9]|\.?[eEdD][-+]?\Z|[-+][0-9]{3}(?![0-9.])|\*\*")
 _DECIMAL_COMMA = re.compile(r",[0-9]+(?:[eE][-+]?[0-9]+)?(?![0-9.,])")
 _SYNTAX = re.compile(r"\\.|\[\^?\]?(?:\\.|[^\]\\])*\]|(\((?:\?P<\w+>|(?!\?)))", re.DOTALL)
 _UNEXPECTED = (
-    rf"(?<![\w*])(?:[-+]?{NOT_FINITE}(?!\w)|{OVERFLOW}(?!\*| *[A-Za-z]{{4}})"
+    rf"(?<![\w*])(?:[-+]?{NOT_FINITE}(?!\w)|{OVERFLOW}(?!\*)"
     rf"|-{MANTISSA}(?:[eEdD][-+]?[0-9]+)?(?![^\s,;)]))"
 )
 
@@ -95,16 +96,15 @@ def _cells(file: TextIO, pattern: re.Pattern[str]) -> Iterator[Cell]:
 def _part_of_a_number(match: re.Match[str]) -> tuple[str, str] | None:
     r"""`([\d.]+)` takes 1.5 from `1.5D+03`."""
     text, token, (start, end) = match.string, match[1], match.span(1)
-    cut_before = token[:1] in ".0123456789" and _NUMBER_BEFORE.search(text, max(0, start - 4), start)
-    cut_after = token[-1:] in ".0123456789" and (
-        _NUMBER_AFTER.match(text, end)
-        or (
-            token.lstrip("+-").isdecimal()
-            and text[start - 1 : start] != ","
-            and _DECIMAL_COMMA.match(text, end)
-        )
-    )
-    if not token or not (cut_before or cut_after):
+    if not token:
+        return None
+    begins = _EXPONENT_BEFORE if token[0] in "+-" else _NUMBER_BEFORE
+    cut_before = token[0] in "+-.0123456789" and begins.search(text, max(0, start - 4), start)
+    cut_after = token[-1] in ".0123456789" and _NUMBER_AFTER.match(text, end)
+    # A comma parts values where the pattern expects it, or where there is another.
+    if token.lstrip("+-").isdecimal() and match.end() == end and text[start - 1 : start] != ",":
+        cut_after = cut_after or _DECIMAL_COMMA.match(text, end)
+    if not (cut_before or cut_after):
         return None
     before = re.split(r"[^\w.+−-]", text[max(0, start - 30) : start])[-1]
     whole = before + token + re.split(r"[\s;)]", text[end : end + 30])[0]

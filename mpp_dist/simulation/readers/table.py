@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mpp_dist.simulation.job import Reader
 from mpp_dist.simulation.readers.fields import (
+    COMMA_NUMBER,
     COMMENT_MARKS,
     positions,
     split_names,
@@ -17,7 +18,9 @@ from mpp_dist.simulation.readers.numbers import looks_numeric, parse_number, sam
 from mpp_dist.simulation.readers.pick import Cell, Picker, ReadError, Reading, half_written
 from mpp_dist.simulation.readers.text import read_lines
 
-_RULE = re.compile(r"[-=_+|#%/!~,;\s]*|\*{20,}")
+_RULE = re.compile(r"[-=_+|#%/!~,;\s]*")
+_BANNER = 40
+"""Stars in a line that only decorates. Fewer are a row that has overflowed."""
 Flaw = tuple[str, str]
 
 
@@ -51,14 +54,15 @@ class _Table:
         self._likely_header = ""
         self._previous: list[str] = []
         """The latest row."""
-        self._width = 0
+        self._width = self._length = 0
         self._labelled = False
         self._indices: list[int] = []
         self._doubt: Flaw | None = None
 
     def take(self, number: int, raw: str) -> None:
         line = raw.strip()
-        if _RULE.fullmatch(line):
+        is_banner = not line.strip("*") and (not self._width or _BANNER <= len(line) != self._length)
+        if is_banner or _RULE.fullmatch(line):
             # After `after`, text and then a gap is the heading of the next block: this one was empty.
             self.ended = bool(self._reader.after and not self._names and self._text and not line)
             if raw == line and line in ("-", "+") and self._previous:
@@ -145,9 +149,11 @@ class _Table:
                 self._indices = [self._index(column, raw, fields) for column in self._columns]
             except ReadError as error:
                 self._doubt = (error.cause, error.detail)
+            if COMMA_NUMBER.fullmatch(raw.strip()) and re.fullmatch(r"[^\s,]+", self._text.lstrip("# ")):
+                self._doubt = ("uneven table", f"{raw.strip()!r} under one name may have a decimal comma")
         self._text = ""
         flaw = self._flaw(raw, fields)
-        self._previous = fields
+        self._previous, self._length = fields, len(raw.rstrip())
         if flaw:
             self._picker.add(Cell("", number, flaw))
         elif self._is_wanted(fields):

@@ -1,0 +1,111 @@
+import math
+import re
+import subprocess
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mpp_dist.evaluation import Trial
+from mpp_dist.simulation import shell, templates
+from mpp_dist.simulation.job import SimulationError
+from mpp_dist.simulation.templates import CommandTemplate, FileTemplate
+
+
+def render(text, **design):
+    data = text if isinstance(text, bytes) else text.encode()
+    rendered = FileTemplate("deck.j2", data).render(Trial(7, design), 2)
+    return rendered if isinstance(text, bytes) else rendered.decode()
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("{{ 7850 * 1e-12 }}", "7.85e-09"),
+        ("{{ x + 0.2 }} {{ -(x + 0.2) }} {{ 0 * -x }}", "0.3 -0.3 0.0"),
+        ("{{ [x * 3, sqrt(2)] | join(',') }}", "0.3,1.41421356237"),
+        ("{{ 'a' ~ x * 3 }} {{ '%s' % (x * 3) }} {{ (x * 3) | string }}", "a0.3 0.3 0.3"),
+        ("{{ [x, 0.2] | sum ~ '' }} {{ (x * 3, 1) }} {{ pi ~ '' }}", "0.3 (0.3, 1) 3.14159265359"),
+        ("{{ (1 / 3 + 1e6 - 1e6) | round(9) }}", "0.333333333"),
+        ("{{ '%10.3E' % x }}|{{ '%.2f' | format(x) }}|{{ '{:6.1f}'.format(x) }}", " 1.000E-01|0.10|   0.1"),
+        ("{{ n }} {{ n * 2 }} {{ on }} {{ design['a b'] }} {{ trial_id }} {{ cores }}", "3 6 true steel 7 2"),
+        ("a {#include} ${#x} #{ code #};\n", "a {#include} ${#x} #{ code #};\n"),
+        ("{% for i in range(2) %}\n  {% if i %}\nb\n  {% endif %}\n{% endfor %}\nc\n", "b\nc\n"),
+        ("a{% if on %}b{% endif %}\nc", "ab\nc"),
+        ("{% raw %}\n{% if %}\n{{ own }}\n{% endraw %}", "\n{% if %}\n{{ own }}\n"),
+        (b"\xb0C \xff {{ x }}\r\n{% if on %}\r\nb\r\n{% endif %}\r\n", b"\xb0C \xff 0.1\r\nb\r\n"),
+        (b"\xef\xbb\xbf*NODE {{ x }}", b"*NODE 0.1"),
+        ("é {{ x }}".encode("utf-16"), "é 0.1".encode()),
+        ("a\fb\x1cc\u2028d", "a\fb\x1cc\u2028d"),
+    ],
+)
+def test_rendering(text, expected):
+    assert render(text, x=0.1, n=3, on=True, **{"a b": "steel"}) == expected
+
+
+def test_a_variable_may_be_called_like_a_built_in():
+    assert render("{{ min }} {{ cores }} {{ range }}", min=1, cores=5, range=2) == "1 5 2"
+
+
+PRODUCT = FileTemplate("deck.j2", b"{{ a * b }}")
+reals = st.floats(-1e150, 1e150)
+
+
+@given(reals, reals)
+def test_every_number_fits_fortrans_twenty_characters(a, b):
+    text = PRODUCT.render(Trial(1, {"a": a, "b": b}), 1).decode()
+    assert len(text) <= 20
+    assert len(re.sub(r"\D", "", text.partition("e")[0]).strip("0")) <= 12
+    assert math.isclose(float(text), a * b, rel_tol=1e-11, abs_tol=1e-320)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("\n{% if true %}\n{{ 1 / x }}\n{% endif %}", "deck.j2, line 3: float division by zero"),
+        ("{{ sqrt(x - 1) }}", "line 1"),
+        ("{{ (x - 1) ** 0.5 }}", "fractional power"),
+        ("{{ 1e308 * 10 }}", "a value is inf"),
+        ("{{ {'a': 1}['b'] }}", "no attribute 'b'"),
+        ("{{ none }}", "gives None"),
+        ("{{ sin }}", "not a value"),
+        ("{{ x.__class__.__mro__ }}", "unsafe"),
+        ("{{ design.clear() }}", "unsafe"),
+    ],
+)
+def test_a_value_that_cannot_be_written_fails_the_trial(text, message):
+    with pytest.raises(SimulationError, match=f"^template error in .*{message}"):
+        render(text, x=0.0)
+
+
+def test_rendered_size_is_limited(monkeypatch):
+    monkeypatch.setattr(templates, "MAX_RENDERED_BYTES", 100)
+    with pytest.raises(SimulationError, match="more than 100 bytes"):
+        render("{% for i in range(999) %}{{ i }}{% endfor %}")
+
+
+ECHO = CommandTemplate("""printf '%s\\0' {{ x }} "a {{ x }}" 'b {{ x }}' "$(printf %s. "{{ x }}")" """)
+
+
+@given(st.text("'\"\\$`;&|()<>{}*?!#~ \n\taé=", max_size=8))
+def test_the_shell_gets_each_value_back_as_it_was(value):
+    line = ECHO.render(Trial(1, {"x": value}), 1)
+    printed = subprocess.run([shell.SHELL, "-c", line], capture_output=True, check=True).stdout.decode()
+    assert printed.split("\0") == [value, f"a {value}", f"b {value}", f"{value}.", ""]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "cat <<END\n{{ x }}\nEND",
+        "echo `echo {{ x }}`",
+        "echo $(({{ x }}))",
+        "echo ${A:-{{ x }}}",
+        "a # {{ x }}",
+    ],
+)
+def test_where_quoting_cannot_be_trusted_only_plain_values_pass(line):
+    template = CommandTemplate(line)
+    assert "-1.5e-07" in template.render(Trial(1, {"x": -1.5e-7}), 1)
+    with pytest.raises(SimulationError, match="can't be quoted safely"):
+        template.render(Trial(1, {"x": "a; b"}), 1)
