@@ -8,7 +8,9 @@ from typing import Annotated
 
 import typer
 
+from mpp_dist.cli.check import check
 from mpp_dist.cli.export import export
+from mpp_dist.cli.init import init
 from mpp_dist.cli.pick import pick
 from mpp_dist.cli.report import report
 from mpp_dist.cli.run import resume, run
@@ -22,7 +24,7 @@ from mpp_dist.version import __version__
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (run, resume, stop, status, show, export, pick, report):
+for command in (init, check, run, resume, stop, status, show, export, pick, report):
     app.command()(command)
 
 

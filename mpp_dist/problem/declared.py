@@ -6,7 +6,7 @@ import numbers
 import re
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
@@ -47,7 +47,7 @@ def _number(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         hint = " (write it without quotes)" if isinstance(value, str) else ""
         raise ValueError(f"expected a number, got {reprlib.repr(value)}{hint}")
-    if not abs(value) < 1e300:
+    if not -1e300 < cast(float, value) < 1e300:
         raise ValueError(f"expected a finite number below 1e300, got {reprlib.repr(value)}")
     return float(value)
 

@@ -38,9 +38,15 @@ class Orders:
 
 
 class Coordinator:
-    """`record` must apply each record to `history` at once. `now` is any steady clock, in seconds."""
+    """`record` must apply each record to `history` at once. `now` is any steady clock, in seconds.
 
-    def __init__(self, history: History, record: Callable[[Record], None], *, now: float) -> None:
+    With `remote`, workers may have disks of their own, and come back with them. A local cluster has one.
+    """
+
+    def __init__(
+        self, history: History, record: Callable[[Record], None], *, now: float, remote: bool
+    ) -> None:
+        self._remote = remote
         self._history = history
         self._record = record
         cluster = history.study.cluster
@@ -55,7 +61,7 @@ class Coordinator:
         self._positions = {t.id: index for index, t in enumerate(history.trials) if t.id in history.pending}
         self._slots_changed = False
         for trial in history.pending.values():
-            self.roster.add(trial, now=now, disks=history.disks)
+            self.roster.add(trial, now=now, disks=history.disks if remote else ())
 
     def handle(self, event: Event, now: float) -> None:
         match event:
@@ -100,7 +106,8 @@ class Coordinator:
         if self._slots_changed:
             # Before any trial goes to a new disk, the journal says where to look for it after a crash.
             self._slots_changed = False
-            self._record(records.slots_record(self.roster.slots, self.roster.disks, time=time))
+            disks = self.roster.disks if self._remote else ()
+            self._record(records.slots_record(self.roster.slots, disks, time=time))
         orders.submit += placements
         orders.want = len(self._history.trials) + free
         orders.retire = self.roster.spent_workers(now)

@@ -1,4 +1,4 @@
-"""One execution of a run: the loop that joins the coordinator to Dask, the search, the disk and the display."""
+"""One execution of a run: the loop that joins the coordinator to Dask, the search and the disk."""
 
 import contextlib
 import time
@@ -10,7 +10,6 @@ from mpp_dist.cluster.pool import Pool
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.run.checkpoint import Checkpoint
 from mpp_dist.run.coordinator import Coordinator, Event
-from mpp_dist.run.history import Ending
 from mpp_dist.run.ledger import Ledger
 from mpp_dist.run.progress import Display, Progress
 from mpp_dist.run.proposer import Proposer
@@ -41,7 +40,9 @@ class Execution:
         self._display = display
         self._stop = stop
         self._events: SimpleQueue[Event | Checkpoint] = SimpleQueue()
-        self._coordinator = Coordinator(history, ledger.record, now=time.monotonic())
+        self._coordinator = Coordinator(
+            history, ledger.record, now=time.monotonic(), remote=provider.may_differ
+        )
         self._pool = Pool(provider, terms, self._events.put)
         self._proposer = Proposer(search, history, self._events.put)
         self._upkeep = Upkeep(ledger.directory, history, tidy_workers=self._pool.tidy, emit=self._events.put)
@@ -52,6 +53,11 @@ class Execution:
         self._heard_at = time.monotonic()
         self._pace: tuple[float, int] | None = None
         """When this execution first had a slot, and what was spent by then."""
+
+    @property
+    def finished(self) -> str | None:
+        """Why the search ended, once it has."""
+        return self._coordinator.finished
 
     def run(self) -> BaseException | None:
         """Go on until the search ends, a stop is asked for or an error is met, which is returned."""
@@ -98,10 +104,10 @@ class Execution:
             self._upkeep.save(checkpoint, self._ledger.journal.checksums)
         for text in orders.notices:
             self._display.notice(text)
+        self._warn_of_idle_slots()
         if now - self._shown_at >= _TICK:
             self._shown_at = now
             self._stop.look_in(self._ledger.directory)
-            self._warn_of_idle_slots()
             self._display.update(self._progress())
 
     def _take_events(self, wait: float) -> Checkpoint | None:
@@ -136,8 +142,8 @@ class Execution:
         slots = self._coordinator.roster.slots
         if self._predators is not None and slots > self._predators:
             self._display.notice(
-                f'schedule = "generational" can use only {self._predators} of the {slots} slots, one for each '
-                'predator; set schedule = "async" or more predators under [search] for a new run'
+                f'schedule = "generational" can use only {self._predators} of the {slots} slots, one a '
+                'predator; for a new run, set schedule = "async" or more predators under [search]'
             )
             self._predators = None
 
@@ -157,9 +163,3 @@ class Execution:
             note = f"no result for over {duration(quiet)}"
         budget, front = self._history.study.budget, len(self._upkeep.front)
         return Progress(spent, budget, roster.busy, roster.slots, self._failed, front, left, note)
-
-    def ending(self) -> tuple[Ending, str] | None:
-        """How it ended, unless by an error."""
-        if self._coordinator.finished:
-            return "finished", self._coordinator.finished
-        return ("stopped", self._stop.reason) if self._stop.reason else None

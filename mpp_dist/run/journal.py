@@ -117,7 +117,7 @@ class Journal:
         version = re.search(rb'"format": ?(\d+)', line[:100])
         if version and int(version[1]) > FORMAT and (number == 1 or unseal(line, self._last_checksum)):
             raise RunError(
-                f"{self.path} has format {int(version[1])}, and this mpp-dist reads up to {FORMAT}; upgrade it"
+                f"{self.path} has format {int(version[1])}; upgrade mpp-dist, which reads up to {FORMAT}"
             )
         # A write that a crash cut short has no line end, or after a power cut a hole of zeros. A whole line
         # that fails its checksum was acted on, so dropping it could lose a simulation.
@@ -125,6 +125,6 @@ class Journal:
         ours = number > 1 or _OPENING.startswith(line.rstrip(b"\0")[: len(_OPENING)])
         if not (last and cut_short and ours):
             raise RunError(
-                f"{self.path} is damaged at line {number}: the line fails its checksum. Nothing was changed. "
+                f"{self.path} is damaged at line {number}, which fails its checksum. Nothing was changed. "
                 f"Restore the file from a copy, or keep only its first {number - 1} lines to go on from there."
             )

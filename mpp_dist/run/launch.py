@@ -92,14 +92,18 @@ def launch(plan: Launch, display: Display) -> Ended:
             error = execution.run()
             if isinstance(error, OSError):
                 error = _disk_error(directory, error)
-            ending = execution.ending()
-            if error is not None or ending is None:
-                ending = "failed", str(error) if isinstance(error, MppError) else repr(error)
-            ledger.record(records.end_record(*ending, time=time.time()))
+            state: records.Ending
+            if error is not None:
+                state, reason = "failed", str(error) if isinstance(error, MppError) else repr(error)
+            elif execution.finished:
+                state, reason = "finished", execution.finished
+            else:
+                state, reason = "stopped", str(stop.reason)
+            ledger.record(records.end_record(state, reason, time=time.time()))
             # On a full disk the run then reads as crashed, and resumes the same.
             with contextlib.suppress(OSError):
                 ledger.journal.sync()
-    exit_code = stop.exit_code if ending[0] == "stopped" else 0
+    exit_code = stop.exit_code if state == "stopped" else 0
     return Ended(Result(directory, history, running=False), error, exit_code)
 
 
@@ -148,7 +152,7 @@ def _begin(ledger: Ledger, plan: Launch, package: Package, display: Display) -> 
             )
         if changed := simulation_changes(history, study, package.fingerprints):
             display.notice(
-                f"warning: the simulation has changed ({', '.join(changed)}); earlier results are kept as they are"
+                f"warning: the simulation has changed ({', '.join(changed)}); earlier results are kept"
             )
         if study.start != history.study.start:
             display.notice("warning: [start] has changed, but only a new run reads it")
@@ -198,7 +202,7 @@ def _disk_error(directory: Path, error: OSError) -> RunError:
 
 @contextlib.contextmanager
 def _short_thread_turns() -> Iterator[None]:
-    """Dask's loop gives up the GIL at every socket call, and would wait 5 ms for it while a model is fitted."""
+    """Dask's loop gives up the GIL at each socket call, and would wait 5 ms for it during a model's fit."""
     before = sys.getswitchinterval()
     sys.setswitchinterval(min(before, 0.0005))
     try:

@@ -19,19 +19,15 @@ def continued(history: History, study: Study, directory: Path) -> Study:
     """`study` as the next execution of the run in `history`. Raises StudyError if it is another study."""
     old = history.study.as_table()
     new = {"seed": old["seed"]} | study.as_table()
-    changes = list(differences({key: old[key] for key in _FIXED}, {key: new[key] for key in _FIXED}))
+    changes = list(_differences({key: old[key] for key in _FIXED}, {key: new[key] for key in _FIXED}))
     if changes:
         same_problem = all(change.startswith(("search", "seed")) for change in changes)
+        other = "with other search settings" if same_problem else "of another problem"
+        listed = "".join(f"  {change}\n" for change in _first(changes))
         raise StudyError(
-            "\n".join(
-                [
-                    f"{directory} holds a run {'with other search settings' if same_problem else 'of another problem'}:",
-                    *(f"  {change}" for change in changes[:_SHOWN]),
-                    *([f"  and {len(changes) - _SHOWN} more"] if len(changes) > _SHOWN else []),
-                    "Undo the change to resume it, or choose a new directory (--dir). To reuse its simulations "
-                    f"there, add to the study:\n  [start]\n  from = {json.dumps(str(directory), ensure_ascii=False)}",
-                ]
-            )
+            f"{directory} holds a run {other}:\n{listed}"
+            "Undo the change to resume it, or choose a new directory (--dir). To reuse its simulations\n"
+            f"there, add to the study:\n  [start]\n  from = {_shown(str(directory), 4096)}"
         )
     # The recorded tables keep their order, on which the search's state depends.
     return study.replace(**{key: old[key] for key in _FIXED}, budget=max(study.budget, len(history.trials)))
@@ -49,25 +45,28 @@ def simulation_changes(history: History, study: Study, fingerprints: Mapping[str
 
     before = history.begin.get("fingerprints", {})
     files = sorted(name for name in {*before, *fingerprints} if before.get(name) != fingerprints.get(name))
-    keys = [change.partition(": ")[0] for change in differences(settings(history.study), settings(study))]
-    changed = keys + files
-    return changed[:_SHOWN] + ([f"{len(changed) - _SHOWN} more"] if len(changed) > _SHOWN else [])
+    keys = [change.partition(": ")[0] for change in _differences(settings(history.study), settings(study))]
+    return _first(keys + files)
 
 
-def differences(old: Mapping[str, Any], new: Mapping[str, Any], path: str = "") -> Iterator[str]:
+def _first(items: list[str]) -> list[str]:
+    return items[:_SHOWN] + ([f"and {len(items) - _SHOWN} more"] if len(items) > _SHOWN else [])
+
+
+def _differences(old: Mapping[str, Any], new: Mapping[str, Any], path: str = "") -> Iterator[str]:
     for key in {**old, **new}:
         if key not in new:
             yield f"{path}{key}: removed"
         elif key not in old:
             yield f"{path}{key}: added"
         elif isinstance(old[key], dict) and isinstance(new[key], dict):
-            yield from differences(old[key], new[key], f"{path}{key}.")
+            yield from _differences(old[key], new[key], f"{path}{key}.")
         elif old[key] != new[key]:
             yield f"{path}{key}: was {_shown(old[key])}, now {_shown(new[key])}"
 
 
-def _shown(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False)[:200]
+def _shown(value: Any, length: int = 200) -> str:
+    return json.dumps(value, ensure_ascii=False)[:length]
 
 
 def failed_designs(history: History) -> list[Design]:

@@ -1,4 +1,4 @@
-"""Everything in a run directory that follows from the journal: the front, the checkpoint, work directories."""
+"""What in a run directory follows from the journal: the front, the checkpoint, work directories."""
 
 import threading
 import time

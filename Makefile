@@ -1,0 +1,36 @@
+# Each target sets up what it needs in .venv. Python 3.11 or newer: make PYTHON=python3.12 ...
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint paper bench faults scaling
+
+demo: .venv/base
+	rm -rf runs/demo
+	$(BIN)/mpp run workers/truss/study.toml --dir runs/demo
+
+# Most tests wait for other processes, so more of them run at once than a small machine has cores.
+test: .venv/dev
+	$(BIN)/pytest -n 4 --dist worksteal $(PYTEST_FLAGS)
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+paper faults scaling: .venv/dev
+	$(BIN)/python -m benchmarks.$@
+
+bench: .venv/bench
+	$(BIN)/python -m benchmarks.guided
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/dev .venv/bench: .venv/%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@ .venv/base

@@ -1,0 +1,58 @@
+"""The real launch, journal and search, with a stand-in for Dask that a test can script."""
+
+import random
+from unittest import mock
+
+import mpp_dist as mpp
+from mpp_dist.cluster.events import Finished, Holdings, Joined
+from mpp_dist.evaluation import Outcome
+from mpp_dist.run.launch import Launch, launch
+from mpp_dist.run.progress import Display
+from mpp_dist.study import Study
+
+PROBLEM = mpp.Problem(
+    variables={"x": {"min": 0, "max": 1}, "n": {"min": 0, "max": 3, "type": "integer"}},
+    objectives={"f": "minimize", "g": "maximize"},
+    constraints={"g": {"min": -2.5}},
+)
+
+
+def simulate(design):
+    return {"f": design["x"], "g": design["x"] ** 0.5 - design["n"]}
+
+
+def outcome_of(design):
+    return Outcome("failed", reason="no mesh") if 0.4 < design["x"] < 0.5 else Outcome("ok", simulate(design))
+
+
+class Notices(Display):
+    def __init__(self):
+        self.texts = []
+
+    def notice(self, text):
+        self.texts.append(text)
+
+
+def run_inline(directory, *, slots=3, outcome=outcome_of, display=None, retry_failed=False, **table):
+    """Run to the end, answering each batch of trials in a shuffled order. Returns (ended, ids simulated)."""
+    simulated, order = [], random.Random(slots)
+
+    class InlinePool:
+        def __init__(self, provider, terms, emit):
+            self.emit, self.disk = emit, terms.disk
+
+        def start(self):
+            self.emit(Joined("inline", slots, Holdings(self.disk)))
+
+        def submit(self, placements):
+            for trial, _, _ in order.sample(placements, len(placements)):
+                simulated.append(trial.id)
+                self.emit(Finished(trial.id, outcome(trial.design)))
+
+        tidy = release = close = lambda *_: None
+
+    defaults = {"seed": 1, "search": {"method": "paper"}, **PROBLEM.as_table()}
+    study = Study(folder=directory.parent, **(defaults | table))
+    plan = Launch(study=study, directory=directory, function=simulate, retry_failed=retry_failed)
+    with mock.patch("mpp_dist.run.execution.Pool", InlinePool):
+        return launch(plan, display or Notices()), simulated
