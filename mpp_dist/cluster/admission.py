@@ -51,12 +51,15 @@ async def admit(run_on: Callable[..., Awaitable[Any]], address: str, terms: Term
     digest = terms.package.digest
     order = {
         "coordinator": terms.coordinator,
+        "ticket": greeting["ticket"],
         "digest": digest,
         "cores": terms.cores,
         "scratch": terms.scratch,
     }
     package = None if greeting["digest"] == digest else pickle.dumps(terms.package)
     answer = json.loads(await run_on(agent.admit, address, terms.run, json.dumps(order).encode(), package))
+    if "overtaken" in answer:
+        raise ConnectionError("another coordinator of this run greeted it later")
     if "unfit" in answer:
         raise Unfit(answer["unfit"], study_fault=answer["study_fault"])
     return Joined(address, answer["slots"], holdings(answer), answer["time_left"])

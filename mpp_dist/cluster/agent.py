@@ -7,13 +7,15 @@ Arguments and results are plain data, because the scheduler unpickles them too.
 
 import asyncio
 import dataclasses
+import itertools
 import json
 import pickle
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from distributed import Worker, get_worker
 
@@ -27,8 +29,15 @@ from mpp_dist.version import __version__
 ABANDONED_AFTER = 120.0
 """Seconds without a word from its coordinator, after which a run with nothing to do loses its processes."""
 
-wall_time_end: float | None = None
-"""When the batch system will end this worker, by `time.monotonic`. A batch job's program sets it."""
+
+class WallTime(NamedTuple):
+    end: float
+    """When the batch system will end this worker, by `time.monotonic`."""
+    length: float
+
+
+wall_time: WallTime | None = None
+"""A batch job's program sets it."""
 
 T = TypeVar("T")
 
@@ -53,6 +62,13 @@ class _Cores:
             self._changed.notify_all()
 
 
+@dataclasses.dataclass
+class _Running:
+    trial: Trial
+    key: str
+    future: Future[Outcome]
+
+
 class _Host:
     """One run on one worker."""
 
@@ -66,9 +82,13 @@ class _Host:
         self.closed = False
         self.simulators: list[Simulator] = []
         """The last is current. Earlier ones have the files and settings of simulations that still run."""
-        self.running: dict[int, tuple[Trial, str, Future[Outcome]]] = {}
+        self.running: dict[int, _Running] = {}
 
     def start(self, trial: Trial, key: str) -> Future[Outcome]:
+        """The trial's simulation, which the task `key` waits for from now on."""
+        if (held := self.running.get(trial.id)) and held.trial == trial:
+            held.key = key
+            return held.future
         simulator, cores = self.simulators[-1], self.cores_each
 
         def simulate() -> Outcome:
@@ -79,25 +99,30 @@ class _Host:
                 self.cores.give(cores)
 
         future = _in_thread(simulate)
-        entry = self.running[trial.id] = (trial, key, future)
+        entry = self.running[trial.id] = _Running(trial, key, future)
         future.add_done_callback(lambda _: self.running.get(trial.id) is entry and self.running.pop(trial.id))
         return future
 
     def inventory(self, worker: Worker) -> dict[str, Any]:
         # Running first: a trial that ends between the two looks is then in both, not in neither.
         running = [
-            (trial.id, trial.design, key if key in worker.state.tasks else None)
-            for trial, key, _ in list(self.running.values())
+            (each.trial.id, each.trial.design, each.key if each.key in worker.state.tasks else None)
+            for each in list(self.running.values())
         ]
         stored = {trial_id: self.store.read(trial_id) for trial_id in self.store.finished()}
         return {
             "disk": self.store.disk,
             "slots": self.cores.count // self.cores_each,
-            "time_left": None if wall_time_end is None else wall_time_end - time.monotonic(),
+            "time_left": wall_time and wall_time.end - time.monotonic(),
+            "wall_time": wall_time and wall_time.length,
             "running": running,
             "finished": [(i, held[0], dataclasses.asdict(held[1])) for i, held in stored.items() if held],
             "kept": sorted(self.store.kept()),
         }
+
+    def tidy(self, forget: list[int], discard: list[int]) -> None:
+        self.store.forget(forget)
+        self.store.discard(discard)
 
     def close(self) -> None:
         self.closed = True
@@ -108,24 +133,38 @@ class _Host:
 # By worker name, since Dask may put several workers in one process, and ours are made anew to rejoin.
 _hosts: dict[tuple[str, str], _Host] = {}
 _cores: dict[str, _Cores] = {}
+# A dead coordinator's calls may still be on their way, or at work. The one that greeted last has the say.
+_tickets: dict[tuple[str, str], int] = {}
+_next_ticket = itertools.count()
+_admitting: defaultdict[tuple[str, str], threading.Lock] = defaultdict(threading.Lock)
 
 
-def greet(run: str, dask_worker: Worker) -> dict[str, str | None]:
+def greet(run: str, dask_worker: Worker) -> dict[str, Any]:
     """The first call, and so the same in every version."""
-    host = _hosts.get((run, str(dask_worker.name)))
-    if host:
+    key = run, str(dask_worker.name)
+    if host := _hosts.get(key):
         host.heard = time.monotonic()
-    return {"version": __version__, "digest": host.digest if host and not host.closed else None}
+    _tickets[key] = next(_next_ticket)
+    digest = host.digest if host and not host.closed else None
+    return {"version": __version__, "digest": digest, "ticket": _tickets[key]}
 
 
 async def admit(run: str, order: bytes, package: bytes | None, dask_worker: Worker) -> bytes:
     """Get ready to simulate for a coordinator, and tell it what this worker holds, or why it is unfit."""
-    terms = json.loads(order)
+    terms, key = json.loads(order), (run, str(dask_worker.name))
+    lock = _admitting[key]
+
+    def take_over() -> dict[str, Any]:
+        with lock:
+            if terms["ticket"] != _tickets.get(key):
+                return {"overtaken": True}
+            host = _prepare(run, terms, package, dask_worker)
+            # From here on, tasks that an earlier coordinator left on their way start nothing.
+            host.coordinator = terms["coordinator"]
+            return host.inventory(dask_worker)
+
     try:
-        host = await asyncio.wrap_future(_in_thread(lambda: _prepare(run, terms, package, dask_worker)))
-        # From here on, tasks that an earlier coordinator left on their way start nothing.
-        host.coordinator = terms["coordinator"]
-        answer = await asyncio.wrap_future(_in_thread(lambda: host.inventory(dask_worker)))
+        answer = await asyncio.wrap_future(_in_thread(take_over))
     except Exception as error:
         answer = {"unfit": str(error) or repr(error), "study_fault": isinstance(error, MppError)}
     return json.dumps(answer).encode()
@@ -134,7 +173,8 @@ async def admit(run: str, order: bytes, package: bytes | None, dask_worker: Work
 def _prepare(run: str, terms: dict[str, Any], package: bytes | None, worker: Worker) -> _Host:
     name = str(worker.name)
     host = _hosts.get((run, name))
-    if package is not None:
+    ready = host is not None and not host.closed and host.digest == terms["digest"]
+    if package is not None and not ready:
         busy = host if host and host.running and not host.closed else None
         store = busy.store if busy else Store(choose_scratch(run, **terms["scratch"]))
         simulator = Simulator(pickle.loads(package), store, worker=name)
@@ -163,8 +203,7 @@ async def simulate(run: str, coordinator: str, key: bytes, proposal: bytes) -> t
     if host.coordinator != coordinator:
         return "superseded", None
     host.heard = time.monotonic()
-    held = host.running.get(trial.id)
-    future = held[2] if held and held[0] == trial else host.start(trial, key.decode())
+    future = host.start(trial, key.decode())
     try:
         return "outcome", json.dumps(dataclasses.asdict(await asyncio.wrap_future(future)))
     except InterruptedError:
@@ -177,8 +216,7 @@ async def tidy(run: str, forget: list[int], discard: list[int], dask_worker: Wor
     """Drop outcomes that the journal has, and work directories that nobody wants. Also a sign of life."""
     if host := _hosts.get((run, str(dask_worker.name))):
         host.heard = time.monotonic()
-        store = host.store
-        await asyncio.wrap_future(_in_thread(lambda: (store.forget(forget), store.discard(discard))))
+        await asyncio.wrap_future(_in_thread(lambda: host.tidy(forget, discard)))
 
 
 async def release(run: str, coordinator: str, dask_worker: Worker) -> bytes:
@@ -189,6 +227,10 @@ async def release(run: str, coordinator: str, dask_worker: Worker) -> bytes:
         return b"null"
     await asyncio.wrap_future(_in_thread(host.close))
     return json.dumps(host.inventory(dask_worker)).encode()
+
+
+def is_simulating() -> bool:
+    return any(host.running for host in list(_hosts.values()))
 
 
 def close_all() -> None:

@@ -1,15 +1,14 @@
-"""One connection to a scheduler: who its workers are, and the futures of the trials on them."""
+"""One connection to a scheduler: who its workers are, and which of them this run can use."""
 
 import asyncio
 import contextlib
-import itertools
 import json
 import time
 from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from distributed import Client, Future
+from distributed import Client
 
 from mpp_dist.cluster import agent
 from mpp_dist.cluster.admission import Terms, Unfit, admit, holdings
@@ -17,6 +16,7 @@ from mpp_dist.cluster.events import Awaiting, Broke, ClusterEvent, Dropped, Fini
 from mpp_dist.cluster.neighbours import Neighbours
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.roster import Placement
+from mpp_dist.cluster.tasks import WorkerTasks
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.evaluation import Outcome
 
@@ -24,12 +24,13 @@ _TICK = 0.5
 _TICK_WITHOUT_WORKERS = 0.05
 _TIDY_EVERY = 20.0
 """Seconds. It is also the sign of life that keeps an idle worker from dropping the run."""
-_keys = itertools.count()
+_LOSSES_IN_A_ROW = 5
 
 
 @dataclass
 class _Worker:
     name: str
+    trials: WorkerTasks
     heartbeat: float
     heard: float
     """When its heartbeat last changed."""
@@ -37,6 +38,9 @@ class _Worker:
     """Known once it is admitted."""
     unfit: Unfit | None = None
     retired: bool = False
+    losses: int = 0
+    """How often in a row Dask has lost a task on it."""
+    unreached_since: float | None = None
     tasks: set[asyncio.Task[None]] = field(default_factory=set)
 
 
@@ -83,18 +87,11 @@ class Connection:
             self._clock += min(time.monotonic() - began, 3 * _TICK)
 
     def submit(self, placements: Sequence[Placement]) -> None:
-        for trial, address, key in placements:
-            worker = self._workers.get(address)
-            if worker is None or worker.disk is None:
-                continue  # Its `Left` is on the way, and puts the trial back.
-            key = key or f"sim-{self._terms.coordinator}-{trial.id}-{next(_keys)}"
-            proposal = json.dumps([trial.id, trial.design]).encode()
-            arguments = (self._terms.run, self._terms.coordinator, key.encode(), proposal)
-            try:
-                future = self._client.submit(agent.simulate, *arguments, key=key, workers=[address])
-            except Exception:
-                return  # The client has closed. `watch` is about to report every worker as gone.
-            self._spawn(worker, self._collect(future, trial.id, address))
+        for placement in placements:
+            worker = self._workers.get(placement.address)
+            # Or else its `Left` is on the way, and puts the trial back.
+            if worker is not None and worker.disk is not None:
+                self._spawn(worker, self._simulate(worker, placement))
 
     def tidy(self, forget: Sequence[int], discard: Sequence[int]) -> None:
         self._forget += forget
@@ -144,7 +141,9 @@ class Connection:
             del self._workers[address]
         for address, facts in listed.items():
             heartbeat = facts["last_seen"]
-            worker = self._workers.setdefault(address, _Worker(str(facts["name"]), heartbeat, self._clock))
+            if (worker := self._workers.get(address)) is None:
+                trials = WorkerTasks(self._client, address, self._terms)
+                worker = self._workers[address] = _Worker(str(facts["name"]), trials, heartbeat, self._clock)
             if heartbeat != worker.heartbeat:
                 worker.heartbeat, worker.heard = heartbeat, self._clock
             if self._clock - worker.heard > self._terms.patience:
@@ -183,10 +182,16 @@ class Connection:
             joined = await admit(self._run, address, self._terms)
         except Unfit as unfit:
             self._leave_out(address, unfit)
-        except Exception:
-            await asyncio.sleep(_TICK)  # It died meanwhile, or the link did. The census decides which.
+        except Exception as error:
+            # It died meanwhile, or the link did, and the census will tell. Or else a firewall is in the way.
+            worker.unreached_since = worker.unreached_since or self._clock
+            if self._clock - worker.unreached_since > self._terms.patience:
+                reason = f"the scheduler can't call it at {address} ({error}); check its --host and firewall"
+                self._leave_out(address, Unfit(reason, study_fault=False))
+            await asyncio.sleep(_TICK)
         else:
-            worker.disk = joined.holdings.disk
+            worker.disk, worker.unreached_since = joined.holdings.disk, None
+            self._provider.vetted(worker.name, None)
             self._emit(joined)
 
     def _leave_out(self, address: str, unfit: Unfit) -> None:
@@ -194,25 +199,23 @@ class Connection:
         worker.unfit = unfit
         if self._provider.may_differ:
             self._emit(Notice(f"worker {worker.name} is left out: {unfit}"))
+        self._provider.vetted(worker.name, str(unfit))
         self._dismiss(address, died=False)
 
-    async def _collect(self, future: Future[Any], trial_id: int, address: str) -> None:
-        try:
-            kind, detail = await future
-        except BaseException as error:
-            task = asyncio.current_task()
-            if task is not None and task.cancelling():
-                raise
-            # Dask lost the task. If it lost the worker too, the census gets to say so first.
-            kind, detail = "interrupted", error
-        finally:
-            future.release()
+    async def _simulate(self, worker: _Worker, placement: Placement) -> None:
+        trial, address, key = placement
+        kind, detail = await worker.trials.simulate(trial, key)
+        if kind in ("interrupted", "lost"):
+            await asyncio.sleep(2 * _TICK)  # If the worker is gone too, the census gets to say so first.
+        worker.losses = worker.losses + 1 if kind == "lost" else 0
         if kind == "outcome":
-            self._emit(Finished(trial_id, Outcome(**json.loads(detail))))
+            self._emit(Finished(trial.id, Outcome(**json.loads(detail))))
         elif kind == "interrupted":
-            await asyncio.sleep(2 * _TICK)
-            self._emit(Dropped(trial_id, address))
-        elif kind == "unknown":
+            self._emit(Dropped(trial.id, address))
+        elif worker.losses >= _LOSSES_IN_A_ROW:
+            self._leave_out(address, Unfit(f"Dask keeps losing its tasks: {detail}", study_fault=False))
+        elif kind in ("unknown", "lost"):
+            # No fault of the trial's. Admitted anew, the worker tells what it runs and has finished.
             self._dismiss(address, died=False)
         elif kind == "superseded":
             self._emit(

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+import dask.config
 from distributed import Security
 
 from mpp_dist.cluster.credentials import default_file, named_file, read_credentials, security
@@ -32,8 +33,7 @@ def contact(address: str, credentials: Path | None) -> Contact:
         return Contact(f"tls://{place}", security(read_credentials(file)))
     if credentials is not None:
         raise StudyError(f"credentials are for tls://, but the address is {address}; change one of them")
-    theirs = Security()
-    return Contact(f"{scheme or ('tls' if theirs.tls_ca_file else 'tcp')}://{place}", theirs)
+    return Contact(f"{scheme or ('tls' if _dask_has_tls() else 'tcp')}://{place}", Security())
 
 
 def credentials_for(address: str, given: Path | None) -> Path | None:
@@ -43,6 +43,10 @@ def credentials_for(address: str, given: Path | None) -> Path | None:
         return None
     if named := named_file(given):
         return named
-    if Security().tls_ca_file:
+    if _dask_has_tls():
         return None
     return default_file() if scheme or default_file().exists() else None
+
+
+def _dask_has_tls() -> bool:
+    return bool(dask.config.get("distributed.comm.tls.ca-file", None))

@@ -10,8 +10,8 @@ from typing import Any
 
 import dask.config
 from distributed import Scheduler, Security, Worker
-from distributed.comm import get_address_host_port
-from distributed.core import rpc
+from distributed.comm.addressing import get_address_host_port
+from distributed.core import Server, rpc
 
 from mpp_dist.cluster import agent
 
@@ -25,15 +25,17 @@ DASK_SETTINGS = {
 }
 LOOPBACK = "127.0.0.1"
 ANY_HOST = ("0.0.0.0", "::")
-_REJOIN_PAUSE = 0.5
+REJOIN_PAUSE = 0.5
+WRONG_CREDENTIALS = "it has other credentials"
+_KNOCK_TIMEOUT = 3.0
 _JOIN_TIMEOUT = 20.0
 _CLOSE_TIMEOUT = 3.0
 
 
 class _Scheduler(Scheduler):
     async def listen(self, *arguments: Any, **options: Any) -> None:
-        # On all interfaces, Dask would name itself by its route to a public address, which many clusters lack.
-        await super().listen(*arguments, **options, default_host=socket.gethostname())
+        # On all interfaces, Dask would name itself by its route to the internet, which many clusters lack.
+        await Server.listen(self, *arguments, **options, default_host=socket.gethostname())
 
 
 async def start_scheduler(
@@ -53,54 +55,72 @@ async def start_scheduler(
     return scheduler
 
 
-async def work(
-    address: str,
-    security: Security,
-    *,
-    name: str,
-    threads: int,
-    host: str | None,
-    say: Callable[[str], None],
-    give_up_after: float | None = None,
-) -> None:
-    """Be a worker until cancelled, or until the scheduler has been out of reach for `give_up_after` seconds.
+class Member:
+    """A process that works for a cluster, under one name.
 
     A Dask worker never reconnects, so each time a new one is made in this same process. Simulations belong
     to the process (see `agent`), and run on meanwhile.
     """
-    dask.config.set(DASK_SETTINGS)
-    clock = asyncio.get_running_loop().time
-    complaint, earlier, lost_at = None, None, clock()
-    while give_up_after is None or clock() - lost_at < give_up_after:
+
+    def __init__(self, name: str, *, threads: int, host: str | None, say: Callable[[str], None]) -> None:
+        dask.config.set(DASK_SETTINGS)
+        self._name, self._threads, self._host, self._say = name, threads, host, say
+        self._earlier: str | None = None
+        """The address that it had when it last joined."""
+        self._complaints: set[str] = set()
+
+    async def serve(self, address: str, security: Security) -> bool:
+        """Work until the scheduler is lost. Returns whether it got to join."""
         worker = None
         try:
             async with asyncio.timeout(_JOIN_TIMEOUT):
-                await _knock(address, security, earlier)
+                await self._knock(address, security)
                 worker = Worker(
                     address,
                     protocol=address.partition("://")[0],
-                    host=host or _facing(address),
+                    host=self._host or _facing(address),
                     security=security,
-                    name=name,
-                    nthreads=threads,
+                    name=self._name,
+                    nthreads=self._threads,
                     memory_limit=0,
                     dashboard=False,
                     dashboard_address=f"{LOOPBACK}:0",
                 )
                 await worker
-            complaint, earlier = None, worker.address
-            say(f"{name} joined {address}")
+            self._earlier = worker.address
+            self._complaints.clear()
+            self._say(f"{self._name} joined {address}")
             await worker.finished()
-            lost_at = clock()
-            say(f"{name} lost {address}; simulations go on, and it will rejoin")
         except Exception as error:
-            if complaint != (complaint := f"{name} can't join {address}: {link_fault(error)}"):
-                say(f"{complaint}; still trying")
+            complaint = f"{self._name} can't join {address}: {link_fault(error)}; still trying"
+            if complaint not in self._complaints:
+                self._complaints.add(complaint)
+                self._say(complaint)
+            return False
         finally:
             if worker is not None:
                 with contextlib.suppress(Exception):
                     await asyncio.wait_for(worker.close(executor_wait=False, timeout=1), _CLOSE_TIMEOUT)
-        await asyncio.sleep(_REJOIN_PAUSE)
+        self._say(f"{self._name} lost {address}; simulations go on, and it will rejoin")
+        return True
+
+    async def _knock(self, address: str, security: Security) -> None:
+        """Fail quickly with no scheduler. After a cut link, it may still hold our name for our old self."""
+        arguments = security.get_connection_args("worker")
+        async with rpc(address, connection_args=arguments, timeout=_KNOCK_TIMEOUT) as scheduler:
+            await scheduler.identity(n_workers=0)
+            if self._earlier is not None:
+                await scheduler.unregister(address=self._earlier, stimulus_id="rejoin", close=False)
+
+
+async def work(
+    address: str, security: Security, *, name: str, threads: int, host: str | None, say: Callable[[str], None]
+) -> None:
+    """Be a worker until cancelled, and rejoin whenever the scheduler is lost."""
+    member = Member(name, threads=threads, host=host, say=say)
+    while True:
+        await member.serve(address, security)
+        await asyncio.sleep(REJOIN_PAUSE)
 
 
 def run_node(node: Coroutine[Any, Any, None]) -> int:
@@ -111,17 +131,23 @@ def run_node(node: Coroutine[Any, Any, None]) -> int:
             logging.getLogger(library).setLevel(logging.CRITICAL + 1)
 
     async def main() -> int:
-        loop = asyncio.get_running_loop()
-        signalled: asyncio.Future[int] = loop.create_future()
+        stop = asyncio.Event()
+        signals: list[int] = []
+
+        def on_signal(number: int) -> None:
+            signals.append(number)
+            stop.set()
+
         for number in (signal.SIGINT, signal.SIGTERM):
-            loop.add_signal_handler(number, lambda n: signalled.done() or signalled.set_result(n), number)
+            asyncio.get_running_loop().add_signal_handler(number, on_signal, number)
         running = asyncio.create_task(node)
-        await asyncio.wait([running, signalled], return_when=asyncio.FIRST_COMPLETED)
+        running.add_done_callback(lambda _: stop.set())
+        await stop.wait()
         running.cancel()
         await asyncio.wait([running], timeout=_CLOSE_TIMEOUT)
         await asyncio.to_thread(agent.close_all)
-        if signalled.done():
-            return 128 + signalled.result()
+        if signals:
+            return 128 + signals[0]
         running.result()
         return 0
 
@@ -135,9 +161,9 @@ def link_fault(error: BaseException) -> str:
         chain.append(cause)
     text = " ".join(map(repr, chain))
     if "CERTIFICATE" in text or "UNKNOWN_CA" in text or "DECRYPT_ERROR" in text:
-        return "it has other credentials"
+        return WRONG_CREDENTIALS
     if "SSL" in text:
-        return "it does not speak TLS"
+        return "the TLS handshake failed"
     if "ConnectionRefusedError" in text:
         return "nothing listens there"
     if "gaierror" in text:
@@ -147,16 +173,8 @@ def link_fault(error: BaseException) -> str:
     return str(error.__cause__ or error) or repr(error)
 
 
-async def _knock(address: str, security: Security, earlier: str | None) -> None:
-    """Fail quickly if there is no scheduler. After a cut link, it may hold our name for our earlier self."""
-    async with rpc(address, connection_args=security.get_connection_args("worker"), timeout=2) as scheduler:
-        await scheduler.identity(n_workers=0)
-        if earlier is not None:
-            await scheduler.unregister(address=earlier, stimulus_id="rejoin", close=False)
-
-
 def _facing(address: str) -> str:
-    """This host's address on the route to the scheduler. Dask would cache its guess from a time without one."""
+    """This host's address on the route to the scheduler. Dask would keep a guess made with the link down."""
     family, kind, _, _, there = socket.getaddrinfo(*get_address_host_port(address), type=socket.SOCK_DGRAM)[0]
     with socket.socket(family, kind) as probe:
         probe.connect(there)  # Sends nothing.

@@ -5,12 +5,15 @@ import contextlib
 import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 from distributed import Client
 
+from mpp_dist.cluster import agent
 from mpp_dist.cluster.admission import Terms
 from mpp_dist.cluster.connection import Connection
 from mpp_dist.cluster.events import Awaiting, Broke, ClusterEvent, Notice
+from mpp_dist.cluster.nodes import WRONG_CREDENTIALS, link_fault
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.roster import Placement
 from mpp_dist.errors import RunError
@@ -32,6 +35,7 @@ class Pool:
         self._provider = provider
         self._terms = terms
         self._emit = emit
+        provider.notify = lambda text: emit(Notice(text))
         self._connection: Connection | None = None
         self._loop = asyncio.new_event_loop()
         self._closing = asyncio.Event()
@@ -65,7 +69,7 @@ class Pool:
 
     def _call(self, action: Callable[[Connection], None]) -> None:
         # With no connection there is nothing to do: every worker has been reported as gone.
-        self._loop.call_soon_threadsafe(lambda: self._connection and action(self._connection))
+        self._loop.call_soon_threadsafe(lambda: action(self._connection) if self._connection else None)
 
     def _main(self) -> None:
         with _quiet_dask(), asyncio.Runner(loop_factory=lambda: self._loop) as runner:
@@ -123,7 +127,9 @@ class Pool:
                 if client is not None:
                     with contextlib.suppress(Exception):
                         await asyncio.wait_for(client.close(), 1)
-                hopeless = not isinstance(error, OSError) or "SSL" in repr(error.__cause__ or error)
+                hopeless = (
+                    isinstance(error, ImportError | TypeError) or link_fault(error) == WRONG_CREDENTIALS
+                )
                 if hopeless or self._loop.time() >= deadline:
                     raise RunError(_unreachable(address, error)) from error
                 self._emit(Awaiting(f"waiting for the scheduler at {address}"))
@@ -132,16 +138,23 @@ class Pool:
                 return client
 
 
-async def _started(client: Client) -> None:
+async def _started(client: Any) -> None:
     await client
+    # The scheduler unpickles every task. Without our module it would fail them all.
+    await client.run_on_scheduler(callable, agent.simulate)
 
 
 def _unreachable(address: str, error: Exception) -> str:
-    cause = str(error.__cause__ or error) or "it does not answer"
-    return (
-        f"can't use the scheduler at {address}: {cause}. Check that it runs at that address, and that "
-        "`credentials` names the file that it was started with."
-    )
+    fault = link_fault(error)
+    if isinstance(error, ImportError):
+        advice = "Install mpp-dist where the scheduler runs."
+    elif fault == WRONG_CREDENTIALS:
+        advice = "Give --credentials the file that it was started with."
+    elif address.startswith("tls://"):
+        advice = "Check that it runs at that address; one without TLS is at tcp://."
+    else:
+        advice = "Check that it runs at that address; one with TLS is at tls://, and needs --credentials."
+    return f"can't use the scheduler at {address}: {fault}. {advice}"
 
 
 @contextlib.contextmanager

@@ -1,6 +1,6 @@
 """Where a pool's workers come from."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 from distributed import Security
 
@@ -14,6 +14,8 @@ class Provider:
     def __init__(self, address: str = "", security: Security | None = None) -> None:
         self.address = address
         self.security = security
+        self.notify: Callable[[str], None] = lambda text: None
+        """Shows a message to the user. The pool sets it."""
 
     async def start(self) -> None:
         """Make `address` and `security` usable."""
@@ -24,6 +26,9 @@ class Provider:
         Returns what is awaited, if anything, for the display. Raises RunError to stop the run.
         """
         return None if names else f"waiting for workers to join {self.address}"
+
+    def vetted(self, name: str, fault: str | None) -> None:
+        """A worker was admitted, or else left out for this fault."""
 
     async def replace(self, name: str) -> None:
         """Give up a worker that is frozen or out of wall time."""

@@ -1,4 +1,4 @@
-"""The programs of a standing cluster: a scheduler and workers that outlive any run, and their health checks."""
+"""A standing cluster's programs: a scheduler and workers that outlive any run, and their health checks."""
 
 import asyncio
 import errno

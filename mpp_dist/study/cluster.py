@@ -1,27 +1,113 @@
 """The study's `[cluster]` table."""
 
-from typing import Annotated, Literal, Self
+import math
+import re
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from mpp_dist.problem.declared import Declared, Seconds, Whole
+from mpp_dist.problem.declared import Declared, InvalidValuesError, Seconds, Whole
 
 MAX_SLOTS = 4096
+BATCH_KINDS = ("slurm", "pbs", "sge", "lsf")
+
+_SCHEDULER_KEYS = ("address", "credentials")
+_BATCH_KEYS = (
+    *("queue", "account", "walltime", "cores", "memory", "jobs"),
+    *("setup", "options", "interface", "python"),
+)
+_NAME_FLAGS = {"slurm": ("-J", "--job-name"), "pbs": ("-N",), "sge": ("-N",), "lsf": ("-J",)}
+
+
+def _word(text: str) -> str:
+    if not re.fullmatch(r"\w[\w.,@:+/-]{0,199}|@[\w.-]{1,199}", text, re.ASCII):
+        raise ValueError(f"expected a name of letters, digits and . , @ : + / - _, got {text!r:.80}")
+    return text
+
+
+def _option(text: str) -> str:
+    if not text.startswith("-") or not text.isprintable():
+        raise ValueError(f'expected one line that starts with a dash, like "--qos=long", got {text!r:.80}')
+    return text
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+def _bytes(text: Any) -> int:
+    """Batch systems mean powers of 1024 by G, GB and GiB alike."""
+    size = isinstance(text, str) and re.fullmatch(r"(\d{1,9}(?:\.\d+)?) ?([MGT])(?:I?B)?", text.upper())
+    if not size or not float(size[1]):
+        raise ValueError(f'expected a size with its unit, like "500MB" or "16GB", got {text!r:.80}')
+    return math.ceil(float(size[1]) * (1 << {"M": 20, "G": 30, "T": 40}[size[2]]))
+
+
+_Count = Annotated[Whole, Field(ge=1, le=MAX_SLOTS)]
+_Word = Annotated[str, AfterValidator(_word)]
 
 
 class ClusterSettings(Declared):
     """Where simulations run."""
 
-    kind: Literal["local", "scheduler"] = "local"
-    slots: Annotated[Whole, Field(ge=1, le=MAX_SLOTS)] | None = None
-    cores_per_simulation: Annotated[Whole, Field(ge=1, le=MAX_SLOTS)] = 1
+    kind: Literal["local", "scheduler", "slurm", "pbs", "sge", "lsf"] = "local"
+    slots: _Count | None = None
+    cores_per_simulation: _Count = 1
     scratch: str | None = None
+    lost_after: Seconds = 60.0
+
     address: str | None = None
     credentials: str | None = None
-    lost_after: Seconds = 60.0
+
+    queue: _Word | None = None
+    account: _Word | None = None
+    walltime: Seconds | None = None
+    cores: _Count | None = None
+    memory: Annotated[str, BeforeValidator(lambda text: _bytes(text) and text)] | None = None
+    jobs: _Count | None = None
+    setup: Annotated[tuple[str, ...], BeforeValidator(_listed)] | None = None
+    options: (
+        Annotated[tuple[Annotated[str, AfterValidator(_option)], ...], BeforeValidator(_listed)] | None
+    ) = None
+    interface: _Word | None = None
+    python: Annotated[str, Field(min_length=1)] | None = None
+
+    @property
+    def job_cores(self) -> int:
+        return self.cores or self.cores_per_simulation
+
+    @property
+    def job_bytes(self) -> int | None:
+        return None if self.memory is None else _bytes(self.memory)
+
+    @property
+    def job_slots(self) -> int:
+        return self.job_cores // self.cores_per_simulation
+
+    @property
+    def job_count(self) -> int:
+        """As many as were asked for, but no more than `slots` can use."""
+        needed = self.slots and math.ceil(self.slots / self.job_slots)
+        return min(filter(None, (self.jobs, needed)), default=1)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.address is not None and self.kind != "scheduler":
-            raise ValueError(f'address belongs to kind = "scheduler", but kind is "{self.kind}"')
+        faults = {}
+        for keys, kinds in ((_SCHEDULER_KEYS, ("scheduler",)), (_BATCH_KEYS, BATCH_KINDS)):
+            owners = " or ".join(f'"{kind}"' for kind in kinds)
+            for key in keys if self.kind not in kinds else ():
+                if getattr(self, key) is not None:
+                    faults[key] = f'belongs to kind = {owners}, but kind is "{self.kind}"; set the kind'
+        if self.kind in BATCH_KINDS:
+            if self.job_cores < self.cores_per_simulation:
+                faults["cores"] = (
+                    f"a job of {self.cores} has no room for a simulation of {self.cores_per_simulation}; "
+                    "raise it, or lower cores_per_simulation"
+                )
+            if self.walltime is not None and self.walltime < 60:
+                faults["walltime"] = f'{self.walltime:g} s is under a minute; give a unit, as in "12h"'
+            if any(option.startswith(_NAME_FLAGS[self.kind]) for option in self.options or ()):
+                faults["options"] = "a run finds its jobs by the name that it gives them; remove the job name"
+        if faults:
+            raise InvalidValuesError([((key,), text) for key, text in faults.items()])
         return self
