@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from mpp_dist.cli.remote import RUN_HELP, Server, Token, load_run
 from mpp_dist.terminal import plain, say
 
 
@@ -16,19 +17,20 @@ class Format(enum.StrEnum):
 
 
 def export(
-    directory: Annotated[Path, typer.Argument(metavar="DIR", help="The run's directory.")],
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help=RUN_HELP)],
     everything: Annotated[
         bool, typer.Option("--all", help="Every evaluation, dominated, infeasible and failed ones too.")
     ] = False,
     form: Annotated[
         Format, typer.Option("--format", case_sensitive=False, help="The table's format.")
     ] = Format.csv,
+    server: Server = None,
+    token: Token = None,
 ) -> None:
     """Write the front, or every evaluation, to standard output."""
     from mpp_dist.run.export import to_csv, to_json
-    from mpp_dist.run.result import load
 
-    result = load(directory)
+    result = load_run(directory, server, token)
     evaluations = result.evaluations if everything else result.front
     if not everything and not evaluations:
         say("No design is feasible, so the front is empty. --all exports every evaluation.")

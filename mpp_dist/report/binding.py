@@ -8,11 +8,15 @@ import numpy as np
 
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Choice, Integer, Problem
+from mpp_dist.run.pick import HUGE
 
 NEAR_BOUND = 0.01
 """Of a real variable's range, on its own scale. An integer must be at the bound itself."""
 NEAR_LIMIT = 0.02
 """Of the limit's size, or of the output's spread where that is smaller."""
+
+NOTABLE = 0.1
+"""A smaller share of the front at a bound or limit is listed, but not singled out."""
 
 _BINS = 32
 _CHOICES = 4
@@ -32,15 +36,18 @@ def binding_bounds(problem: Problem, front: Sequence[Evaluation]) -> list[dict[s
         ends_and_values = np.array([variable.min, variable.max, *values], dtype=float)
         scaled = np.log(ends_and_values) if variable.scale == "log" else ends_and_values
         places = ((scaled[2:] - scaled[0]) / (scaled[1] - scaled[0])).clip(0, 1)
-        near, bins = NEAR_BOUND, _BINS
+        near, bins, notable = NEAR_BOUND, _BINS, NOTABLE
         if isinstance(variable, Integer):
-            near, bins = 0, min(_BINS, variable.max - variable.min + 1)
+            levels = variable.max - variable.min + 1
+            # An even spread over a few values already puts a good share at each bound.
+            near, bins, notable = 0, min(_BINS, levels), max(NOTABLE, 1.5 / levels)
         rows.append(
             {
                 "name": name,
                 "histogram": np.histogram(places, bins, (0, 1))[0].tolist(),
                 "low": float(np.mean(places <= near)),
                 "high": float(np.mean(places >= 1 - near)),
+                "notable": notable,
             }
         )
     return rows
@@ -57,9 +64,9 @@ def binding_constraints(
     rows = []
     for name, constraint in problem.constraints.items() if solved else ():
         low, high = constraint.limits
-        values = np.array([evaluation.outputs[name] for evaluation in solved])
+        values = np.array([evaluation.outputs[name] for evaluation in solved]).clip(-HUGE, HUGE)
         margins = np.minimum(values - low, high - values)
-        on_front = np.array([evaluation.outputs[name] for evaluation in front])
+        on_front = np.array([evaluation.outputs[name] for evaluation in front]).clip(-HUGE, HUGE)
         # Percentiles, since one wild design would make every other seem to be at the limit.
         spread = float(np.ptp(np.percentile(values, [5, 95])))
         binds = np.full(len(front), constraint.equals is not None)
@@ -71,6 +78,7 @@ def binding_constraints(
             {
                 "name": name,
                 "binds": float(binds.mean()) if front else 0.0,
+                "notable": NOTABLE,
                 "broken": float(np.mean(margins < 0)),
                 "closest": float(closest),
             }

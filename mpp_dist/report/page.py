@@ -38,8 +38,8 @@ _SCRIPTS = (
 def render(result: Result, *, poll: str | None = None, home: str | None = None) -> str:
     """The whole page. With `poll`, it keeps asking that URL for `report_json`; `home` adds a link there."""
     plotly, script, policy = _scripts()
-    template = jinja2.Template(_asset("report.html"), autoescape=True, undefined=jinja2.StrictUndefined)
-    return template.render(
+    templates = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    return templates.from_string(_asset("report.html")).render(
         name=result.name,
         poll=poll,
         home=home,

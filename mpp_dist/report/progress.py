@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Problem
-from mpp_dist.run.pick import violations
+from mpp_dist.run.pick import shares, violations
 
 Floats = NDArray[np.float64]
 Counts = NDArray[np.int64]
@@ -49,7 +49,7 @@ def progress(
         keep_best = np.minimum if sense == "minimize" else np.maximum
         measure, values = "best", keep_best.accumulate([e.outputs[name] for e in counted])[known - 1]
     else:
-        volumes = hypervolumes(_normalized(problem.costs(counted), problem.costs(front)), known)
+        volumes = hypervolumes(shares(problem.costs(counted), problem.costs(front)), known)
         measure, values = "hypervolume", volumes / volumes[-1]
     before = values[marks == total - recent]
     size = max(abs(values[-1]), *np.abs(before), 1e-300)
@@ -63,18 +63,10 @@ def progress(
     }
 
 
-def _normalized(costs: Floats, front: Floats) -> Floats:
-    """A front that is flat in an objective takes that objective's extent from all feasible designs."""
-    best = front.min(axis=0)
-    extent = np.where(np.ptp(front, axis=0) > 0, np.ptp(front, axis=0), np.ptp(costs, axis=0))
-    scaled: Floats = (costs - best) / np.where(extent > 0, extent, 1)
-    return scaled
-
-
 def hypervolumes(points: Floats, sizes: Counts) -> Floats:
     """For each of the rising `sizes`, a figure proportional to the hypervolume of that many first points."""
     inside = (points < REFERENCE).all(axis=1)
-    batches = np.split(points[inside], np.cumsum(inside)[sizes - 1])[:-1]
+    batches = np.split(points[inside], np.cumsum(inside)[sizes - 1].tolist())[:-1]
     return np.array(_exact(batches) if points.shape[1] <= _EXACT_OBJECTIVES else _estimated(batches))
 
 

@@ -48,7 +48,7 @@ class Regions:
         return [side.name for side in self._sides(self._among(failed), np.ones(len(self._ids), bool))[:2]]
 
     def around(self, failed: Sequence[Evaluation]) -> dict[str, Any] | None:
-        """Up to two conditions and the rate of these failures on either side; None if chance explains them."""
+        """Up to two conditions and the failures' rate on either side; None if chance explains them."""
         hit = self._among(failed)
         inside = np.ones(len(hit), bool)
         conditions = []

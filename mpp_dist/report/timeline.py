@@ -66,4 +66,5 @@ def _mean_count(intervals: Floats, edges: Floats, weights: Floats | None) -> Flo
     order = np.argsort(times, kind="stable")
     open_count = np.concatenate([[0], steps, -steps, [0]])[order].cumsum()
     area = np.concatenate([[0], np.cumsum(open_count[:-1] * np.diff(times[order]))])
-    return np.diff(np.interp(edges, times[order], area)) / np.diff(edges)
+    means: Floats = np.diff(np.interp(edges, times[order], area)) / np.diff(edges)
+    return means

@@ -67,7 +67,7 @@ def _chart(
         f'<svg width="{right + 8}" height="{bottom + 42}" font-size="12" fill="currentColor" role="img">'
         f'<path d="M{_LEFT} {_TOP}V{bottom}H{right}" fill="none" stroke="#98a2b3"/>'
         f'<g fill="#2563eb">{"".join(dots.values())}</g>'
-        f'<circle cx="{pixels[0, 0]}" cy="{pixels[0, 1]}" r="7" fill="none" stroke="#e8590c" stroke-width="2.5"/>'
+        f'<circle cx="{pixels[0, 0]}" cy="{pixels[0, 1]}" r="7" fill="none" stroke="currentColor"/>'
         + text(f"{low[0]:.4g}", _LEFT + 8, bottom + 16, "start")
         + text(f"{high[0]:.4g}", right - 8, bottom + 16, "end")
         + text(f"{low[1]:.4g}", _LEFT - 6, bottom - 6, "end")

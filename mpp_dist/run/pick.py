@@ -10,12 +10,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.problem.declared import suggest
 from mpp_dist.run.export import other_outputs
+
+HUGE = 1e300
+"""Solvers write the largest float to mean "no result", and a difference of two such would overflow."""
 
 _OPERATORS: dict[str, Callable[[Any, Any], bool]] = {
     "<=": operator.le,
@@ -69,15 +73,21 @@ def candidates(
     return problem.front(left)
 
 
+@np.errstate(over="ignore")
+def shares(costs: NDArray[np.float64], front: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Costs on a scale from 0, the front's best, to 1, its worst. Where it is flat, `costs` set the scale."""
+    costs, front = costs.clip(-HUGE, HUGE), front.clip(-HUGE, HUGE)
+    extent = np.where(np.ptp(front, axis=0) > 0, np.ptp(front, axis=0), np.ptp(costs, axis=0))
+    scaled: NDArray[np.float64] = (costs - front.min(axis=0)) / np.where(extent > 0, extent, 1)
+    return scaled
+
+
 def compromise(
     problem: Problem, front: Sequence[Evaluation], weights: Mapping[str, float] | None = None
 ) -> Evaluation:
     """The least worst shortfall (Chebyshev), which unlike a weighted sum reaches a concave front's middle."""
-    costs = problem.costs(front)
-    extent = np.ptp(costs, axis=0)
-    shortfalls = (
-        (costs - costs.min(axis=0)) / np.where(extent > 0, extent, 1) * _weights(problem, weights or {})
-    )
+    factors = np.array(_weights(problem, weights or {}))
+    shortfalls = shares(problem.costs(front), problem.costs(front)) * (factors / factors.max())
     return front[np.lexsort((shortfalls.sum(axis=1), shortfalls.max(axis=1)))[0]]
 
 
@@ -97,15 +107,17 @@ def suggestions(
     return {"compromise": balanced} | bests if len(bests) > 1 else bests
 
 
+@np.errstate(over="ignore")
 def violations(problem: Problem, solved: Sequence[Evaluation]) -> list[float]:
     """How far each `ok` evaluation is from feasible: its violations, each as a share of its limit, summed."""
     total = np.zeros(len(solved))
     for name, constraint in problem.constraints.items():
         excess = np.array([constraint.violation(evaluation.outputs[name]) for evaluation in solved])
+        excess = excess.clip(max=HUGE)
         size = max(abs(limit or 0) for limit in (constraint.min, constraint.max, constraint.equals))
         if excess.any():
             total += excess / (constraint.scale or size or np.median(excess[excess > 0]))
-    return list(map(float, total))
+    return list(map(float, total.clip(max=HUGE)))
 
 
 def nearest(problem: Problem, evaluations: Iterable[Evaluation], count: int) -> list[Evaluation]:

@@ -1,8 +1,5 @@
 // Which constraints and bounds hold the front where it is?
 
-/** A smaller share of the front at a limit is listed, but not named in the answer. */
-const NOTABLE_SHARE = 0.1;
-
 function showBinding() {
   const hasFront = run.front.length > 0;
   find("#binding").hidden = run.constraints.length + run.bounds.length === 0;
@@ -32,10 +29,13 @@ function showBinding() {
 
 function bindingAnswer() {
   const strongest = (found) =>
-    found.filter(([, share]) => share >= NOTABLE_SHARE).sort((a, b) => b[1] - a[1]).map(([name]) => name);
-  const constraints = strongest(run.constraints.map(({ name, binds }) => [name, binds]));
+    found.filter(([, share, notable]) => share >= notable).sort((a, b) => b[1] - a[1]).map(([name]) => name);
+  const constraints = strongest(run.constraints.map(({ name, binds, notable }) => [name, binds, notable]));
   const bounds = strongest(
-    run.bounds.flatMap(({ name, low, high }) => [[`${name} (min)`, low], [`${name} (max)`, high]]),
+    run.bounds.flatMap(({ name, low, high, notable }) => [
+      [`${name} (min)`, low, notable],
+      [`${name} (max)`, high, notable],
+    ]),
   );
   if (constraints.length + bounds.length === 0) {
     return [bold("None holds much of the front."), " Easing them is unlikely to move it."];
@@ -50,10 +50,11 @@ function bindingAnswer() {
 }
 
 const nameCell = (text) => element("td", { title: text }, text);
-const shareBadge = (share, where) => share > 0 && badge(`${percent(share)} ${where}`, share >= NOTABLE_SHARE ? "warning" : "");
+const shareBadge = (share, notable, where) =>
+  share > 0 && badge(`${percent(share)} ${where}`, share >= notable ? "warning" : "");
 const never = () => element("span.muted", "no");
 
-function constraintRow({ name, binds, broken, closest }, hasFront) {
+function constraintRow({ name, binds, notable, broken, closest }, hasFront) {
   const column = run.column.get(name);
   return element(
     "tr",
@@ -61,11 +62,11 @@ function constraintRow({ name, binds, broken, closest }, hasFront) {
     element("td.left", limitText(column)),
     element("td", quantity(column, closest)),
     element(broken === 1 ? "td.broken" : "td", `${percent(broken)} of designs`),
-    hasFront && element("td", shareBadge(binds, "at the limit") || never()),
+    hasFront && element("td", shareBadge(binds, notable, "at the limit") || never()),
   );
 }
 
-function boundRow({ name, shares, histogram, low, high }) {
+function boundRow({ name, shares, histogram, low, high, notable }) {
   const column = run.column.get(name);
   if (shares) {
     const text = shares.map(([place, share]) => `${column.choices[place]} ${percent(share)}`).join("  ·  ");
@@ -73,7 +74,7 @@ function boundRow({ name, shares, histogram, low, high }) {
   }
   const tallest = Math.max(...histogram);
   const bars = histogram.map((amount, bin) => {
-    const binds = (bin === 0 && low >= NOTABLE_SHARE) || (bin === histogram.length - 1 && high >= NOTABLE_SHARE);
+    const binds = (bin === 0 && low >= notable) || (bin === histogram.length - 1 && high >= notable);
     return element(binds ? "i.binds" : "i", { style: `height:${amount && 10 + (90 * amount) / tallest}%` });
   });
   return element(
@@ -82,6 +83,6 @@ function boundRow({ name, shares, histogram, low, high }) {
     element("td.muted", number(column.bounds[0])),
     element("td", element("div.histogram", { title: column.log ? "On a log scale" : "" }, bars)),
     element("td.left.muted", number(column.bounds[1])),
-    element("td", low + high > 0 ? [shareBadge(low, "at min"), " ", shareBadge(high, "at max")] : never()),
+    element("td", low + high > 0 ? [shareBadge(low, notable, "at min"), " ", shareBadge(high, notable, "at max")] : never()),
   );
 }

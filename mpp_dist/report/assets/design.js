@@ -1,12 +1,16 @@
 // The selected design: its objectives, the margin on each constraint, its variables and other outputs.
 
-const KIND_BADGES = {
-  [FRONT]: ["On the front", "blue"],
-  [DOMINATED]: ["Dominated"],
-  [INFEASIBLE]: ["Infeasible", "warning"],
-  [FAILED]: ["Failed", "bad"],
-  [TIMEOUT]: ["Timed out", "bad"],
-};
+function kindBadge(row) {
+  const single = run.objectives.length === 1;
+  const kinds = {
+    [FRONT]: [single ? "Feasible" : "On the front", "blue"],
+    [DOMINATED]: [single ? "Feasible" : "Dominated"],
+    [INFEASIBLE]: ["Infeasible", "warning"],
+    [FAILED]: ["Failed", "bad"],
+    [TIMEOUT]: ["Timed out", "bad"],
+  };
+  return badge(...kinds[run.kinds[row]]);
+}
 
 function showDesign() {
   const row = selectedRow();
@@ -16,6 +20,7 @@ function showDesign() {
   const input = find("#design-id");
   if (document.activeElement !== input) Object.assign(input, { value: id, ariaInvalid: false });
   const place = run.front.indexOf(row);
+  find("#design .segments").hidden = run.front.length < 2;
   find("#previous").disabled = place <= 0;
   find("#next").disabled = place === run.front.length - 1;
 
@@ -27,7 +32,7 @@ function showDesign() {
     find("#design-body"),
     element(
       "div.tags",
-      badge(...KIND_BADGES[run.kinds[row]]),
+      kindBadge(row),
       run.picks.filter((pick) => pick.id === id).map((pick) => badge(sentence(pick.label))),
     ),
     id in run.reasons && group("Reason", [element("p.reason", run.reasons[id])]),

@@ -21,8 +21,17 @@ function showFailures() {
   if (!failures) return fill(answer, bold("Nowhere."), " No simulation has failed.");
   const causes = counted(failures.causes.length + failures.more, "cause");
   const share = `${count(summary.failed)} of ${count(summary.evaluations)} failed`;
-  fill(answer, bold(`${share} (${percent(summary.failed / summary.evaluations)})`), `, from ${causes}.`);
-  const rest = element("p.muted", `And ${counted(failures.more, "rarer cause")}; mpp export --all has every reason.`);
+  const everyOne = summary.failed === summary.evaluations;
+  find("#failures").classList.toggle("first", everyOne);
+  answer.classList.toggle("notice", everyOne);
+  if (everyOne) {
+    const advice = [command("mpp check"), " runs one design, keeps its work directory and shows its log."];
+    fill(answer, bold("Every simulation failed, so there is no front. "), advice);
+  } else {
+    fill(answer, bold(`${share} (${percent(summary.failed / summary.evaluations)})`), `, from ${causes}.`);
+  }
+  const more = `And ${counted(failures.more, "rarer cause")}; `;
+  const rest = element("p.muted", more, command("mpp export --all"), " has every reason.");
   fill(find("#causes"), failures.causes.map(causeItem), failures.more > 0 && element("li", rest));
   const names = [...run.variables.map((column) => column.name), "id"];
   failureColumns().forEach((column, side) => offer(find(`#failure-${"xy"[side]}`), names, column.name));
@@ -39,7 +48,7 @@ function causeItem({ text, count: amount, example, region }) {
 
 function regionText({ conditions, inside, outside }) {
   const where = conditions.map(({ name, sign, value }) => `${name} ${sign} ${quantity(run.column.get(name), value, 4)}`);
-  return `Strikes ${percent(inside)} of designs with ${where.join(" and ")}, and ${percent(outside)} of the others.`;
+  return `It hit ${percent(inside)} of designs with ${where.join(" and ")}, and ${percent(outside)} of the others.`;
 }
 
 find("#failure-x").onchange = ({ target }) => choose({ failureX: target.value });

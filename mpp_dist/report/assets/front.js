@@ -1,10 +1,16 @@
 // The front's card: its controls, the charts that suit the number of objectives, and the suggested designs.
 
-const showsScatter = () => run.objectives.length < 3 || chosen.view === "scatter";
+const showsScatter = () => run.objectives.length < 3 || (chosen.view ? chosen.view === "scatter" : run.front.length === 0);
 const showsSpace = () => !showsScatter() && run.objectives.length === 3 && canDrawSpace();
 
+/** The constraints that the design nearest to feasible breaks; none when there is a front. */
+const blockers = () => run.constrained.filter((column) => breaks(column, run.row.get(run.picks[0].id)));
+
 function scatterColumns() {
-  const [x, y] = run.objectives.length === 1 ? [run.column.get("id"), ...run.objectives] : run.objectives;
+  const [first, second] = run.objectives;
+  const [blocker] = blockers();
+  let [x, y] = second ? [first, second] : [run.column.get("id"), first];
+  if (blocker && blocker !== x) y = blocker;
   return [run.column.get(chosen.x) ?? x, run.column.get(chosen.y) ?? y];
 }
 
@@ -12,8 +18,8 @@ const frontScatter = new Scatter(
   find("#scatter"),
   () => {
     const columns = scatterColumns();
-    const overTime = run.objectives.length === 1 && columns[0].name === "id" && columns[1].sense;
-    return { columns, layers: layers(), traces: overTime ? [bestSoFar()] : [] };
+    const overTime = run.objectives.length === 1 && run.front.length > 0 && columns[0].name === "id" && columns[1].sense;
+    return { columns, layers: layers(), traces: overTime ? [bestSoFar()] : [], labels: compromiseLabel(columns) };
   },
   (drawn, inView) =>
     noteOnFront(
@@ -25,6 +31,16 @@ const frontScatter = new Scatter(
 function noteOnFront(...text) {
   const sample = `This page holds ${count(run.ids.length)} of the evaluations; its figures count them all.`;
   fill(find("#front-note"), text, run.ids.length < run.summary.evaluations && ` ${sample}`);
+}
+
+/** It stands on the front's better side, where no point can be. */
+function compromiseLabel(columns) {
+  const tradeOff = run.objectives.length === 2 && columns[0] !== columns[1] && columns.every(({ sense }) => sense);
+  if (!tradeOff || run.front.length < 3) return [];
+  const [left, below] = columns.map(({ sense }) => sense === "minimize");
+  const side = { xanchor: left ? "right" : "left", yanchor: below ? "top" : "bottom" };
+  const shift = { xshift: left ? -7 : 7, yshift: below ? -6 : 6 };
+  return [{ row: run.row.get(run.picks[0].id), text: "Compromise", ...side, ...shift }];
 }
 
 function bestSoFar() {
@@ -49,7 +65,7 @@ function drawFront() {
   if (!showsScatter()) {
     drawPairs(shown, showsSpace());
     noteOnFront(
-      "Click a point to select it. Double-click a panel to enlarge it.",
+      "Arrows point the better way. Click a point to select it, double-click a panel to enlarge it.",
       showsSpace() && " Drag the 3D view to turn it.",
       showsSpace() && shown.some(({ rows }) => rows.length > MOST_IN_SPACE) && " It shows a sample of the points.",
       run.objectives.length === 3 && !showsSpace() && " The 3D view needs WebGL, which this browser lacks.",
@@ -121,21 +137,17 @@ function showWhatBlocks() {
     const column = run.column.get(name);
     return ` No design meets ${name} ${limitText(column)}; the closest reached ${quantity(column, closest)}.`;
   });
-  const row = run.row.get(run.picks[0].id);
-  const broken = run.constrained.filter((column) => margin(column, column.values[row])[0] < 0);
-  const clash = ` Each constraint is met somewhere, but never all at once. The nearest design breaks ${listed(
-    broken.map((column) => column.name),
-  )}.`;
+  const broken = listed(blockers().map((column) => column.name));
+  const clash = ` Each constraint is met somewhere, but never all at once. The nearest design breaks ${broken}.`;
   fill(notice, bold("No design is feasible."), neverMet.length > 0 ? neverMet : clash);
 }
 
 function showPicks() {
   const rows = run.picks.map(({ id }) => run.row.get(id));
-  const breaks = (column, row) => column.limits && margin(column, column.values[row])[0] < 0;
   const blocking = run.constrained.filter((column) => rows.some((row) => breaks(column, row)));
-  const others = run.front.length > 0 ? run.outputs.slice(0, 6) : blocking.slice(0, 6);
+  const others = run.front.length > 0 ? run.outputs.slice(0, 8) : blocking.slice(0, 6);
   const columns = [...new Set([...run.objectives, ...others])];
-  const header = [run.front.length > 0 ? "Suggested" : "Nearest", "Design", ...columns.map(titled)];
+  const header = [run.front.length > 0 ? "Suggested" : "Rank", "Design", ...columns.map(titled)];
   const focused = [...find("#picks").querySelectorAll("button")].indexOf(document.activeElement);
   showTable(
     find("#picks"),
@@ -152,8 +164,6 @@ function showPicks() {
   );
   find("#picks").querySelectorAll("button")[focused]?.focus({ preventScroll: true });
 }
-
-const sentence = (text) => text[0].toUpperCase() + text.slice(1);
 
 for (const name of ["x", "y", "colour"]) find(`#${name}`).onchange = ({ target }) => choose({ [name]: target.value });
 for (const name of ["dominated", "infeasible"]) {

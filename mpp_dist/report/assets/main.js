@@ -8,7 +8,7 @@ function showHeader() {
   fill(find("#state"), sentence(state)).className = `badge ${STATE_TONES[state]}`;
   const situation = {
     running: `${counted(pending, "simulation")} in progress`,
-    crashed: "Its coordinator died; mpp resume continues it",
+    crashed: "Its coordinator died, and it can be resumed",
   };
   const parts = [
     reason ? sentence(shortened(reason.split("\n")[0], 200)) : situation[state],
@@ -29,13 +29,7 @@ function showHeader() {
 
 function showEmpty() {
   const card = find("#empty");
-  card.hidden = run.solved.length > 0;
-  if (card.hidden) return;
-  if (run.failed.length > 0) {
-    const advice = "Its causes are below. mpp check runs one design, keeps its work directory and shows its log.";
-    fill(card, element("h2", "Every simulation failed, so there is no front"), element("p", advice));
-    return;
-  }
+  card.hidden = run.ids.length > 0;
   const goals = listed(run.objectives.map((column) => `${column.sense} ${column.name}`), 6);
   const limits = listed(run.constrained.map((column) => `${column.name} ${limitText(column)}`));
   const update = document.body.dataset.poll ? "This page updates by itself." : "Write the report again later.";
@@ -43,7 +37,7 @@ function showEmpty() {
     card,
     element("h2", "No simulation has finished yet"),
     element("p", `The study varies ${listed(run.variables.map(titled), 6)} to ${goals}${limits && `, with ${limits}`}.`),
-    element("p", run.summary.state === "running" ? update : "mpp resume continues the run."),
+    element("p", run.summary.state === "running" ? update : [command("mpp resume"), " continues the run."]),
   );
 }
 

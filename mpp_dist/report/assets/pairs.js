@@ -13,8 +13,9 @@ function drawPairs(shown, stacked) {
   });
   const sides = objectives.length - 1;
   const [across, down] = stacked ? [1, 3] : [sides, sides];
-  const height = stacked ? 520 : Math.max(480, 120 * sides + 44);
+  const height = stacked ? 520 : Math.max(500, 128 * sides + 44);
   pairs.node.style.height = `${height}px`;
+  pairs.node.style.minWidth = `${72 + 120 * across}px`;
   const [left, bottom, gap] = [72, stacked ? 0 : 32, stacked ? 46 : 12];
   const [pitchX, pitchY] = [(pairs.node.clientWidth - left) / across, (height - bottom) / down];
 
@@ -41,7 +42,8 @@ function drawPairs(shown, stacked) {
   }
 }
 
-const withDirection = (column) => `${titled(column)}, ${column.sense === "minimize" ? "min" : "max"}`;
+/** The arrow turns with its text, so it points the better way on either axis. */
+const withDirection = (column) => (column.sense === "minimize" ? `← ${titled(column)}` : `${titled(column)} →`);
 
 function drawFrame(pen, { box, columns, scales: [across, up], labelled }) {
   const [right, bottom] = [box.x + box.width, box.y + box.height];

@@ -10,7 +10,8 @@ function axis(title, more = {}) {
     linecolor: COLOUR.dominated,
     showline: true,
     zeroline: false,
-    exponentformat: "e",
+    exponentformat: "power",
+    minexponent: 5,
     ticklabelstandoff: 4,
     automargin: true,
     ...more,
@@ -35,6 +36,7 @@ function plot(node, traces, layout, buttons = []) {
     margin: { l: 10, r: 12, t: 10, b: 10 },
     width: node.clientWidth,
     height: node.clientHeight,
+    separators: ".",
     showlegend: false,
     uirevision: true,
   };

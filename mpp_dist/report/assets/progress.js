@@ -37,14 +37,14 @@ function drawProgress() {
     ],
   }[progress.measure];
   fill(find("#progress .answer"), progressAnswer(progress));
-  fill(find("#progress .note"), note);
+  fill(find("#progress .note"), note, " The last fifth of the run is shaded.");
   const end = progress.simulations.at(-1);
   const recent = { type: "rect", layer: "below", x0: end - progress.recent, x1: end, yref: "paper", y0: 0, y1: 1 };
   const trace = {
     x: progress.simulations,
     y: progress.values,
     mode: progress.values.length > 1 ? "lines" : "markers",
-    line: { color: COLOUR.front, width: 2 },
+    line: { color: COLOUR.front, width: 2, shape: progress.measure === "hypervolume" ? "linear" : "hv" },
     hovertemplate: "%{y} after %{x} simulations<extra></extra>",
   };
   return plot(find("#progress .chart"), [trace], {

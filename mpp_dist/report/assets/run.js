@@ -57,7 +57,10 @@ function valueText(column, value, digits) {
   return column.choices ? column.choices[Math.round(value)] : number(value, digits);
 }
 
-const quantity = (column, value, digits) => `${valueText(column, value, digits)}${column.unit ? ` ${column.unit}` : ""}`;
+const quantity = (column, value, digits) =>
+  valueText(column, value, digits) + (column.unit ? `\u00a0${column.unit}` : "");
+
+const breaks = (column, row) => Boolean(column.limits) && margin(column, column.values[row])[0] < 0;
 
 function limitText(column) {
   const [low, high] = column.limits;

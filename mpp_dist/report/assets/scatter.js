@@ -17,13 +17,13 @@ function thinned(rows, [x, y], [across, up], most) {
 }
 
 class Scatter {
-  /** `describe()` gives the two columns, the layers, and any `traces` to draw below them. */
+  /** `describe()` gives the two columns, the layers, any `traces` below them and `labels` on points. */
   constructor(node, describe, onDrawn = () => {}) {
     Object.assign(this, { node, describe, onDrawn, zoom: [null, null], key: null });
   }
 
   async draw() {
-    const { columns, layers, traces = [] } = this.describe();
+    const { columns, layers, traces = [], labels = [] } = this.describe();
     const key = JSON.stringify(columns.map((column) => column.name));
     const first = this.key === null;
     if (key !== this.key) Object.assign(this, { key, zoom: [null, null] });
@@ -42,7 +42,13 @@ class Scatter {
       const range = this.zoom[side];
       return { ...columnAxis(column), autorange: !range, range: range?.map(column.log ? Math.log10 : Number) };
     });
-    const layout = { xaxis, yaxis, shapes: this.limitLines(scales), uirevision: key };
+    const annotations = labels
+      .filter(({ row }) => inView(row))
+      .map(({ row, ...label }) => {
+        const [x, y] = columns.map((column) => column.values[row]);
+        return { x, y, showarrow: false, font: { size: 12, color: COLOUR.ink }, ...label };
+      });
+    const layout = { xaxis, yaxis, annotations, shapes: this.limitLines(scales), uirevision: key };
     const buttons = ["zoom2d", "pan2d", "autoScale2d", "toImage"];
     await plot(this.node, [...traces, ...markers, this.ring()], layout, buttons);
     if (first) {
@@ -75,9 +81,8 @@ class Scatter {
       hoverinfo: "none",
       marker: {
         color: rows.map(colour),
-        size: (strong ? 6 : 4.5) + (few ? 3 : 0),
-        opacity: strong ? 1 : 0.7,
-        line: { color: COLOUR.card, width: few ? 1 : 0 },
+        size: (strong ? 6 : 4.5) + (few ? 2 : 0),
+        opacity: strong ? 0.9 : 0.65,
       },
     };
   }
@@ -87,12 +92,13 @@ class Scatter {
     return { ...this.points([selectedRow()]), name: "selected", hoverinfo: "skip", marker };
   }
 
-  /** A limit far from the points would squash them, so it is left out. */
+  /** A limit far from the points would squash them, so it is left out, unless it is what blocks the run. */
   limitLines(scales) {
-    const line = { color: COLOUR.infeasible, width: 1.5, dash: "dash" };
+    const line = { color: styleValue("warning"), width: 1.5, dash: "dash" };
+    const blocks = (column) => blockers().includes(column);
     return this.columns.flatMap((column, side) =>
       (column.limits ?? [])
-        .filter((limit) => limit != null && Math.abs(scales[side].share(limit) - 0.5) < 0.7)
+        .filter((limit) => limit != null && (blocks(column) || Math.abs(scales[side].share(limit) - 0.5) < 0.7))
         .map((limit) =>
           side === 0
             ? { type: "line", layer: "below", line, x0: limit, x1: limit, yref: "paper", y0: 0, y1: 1 }

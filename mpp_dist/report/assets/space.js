@@ -15,21 +15,26 @@ async function drawSpace(shown) {
   };
   const traces = shown.map(({ name, rows: all, colour }) => {
     const rows = sampled(all, MOST_IN_SPACE);
-    const size = (name === "front" ? 2.5 : 1.8) + (rows.length < 1000 ? 1.2 : 0);
+    const size = (name === "front" ? 2.2 : 1.6) + (rows.length < 1000 ? 0.8 : 0);
     const customdata = rows.map((row) => run.ids[row]);
     return { ...points(rows), name, customdata, hoverinfo: "none", marker: { size, color: rows.map(colour) } };
   });
-  const marker = { symbol: "circle-open", size: 10, color: COLOUR.ink };
+  const marker = { symbol: "circle-open", size: 8, color: COLOUR.ink };
   traces.push({ ...points([selectedRow()]), name: "selected", hoverinfo: "skip", marker });
   const [xaxis, yaxis, zaxis] = run.objectives.map((column) => ({
-    title: { text: literal(shortened(withDirection(column), 36)), font: { size: 12, color: COLOUR.ink } },
-    gridcolor: COLOUR.line,
+    title: { text: literal(`${column.sense} ${shortened(titled(column), 30)}`), font: { size: 12, color: COLOUR.ink } },
+    gridcolor: "#d5dae2",
     zeroline: false,
     showspikes: false,
-    exponentformat: "e",
+    exponentformat: "power",
+    minexponent: 5,
+    showbackground: true,
+    backgroundcolor: styleValue("page"),
     nticks: 6,
   }));
-  const camera = { eye: { x: 1.55, y: 1.3, z: 0.75 }, center: { x: 0, y: 0, z: -0.15 } };
+  // From above, along the diagonal from worst to best, a front is seen face on.
+  const [x, y, z] = run.objectives.map((column) => (column.sense === "minimize" ? 1 : -1));
+  const camera = { eye: { x: 1.75 * x * z, y: 1.3 * y * z, z: 0.8 }, center: { x: 0, y: 0, z: -0.14 } };
   const scene = { xaxis, yaxis, zaxis, camera, aspectmode: "cube" };
   const first = !space.started;
   space.started = true;

@@ -31,6 +31,8 @@ function fill(node, ...children) {
 }
 
 const bold = (text) => element("b", text);
+const command = (text) => element("code", text);
+const sentence = (text) => text[0].toUpperCase() + text.slice(1);
 const badge = (text, tone = "") => element(`span.badge.${tone}`, text);
 const link = (text, onclick) => element("button.link", { type: "button", onclick }, text);
 const shortened = (text, length) => (text.length > length ? `${text.slice(0, length - 1)}…` : text);
@@ -41,7 +43,7 @@ function number(value, digits = 5) {
   if (value == null) return "–";
   const size = Math.abs(value);
   const text =
-    size !== 0 && (size < 1e-3 || size >= 1e7)
+    size !== 0 && (size < 1e-3 || size >= 1e6)
       ? value.toExponential(digits - 1).replace(/\.?0*e\+?/, "e")
       : String(size >= 10 ** digits ? Math.round(value) : Number(value.toPrecision(digits)));
   return text.replace(/^-/, "−");
@@ -62,7 +64,7 @@ function timeUnit(seconds) {
 
 function duration(seconds) {
   const [name, size] = timeUnit(seconds);
-  return `${number(seconds / size, seconds < 1 ? 2 : 3)} ${name}`;
+  return `${number(seconds / size, seconds < 1 ? 2 : 3)}\u00a0${name}`;
 }
 
 function listed(words, most = 4) {

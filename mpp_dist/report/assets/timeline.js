@@ -13,16 +13,18 @@ function drawTimeline() {
   const { timeline } = run;
   find("#timeline").hidden = !timeline;
   if (!timeline) return undefined;
+  const most = Math.max(...timeline.slots);
   fill(
     find("#timeline .answer"),
     bold(`${sentence(percent(timeline.busy))} busy`),
-    ` over ${duration(timeline.seconds)}. The median simulation took ${duration(timeline.median)},`,
-    ` the longest ${duration(timeline.longest)}.`,
+    ` over ${duration(timeline.seconds)}, with up to ${counted(Math.ceil(most), "slot")}.`,
   );
   const paused = timeline.paused > 0.05 * timeline.seconds;
   fill(
     find("#timeline .note"),
-    "The dotted line is the slots there were; red is time spent on failures.",
+    `The median simulation took ${duration(timeline.median)}, the longest ${duration(timeline.longest)}.`,
+    " Dots mark the slots there were.",
+    timeline.failed.some(Boolean) && " Red is time spent on failures.",
     paused && ` ${duration(timeline.paused)} without any slot is left out.`,
     idleAdvice(timeline),
   );
@@ -33,12 +35,11 @@ function drawTimeline() {
     .filter(([key]) => timeline[key].some(Boolean))
     .map(([key, name, fillcolor]) => ({ x, y: timeline[key], name, fillcolor, stackgroup: "busy", line: { width: 0 } }));
   const slots = { x, y: timeline.slots, name: "slots", line: { color: COLOUR.ink, width: 1.5, dash: "dot" } };
-  const most = Math.max(...timeline.slots);
   return plot(
     find("#timeline .chart"),
     [...areas, slots].map((trace) => ({ ...trace, mode: "lines", hovertemplate })),
     {
-      xaxis: axis(`time (${unit})`, { hoverformat: ".3~r" }),
+      xaxis: axis(`time (${unit})`, { hoverformat: ".3~r", range: [0, timeline.seconds / size] }),
       yaxis: axis("busy slots", { rangemode: "tozero", dtick: most < 6 ? 1 : undefined }),
       hovermode: "x unified",
     },
