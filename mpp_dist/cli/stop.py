@@ -5,19 +5,29 @@ from typing import Annotated
 
 import typer
 
+from mpp_dist.cli.remote import RUN_HELP, Server, Token, service_if_named
 from mpp_dist.terminal import say
 
 
-def stop(directory: Annotated[Path, typer.Argument(help="The run's directory.")]) -> None:
-    """Stop a run as Ctrl-C would, from any host that sees its directory."""
-    from mpp_dist.run.result import load
-    from mpp_dist.run.stopping import request_stop
+def stop(
+    directory: Annotated[Path, typer.Argument(help=RUN_HELP)], server: Server = None, token: Token = None
+) -> None:
+    """Stop a run as Ctrl-C would, from any host that sees its directory, or through its service."""
+    if service := service_if_named(server, token):
+        was_running = service.status(str(directory))["state"] in ("running", "queued")
+        status = service.stop(str(directory))
+    else:
+        from mpp_dist.run.result import load
+        from mpp_dist.run.stopping import request_stop
+        from mpp_dist.service.orders import withdraw_order
 
-    stopped = request_stop(directory.expanduser())
-    result = load(directory)
-    done = f"{result.spent} of {result.budget} simulations"
+        # Also a run that waits for its service, which would otherwise start it again.
+        was_ordered = withdraw_order(directory.expanduser())
+        was_running = request_stop(directory.expanduser()) or was_ordered
+        status = load(directory).summary()
+    done = f"{status['spent']} of {status['budget']} simulations"
     say(
-        f"{result.name}: stopped at {done}"
-        if stopped
-        else f"{result.name} was not running ({result.state}, {done})"
+        f"{status['name']}: stopped at {done}"
+        if was_running
+        else f"{status['name']} was not running ({status['state']}, {done})"
     )

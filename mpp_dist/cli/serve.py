@@ -1,0 +1,67 @@
+"""`mpp serve`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mpp_dist.cli.run import Credentials, Scheduler
+from mpp_dist.service import DEFAULT_PORT, TOKEN_VARIABLE, require
+
+
+def serve(
+    runs: Annotated[Path, typer.Argument(help="The folder of run directories; made if it is missing.")],
+    host: Annotated[
+        str, typer.Option(help="Listen on this name or address of this machine; 0.0.0.0 for all.")
+    ] = "127.0.0.1",
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="Listen on this port; 0 for a free one.")
+    ] = DEFAULT_PORT,
+    slots: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            max=4096,
+            help="One-core simulations at a time, over all runs.  [default: this machine's cores]",
+        ),
+    ] = None,
+    scheduler: Scheduler = None,
+    credentials: Credentials = None,
+    token: Annotated[
+        str | None,
+        typer.Option(
+            envvar=TOKEN_VARIABLE,
+            help="Instead of a new one at each start. Prefer the variable: others can see a command line.",
+        ),
+    ] = None,
+    tls_cert: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Serve https with this certificate.")
+    ] = None,
+    tls_key: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The certificate's private key.")
+    ] = None,
+    max_runs: Annotated[int, typer.Option(min=1, help="Runs at a time; more are queued.")] = 16,
+    max_upload: Annotated[
+        int, typer.Option(min=1, metavar="MB", help="The largest archive. It may unpack to five times that.")
+    ] = 100,
+) -> None:
+    """Run studies for a team: an HTTP API, live reports, and runs that go on after a restart."""
+    require("`mpp serve`", "fastapi", "uvicorn", "python_multipart")
+    from mpp_dist.service import server
+    from mpp_dist.service.limits import MEGABYTE
+
+    server.serve(
+        server.Settings(
+            folder=runs,
+            host=host,
+            port=port,
+            token=token,
+            certificate=tls_cert,
+            key=tls_key,
+            slots=slots,
+            scheduler=scheduler,
+            credentials=credentials,
+            most_runs=max_runs,
+            upload_bytes=max_upload * MEGABYTE,
+        )
+    )

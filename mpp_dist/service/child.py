@@ -1,0 +1,66 @@
+"""A Python program that can't outlive the service, however the service ends."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import IO
+
+import mpp_dist
+
+# `python -m` looks in the working directory first, which must hold this package and nobody's upload.
+_ROOT = Path(mpp_dist.__file__).parent.parent
+
+
+class Child:
+    """Its process group is led by a shell that waits on a pipe from the service, and then kills the group.
+
+    A group of its own also keeps Ctrl-C from it, so that the service can stop things in order.
+    """
+
+    def __init__(
+        self,
+        module: str,
+        arguments: Sequence[str],
+        *,
+        output: IO[bytes] | int,
+        errors: int | None = subprocess.STDOUT,
+        descriptors: Sequence[int] = (),
+    ) -> None:
+        self._watchdog = subprocess.Popen(
+            ["/bin/sh", "-c", "trap '' HUP INT TERM; read line; kill -s KILL 0"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            process_group=0,
+        )
+        try:
+            self.process = subprocess.Popen(
+                [sys.executable, "-m", module, *arguments],
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=errors,
+                pass_fds=descriptors,
+                cwd=_ROOT,
+                process_group=self._watchdog.pid,
+            )
+        except BaseException:
+            self._watchdog.communicate()
+            raise
+
+    def end(self) -> int:
+        """Kill whatever is left of it, and return its exit code."""
+        # Until the watchdog is waited for, its id can't be another group's.
+        if self._watchdog.returncode is None:
+            with contextlib.suppress(OSError):
+                os.killpg(self._watchdog.pid, signal.SIGKILL)
+            self._watchdog.communicate()
+        self.process.kill()
+        return self.process.wait()
+
+
+def describe_exit(code: int) -> str:
+    return f"exit code {code}" if code >= 0 else f"signal {-code}, {signal.strsignal(-code)}"

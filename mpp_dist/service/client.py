@@ -1,0 +1,152 @@
+"""The service, as `mpp submit` and the commands with --server use it."""
+
+import contextlib
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from http import HTTPStatus
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from urllib.parse import parse_qs, quote, urlsplit
+
+import httpx
+
+from mpp_dist.errors import RunError, StudyError
+from mpp_dist.service import TOKEN_VARIABLE
+
+if TYPE_CHECKING:
+    from mpp_dist.run.result import Result
+
+# A stop waits for the run to end, and a submission for its turn and its imports.
+_TIMEOUT = httpx.Timeout(600.0, connect=10.0)
+_CALLERS_FAULT = (400, 401, 403, 404, 413, 422)
+
+
+class Service:
+    """The token is `token`, else the one in the link, else the environment's. No message shows it."""
+
+    def __init__(self, link: str, token: str | None) -> None:
+        try:
+            parts = urlsplit(link.strip() if "://" in link else f"http://{link.strip()}")
+            place = parts.netloc.rpartition("@")[2]
+            self.url = f"{parts.scheme}://{place}{parts.path.rstrip('/')}"
+            if parts.scheme not in ("http", "https") or not httpx.URL(self.url).host or parts.port == 0:
+                raise ValueError
+        except (ValueError, httpx.InvalidURL):
+            shown = link.partition("?")[0]
+            raise StudyError(f"--server {shown!r} is no http(s) URL; give the link of `mpp serve`") from None
+        token = token or parse_qs(parts.query).get("token", [""])[0] or os.environ.get(TOKEN_VARIABLE, "")
+        self._token = token.strip()
+        if not re.fullmatch(r"[!-~]+", self._token):
+            raise StudyError(
+                f"{self.url} needs its token: give --server the whole link that `mpp serve` printed, "
+                f"or set {TOKEN_VARIABLE} or --token"
+            )
+        self._is_loopback = parts.hostname in ("localhost", "127.0.0.1", "::1")
+
+    def page(self, run_id: str) -> str:
+        return f"{self.url}/runs/{quote(run_id)}"
+
+    def submit(self, path: Path, *, budget: int | None, seed: int | None) -> dict[str, Any]:
+        from mpp_dist.service.bundle import bundle
+        from mpp_dist.service.limits import Limits
+        from mpp_dist.service.refusal import Refusal
+        from mpp_dist.study import load_study, study_file
+
+        study, file = load_study(path), study_file(path)
+        stated = self._json("GET", "/api/limits")
+        limits = Limits(stated["upload_bytes"], stated["unpacked_bytes"], stated["files"])
+        options = {"study": file.name, "budget": budget, "seed": seed}
+        with tempfile.TemporaryFile() as archive:
+            try:
+                bundle(study, file, archive, limits)
+            except Refusal as refusal:
+                raise StudyError(f"{study.folder}: {refusal}") from None
+            archive.seek(0)
+            answer: dict[str, Any] = self._json(
+                "POST",
+                "/api/runs",
+                params={key: value for key, value in options.items() if value is not None},
+                content=archive,
+                headers={"Content-Type": "application/gzip"},
+            )
+        return answer
+
+    def statuses(self) -> list[dict[str, Any]]:
+        return list(self._json("GET", "/api/runs"))
+
+    def status(self, run_id: str) -> dict[str, Any]:
+        return dict(self._json("GET", _route(run_id)))
+
+    def stop(self, run_id: str) -> dict[str, Any]:
+        return dict(self._json("POST", f"{_route(run_id)}/stop"))
+
+    def load(self, run_id: str) -> "Result":
+        """The run from a copy of its journal, so that it is shown and exported as a local one is."""
+        from mpp_dist.run.journal import JOURNAL
+        from mpp_dist.run.result import load
+
+        status = self.status(run_id)
+        if status["state"] == "damaged":
+            raise RunError(status["reason"])
+        with tempfile.TemporaryDirectory() as folder:
+            route = f"{_route(run_id)}/journal"
+            with self._request("GET", route) as response, Path(folder, JOURNAL).open("wb") as file:
+                file.writelines(response.iter_bytes())
+            result = load(folder)
+        if status["state"] in ("running", "queued"):
+            # The copy has no lock to tell a live run from a crashed one.
+            waits = status["state"] == "queued"
+            result.state, result.reason = (
+                ("stopped", f"queued, {status['reason']}") if waits else ("running", None)
+            )
+            result.budget = status["budget"]
+        return result
+
+    def _json(self, method: str, route: str, **options: Any) -> Any:
+        with self._request(method, route, **options) as response:
+            response.read()
+        try:
+            return response.json()
+        except ValueError:
+            raise self._stranger(response) from None
+
+    @contextlib.contextmanager
+    def _request(self, method: str, route: str, **options: Any) -> Iterator[httpx.Response]:
+        try:
+            # With a transport of our own, no proxy of the environment gets to see a local token.
+            transport = httpx.HTTPTransport() if self._is_loopback else None
+            headers = {"Authorization": f"Bearer {self._token}"}
+            with (
+                httpx.Client(headers=headers, timeout=_TIMEOUT, transport=transport) as client,
+                client.stream(method, self.url + route, **options) as response,
+            ):
+                if not response.is_success:
+                    raise self._refused(response)
+                yield response
+        except httpx.HTTPError as error:
+            advice = "Check that `mpp serve` runs at that address, and whether it serves http or https"
+            if "CERTIFICATE_VERIFY_FAILED" in str(error):
+                advice = "To trust its certificate, name that file in SSL_CERT_FILE"
+            raise RunError(f"can't use {self.url}: {str(error) or type(error).__name__}. {advice}.") from None
+
+    def _refused(self, response: httpx.Response) -> Exception:
+        response.read()
+        try:
+            detail = response.json()["detail"]
+        except (ValueError, LookupError, TypeError):
+            return self._stranger(response)
+        return (StudyError if response.status_code in _CALLERS_FAULT else RunError)(f"{self.url}: {detail}")
+
+    def _stranger(self, response: httpx.Response) -> RunError:
+        proxy = response.status_code == HTTPStatus.REQUEST_ENTITY_TOO_LARGE
+        advice = "raise the upload limit of the proxy before it" if proxy else "check the address"
+        answer = f"{response.status_code} {response.reason_phrase}"
+        return RunError(f"{self.url} did not answer as `mpp serve` does ({answer}); {advice}")
+
+
+def _route(run_id: str) -> str:
+    if "/" in run_id or run_id[:1] in ("", ".") or not run_id.isprintable():
+        raise StudyError(f"{run_id!r} is no run's id; `mpp status --server URL` lists them")
+    return f"/api/runs/{quote(run_id)}"

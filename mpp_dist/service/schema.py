@@ -1,0 +1,75 @@
+"""The API's requests and answers, as OpenAPI describes them."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from mpp_dist.study.study import MAX_BUDGET
+
+MAX_PAGE = 10_000
+
+Budget = Annotated[int | None, Field(ge=1, le=MAX_BUDGET, description="Simulations in all.")]
+Row = Annotated[
+    dict[str, Any], Field(description="id, status, feasible, then variables and outputs by name.")
+]
+
+
+class _Options(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class Submission(_Options):
+    study: Annotated[str | None, Field(description="The study file's name, if not study.toml.")] = None
+    budget: Budget = None
+    seed: Annotated[int | None, Field(ge=0, lt=2**64)] = None
+
+
+class Resumption(_Options):
+    budget: Budget = None
+    retry_failed: Annotated[bool, Field(description="Simulate failed designs again.")] = False
+
+
+class Paging(_Options):
+    offset: Annotated[int, Field(ge=0)] = 0
+    limit: Annotated[int, Field(ge=1, le=MAX_PAGE)] = 1000
+
+
+class Failure(BaseModel):
+    reason: str
+    count: int
+    example: Annotated[int, Field(description="The id of one such evaluation.")]
+
+
+class Status(BaseModel):
+    """What `mpp status --json` prints."""
+
+    model_config = ConfigDict(extra="allow")
+
+    id: str
+    name: str
+    state: Literal["queued", "running", "finished", "stopped", "failed", "crashed", "damaged"]
+    reason: Annotated[str | None, Field(description="Why it ended, or what it waits for.")]
+    budget: int
+    spent: Annotated[int, Field(description="Finished simulations.")]
+    evaluations: Annotated[int, Field(description="Finished simulations and imported evaluations.")]
+    imported: int
+    pending: int
+    failed: int
+    feasible: int
+    front_size: int
+    slots: Annotated[int, Field(description="This run's share of the cluster.")]
+    failures: list[Failure]
+    updated: Annotated[float | None, Field(description="The last change, in seconds since 1970.")]
+
+
+class Page(BaseModel):
+    """Evaluations in order of arrival, so that a page never changes while the run goes on."""
+
+    total: int
+    offset: int
+    limit: int
+    evaluations: list[Row]
+
+
+class Error(BaseModel):
+    detail: Annotated[str, Field(description="What is wrong, and the next step.")]
