@@ -19,6 +19,23 @@ def elite(candidates: Iterable[Prey], size: int, scales: Scales) -> list[Prey]:
     return thin(list(distinct.values()), size)
 
 
+def indispensable(prey: Sequence[Prey], leaders: Sequence[Prey], scales: Scales, omega: float) -> set[int]:
+    """The ids of those `prey` that no elite may replace: `leaders` that lie in no other leader's hypercube.
+
+    A prey that eq. 9 can't tell from another counts as dominated. Clipping can put every prey exactly on the
+    front, where none is dominated, and then no elite would ever return to a part that the lattice has lost.
+    """
+    rows = {member.id: row for row, member in enumerate(leaders)}
+    ids = [member.id for member in prey if member.id in rows]
+    if not ids:
+        return set()
+    with np.errstate(over="ignore", invalid="ignore"):
+        points = (np.array([member.costs for member in leaders]) - scales.origins) / scales.spans
+        mine = points[[rows[trial_id] for trial_id in ids], None]
+        inside = (np.abs(mine - points) <= omega * np.abs(np.minimum(mine, points))).all(axis=2)
+    return {trial_id for trial_id, count in zip(ids, inside.sum(axis=1).tolist(), strict=True) if count <= 1}
+
+
 def thin(prey: list[Prey], size: int) -> list[Prey]:
     """Drop the most crowded prey, one at a time, until `size` are left. Ties drop the later one."""
     count = len(prey)

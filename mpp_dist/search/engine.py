@@ -194,7 +194,7 @@ class Search:
                 self._requests.append(key)
 
     def set_budget(self, budget: int) -> None:
-        """Even an unchanged budget reopens a search that found nothing valid: `valid` may have been mended."""
+        """Even the same budget reopens a search that found nothing valid: `valid` may have been mended."""
         if budget < self.spent:
             raise StudyError(
                 f"the budget can't be {budget:,}: {self.spent:,} simulations are spent; raise it"

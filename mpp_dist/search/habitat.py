@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from mpp_dist.problem import Problem
-from mpp_dist.search.elitism import best, elite
+from mpp_dist.search.elitism import best, elite, indispensable
 from mpp_dist.search.hunt import Hunt
 from mpp_dist.search.lattice import Lattice, shape
 from mpp_dist.search.method import Method, Sizes
@@ -97,7 +97,7 @@ class Habitat:
         scales = self.scales if self.populated else self._method.scales(self._problem, candidates, [])
         return elite(candidates, self._settings.archive_size, scales)
 
-    def end_generation(self, predators: int) -> None:
+    def end_generation(self, predators: int, progress: float) -> None:
         self.generation += 1
         stream = StableStream(self._seed, "generation", self.generation)
         prey = self.lattice.prey
@@ -106,8 +106,10 @@ class Habitat:
 
         # Section 2.6: fewer than half of the prey may give way to elites.
         count = min(self._settings.elites_returned, (len(prey) - 1) // 2)
-        safe = {member.id for member in leaders}
-        for place in stream.sample(list(range(len(prey))), count):
+        places = stream.sample(list(range(len(prey))), count)
+        omega = window(progress, self._settings.hypercube)
+        safe = indispensable([prey[place] for place in places], leaders, self.scales, omega)
+        for place in places:
             if prey[place].id not in safe:
                 prey[place] = self.archive[stream.below(len(self.archive))]
 

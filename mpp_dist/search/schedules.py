@@ -188,7 +188,7 @@ class Generational(Schedule):
             if not hunt.funds:
                 del self.hunts[hunt.number]
         if not self.hunts:
-            self._close()
+            self._close(self._ledger.spent / budget)
 
     def begin_round(self, wanted: int) -> int:
         self._mark()
@@ -260,12 +260,12 @@ class Generational(Schedule):
     def _end(self, hunt: Hunt, *, caught: bool) -> None:
         hunt.state = "caught" if caught else "missed"
         if all(other.state in ("missed", "caught") for other in self.hunts.values()):
-            self._close()
+            self._close(hunt.progress)
 
     def _admit(self, trial_id: int) -> None:
         self._newcomers.append(trial_id)
 
-    def _close(self) -> None:
+    def _close(self, progress: float) -> None:
         habitat = self._habitat
         catches = [(hunt, habitat.victim(hunt)) for hunt in self.hunts.values() if hunt.state == "caught"]
         replaced: set[int] = set()
@@ -278,7 +278,7 @@ class Generational(Schedule):
             habitat.put(victim, child)
             replaced.add(victim)
         self.hunts = {}
-        habitat.end_generation(self.predators)
+        habitat.end_generation(self.predators, progress)
 
 
 class Asynchronous(Schedule):
@@ -296,7 +296,7 @@ class Asynchronous(Schedule):
 
     def open(self, budget: int) -> None:
         if not self._visit(1, budget):
-            self._count_finished()
+            self._count_finished(self._ledger.spent / budget)
 
     def begin_round(self, wanted: int) -> int:
         return wanted if self._habitat.populated else 1
@@ -333,16 +333,16 @@ class Asynchronous(Schedule):
         if caught:
             self._habitat.put(self._habitat.victim(hunt), self._ledger.prey(hunt.children[-1]))
         del self.hunts[hunt.number]
-        self._count_finished()
+        self._count_finished(hunt.progress)
 
     def _admit(self, trial_id: int) -> None:
         self._habitat.admit([self._ledger.prey(trial_id)])
 
-    def _count_finished(self) -> None:
+    def _count_finished(self, progress: float) -> None:
         self._finished += 1
         if self._finished >= self.predators:
             self._finished = 0
-            self._habitat.end_generation(self.predators)
+            self._habitat.end_generation(self.predators, progress)
 
 
 SCHEDULES: dict[str, type[Generational | Asynchronous]] = {

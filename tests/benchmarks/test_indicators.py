@@ -17,7 +17,8 @@ def test_gamma_is_the_mean_distance_to_the_nearest_true_point():
 
 
 def test_eq_13():
-    # Along a 3-4-5 line: d_f = 5, d_l = 10, gaps of 5, 10 and 20 with mean 35/3 and deviations that sum to 50/3.
+    # Along a 3-4-5 line: d_f = 5, d_l = 10, gaps of 5, 10 and 20 with mean 35/3 and deviations that sum to
+    # 50/3.
     points = [(12, 24), (3, 36), (24, 8), (6, 32)]
     assert delta(points, LINE) == approx((15 + 50 / 3) / (15 + 35))
     assert delta(LINE, LINE) == 0

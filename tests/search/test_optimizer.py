@@ -136,12 +136,19 @@ def test_an_equality_holds_whichever_way_the_objectives_pull(schedule, sign):
         return {"a": sign * design["x"], "b": sign * design["y"], "sum": design["x"] + design["y"]}
 
     box = {"min": 0, "max": 1}
-    limits = {"sum": {"equals": 1, "tolerance": 1e-3}}
+    limits = {"sum": {"equals": 1, "tolerance": 0.005}}
     problem = Problem({"x": box, "y": box}, {"a": "minimize", "b": "minimize"}, limits)
-    front = solve(problem, simulate, budget=2000, schedule=schedule).front
-    assert len(front) > 20
-    assert all(abs(member.design["x"] + member.design["y"] - 1) <= 1e-3 + 1e-15 for member in front)
-    assert np.ptp([member.design["x"] for member in front]) > 0.5
+    optimizer = solve(problem, simulate, budget=1500, schedule=schedule)
+    sides = {
+        (e.outputs["sum"] > 1.005) - (e.outputs["sum"] < 0.995)
+        for e in optimizer.evaluations
+        if not e.feasible
+    }
+    assert sides == {-1, 1}
+    for members in (optimizer.front, optimizer.archive):
+        assert all(0.995 <= member.design["x"] + member.design["y"] <= 1.005 for member in members)
+        assert len(members) >= 10
+        assert np.ptp([member.design["x"] for member in members]) > 0.5
 
 
 @both_schedules

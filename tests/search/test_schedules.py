@@ -169,6 +169,21 @@ def test_elites_replace_only_dominated_prey_and_fewer_than_half():
     assert set(script.lattice) == {1, 2}
 
 
+def test_elites_return_to_a_lattice_that_has_drifted_to_one_spot_of_the_front():
+    huddle = [(10 + n / 1000, 10 - n / 1000) for n in range(9)]
+    script = Script(
+        [(1, 90), *huddle],
+        predators=1,
+        hunt_trials=1,
+        elites_returned=4,
+        archive_size=2,
+        mutation_probability=1,
+    )
+    for _ in range(10):
+        script.tell(script.ask(), HOPELESS)
+    assert set(script.lattice) == {1, 10}
+
+
 @both_schedules
 def test_sections_move_the_weights_along_the_front_across_resumes(schedule):
     driver = Driver(
