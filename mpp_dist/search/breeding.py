@@ -38,7 +38,6 @@ class Breeder(Protocol):
 class _Brood:
     parents: list[Key]
     children: list[Key | None]
-    earliest: dict[Key | None, int]
 
 
 class PaperBreeder:
@@ -74,7 +73,7 @@ class PaperBreeder:
                 self._broods = {n: kept for n, kept in self._broods.items() if n in self.schedule.hunts}
             brood = self._broods[hunts[0].number] = self._brood(hunts)
         key = brood.children[len(hunt.children) * len(hunts) + index]
-        return None if key is None else (key, brood.earliest[key])
+        return None if key is None else (key, brood.children.index(key))
 
     def further_start(self, progress: float) -> Key | None:
         return None
@@ -100,8 +99,7 @@ class PaperBreeder:
                     children[position] = key
             if not (wanted := [position for position in wanted if children[position] is None]):
                 break
-        earliest = dict(zip(reversed(children), reversed(range(len(children))), strict=True))
-        return _Brood(parents, children, earliest)
+        return _Brood(parents, children)
 
     def _breed(self, first: Array, second: Array, progress: float, rng: np.random.Generator) -> list[Key]:
         return self.space.decode(self._evolution.children(first, second, progress, rng))

@@ -67,30 +67,25 @@ def thin(prey: list[Prey], size: int) -> list[Prey]:
 class _Chain:
     """Prey in the order of one objective, each with the gap between its two neighbours."""
 
-    def __init__(self, values: Vector) -> None:
-        # Halved, so that the difference of two huge values stays finite.
-        self._values = [value / 2 for value in values]
-        order = sorted(range(len(values)), key=values.__getitem__)
-        self.span = self._values[order[-1]] - self._values[order[0]]
-        self._before, self._after = [-1] * len(values), [-1] * len(values)
+    def __init__(self, costs: Vector) -> None:
+        count = len(costs)
+        # Halved, so that the difference of two huge values stays finite. Infinities stand beyond both ends.
+        self._values = values = [*(cost / 2 for cost in costs), -math.inf, math.inf]
+        order = sorted(range(count), key=values.__getitem__)
+        self.span = span = values[order[-1]] - values[order[0]]
+        self._before, self._after = before, after = [count] * (count + 2), [count + 1] * (count + 2)
         for lower, higher in pairwise(order):
-            self._after[lower], self._before[higher] = higher, lower
-        self.gaps = [self._gap(index) for index in range(len(values))] if self.span else []
+            after[lower], before[higher] = higher, lower
+        self.gaps = (
+            [(values[a] - values[b]) / span for a, b in zip(after, before, strict=True)] if span else []
+        )
 
     def remove(self, index: int) -> None:
-        before, after = self._before[index], self._after[index]
-        if before >= 0:
-            self._after[before] = after
-            self.gaps[before] = self._gap(before)
-        if after >= 0:
-            self._before[after] = before
-            self.gaps[after] = self._gap(after)
-
-    def _gap(self, index: int) -> float:
-        before, after = self._before[index], self._after[index]
-        if before < 0 or after < 0:
-            return math.inf
-        return (self._values[after] - self._values[before]) / self.span
+        values, before, after = self._values, self._before, self._after
+        lower, higher = before[index], after[index]
+        after[lower], before[higher] = higher, lower
+        self.gaps[lower] = (values[higher] - values[before[lower]]) / self.span
+        self.gaps[higher] = (values[after[higher]] - values[lower]) / self.span
 
 
 def best(prey: Sequence[Prey], count: int, scales: Scales) -> list[Prey]:

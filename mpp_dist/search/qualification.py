@@ -12,8 +12,10 @@ def window(progress: float, initial: float) -> float:
 
 
 def in_hypercube(child: Sequence[float], other: Sequence[float], omega: float) -> bool:
-    pairs = zip(child, other, strict=True)
-    return all(abs(new - old) <= omega * abs(min(new, old)) for new, old in pairs)  # eq. 9
+    for new, old in zip(child, other, strict=True):  # noqa: SIM110 (a generator takes twice as long)
+        if abs(new - old) > omega * abs(min(new, old)):  # eq. 9
+            return False
+    return True
 
 
 def qualifies(
