@@ -9,7 +9,9 @@ from mpp_dist.problem.declared import Declared, InvalidValuesError, Number, Whol
 
 DEFAULT_METHOD = "guided"
 
-_METHOD_DEFAULTS: dict[str, dict[str, Any]] = {"guided": {"schedule": "async", "normalize": True}}
+_METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
+    "guided": {"schedule": "async", "normalize": True, "hunt_trials": 2}
+}
 """Where a method departs from the paper's values below. They are resolved here so that a run records them."""
 
 _Probability = Annotated[Number, Field(ge=0, le=1)]

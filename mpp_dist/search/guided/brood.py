@@ -1,6 +1,7 @@
 """Breeds children by the dozen, for the model to choose from."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpp_dist.search.guided.warps import Array
 from mpp_dist.search.space import Space
@@ -26,8 +27,8 @@ class Breeder:
         children = [
             self._blend(local, parents[: 2 * part], rng.uniform(-0.5, 1.5, local.shape)),
             self._blend(parents[2 * part : 4 * part], mates[2 * part : 4 * part], along),
-            self._mutate(parents[4 * part : 7 * part]),
-            rng.random((part, elites.shape[1])),
+            self._mutate(parents[4 * part : 6 * part]),
+            self._redraw(parents[6 * part :]),
         ]
         return self._space.snap(np.vstack(children))
 
@@ -43,12 +44,22 @@ class Breeder:
         shares = np.where(self._space.unordered, self._rng.random(parents.shape) < 0.5, shares)
         return parents + shares * (mates - parents)
 
+    def _redraw(self, parents: Array) -> Array:
+        """One variable, or a few, or all of them, from anywhere in the box: a front may come in pieces."""
+        return np.where(self._some_variables(parents), self._rng.random(parents.shape), parents)
+
+    def _some_variables(self, parents: Array) -> NDArray[np.bool_]:
+        count, dimension = parents.shape
+        chosen = (
+            self._rng.random(parents.shape) < (dimension ** self._rng.random((count, 1)) ** 2 - 1) / dimension
+        )
+        chosen[np.arange(count), self._rng.integers(dimension, size=count)] = True
+        return chosen
+
     def _mutate(self, parents: Array) -> Array:
         """Steps of every size from a thousandth of the box to all of it, in one variable or in many."""
         rng, space = self._rng, self._space
-        count, dimension = parents.shape
-        moved = rng.random(parents.shape) < dimension ** -rng.random((count, 1)) - 1 / dimension
-        moved[np.arange(count), rng.integers(dimension, size=count)] = True
+        moved, count = self._some_variables(parents), len(parents)
         steps = 10 ** rng.uniform(-2.5, -0.2, (count, 1)) * rng.standard_normal(parents.shape)
         steps = np.copysign(np.maximum(np.abs(steps), space.least_step(parents)), steps)
         return np.where(moved, np.where(space.unordered, rng.random(parents.shape), parents + steps), parents)

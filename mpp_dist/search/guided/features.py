@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from mpp_dist.problem import Choice, Integer, Problem
 from mpp_dist.search.guided.warps import Array
@@ -23,11 +22,6 @@ class Sites:
 
     def __len__(self) -> int:
         return len(self.plain)
-
-    def kinks(self, other: "Sites") -> Array:
-        """The covariance of a sum of one rough function for each variable."""
-        rough: Array = 1 - cdist(self.plain, other.plain, "cityblock") / max(self.plain.shape[1], 1)
-        return rough
 
 
 class Features:

@@ -21,6 +21,7 @@ from mpp_dist.search.space import Key, Space
 
 BROODS = (96, 48, 48)
 LATE_BROODS = (64, 32)
+LATE_POLISHED = 0.15
 LATE = 384
 """With this many evaluations, one more teaches little and simulations are likely to be quick. From here on
 the model is fitted to batches of results, broods are smaller, and only some children are polished."""
@@ -58,7 +59,7 @@ class Guide:
             return None
         for count in later:
             contest.enter(breeder.next(contest.best, count))
-        if len(evidence) < LATE or rng.random() < 0.25:
+        if len(evidence) < LATE or rng.random() < LATE_POLISHED:
             contest.enter(polish(contest.best[0], judge, space, rng))
         return space.decode(contest.best[:1])[0]
 

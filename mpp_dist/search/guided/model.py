@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from mpp_dist.search.guided.features import Features, Sites, bent
+from mpp_dist.search.guided.features import Features, bent
 from mpp_dist.search.guided.tuning import (
     KINKS,
     LINEAR,
@@ -27,7 +28,7 @@ from mpp_dist.search.guided.warps import Array
 class _View:
     """Some sites as each output's covariance sees them. Shapes: (outputs, sites, columns)."""
 
-    sites: Sites
+    rough: Array
     numbers: Array
     scaled: Array
     trend: Array
@@ -42,6 +43,7 @@ class Model:
         self._weights = np.array([tuning.weights for tuning in tunings]).T[:, :, None, None]
         self._bends = np.array([tuning.bends for tuning in tunings])[:, None]
         self._inverse_lengths = np.array([tuning.inverse_lengths for tuning in tunings])[:, None]
+        self._roughness = np.array([tuning.weights[KINKS] * tuning.roughness for tuning in tunings])[:, None]
         self._known = self._view(points)
         self._roots = self._whiteners(self._covariance(self._known, self._known))
         self.warps = []
@@ -73,7 +75,7 @@ class Model:
         covariance = self._covariance(view, self._known)
         whitened = covariance @ self._roots
         weights = self._weights[..., 0]
-        prior = weights[MATERN] + weights[KINKS] + (view.trend**2).sum(axis=2)
+        prior = weights[MATERN] + (view.trend**2).sum(axis=2)
         prior += (view.numbers**2).sum(axis=2) ** 2
         left = np.maximum(prior - np.vecdot(whitened, whitened), 1e-13)
         return self._mean(covariance), np.sqrt(left * self._variances)
@@ -110,13 +112,18 @@ class Model:
         codes = np.broadcast_to(sites.codes, (len(numbers), *sites.codes.shape))
         shares = numbers / np.sqrt(max(self._features.numeric_count, 1))
         trend = [
-            np.ones((len(numbers), len(sites), 1)),
+            np.sqrt(1 + self._roughness.sum(axis=2, keepdims=True)) * np.ones((len(sites), 1)),
             roots[LINEAR] * shares,
             roots[SQUARES] * shares * numbers,
             roots[OFFSETS] / np.sqrt(max(self._features.choice_count, 1)) * codes,
         ]
         scaled = np.concatenate([numbers, codes], axis=2) * self._inverse_lengths
-        return _View(sites, np.sqrt(roots[PRODUCTS]) * shares, scaled, np.concatenate(trend, axis=2))
+        return _View(
+            sites.plain * self._roughness,
+            np.sqrt(roots[PRODUCTS]) * shares,
+            scaled,
+            np.concatenate(trend, axis=2),
+        )
 
     def _covariance(self, left: _View, right: _View) -> Array:
         # In place throughout: this is where a proposal spends its time.
@@ -128,5 +135,7 @@ class Model:
         total *= np.exp(reach, out=reach)
         total += np.matmul(left.trend, right.trend.swapaxes(1, 2), out=reach)
         total += np.square(np.matmul(left.numbers, right.numbers.swapaxes(1, 2), out=reach), out=reach)
-        total += np.multiply(self._weights[KINKS], left.sites.kinks(right.sites), out=reach)
+        for one, other, spare in zip(left.rough, right.rough, reach, strict=True):
+            cdist(one, other, "cityblock", out=spare)
+        total -= reach
         return total

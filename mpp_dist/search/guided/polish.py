@@ -9,23 +9,25 @@ from mpp_dist.search.guided.judge import Judge
 from mpp_dist.search.guided.warps import Array
 from mpp_dist.search.space import Space
 
-STEPS = 8
+STEPS = 12
 MOVED_VARIABLES = 40
 RADII = (0.1, 0.3, 1.0)
-SAFETY = 1.5
+"""A polish moves each variable by at most one of these shares of its range."""
+SAFETY = (0.45, 2.55)
+"""The range of how many standard deviations a polish stays inside each limit."""
 _NUDGE = 1e-5
 
 
 def polish(child: Array, judge: Judge, space: Space, rng: np.random.Generator) -> Array:
     """The points that SLSQP passes through. It moves real variables, and integers with many values."""
-    levels = np.array(space.levels)
+    levels = np.array(space.levels, dtype=float)
     free = np.flatnonzero(~space.unordered & ((levels == 0) | (levels > 20)))
     free = rng.permutation(free)[:MOVED_VARIABLES]
     if not len(free):
         return child[None]
     radius = rng.choice(RADII)
     unit = radius / 3
-    safety = SAFETY * rng.uniform(0.3, 1.7)
+    safety = rng.uniform(*SAFETY)
     seen: dict[bytes, Array] = {}
     path = []
 
@@ -47,7 +49,8 @@ def polish(child: Array, judge: Judge, space: Space, rng: np.random.Generator) -
 
     start = np.zeros(len(free))
     scales = np.maximum(np.linalg.norm(table(start)[:, 1:], axis=1), 1e-3)[:, None]
-    scales[0] = np.sqrt(scales[0]) * STIFF
+    # SLSQP's first step is the loss's slope. The log of a small gain is steep, and soon turns down again.
+    scales[0] = 3 * np.sqrt(scales[0])
     limits = {
         "type": "ineq",
         "fun": lambda move: (table(move) / scales)[1:, 0],
@@ -66,6 +69,3 @@ def polish(child: Array, judge: Judge, space: Space, rng: np.random.Generator) -
         )
     # A step along a curved limit ends a little outside it, so points short of the last one stand too.
     return space.snap(np.vstack([*path, child + np.array([[0.5], [0.8], [0.95]]) * (path[-1] - child)]))
-
-
-STIFF = 3.0

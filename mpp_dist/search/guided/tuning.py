@@ -9,11 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
 
 from mpp_dist.search.guided.features import Features, Sites, bent
 from mpp_dist.search.guided.warps import Array, Kind, Warp, warps_for
 
 MATERN, LINEAR, SQUARES, PRODUCTS, KINKS, OFFSETS, NOISE = range(7)
+_ROUGH_GROUPS = 48
+"""More variables than this share their roughness, since each group holds a matrix in memory."""
 _FIRST_WEIGHTS = np.log([0.3, 0.5, 0.1, 0.03, 0.003, 0.03, 1e-4])
 _LEAST_WEIGHT = 1e-10
 """Beside a constant part of 1, this much noise keeps the covariance positive definite in floating point."""
@@ -29,6 +32,8 @@ class Tuning:
     bends: Array
     inverse_lengths: Array
     """One for each column of numbers and codes."""
+    roughness: Array
+    """Each numeric variable's weight in the kinks part, which is a sum of one rough function for each."""
     warp: Kind
 
 
@@ -77,41 +82,47 @@ def distances(left: Array, right: Array) -> Array:
 class Posterior:
     """The negative log posterior of a vector of parameters, with its gradient.
 
-    The vector holds the parts' log weights, the log length scales, each numeric variable's departure from
-    the common power, and how far that common power has moved from linear to logarithmic. The output's
-    variance and warp are not in it: for each vector, the best ones are cheap to find.
+    The vector holds the logs of the parts' weights, of the length scales and of the roughnesses, each numeric
+    variable's departure from the common power, and how far that common power has moved from linear to
+    logarithmic. The output's variance and warp are not in it: for each vector, the best are cheap to find.
     """
 
     def __init__(self, features: Features, sites: Sites, values: Array) -> None:
         self._features, self._sites, self._targets = features, sites, Targets(values)
         self._warp, self._least = self._targets.kinds[0], np.inf
-        self._kinks = sites.kinks(sites)
+        numeric, count = features.numeric_count, features.numeric_count + features.choice_count
+        groups = min(numeric, _ROUGH_GROUPS)
+        self._groups = np.arange(numeric) % _ROUGH_GROUPS
+        self._kinks = np.empty((groups, len(sites) ** 2))
+        for group, row in enumerate(self._kinks):
+            columns = sites.plain[:, self._groups == group]
+            row[:] = (columns.shape[1] - cdist(columns, columns, "cityblock").ravel()) / numeric
         self._offsets = sites.codes @ sites.codes.T / max(features.choice_count, 1)
-        count = features.numeric_count + features.choice_count
-        self._lengths = slice(NOISE + 1, NOISE + 1 + count)
-        self._powers = slice(self._lengths.stop, -1)
         self._usual_length = 0.5 * np.log(count) - 0.3
-        self.bounds = (
-            [(np.log(_LEAST_WEIGHT), 2.0)] * (NOISE + 1)
-            + [(-5.0, 7.0)] * count
-            + [(-2.0, 2.0)] * features.numeric_count
-            + [(0.0, 2.0)]
+
+        sizes = [NOISE + 1, count, groups, numeric, 1]
+        ends = np.cumsum(sizes)
+        self._lengths, self._roughness, self._powers = (slice(*ends[i : i + 2]) for i in range(3))
+        self.bounds = np.repeat(
+            [(np.log(_LEAST_WEIGHT), 2), (-5, 7), (-8, 5), (-2, 2), (0, 2)], sizes, axis=0
         )
+        self.strides = np.repeat([2.0, 0.7, 2.0, 0.3, 0.3], sizes)
+        """L-BFGS starts as if all parameters acted alike, but a weight must move much further than a power."""
+        self._precisions = np.repeat([6.0, 1.0, 2.5, 0.3, np.inf], sizes) ** -2
 
     def start(self, logarithmic: float) -> Array:
         vector = np.zeros(len(self.bounds))
-        vector[: NOISE + 1], vector[self._lengths], vector[-1] = (
-            _FIRST_WEIGHTS,
-            self._usual_length,
-            logarithmic,
-        )
+        vector[: NOISE + 1], vector[self._lengths] = _FIRST_WEIGHTS, self._usual_length
+        vector[-1] = logarithmic
         return vector
 
     def tuning(self, vector: Array) -> Tuning:
-        features = self._features
+        """With the warp of the best vector so far."""
+        features, weights = self._features, np.exp(vector[: NOISE + 1])
         powers = features.declared_powers - vector[-1] * features.may_be_log + vector[self._powers]
         inverse_lengths = np.exp(-vector[self._lengths])[features.owners]
-        return Tuning(np.exp(vector[: NOISE + 1]), features.bends(powers), inverse_lengths, self._warp)
+        roughness = np.exp(vector[self._roughness])[self._groups] / max(features.numeric_count, 1)
+        return Tuning(weights, features.bends(powers), inverse_lengths, roughness, self._warp)
 
     def __call__(self, vector: Array) -> tuple[float, Array]:
         features, sites, tuning = self._features, self._sites, self.tuning(vector)
@@ -124,7 +135,9 @@ class Posterior:
         steepness = (1 + reach) * decay
         linear = numbers @ (numbers.T / width)
         matern = steepness + reach * reach * decay / 3
-        parts = (matern, linear, squared @ (squared.T / width), linear * linear, self._kinks, self._offsets)
+        roughness = np.exp(vector[self._roughness])
+        kinks = (roughness @ self._kinks).reshape(matern.shape)
+        parts = (matern, linear, squared @ (squared.T / width), linear * linear, kinks, self._offsets)
         covariance = np.ones_like(matern)
         for weight, part in zip(weights, parts, strict=False):
             covariance += weight * part
@@ -140,6 +153,7 @@ class Posterior:
         pull = root.T @ root - np.outer(residual, residual)
         gradient = np.empty_like(vector)
         gradient[: NOISE + 1] = weights / 2 * [*(np.vdot(pull, part) for part in parts), pull.trace()]
+        gradient[self._roughness] = weights[KINKS] / 2 * roughness * (self._kinks @ pull.ravel())
         steepness *= pull
         by_scaled = weights[MATERN] / 3 * (steepness @ scaled - steepness.sum(axis=1)[:, None] * scaled)
         gradient[self._lengths] = -np.bincount(features.owners, (by_scaled * scaled).sum(axis=0))
@@ -157,15 +171,13 @@ class Posterior:
         return misfit + penalty, gradient + slope
 
     def _prior(self, vector: Array) -> tuple[float, Array]:
-        """Normal priors: length scales are alike and grow with the dimension, and powers are alike."""
+        """Normal priors: length scales are alike and grow with the dimension, and so are roughnesses and powers."""
         lengths = vector[self._lengths]
         drift = lengths.mean() - self._usual_length
-        away = np.concatenate(
-            [vector[: NOISE + 1] - _FIRST_WEIGHTS, lengths - lengths.mean(), vector[self._powers], [0]]
-        )
-        precisions = np.full(len(vector), 1 / 0.3**2)
-        precisions[: NOISE + 1], precisions[self._lengths] = 1 / 6**2, 1.0
-        slope = precisions * away
+        away = vector.copy()
+        away[: NOISE + 1] -= _FIRST_WEIGHTS
+        away[self._lengths] -= lengths.mean()
+        slope = self._precisions * away
         penalty = (slope @ away + drift**2) / 2
         slope[self._lengths] += drift / len(lengths)
         return float(penalty), slope
@@ -174,11 +186,8 @@ class Posterior:
 def tune(features: Features, sites: Sites, values: Array) -> Tuning:
     """Always from the same starts, so that the result depends on these values alone and not on history."""
     posterior = Posterior(features, sites, values)
-    # L-BFGS starts as if all parameters acted alike, but a weight must move much further than a power.
-    steps = np.full(len(posterior.bounds), 0.3)
-    steps[: NOISE + 1] = 2.0
-    steps[NOISE + 1 : NOISE + 1 + features.numeric_count + features.choice_count] = 0.7
-    bounds = np.array(posterior.bounds) / steps[:, None]
+    steps = posterior.strides
+    bounds = posterior.bounds / steps[:, None]
 
     def misfit(scaled: Array) -> tuple[float, Array]:
         value, gradient = posterior(scaled * steps)
