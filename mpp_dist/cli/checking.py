@@ -4,6 +4,7 @@ import math
 import os
 import re
 import shlex
+import sys
 import tempfile
 import textwrap
 from collections.abc import Iterator, Sequence
@@ -21,6 +22,7 @@ from mpp_dist.simulation.store import Store
 from mpp_dist.simulation.templates import CommandTemplate
 from mpp_dist.simulation.workdir import TEMPLATE_SUFFIX
 from mpp_dist.study import Study
+from mpp_dist.study.cluster import BATCH_KINDS
 from mpp_dist.terminal import duration, number, plain, say, table
 
 _SHOWN_LINES = 8
@@ -38,10 +40,11 @@ def check_study(study: Study, path: Path, values: Sequence[str]) -> None:
     print(plain(f"{study.name}: {sizes}, a budget of {study.budget:,}"))
     _section("Start", start)
     _section("Design", table(("variable", "value", "unit"), _design_rows(study, design)))
+    _print_job_script(study)
     scratch = _scratch(study)
     workdir = Store(scratch).workdir(probe.TRIAL_ID)
     say(f"\nSimulating in {workdir} ...")
-    outcome, account = _simulate(package, design, scratch)
+    outcome, account = _simulate(study, package, design, scratch)
 
     _section("Rendered", "\n".join(_rendered(package.job, design, workdir)))
     rows = list(_output_rows(study, outcome, account))
@@ -60,12 +63,22 @@ def check_study(study: Study, path: Path, values: Sequence[str]) -> None:
     say(f"\nThe study works. Next: mpp run {shlex.quote(str(path))}")
 
 
-def _simulate(package: Package, design: Design, scratch: Path) -> tuple[Outcome, Account]:
+def _print_job_script(study: Study) -> None:
+    if study.cluster.kind in BATCH_KINDS:
+        from mpp_dist.cluster.batch.script import job_script
+        from mpp_dist.run.origin import default_directory
+
+        # Not indented, so that it can be pasted.
+        print(f"\nJob script\n{plain(job_script(study, default_directory(study))).rstrip()}", flush=True)
+
+
+def _simulate(study: Study, package: Package, design: Design, scratch: Path) -> tuple[Outcome, Account]:
     try:
         return probe.simulate_once(package, design, scratch)
     except UnfitError as error:
         _section("End of the log", error.log)
-        raise StudyError(f"simulation: {error}") from None
+        note = "\n`mpp check` simulates on this host, without the setup lines of [cluster]."
+        raise StudyError(f"simulation: {error}{note if study.cluster.kind in BATCH_KINDS else ''}") from None
     except InterruptedError as error:
         raise RunError(str(error)) from None
     except OSError as error:
@@ -152,9 +165,11 @@ def _output_rows(study: Study, outcome: Outcome, account: Account) -> Iterator[t
 def _estimate(study: Study, outcome: Outcome) -> str:
     seconds = (outcome.finished or 0) - (outcome.started or 0)
     cluster = study.cluster
-    slots = cluster.slots or (
-        max(1, CPU_COUNT // cluster.cores_per_simulation) if cluster.kind == "local" else 1
-    )
+    slots = cluster.slots or 1
+    if cluster.kind in BATCH_KINDS:
+        slots = min(cluster.slots or sys.maxsize, cluster.job_count * cluster.job_slots)
+    elif cluster.kind == "local":
+        slots = cluster.slots or max(1, CPU_COUNT // cluster.cores_per_simulation)
     total = duration(seconds * math.ceil(study.budget / slots))
     run = f"{study.budget:,} on {_count(slots, 'slot')}"
     return f"{duration(seconds)} for this simulation, so about {total} for {run}"

@@ -27,7 +27,8 @@ from mpp_dist.simulation.store import Store, remove_tree
 MAX_REASON = 500
 
 _LINGER = 0.5
-"""Seconds for what is about to end by itself: a `tee` after its command, a runner that is leaving."""
+"""Seconds for what is about to end by itself: a `tee` after its command, the reading of outputs."""
+_TIME_TO_LEAVE = 1.0
 _DOUBT = 0.1
 _DOUBT_AFTER_SIGNAL = 2.0
 """Seconds for which a failure is held back. A batch system signals a job's processes one by one, and a
@@ -351,7 +352,7 @@ class Supervisor:
         self._log = Log()
         if child := self._child:
             child.channel.send({"do": "leave"})
-            deadline = time.monotonic() + _LINGER
+            deadline = time.monotonic() + _TIME_TO_LEAVE
             while child.exit_code is None and time.monotonic() < deadline:
                 self._wait(0.01)
 

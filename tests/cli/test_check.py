@@ -176,3 +176,12 @@ def test_it_reads_the_start_table(study, capsys):
     table = "inner,outer,rate,bends,metal,mass,loss\n1,2,0.1,0,steel,1,1\n2,3,0.1,0,steel,,\n"
     check(study('function = "model.py:simulate"\n[start]\nfrom = "old.csv"', model_py=MODEL, old_csv=table))
     assert "1 evaluation at no cost, and 1 design to simulate first" in capsys.readouterr().out
+
+
+def test_for_a_batch_cluster_it_prints_the_job_script_even_without_the_solver(study, capsys):
+    cluster = '[cluster]\nkind = "slurm"\nslots = 4\nwalltime = "1h"\nsetup = ["module load solver"]'
+    with pytest.raises(StudyError, match=r"'absent_solver' was not found.*\n.*without the setup lines"):
+        check(study(f'command = "absent_solver"\n{cluster}'))
+    assert re.search(r"^#SBATCH .*^module load solver$", capsys.readouterr().out, re.MULTILINE | re.DOTALL)
+    check(study(f'function = "model.py:simulate"\n{cluster}', model_py=MODEL))
+    assert "for 100 on 4 slots" in capsys.readouterr().out

@@ -3,7 +3,9 @@
 import shutil
 import signal
 import subprocess
+import sys
 
+import psutil
 import pytest
 
 import mpp_dist
@@ -20,13 +22,13 @@ f = "minimize"
 g = "minimize"
 [simulation]
 {}
-timeout = 4
+timeout = 6
+env = {{ PYTHON = "{}" }}
 [cluster]
 slots = 8
 """
 MODEL = """
 import ctypes, json, os, random, subprocess, sys, time
-import psutil
 
 FAULTS = ["segfault", "exit", "gil", "nan", "flood", "hang", *["none"] * 6]
 random.Random(1).shuffle(FAULTS)
@@ -34,7 +36,9 @@ random.Random(1).shuffle(FAULTS)
 def simulate(design):
     trial = int(os.environ["MPP_TRIAL_ID"])
     fault = FAULTS[trial % len(FAULTS)]
-    worker = next(p.pid for p in psutil.Process().parents() if "local_worker" in " ".join(p.cmdline()))
+    worker = os.getpid()
+    while "local_worker" not in open(f"/proc/{worker}/cmdline").read():
+        worker = open(f"/proc/{worker}/stat").read().rpartition(")")[2].split()[1]
     with open(os.environ["MPP_STUDY_DIR"] + "/calls.log", "a") as log:
         print(trial, fault, worker, file=log)
     if fault == "segfault":
@@ -57,11 +61,11 @@ STATUS = {"none": "ok", "segfault": "failed", "exit": "failed", "nan": "failed"}
 
 
 @pytest.mark.parametrize(
-    "simulation", ['function = "model.py:simulate"', "command = 'python $MPP_STUDY_DIR/model.py'"]
+    "simulation", ['function = "model.py:simulate"', "command = '$PYTHON -S $MPP_STUDY_DIR/model.py'"]
 )
 def test_a_solver_with_every_fault_finishes_its_budget_on_one_worker(tmp_path, simulation):
     (tmp_path / "model.py").write_text(MODEL)
-    (tmp_path / "study.toml").write_text(STUDY.format(simulation))
+    (tmp_path / "study.toml").write_text(STUDY.format(simulation, sys.executable))
     mpp("run", tmp_path / "study.toml", "--dir", tmp_path / "run", env=marked(tmp_path))
     result = mpp_dist.load(tmp_path / "run")
     calls = [line.split() for line in (tmp_path / "calls.log").read_text().splitlines()]
@@ -84,7 +88,7 @@ def ranks(mark):
 def _arguments(process):
     try:
         return process.cmdline()
-    except Exception:
+    except psutil.Error:
         return []
 
 
@@ -100,9 +104,7 @@ def test_no_mpi_rank_is_left(tmp_path, ending):
     ]:
         (folder / name).write_text((folder / name).read_text().replace(old, new))
     command = [*MPP, "run", folder / "study-mpi.toml", "--dir", tmp_path / "run", "--budget", "1"]
-    run = subprocess.Popen(
-        command, env=marked(tmp_path), stderr=subprocess.DEVNULL, stdout=subprocess.DEVNULL
-    )
+    run = subprocess.Popen(command, env=marked(tmp_path), stdin=subprocess.DEVNULL)
     try:
         first = wait_for(lambda: len(found := ranks(tmp_path)) == 2 and found, "two MPI ranks")
         if ending == "kill worker":

@@ -28,7 +28,8 @@ def copy(name, tmp_path):
 
 
 def edit(path, old, new):
-    assert old in (text := path.read_text())
+    text = path.read_text()
+    assert old in text
     path.write_text(text.replace(old, new))
 
 
@@ -80,7 +81,7 @@ def test_a_calculix_front_design_solved_again_gives_the_recorded_outputs(tmp_pat
         line.split() for line in (tmp_path / "beam.dat").read_text().splitlines() if re.match(r" +\d", line)
     ]
     assert chosen.outputs == {
-        "mass": 1000 * float(rows[-1][0]),
+        "mass": 1000 * next(float(row[0]) for row in rows if len(row) == 1),
         "deflection": max(-float(row[3]) for row in rows if len(row) == 4),
         "stress": max(abs(float(row[2])) for row in rows if len(row) == 8),
     }
@@ -98,7 +99,7 @@ def test_a_calculix_front_design_solved_again_gives_the_recorded_outputs(tmp_pat
             "bad number for output 'deflection': 'NaN' is not finite (beam.dat, line 4)",
         ),
         ("*NODE PRINT, NSET=TIP\nU\n", "", "missing table for output 'deflection'"),
-        ("*END STEP\n", "", "no match for output 'mass'"),
+        ("*EL PRINT, ELSET=BEAM, TOTALS=ONLY\nEMAS\n", "", "no match for output 'mass'"),
         (None, None, "forbidden text '*ERROR' was printed"),
     ],
 )

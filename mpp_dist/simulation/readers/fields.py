@@ -6,8 +6,11 @@ import re
 
 COMMENT_MARKS = ("#", "%", "//", "!")
 
-_BRACKETS = str.maketrans("()[]|", "     ")
-_FUSED = re.compile(r"(?<=[0-9*])(?=-[0-9]*\.[0-9])")
+_BRACKETS = str.maketrans('()[]|"', "      ")
+_BRACKETED = re.compile(r"\([0-9.][^\s(),]*\)")
+"""Spreadsheets can write a negative number so. It keeps its brackets, and is refused as no number."""
+_FIELD = re.compile(rf'{_BRACKETED.pattern}|[^\s()\[\]|"]+')
+_FUSED = re.compile(r"-(?<=[0-9*]-)(?=[0-9]*\.[0-9])")
 """Between two fixed-width Fortran fields, when a minus sign has taken the space."""
 COMMA_NUMBER = re.compile(r"[-+]?[0-9]+,[0-9]+(?:[eE][-+]?[0-9]+)?")
 _SPACED_COMMA_NUMBERS = re.compile(
@@ -25,10 +28,13 @@ def split_values(line: str) -> tuple[list[str], bool]:
         fields = _delimited(line, ";")
         return [field.replace(",", ".") if COMMA_NUMBER.fullmatch(field) else field for field in fields], True
     if "," in line and not (_SPACED_COMMA_NUMBERS.search(line) and ":" not in line):
-        return [field.strip("()[] ") for field in _delimited(line, ",")], True
+        fields = _delimited(line, ",")
+        return [field if _BRACKETED.fullmatch(field) else field.strip("()[] ") for field in fields], True
     if "-" in line:
-        line = _FUSED.sub(" ", line)
-    return [field.strip('"') for field in line.rstrip(";").translate(_BRACKETS).split()], False
+        line = _FUSED.sub(" -", line)
+    if _BRACKETED.search(line):
+        return _FIELD.findall(line), False
+    return line.rstrip(";").translate(_BRACKETS).split(), False
 
 
 def split_names(line: str) -> list[list[str]]:

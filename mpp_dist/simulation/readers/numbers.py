@@ -16,7 +16,7 @@ OVERFLOW = r"\*{3,}"
 _NUMBER = re.compile(
     rf"([-+]?{MANTISSA})(?:[eEdDqQ]([-+]?[0-9]+))?|([-+]?(?=[0-9]*\.){MANTISSA})([-+][0-9]{{3}})"
 )
-_NUMERIC = re.compile(rf"[-+−]?(?:\.?[0-9]|{NOT_FINITE}$)|\*+(?:$|[-+.0-9])")
+_NUMERIC = re.compile(rf"[-+−(]?(?:\.?[0-9]|{NOT_FINITE}$)|\*+(?:$|[-+.0-9])")
 
 
 def parse_number(token: str) -> float:

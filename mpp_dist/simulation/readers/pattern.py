@@ -71,7 +71,7 @@ def _cells(file: TextIO, pattern: re.Pattern[str]) -> Iterator[Cell]:
             at = match.start(1)
             line += text.count("\n", counted, at) - text.count("\n", at, counted)
             counted = at
-            token = match[1].strip().lstrip("(").rstrip(",;)")
+            token = _without_punctuation(match[1])
             flaw = _part_of_a_number(match)
             if not chunk and match.end(1) == len(text) and previous and not same_format(token, previous):
                 flaw = flaw or (None if text[-1].isspace() else half_written(token))
@@ -91,6 +91,12 @@ def _cells(file: TextIO, pattern: re.Pattern[str]) -> Iterator[Cell]:
         last_line = line + text.count("\n", counted)
         if at is None or last_line > line:
             yield Cell("", last_line, half_written(ending))
+
+
+def _without_punctuation(text: str) -> str:
+    """Brackets on both sides stay, because they can stand for a minus sign."""
+    token = text.strip().rstrip(",;")
+    return token if token.startswith("(") and token.endswith(")") else token.strip("()")
 
 
 def _part_of_a_number(match: re.Match[str]) -> tuple[str, str] | None:

@@ -48,6 +48,8 @@ class _Table:
         self._picker = Picker(reader, shown)
         self._columns = [reader.column, *(int(key) if key.isdecimal() else key for key in reader.where)]
         self._names = [column for column in self._columns if isinstance(column, str)]
+        self._stems = [re.sub("_[xyz]$", "", name) for name in self._names]
+        """What a vector is called in the header."""
         self._header: tuple[int, str] | None = None
         self._text = ""
         """The latest line that was no row, for messages."""
@@ -80,11 +82,11 @@ class _Table:
             self._text = ""
 
     def take_header(self, number: int, line: str) -> bool:
-        if not self._names or self._names[0].rpartition("_")[0] not in line:
+        if not self._names or self._stems[0] not in line:
             return False
-        stems = [(name, re.sub("_[xyz]$", "", name)) for name in self._names]
-        if stems[0][1] not in line or not any(
-            all(positions(name, names) or stem in names for name, stem in stems)
+        wanted = list(zip(self._names, self._stems, strict=True))
+        if not any(
+            all(positions(name, names) or stem in names for name, stem in wanted)
             for names in split_names(line)
         ):
             return False
@@ -155,6 +157,9 @@ class _Table:
         flaw = self._flaw(raw, fields)
         self._previous, self._length = fields, len(raw.rstrip())
         if flaw:
+            if len(fields) != self._width and self._picker.count == 1 and not self._header:
+                # Either of the two may be the odd one, so the first is in doubt too.
+                self._picker = Picker(self._reader, self._shown)
             self._picker.add(Cell("", number, flaw))
         elif self._is_wanted(fields):
             self._picker.add(Cell(fields[self._indices[0]], number))

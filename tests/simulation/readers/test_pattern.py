@@ -56,6 +56,7 @@ def test_read(content, regex, value):
         ("Cd = 1.5D+03\n", NARROW, "bad number: the regex takes only '1.5' from '1.5D+03'"),
         ("Cd = 1.5-111\n", NARROW, "bad number: the regex takes only '1.5' from '1.5-111'"),
         ("Cd = 1,5\n", NARROW, "bad number: the regex takes only '1' from '1,5'"),
+        ("Cd = (0.5)\n", CD, "bad number: '(0.5)' is not a number"),
         ("Cd = 1,5\n", CD, "bad number: '1,5' has a comma"),
         ("Cd = 12.75\n", r"Cd.*(\S+)", "bad number: the regex takes only '5' from '12.75'"),
         ("Cd = 1e-03\n", r"Cd.*([-+]\d+)", "bad number: the regex takes only '-03' from '1e-03'"),
