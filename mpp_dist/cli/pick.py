@@ -24,7 +24,7 @@ def pick(
 ) -> None:
     """Suggest a compromise, and show each objective's best design."""
     from mpp_dist.run.export import to_records
-    from mpp_dist.run.pick import best, candidates, compromise, suggestions
+    from mpp_dist.run.pick import best, candidates, compromise, side_by_side, suggestions
     from mpp_dist.run.result import load
 
     weights = dict(map(_weight, weight or []))
@@ -44,12 +44,7 @@ def pick(
         )
         return
     picks = suggestions(problem, front, weights)
-    rows = [["id", *(evaluation.id for evaluation in picks.values())]]
-    for name in [*problem.output_names, *problem.variables]:
-        declared = problem.variables.get(name) or problem.constraints.get(name)
-        label = f"{name} ({declared.unit})" if declared and declared.unit else name
-        rows.append([label, *((e.outputs | e.design)[name] for e in picks.values())])
-    print(table(["", *picks], rows))
+    print(table(["", *picks], side_by_side(problem, picks.values())))
 
 
 def _weight(text: str) -> tuple[str, float]:

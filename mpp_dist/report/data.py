@@ -44,7 +44,7 @@ def report_data(result: Result) -> dict[str, Any]:
         "kinds": "".join("p" if e.id in on_front else _kind(e) for e in held),
         "imported": [evaluation.id for evaluation in held if evaluation.imported],
         "seconds": [_seconds(evaluation) for evaluation in held],
-        "columns": [*_variables(problem, held), *_outputs(result, held), *_others(others, held)],
+        "columns": [*_variables(problem, held), *_outputs(problem, held), *_others(problem, others, held)],
         "reasons": {e.id: (e.reason or e.status)[:_MAX_TEXT] for e in failed},
         "logs": {e.id: e.log[-_MAX_LOG:] for e in [*examples, *failed[-_MAX_LOGS:]] if e.log},
         "picks": [{"label": label, "id": evaluation.id} for label, evaluation in picks.items()],
@@ -97,16 +97,16 @@ def _variables(problem: Problem, held: Sequence[Evaluation]) -> list[dict[str, A
     return columns
 
 
-def _outputs(result: Result, held: Sequence[Evaluation]) -> list[dict[str, Any]]:
+def _outputs(problem: Problem, held: Sequence[Evaluation]) -> list[dict[str, Any]]:
     columns = []
-    for name in result.problem.output_names:
-        constraint = result.problem.constraints.get(name)
+    for name in problem.output_names:
+        constraint = problem.constraints.get(name)
         columns.append(
             {
                 "name": name,
                 "role": "output",
-                "unit": constraint and constraint.unit,
-                "sense": result.problem.objectives.get(name),
+                "unit": problem.unit(name),
+                "sense": problem.objectives.get(name),
                 "limits": constraint
                 and [limit if math.isfinite(limit) else None for limit in constraint.limits],
                 "equals": constraint and constraint.equals,
@@ -125,7 +125,7 @@ def _scalar_outputs(problem: Problem, evaluations: Sequence[Evaluation]) -> dict
     return dict(columns[:MAX_OTHER_OUTPUTS])
 
 
-def _others(names: dict[str, str], held: Sequence[Evaluation]) -> list[dict[str, Any]]:
+def _others(problem: Problem, names: dict[str, str], held: Sequence[Evaluation]) -> list[dict[str, Any]]:
     columns = []
     for name, label in names.items():
         values = [evaluation.outputs.get(name) for evaluation in held]
@@ -134,7 +134,8 @@ def _others(names: dict[str, str], held: Sequence[Evaluation]) -> list[dict[str,
         )
         if not numeric:
             values = [None if value is None else _text(value) for value in values]
-        columns.append({"name": label[:_MAX_TEXT], "role": "other", "text": not numeric, "values": values})
+        column = {"name": label[:_MAX_TEXT], "role": "other", "unit": problem.unit(label)}
+        columns.append(column | {"text": not numeric, "values": values})
     return columns
 
 

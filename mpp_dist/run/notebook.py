@@ -7,7 +7,7 @@ import numpy as np
 
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Problem
-from mpp_dist.run.pick import suggestions, why_none_is_feasible
+from mpp_dist.run.pick import side_by_side, suggestions, why_none_is_feasible
 from mpp_dist.terminal import number
 
 _LEFT, _TOP, _WIDTH, _HEIGHT = 84, 12, 420, 240
@@ -29,13 +29,11 @@ def notebook_view(name: str, headline: str, problem: Problem, evaluations: Seque
 
 
 def _table(problem: Problem, picks: dict[str, Evaluation]) -> str:
-    rows = [("id", [e.id for e in picks.values()])]
-    rows += [(name, [e.outputs[name] for e in picks.values()]) for name in problem.output_names]
-    rows += [(name, [e.design[name] for e in picks.values()]) for name in problem.variables]
+    rows = side_by_side(problem, picks.values())
     header = "".join(f"<th>{escape(label)}</th>" for label in picks)
     body = "".join(
         f"<tr><th>{escape(name)}</th>{''.join(f'<td>{escape(number(value))}</td>' for value in values)}</tr>"
-        for name, values in rows[:_MAX_ROWS]
+        for name, *values in rows[:_MAX_ROWS]
     )
     if len(rows) > _MAX_ROWS:
         body += f"<tr><th>and {len(rows) - _MAX_ROWS} more</th></tr>"
@@ -47,7 +45,8 @@ def _chart(
 ) -> str:
     """The front in its first two objectives, or a lone objective against the id."""
     names = list(problem.objectives)[:2]
-    labels = ["id", *(f"{name} ({problem.objectives[name]})" for name in names)][-2:]
+    units = {name: f" ({unit})" if (unit := problem.unit(name)) else "" for name in names}
+    labels = ["id", *(f"{problem.objectives[name]} {name}{units[name]}" for name in names)][-2:]
     shown = [marked, *(front if len(names) > 1 else (e for e in evaluations if e.feasible))]
     points = np.array([[e.id, *(e.outputs[name] for name in names)][-2:] for e in shown], dtype=float)
     low, high = points.min(axis=0), points.max(axis=0)

@@ -5,7 +5,7 @@ import math
 import numbers
 import operator
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -105,6 +105,15 @@ def suggestions(
     balanced = compromise(problem, front, weights)
     bests = {f"best {name}": best(problem, front, name) for name in problem.objectives}
     return {"compromise": balanced} | bests if len(bests) > 1 else bests
+
+
+def side_by_side(problem: Problem, designs: Collection[Evaluation]) -> list[list[Any]]:
+    """A table with a column for each design: its id, outputs and variables, labelled with their units."""
+    rows: list[list[Any]] = [["id", *(evaluation.id for evaluation in designs)]]
+    for name in [*problem.output_names, *problem.variables]:
+        label = f"{name} ({unit})" if (unit := problem.unit(name)) else name
+        rows.append([label, *((e.design if name in e.design else e.outputs)[name] for e in designs)])
+    return rows
 
 
 @np.errstate(over="ignore")

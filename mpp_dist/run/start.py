@@ -73,6 +73,7 @@ def _without_repeats(entries: Iterable[Entry], problem: Problem, warnings: list[
 
 def _read_run(directory: Path, problem: Problem, warnings: list[str]) -> list[Entry]:
     earlier = load(directory)
+    _check_units(earlier.problem, problem)
     fixed = _new_variables(earlier.problem, problem, warnings)
     varied = _dropped_variables(earlier.problem, problem, earlier.evaluations, warnings)
     front = {evaluation.id for evaluation in earlier.front}
@@ -107,18 +108,23 @@ def _read_run(directory: Path, problem: Problem, warnings: list[str]) -> list[En
     return entries
 
 
+def _check_units(earlier: Problem, problem: Problem) -> None:
+    for name in [*problem.variables, *problem.output_names]:
+        there, here = earlier.unit(name), problem.unit(name)
+        if there and here and there != here:
+            raise StudyError(
+                f"{name} is in {there} there and in {here} here; write the run out with "
+                "`mpp export DIR --all`, convert that column, and start from the file"
+            )
+
+
 def _new_variables(earlier: Problem, problem: Problem, warnings: list[str]) -> Design:
     """Values for the variables that the earlier run didn't have: known only for one that is held fixed."""
     fixed = {}
     for name, variable in problem.variables.items():
         if name in earlier.variables:
-            unit = earlier.variables[name].unit
-            if unit and variable.unit and unit != variable.unit:
-                raise StudyError(
-                    f"{name} is in {unit} there and in {variable.unit} here; write the run out with "
-                    "`mpp export DIR --all`, convert that column, and start from the file"
-                )
-        elif isinstance(variable, Choice) and len(variable.choices) == 1:
+            continue
+        if isinstance(variable, Choice) and len(variable.choices) == 1:
             fixed[name] = variable.choices[0]
             warnings.append(f"that run has no variable {name}; its designs are taken to have {fixed[name]!r}")
         else:

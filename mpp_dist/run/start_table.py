@@ -117,11 +117,11 @@ class _Table:
             self._check_unit(name, column.unit, "the header")
 
     def _check_unit(self, name: str, unit: str | None, where: str) -> None:
-        declared = self.problem.variables.get(name) or self.problem.constraints.get(name)
+        declared = self.problem.unit(name)
         given = (unit or "").strip(" ()[]-")
-        if declared and declared.unit and given and given.replace(" ", "") != declared.unit.replace(" ", ""):
+        if declared and given and given.replace(" ", "") != declared.replace(" ", ""):
             raise StudyError(
-                f"{where} gives {name} in {given!r} and the study in {declared.unit!r}; "
+                f"{where} gives {name} in {given!r} and the study in {declared!r}; "
                 "convert the column, or spell the unit alike"
             )
 

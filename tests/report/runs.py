@@ -21,6 +21,7 @@ def problem(objectives, stress_limit=250):
             name: "maximize" if name == "stiffness" else "minimize" for name in OBJECTIVES[:objectives]
         },
         constraints={"stress": {"max": stress_limit, "unit": "MPa"}},
+        units={"mass": "kg"},
     )
 
 

@@ -85,6 +85,7 @@ def filter_out_aluminium(page):
 def test_two_objectives_show_the_front_and_a_click_shows_a_design(page, tmp_path):
     result = show(page, bracket(tmp_path))
     assert sorted(plotted(page, "front")) == sorted(e.id for e in result.front)
+    expect(page.locator("#scatter .xtitle")).to_contain_text("mass (kg)")
     expect(page.locator("#scatter .ytitle")).to_contain_text(re.compile("stiffness.*higher is better"))
     expect(page.locator("#design-id")).to_have_value(str(result.pick().id))
     expect(page.locator("#picks td:nth-child(2)")).to_have_text(
@@ -97,6 +98,10 @@ def test_two_objectives_show_the_front_and_a_click_shows_a_design(page, tmp_path
     page.mouse.down()
     page.mouse.up()
     expect(page.locator("#design-id")).to_have_value(str(target.id))
+    spot = position(page, target.outputs["mass"], target.outputs["stiffness"])
+    expect(page.locator("#picks [aria-current='true']")).to_contain_text("Best stiffness")
+    ring = page.locator("#scatter .ring").bounding_box()
+    assert [ring["x"] + 10, ring["y"] + 10] == pytest.approx(spot, abs=1)
     panel = page.locator("#design")
     expect(panel).to_contain_text(f"{target.design['height']:.6g} mm")
     expect(panel).to_contain_text(f"{target.outputs['mass']:.6g}")

@@ -155,7 +155,9 @@ def test_the_notebook_view_draws_the_front_and_keeps_markup_as_text(tmp_path):
     table = [*TABLE[:5], ("<b>oak</b>", -1, -1, 0)]
     tags, texts = parsed(load(run(tmp_path, table, name="<script>x</script>"))._repr_html_())
     assert (tags.count("circle"), tags.count("b"), tags.count("script")) == (6 + 1, 1, 0)
-    assert {"<script>x</script>", "<b>oak</b>", "compromise", "stiffness (maximize)"} <= set(texts)
+    assert {"<script>x</script>", "<b>oak</b>", "compromise", "maximize stiffness", "h/w<1 (mm)"} <= set(
+        texts
+    )
 
 
 def test_the_notebook_view_of_a_run_without_a_front_says_why(tmp_path):

@@ -13,7 +13,7 @@ const failureScatter = new Scatter(find("#failures .chart"), () => ({
   ],
 }));
 
-function showFailures() {
+async function drawFailures() {
   const { failures, summary } = run;
   find("#failures").hidden = summary.evaluations === 0;
   find("#failures .halves").hidden = !failures;
@@ -35,6 +35,7 @@ function showFailures() {
   fill(find("#causes"), failures.causes.map(causeItem), failures.more > 0 && element("li", rest));
   const names = [...run.variables.map((column) => column.name), "id"];
   failureColumns().forEach((column, side) => offer(find(`#failure-${"xy"[side]}`), names, column.name));
+  await failureScatter.draw();
 }
 
 function causeItem({ text, count: amount, example, region }) {
@@ -51,5 +52,9 @@ function regionText({ conditions, inside, outside }) {
   return `It hit ${percent(inside)} of designs with ${where.join(" and ")}, and ${percent(outside)} of the others.`;
 }
 
-find("#failure-x").onchange = ({ target }) => choose({ failureX: target.value });
-find("#failure-y").onchange = ({ target }) => choose({ failureY: target.value });
+for (const [id, key] of [["#failure-x", "failureX"], ["#failure-y", "failureY"]]) {
+  find(id).onchange = ({ target }) => {
+    chosen[key] = target.value;
+    failureScatter.draw();
+  };
+}

@@ -56,7 +56,7 @@ function bestSoFar() {
   return { name: "best so far", mode: "lines", hoverinfo: "skip", line, x: [...x, run.ids.at(-1)], y: [...y, y.at(-1)] };
 }
 
-function drawFront() {
+async function drawFront() {
   find("#front").hidden = find("#links").hidden = run.solved.length === 0;
   if (run.solved.length === 0) return;
   showControls();
@@ -73,6 +73,7 @@ function drawFront() {
     );
   }
   drawParallel(shown);
+  await Promise.all([showsScatter() && frontScatter.draw(), markFront()]);
 }
 
 /** The part of the card that changes with the selection. */
@@ -80,7 +81,7 @@ async function markFront() {
   if (run.solved.length === 0) return;
   showPicks();
   markParallel();
-  if (showsScatter()) return frontScatter.draw();
+  if (showsScatter()) return frontScatter.mark();
   markPairs();
   if (showsSpace()) await drawSpace(layers());
 }

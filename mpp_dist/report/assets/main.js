@@ -41,11 +41,6 @@ function showEmpty() {
   );
 }
 
-function drawSelection() {
-  showDesign();
-  return Promise.all([markFront(), run.failures && failureScatter.draw()]);
-}
-
 async function drawEverything() {
   showHeader();
   showEmpty();
@@ -54,9 +49,7 @@ async function drawEverything() {
   find("#progress").hidden = !run.progress;
   find("#timeline").hidden = !run.timeline;
   showBinding();
-  showFailures();
-  drawFront();
-  await Promise.all([drawSelection(), drawProgress(), drawTimeline()]);
+  await Promise.all([drawFront(), drawFailures(), drawProgress(), drawTimeline()]);
   document.body.dataset.spent = run.summary.spent;
 }
 
@@ -64,15 +57,15 @@ function select(row) {
   if (row == null || run.ids[row] === chosen.id) return;
   chosen.id = run.ids[row];
   showDesign();
-  // The panel is painted first, and a chart must not be redrawn from inside its own click handler.
+  if (run.failures) failureScatter.mark();
+  // plotly's 3D view fires its click again if it is redrawn from inside the handler.
   clearTimeout(select.redraw);
-  select.redraw = setTimeout(drawSelection, 20);
+  select.redraw = setTimeout(markFront);
 }
 
 function choose(change) {
   Object.assign(chosen, change);
   drawFront();
-  drawSelection();
 }
 
 /** Redrawing a chart under a pressed button would cut a zoom or a turn short. */

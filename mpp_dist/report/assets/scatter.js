@@ -1,7 +1,9 @@
 // A zoomable scatter of any two columns. It is SVG, so points that would hide each other are left out
 // until a zoom sets them apart.
 
-const MOST_MARKERS = 1200;
+const MOST_MARKERS = 1000;
+/** plotly fails near the largest float, which some solvers write for a missing result. */
+const LARGEST_PLOTTED = 1e300;
 
 /** One row for each cell of the finest grid over the view that leaves few enough. */
 function thinned(rows, [x, y], [across, up], most) {
@@ -19,7 +21,7 @@ function thinned(rows, [x, y], [across, up], most) {
 class Scatter {
   /** `describe()` gives the two columns, the layers, any `traces` below them and `labels` on points. */
   constructor(node, describe, onDrawn = () => {}) {
-    Object.assign(this, { node, describe, onDrawn, zoom: [null, null], key: null });
+    Object.assign(this, { node, describe, onDrawn, zoom: [null, null], key: null, ring: element("i.ring") });
   }
 
   async draw() {
@@ -32,7 +34,7 @@ class Scatter {
     const inView = (row) =>
       columns.every((column, side) => {
         const [value, range] = [column.values[row], this.zoom[side]];
-        return value != null && (!range || (value >= range[0] && value <= range[1]));
+        return value != null && Math.abs(value) < LARGEST_PLOTTED && (!range || (value >= range[0] && value <= range[1]));
       });
     const visible = layers.map((layer) => layer.rows.filter(inView));
     const scales = columns.map((column) => scale(column, extent(column, visible.flat())));
@@ -50,46 +52,59 @@ class Scatter {
       });
     const layout = { xaxis, yaxis, annotations, shapes: this.limitLines(scales), uirevision: key };
     const buttons = ["zoom2d", "pan2d", "autoScale2d", "toImage"];
-    await plot(this.node, [...traces, ...markers, this.ring()], layout, buttons);
+    await plot(this.node, [...traces, ...markers], layout, buttons);
     if (first) {
       makeSelectable(this.node, () => this.columns);
       this.node.on("plotly_relayout", (change) => this.follow(change));
+      this.node.on("plotly_relayouting", () => (this.ring.hidden = true));
     }
+    this.node.append(this.ring);
+    this.mark();
     this.onDrawn(drawn.flat().length, visible.flat().length);
   }
 
   follow(change) {
-    if (!Object.keys(change).some((name) => name.includes("range"))) return;
+    if (!Object.keys(change).some((name) => name.includes("range"))) return this.mark();
     this.zoom = [this.node.layout.xaxis, this.node.layout.yaxis].map(({ autorange, range }, side) =>
       autorange ? null : range.map((end) => (this.columns[side].log ? 10 ** end : end)),
     );
     this.draw();
   }
 
-  points(rows) {
-    const [x, y] = this.columns.map((column) => rows.map((row) => column.values[row]));
-    return { type: "scatter", mode: "markers", x, y };
-  }
-
   markers({ name, colour }, rows) {
     const strong = name === "front" || name === "failed";
     const few = rows.length < 300;
+    const [x, y] = this.columns.map((column) => rows.map((row) => column.values[row]));
+    const colours = rows.map(colour);
     return {
-      ...this.points(rows),
+      type: "scatter",
+      mode: "markers",
+      x,
+      y,
       name,
       customdata: rows.map((row) => run.ids[row]),
       hoverinfo: "none",
       marker: {
-        color: rows.map(colour),
+        // plotly styles a trace of one colour much faster.
+        color: new Set(colours).size > 1 ? colours : colours[0],
         size: (strong ? 6 : 4.5) + (few ? 2 : 0),
         opacity: strong ? 0.9 : 0.65,
       },
     };
   }
 
-  ring() {
-    const marker = { symbol: "circle-open", size: 17, color: COLOUR.ink, line: { width: 2 } };
-    return { ...this.points([selectedRow()]), name: "selected", hoverinfo: "skip", marker };
+  /** The selection's ring lies over the plot, so that selecting redraws no marker. */
+  mark() {
+    const area = this.node.querySelector(".nsewdrag")?.getBoundingClientRect();
+    if (!area) return;
+    const [x, y] = [this.node.layout.xaxis, this.node.layout.yaxis].map(({ range: [low, high] }, side) => {
+      const value = this.columns[side].values[selectedRow()] ?? NaN;
+      return ((this.columns[side].log ? Math.log10(value) : value) - low) / (high - low);
+    });
+    const frame = this.node.getBoundingClientRect();
+    this.ring.hidden = ![x, y].every((share) => share >= 0 && share <= 1);
+    this.ring.style.left = `${area.left - frame.left + x * area.width}px`;
+    this.ring.style.top = `${area.bottom - frame.top - y * area.height}px`;
   }
 
   /** A limit far from the points would squash them, so it is left out, unless it is what blocks the run. */
