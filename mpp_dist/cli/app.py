@@ -14,9 +14,13 @@ from mpp_dist.cli.init import init
 from mpp_dist.cli.pick import pick
 from mpp_dist.cli.report import report
 from mpp_dist.cli.run import resume, run
+from mpp_dist.cli.scheduler import scheduler
+from mpp_dist.cli.serve import serve
 from mpp_dist.cli.show import show
 from mpp_dist.cli.status import status
 from mpp_dist.cli.stop import stop
+from mpp_dist.cli.submit import submit
+from mpp_dist.cli.worker import worker
 from mpp_dist.errors import MppError, StudyError
 from mpp_dist.terminal import say
 from mpp_dist.version import __version__
@@ -24,7 +28,22 @@ from mpp_dist.version import __version__
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (init, check, run, resume, stop, status, show, export, pick, report):
+for command in (
+    init,
+    check,
+    run,
+    resume,
+    stop,
+    status,
+    show,
+    export,
+    pick,
+    report,
+    scheduler,
+    worker,
+    serve,
+    submit,
+):
     app.command()(command)
 
 

@@ -3,10 +3,10 @@
 import shlex
 from pathlib import Path
 
-from mpp_dist.evaluation import Evaluation
 from mpp_dist.run.failures import causes
+from mpp_dist.run.pick import why_none_is_feasible
 from mpp_dist.run.result import Result
-from mpp_dist.terminal import number, plain, table
+from mpp_dist.terminal import plain, table
 
 _ROWS = 10
 _WIDTH = 120
@@ -34,7 +34,7 @@ def front_table(result: Result) -> str:
     """Designs from end to end of the front, with their variables if those fit on a line."""
     front, problem = result.front, result.problem
     if not front:
-        return _nearest_miss(result)
+        return plain(why_none_is_feasible(problem, result.evaluations)) if result.evaluations else ""
     count = min(len(front), _ROWS)
     rows = [front[round(i * (len(front) - 1) / max(count - 1, 1))] for i in range(count)]
     for names in ([*problem.output_names, *problem.variables], problem.output_names, problem.objectives):
@@ -69,24 +69,6 @@ def next_steps(result: Result) -> str:
             steps.append((f"mpp resume {where} --budget {2 * result.budget}", "search on"))
     width = max(len(command) for command, _ in steps)
     return "Next:\n" + "\n".join(f"  {command:{width}}  # {purpose}" for command, purpose in steps)
-
-
-def _nearest_miss(result: Result) -> str:
-    constraints = result.problem.constraints
-
-    def broken(evaluation: Evaluation) -> list[str]:
-        return [name for name, limit in constraints.items() if limit.violation(evaluation.outputs[name])]
-
-    def distance(evaluation: Evaluation) -> float:
-        outputs = evaluation.outputs
-        excess = {name: constraints[name].violation(outputs[name]) for name in broken(evaluation)}
-        return sum(amount / (amount + abs(outputs[name])) for name, amount in excess.items())
-
-    nearest = min((e for e in result.evaluations if e.status == "ok"), key=distance, default=None)
-    if nearest is None:
-        return ""
-    blocking = ", ".join(f"{name} = {number(nearest.outputs[name])}" for name in broken(nearest))
-    return plain(f"No design meets every constraint. The nearest, id {nearest.id}, has {blocking}.")
 
 
 def _typed(directory: Path) -> str:

@@ -18,12 +18,13 @@ class Holdings:
 
 @dataclass(frozen=True)
 class Joined:
-    """A worker is ready. `time_left` is the rest of its wall time, in seconds."""
+    """A worker is ready. A batch job's has `time_left` of its `wall_time`, in seconds."""
 
     address: str
     slots: int
     holdings: Holdings
     time_left: float | None = None
+    wall_time: float | None = None
 
 
 @dataclass(frozen=True)

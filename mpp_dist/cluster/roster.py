@@ -55,14 +55,14 @@ class _Member:
 class Roster:
     """Every pending trial is either waiting here or on exactly one worker."""
 
-    def __init__(self, *, patience: float, most: int | None = None) -> None:
+    def __init__(self, *, patience: float, most: int | None = None, durations: Iterable[float] = ()) -> None:
         self._patience = patience
         self._most = most or sys.maxsize
         self._members: dict[str, _Member] = {}
         self._waiting: dict[int, _Entry] = {}
         self._placed: dict[int, _Member] = {}
         self._rank, self._runs = 0, 1
-        self._durations: deque[float] = deque(maxlen=50)
+        self._durations: deque[float] = deque(durations, maxlen=50)
 
     @property
     def slots(self) -> int:
@@ -89,8 +89,12 @@ class Roster:
     def join(self, worker: Joined, now: float) -> list[Placement]:
         """Take a worker in. Returns the trials that it is already running, to attach to."""
         held = worker.holdings
-        life = math.inf if worker.time_left is None else worker.time_left
-        member = _Member(worker.slots, held.disk, now + life, life)
+        if not self._members:
+            # When a whole cluster comes back, the first worker is only a moment ahead of the others.
+            for entry in self._waiting.values():
+                entry.give_up = now + self._patience
+        left = math.inf if worker.time_left is None else worker.time_left
+        member = _Member(worker.slots, held.disk, now + left, worker.wall_time or left)
         self._members[worker.address] = member
         self._share_out()
         attached = []
@@ -138,7 +142,7 @@ class Roster:
         placements: list[Placement] = []
         # Suspects and trials tied to a disk choose first, as they have the fewest places to go.
         for entry in sorted(self._waiting.values(), key=lambda e: (-e.losses, not e.disks)):
-            if entry.disks and now >= entry.give_up:
+            if entry.disks and usable and now >= entry.give_up:
                 entry.disks &= {member.disk for member in usable.values() if member.share}
             options = [address for address in room if not entry.disks or usable[address].disk in entry.disks]
             if not options or len(placements) >= allowed:

@@ -51,6 +51,8 @@ class Problem(Declared):
     variables: dict[Name, Variable]
     objectives: dict[Name, Sense]
     constraints: dict[Name, Constraint] = Field(default_factory=dict)
+    units: dict[Name, str] = Field(default_factory=dict)
+    """Of outputs, for labels only."""
 
     def __init__(
         self,
@@ -86,6 +88,11 @@ class Problem(Declared):
     def output_names(self) -> tuple[str, ...]:
         """The outputs that every simulation must give: objectives, then the other constrained ones."""
         return tuple(dict.fromkeys([*self.objectives, *self.constraints]))
+
+    def unit(self, name: str) -> str | None:
+        """The unit of a variable or an output, if it was declared."""
+        declared = self.variables.get(name) or self.constraints.get(name)
+        return (declared.unit if declared else None) or self.units.get(name)
 
     def is_feasible(self, outputs: Mapping[str, Any]) -> bool:
         return all(limit.margin(outputs[name]) >= 0 for name, limit in self.constraints.items())

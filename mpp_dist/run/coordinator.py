@@ -50,7 +50,8 @@ class Coordinator:
         self._history = history
         self._record = record
         cluster = history.study.cluster
-        self.roster = Roster(patience=cluster.lost_after, most=cluster.slots)
+        durations = (e.seconds for e in history.evaluations if e.status == "ok" and e.seconds is not None)
+        self.roster = Roster(patience=cluster.lost_after, most=cluster.slots, durations=durations)
         self.awaiting: str | None = None
         self.finished: str | None = None
         """Why the search ended, once it has."""

@@ -10,9 +10,9 @@ from mpp_dist.cluster.pool import Pool
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.run.checkpoint import Checkpoint
 from mpp_dist.run.coordinator import Coordinator, Event
-from mpp_dist.run.ledger import Ledger
 from mpp_dist.run.progress import Display, Progress
 from mpp_dist.run.proposer import Proposer
+from mpp_dist.run.recorder import Recorder
 from mpp_dist.run.stopping import StopRequest
 from mpp_dist.run.upkeep import Upkeep
 from mpp_dist.search import Search
@@ -21,6 +21,23 @@ from mpp_dist.terminal import duration
 
 _TICK = 0.1
 _QUIET_SECONDS = 60.0
+_LONGEST_GAP = 2.0
+
+
+class _AwakeClock:
+    """Seconds since it was made, without long gaps between readings.
+
+    A coordinator that was suspended must not give up on workers that it never got to hear.
+    """
+
+    def __init__(self) -> None:
+        self._seconds, self._read_at = 0.0, time.monotonic()
+
+    def __call__(self) -> float:
+        now = time.monotonic()
+        self._seconds += min(now - self._read_at, _LONGEST_GAP)
+        self._read_at = now
+        return self._seconds
 
 
 class Execution:
@@ -28,24 +45,25 @@ class Execution:
 
     def __init__(
         self,
-        ledger: Ledger,
+        recorder: Recorder,
         search: Search,
         provider: Provider,
         terms: Terms,
         display: Display,
         stop: StopRequest,
     ) -> None:
-        self._ledger = ledger
-        self._history = history = ledger.history
+        self._recorder = recorder
+        self._history = history = recorder.history
         self._display = display
         self._stop = stop
         self._events: SimpleQueue[Event | Checkpoint] = SimpleQueue()
-        self._coordinator = Coordinator(
-            history, ledger.record, now=time.monotonic(), remote=provider.may_differ
-        )
+        self._clock = _AwakeClock()
+        self._coordinator = Coordinator(history, recorder.record, now=0, remote=provider.may_differ)
         self._pool = Pool(provider, terms, self._events.put)
         self._proposer = Proposer(search, history, self._events.put)
-        self._upkeep = Upkeep(ledger.directory, history, tidy_workers=self._pool.tidy, emit=self._events.put)
+        self._upkeep = Upkeep(
+            recorder.directory, history, tidy_workers=self._pool.tidy, emit=self._events.put
+        )
         self._predators = search.predator_count if history.study.search.schedule == "generational" else None
         self._needs_cluster = not search.done
         self._failed = sum(evaluation.status != "ok" for evaluation in history.evaluations)
@@ -87,8 +105,8 @@ class Execution:
         """Record first, then act: one sync covers all that has arrived."""
         checkpoint = self._take_events(wait)
         now = time.monotonic()
-        orders = self._coordinator.decide(now, time=time.time(), stopping=stopping)
-        self._ledger.journal.sync()
+        orders = self._coordinator.decide(self._clock(), time=time.time(), stopping=stopping)
+        self._recorder.journal.sync()
 
         if orders.submit:
             self._pool.submit(orders.submit)
@@ -101,13 +119,13 @@ class Execution:
             self._pool.retire(address)
         self._upkeep.add(orders.tell, forget=orders.forget, kept=orders.kept)
         if checkpoint is not None:
-            self._upkeep.save(checkpoint, self._ledger.journal.checksums)
+            self._upkeep.save(checkpoint, self._recorder.journal.checksums)
         for text in orders.notices:
             self._display.notice(text)
         self._warn_of_idle_slots()
         if now - self._shown_at >= _TICK:
             self._shown_at = now
-            self._stop.look_in(self._ledger.directory)
+            self._stop.look_in(self._recorder.directory)
             self._display.update(self._progress())
 
     def _take_events(self, wait: float) -> Checkpoint | None:
@@ -118,7 +136,7 @@ class Execution:
                 if isinstance(event, Checkpoint):
                     checkpoint = event
                 else:
-                    self._coordinator.handle(event, time.monotonic())
+                    self._coordinator.handle(event, self._clock())
                 event = self._events.get_nowait()
         return checkpoint
 
@@ -133,7 +151,7 @@ class Execution:
 
     def _collect_from_disk(self) -> None:
         """Outcomes in the run directory need no worker to hand them over."""
-        store = Store(self._ledger.directory)
+        store = Store(self._recorder.directory)
         for trial_id in sorted(store.finished()):
             if stored := store.read(trial_id):
                 self._events.put(Finished(trial_id, stored[1], stored[0]))

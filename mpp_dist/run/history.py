@@ -86,7 +86,8 @@ class History:
         study = Study(folder=Path(record["folder"]), **record["study"])
         if not self.begun:
             self.first_budget = study.budget
-        elif study.budget != self.study.budget:
+        else:
+            # Also when it is the same: a search that found no valid design then looks again.
             self._move("budget", study.budget)
         if self.slots and self.slots[-1][1]:
             # A crash left no end record, so its slots count until the last sign of life.

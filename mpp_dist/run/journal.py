@@ -126,5 +126,5 @@ class Journal:
         if not (last and cut_short and ours):
             raise RunError(
                 f"{self.path} is damaged at line {number}, which fails its checksum. Nothing was changed. "
-                f"Restore the file from a copy, or keep only its first {number - 1} lines to go on from there."
+                f"Restore it from a copy, or keep only its first {number - 1} lines to go on from there."
             )

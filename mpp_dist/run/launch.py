@@ -24,9 +24,9 @@ from mpp_dist.run import history as records
 from mpp_dist.run.checkpoint import CHECKPOINT, read_checkpoint, restore_search
 from mpp_dist.run.execution import Execution
 from mpp_dist.run.journal import JOURNAL
-from mpp_dist.run.ledger import Ledger
 from mpp_dist.run.lock import locked
 from mpp_dist.run.progress import Display
+from mpp_dist.run.recorder import Recorder
 from mpp_dist.run.result import Result
 from mpp_dist.run.resuming import continued, failed_designs, simulation_changes
 from mpp_dist.run.start import read_start
@@ -68,12 +68,12 @@ def launch(plan: Launch, display: Display) -> Ended:
     package = pack(plan.study, plan.function, ship=provider.may_differ, exclude=directory)
     valid = plan.valid or load_valid(plan.study)
     stop = StopRequest()
-    with _claim(directory) as ledger:
-        _begin(ledger, plan, package, display)
-        history = ledger.history
+    with _claim(directory) as recorder:
+        _begin(recorder, plan, package, display)
+        history = recorder.history
         with stop.catching_signals(), _short_thread_turns():
-            search = restore_search(history, read_checkpoint(directory, ledger.journal.checksums), valid)
-            ledger.journal.sync()
+            search = restore_search(history, read_checkpoint(directory, recorder.journal.checksums), valid)
+            recorder.journal.sync()
             replace_file(directory / RUN_FILE, json.dumps(history.begin, indent=1).encode())
             cluster = history.study.cluster
             terms = Terms(
@@ -88,7 +88,7 @@ def launch(plan: Launch, display: Display) -> Ended:
                 disk=Store(directory).disk,
                 patience=cluster.lost_after,
             )
-            execution = Execution(ledger, search, provider, terms, display, stop)
+            execution = Execution(recorder, search, provider, terms, display, stop)
             error = execution.run()
             if isinstance(error, OSError):
                 error = _disk_error(directory, error)
@@ -99,16 +99,16 @@ def launch(plan: Launch, display: Display) -> Ended:
                 state, reason = "finished", execution.finished
             else:
                 state, reason = "stopped", str(stop.reason)
-            ledger.record(records.end_record(state, reason, time=time.time()))
+            recorder.record(records.end_record(state, reason, time=time.time()))
             # On a full disk the run then reads as crashed, and resumes the same.
             with contextlib.suppress(OSError):
-                ledger.journal.sync()
+                recorder.journal.sync()
     exit_code = stop.exit_code if state == "stopped" else 0
     return Ended(Result(directory, history, running=False), error, exit_code)
 
 
 @contextlib.contextmanager
-def _claim(directory: Path) -> Iterator[Ledger]:
+def _claim(directory: Path) -> Iterator[Recorder]:
     if directory.exists() and not directory.is_dir():
         raise StudyError(f"{directory} is a file; give a directory for the run")
     if not any((directory / name).exists() for name in (JOURNAL, RUN_FILE, "lock")):
@@ -123,22 +123,22 @@ def _claim(directory: Path) -> Iterator[Ledger]:
             (directory / STOP_FILE).unlink(missing_ok=True)
             for draft in directory.glob(".*.*-*.tmp"):
                 draft.unlink()
-            ledger = Ledger(directory)
+            recorder = Recorder(directory)
             try:
-                yield ledger
+                yield recorder
             finally:
-                ledger.journal.close()
+                recorder.journal.close()
     except OSError as error:
         raise _disk_error(directory, error) from error
 
 
-def _begin(ledger: Ledger, plan: Launch, package: Package, display: Display) -> None:
+def _begin(recorder: Recorder, plan: Launch, package: Package, display: Display) -> None:
     """Queue the records that open this execution. Nothing is written if the study is refused."""
-    history, study = ledger.history, plan.study
+    history, study = recorder.history, plan.study
     if not history.trials:
         # Nothing was proposed, so nothing is lost: a study that could not start may be put right freely.
-        ledger.start_over()
-        history = ledger.history
+        recorder.start_over()
+        history = recorder.history
         run = secrets.token_hex(8)
         study = study if study.seed is not None else study.replace(seed=secrets.randbelow(2**31))
         store = Store(plan.directory)
@@ -159,7 +159,7 @@ def _begin(ledger: Ledger, plan: Launch, package: Package, display: Display) -> 
         display.notice(f"{study.name}: resuming at {history.spent} of {study.budget}, in {plan.directory}")
     fresh = not history.begun
     context = {"version": __version__, "fingerprints": package.fingerprints, **plan.origin}
-    ledger.record(records.begin_record(study, run=run, time=time.time(), **context))
+    recorder.record(records.begin_record(study, run=run, time=time.time(), **context))
     if fresh and study.start is not None:
         start = read_start(study.folder / Path(study.start.source).expanduser(), study.problem)
         for warning in start.warnings:
@@ -167,13 +167,13 @@ def _begin(ledger: Ledger, plan: Launch, package: Package, display: Display) -> 
         display.notice(
             f"start: {len(start.evaluations)} evaluations, {len(start.designs)} designs to simulate"
         )
-        ledger.record(records.start_record(start.evaluations, start.designs))
+        recorder.record(records.start_record(start.evaluations, start.designs))
     if plan.retry_failed:
-        _retry(ledger, display)
+        _retry(recorder, display)
 
 
-def _retry(ledger: Ledger, display: Display) -> None:
-    history = ledger.history
+def _retry(recorder: Recorder, display: Display) -> None:
+    history = recorder.history
     designs = failed_designs(history)
     room = history.study.budget - len(history.trials)
     enough = f"--budget {len(history.trials) + len(designs)}"
@@ -186,7 +186,7 @@ def _retry(ledger: Ledger, display: Display) -> None:
     else:
         display.notice(f"retrying {len(designs)} failed designs")
     if designs:
-        ledger.record(records.retry_record(designs[:room]))
+        recorder.record(records.retry_record(designs[:room]))
 
 
 def _disk_error(directory: Path, error: OSError) -> RunError:

@@ -67,6 +67,9 @@ def from_run(directory: Path, flags: Flags) -> Origin:
     study = load_study(file)
     declared, earlier = _overridable(study), _overridable(last)
     kept = {key: earlier[key] for key in declared if declared[key] == begin["declared"][key]}
+    if (last.cluster.credentials or "").startswith("/dev/fd/"):
+        # `mpp serve` lends its own cluster for one execution, by a descriptor that is long closed.
+        kept.pop("cluster", None)
     return Origin(_flagged(study.replace(**kept), flags), file, declared)
 
 

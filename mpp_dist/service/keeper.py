@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from mpp_dist.errors import MppError
 from mpp_dist.run.history import Ending, end_record
-from mpp_dist.run.ledger import Ledger
 from mpp_dist.run.lock import is_locked, locked
+from mpp_dist.run.recorder import Recorder
 from mpp_dist.run.stopping import STOP_FILE, STOPPED_ON_REQUEST
 from mpp_dist.service.child import Child, describe_exit
 from mpp_dist.service.clusters import Cluster
@@ -212,9 +212,9 @@ class Keeper:
         """Be done with a run. An `ending` that no coordinator recorded is written for it."""
         if ending is not None and job.directory.is_dir():
             if ending[0] == "failed" or not _is_settled(self._shelf.digest(job.directory)):
-                with locked(job.directory), contextlib.closing((ledger := Ledger(job.directory)).journal):
-                    ledger.record(end_record(*ending, time=time.time()))
-                    ledger.journal.sync()
+                with locked(job.directory), contextlib.closing((recorder := Recorder(job.directory)).journal):
+                    recorder.record(end_record(*ending, time=time.time()))
+                    recorder.journal.sync()
             (job.directory / STOP_FILE).unlink(missing_ok=True)
             say(f"{job.directory.name}: {ending[0]}: {ending[1]}")
         with self._lock:

@@ -21,7 +21,7 @@ SECTIONS: dict[str, type[Declared]] = {
     "cluster": ClusterSettings,
 }
 
-_PROBLEM_KEYS = ("variables", "objectives", "constraints")
+_PROBLEM_KEYS = ("variables", "objectives", "constraints", "units")
 _KEYS = ("name", "budget", "seed", *_PROBLEM_KEYS, "simulation", "outputs", "search", "start", "cluster")
 
 
@@ -41,7 +41,7 @@ class Study(Declared):
 
     def __init__(self, /, *, folder: Path, **table: Any) -> None:
         refuse_unknown_keys(table)
-        problem = {key: table.pop(key, None) for key in _PROBLEM_KEYS}
+        problem = {key: table.pop(key, {}) for key in _PROBLEM_KEYS}
         try:
             super().__init__(folder=folder, problem=problem, **table)
         except InvalidValuesError as error:

@@ -58,6 +58,16 @@ def test_a_lost_trial_waits_for_its_disk_but_holds_no_slot():
     assert placed(roster, 70) == {1: "b"}
 
 
+def test_after_a_long_outage_the_first_worker_back_leaves_the_others_trials():
+    roster = roster_of(worker("a", disk="one"), trials=[1])
+    placed(roster)
+    roster.leave("a", 0, died=False)
+    assert placed(roster, 500) == {}
+    roster.join(worker("b", disk="two"), 501)
+    assert placed(roster, 502) == {}
+    assert roster.join(worker("a", disk="one", running=[1]), 503) == [(trial(1), "a", "key-1")]
+
+
 def test_after_a_restart_each_disk_is_asked_before_a_rerun():
     roster = Roster(patience=60)
     roster.add(trial(1), disks=["one", "two"])
@@ -145,7 +155,7 @@ def test_no_trial_is_lost_or_placed_twice_and_no_worker_overfilled(script):
         assert set(running.values()) <= present
         assert all(list(running.values()).count(each) <= 2 for each in present)
     roster.join(worker("last", 2, disk="new"), 1000)
-    while running := running | placed(roster, 1000):
+    while running := running | placed(roster, 1003):
         number, _ = running.popitem()
         roster.finish(number)
         open_ids.remove(number)

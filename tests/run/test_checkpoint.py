@@ -1,7 +1,7 @@
 import pytest
 
 from mpp_dist.run.checkpoint import read_checkpoint, restore_search
-from mpp_dist.run.ledger import Ledger
+from mpp_dist.run.recorder import Recorder
 from tests.run.inline import run_inline
 
 SEARCHES = [
@@ -13,10 +13,10 @@ SEARCHES = [
 
 
 def state(directory, *, checkpointed):
-    ledger = Ledger(directory)
-    checkpoint = read_checkpoint(directory, ledger.journal.checksums) if checkpointed else None
+    recorder = Recorder(directory)
+    checkpoint = read_checkpoint(directory, recorder.journal.checksums) if checkpointed else None
     assert (checkpoint is not None) == checkpointed
-    return restore_search(ledger.history, checkpoint).snapshot()
+    return restore_search(recorder.history, checkpoint).snapshot()
 
 
 @pytest.mark.parametrize("search", SEARCHES, ids=str)
@@ -27,7 +27,7 @@ def test_a_checkpoint_plus_the_tail_equals_a_full_replay(tmp_path, search, monke
     run = tmp_path / "run"
     run_inline(run, budget=45, search=search, slots=4)
     run_inline(run, budget=70, search=search, slots=5, retry_failed=True)
-    history = Ledger(run).history
+    history = Recorder(run).history
     replayed = restore_search(history, None).snapshot()
     assert len({checkpoint.moves for checkpoint in saved}) >= 4
     assert saved[-1].state == replayed, "the live search and its replay differ"
@@ -53,7 +53,7 @@ def test_a_bad_checkpoint_and_front_are_rebuilt(tmp_path, damage):
         lines = (run / "journal.jsonl").read_bytes().splitlines(keepends=True)
         (run / "journal.jsonl").write_bytes(b"".join(lines[:30]))
     (run / "front.csv").unlink()
-    assert read_checkpoint(run, Ledger(run).journal.checksums) is None
+    assert read_checkpoint(run, Recorder(run).journal.checksums) is None
 
     assert run_inline(run, budget=40)[0].result.evaluations == expected
     assert state(run, checkpointed=True) == state(run, checkpointed=False)

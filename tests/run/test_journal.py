@@ -9,7 +9,7 @@ from mpp_dist.run import journal as journal_module
 from mpp_dist.run.checkpoint import restore_search
 from mpp_dist.run.history import outcome_record, step_record
 from mpp_dist.run.journal import Journal
-from mpp_dist.run.ledger import Ledger
+from mpp_dist.run.recorder import Recorder
 from tests.run.inline import outcome_of, run_inline
 
 BUDGET = 5
@@ -39,20 +39,20 @@ def test_cut_at_every_byte_it_resumes_takes_records_and_reopens(tmp_path, whole,
     data, evaluations = whole
     first = json.loads(data.partition(b"\n")[0])
     for size in range(len(data) + 1):
-        ledger = Ledger(with_journal(tmp_path, data[:size]))
-        history = ledger.history
-        assert len(ledger.journal.checksums) == whole_lines(data, size)
+        recorder = Recorder(with_journal(tmp_path, data[:size]))
+        history = recorder.history
+        assert len(recorder.journal.checksums) == whole_lines(data, size)
         if not history.begun:
-            ledger.record({key: value for key, value in first.items() if key != "crc"})
+            recorder.record({key: value for key, value in first.items() if key != "crc"})
         search = restore_search(history, None)
         while not search.done:
             for trial in list(history.pending.values()):
-                ledger.record(outcome_record(trial.id, outcome_of(trial.design)))
+                recorder.record(outcome_record(trial.id, outcome_of(trial.design)))
                 search.tell(history.evaluations[-1])
             if step := search.ask():
-                ledger.record(step_record(step.trial, step.notes, heard=history.spent))
-        ledger.journal.sync()
-        ledger.journal.close()
+                recorder.record(step_record(step.trial, step.notes, heard=history.spent))
+        recorder.journal.sync()
+        recorder.journal.close()
         assert mpp.load(tmp_path).evaluations == evaluations, size
 
 
@@ -61,7 +61,7 @@ def test_a_run_resumes_from_around_every_line_end_and_repeats_nothing(tmp_path, 
     ends = [index for index, byte in enumerate(data) if byte == ord("\n")]
     for size in [0, 1, *(end + offset for end in ends for offset in (-1, 0, 1, 2))]:
         directory = with_journal(tmp_path / str(size), data[:size])
-        kept = {evaluation.id for evaluation in Ledger(directory).history.evaluations}
+        kept = {evaluation.id for evaluation in Recorder(directory).history.evaluations}
         _, simulated = run_inline(directory, budget=BUDGET)
         assert mpp.load(directory).evaluations == evaluations
         assert sorted([*kept, *simulated]) == [evaluation.id for evaluation in evaluations]

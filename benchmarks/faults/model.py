@@ -1,0 +1,19 @@
+"""A simulation that bears witness: as it starts, it looks whether its outcome was already safe anywhere."""
+
+import os
+import random
+import time
+from pathlib import Path
+
+
+def simulate(design):
+    site, trial = Path(os.environ["FAULT_SITE"]), os.environ["MPP_TRIAL_ID"]
+    # Disks first: an outcome leaves them only after it has entered the journal.
+    stored = any(site.glob(f"disks/*/*/store/outcomes/{trial}.json"))
+    journalled = (
+        f'"type":"outcome","id":{trial},'.encode() in (site / "volume/run/journal.jsonl").read_bytes()
+    )
+    with (site / "witness.log").open("a") as log:
+        log.write(f"{'repeat' if stored or journalled else 'start'} {trial}\n")
+    time.sleep(random.uniform(0.05, 1.5))
+    return {"f": design["x"], "g": (1 + design["y"]) * (1 - design["x"] ** 0.5)}

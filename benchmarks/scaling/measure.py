@@ -1,0 +1,81 @@
+"""The three experiments. Each returns plain data for results.json."""
+
+import statistics
+from pathlib import Path
+
+import numpy as np
+
+import mpp_dist as mpp
+from benchmarks.scaling.runs import bare_rate, rate, restore_seconds, run_ours, run_pymoo
+from mpp_dist.benchmarks import BENCHMARKS, hypervolume_share
+
+# The tool, its schedule, slots, the mean simulation's seconds, and the budget.
+BUSY = [
+    ("paper", "async", 64, 1, 2500),
+    ("guided", "async", 64, 5, 1000),
+    ("guided", "async", 256, 20, 1800),
+    ("paper", "generational", 64, 1, 300),
+    ("pymoo NSGA-II", "Dask runner", 64, 1, 768),
+]
+RATE_SLOTS, RATE_TASKS, RATE_ROUNDS = 64, 3000, 3
+SIZES = (10_000, 100_000)
+
+
+def busy(folder: Path) -> list[dict]:
+    results = []
+    for index, (method, schedule, slots, mean, budget) in enumerate(BUSY):
+        size = {"slots": slots, "budget": budget, "mean": mean}
+        if method.startswith("pymoo"):
+            rows = np.array(run_pymoo(**size))
+        else:
+            run_ours(folder / f"busy-{index}", method=method, schedule=schedule, **size)
+            evaluations = mpp.load(folder / f"busy-{index}/run").evaluations
+            rows = np.array(
+                [[e.outputs[name] for name in ("f1", "f2", "began", "ended")] for e in evaluations]
+            )
+        share, curve = busy_share(rows[:, 2], rows[:, 3], slots), _quality(rows, mean)
+        results.append({"method": method, "schedule": schedule, **size, "busy": share, "quality": curve})
+        print(f"{method}, {schedule}, {slots} slots: {share:.1%} busy", flush=True)
+    return results
+
+
+def busy_share(began: np.ndarray, ended: np.ndarray, slots: int) -> float:
+    """From the start that first fills every slot, to the last start, after which slots can only drain."""
+    opens, closes = np.sort(began)[[slots - 1, -1]]
+    worked = np.clip(ended, opens, closes) - np.clip(began, opens, closes)
+    return float(worked.sum() / (slots * (closes - opens)))
+
+
+def _quality(rows: np.ndarray, mean: float) -> list[list[float]]:
+    """The share of the true front's hypervolume, against the time since the first start in mean simulations."""
+    true_front, elapsed = BENCHMARKS["zdt1"].front(), (rows[:, 3] - rows[:, 2].min()) / mean
+    moments = np.geomspace(0.5, elapsed.max(), 40)
+    return [[round(t, 3), round(hypervolume_share(rows[elapsed <= t, :2], true_front), 4)] for t in moments]
+
+
+def throughput(folder: Path) -> dict:
+    """Ours and the bare loop take turns, so that the machine's noise hits both."""
+    rounds = []
+    for index in range(RATE_ROUNDS):
+        run_ours(
+            folder / f"rate-{index}", method="paper", schedule="async", slots=RATE_SLOTS, budget=RATE_TASKS
+        )
+        finishes = [evaluation.finished for evaluation in mpp.load(folder / f"rate-{index}/run").evaluations]
+        rounds.append((rate(finishes, RATE_SLOTS), bare_rate(slots=RATE_SLOTS, tasks=RATE_TASKS)))
+        print("ours {:.0f}/s, bare {:.0f}/s".format(*rounds[-1]), flush=True)
+    return {"slots": RATE_SLOTS, "tasks": RATE_TASKS, "rounds": rounds}
+
+
+def growth(folder: Path) -> list[dict]:
+    results = []
+    for budget in SIZES:
+        measured = run_ours(folder / str(budget), method="paper", schedule="async", slots=64, budget=budget)
+        run = folder / str(budget) / "run"
+        restore = statistics.median(restore_seconds(run, checkpoint=True) for _ in range(3))
+        replay = restore_seconds(run, checkpoint=False)
+        journal = (run / "journal.jsonl").stat().st_size / 2**20
+        results.append(
+            {"budget": budget, **measured, "restore": restore, "replay": replay, "journal": journal}
+        )
+        print(results[-1], flush=True)
+    return results

@@ -1,0 +1,15 @@
+import os
+
+import pytest
+
+from benchmarks.faults.ordeal import ordeal
+from tests.support import unavailable
+
+
+@pytest.mark.timeout(600)
+def test_each_kind_of_fault_costs_no_finished_simulation(tmp_path):
+    if os.geteuid() != 0:
+        unavailable("root, to mount a small tmpfs")
+    verdict = ordeal(tmp_path, faults=6, seed=1, lost_after=60, long_freezes=0)
+    assert len(verdict.faults) == 7
+    assert verdict.passed, verdict
