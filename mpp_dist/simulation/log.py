@@ -45,7 +45,10 @@ class Log:
         self._tail = window[-TAIL_BYTES:]
         self._printed += len(data)
         if self._path and data:
-            self._file = self._file or self._path.open("w+b")
+            try:
+                self._file = self._file or self._path.open("w+b")
+            except FileNotFoundError:
+                return  # The simulation has deleted its own directory.
             self._file.write(data)
             self._file.flush()
             if self._file.tell() > self._limit:

@@ -35,7 +35,9 @@ def main(descriptor: int, worker_pid: int) -> None:
     if "{" in (setup.job.command or "") or (setup.job.case and setup.job.case.templates):
         importlib.import_module("mpp_dist.simulation.templates")
     processes.adopt_orphans()
-    worker = socket.socket(fileno=descriptor)
+    # The worker's number for it may be beyond what `select` takes.
+    worker = socket.socket(fileno=os.dup(descriptor))
+    os.close(descriptor)
     supervisors: set[int] = set()
 
     def supervise(slot: int) -> None:

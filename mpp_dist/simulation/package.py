@@ -140,10 +140,11 @@ def _job(
             raise StudyError(
                 f"simulation.env.{name}: is set once for all trials; use MPP_TRIAL_ID in the command"
             )
+    knowable = not ship and "PYTHONPATH" not in settings.env
     target: str | bytes | None = None if function is None else code.add_callable(function)
     if settings.function:
-        target = code.add_reference("function", settings.function, folder, must_exist=not ship)
-    parser = settings.parser and code.add_reference("parser", settings.parser, folder, must_exist=not ship)
+        target = code.add_reference("function", settings.function, folder, must_exist=knowable)
+    parser = settings.parser and code.add_reference("parser", settings.parser, folder, must_exist=knowable)
     # Workers on this host can import whatever this process can.
     inherited = [] if ship else [str(Path(entry).resolve()) for entry in sys.path]
 

@@ -68,9 +68,12 @@ class Code:
         if not callable(function):
             raise StudyError(f"the simulation must be a function of the design, got {function!r:.80}")
         own = {name: path for name, module in list(sys.modules.items()) if (path := _own_file(module))}
-        roots = {name: root for name, path in own.items() if (root := _import_root(name, path))}
-        nameless = [sys.modules[name] for name in own if name not in roots and name != "__main__"]
-        pickled = _pickle(function, by_value=nameless)
+        # Importing a module that is still running, and has called us, would start another run.
+        ready = {name: path for name, path in own.items() if not _is_being_imported(sys.modules[name])}
+        roots = {name: root for name, path in ready.items() if (root := _import_root(name, path))}
+        nameless = [name for name in own if name not in roots and name != "__main__"]
+        by_value = [sys.modules[name] for name in nameless if name not in ready or not _is_hooked(name)]
+        pickled = _pickle(function, by_value)
         home = own.get(getattr(getattr(function, "func", function), "__module__", None) or "")
         named = [name for name in roots if name.encode() in pickled]
         for root in [roots[name] for name in named] + [Path(entry).resolve() for entry in sys.path]:
@@ -155,6 +158,18 @@ def _import_root(name: str, path: Path) -> Path | None:
         if path in (root.joinpath(*parts, "__init__.py"), root.joinpath(*parts[:-1], f"{parts[-1]}.py")):
             return root
     return None
+
+
+def _is_being_imported(module: ModuleType) -> bool:
+    return bool(getattr(module.__spec__, "_initializing", False))
+
+
+def _is_hooked(name: str) -> bool:
+    """Whether an import hook supplies the module's package, as for some editable installs."""
+    top = name.partition(".")[0]
+    specs = (finder.find_spec(top, None) for finder in sys.meta_path if hasattr(finder, "find_spec"))
+    origin = getattr(sys.modules.get(top), "__file__", None)
+    return origin is not None and any(spec and spec.origin == origin for spec in specs)
 
 
 def _can_import(top: str, folder: Path) -> bool:

@@ -166,7 +166,12 @@ class CommandTemplate(_Template):
     """Each value stays one piece of text to the shell, inside the user's quotes or outside them."""
 
     def __init__(self, line: str) -> None:
-        super().__init__("the command", line, _Environment(lambda value: f"\0{_text(value)}\0"))
+        super().__init__("the command", line, _Environment(self._marked))
+
+    @staticmethod
+    def _marked(value: Any) -> str:
+        """NULs, which no command can hold, mark a value for quoting. A macro's text has some already."""
+        return "\0" + _text(value).replace("\0", "") + "\0"
 
     def render(self, trial: Trial, cores: int) -> str:
         line = ""

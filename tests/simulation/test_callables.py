@@ -100,3 +100,20 @@ def test_what_cannot_be_sent_is_refused_before_the_run(bench):
         bench.pack(lambda design: lock)
     with pytest.raises(StudyError, match="must be a function"):
         bench.pack("model.py")
+
+
+def test_a_module_that_optimises_while_it_is_imported_is_not_imported_again(bench, monkeypatch):
+    source = """
+        import builtins
+
+        def simulate(design):
+            return {"f": 7}
+
+        package = builtins.bench.pack(simulate)
+    """
+    bench.write("unguarded.py", source)
+    monkeypatch.syspath_prepend(bench.folder)
+    monkeypatch.setattr("builtins.bench", bench, raising=False)
+    package = importlib.import_module("unguarded").package
+    del sys.modules["unguarded"]
+    assert bench.start(package).run(trial()).outputs == {"f": 7}

@@ -186,3 +186,8 @@ def test_paths_with_spaces_and_accents(bench):
     top = {"outputs": {"f": {"file": "sortie é.txt", "regex": r"traînée = (\S+)"}}}
     simulator = bench.simulator(top=top, command="'./résoudre ça.sh'", case="mon cas")
     assert simulator.run(trial()).outputs == {"f": 0.5}
+
+
+def test_a_command_that_deletes_its_directory_has_merely_failed(bench):
+    outcome = bench.simulator(command='rm -r "$PWD"; echo gone').run(trial())
+    assert (outcome.reason[:12], outcome.log) == ("missing file", "gone")

@@ -314,3 +314,9 @@ def test_a_broken_valid_is_a_fault_of_the_study(bench, monkeypatch, body, messag
     bench.write("geometry.py", f"def fits(design):\n    {body}")
     with pytest.raises(StudyError, match=message):
         load_valid(bench.study(valid="geometry.py:fits"))({"x": 1})
+
+
+def test_a_module_on_the_studys_own_pythonpath(bench):
+    bench.write("../lib/vendor_model.py", "simulate = lambda design: {'f': 5}")
+    simulator = bench.simulator(function="vendor_model:simulate", env={"PYTHONPATH": "$MPP_STUDY_DIR/../lib"})
+    assert simulator.run(trial()).outputs == {"f": 5}

@@ -109,3 +109,8 @@ def test_where_quoting_cannot_be_trusted_only_plain_values_pass(line):
     assert "-1.5e-07" in template.render(Trial(1, {"x": -1.5e-7}), 1)
     with pytest.raises(SimulationError, match="can't be quoted safely"):
         template.render(Trial(1, {"x": "a; b"}), 1)
+
+
+def test_a_value_that_passes_through_a_macro_is_still_quoted():
+    template = CommandTemplate("{% macro flag(v) %}-m={{ v }}{% endmacro %}echo {{ flag(x) }}")
+    assert template.render(Trial(1, {"x": "a; b"}), 1) == "echo '-m=a; b'"
