@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 from mpp_dist.errors import MppError
 from mpp_dist.run.history import Ending, end_record
+from mpp_dist.run.journal import JOURNAL
 from mpp_dist.run.lock import is_locked, locked
 from mpp_dist.run.recorder import Recorder
 from mpp_dist.run.stopping import STOP_FILE, STOPPED_ON_REQUEST
 from mpp_dist.service.child import Child, describe_exit
 from mpp_dist.service.clusters import Cluster
-from mpp_dist.service.orders import Order, place_order, read_order, withdraw_order
+from mpp_dist.service.orders import ORDER_FILE, Order, place_order, read_order, withdraw_order
 from mpp_dist.service.refusal import Refusal
 from mpp_dist.service.shelf import Digest, Shelf
 from mpp_dist.terminal import say
@@ -29,7 +30,8 @@ MAX_CRASHES = 5
 STOP_SECONDS = 30.0
 
 _TICK = 0.1
-_FIRST_PAUSE = 0.5
+_FIRST_PAUSE = 0.25
+_RETRY_PAUSE = 2.0
 _SHUTDOWN_SECONDS = 6.0
 """A container has 10 s in all."""
 _NOBODYS_DECISION = (NOT_STARTED, "stopped by SIGTERM", "stopped by SIGHUP")
@@ -70,10 +72,16 @@ class Keeper:
         self._thread = threading.Thread(target=self._main, name="mpp-keeper", daemon=True)
 
     def start(self) -> None:
-        for directory in reversed(self._shelf.directories()):
+        """Those that were running go first, and the queue keeps its order."""
+        found = []
+        for directory in self._shelf.directories():
             with contextlib.suppress(OSError):
                 if order := read_order(directory):
-                    self._add(directory, order)
+                    placed = (directory / ORDER_FILE).stat().st_mtime_ns
+                    was_queued = (directory / JOURNAL).stat().st_mtime_ns <= placed
+                    found.append((was_queued, placed, directory, order))
+        for *_, directory, order in sorted(found):
+            self._add(directory, order)
         self._thread.start()
 
     def take(self, directory: Path, order: Order, *, draft: Path | None = None) -> None:
@@ -181,6 +189,7 @@ class Keeper:
         if sum(other.child is not None for other in list(self._jobs.values())) >= self._most:
             return job.show("queued", self._full)
         if fault := self._cluster.fault():
+            job.not_before = time.monotonic() + _RETRY_PAUSE
             return job.show("queued", fault)
         job.spent = summary["spent"]
         return self._launch(job, order)
@@ -227,7 +236,7 @@ class Keeper:
         if reason != job.charge.reason:
             say(f"{job.directory.name}: {reason}")
         job.show("queued", reason)
-        job.not_before = time.monotonic() + 5.0
+        job.not_before = time.monotonic() + _RETRY_PAUSE
         with self._lock, contextlib.suppress(OSError):
             if job.child is None and read_order(job.directory) is None:
                 del self._jobs[job.directory]

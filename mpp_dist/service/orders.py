@@ -32,9 +32,8 @@ def read_order(directory: Path) -> Order | None:
 
 def withdraw_order(directory: Path) -> bool:
     """Returns whether there was one."""
-    try:
-        (directory / ORDER_FILE).unlink()
-    except (FileNotFoundError, NotADirectoryError):
+    if not (directory / ORDER_FILE).exists():
         return False
+    (directory / ORDER_FILE).unlink(missing_ok=True)
     sync_folder(directory)
     return True

@@ -71,6 +71,7 @@ class _View(Generic[T]):
         except Exception as error:
             # Whatever is in one directory, the others must stay readable.
             self._fault = str(error) if isinstance(error, MppError) else f"can't read the run: {error!r}"
+            self._fault = self._fault.replace(f"{self._directory.parent}/", "")
             if isinstance(error.__cause__ or error, OSError | MemoryError):
                 self._revision = None  # It may pass without any change to the journal.
             return

@@ -1,0 +1,62 @@
+"""The list and the live report, in a real browser."""
+
+import contextlib
+import http.server
+import threading
+
+from tests.report.browser import browser, page  # noqa: F401
+from tests.service.serving import Gated
+
+MARKUP = '<img src=x onerror="window.ran=1"></title><script>window.ran=1</script> {{ 7*7 }}'
+
+
+def test_both_pages_advance_and_show_markup_as_text(service, page, tmp_path):  # noqa: F811
+    page.goto(service.link)
+    assert page.url == service.url
+    study = Gated(tmp_path, name=MARKUP, gate=3)
+    run = service.submit(study)
+    row = f"tr[data-id='{run}']"
+    page.wait_for_selector(f"{row}[data-spent='3']")
+    assert page.inner_text(f"{row} a") == MARKUP
+    assert page.inner_text(f"{row} .badge") == "Running"
+    assert page.evaluate("window.ran") is None
+
+    page.click(f"{row} a")
+    page.wait_for_selector("body[data-spent='3']")
+    assert page.inner_text("h1") == MARKUP
+    study.open()
+    page.wait_for_selector("body[data-spent='12'] #state:text('Finished')")
+    assert page.evaluate("window.ran") is None
+    page.click("text=All runs")
+    page.wait_for_selector(f"{row}[data-spent='12']")
+
+
+def test_signing_in_and_then_a_form_on_another_site(service, page, tmp_path):  # noqa: F811
+    assert page.goto(service.url).status == 401
+    for token, heading in (("wrong", ".notice:text('wrong')"), (service.token, "h1:text-is('Runs')")):
+        page.fill("input[name=token]", token)
+        page.click("button")
+        page.wait_for_selector(heading)
+    run = service.submit(Gated(tmp_path, gate=0))
+
+    class OtherSite(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(200)
+            self.send_header("Content-Type", "text/html")
+            self.end_headers()
+            self.wfile.write(f'<form method=post action="{service.url}api/runs/{run}/stop"><button>'.encode())
+
+    # Another port of the same host is the hard case: the browser does send the cookie.
+    with contextlib.ExitStack() as stack:
+        other = stack.enter_context(http.server.ThreadingHTTPServer(("127.0.0.1", 0), OtherSite))
+        threading.Thread(target=other.serve_forever).start()
+        stack.callback(other.shutdown)
+        stack.callback(service.api.post, f"/api/runs/{run}/stop")
+        page.goto(f"http://127.0.0.1:{other.server_port}/")
+        with page.expect_response(lambda response: response.request.method == "POST") as posted:
+            page.click("button")
+        assert posted.value.status == 403
+        assert "cookie" in posted.value.request.all_headers()
+        assert service.status(run)["state"] == "running"
+    page.goto("about:blank")
+    page.faults[:] = [fault for fault in page.faults if "status of 40" not in fault]
