@@ -93,6 +93,22 @@ class Evidence:
         typical = np.array([np.median(column[column > 0]) if column.any() else 1 for column in breaches.T])
         return rows[np.argsort((breaches / typical).sum(axis=1), kind="stable")[:8]]
 
+    def readings(self, rows: Rows) -> Array:
+        """These rows' values for a model. A violation that is clipped at zero puts every feasible design
+        right on the limit, where a model gives it even odds, so such designs are moved inside."""
+        values, goals = self.values[rows], self.goals
+        for limits, inward in ((goals.lows, 1), (goals.highs, -1)):
+            slacks = inward * (values - limits)
+            clipped = (slacks.max(axis=0) == 0) & np.isinf(goals.highs - goals.lows)
+            clipped[: len(goals.signs)] = False
+            for column in np.flatnonzero(clipped):
+                broken = slacks[:, column] < 0
+                if broken.any():
+                    values[~broken, column] -= inward * np.median(slacks[broken, column])
+                else:
+                    values[:, column] += inward * (abs(limits[column]) or 1)
+        return values
+
     def sample(self, size: int, *, failures: bool = False) -> Rows:
         """At most `size` rows: the latest correct the model's last errors, the first span the whole box,
         and the front with its nearest neighbours describes the region that matters."""

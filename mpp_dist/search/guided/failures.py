@@ -18,7 +18,7 @@ class FailureModel:
     """`failed` is in order of arrival."""
 
     def __init__(self, features: Features, tuning: Tuning, points: Array, failed: NDArray[np.bool_]) -> None:
-        self._model = Model(features, [tuning], points, 1.0 * failed[:, None])
+        self._model = Model(features, [tuning], points, failed[:, None].astype(float))
         self._edge = self._model.warps[0].forward(np.array(0.5))
         # The outputs' model often promises most just where the solver fails, so every recent failure makes
         # the search warier. That is no use against failures that strike anywhere, as a flaky licence's do.

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpp_dist.problem import Choice, Integer, Problem
 from mpp_dist.search.guided.warps import Array
@@ -82,9 +83,8 @@ def bent(logarithmic: Array, bends: Array) -> Array:
     return 2 * np.expm1(logarithmic * bends) / np.expm1(bends) - 1
 
 
-def _chosen(coordinates: Array, count: int) -> Array:
-    chosen: Array = np.minimum(coordinates * count, count - 1).astype(int)
-    return chosen
+def _chosen(coordinates: Array, count: int) -> NDArray[np.intp]:
+    return np.minimum(coordinates * count, count - 1).astype(np.intp)
 
 
 def _codes(count: int) -> Array:

@@ -51,6 +51,8 @@ class Forecaster:
         """`evidence` is what all hunts share, followed by any results that only this hunt may see."""
         if self._latest is None or self._latest.evidence is not evidence:
             count = milestone(len(shared))
+            if np.isnan(shared.values[:count, 0]).sum() > count - 2:
+                count = len(shared)  # The first results have only just come, after many failures.
             if self._tuned_on is None or len(self._tuned_on) != count:
                 self._tuned_on, self._tunings = shared.first(count), {}
             self._latest = self._fit(evidence, self._tuned_on)
@@ -60,7 +62,7 @@ class Forecaster:
         rows = evidence.sample(FIT_SIZE)
         columns = _modelled(evidence, rows)
         tunings = [self._tuning(tuned_on, column) for column in columns]
-        model = Model(self._features, tunings, evidence.points[rows], evidence.values[rows][:, columns])
+        model = Model(self._features, tunings, evidence.points[rows], evidence.readings(rows)[:, columns])
         rows = evidence.sample(FIT_SIZE, failures=True)
         if not evidence.failed[rows].any():
             return Forecast(evidence, Frame.of(evidence), columns, model, None)
@@ -73,8 +75,9 @@ class Forecaster:
     def _tuning(self, evidence: Evidence, column: int) -> Tuning:
         if column not in self._tunings:
             rows = evidence.sample(TUNING_SIZE, failures=column == _FAILURE)
-            values = 1.0 * evidence.failed[rows] if column == _FAILURE else evidence.values[rows, column]
-            self._tunings[column] = tune(self._features, self._features.sites(evidence.points[rows]), values)
+            values = evidence.failed[rows] if column == _FAILURE else evidence.readings(rows)[:, column]
+            sites = self._features.sites(evidence.points[rows])
+            self._tunings[column] = tune(self._features, sites, values.astype(float))
         return self._tunings[column]
 
 

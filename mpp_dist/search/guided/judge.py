@@ -23,9 +23,13 @@ _LEAST_GAIN = 1e-10
 
 @dataclass(frozen=True, slots=True)
 class Verdict:
-    """For each child: the log of its expected gain, and how far inside each limit it is predicted to be.
+    """On some children.
 
-    `slacks` and `doubts` have shape (limits, children), in each output's warped unit.
+    Attributes:
+        promise: the log of the expected gain, less what the risk of a failure costs.
+        slacks, doubts: how far inside each limit a child is predicted to be, and the standard deviation of
+            that. Shape (limits, children), in each output's warped unit.
+        score: the promise plus the log of the chance of keeping every limit.
     """
 
     promise: Array

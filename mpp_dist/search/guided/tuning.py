@@ -107,7 +107,7 @@ class Posterior:
             [(np.log(_LEAST_WEIGHT), 2), (-5, 7), (-8, 5), (-2, 2), (0, 2)], sizes, axis=0
         )
         self.strides = np.repeat([2.0, 0.7, 2.0, 0.3, 0.3], sizes)
-        """L-BFGS starts as if all parameters acted alike, but a weight must move much further than a power."""
+        """L-BFGS starts as if all parameters acted alike, but a weight must move further than a power."""
         self._precisions = np.repeat([6.0, 1.0, 2.5, 0.3, np.inf], sizes) ** -2
 
     def start(self, logarithmic: float) -> Array:
@@ -171,7 +171,7 @@ class Posterior:
         return misfit + penalty, gradient + slope
 
     def _prior(self, vector: Array) -> tuple[float, Array]:
-        """Normal priors: length scales are alike and grow with the dimension, and so are roughnesses and powers."""
+        """Normal priors. Variables are alike until shown otherwise, and lengths grow with the dimension."""
         lengths = vector[self._lengths]
         drift = lengths.mean() - self._usual_length
         away = vector.copy()
@@ -186,6 +186,9 @@ class Posterior:
 def tune(features: Features, sites: Sites, values: Array) -> Tuning:
     """Always from the same starts, so that the result depends on these values alone and not on history."""
     posterior = Posterior(features, sites, values)
+    if values.min() == values.max():
+        # The likelihood of a constant would switch every part off, and the next value may differ.
+        return posterior.tuning(posterior.start(0))
     steps = posterior.strides
     bounds = posterior.bounds / steps[:, None]
 

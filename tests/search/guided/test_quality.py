@@ -1,5 +1,7 @@
 """What guided search finds in a few dozen simulations, on awkward problems whose answers are known."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -164,6 +166,16 @@ def test_a_failing_third_of_the_box_is_avoided(fails):
     optimizer = solve(cube(4), lambda x: None if fails(x) else valley(x), 100)
     assert sum(evaluation.status != "ok" for evaluation in optimizer.evaluations[50:]) < 0.15 * 50
     assert share(optimizer) > 0.8
+
+
+def test_results_that_begin_after_many_failures_are_used():
+    calls = itertools.count()
+    assert share(solve(cube(3), lambda x: valley(x) if next(calls) >= 42 else None, 85)) > 0.8
+
+
+def test_a_violation_that_is_clipped_at_zero():
+    optimizer = solve(cube(4), lambda x: [*valley(x), max(0, 0.4 - x[1])], 60, limits=[{"max": 0}])
+    assert share(optimizer) > 0.9
 
 
 def test_the_search_presses_against_what_valid_rules_out():
