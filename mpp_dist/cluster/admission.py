@@ -1,10 +1,13 @@
 """Checking a new worker, and giving it the simulation, before it gets any trial."""
 
+import asyncio
 import json
 import pickle
+import re
 import secrets
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from mpp_dist.cluster import agent
@@ -13,6 +16,8 @@ from mpp_dist.errors import MppError
 from mpp_dist.evaluation import Outcome
 from mpp_dist.simulation.package import Package
 from mpp_dist.version import __version__
+
+_BYTES_IN_FLIGHT = 512 << 20
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,15 @@ class Terms:
     """Seconds of silence after which a scheduler or a worker counts as lost."""
     coordinator: str = field(default_factory=lambda: secrets.token_hex(4))
 
+    @cached_property
+    def parcel(self) -> bytes:
+        return pickle.dumps(self.package)
+
+    @cached_property
+    def sending(self) -> asyncio.Semaphore:
+        """Each parcel on its way is another copy in memory, and hundreds of workers may join at once."""
+        return asyncio.Semaphore(max(1, _BYTES_IN_FLIGHT // len(self.parcel)))
+
 
 class Unfit(MppError):
     """A worker can't run this study. With `study_fault`, the cause lies in the study's files or command."""
@@ -43,7 +57,10 @@ async def admit(run_on: Callable[..., Awaitable[Any]], address: str, terms: Term
     """Raises Unfit for a worker to leave out. Any other error is the link's, and worth another try."""
     try:
         greeting = await run_on(agent.greet, address, terms.run)
-    except (ImportError, AttributeError, TypeError) as error:
+    except Exception as error:
+        # A worker's own error may cross the scheduler as mere text.
+        if not re.search("(Import|ModuleNotFound|Attribute|Type)Error", repr(error)):
+            raise
         raise Unfit(f"install mpp-dist {__version__} there ({error})", study_fault=False) from error
     if greeting["version"] != __version__:
         theirs = greeting["version"]
@@ -56,13 +73,16 @@ async def admit(run_on: Callable[..., Awaitable[Any]], address: str, terms: Term
         "cores": terms.cores,
         "scratch": terms.scratch,
     }
-    package = None if greeting["digest"] == digest else pickle.dumps(terms.package)
-    answer = json.loads(await run_on(agent.admit, address, terms.run, json.dumps(order).encode(), package))
+    package = None if greeting["digest"] == digest else terms.parcel
+    async with terms.sending:
+        answer = json.loads(
+            await run_on(agent.admit, address, terms.run, json.dumps(order).encode(), package)
+        )
     if "overtaken" in answer:
         raise ConnectionError("another coordinator of this run greeted it later")
     if "unfit" in answer:
         raise Unfit(answer["unfit"], study_fault=answer["study_fault"])
-    return Joined(address, answer["slots"], holdings(answer), answer["time_left"])
+    return Joined(address, answer["slots"], holdings(answer), answer["time_left"], answer["wall_time"])
 
 
 def holdings(inventory: dict[str, Any]) -> Holdings:

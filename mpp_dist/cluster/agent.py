@@ -7,6 +7,7 @@ Arguments and results are plain data, because the scheduler unpickles them too.
 
 import asyncio
 import dataclasses
+import functools
 import itertools
 import json
 import pickle
@@ -15,7 +16,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from distributed import Worker, get_worker
 
@@ -30,10 +31,19 @@ ABANDONED_AFTER = 120.0
 """Seconds without a word from its coordinator, after which a run with nothing to do loses its processes."""
 
 
-class WallTime(NamedTuple):
+@dataclasses.dataclass
+class WallTime:
     end: float
     """When the batch system will end this worker, by `time.monotonic`."""
-    length: float
+
+    @property
+    def left(self) -> float:
+        return self.end - time.monotonic()
+
+    @functools.cached_property
+    def usable(self) -> float:
+        """What was left when the worker was first ready. A new job would have no more than that."""
+        return self.left
 
 
 wall_time: WallTime | None = None
@@ -113,8 +123,8 @@ class _Host:
         return {
             "disk": self.store.disk,
             "slots": self.cores.count // self.cores_each,
-            "time_left": wall_time and wall_time.end - time.monotonic(),
-            "wall_time": wall_time and wall_time.length,
+            "time_left": wall_time and wall_time.left,
+            "wall_time": wall_time and wall_time.usable,
             "running": running,
             "finished": [(i, held[0], dataclasses.asdict(held[1])) for i, held in stored.items() if held],
             "kept": sorted(self.store.kept()),

@@ -227,6 +227,7 @@ class Connection:
     def _dismiss(self, address: str, *, died: bool) -> None:
         """Stop using a worker. It is admitted again if it turns out to be alive and fit."""
         worker = self._workers[address]
+        worker.unreached_since = None
         for task in worker.tasks:
             task.cancel()
         if worker.disk is not None:

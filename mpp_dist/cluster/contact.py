@@ -13,7 +13,7 @@ from mpp_dist.errors import StudyError
 DEFAULT_PORT = 8786
 
 _ADDRESS = re.compile(
-    r"(?:(?P<scheme>[a-z]+)://)?(?P<host>[\w.-]+|\[[\da-fA-F:.]+\])(?::(?P<port>\d{1,5}))?/?"
+    r"(?:(?P<scheme>tls|tcp)://)?(?P<host>[\w.-]+|\[[\da-fA-F:.]+\])(?::(?P<port>\d{1,5}))?/?"
 )
 
 

@@ -75,6 +75,7 @@ class BatchCluster(Provider):
         self._verdicts[name.removeprefix(WORKER_PREFIX)] = fault
 
     async def replace(self, name: str) -> None:
+        self._apply_verdicts(time.monotonic())
         self._fleet.dismiss(name.removeprefix(WORKER_PREFIX), time.monotonic())
 
     async def close(self) -> None:

@@ -34,7 +34,7 @@ def main() -> int:
     # Slurm knows best, also of a limit that the queue or an option set.
     time_left = _slurm_time_left(job_id) if given.kind == "slurm" else None
     if (time_left := given.time_left if time_left is None else time_left) is not None:
-        agent.wall_time = agent.WallTime(time.monotonic() + time_left, time_left)
+        agent.wall_time = agent.WallTime(time.monotonic() + time_left)
     member = Member(f"{WORKER_PREFIX}{job_id}", threads=given.cores, host=None, say=say)
     return run_node(_serve(member, given.contact, given.patience))
 
