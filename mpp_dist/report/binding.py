@@ -16,7 +16,7 @@ NEAR_LIMIT = 0.02
 """Of the limit's size, or of the output's spread where that is smaller."""
 
 NOTABLE = 0.1
-"""A smaller share of the front at a bound or limit is listed, but not singled out."""
+"""A smaller share of the front at a bound is listed, but not singled out."""
 
 _BINS = 32
 _CHOICES = 4
@@ -78,7 +78,6 @@ def binding_constraints(
             {
                 "name": name,
                 "binds": float(binds.mean()) if front else 0.0,
-                "notable": NOTABLE,
                 "broken": float(np.mean(margins < 0)),
                 "closest": float(closest),
             }

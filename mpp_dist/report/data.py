@@ -64,9 +64,7 @@ def _kind(evaluation: Evaluation) -> str:
 
 
 def _seconds(evaluation: Evaluation) -> float | None:
-    if evaluation.started is None or evaluation.finished is None:
-        return None
-    return float(f"{evaluation.finished - evaluation.started:.3g}")
+    return None if evaluation.seconds is None else float(f"{evaluation.seconds:.3g}")
 
 
 def _sample(

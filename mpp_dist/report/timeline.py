@@ -9,7 +9,7 @@ from mpp_dist.run.history import History
 
 Floats = NDArray[np.float64]
 
-_BINS = 240
+_BINS = 120
 
 
 def timeline(history: History, *, running: bool) -> dict[str, Any] | None:

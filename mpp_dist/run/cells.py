@@ -19,6 +19,8 @@ _MAX_NUMBER = 400
 _TYPOGRAPHY = str.maketrans("０１２３４５６７８９．，＋－−–\xa0\u202f\u2009’", "0123456789.,+---   '")
 _NO_VALUE = re.compile(r"|-+|—|[+-]?(nan|inf|infinity)|n/?a|none|null|#[a-z][a-z/0]*[!?]?", re.IGNORECASE)
 _OTHER = {".": ",", ",": "."}
+# Nearly every cell is like this, and needs no second reading: unlike 1.234, it can't be in thousands.
+_PLAIN = re.compile(r"-?(?![1-9]\d{0,2}\.\d{3}$)\d{1,20}\.\d{1,30}(?:e[+-]?\d\d?)?", re.ASCII)
 _FORMS = {
     mark: re.compile(
         rf"(?P<sign>[+-]?)(?P<whole>\d*|[1-9]\d{{0,2}}(?P<group>[{other} '])\d{{3}}(?:(?P=group)\d{{3}})*)"
@@ -56,8 +58,14 @@ def number_readers(columns: Mapping[str, Iterable[str]], separator: str) -> dict
 
 def _marks(cells: Iterable[str]) -> set[_Mark]:
     """How points and commas are used in the cells that have only one reading."""
-    clear = (match for cell in cells if len(readings := _readings(cell)) == 1 for match in readings.values())
-    return {(role, match[role]) for match in clear for role in ("mark", "group") if match[role] in _OTHER}
+    marks = set()
+    for cell in cells:
+        if _PLAIN.fullmatch(cell):
+            marks.add(("mark", "."))
+        elif len(readings := _readings(cell)) == 1:
+            (match,) = readings.values()
+            marks |= {(role, match[role]) for role in ("mark", "group") if match[role] in _OTHER}
+    return marks
 
 
 class Numbers:
@@ -69,6 +77,8 @@ class Numbers:
         self._group_marks = {mark for role, mark in marks if role == "group"}
 
     def read(self, cell: str) -> float:
+        if _PLAIN.fullmatch(cell):
+            return float(cell)
         readings = _readings(cell)
         if not readings:
             raise StudyError(

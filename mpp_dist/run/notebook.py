@@ -7,7 +7,7 @@ import numpy as np
 
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Problem
-from mpp_dist.run.pick import side_by_side, suggestions, why_none_is_feasible
+from mpp_dist.run.pick import HUGE, side_by_side, suggestions, why_none_is_feasible
 from mpp_dist.terminal import number
 
 _LEFT, _TOP, _WIDTH, _HEIGHT = 84, 12, 420, 240
@@ -48,7 +48,7 @@ def _chart(
     units = {name: f" ({unit})" if (unit := problem.unit(name)) else "" for name in names}
     labels = ["id", *(f"{problem.objectives[name]} {name}{units[name]}" for name in names)][-2:]
     shown = [marked, *(front if len(names) > 1 else (e for e in evaluations if e.feasible))]
-    points = np.array([[e.id, *(e.outputs[name] for name in names)][-2:] for e in shown], dtype=float)
+    points = np.array([[e.id, *(e.outputs[name] for name in names)][-2:] for e in shown]).clip(-HUGE, HUGE)
     low, high = points.min(axis=0), points.max(axis=0)
     shares = np.where(high > low, (points - low) / np.where(high > low, high - low, 1), 0.5)
     pixels = np.rint(np.array([_LEFT, _TOP + _HEIGHT]) + (0.04 + 0.92 * shares) * [_WIDTH, -_HEIGHT]).astype(
@@ -67,10 +67,10 @@ def _chart(
         f'<path d="M{_LEFT} {_TOP}V{bottom}H{right}" fill="none" stroke="#98a2b3"/>'
         f'<g fill="#2563eb">{"".join(dots.values())}</g>'
         f'<circle cx="{pixels[0, 0]}" cy="{pixels[0, 1]}" r="7" fill="none" stroke="currentColor"/>'
-        + text(f"{low[0]:.4g}", _LEFT + 8, bottom + 16, "start")
-        + text(f"{high[0]:.4g}", right - 8, bottom + 16, "end")
-        + text(f"{low[1]:.4g}", _LEFT - 6, bottom - 6, "end")
-        + text(f"{high[1]:.4g}", _LEFT - 6, _TOP + 14, "end")
+        + text(f"{low[0]:.5g}", _LEFT + 8, bottom + 16, "start")
+        + text(f"{high[0]:.5g}", right - 8, bottom + 16, "end")
+        + text(f"{low[1]:.5g}", _LEFT - 6, bottom - 6, "end")
+        + text(f"{high[1]:.5g}", _LEFT - 6, _TOP + 14, "end")
         + text(labels[0], _LEFT + _WIDTH / 2, bottom + 34, "middle")
         + text(labels[1], 14, _TOP + _HEIGHT / 2, "middle", -90)
         + "</svg>"

@@ -1,5 +1,6 @@
 """The report in a real browser."""
 
+import itertools
 import re
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -14,6 +15,7 @@ from mpp_dist.run.result import load
 from tests.report.browser import browser, page  # noqa: F401
 from tests.report.runs import bracket
 from tests.run.fabricate import fabricate
+from tests.support import wait_for
 
 # ruff: noqa: F811  (fixtures are imported, then named as arguments)
 
@@ -140,10 +142,27 @@ def test_one_objective_shows_the_best_so_far(page, tmp_path):
 
 
 def test_three_objectives_show_3d_and_pairs(page, tmp_path):
-    result = show(page, bracket(tmp_path, 3))
+    result = show(page, bracket(tmp_path, 3, 1500))
     expect(page.locator("#space canvas")).to_be_visible()
     expect(page.locator("#pairs")).to_be_visible()
     assert sorted(plotted(page, "front", "#space")) == sorted(e.id for e in result.front)
+    box = page.locator("#space").bounding_box()
+    steps = itertools.count()
+
+    def finds_a_point():
+        page.mouse.move(
+            box["x"] + box["width"] / 2 + 20 + next(steps) % 60, box["y"] + box["height"] / 2 - 20
+        )
+        # The scene looks under the pointer when it next draws.
+        page.evaluate("new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))")
+        return page.is_visible("#tooltip")
+
+    wait_for(finds_a_point, "a point under the pointer")
+    hovered = page.locator("#tooltip b").inner_text().removeprefix("Design ")
+    assert hovered != page.input_value("#design-id")
+    page.mouse.down()
+    page.mouse.up()
+    expect(page.locator("#design-id")).to_have_value(hovered)
 
 
 @pytest.mark.parametrize("objectives", [3, 5])

@@ -29,8 +29,8 @@ function showBinding() {
 
 function bindingAnswer() {
   const strongest = (found) =>
-    found.filter(([, share, notable]) => share >= notable).sort((a, b) => b[1] - a[1]).map(([name]) => name);
-  const constraints = strongest(run.constraints.map(({ name, binds, notable }) => [name, binds, notable]));
+    found.filter(([, share, notable]) => share > 0 && share >= notable).sort((a, b) => b[1] - a[1]).map(([name]) => name);
+  const constraints = strongest(run.constraints.map(({ name, binds }) => [name, binds, 0]));
   const bounds = strongest(
     run.bounds.flatMap(({ name, low, high, notable }) => [
       [`${name} (min)`, low, notable],
@@ -54,7 +54,7 @@ const shareBadge = (share, notable, where) =>
   share > 0 && badge(`${percent(share)} ${where}`, share >= notable ? "warning" : "");
 const never = () => element("span.muted", "no");
 
-function constraintRow({ name, binds, notable, broken, closest }, hasFront) {
+function constraintRow({ name, binds, broken, closest }, hasFront) {
   const column = run.column.get(name);
   return element(
     "tr",
@@ -62,7 +62,7 @@ function constraintRow({ name, binds, notable, broken, closest }, hasFront) {
     element("td.left", limitText(column)),
     element("td", quantity(column, closest)),
     element(broken === 1 ? "td.broken" : "td", `${percent(broken)} of designs`),
-    hasFront && element("td", shareBadge(binds, notable, "at the limit") || never()),
+    hasFront && element("td", shareBadge(binds, 0, "at the limit") || never()),
   );
 }
 

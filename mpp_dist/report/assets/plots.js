@@ -60,10 +60,11 @@ function makeSelectable(node, columnsShown) {
   node.addEventListener("pointerleave", () => showTooltip());
 }
 
-const pointer = { x: 0, y: 0 };
+const pointer = { x: 0, y: 0, row: undefined };
 addEventListener("pointermove", (event) => Object.assign(pointer, { x: event.clientX, y: event.clientY }), true);
 
 function showTooltip(row, columns) {
+  pointer.row = row;
   const tooltip = find("#tooltip");
   tooltip.hidden = row == null;
   if (tooltip.hidden) return;

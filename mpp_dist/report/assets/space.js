@@ -1,7 +1,7 @@
 // Three objectives in 3D: the only chart that needs WebGL. Without it, the pairs take its place.
 
 const MOST_IN_SPACE = 4000;
-const space = { node: find("#space"), possible: null, started: false };
+const space = { node: find("#space"), possible: null, started: false, press: {} };
 
 function canDrawSpace() {
   space.possible ??= Boolean(element("canvas").getContext("webgl"));
@@ -41,3 +41,10 @@ async function drawSpace(shown) {
   await plot(space.node, traces, { scene, margin: { l: 0, r: 0, t: 0, b: 0 } }, ["resetCameraLastSave3d", "toImage"]);
   if (first) makeSelectable(space.node, () => run.objectives);
 }
+
+// plotly sees a click in 3D only if it draws a frame while the button is down, so it misses quick ones.
+space.node.addEventListener("pointerdown", () => (space.press = { ...pointer }), true);
+space.node.addEventListener("click", () => {
+  const { x, y, row } = space.press;
+  if (Math.hypot(pointer.x - x, pointer.y - y) < 4) select(row);
+});
