@@ -1,1 +1,1 @@
-"""A run on a standing cluster under seeded kills, freezes and a full disk. `make faults` prints the verdict."""
+"""A run on a standing cluster under seeded kills, freezes and a full disk."""

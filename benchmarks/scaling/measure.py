@@ -47,7 +47,7 @@ def busy_share(began: np.ndarray, ended: np.ndarray, slots: int) -> float:
 
 
 def _quality(rows: np.ndarray, mean: float) -> list[list[float]]:
-    """The share of the true front's hypervolume, against the time since the first start in mean simulations."""
+    """The share of the true hypervolume, against the time since the first start in mean simulations."""
     true_front, elapsed = BENCHMARKS["zdt1"].front(), (rows[:, 3] - rows[:, 2].min()) / mean
     moments = np.geomspace(0.5, elapsed.max(), 40)
     return [[round(t, 3), round(hypervolume_share(rows[elapsed <= t, :2], true_front), 4)] for t in moments]

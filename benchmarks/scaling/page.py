@@ -10,50 +10,52 @@ DOCS = Path(__file__).parents[2] / "docs"
 PAGE = """\
 # How far one coordinator scales
 
-`make scaling` measures all of this in about half an hour, and writes this page. Everything ran on one Linux machine with
-{cores} shared cores: coordinator, scheduler, workers and every slot's processes. No cluster of many machines was
-available, so network delays and a shared file system's `fsync` are not in these figures.
+`make scaling` measures all of this in about half an hour, and writes this page. Everything ran on one Linux
+machine with {cores} shared cores: coordinator, scheduler, workers and every slot's processes. No cluster of
+many machines was available, so network delays and a shared file system's `fsync` are not in these figures.
 
 ## Busy slots
 
-Simulations sleep for log-normal times (σ = 0.7) and report their own clocks. The share is counted from the start that
-first fills every slot to the last start, which leaves out start-up and the final drain. One run each.
+Simulations sleep for log-normal times (σ = 0.7) and report their own clocks. The share is counted from the
+start that first fills every slot to the last start, which leaves out start-up and the final drain. One run
+each.
 
 | search | schedule | slots | mean simulation | simulations | busy |
 |---|---|--:|--:|--:|--:|
 {busy}
 
-`generational` can use only one slot for each of its ten predators, and waits for the slowest hunt. pymoo's NSGA-II has
-one individual a slot here, and waits for the slowest of each generation.
+`generational` can use only one slot for each of its ten predators, and waits for the slowest hunt. pymoo's
+NSGA-II has one individual a slot here, and waits for the slowest of each generation.
 
 ![Front quality against wall time](images/scaling.png)
 
-The problem is ZDT1 with ten variables and its optimum inside the box. Time is in mean simulations, so that runs with
-different sleeps compare.
+The problem is ZDT1 with ten variables and its optimum inside the box. Time is in mean simulations, so that
+runs with different sleeps compare.
 
 ## Tasks a second
 
-With simulations that take no time, `paper` under `async` on {slots} slots, against a bare Dask refill loop with no TLS,
-journal, search, work directory or supervisor. They take turns, with {tasks:,} tasks each.
+With simulations that take no time, `paper` under `async` on {slots} slots, against a bare Dask refill loop
+with no TLS, journal, search, work directory or supervisor. They take turns, with {tasks:,} tasks each.
 
 | round | mpp-dist | bare Dask | ratio |
 |--:|--:|--:|--:|
 {rates}
 
-The median ratio is {ratio:.2f}. Slots stay busy while slots ÷ mean simulation time is well below that rate. With
-`guided` the limit is the time that a proposal takes ([benchmarks.md](benchmarks.md)).
+The median ratio is {ratio:.2f}. Slots stay busy while slots ÷ mean simulation time is well below that rate.
+With `guided` the limit is the time that a proposal takes ([benchmarks.md](benchmarks.md)).
 
 ## Long runs
 
-The same no-op simulations. Memory is the peak of the run's largest process, the coordinator. Restoring is the time from
-opening the journal to a search that can propose, the median of three; a full replay is what a lost checkpoint costs.
+The same no-op simulations. Memory is the peak of the run's largest process, the coordinator. Restoring is
+the time from opening the journal to a search that can propose, the median of three; a full replay is what a
+lost checkpoint costs.
 
 | evaluations | run | memory | journal | restore | share of the run | full replay |
 |--:|--:|--:|--:|--:|--:|--:|
 {growth}
 
-For {factor:g} times the evaluations, the run took {seconds:.1f} times as long, memory grew {megabytes:.1f} times and
-restoring {restore:.1f} times. Every evaluation stays in the coordinator's memory.
+For {factor:g} times the evaluations, the run took {seconds:.1f} times as long, memory grew {megabytes:.1f}
+times and restoring {restore:.1f} times. Every evaluation stays in the coordinator's memory.
 """
 
 

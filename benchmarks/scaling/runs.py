@@ -36,13 +36,14 @@ slots = {slots}
 """
 
 RESTORE = """\
-import json, pathlib, resource, sys, time
+import pathlib, sys, time
 from mpp_dist.run.checkpoint import read_checkpoint, restore_search
 from mpp_dist.run.recorder import Recorder
 
 run, began = pathlib.Path(sys.argv[1]), time.perf_counter()
 recorder = Recorder(run)
-restore_search(recorder.history, read_checkpoint(run, recorder.journal.checksums) if sys.argv[2] == "1" else None)
+checkpoint = read_checkpoint(run, recorder.journal.checksums) if sys.argv[2] == "1" else None
+restore_search(recorder.history, checkpoint)
 print(time.perf_counter() - began)
 """
 

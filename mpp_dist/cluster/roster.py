@@ -14,6 +14,8 @@ LOSSES_BEFORE_ISOLATION = 2
 """A dying worker takes innocent trials with it. So a trial lost this often runs alone from then on."""
 LOSSES_BEFORE_FAILURE = 4
 _WALL_TIME_MARGIN = 1.2
+_REUNION = 10.0
+"""Seconds in which the rest of a returning cluster may claim the trials that it still runs."""
 
 
 class Placement(NamedTuple):
@@ -29,6 +31,7 @@ class _Entry:
     disks: set[str] = field(default_factory=set)
     """Disks that may hold its outcome. It runs on no other until they are checked or given up."""
     give_up: float = 0.0
+    unclaimed_at: float = 0.0
     losses: int = 0
 
     @property
@@ -55,7 +58,11 @@ class _Member:
 class Roster:
     """Every pending trial is either waiting here or on exactly one worker."""
 
-    def __init__(self, *, patience: float, most: int | None = None, durations: Iterable[float] = ()) -> None:
+    def __init__(
+        self, *, patience: float, most: int | None = None, durations: Iterable[float] = (), expected: int = 0
+    ) -> None:
+        """`durations` and `expected`, the slot count, are those of the run's last execution."""
+        self._expected = expected
         self._patience = patience
         self._most = most or sys.maxsize
         self._members: dict[str, _Member] = {}
@@ -93,10 +100,12 @@ class Roster:
             # When a whole cluster comes back, the first worker is only a moment ahead of the others.
             for entry in self._waiting.values():
                 entry.give_up = now + self._patience
+                entry.unclaimed_at = now + _REUNION if entry.disks else 0.0
         left = math.inf if worker.time_left is None else worker.time_left
         member = _Member(worker.slots, held.disk, now + left, worker.wall_time or left)
         self._members[worker.address] = member
         self._share_out()
+        self._expected = max(self._expected, self.slots)
         attached = []
         for entry in list(self._waiting.values()):
             design, key = held.running.get(entry.trial.id, (None, None))
@@ -142,6 +151,8 @@ class Roster:
         placements: list[Placement] = []
         # Suspects and trials tied to a disk choose first, as they have the fewest places to go.
         for entry in sorted(self._waiting.values(), key=lambda e: (-e.losses, not e.disks)):
+            if now < entry.unclaimed_at and self.slots < self._expected:
+                continue
             if entry.disks and usable and now >= entry.give_up:
                 entry.disks &= {member.disk for member in usable.values() if member.share}
             options = [address for address in room if not entry.disks or usable[address].disk in entry.disks]

@@ -51,7 +51,10 @@ class Coordinator:
         self._record = record
         cluster = history.study.cluster
         durations = (e.seconds for e in history.evaluations if e.status == "ok" and e.seconds is not None)
-        self.roster = Roster(patience=cluster.lost_after, most=cluster.slots, durations=durations)
+        expected = next((count for _, count in reversed(history.slots) if count), 0)
+        self.roster = Roster(
+            patience=cluster.lost_after, most=cluster.slots, durations=durations, expected=expected
+        )
         self.awaiting: str | None = None
         self.finished: str | None = None
         """Why the search ended, once it has."""

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from mpp_dist.atomic import sync_folder
+from mpp_dist.atomic import replace_file
 from mpp_dist.errors import RunError
 
 FORMAT = 1
@@ -86,11 +86,19 @@ class Journal:
         """
         if not self._unsynced:
             return
-        if self._descriptor is None:
-            self._descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o666)
-            os.ftruncate(self._descriptor, self._size)
-            sync_folder(self.path.parent)
         data = b"".join(self._unsynced)
+        if self._size:
+            self._extend(data)
+        else:
+            # A run that starts over replaces its journal, and is never seen without one.
+            replace_file(self.path, data)
+        self._size += len(data)
+        self._unsynced.clear()
+
+    def _extend(self, data: bytes) -> None:
+        if self._descriptor is None:
+            self._descriptor = os.open(self.path, os.O_WRONLY)
+            os.ftruncate(self._descriptor, self._size)  # Trims a torn record.
         try:
             written = 0
             while written < len(data):
@@ -100,8 +108,6 @@ class Journal:
             with contextlib.suppress(OSError):
                 os.ftruncate(self._descriptor, self._size)
             raise
-        self._size += len(data)
-        self._unsynced.clear()
 
     def close(self) -> None:
         if self._descriptor is not None:

@@ -144,7 +144,7 @@ def test_a_terminal_gets_a_live_bar(tmp_path):
     )
     os.close(theirs)
     screen = b""
-    with open(ours, "rb", buffering=0) as terminal:
+    with os.fdopen(ours, "rb", buffering=0) as terminal:
         while process.poll() is None:
             try:
                 screen += terminal.read(65536)

@@ -68,6 +68,16 @@ def test_after_a_long_outage_the_first_worker_back_leaves_the_others_trials():
     assert roster.join(worker("a", disk="one", running=[1]), 503) == [(trial(1), "a", "key-1")]
 
 
+def test_workers_that_share_a_disk_each_get_to_claim_their_trials():
+    roster = Roster(patience=60, expected=3)
+    for number in (1, 2):
+        roster.add(trial(number), disks=["shared"])
+    roster.join(worker("a", 2), 0)
+    assert roster.place(0) == ([], 2)
+    assert roster.join(worker("b", running=[2]), 1) == [(trial(2), "b", "key-2")]
+    assert placed(roster, 1) == {1: "a"}
+
+
 def test_after_a_restart_each_disk_is_asked_before_a_rerun():
     roster = Roster(patience=60)
     roster.add(trial(1), disks=["one", "two"])
@@ -155,7 +165,7 @@ def test_no_trial_is_lost_or_placed_twice_and_no_worker_overfilled(script):
         assert set(running.values()) <= present
         assert all(list(running.values()).count(each) <= 2 for each in present)
     roster.join(worker("last", 2, disk="new"), 1000)
-    while running := running | placed(roster, 1003):
+    while running := running | placed(roster, 1010):
         number, _ = running.popitem()
         roster.finish(number)
         open_ids.remove(number)

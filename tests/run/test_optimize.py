@@ -76,7 +76,7 @@ def test_it_works_inside_a_running_event_loop_and_leaves_the_process_as_it_was(t
 
 
 def test_a_function_that_always_fails_raises_its_error(tmp_path):
-    with pytest.raises(mpp.RunError, match="3 simulations in a row failed.*ZeroDivisionError"):
+    with pytest.raises(mpp.RunError, match=r"3 simulations in a row failed.*ZeroDivisionError"):
         mpp.optimize(lambda _: 1 / 0, PROBLEM, budget=50, directory=tmp_path, max_consecutive_failures=3)
 
 
