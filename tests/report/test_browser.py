@@ -209,6 +209,13 @@ def test_with_nothing_feasible_it_shows_the_nearest_designs_and_what_blocks_them
     expect(page.locator("#design")).to_contain_text(f"broken by {nearest[0].outputs['stress'] - 50:.3g}")
 
 
+def test_the_largest_and_smallest_floats_do_not_stop_the_page(page, tmp_path):
+    problem = Problem({"x": {"min": 0, "max": 9}}, {"f": "minimize", "g": "minimize"})
+    outputs = [(0.0, 2.0), (5e-324, 1.0), (1.7e308, -1.7e308)]
+    show(page, fabricate(tmp_path, problem, [({"x": 1.0}, {"f": f, "g": g}) for f, g in outputs]))
+    assert plotted(page, "front") == [1, 2]
+
+
 def test_markup_shows_as_text(page, tmp_path):
     markup = '</script><!--<b>&amp;%{x}<img src=x onerror="window.ran=1">'
     choice, name, unit = "<i>a</i>&lt;", "<b>mass</b>", "<a href='x'>kg</a>"

@@ -3,6 +3,12 @@
 /** plotly reads tags in its labels. */
 const literal = (text) => text.replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
 
+/** plotly fails near the largest and the smallest floats, which solvers do write. */
+function plottable(value) {
+  if (value == null || Math.abs(value) > 1e300) return null;
+  return Math.abs(value) < 1e-300 ? 0 : value;
+}
+
 function axis(title, more = {}) {
   return {
     title: { text: literal(title), standoff: 10, font: { size: 12, color: COLOUR.ink } },
@@ -48,6 +54,9 @@ function plot(node, traces, layout, buttons = []) {
     showTips: false,
     toImageButtonOptions: { filename: "front", scale: 2 },
   };
+  for (const trace of traces) {
+    for (const side of ["x", "y", "z"]) trace[side] &&= trace[side].map(plottable);
+  }
   return Plotly.react(node, traces, { ...common, ...layout }, config);
 }
 

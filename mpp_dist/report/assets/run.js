@@ -25,7 +25,7 @@ const chosen = {
 function adopt(data) {
   const rowsOf = (...kinds) => data.ids.flatMap((_, row) => (kinds.includes(data.kinds[row]) ? [row] : []));
   // No variable or output can be called "id".
-  const plottable = [{ name: "id", values: data.ids }, ...data.columns.filter((column) => !column.text)];
+  const numeric = [{ name: "id", values: data.ids }, ...data.columns.filter((column) => !column.text)];
   const objectives = data.columns.filter((column) => column.sense);
   const first = objectives[0].values;
   run = {
@@ -34,7 +34,7 @@ function adopt(data) {
     variables: data.columns.filter((column) => column.role === "variable"),
     outputs: data.columns.filter((column) => column.role === "output"),
     constrained: data.columns.filter((column) => column.limits),
-    column: new Map(plottable.map((column) => [column.name, column])),
+    column: new Map(numeric.map((column) => [column.name, column])),
     row: new Map(data.ids.map((id, row) => [id, row])),
     front: rowsOf(FRONT).sort((one, other) => first[one] - first[other]),
     dominated: rowsOf(DOMINATED),

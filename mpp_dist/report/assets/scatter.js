@@ -2,8 +2,6 @@
 // until a zoom sets them apart.
 
 const MOST_MARKERS = 1000;
-/** plotly fails near the largest float, which some solvers write for a missing result. */
-const LARGEST_PLOTTED = 1e300;
 
 /** One row for each cell of the finest grid over the view that leaves few enough. */
 function thinned(rows, [x, y], [across, up], most) {
@@ -34,7 +32,7 @@ class Scatter {
     const inView = (row) =>
       columns.every((column, side) => {
         const [value, range] = [column.values[row], this.zoom[side]];
-        return value != null && Math.abs(value) < LARGEST_PLOTTED && (!range || (value >= range[0] && value <= range[1]));
+        return plottable(value) != null && (!range || (value >= range[0] && value <= range[1]));
       });
     const visible = layers.map((layer) => layer.rows.filter(inView));
     const scales = columns.map((column) => scale(column, extent(column, visible.flat())));
@@ -47,7 +45,7 @@ class Scatter {
     const annotations = labels
       .filter(({ row }) => inView(row))
       .map(({ row, ...label }) => {
-        const [x, y] = columns.map((column) => column.values[row]);
+        const [x, y] = columns.map((column) => plottable(column.values[row]));
         return { x, y, showarrow: false, font: { size: 12, color: COLOUR.ink }, ...label };
       });
     const layout = { xaxis, yaxis, annotations, shapes: this.limitLines(scales), uirevision: key };
