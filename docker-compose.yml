@@ -52,7 +52,7 @@ services:
     command: [mpp, serve, /srv/runs, --host, 0.0.0.0, --scheduler, "tls://scheduler:8786"]
     environment:
       MPP_CREDENTIALS: /srv/credentials/cluster.pem
-      MPP_TOKEN: ${MPP_TOKEN:-}
+      MPP_TOKEN: "${MPP_TOKEN:-}"
     volumes:
       - credentials:/srv/credentials:ro
       - runs:/srv/runs

@@ -71,6 +71,7 @@ async def admit(run_on: Callable[..., Awaitable[Any]], address: str, terms: Term
         "ticket": greeting["ticket"],
         "digest": digest,
         "cores": terms.cores,
+        "patience": terms.patience,
         "scratch": terms.scratch,
     }
     package = None if greeting["digest"] == digest else terms.parcel

@@ -10,6 +10,7 @@ import dataclasses
 import functools
 import itertools
 import json
+import math
 import pickle
 import threading
 import time
@@ -29,6 +30,7 @@ from mpp_dist.version import __version__
 
 ABANDONED_AFTER = 120.0
 """Seconds without a word from its coordinator, after which a run with nothing to do loses its processes."""
+_WATCH_EVERY = 1.0
 
 
 @dataclasses.dataclass
@@ -93,6 +95,23 @@ class _Host:
         self.simulators: list[Simulator] = []
         """The last is current. Earlier ones have the files and settings of simulations that still run."""
         self.running: dict[int, _Running] = {}
+        self._awake_at = time.monotonic()
+        self._longest_gap = math.inf
+        self._overslept = False
+
+    def admit(self, coordinator: str, patience: float) -> None:
+        """From here on, tasks that an earlier coordinator left on their way start nothing."""
+        self.coordinator = coordinator
+        self._longest_gap = max(patience / 2, 3 * _WATCH_EVERY)
+        self._awake_at, self._overslept = time.monotonic(), False
+
+    def overslept(self) -> bool:
+        """Whether this process has been frozen, since its admission, for long enough to be given up."""
+        now = time.monotonic()
+        if now - self._awake_at > self._longest_gap:
+            self._overslept = True
+        self._awake_at = now
+        return self._overslept
 
     def start(self, trial: Trial, key: str) -> Future[Outcome]:
         """The trial's simulation, which the task `key` waits for from now on."""
@@ -169,8 +188,7 @@ async def admit(run: str, order: bytes, package: bytes | None, dask_worker: Work
             if terms["ticket"] != _tickets.get(key):
                 return {"overtaken": True}
             host = _prepare(run, terms, package, dask_worker)
-            # From here on, tasks that an earlier coordinator left on their way start nothing.
-            host.coordinator = terms["coordinator"]
+            host.admit(terms["coordinator"], terms["patience"])
             return host.inventory(dask_worker)
 
     try:
@@ -196,7 +214,7 @@ def _prepare(run: str, terms: dict[str, Any], package: bytes | None, worker: Wor
         if (host := busy) is None:
             _drop(run, name)
             host = _hosts[run, name] = _Host(store, _cores.setdefault(name, _Cores(worker.state.nthreads)))
-            _in_thread(lambda: _drop_when_abandoned(run, name))
+            _in_thread(lambda: _watch(run, name))
         host.simulators.append(simulator)
         host.digest = terms["digest"]
     assert host is not None, "the greeting gave a digest, and put off dropping the run"
@@ -212,6 +230,8 @@ async def simulate(run: str, coordinator: str, key: bytes, proposal: bytes) -> t
         return "unknown", None
     if host.coordinator != coordinator:
         return "superseded", None
+    if host.overslept() and trial.id not in host.running:
+        return "unknown", None  # The trial may have gone to another worker meanwhile.
     host.heard = time.monotonic()
     future = host.start(trial, key.decode())
     try:
@@ -254,10 +274,12 @@ def _drop(run: str, name: str) -> None:
         host.close()
 
 
-def _drop_when_abandoned(run: str, name: str) -> None:
+def _watch(run: str, name: str) -> None:
+    """Keep a host's sense of time, and drop it once it is abandoned."""
     host = _hosts[run, name]
     while _hosts.get((run, name)) is host:
-        time.sleep(5)
+        time.sleep(_WATCH_EVERY)
+        host.overslept()
         if not host.running and time.monotonic() - host.heard > ABANDONED_AFTER:
             if _hosts.get((run, name)) is host:
                 _drop(run, name)

@@ -12,7 +12,7 @@ from distributed import Client
 
 from mpp_dist.cluster import agent
 from mpp_dist.cluster.admission import Terms, Unfit, admit, holdings
-from mpp_dist.cluster.events import Awaiting, Broke, ClusterEvent, Dropped, Finished, Left, Notice
+from mpp_dist.cluster.events import Awaiting, Broke, ClusterEvent, Dropped, Finished, Left, Notice, Watched
 from mpp_dist.cluster.neighbours import Neighbours
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.roster import Placement
@@ -84,7 +84,9 @@ class Connection:
                 if awaited != (awaited := text or self._awaited()):
                     self._emit(Awaiting(awaited))
             await asyncio.sleep(_TICK if self._workers or self._clock > 5 else _TICK_WITHOUT_WORKERS)
-            self._clock += min(time.monotonic() - began, 3 * _TICK)
+            awake = min(time.monotonic() - began, 3 * _TICK)
+            self._clock += awake
+            self._emit(Watched(awake))
 
     def submit(self, placements: Sequence[Placement]) -> None:
         for placement in placements:

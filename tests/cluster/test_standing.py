@@ -7,6 +7,7 @@ import sys
 import time
 
 import psutil
+import pytest
 
 from tests.support import survivors, wait_for
 
@@ -41,6 +42,7 @@ def test_a_cluster_needs_no_flags_and_is_closed_by_default(rig):
     assert "nothing listens there" in rig.mpp("scheduler", "--port", port, "--check").ends(1)
 
 
+@pytest.mark.timeout(900)
 def test_twenty_kills_of_the_coordinator_start_each_simulation_once(rig):
     budget, slots, dice, allowed = 90, 4, random.Random(1), 0
     rig.write_study(budget)

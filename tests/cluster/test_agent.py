@@ -1,0 +1,64 @@
+"""A worker's side of a run, with calls in orders that a network gives only now and then."""
+
+import asyncio
+import json
+import pickle
+import time
+from types import SimpleNamespace
+
+import pytest
+
+from mpp_dist.cluster import agent
+from mpp_dist.simulation.package import pack
+from mpp_dist.study import load_study
+
+
+class Calls:
+    def __init__(self, rig):
+        rig.write_study(4)
+        self.run = rig.folder.name
+        self.worker = SimpleNamespace(name=self.run, state=SimpleNamespace(nthreads=1, tasks={}))
+        self._package = pack(load_study(rig.study), ship=False)
+        self._scratch = {"directory": "", "scratch": str(rig.folder), "folder": str(rig.study)}
+
+    def greet(self):
+        return agent.greet(self.run, self.worker)["ticket"]
+
+    def admit(self, coordinator, ticket):
+        order = {"coordinator": coordinator, "ticket": ticket, "digest": self._package.digest}
+        order |= {"cores": 1, "patience": 600, "scratch": self._scratch}
+        parts = json.dumps(order).encode(), pickle.dumps(self._package)
+        return json.loads(asyncio.run(agent.admit(self.run, *parts, self.worker)))
+
+    def simulate(self, coordinator, trial_id):
+        proposal = json.dumps([trial_id, {"x": 0.5, "y": 0.5}]).encode()
+        return asyncio.run(agent.simulate(self.run, coordinator, b"key", proposal))[0]
+
+
+@pytest.fixture
+def calls(rig, monkeypatch):
+    calls = Calls(rig)
+    monkeypatch.setattr(agent, "get_worker", lambda: calls.worker)
+    yield calls
+    agent.close_all()
+
+
+def test_a_dead_coordinators_late_calls_do_not_displace_its_successor(calls, rig):
+    earlier, later = calls.greet(), calls.greet()
+    assert calls.admit("new", later)["slots"] == 1
+    assert calls.admit("dead", earlier) == {"overtaken": True}
+    assert [calls.simulate("dead", 1), calls.simulate("new", 2)] == ["superseded", "outcome"]
+    assert rig.gate.starts == [2]
+
+
+def test_a_worker_that_was_frozen_starts_nothing_until_it_is_admitted_again(calls, rig, monkeypatch):
+    calls.admit("one", calls.greet())
+    assert calls.simulate("one", 1) == "outcome"
+    monkeypatch.setattr(agent, "ABANDONED_AFTER", 10**6)
+    monkeypatch.setattr(
+        agent, "time", SimpleNamespace(monotonic=lambda: time.monotonic() + 400, sleep=time.sleep)
+    )
+    assert [calls.simulate("one", 2), calls.simulate("one", 2)] == ["unknown", "unknown"]
+    assert rig.gate.starts == [1]
+    calls.admit("one", calls.greet())
+    assert calls.simulate("one", 2) == "outcome"
