@@ -60,6 +60,13 @@ class Shared:
 
 
 @dataclass(frozen=True)
+class Watched:
+    """For this long the scheduler answered and this process was awake: a lost worker could have returned."""
+
+    seconds: float
+
+
+@dataclass(frozen=True)
 class Awaiting:
     """What the cluster waits for, such as jobs in a queue. None when that is over."""
 
@@ -78,4 +85,4 @@ class Broke:
     error: BaseException
 
 
-ClusterEvent = Joined | Left | Finished | Dropped | Shared | Awaiting | Notice | Broke
+ClusterEvent = Joined | Left | Finished | Dropped | Shared | Watched | Awaiting | Notice | Broke

@@ -30,8 +30,9 @@ class _Entry:
     trial: Trial
     disks: set[str] = field(default_factory=set)
     """Disks that may hold its outcome. It runs on no other until they are checked or given up."""
-    give_up: float = 0.0
-    unclaimed_at: float = 0.0
+    waited: float = 0.0
+    strayed: bool = False
+    """It was out when the whole cluster went away, so any worker that returns may still be running it."""
     losses: int = 0
 
     @property
@@ -90,8 +91,8 @@ class Roster:
         """How many trials are held back for a worker that may return."""
         return sum(map(self._held_back, self._waiting.values()))
 
-    def add(self, trial: Trial, *, now: float = 0.0, disks: Iterable[str] = ()) -> None:
-        self._waiting[trial.id] = _Entry(trial, set(disks), now + self._patience)
+    def add(self, trial: Trial, *, disks: Iterable[str] = ()) -> None:
+        self._waiting[trial.id] = _Entry(trial, set(disks))
 
     def join(self, worker: Joined, now: float) -> list[Placement]:
         """Take a worker in. Returns the trials that it is already running, to attach to."""
@@ -99,8 +100,7 @@ class Roster:
         if not self._members:
             # When a whole cluster comes back, the first worker is only a moment ahead of the others.
             for entry in self._waiting.values():
-                entry.give_up = now + self._patience
-                entry.unclaimed_at = now + _REUNION if entry.disks else 0.0
+                entry.waited, entry.strayed = 0.0, bool(entry.disks)
         left = math.inf if worker.time_left is None else worker.time_left
         member = _Member(worker.slots, held.disk, now + left, worker.wall_time or left)
         self._members[worker.address] = member
@@ -116,20 +116,20 @@ class Roster:
                 entry.disks.discard(held.disk)
         return attached
 
-    def leave(self, address: str, now: float, *, died: bool) -> list[Trial]:
+    def leave(self, address: str, *, died: bool) -> list[Trial]:
         """Take a worker out. Returns the trials that have now taken too many workers down."""
         member = self._members.pop(address, None)
         if member is None:
             return []
         self._share_out()
         entries = list(member.busy.values())
-        return [entry.trial for entry in entries if not self._requeue(entry, now, blame=died)]
+        return [entry.trial for entry in entries if not self._requeue(entry, blame=died)]
 
-    def drop(self, trial_id: int, address: str, now: float) -> list[Trial]:
+    def drop(self, trial_id: int, address: str) -> list[Trial]:
         """Take back one trial from a live worker. Returns it if it has been killed too often."""
         member = self._members.get(address)
         entry = member.busy.get(trial_id) if member else None
-        return [] if entry is None or self._requeue(entry, now, blame=True) else [entry.trial]
+        return [] if entry is None or self._requeue(entry, blame=True) else [entry.trial]
 
     def finish(self, trial_id: int, seconds: float | None = None) -> None:
         """A trial has its outcome. `seconds` is how long it took, if it ran to its end."""
@@ -138,6 +138,11 @@ class Roster:
             del member.busy[trial_id]
         if seconds is not None:
             self._durations.append(seconds)
+
+    def wait(self, seconds: float) -> None:
+        """Count time in which a lost worker could have come back. An outage of the scheduler is not that."""
+        for entry in self._waiting.values():
+            entry.waited += seconds
 
     def share(self, rank: int, runs: int) -> None:
         self._rank, self._runs = rank, runs
@@ -151,9 +156,9 @@ class Roster:
         placements: list[Placement] = []
         # Suspects and trials tied to a disk choose first, as they have the fewest places to go.
         for entry in sorted(self._waiting.values(), key=lambda e: (-e.losses, not e.disks)):
-            if now < entry.unclaimed_at and self.slots < self._expected:
+            if entry.strayed and entry.waited < _REUNION and self.slots < self._expected:
                 continue
-            if entry.disks and usable and now >= entry.give_up:
+            if entry.disks and usable and entry.waited >= self._patience:
                 entry.disks &= {member.disk for member in usable.values() if member.share}
             options = [address for address in room if not entry.disks or usable[address].disk in entry.disks]
             if not options or len(placements) >= allowed:
@@ -196,13 +201,13 @@ class Roster:
         member.busy[entry.trial.id] = entry
         self._placed[entry.trial.id] = member
 
-    def _requeue(self, entry: _Entry, now: float, *, blame: bool) -> bool:
+    def _requeue(self, entry: _Entry, *, blame: bool) -> bool:
         member = self._placed.pop(entry.trial.id)
         del member.busy[entry.trial.id]
         entry.losses += blame
         if entry.losses >= LOSSES_BEFORE_FAILURE:
             return False
-        entry.disks, entry.give_up = {member.disk}, now + self._patience
+        entry.disks, entry.waited, entry.strayed = {member.disk}, 0.0, False
         self._waiting[entry.trial.id] = entry
         return True
 

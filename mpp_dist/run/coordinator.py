@@ -43,9 +43,7 @@ class Coordinator:
     With `remote`, workers may have disks of their own, and come back with them. A local cluster has one.
     """
 
-    def __init__(
-        self, history: History, record: Callable[[Record], None], *, now: float, remote: bool
-    ) -> None:
+    def __init__(self, history: History, record: Callable[[Record], None], *, remote: bool) -> None:
         self._remote = remote
         self._history = history
         self._record = record
@@ -65,7 +63,7 @@ class Coordinator:
         self._positions = {t.id: index for index, t in enumerate(history.trials) if t.id in history.pending}
         self._slots_changed = False
         for trial in history.pending.values():
-            self.roster.add(trial, now=now, disks=history.disks if remote else ())
+            self.roster.add(trial, disks=history.disks if remote else ())
 
     def handle(self, event: Event, now: float) -> None:
         match event:
@@ -84,13 +82,15 @@ class Coordinator:
                 self._slots_changed = True
             case events.Left(address, died):
                 self._orders.submit = [each for each in self._orders.submit if each.address != address]
-                self._give_up(self.roster.leave(address, now, died=died))
+                self._give_up(self.roster.leave(address, died=died))
                 self._slots_changed = True
             case events.Dropped(trial_id, address):
-                self._give_up(self.roster.drop(trial_id, address, now))
+                self._give_up(self.roster.drop(trial_id, address))
             case events.Shared(rank, runs):
                 self.roster.share(rank, runs)
                 self._slots_changed = True
+            case events.Watched(seconds):
+                self.roster.wait(seconds)
             case events.Awaiting(text):
                 self.awaiting = text
             case events.Notice(text):

@@ -21,23 +21,6 @@ from mpp_dist.terminal import duration
 
 _TICK = 0.1
 _QUIET_SECONDS = 60.0
-_LONGEST_GAP = 2.0
-
-
-class _AwakeClock:
-    """Seconds since it was made, without long gaps between readings.
-
-    A coordinator that was suspended must not give up on workers that it never got to hear.
-    """
-
-    def __init__(self) -> None:
-        self._seconds, self._read_at = 0.0, time.monotonic()
-
-    def __call__(self) -> float:
-        now = time.monotonic()
-        self._seconds += min(now - self._read_at, _LONGEST_GAP)
-        self._read_at = now
-        return self._seconds
 
 
 class Execution:
@@ -57,8 +40,7 @@ class Execution:
         self._display = display
         self._stop = stop
         self._events: SimpleQueue[Event | Checkpoint] = SimpleQueue()
-        self._clock = _AwakeClock()
-        self._coordinator = Coordinator(history, recorder.record, now=0, remote=provider.may_differ)
+        self._coordinator = Coordinator(history, recorder.record, remote=provider.may_differ)
         self._pool = Pool(provider, terms, self._events.put)
         self._proposer = Proposer(search, history, self._events.put)
         self._upkeep = Upkeep(
@@ -105,7 +87,7 @@ class Execution:
         """Record first, then act: one sync covers all that has arrived."""
         checkpoint = self._take_events(wait)
         now = time.monotonic()
-        orders = self._coordinator.decide(self._clock(), time=time.time(), stopping=stopping)
+        orders = self._coordinator.decide(now, time=time.time(), stopping=stopping)
         self._recorder.journal.sync()
 
         if orders.submit:
@@ -136,7 +118,7 @@ class Execution:
                 if isinstance(event, Checkpoint):
                     checkpoint = event
                 else:
-                    self._coordinator.handle(event, self._clock())
+                    self._coordinator.handle(event, time.monotonic())
                 event = self._events.get_nowait()
         return checkpoint
 

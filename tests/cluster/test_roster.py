@@ -45,7 +45,7 @@ def test_a_lost_trial_goes_to_a_worker_that_sees_its_disk():
     placed(roster)
     roster.join(worker("b", disk="two", slots=4), 0)
     roster.join(worker("c", disk="one"), 0)
-    assert roster.leave("a", 0, died=True) == []
+    assert roster.leave("a", died=True) == []
     assert placed(roster) == {1: "c"}
 
 
@@ -53,15 +53,18 @@ def test_a_lost_trial_waits_for_its_disk_but_holds_no_slot():
     roster = roster_of(worker("a", disk="one"), trials=[1])
     placed(roster)
     roster.join(worker("b", disk="two"), 0)
-    roster.leave("a", 10, died=True)
-    assert (roster.place(69), roster.awaiting_disks, roster.disks) == (([], 1), 1, {"one", "two"})
-    assert placed(roster, 70) == {1: "b"}
+    roster.leave("a", died=True)
+    roster.wait(59)
+    assert (roster.place(1000), roster.awaiting_disks, roster.disks) == (([], 1), 1, {"one", "two"})
+    roster.wait(1)
+    assert placed(roster, 1000) == {1: "b"}
 
 
 def test_after_a_long_outage_the_first_worker_back_leaves_the_others_trials():
     roster = roster_of(worker("a", disk="one"), trials=[1])
     placed(roster)
-    roster.leave("a", 0, died=False)
+    roster.leave("a", died=False)
+    roster.wait(500)
     assert placed(roster, 500) == {}
     roster.join(worker("b", disk="two"), 501)
     assert placed(roster, 502) == {}
@@ -98,7 +101,7 @@ def test_only_the_trial_that_kills_workers_fails():
             finished += running
             for number in running:
                 roster.finish(number)
-        failed += roster.leave(address, 0, died=True)
+        failed += roster.leave(address, died=True)
     assert (failed, sorted(finished)) == ([trial(2)], [1, 3])
 
 
@@ -107,7 +110,7 @@ def test_a_lost_scheduler_is_no_trials_fault():
     for _ in range(10):
         roster.join(worker("a"), 0)
         assert placed(roster) == {1: "a"}
-        assert roster.leave("a", 0, died=False) == []
+        assert roster.leave("a", died=False) == []
 
 
 def test_a_worker_takes_nothing_that_its_wall_time_would_cut():
@@ -149,7 +152,7 @@ def test_no_trial_is_lost_or_placed_twice_and_no_worker_overfilled(script):
             roster.join(worker(address, 2, disk=str(pick % 2)), now)
         elif action == "leave" and address in present:
             present.remove(address)
-            open_ids -= {each.id for each in roster.leave(address, now, died=True)}
+            open_ids -= {each.id for each in roster.leave(address, died=True)}
             running = {number: at for number, at in running.items() if at != address}
         elif action == "add":
             open_ids.add(now)
@@ -159,13 +162,15 @@ def test_no_trial_is_lost_or_placed_twice_and_no_worker_overfilled(script):
             roster.finish(number)
             open_ids.remove(number)
             del running[number]
+        roster.wait(1)
         new = placed(roster, now)
         assert not new.keys() & running.keys()
         running |= new
         assert set(running.values()) <= present
         assert all(list(running.values()).count(each) <= 2 for each in present)
     roster.join(worker("last", 2, disk="new"), 1000)
-    while running := running | placed(roster, 1010):
+    roster.wait(10)
+    while running := running | placed(roster, 1000):
         number, _ = running.popitem()
         roster.finish(number)
         open_ids.remove(number)

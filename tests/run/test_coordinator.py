@@ -28,7 +28,7 @@ def proposed(*numbers):
 def begun():
     study = Study(folder=Path(), budget=50, simulation={"max_consecutive_failures": 3}, **PROBLEM.as_table())
     history = History([begin_record(study, run="run", time=0)])
-    return history, Coordinator(history, history.apply, now=0, remote=True)
+    return history, Coordinator(history, history.apply, remote=True)
 
 
 def turn(coordinator, *events):
@@ -69,7 +69,7 @@ def test_a_restarted_coordinator_collects_attaches_and_distrusts_other_designs()
         running={2: (trial(2).design, "key")},
         finished={1: (trial(1).design, OK), 3: (trial(30).design, OK)},
     )
-    orders = turn(Coordinator(history, history.apply, now=0, remote=True), Joined("a", 3, held))
+    orders = turn(Coordinator(history, history.apply, remote=True), Joined("a", 3, held))
     assert [e.id for e in orders.tell] == orders.forget == [1]
     assert orders.submit == [(trial(2), "a", "key"), (trial(3), "a", None)]
 
@@ -87,7 +87,7 @@ def test_a_pending_trial_breaks_a_row_of_failures():
 def test_a_resumed_run_gets_a_new_row():
     history, coordinator = begun()
     turn(coordinator, *proposed(1, 2, 3), Finished(1, FAILED), Finished(2, FAILED))
-    resumed = Coordinator(history, history.apply, now=0, remote=True)
+    resumed = Coordinator(history, history.apply, remote=True)
     turn(resumed, Finished(3, FAILED))
     assert resumed.error is None
 
