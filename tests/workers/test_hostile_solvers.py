@@ -100,13 +100,15 @@ def test_no_mpi_rank_is_left(tmp_path, ending):
         ("case/system/fvSolution", "1e-5", "0"),
         ("case/system/controlDict", "1000", "10000000"),
         ("study-mpi.toml", 'command = "', "command = \"(trap '' TERM; setsid sleep 600 &); "),
-        ("study-mpi.toml", '"10m"', "10" if ending == "timeout" else "600"),
+        ("study-mpi.toml", '"10m"', "20" if ending == "timeout" else "600"),
     ]:
         (folder / name).write_text((folder / name).read_text().replace(old, new))
     command = [*MPP, "run", folder / "study-mpi.toml", "--dir", tmp_path / "run", "--budget", "1"]
     run = subprocess.Popen(command, env=marked(tmp_path), stdin=subprocess.DEVNULL)
     try:
         first = wait_for(lambda: len(found := ranks(tmp_path)) == 2 and found, "two MPI ranks")
+        for rank in first:
+            rank.suspend()  # Hung, and no burden on other tests.
         if ending == "kill worker":
             stubborn = [process for process in survivors(tmp_path) if _arguments(process)[:1] == ["sleep"]]
             next(p for p in first[0].parents() if "local_worker" in " ".join(p.cmdline())).kill()

@@ -67,13 +67,15 @@ class _Table:
         if is_banner or _RULE.fullmatch(line):
             # After `after`, text and then a gap is the heading of the next block: this one was empty.
             self.ended = bool(self._reader.after and not self._names and self._text and not line)
-            if raw == line and line in ("-", "+") and self._previous:
-                self._picker.add(Cell("", number, half_written(line)))
+            if line in ("-", "+", "|"):
+                self._take_stump(number, raw)
             return
         fields, delimited = ([], False) if line.startswith(COMMENT_MARKS) else split_values(line)
         if self.take_header(number, line):
             return
         if not self._is_row(fields, delimited):
+            if self._labelled or not any(map(str.isalpha, line)):
+                self._take_stump(number, raw)
             self._take_text(number, line)
         elif self._header or not self._names:
             self._take_row(number, raw, fields)
@@ -123,6 +125,11 @@ class _Table:
         if self._header:
             return any(len(names) == len(fields) for names in split_names(self._header[1]))
         return delimited and all(" " not in field for field in fields[1:]) and len(fields) > 1
+
+    def _take_stump(self, number: int, raw: str) -> None:
+        """A row that was cut before its first number doesn't look like one."""
+        if self._previous and not raw.endswith("\n") and not raw.startswith(COMMENT_MARKS):
+            self._picker.add(Cell("", number, half_written(raw)))
 
     def _take_text(self, number: int, line: str) -> None:
         self._text = line
