@@ -1,17 +1,18 @@
 """Text for a terminal or a batch log."""
 
 import contextlib
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+# All but tab and line feed; also what reverses the direction of text, and what can't be encoded.
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
 
 def plain(text: object) -> str:
     """Text with its control characters spelt out, so that a solver's log can't drive the terminal."""
-    return "".join(
-        character if character.isprintable() or character in "\n\t" else ascii(character)[1:-1]
-        for character in str(text).replace("\r\n", "\n")
-    )
+    return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], str(text).replace("\r\n", "\n"))
 
 
 def say(text: object) -> None:

@@ -12,7 +12,6 @@ from pathlib import Path
 
 from distributed import Scheduler
 
-import mpp_dist
 from mpp_dist.cluster.credentials import new_credentials, security
 from mpp_dist.cluster.nodes import start_scheduler
 from mpp_dist.cluster.provider import Provider
@@ -23,7 +22,7 @@ SLOTS_PER_WORKER = 64
 _FALSE_STARTS = 5
 
 # Not multiprocessing, which would run the user's script again. -P keeps their folder off the module path.
-_ROOT = str(Path(mpp_dist.__file__).parent.parent)
+_ROOT = str(Path(__file__).parents[2])
 _PROGRAM = f"import sys; sys.path.append({_ROOT!r}); from mpp_dist.cluster.local_worker import main; main()"
 
 

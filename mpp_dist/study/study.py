@@ -13,6 +13,7 @@ from mpp_dist.study.cluster import ClusterSettings
 from mpp_dist.study.outputs import OutputSource
 from mpp_dist.study.simulation import SimulationSettings
 from mpp_dist.study.start import StartSettings
+from mpp_dist.terminal import plain
 
 MAX_BUDGET = 10_000_000
 SECTIONS: dict[str, type[Declared]] = {
@@ -51,8 +52,8 @@ class Study(Declared):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not self.name.isprintable():
-            raise InvalidValuesError([(("name",), "must be one line of printable characters")])
+        if plain(self.name) != self.name or "\n" in self.name:
+            raise InvalidValuesError([(("name",), "must be one line, with no control characters")])
         self.search.check_objectives(len(self.problem.objectives))
         return self
 

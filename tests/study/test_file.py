@@ -6,7 +6,7 @@ from mpp_dist import StudyError
 from mpp_dist.study import Study, load_study
 
 TEXT = """\
-name = "träger"
+name = "träger\u00a0a"
 budget = 30
 [variables]
 height = { min = 20.0, max = 80.0, unit = "mm²" }
