@@ -5,6 +5,7 @@ import io
 import json
 import subprocess
 import tarfile
+import time
 from collections import Counter
 
 import httpx
@@ -128,6 +129,7 @@ class Served:
             if expected.items() <= status.items():
                 return status
             assert status["state"] in ("running", "queued"), status
+            time.sleep(0.1)  # Faster polling would take much of a core from the run.
             return None
 
         return wait_for(matching, f"{run} to have {expected}")
@@ -148,8 +150,15 @@ class Served:
         """Signal the service alone, and see that every process of it goes."""
         self.process.send_signal(number)
         code = self.process.wait(60)
-        wait_for(lambda: not survivors(self.home), "the service's processes to end")
+        self._await_the_end()
         return code
+
+    def _await_the_end(self):
+        def ended():
+            time.sleep(0.1)  # Each look reads every process's environment.
+            return not survivors(self.home)
+
+        wait_for(ended, "the service's processes to end")
 
     def __enter__(self):
         return self
@@ -159,5 +168,5 @@ class Served:
         self.stranger.close()
         self.process.kill()
         self.process.communicate()
-        wait_for(lambda: not survivors(self.home), "the service's processes to end")
+        self._await_the_end()
         assert "Traceback" not in self.log.read_text(), self.log.read_text()
