@@ -1,10 +1,13 @@
 """Runs on a real Slurm."""
 
+import contextlib
 import json
 import re
 import shutil
 import signal
 import stat
+
+import psutil
 
 import mpp_dist
 from tests.support import ROOT, need, survivors, wait_for
@@ -39,9 +42,9 @@ def test_calculix_reaches_its_budget_through_a_cancelled_job(rig, slurm):
     assert stat.S_IMODE(contact.stat().st_mode) == 0o600
     secret = json.loads(contact.read_text())["credentials"].splitlines()[1]
     assert secret not in slurm.do("scontrol", "write", "batch_script", victim, "-")
-    assert not [
-        process for process in survivors(rig.folder) if secret in str(process.as_dict(["cmdline", "environ"]))
-    ]
+    for process in survivors(rig.folder):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            assert secret not in str([process.cmdline(), process.environ()])
 
     slurm.do("scancel", victim)
     wait_for(lambda: sum(trial > 10 for trial in rig.gate.starts) == 6, "the replacement's slots", 150)
