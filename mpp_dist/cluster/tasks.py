@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import json
+import time
 from typing import Any
 
 from distributed import Client, Future
@@ -14,6 +15,9 @@ from mpp_dist.evaluation import Trial
 Answer = tuple[str, Any]
 """What `agent.simulate` returns, or else "lost" and the cause, if Dask lost the task."""
 
+_BATCH_SECONDS = 0.01
+"""Dask sends a client's messages at most this often, and a batch of tasks costs little more than one."""
+
 _keys = itertools.count()
 
 
@@ -24,18 +28,20 @@ class WorkerTasks:
         self._client: Any = client
         self._address = address
         self._terms = terms
+        self._sending = asyncio.Lock()
+        self._sent_at = 0.0
+        self._unsent: dict[str, bytes] = {}
+        self._futures: dict[str, Future[Answer]] = {}
         self._fetching = asyncio.Lock()
         self._done: set[str] = set()
         self._answers: dict[str, Answer] = {}
 
     async def simulate(self, trial: Trial, key: str | None) -> Answer:
         """Run a trial, or with the `key` of its task, wait for one that runs already."""
-        run, coordinator = self._terms.run, self._terms.coordinator
-        key = key or f"sim-{coordinator}-{trial.id}-{next(_keys)}"
-        arguments = (run, coordinator, key.encode(), json.dumps([trial.id, trial.design]).encode())
-        future: Future[Answer] | None = None
+        key = key or f"sim-{self._terms.coordinator}-{trial.id}-{next(_keys)}"
+        self._unsent[key] = json.dumps([trial.id, trial.design]).encode()
         try:
-            future = self._client.submit(agent.simulate, *arguments, key=key, workers=[self._address])
+            future = await self._send(key)
             await future.exception()  # Waits for the end, and fetches nothing.
             return await (self._fetch(key) if future.status == "finished" else future)
         except BaseException as error:
@@ -45,9 +51,26 @@ class WorkerTasks:
                 raise
             return "lost", repr(error)
         finally:
+            self._unsent.pop(key, None)
             self._done.discard(key)
-            if future is not None:
-                future.release()
+            if key in self._futures:
+                self._futures.pop(key).release()
+
+    async def _send(self, key: str) -> Future[Answer]:
+        async with self._sending:
+            if key in self._unsent:
+                await asyncio.sleep(self._sent_at + _BATCH_SECONDS - time.monotonic())
+                batch, self._unsent = self._unsent, {}
+                run, coordinator = self._terms.run, self._terms.coordinator
+                columns = zip(
+                    *((run, coordinator, k.encode(), text) for k, text in batch.items()), strict=True
+                )
+                futures = self._client.map(
+                    agent.simulate, *columns, key=list(batch), workers=[self._address], pure=False
+                )
+                self._futures.update(zip(batch, futures, strict=True))
+                self._sent_at = time.monotonic()
+        return self._futures[key]
 
     async def _fetch(self, key: str) -> Answer:
         """Awaiting the future would fetch from many workers at once, and so wait for any frozen one."""

@@ -95,7 +95,7 @@ def best(problem: Problem, front: Sequence[Evaluation], objective: str) -> Evalu
     """Among designs that tie on `objective`, the compromise of the other objectives."""
     _check_objective(problem, objective)
     costs = problem.costs(front)[:, list(problem.objectives).index(objective)]
-    return compromise(problem, [front[index] for index in np.flatnonzero(costs == costs.min())])
+    return compromise(problem, [front[index] for index in np.flatnonzero(costs == costs.min()).tolist()])
 
 
 def suggestions(

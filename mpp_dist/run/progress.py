@@ -62,8 +62,13 @@ class LogDisplay(Display):
             self._show(progress)
 
     def close(self) -> None:
-        if self._latest is not None and self._latest.spent != (self._shown.spent if self._shown else 0):
-            self._show(self._latest)
+        latest, shown = self._latest, self._shown
+        if (
+            latest
+            and latest.spent
+            and (not shown or (latest.spent, latest.front_size) != (shown.spent, shown.front_size))
+        ):
+            self._show(latest)
 
     def _show(self, progress: Progress) -> None:
         self._shown, self._shown_at = progress, time.monotonic()
