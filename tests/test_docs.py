@@ -2,10 +2,12 @@
 
 import doctest
 import importlib
+import os
 import re
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import pytest
 
@@ -75,3 +77,11 @@ def test_docstring_examples_run():
     ]
     results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.failed for result in results) == 0 < sum(result.attempted for result in results)
+
+
+def test_the_readmes_commands_run(tmp_path):
+    script = next(block for block in blocks(PAGES[0], "sh") if "mpp init" in block)
+    environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    subprocess.run(["bash", "-e", "-c", script], cwd=tmp_path, env=environment, check=True)
+    assert (tmp_path / "front.csv").read_text().startswith("id,status,feasible,")
+    assert (tmp_path / "s/runs/truss/report.html").exists()
