@@ -1,0 +1,1 @@
+"""Guided search beside its peers: `python -m benchmarks.guided` writes docs/benchmarks.md."""

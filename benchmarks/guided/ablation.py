@@ -1,0 +1,88 @@
+"""Guided search with one part taken out at a time."""
+
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from unittest.mock import patch
+
+import numpy as np
+
+from benchmarks.guided.problems import MAIN
+from benchmarks.guided.runs import Contender, guided
+from mpp_dist.search.guided import forecast, guide, judge, tuning, warps
+from mpp_dist.search.guided.features import Features
+
+BUDGET = 100
+SEEDS = (11, 12)
+"""Not the comparison's seeds, since what is kept is decided here."""
+
+
+def without_parts(*parts: int):
+    """Hold these parts of the covariance at their least weight."""
+
+    class Reduced(tuning.Posterior):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            for part in parts:
+                self.bounds[part] = (self.bounds[part][0],) * 2
+
+    return patch.object(tuning, "Posterior", Reduced)
+
+
+def without_powers():
+    bends = Features.bends
+    return patch.object(Features, "bends", lambda self, powers: bends(self, self.declared_powers))
+
+
+def without_lattice():
+    """The guide is told of no hunt, so the elites stand in for the locality's prey."""
+    choose = guide.Guide.__call__
+    return patch.object(guide.Guide, "__call__", lambda self, seen: choose(self, replace(seen, quarry=None)))
+
+
+def without_pending():
+    return patch.object(
+        guide, "Judge", lambda forecast, pending, rng: judge.Judge(forecast, pending[:0], rng)
+    )
+
+
+def without_failure_model():
+    return patch.object(forecast.FailureModel, "log_safety", lambda self, points: np.zeros(len(points)))
+
+
+def _plain_warp(values):
+    return {warps.PLAIN: warps.warps_for(values)[warps.PLAIN]}
+
+
+def _variant(name, title, patcher=nullcontext, **options):
+    return Contender(f"ablation-{name}", title, partial(guided, **options), BUDGET, SEEDS, patcher)
+
+
+WHOLE = _variant("none", "nothing")
+SERIAL = [
+    _variant("model", "the model: plain hunts", partial(patch.object, guide, "LEAST_EVIDENCE", np.inf)),
+    _variant(
+        "trend",
+        "linear and quadratic trends",
+        partial(without_parts, tuning.LINEAR, tuning.SQUARES, tuning.PRODUCTS),
+    ),
+    _variant("kinks", "the additive rough part", partial(without_parts, tuning.KINKS)),
+    _variant("warps", "warps of the outputs", partial(patch.object, tuning, "warps_for", _plain_warp)),
+    _variant("powers", "powers of the variables", without_powers),
+    _variant("broods", "second and third broods", partial(patch.object, guide, "BROODS", guide.BROODS[:1])),
+    _variant("polish", "polishing", partial(patch.object, guide, "polish", lambda child, *_: child[None])),
+    _variant("ends", "far reference points", partial(patch.object, judge, "MARGINS", (0.1,))),
+    _variant("floors", "floors under the costs", partial(patch.object, judge, "FLOORED", 0)),
+    _variant("lattice", "the lattice and its predators", without_lattice),
+]
+
+PAIRS = [
+    *((variant, WHOLE, MAIN) for variant in SERIAL),
+    (
+        _variant("pending", "counting pending trials, on 16 slots", without_pending, slots=16),
+        _variant("none-16-slots", "nothing", slots=16),
+        MAIN,
+    ),
+    (_variant("failures", "the model of failures, on the cliff", without_failure_model), WHOLE, MAIN[-1:]),
+]
+"""Each variant, the whole method to compare it with, and the problems."""

@@ -1,0 +1,202 @@
+"""Fills page.md.j2 with the measured figures. Every claim on the page is worked out here."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import jinja2
+import numpy as np
+
+from benchmarks.guided import ablation
+from benchmarks.guided.effort import SAMO_COBRA, SIZES, SLOTS
+from benchmarks.guided.held_out import HELD_OUT
+from benchmarks.guided.problems import MAIN
+from benchmarks.guided.runs import GP, GUIDED, LONG, MARKS, NSGA2, PAPER, PARALLEL, TPE, Contender
+from benchmarks.guided.task import Task
+
+LEVEL = 0.005
+"""Scores this close count as level."""
+CLIFF = next(task for task in MAIN if task.name == "cliff")
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    def cell(value: object) -> str:
+        return f"{value:.3f}" if isinstance(value, float) else str(value)
+
+    lines = [header, ["---"] + ["---:"] * (len(header) - 1), *rows]
+    return "\n".join(f"| {' | '.join(map(cell, line))} |" for line in lines)
+
+
+def nsga2_score(task: Task, mark: int) -> float:
+    return max(contender.score(task, mark) for contender in NSGA2)
+
+
+def simulations_to_match(task: Task, score: float) -> float:
+    """When the median of the better NSGA-II population reaches `score`, by interpolation between marks."""
+    curve = np.max([contender.curve(task) for contender in NSGA2], axis=0)
+    if curve[-1] < score:
+        return np.inf
+    after = max(int(np.argmax(curve >= score)), 1)
+    pair = slice(after - 1, after + 1)
+    return float(np.exp(np.interp(score, curve[pair], np.log(MARKS[pair]))))
+
+
+def count(simulations: float) -> str:
+    return f"over {MARKS[-1]:,}" if np.isinf(simulations) else f"{float(f'{simulations:.2g}'):,.0f}"
+
+
+def shape(task: Task) -> str:
+    problem = task.problem
+    return f"{len(problem.variables)}, {len(problem.objectives)}, {len(problem.constraints)}"
+
+
+def at_300(tasks: Sequence[Task], ours: Contender, peers: Sequence[Contender]) -> dict:
+    needs = [simulations_to_match(task, ours.score(task, 300)) for task in tasks]
+    header = ["problem", "guided", "worst seed", "NSGA-II", *(peer.title for peer in peers), "NSGA-II needs"]
+    rows = [
+        [
+            task.title,
+            ours.score(task, 300),
+            float(ours.column(task, "scores")[:, MARKS.index(300)].min()),
+            nsga2_score(task, 300),
+            *(peer.score(task, 300) for peer in peers),
+            count(need),
+        ]
+        for task, need in zip(tasks, needs, strict=True)
+    ]
+    # A need beyond the longest run counts as that run's length, which can only lower the median.
+    median = float(np.median(np.minimum(needs, MARKS[-1])))
+    return {
+        "table": table(header, rows),
+        "need": count(median),
+        "ratio": median / 300,
+        "ahead": sum(row[1] >= max(row[3:-1]) for row in rows),
+    }
+
+
+def at_100() -> dict:
+    rows, ratios = [], []
+    for task in MAIN:
+        ours, theirs = (np.median(c.column(task, "seconds")) for c in (ablation.WHOLE, GP))
+        ratios.append(theirs / ours)
+        scores = [GUIDED.score(task, 50), GP.score(task, 50), GUIDED.score(task, 100), GP.score(task, 100)]
+        rows.append([task.title, *scores, f"{ours:.1f}", f"{theirs:.0f}"])
+    header = [
+        "problem",
+        "guided at 50",
+        "GP at 50",
+        "guided at 100",
+        "GP at 100",
+        "guided, CPU s",
+        "GP, CPU s",
+    ]
+    return {
+        "table": table(header, rows),
+        "level": sum(row[3] >= row[4] - LEVEL for row in rows),
+        "cheaper": float(np.median(ratios)),
+        "least_cheaper": min(ratios),
+    }
+
+
+def long_and_wide() -> dict:
+    header = ["problem", "guided at 2,000", "NSGA-II at 2,000", "1 slot at 300", "16 slots at 300"]
+    rows = [
+        [t.title, LONG.score(t, 2000), nsga2_score(t, 2000), GUIDED.score(t, 300), PARALLEL.score(t, 300)]
+        for t in MAIN
+    ]
+    return {
+        "table": table(header, rows),
+        "least_lead": min(row[1] - row[2] for row in rows),
+        "serial": float(np.median([row[3] for row in rows])),
+        "parallel": float(np.median([row[4] for row in rows])),
+        "worst_loss": max(row[3] - row[4] for row in rows),
+    }
+
+
+def late_failures(contender: Contender, budget: int) -> np.ndarray:
+    """For each seed, the share of the second half's trials that failed."""
+    failures = contender.column(CLIFF, "failures")
+    return (failures[:, MARKS.index(budget)] - failures[:, MARKS.index(budget // 2)]) / (budget / 2)
+
+
+def failures() -> dict:
+    runs = [(c, 300) for c in (GUIDED, PARALLEL, PAPER, TPE, NSGA2[0])] + [(GUIDED, 100), (GP, 100)]
+    shares = [late_failures(*run) for run in runs]
+    rows = [
+        [contender.title, budget, f"{np.median(share):.0%}", f"{share.max():.0%}"]
+        for (contender, budget), share in zip(runs, shares, strict=True)
+    ]
+    header = ["method", "simulations", "second half failed", "worst seed"]
+    return {"table": table(header, rows), "share": float(np.median(shares[0]))}
+
+
+def earnings() -> str:
+    def scores(contender: Contender, tasks: Sequence[Task]) -> np.ndarray:
+        marks = [MARKS.index(50), MARKS.index(100)]
+        return np.array([contender.column(task, "scores").mean(axis=0)[marks] for task in tasks])
+
+    rows = []
+    for variant, whole, tasks in ablation.PAIRS:
+        losses = scores(whole, tasks) - scores(variant, tasks)
+        most = int(losses[:, 1].argmax())
+        means = (f"{mean:+.3f}" for mean in losses.mean(axis=0))
+        rows.append([variant.title, *means, f"{tasks[most].title}, {losses[most, 1]:+.3f}"])
+    return table(["part", "earns at 50", "earns at 100", "most, at 100"], rows)
+
+
+def held_out_early() -> str:
+    header = ["problem", "size", "guided at 50", "NSGA-II at 50", "guided at 100", "NSGA-II at 100"]
+    rows = [
+        [t.title, shape(t), GUIDED.score(t, 50), nsga2_score(t, 50), GUIDED.score(t, 100), nsga2_score(t, 100)]
+        for t in HELD_OUT
+    ]
+    return table(header, rows)
+
+
+def effort(costs: dict[str, dict]) -> dict:
+    header = ["problem", "evaluations", "ms a proposal", f"fits for {SLOTS} slots", "extra memory, MB"]
+    rows = [
+        [title, f"{int(size):,}", f"{cost['ms']:.1f}", cost["fits"], f"{cost['mb']:.0f}"]
+        for title, sizes in costs.items()
+        for size, cost in sizes.items()
+    ]
+    small, large = map(str, SIZES)
+    return {
+        "table": table(header, rows),
+        "growth": max(c[large]["ms"] / c[small]["ms"] for c in costs.values()),
+    }
+
+
+def published(volumes: dict[str, list[float]]) -> str:
+    rows = []
+    for task, budget, reference, theirs in SAMO_COBRA:
+        ours, digits = np.mean(volumes[task.name]), 3 if theirs < 100 else 0
+        point = ", ".join(map(str, reference))
+        rows.append(
+            [task.title, budget, point, f"{ours:,.{digits}f}", f"{theirs:,}", f"{ours / theirs - 1:+.2%}"]
+        )
+    return table(["problem", "simulations", "reference point", "guided", "SAMO-COBRA", "difference"], rows)
+
+
+def render(costs: dict[str, dict], volumes: dict[str, list[float]], machine: dict[str, str]) -> str:
+    template = jinja2.Template(
+        Path(__file__).with_name("page.md.j2").read_text(),
+        undefined=jinja2.StrictUndefined,
+        keep_trailing_newline=True,
+    )
+    return template.render(
+        problems=len(MAIN),
+        shapes={task.name: shape(task) for task in MAIN},
+        main=at_300(MAIN, GUIDED, [TPE, PAPER]),
+        early=at_100(),
+        late=long_and_wide(),
+        failures=failures(),
+        held_out=at_300(HELD_OUT, GUIDED, [PAPER]) | {"early": held_out_early()},
+        earnings=earnings(),
+        whole=float(np.mean([ablation.WHOLE.column(task, "scores")[:, -1] for task in MAIN])),
+        effort=effort(costs),
+        published=published(volumes),
+        long_seeds=len(LONG.seeds),
+        ablation_seeds=len(ablation.SEEDS),
+        gp_seeds=len(GP.seeds),
+        machine=machine,
+    )

@@ -1,0 +1,113 @@
+"""Runs each contender on each problem, and keeps the scores in results/, so that nothing runs twice."""
+
+import contextlib
+import heapq
+import json
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks.guided.peers import History, nsga2, optuna_study
+from benchmarks.guided.scoring import RESULTS, yardstick
+from benchmarks.guided.task import Task
+from mpp_dist.search import Optimizer
+
+MARKS = (20, 30, 50, 75, 100, 150, 200, 300, 500, 700, 1000, 1500, 2000, 3000, 4000, 5000, 7000, 10_000)
+MARKS += (15_000, 20_000)
+"""The counts of simulations at which a run is scored."""
+
+
+def mpp(task: Task, budget: int, seed: int, slots: int = 1, **settings: Any) -> History:
+    """Our optimizer, with simulations that take log-normal times (sigma 0.7) on a pretended clock."""
+    optimizer = Optimizer(task.problem, budget=budget, seed=seed, **settings)
+    durations = np.random.default_rng(seed)
+    running: list[tuple[float, int, dict]] = []
+    history: History = []
+    now = 0.0
+    while not optimizer.done:
+        while len(running) < slots and (trial := optimizer.ask()):
+            heapq.heappush(running, (now + durations.lognormal(0, 0.7), trial.id, trial.design))
+        now, trial_id, design = heapq.heappop(running)
+        history.append(outputs := task.simulate(design))
+        if outputs is None:
+            optimizer.fail(trial_id)
+        else:
+            optimizer.tell(trial_id, outputs)
+    return history
+
+
+@dataclass(frozen=True)
+class Contender:
+    """`name` is its file in results/: delete that file to measure it again."""
+
+    name: str
+    title: str
+    run: Callable[[Task, int, int], History]
+    budget: int
+    seeds: tuple[int, ...] = (1, 2, 3, 4, 5)
+    patch: Callable[[], contextlib.AbstractContextManager] = contextlib.nullcontext
+    records: dict[str, dict] = field(default_factory=dict, compare=False)
+
+    def __post_init__(self) -> None:
+        if (path := RESULTS / f"{self.name}.json").exists():
+            self.records.update(json.loads(path.read_text()))
+
+    def measure(self, tasks: Sequence[Task]) -> None:
+        for seed in self.seeds:
+            for task in tasks:
+                if f"{task.name} {seed}" not in self.records:
+                    with self.patch(), threadpool_limits(1):
+                        began = time.process_time()
+                        history = self.run(task, self.budget, seed)
+                        seconds = time.process_time() - began
+                    self.record(
+                        task, seed, task.feasible_costs(history), [o is None for o in history], seconds
+                    )
+
+    def record(self, task: Task, seed: int, costs: np.ndarray, failed: list[bool], seconds: float) -> None:
+        scores = [round(yardstick(task).score(costs[:mark]), 4) for mark in MARKS if mark <= self.budget]
+        failures = [sum(failed[:mark]) for mark in MARKS if mark <= self.budget]
+        record = {"seconds": round(seconds, 2), "scores": scores} | (
+            {"failures": failures} if any(failed) else {}
+        )
+        self.records[f"{task.name} {seed}"] = record
+        lines = ",\n".join(
+            f'"{key}":{json.dumps(r, separators=(",", ":"))}' for key, r in self.records.items()
+        )
+        (RESULTS / f"{self.name}.json").write_text(f"{{\n{lines}\n}}\n")
+        print(f"{self.name}, {task.name}, seed {seed}: {scores[-1]:.3f} in {seconds:.0f} s", file=sys.stderr)
+
+    def column(self, task: Task, key: str) -> np.ndarray:
+        """One row for each seed."""
+        return np.array([self.records[f"{task.name} {seed}"][key] for seed in self.seeds])
+
+    def curve(self, task: Task) -> np.ndarray:
+        """The median score at each mark within the budget."""
+        return np.median(self.column(task, "scores"), axis=0)
+
+    def score(self, task: Task, mark: int) -> float:
+        return float(self.curve(task)[MARKS.index(mark)])
+
+
+def _nsga2(task: Task, budget: int, seed: int, population: int) -> History:
+    return [outputs for _, outputs in nsga2(task, budget, seed, population)]
+
+
+NSGA2 = [
+    Contender(f"nsga2-{size}", f"NSGA-II, population {size}", partial(_nsga2, population=size), 20_000)
+    for size in (20, 100)
+]
+TPE = Contender("optuna-tpe", "Optuna TPE", partial(optuna_study, sampler="TPESampler"), 300)
+GP = Contender("optuna-gp", "Optuna GP", partial(optuna_study, sampler="GPSampler"), 100, seeds=(1,))
+PAPER = Contender("paper", "paper", partial(mpp, method="paper"), 300)
+
+guided = partial(mpp, method="guided")
+GUIDED = Contender("guided", "guided", guided, 300)
+LONG = Contender("guided-2000", "guided", guided, 2000)
+PARALLEL = Contender("guided-16-slots", "guided, 16 slots", partial(guided, slots=16), 300)
