@@ -57,6 +57,8 @@ def check_study(study: Study, path: Path, values: Sequence[str]) -> None:
     )
     if outcome.status != "ok":
         advice = probe.blame_path(package, design, workdir, outcome)
+        if code := re.match(r"exit code (\d+)$", outcome.reason or ""):
+            advice = advice or f"if this solver gives that code on success, add exit_codes = [0, {code[1]}]"
         advice = advice or "look in the work directory, or try another design with --set NAME=VALUE"
         raise RunError(f"the simulation failed: {outcome.reason}\n{advice[0].upper()}{advice[1:]}.")
     _section("Time", _estimate(study, outcome))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from queue import SimpleQueue
 
-from mpp_dist.cluster.events import Broke
+from mpp_dist.cluster.events import Broke, Notice
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.run.checkpoint import Checkpoint
 from mpp_dist.run.history import History
@@ -31,7 +31,7 @@ class Exhausted:
     reason: str
 
 
-SearchEvent = Proposed | Exhausted | Checkpoint | Broke
+SearchEvent = Proposed | Exhausted | Checkpoint | Notice | Broke
 
 
 class Proposer:
@@ -70,7 +70,7 @@ class Proposer:
 
     def _serve(self) -> None:
         search = self._search
-        saved_generation, saved_at = None, -_CHECKPOINT_EVERY
+        saved_generation, saved_at, warned = None, -_CHECKPOINT_EVERY, False
         while not self._stopping:
             if search.generation != saved_generation and time.monotonic() - saved_at >= _CHECKPOINT_EVERY:
                 saved_generation, saved_at = search.generation, time.monotonic()
@@ -80,6 +80,11 @@ class Proposer:
                 self._moves += 1
                 self._proposed += step.trial is not None
                 self._emit(Proposed(step, self._heard))
+            if search.guide_error is not None and not warned:
+                warned = True
+                self._emit(
+                    Notice(f"the model failed, and a trial was bred without it: {search.guide_error!r}")
+                )
             if search.done:
                 self._emit(Exhausted(search.stop_reason or "the search is done"))
                 break

@@ -65,6 +65,7 @@ def test_it_shows_what_went_in_and_where_each_output_was_read(study):
 def test_a_failure_shows_the_log_and_exits_with_1(study):
     done = mpp("check", study("""command = 'printf "meshing\\n\\033[2Jno licence\\n"; exit 7'"""), expect=1)
     assert "the simulation failed: exit code 7" in done.stderr
+    assert "exit_codes = [0, 7]" in done.stderr
     assert "meshing\n  \\x1b[2Jno licence" in done.stdout
     assert "runs/check-pipe/work/1 (log: mpp.log)" in done.stdout
 

@@ -115,3 +115,11 @@ def test_someone_elses_files_are_not_overwritten(tmp_path):
     with pytest.raises(mpp.StudyError, match="would overwrite its front"):
         run_inline(tmp_path, budget=5)
     assert [path.name for path in tmp_path.iterdir()] == ["front.csv"]
+
+
+def test_a_failing_model_is_said_once_and_stops_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr("mpp_dist.search.guided.guide.Guide.__call__", lambda *_: 1 / 0)
+    display = Notices()
+    ended, _ = run_inline(tmp_path / "run", budget=30, search={"method": "guided"}, display=display)
+    assert (ended.error, ended.result.spent) == (None, 30)
+    assert sum("the model failed" in text for text in display.texts) == 1
