@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dask.system import CPU_COUNT
+from distributed.comm import get_address_host_port
 from distributed.core import rpc
 
 from mpp_dist.cluster.contact import Contact, contact, credentials_for
@@ -92,4 +93,10 @@ def _workers(scheduler: Contact) -> list[dict[str, Any]]:
     try:
         return asyncio.run(asyncio.wait_for(ask(), _CHECK_TIMEOUT))
     except Exception as error:
-        raise RunError(f"can't use the scheduler at {scheduler.address}: {link_fault(error)}") from error
+        fault = link_fault(error)
+        try:
+            # Dask retries until its time is up, and tells only of its last attempt, which that may cut short.
+            socket.create_connection(get_address_host_port(scheduler.address), timeout=2).close()
+        except OSError as plain_error:
+            fault = link_fault(plain_error)
+        raise RunError(f"can't use the scheduler at {scheduler.address}: {fault}") from error

@@ -98,7 +98,7 @@ def test_a_used_up_space_ends_the_run(tmp_path):
 
 def test_more_slots_than_predators_is_said(tmp_path):
     display = Notices()
-    run_inline(tmp_path / "run", budget=200, slots=16, display=display)
+    run_inline(tmp_path / "run", budget=400, slots=16, display=display)
     assert sum("can use only 10 of the 16 slots" in text for text in display.texts) == 1
 
 
