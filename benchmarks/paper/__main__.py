@@ -17,14 +17,16 @@ PAGE = ROOT / "docs" / "paper.md"
 
 
 def main():
+    # First, while the heap is small: the garbage collector's time grows with it.
+    print("timing", file=sys.stderr)
+    times = speed.measure()
     results = {}
     for number, experiment in enumerate(EXPERIMENTS, 1):
         print(f"{number}/{len(EXPERIMENTS)} {experiment.name}, {experiment.variant}", file=sys.stderr)
         seeds = range(1, experiment.seeds + 1)
         results[experiment.name, experiment.variant] = [result(experiment, seed, CACHE) for seed in seeds]
     figures.draw(results, ROOT / "docs" / "images" / "paper")
-    print("timing", file=sys.stderr)
-    written = tables(results, speed.measure())
+    written = tables(results, times)
     page = re.sub(
         r"<!-- make paper: (.+?) -->.*?<!-- end -->",
         lambda place: f"<!-- make paper: {place[1]} -->\n{written[place[1]]}\n<!-- end -->",

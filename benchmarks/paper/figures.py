@@ -86,6 +86,7 @@ def _three_objectives(results):
             axes.set(xlabel="$f_1$", ylabel="$f_2$", zlabel="$f_3$", xlim=limits, ylim=limits, zlim=limits)
             axes.set_box_aspect(None, zoom=0.92)
             axes.locator_params(nbins=3)
+        grid[1, column].set(xlabel="", ylabel="", zlabel="", xticks=[], yticks=[])
         grid[0, column].set_title(_title(name, variant))
     return figure
 

@@ -39,7 +39,7 @@ def result(experiment, seed, folder):
 
 @cache
 def _fingerprint(experiment):
-    """Of a short run, so that a change to the algorithm retires its results, and a change to a comment doesn't."""
+    """Of a short run, so that a change of behaviour retires its results, and a changed comment doesn't."""
     probe = _run(experiment, 0, _PROBE_BUDGET)
     text = json.dumps([experiment.budget, experiment.marks, experiment.settings, probe])
     return hashlib.sha256(text.encode()).hexdigest()[:10]

@@ -1,4 +1,4 @@
-"""The tables of docs/paper.md, as Markdown. `results` maps a problem and a variant to one run for each seed."""
+"""The tables of docs/paper.md. `results` maps a problem and a variant to one run for each seed."""
 
 import platform
 import re
@@ -151,7 +151,7 @@ def _effects(results, experiments):
 
 
 def _speed(times):
-    short, long = times["short"], times["long"]
+    short, long, kilobytes = times["short"], times["long"], times["snapshot_bytes"] / 1000
     rows = [[_COLUMNS["nsga2"], f"{short['nsga2']:.1f} s", "1", "", ""]]
     for name in speed.SCHEDULES:
         ratio, growth = short[name] / short["nsga2"], long[name] / short[name]
@@ -173,7 +173,7 @@ def _speed(times):
     ]
     return (
         f"{_markdown(header, rows)}\n\n"
-        f"After {speed.RESUMED:,} evaluations the search's snapshot is {times['snapshot_bytes'] / 1000:.1f} kB. "
+        f"After {speed.RESUMED:,} evaluations the search's snapshot is {kilobytes:.1f} kB. "
         f"Restoring it takes {times['restore']:.2f} s, and replaying every step {times['replay']:.1f} s.\n\n"
         f"Measured on {_processor()}, with Python {platform.python_version()}, numpy {np.__version__} "
         f"and pymoo {pymoo.__version__}."
