@@ -1,6 +1,7 @@
 """Which trial runs on which worker. Plain logic: events and the time come in, placements go out."""
 
 import math
+import statistics
 import sys
 from collections import deque
 from collections.abc import Iterable
@@ -14,6 +15,8 @@ LOSSES_BEFORE_ISOLATION = 2
 """A dying worker takes innocent trials with it. So a trial lost this often runs alone from then on."""
 LOSSES_BEFORE_FAILURE = 4
 _WALL_TIME_MARGIN = 1.2
+_ROUND_TRIP = 0.05
+"""Seconds from a result on a worker to the next trial there, by way of Dask and the journal."""
 _REUNION = 10.0
 """Seconds in which the rest of a returning cluster may claim the trials that it still runs."""
 
@@ -50,10 +53,11 @@ class _Member:
     """How many of its slots are this run's."""
     busy: dict[int, _Entry] = field(default_factory=dict)
 
-    @property
-    def room(self) -> int:
+    def room(self, lead: float) -> int:
+        """`lead` is the share of its slots for which it may queue trials. It can't if others use it too."""
         isolating = len(self.busy) == 1 and next(iter(self.busy.values())).suspect
-        return 0 if isolating else self.share - len(self.busy)
+        queue = int(lead * self.share) if self.share == self.slots else 0
+        return 0 if isolating else self.share + queue - len(self.busy)
 
 
 class Roster:
@@ -78,7 +82,7 @@ class Roster:
 
     @property
     def busy(self) -> int:
-        return len(self._placed)
+        return min(len(self._placed), self.slots)
 
     @property
     def disks(self) -> set[str]:
@@ -151,8 +155,10 @@ class Roster:
     def place(self, now: float) -> tuple[list[Placement], int]:
         """Send waiting trials to free slots. Also returns how many new trials would find a slot."""
         usable = self._usable(now)
-        room = {address: count for address, member in usable.items() if (count := member.room) > 0}
-        allowed = self._most - self.busy
+        capped = sum(member.share for member in self._members.values()) > self._most
+        lead = 0.0 if capped else self._lead()
+        room = {address: count for address, member in usable.items() if (count := member.room(lead)) > 0}
+        allowed = self._most - len(self._placed) if capped else sys.maxsize
         placements: list[Placement] = []
         # Suspects and trials tied to a disk choose first, as they have the fewest places to go.
         for entry in sorted(self._waiting.values(), key=lambda e: (-e.losses, not e.disks)):
@@ -183,6 +189,14 @@ class Roster:
         return [
             address for address, member in self._members.items() if address not in usable and not member.busy
         ]
+
+    def _lead(self) -> float:
+        """The share of slots that fall free during one round trip, and would idle with no trial at hand.
+
+        A queued trial was proposed with older results. So there are none for slow simulations or few slots.
+        """
+        typical = statistics.median(self._durations) if self._durations else math.inf
+        return _ROUND_TRIP / max(typical, 8 * _ROUND_TRIP)
 
     def _usable(self, now: float) -> dict[str, _Member]:
         """The workers with wall time for nine in ten of the recent simulations, and a margin.

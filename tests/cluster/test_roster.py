@@ -1,3 +1,4 @@
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -38,6 +39,16 @@ def test_it_asks_for_as_many_trials_as_there_are_free_slots():
 def test_the_slots_setting_caps_a_larger_cluster():
     roster = roster_of(worker("a", 8), trials=[1, 2, 3], most=2)
     assert (len(placed(roster)), roster.place(0), roster.slots) == (2, ([], 0), 2)
+
+
+@pytest.mark.parametrize(
+    ("slots", "most", "seconds", "asked"),
+    [(64, None, 1, 67), (64, 64, 0.001, 72), (64, None, 5, 64), (7, None, 0.001, 7), (64, 32, 0.001, 32)],
+)
+def test_only_many_slots_with_quick_simulations_get_trials_ahead(slots, most, seconds, asked):
+    roster = roster_of(worker("a", slots), most=most)
+    roster.finish(0, seconds)
+    assert roster.place(0)[1] == asked
 
 
 def test_a_lost_trial_goes_to_a_worker_that_sees_its_disk():
