@@ -10,7 +10,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 PAGE = """\
 # How far one coordinator scales
 
-`make scaling` measures all of this in about half an hour, and writes this page. Everything ran on one Linux
+`make scaling` measures all of this in about 20 minutes, and writes this page. Everything ran on one Linux
 machine with {cores} shared cores: coordinator, scheduler, workers and every slot's processes. No cluster of
 many machines was available, so network delays and a shared file system's `fsync` are not in these figures.
 

@@ -3,7 +3,9 @@
 Running, resuming, status and reports all go through `History.apply`. docs/run-directory.md is the reference.
 """
 
-from collections.abc import Iterable, Sequence
+import contextlib
+import gc
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -48,8 +50,9 @@ class History:
         """The workers' disks that may hold the outcome of a pending trial."""
         self.ending: Ending | None = None
         self.reason: str | None = None
-        for record in records:
-            self.apply(record)
+        with _collector_paused():
+            for record in records:
+                self.apply(record)
 
     @property
     def spent(self) -> int:
@@ -109,6 +112,18 @@ class History:
     def _move(self, kind: Literal["budget", "adopt", "request"], content: Any) -> None:
         # These are recorded between two executions, when the search has heard every result.
         self.moves.append(Move(self.spent, kind, content))
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A replay makes no garbage, and looking for some among its objects would take a third of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _outcome(record: Record) -> Outcome:

@@ -14,6 +14,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from pydantic_core import from_json
+
 from mpp_dist.atomic import replace_file
 from mpp_dist.errors import RunError
 
@@ -39,7 +41,11 @@ def unseal(line: bytes, previous: int = 0) -> tuple[Record, int] | None:
     checksum = zlib.crc32(line[_BODY:].rstrip(b"\r\n"), previous)
     if line[:_BODY] != b'%s%08x",' % (_OPENING, checksum):
         return None
-    return json.loads(line), checksum
+    try:
+        # Faster than json, and it shares the keys between records.
+        return from_json(line, cache_strings="keys"), checksum
+    except ValueError:
+        return json.loads(line), checksum  # It refuses the lone surrogates of a badly encoded log.
 
 
 class Journal:

@@ -3,6 +3,8 @@ import json
 import os
 
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 import mpp_dist as mpp
 from mpp_dist.run import journal as journal_module
@@ -124,3 +126,10 @@ def test_a_failed_write_leaves_whole_records_and_can_be_repeated(tmp_path, monke
     journal.sync()
     journal.close()
     assert [record["n"] for record in Journal(tmp_path).read()] == [1, 2]
+
+
+@given(st.floats(allow_nan=False, allow_infinity=False), st.integers(), st.text(st.characters(codec=None)))
+@example(5e-324, 10**30, "\udcff")
+def test_values_read_back_as_json_would_give_them(real, whole, text):
+    line, _ = journal_module.seal({"values": [real, whole, text]})
+    assert repr(journal_module.unseal(line)[0]) == repr(json.loads(line))
