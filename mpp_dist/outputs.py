@@ -37,7 +37,7 @@ def clean_outputs(returned: object, required: Iterable[str]) -> Outputs:
     others = {str(name): _plain(value, 0) for name, value in returned.items() if str(name) not in outputs}
     if others and (size := len(json.dumps(others))) > MAX_OUTPUT_BYTES:
         raise OutputError(
-            f"the outputs take {size:,} bytes and the limit is {MAX_OUTPUT_BYTES:,}; write large ones to a file"
+            f"the outputs take {size:,} bytes and the limit is {MAX_OUTPUT_BYTES:,}; write some to a file"
         )
     return outputs | others
 

@@ -138,7 +138,9 @@ def _variable(value: Any) -> Real | Integer | Choice:
     if isinstance(value, Real | Integer | Choice):
         return value
     if not isinstance(value, Mapping):
-        raise ValueError(f"expected {{ min = 0, max = 1 }} or {{ choices = [...] }}, got {reprlib.repr(value)}")
+        raise ValueError(
+            f"expected {{ min = 0, max = 1 }} or {{ choices = [...] }}, got {reprlib.repr(value)}"
+        )
     listed = any(str(key).lower().startswith("cho") for key in value)
     kind = value.get("type", "choice" if listed else "real")
     if not isinstance(kind, str) or kind not in _KINDS:
