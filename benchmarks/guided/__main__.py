@@ -1,5 +1,6 @@
 """Measures whatever results/ lacks, and writes docs/benchmarks.md."""
 
+import argparse
 import platform
 import re
 from importlib.metadata import version
@@ -13,6 +14,8 @@ from benchmarks.guided.problems import MAIN
 from benchmarks.guided.runs import GP, GUIDED, LONG, NSGA2, PAPER, PARALLEL, TPE
 
 DOCS = Path(__file__).parents[2] / "docs"
+COMPARED = [GUIDED, PAPER, *NSGA2, TPE, GP]
+CHECKED = [GUIDED, PAPER, *NSGA2]
 
 
 def machine() -> dict[str, str]:
@@ -25,21 +28,27 @@ def machine() -> dict[str, str]:
     }
 
 
-def main() -> None:
-    compared, checked = [GUIDED, PAPER, *NSGA2, TPE, GP], [GUIDED, PAPER, *NSGA2]
-    for contender in (*compared, PARALLEL, LONG):
+def measure() -> None:
+    for contender in (*COMPARED, PARALLEL, LONG):
         contender.measure(MAIN)
-    for contender in checked:
+    for contender in CHECKED:
         contender.measure(HELD_OUT)
     for variant, whole, tasks in ablation.PAIRS:
         whole.measure(tasks)
         variant.measure(tasks)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--no-runs", action="store_true", help="leave out the seeds that have not been run")
+    if not parser.parse_args().no_runs:
+        measure()
     timed = [task for task in MAIN if task.name in ("truss", "dtlz2")]
     costs = {task.title: kept(f"cost-{task.name}", lambda task=task: proposal_costs(task)) for task in timed}
     volumes = kept("published", raw_hypervolumes)
 
-    draw_curves(MAIN, compared, DOCS / "images" / "bench" / "curves.png")
-    draw_curves(HELD_OUT, checked, DOCS / "images" / "bench" / "held-out.png")
+    draw_curves(MAIN, COMPARED, DOCS / "images" / "bench" / "curves.png")
+    draw_curves(HELD_OUT, CHECKED, DOCS / "images" / "bench" / "held-out.png")
     (DOCS / "benchmarks.md").write_text(page.render(costs, volumes, kept("machine", machine)))
     print(f"Wrote {DOCS / 'benchmarks.md'}")
 

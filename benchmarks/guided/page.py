@@ -44,6 +44,11 @@ def count(simulations: float) -> str:
     return f"over {MARKS[-1]:,}" if np.isinf(simulations) else f"{float(f'{simulations:.2g}'):,.0f}"
 
 
+def seeds(contender: Contender, tasks: Sequence[Task]) -> str:
+    counts = [len(contender.column(task, "scores")) for task in tasks]
+    return str(min(counts)) if min(counts) == max(counts) else f"{min(counts)} to {max(counts)}"
+
+
 def shape(task: Task) -> str:
     problem = task.problem
     return f"{len(problem.variables)}, {len(problem.objectives)}, {len(problem.constraints)}"
@@ -67,7 +72,7 @@ def at_300(tasks: Sequence[Task], ours: Contender, peers: Sequence[Contender]) -
     median = float(np.median(np.minimum(needs, MARKS[-1])))
     return {
         "table": table(header, rows),
-        "need": count(median),
+        "need": count(np.inf if median == MARKS[-1] else median),
         "ratio": median / 300,
         "ahead": sum(row[1] >= max(row[3:-1]) for row in rows),
     }
@@ -131,22 +136,33 @@ def failures() -> dict:
 
 def earnings() -> str:
     def scores(contender: Contender, tasks: Sequence[Task]) -> np.ndarray:
-        marks = [MARKS.index(50), MARKS.index(100)]
-        return np.array([contender.column(task, "scores").mean(axis=0)[marks] for task in tasks])
+        """Shape: (tasks, seeds, the marks 50 and 100)."""
+        return np.array(
+            [contender.column(t, "scores")[:, [MARKS.index(50), MARKS.index(100)]] for t in tasks]
+        )
 
     rows = []
     for variant, whole, tasks in ablation.PAIRS:
         losses = scores(whole, tasks) - scores(variant, tasks)
-        most = int(losses[:, 1].argmax())
-        means = (f"{mean:+.3f}" for mean in losses.mean(axis=0))
-        rows.append([variant.title, *means, f"{tasks[most].title}, {losses[most, 1]:+.3f}"])
-    return table(["part", "earns at 50", "earns at 100", "most, at 100"], rows)
+        runs, by_task = losses.reshape(-1, 2), losses[:, :, 1].mean(axis=1)
+        errors = runs.std(axis=0, ddof=1) / np.sqrt(len(runs))
+        means = (f"{mean:+.3f} ± {error:.3f}" for mean, error in zip(runs.mean(axis=0), errors, strict=True))
+        better, most = f"{(runs[:, 1] > 0).sum()} of {len(runs)}", tasks[by_task.argmax()]
+        rows.append([variant.title, *means, better, f"{most.title}, {by_task.max():+.3f}"])
+    return table(["part", "earns at 50", "earns at 100", "runs it improves", "most, at 100"], rows)
 
 
 def held_out_early() -> str:
     header = ["problem", "size", "guided at 50", "NSGA-II at 50", "guided at 100", "NSGA-II at 100"]
     rows = [
-        [t.title, shape(t), GUIDED.score(t, 50), nsga2_score(t, 50), GUIDED.score(t, 100), nsga2_score(t, 100)]
+        [
+            t.title,
+            shape(t),
+            GUIDED.score(t, 50),
+            nsga2_score(t, 50),
+            GUIDED.score(t, 100),
+            nsga2_score(t, 100),
+        ]
         for t in HELD_OUT
     ]
     return table(header, rows)
@@ -195,7 +211,8 @@ def render(costs: dict[str, dict], volumes: dict[str, list[float]], machine: dic
         whole=float(np.mean([ablation.WHOLE.column(task, "scores")[:, -1] for task in MAIN])),
         effort=effort(costs),
         published=published(volumes),
-        long_seeds=len(LONG.seeds),
+        long_seeds=seeds(LONG, MAIN),
+        held_out_seeds=[seeds(contender, HELD_OUT) for contender in (GUIDED, *NSGA2)],
         ablation_seeds=len(ablation.SEEDS),
         gp_seeds=len(GP.seeds),
         machine=machine,

@@ -61,7 +61,11 @@ def nsga2(task: Task, budget: int, seed: int, population: int) -> list[tuple[Des
 
 
 def optuna_study(task: Task, budget: int, seed: int, sampler: str) -> History:
-    """Optuna's `TPESampler` or `GPSampler`, told of the constraints. A failure is a failed trial."""
+    """Optuna's `TPESampler` or `GPSampler`, told of the constraints.
+
+    They ignore failed trials and would repeat them for ever, so a failure breaks a constraint of its own, and
+    gets the worst costs so far.
+    """
     import optuna
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -82,10 +86,14 @@ def optuna_study(task: Task, budget: int, seed: int, sampler: str) -> History:
                 design[name] = suggest(name, v.min, v.max, log=v.scale == "log")
         outputs = task.simulate(design)
         history.append(outputs)
-        if outputs is None:
+        seen = [task.costs(o) for o in history if o]
+        if not seen:
             study.tell(trial, state=optuna.trial.TrialState.FAIL)
             continue
-        for index, breach in enumerate(task.breaches(outputs)):
+        breaches = task.breaches(outputs) if outputs else [1.0] * task.limit_count
+        if task.can_fail:
+            breaches.append(-1.0 if outputs else 1.0)
+        for index, breach in enumerate(breaches):
             trial.set_constraint(str(index), breach)
-        study.tell(trial, task.costs(outputs))
+        study.tell(trial, task.costs(outputs) if outputs else np.max(seen, axis=0).tolist())
     return history

@@ -213,5 +213,12 @@ MAIN = [
     ),
     Task("kursawe", "Kursawe (multimodal)", Problem(box(*[(-5, 5)] * 3), minimize(2)), kursawe),
     shifted_zdt("wide", "shifted ZDT1, 30 variables", 1, 30, power=2),
-    Task("cliff", "cliff (a third fails)", Problem(box(*[(0, 1)] * 6), minimize(2)), cliff, cliff_front),
+    Task(
+        "cliff",
+        "cliff (a third fails)",
+        Problem(box(*[(0, 1)] * 6), minimize(2)),
+        cliff,
+        cliff_front,
+        can_fail=True,
+    ),
 ]

@@ -84,8 +84,9 @@ class Contender:
         print(f"{self.name}, {task.name}, seed {seed}: {scores[-1]:.3f} in {seconds:.0f} s", file=sys.stderr)
 
     def column(self, task: Task, key: str) -> np.ndarray:
-        """One row for each seed."""
-        return np.array([self.records[f"{task.name} {seed}"][key] for seed in self.seeds])
+        """One row for each seed that has been run."""
+        names = (f"{task.name} {seed}" for seed in self.seeds)
+        return np.array([self.records[name][key] for name in names if name in self.records])
 
     def curve(self, task: Task) -> np.ndarray:
         """The median score at each mark within the budget."""

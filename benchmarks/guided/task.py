@@ -18,6 +18,7 @@ class Task:
     problem: Problem
     simulate: Callable[[Design], Outputs | None]
     front: Callable[[], np.ndarray] | None = None
+    can_fail: bool = False
 
     def costs(self, outputs: Outputs) -> list[float]:
         senses = self.problem.objectives.items()
