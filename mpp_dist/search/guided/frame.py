@@ -35,7 +35,11 @@ class Frame:
         good = np.flatnonzero(~evidence.failed)
         early, late = costs(good[:200]), costs(good[-WINDOW:])
         least = costs(good).min(axis=0)
-        shared = (late - least <= 1e-9 * (late[-50:] - least).mean(axis=0)).sum(axis=0) > 2
+        at_best = late - least <= 1e-9 * (late[-50:] - least).mean(axis=0)
+        # A stepped output shares all of its values, so its best so far is no sign of a floor.
+        others = [column[~best] for column, best in zip(late.T, at_best.T, strict=True)]
+        stepped = np.array([len(np.unique(values)) < len(values) / 2 for values in others])
+        shared = (at_best.sum(axis=0) > 2) & ~stepped
         # With one objective, a floor at its best would leave nothing to gain.
         floors = np.where(shared & (len(least) > 1), least, np.where(least >= 0, 0, -np.inf))
 

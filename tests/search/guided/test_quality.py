@@ -139,15 +139,20 @@ def test_the_limit_that_binds_is_found_among_more_than_are_modelled():
     "spoil",
     [
         lambda costs, rng: costs + 0.03 * rng.standard_normal(2),
-        lambda costs, rng: costs.round(1),
         lambda costs, rng: costs if rng.random() > 0.1 else [1e30, 1e30],
         lambda costs, rng: costs if rng.random() > 0.25 else None,
     ],
-    ids=["noisy", "stepped", "penalty values", "flaky"],
+    ids=["noisy", "penalty values", "flaky"],
 )
 def test_spoilt_outputs(spoil):
     rng = np.random.default_rng(0)
     assert share(solve(cube(5), lambda x: spoil(valley(x), rng), 60)) > 0.9
+
+
+def test_every_step_of_a_stepped_front_is_found():
+    optimizer = solve(cube(5), lambda x: valley(x).round(1), 60)
+    found = {tuple(costs) for costs in optimizer.problem.costs(optimizer.front)}
+    assert found == {tuple(costs) for costs in LINE.round(1)}
 
 
 def test_constant_outputs_leave_the_search_to_the_others():
