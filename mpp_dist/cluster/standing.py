@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from dask.system import CPU_COUNT
-from distributed.comm import get_address_host_port
+from distributed.comm.addressing import get_address_host_port
 from distributed.core import rpc
 
 from mpp_dist.cluster.contact import Contact, contact, credentials_for
