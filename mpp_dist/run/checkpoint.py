@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from mpp_dist.atomic import replace_file
 from mpp_dist.evaluation import Design
-from mpp_dist.run.history import History
+from mpp_dist.run.history import History, collector_paused
 from mpp_dist.run.journal import FORMAT, seal, unseal
 from mpp_dist.search import Search, Step
 
@@ -40,6 +40,7 @@ def read_checkpoint(directory: Path, checksums: list[int]) -> Checkpoint | None:
     return Checkpoint(record["moves"], record["heard"], record["state"])
 
 
+@collector_paused()
 def restore_search(
     history: History, checkpoint: Checkpoint | None, valid: Callable[[Design], bool] | None = None
 ) -> Search:

@@ -50,7 +50,7 @@ class History:
         """The workers' disks that may hold the outcome of a pending trial."""
         self.ending: Ending | None = None
         self.reason: str | None = None
-        with _collector_paused():
+        with collector_paused():
             for record in records:
                 self.apply(record)
 
@@ -115,7 +115,7 @@ class History:
 
 
 @contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
+def collector_paused() -> Iterator[None]:
     """A replay makes no garbage, and looking for some among its objects would take a third of its time."""
     was_on = gc.isenabled()
     gc.disable()
