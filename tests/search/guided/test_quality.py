@@ -173,6 +173,15 @@ def test_a_failing_third_of_the_box_is_avoided(fails):
     assert share(optimizer) > 0.8
 
 
+def test_a_failing_region_that_holds_the_best_designs_is_skirted():
+    def simulate(x):
+        return None if np.linalg.norm(np.array(x) - [0.5, 0.4, 0.4, 0.4]) < 0.5 else valley(x)
+
+    optimizer = solve(cube(4), simulate, 160)
+    assert sum(evaluation.status != "ok" for evaluation in optimizer.evaluations[80:]) < 0.15 * 80
+    assert len(optimizer.front) >= 25
+
+
 def test_results_that_begin_after_many_failures_are_used():
     calls = itertools.count()
     assert share(solve(cube(3), lambda x: valley(x) if next(calls) >= 42 else None, 85)) > 0.8
