@@ -3,9 +3,11 @@
 import base64
 import hashlib
 import json
+from collections.abc import Mapping
 from functools import cache
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import jinja2
 
@@ -35,7 +37,13 @@ _SCRIPTS = (
 )
 
 
-def render(result: Result, *, poll: str | None = None, home: str | None = None) -> str:
+def render(
+    result: Result,
+    *,
+    poll: str | None = None,
+    home: str | None = None,
+    status: Mapping[str, Any] | None = None,
+) -> str:
     """The whole page. With `poll`, it keeps asking that URL for `report_json`; `home` adds a link there."""
     plotly, script, policy = _scripts()
     templates = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
@@ -47,15 +55,17 @@ def render(result: Result, *, poll: str | None = None, home: str | None = None) 
         policy=policy,
         style=_asset("report.css"),
         # No text inside the data can close its element.
-        data=report_json(result).replace("<", "\\u003c"),
+        data=report_json(result, status).replace("<", "\\u003c"),
         plotly=plotly,
         script=script,
     )
 
 
-def report_json(result: Result) -> str:
-    """Everything that the page draws."""
-    return json.dumps(report_data(result), separators=(",", ":"), allow_nan=False)
+def report_json(result: Result, status: Mapping[str, Any] | None = None) -> str:
+    """Everything that the page draws. `status` corrects the summary with what the journal can't show."""
+    data = report_data(result)
+    data["summary"].update(status or {})
+    return json.dumps(data, separators=(",", ":"), allow_nan=False)
 
 
 def revision(directory: Path) -> str:

@@ -8,7 +8,7 @@ import time
 from dataclasses import dataclass
 from http import HTTPStatus
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpp_dist.errors import MppError
 from mpp_dist.run.history import Ending, end_record
@@ -43,6 +43,9 @@ class Charge(NamedTuple):
     state: str
     reason: str | None
     budget: int | None
+
+    def as_status(self) -> dict[str, Any]:
+        return {"state": self.state, "reason": self.reason} | ({"budget": self.budget} if self.budget else {})
 
 
 @dataclass

@@ -35,12 +35,14 @@ def page_routes(runs: Runs) -> APIRouter:
 
     @router.get("/runs/{run_id}")
     def report(run_id: str) -> Response:
-        result = shelf.result(shelf.find(run_id))
-        return _html(render(result, poll=f"./{quote(run_id)}/data", home="../"))
+        directory = shelf.find(run_id)
+        status, result = runs.waiting(directory), shelf.result(directory)
+        return _html(render(result, poll=f"./{quote(run_id)}/data", home="../", status=status))
 
     @router.get("/runs/{run_id}/data")
     def report_data(run_id: str, request: Request) -> Response:
-        data = shelf.report(shelf.find(run_id))
+        directory = shelf.find(run_id)
+        data = shelf.report(directory, runs.waiting(directory))
         headers = {"ETag": f'"{data.revision}"'}
         # A proxy that compresses marks the tag as weak.
         if request.headers.get("if-none-match", "").removeprefix("W/") == headers["ETag"]:

@@ -49,12 +49,16 @@ class Runs:
             status |= dict.fromkeys(_COUNTS, 0)
         charge = self._keeper.charge(directory) or before
         if charge is not None and status["state"] not in ("running", "damaged"):
-            status |= {"state": charge.state, "reason": charge.reason}
-            status["budget"] = charge.budget or status["budget"]
+            status |= charge.as_status()
         status["updated"] = None
         with contextlib.suppress(OSError):
             status["updated"] = (directory / JOURNAL).stat().st_mtime
         return status
+
+    def waiting(self, directory: Path) -> dict[str, Any]:
+        """The true status of a run that waits for its coordinator, and so reads as stopped. Else nothing."""
+        charge = self._keeper.charge(directory)
+        return charge.as_status() if charge and self.shelf.result(directory).state != "running" else {}
 
     async def stop(self, directory: Path) -> None:
         """Returns when the run has stopped, whoever started it. One that isn't running is left as it is."""

@@ -5,6 +5,7 @@ import gzip
 import math
 import threading
 import time
+import zlib
 from collections.abc import Callable
 from http import HTTPStatus
 from pathlib import Path
@@ -88,6 +89,7 @@ class _Contents:
         self.size = 0
         self.result = _View(directory, lambda _: follower.read(), rests=False)
         self.report: _View[Report] | None = None
+        self.status: dict[str, Any] = {}
 
 
 class Shelf:
@@ -138,15 +140,18 @@ class Shelf:
             view = self._digests.setdefault(directory, _View(directory, make, rests=True))
         return view.get()
 
-    def report(self, directory: Path) -> Report:
-        """What the live page draws."""
+    def report(self, directory: Path, status: dict[str, Any]) -> Report:
+        """What the live page draws, with its summary corrected by `status`."""
 
         def make(current: str) -> Report:
-            return Report(current, gzip.compress(report_json(self.result(directory)).encode(), 1))
+            data = report_json(self.result(directory), status).encode()
+            return Report(f"{current}-{zlib.crc32(ascii(status).encode()):x}", gzip.compress(data, 1))
 
         contents = self._use(directory)
         with self._lock:
-            view = contents.report = contents.report or _View(directory, make, rests=True)
+            if contents.report is None or contents.status != status:
+                contents.report, contents.status = _View(directory, make, rests=True), status
+            view = contents.report
         return view.get()
 
     def _use(self, directory: Path) -> _Contents:

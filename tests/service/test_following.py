@@ -48,7 +48,7 @@ def test_polling_a_growing_run_reads_each_record_once(tmp_path, applied):
             assert runs.digest(directory).summary["state"] == "running"
         journal.write_bytes(whole)
     assert runs.digest(directory).summary["state"] == "finished"
-    assert runs.report(directory) is runs.report(directory)
+    assert runs.report(directory, {}) is runs.report(directory, {})
     assert len(applied) == whole.count(b"\n")
 
 

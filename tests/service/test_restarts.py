@@ -70,7 +70,12 @@ def test_only_what_was_running_or_queued_goes_on(tmp_path):
         queued, unqueued = service.submit(waiting, budget=2), service.submit(dropped)
         service.wait(stopped, spent=2)
         assert "at most 1 at a time" in service.wait(queued, state="queued")["reason"]
+        page = service.api.get(f"/runs/{unqueued}/data")
+        assert page.json()["summary"]["state"] == "queued"
+        assert '"state":"queued"' in service.api.get(f"/runs/{unqueued}").text
         assert service.api.post(f"/api/runs/{unqueued}/stop").json()["reason"] == "stopped on request"
+        page = service.api.get(f"/runs/{unqueued}/data", headers={"If-None-Match": page.headers["ETag"]})
+        assert page.json()["summary"]["state"] == "stopped"
         service.end(signal.SIGKILL)
     journals = {run: (service.runs / run / "journal.jsonl").read_bytes() for run in (failed, unqueued)}
     (service.runs / ".mpp-upload-cut-short" / "study").mkdir(parents=True)

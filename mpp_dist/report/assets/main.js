@@ -1,7 +1,7 @@
 // The header, the order of drawing, and live updates.
 
 const POLL_MILLISECONDS = 2000;
-const STATE_TONES = { running: "blue", finished: "good", stopped: "warning", failed: "bad", crashed: "bad" };
+const STATE_TONES = { running: "blue", finished: "good", stopped: "warning", failed: "bad", crashed: "bad", queued: "" };
 
 function showHeader() {
   const { state, reason, spent, budget, imported, pending, feasible, failed, method, schedule, seed } = run.summary;
@@ -37,7 +37,7 @@ function showEmpty() {
     card,
     element("h2", "No simulation has finished yet"),
     element("p", `The study varies ${listed(run.variables.map(titled), 6)} to ${goals}${limits && `, with ${limits}`}.`),
-    element("p", run.summary.state === "running" ? update : [command("mpp resume"), " continues the run."]),
+    element("p", ["running", "queued"].includes(run.summary.state) ? update : [command("mpp resume"), " continues the run."]),
   );
 }
 
