@@ -56,7 +56,7 @@ class WorkerTasks:
             if key in self._futures:
                 self._futures.pop(key).release()
 
-    async def _send(self, key: str) -> Future[Answer]:
+    async def _send(self, key: str) -> "Future[Answer]":
         async with self._sending:
             if key in self._unsent:
                 await asyncio.sleep(self._sent_at + _BATCH_SECONDS - time.monotonic())
