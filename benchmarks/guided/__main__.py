@@ -1,17 +1,17 @@
 """Measures whatever results/ lacks, and writes docs/benchmarks.md."""
 
-import argparse
 import platform
 import re
 from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks.guided import ablation, page
+from benchmarks.guided.awkward import AWKWARD
 from benchmarks.guided.effort import kept, proposal_costs, raw_hypervolumes
 from benchmarks.guided.figures import draw_curves
 from benchmarks.guided.held_out import HELD_OUT
 from benchmarks.guided.problems import MAIN
-from benchmarks.guided.runs import GP, GUIDED, LONG, NSGA2, PAPER, PARALLEL, TPE
+from benchmarks.guided.runs import GP, GUIDED, LONG, NSGA2, PAPER, PARALLEL, TPE, measure_missing
 
 DOCS = Path(__file__).parents[2] / "docs"
 COMPARED = [GUIDED, PAPER, *NSGA2, TPE, GP]
@@ -28,21 +28,15 @@ def machine() -> dict[str, str]:
     }
 
 
-def measure() -> None:
-    for contender in (*COMPARED, PARALLEL, LONG):
-        contender.measure(MAIN)
-    for contender in CHECKED:
-        contender.measure(HELD_OUT)
-    for variant, whole, tasks in ablation.PAIRS:
-        whole.measure(tasks)
-        variant.measure(tasks)
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--no-runs", action="store_true", help="leave out the seeds that have not been run")
-    if not parser.parse_args().no_runs:
-        measure()
+    measure_missing(
+        [
+            *((contender, MAIN) for contender in (*COMPARED, PARALLEL)),
+            *((contender, HELD_OUT + AWKWARD) for contender in CHECKED),
+            *((contender, tasks) for *pair, tasks in ablation.PAIRS for contender in pair),
+            (LONG, MAIN),
+        ]
+    )
     timed = [task for task in MAIN if task.name in ("truss", "dtlz2")]
     costs = {task.title: kept(f"cost-{task.name}", lambda task=task: proposal_costs(task)) for task in timed}
     volumes = kept("published", raw_hypervolumes)

@@ -7,13 +7,15 @@ from unittest.mock import patch
 
 import numpy as np
 
+from benchmarks.guided.awkward import AWKWARD
 from benchmarks.guided.problems import MAIN
 from benchmarks.guided.runs import Contender, guided
 from mpp_dist.search.guided import forecast, guide, judge, tuning, warps
 from mpp_dist.search.guided.features import Features
 
 BUDGET = 100
-SEEDS = (11, 12)
+TASKS = MAIN + AWKWARD
+SEEDS = (11, 12, 13, 14, 15)
 """Not the comparison's seeds, since what is kept is decided here."""
 
 
@@ -71,18 +73,23 @@ SERIAL = [
     _variant("powers", "powers of the variables", without_powers),
     _variant("broods", "second and third broods", partial(patch.object, guide, "BROODS", guide.BROODS[:1])),
     _variant("polish", "polishing", partial(patch.object, guide, "polish", lambda child, *_: child[None])),
-    _variant("ends", "far reference points", partial(patch.object, judge, "MARGINS", (0.1,))),
+    _variant("ends", "far reference points", partial(patch.multiple, judge, MARGINS=(0.1,), EARLY=0)),
+    _variant("early", "more far ones early on", partial(patch.object, judge, "EARLY", 0)),
     _variant("floors", "floors under the costs", partial(patch.object, judge, "FLOORED", 0)),
     _variant("lattice", "the lattice and its predators", without_lattice),
 ]
 
 PAIRS = [
-    *((variant, WHOLE, MAIN) for variant in SERIAL),
+    *((variant, WHOLE, TASKS) for variant in SERIAL),
     (
         _variant("pending", "counting pending trials, on 16 slots", without_pending, slots=16),
         _variant("none-16-slots", "nothing", slots=16),
-        MAIN,
+        TASKS,
     ),
-    (_variant("failures", "the model of failures, on the cliff", without_failure_model), WHOLE, MAIN[-1:]),
+    (
+        _variant("failures", "the model of failures, where some fail", without_failure_model),
+        WHOLE,
+        [task for task in TASKS if task.can_fail],
+    ),
 ]
 """Each variant, the whole method to compare it with, and the problems."""

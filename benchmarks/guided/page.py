@@ -7,6 +7,7 @@ import jinja2
 import numpy as np
 
 from benchmarks.guided import ablation
+from benchmarks.guided.awkward import AWKWARD
 from benchmarks.guided.effort import SAMO_COBRA, SIZES, SLOTS
 from benchmarks.guided.held_out import HELD_OUT
 from benchmarks.guided.problems import MAIN
@@ -15,7 +16,8 @@ from benchmarks.guided.task import Task
 
 LEVEL = 0.005
 """Scores this close count as level."""
-CLIFF = next(task for task in MAIN if task.name == "cliff")
+LEAST_GAP = 0.003
+"""Added to each gap, since a hundred points can't cover a front more closely than about this."""
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -42,11 +44,6 @@ def simulations_to_match(task: Task, score: float) -> float:
 
 def count(simulations: float) -> str:
     return f"over {MARKS[-1]:,}" if np.isinf(simulations) else f"{float(f'{simulations:.2g}'):,.0f}"
-
-
-def seeds(contender: Contender, tasks: Sequence[Task]) -> str:
-    counts = [len(contender.column(task, "scores")) for task in tasks]
-    return str(min(counts)) if min(counts) == max(counts) else f"{min(counts)} to {max(counts)}"
 
 
 def shape(task: Task) -> str:
@@ -117,39 +114,51 @@ def long_and_wide() -> dict:
     }
 
 
-def late_failures(contender: Contender, budget: int) -> np.ndarray:
+def late_failures(task: Task, contender: Contender, budget: int) -> np.ndarray:
     """For each seed, the share of the second half's trials that failed."""
-    failures = contender.column(CLIFF, "failures")
+    failures = contender.column(task, "failures")
     return (failures[:, MARKS.index(budget)] - failures[:, MARKS.index(budget // 2)]) / (budget / 2)
 
 
 def failures() -> dict:
-    runs = [(c, 300) for c in (GUIDED, PARALLEL, PAPER, TPE, NSGA2[0])] + [(GUIDED, 100), (GP, 100)]
+    cliff, crater = (task for task in ablation.TASKS if task.can_fail)
+    runs = [(cliff, c, 300) for c in (GUIDED, PARALLEL, PAPER, TPE, NSGA2[0])]
+    runs += [(cliff, GUIDED, 100), (cliff, GP, 100), *((crater, c, 300) for c in (GUIDED, PAPER, NSGA2[0]))]
     shares = [late_failures(*run) for run in runs]
     rows = [
-        [contender.title, budget, f"{np.median(share):.0%}", f"{share.max():.0%}"]
-        for (contender, budget), share in zip(runs, shares, strict=True)
+        [task.name, contender.title, budget, f"{np.median(share):.0%}", f"{share.max():.0%}"]
+        for (task, contender, budget), share in zip(runs, shares, strict=True)
     ]
-    header = ["method", "simulations", "second half failed", "worst seed"]
+    header = ["problem", "method", "simulations", "second half failed", "worst seed"]
     return {"table": table(header, rows), "share": float(np.median(shares[0]))}
 
 
 def earnings() -> str:
     def scores(contender: Contender, tasks: Sequence[Task]) -> np.ndarray:
-        """Shape: (tasks, seeds, the marks 50 and 100)."""
-        return np.array(
-            [contender.column(t, "scores")[:, [MARKS.index(50), MARKS.index(100)]] for t in tasks]
-        )
+        """Shape: (tasks, seeds, the marks 50, 75 and 100)."""
+        return np.array([contender.column(t, "scores")[:, MARKS.index(50) :] for t in tasks])
+
+    def log_gaps(scores: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(1 - scores, 0) + LEAST_GAP).mean(axis=2)
+
+    def error(values: np.ndarray) -> float:
+        return values.std(ddof=1) / np.sqrt(values.size)
 
     rows = []
     for variant, whole, tasks in ablation.PAIRS:
-        losses = scores(whole, tasks) - scores(variant, tasks)
-        runs, by_task = losses.reshape(-1, 2), losses[:, :, 1].mean(axis=1)
-        errors = runs.std(axis=0, ddof=1) / np.sqrt(len(runs))
-        means = (f"{mean:+.3f} ± {error:.3f}" for mean, error in zip(runs.mean(axis=0), errors, strict=True))
-        better, most = f"{(runs[:, 1] > 0).sum()} of {len(runs)}", tasks[by_task.argmax()]
-        rows.append([variant.title, *means, better, f"{most.title}, {by_task.max():+.3f}"])
-    return table(["part", "earns at 50", "earns at 100", "runs it improves", "most, at 100"], rows)
+        kept, cut = scores(whole, tasks), scores(variant, tasks)
+        growth, losses = log_gaps(cut) - log_gaps(kept), (kept - cut)[:, :, -1]
+        mean, low, high = np.exp(growth.mean() + error(growth) * np.array([0, -2, 2]))
+        by_task = growth.mean(axis=1)
+        rows.append(
+            [
+                variant.title,
+                f"{mean:.2f} ({low:.2f} to {high:.2f})",
+                f"{losses.mean():+.3f} ± {2 * error(losses):.3f}",
+                f"{tasks[by_task.argmax()].title}, {np.exp(by_task.max()):.1f}",
+            ]
+        )
+    return table(["part", "gap without it", "score it earns at 100", "the gap grows most on"], rows)
 
 
 def held_out_early() -> str:
@@ -201,18 +210,19 @@ def render(costs: dict[str, dict], volumes: dict[str, list[float]], machine: dic
     )
     return template.render(
         problems=len(MAIN),
-        shapes={task.name: shape(task) for task in MAIN},
+        shapes={task.name: shape(task) for task in MAIN + AWKWARD},
         main=at_300(MAIN, GUIDED, [TPE, PAPER]),
         early=at_100(),
         late=long_and_wide(),
         failures=failures(),
         held_out=at_300(HELD_OUT, GUIDED, [PAPER]) | {"early": held_out_early()},
+        awkward=at_300(AWKWARD, GUIDED, [PAPER]),
         earnings=earnings(),
-        whole=float(np.mean([ablation.WHOLE.column(task, "scores")[:, -1] for task in MAIN])),
+        least_gap=LEAST_GAP,
+        ablation_problems=len(ablation.TASKS),
+        whole=float(np.mean([ablation.WHOLE.column(task, "scores")[:, -1] for task in ablation.TASKS])),
         effort=effort(costs),
         published=published(volumes),
-        long_seeds=seeds(LONG, MAIN),
-        held_out_seeds=[seeds(contender, HELD_OUT) for contender in (GUIDED, *NSGA2)],
         ablation_seeds=len(ablation.SEEDS),
         gp_seeds=len(GP.seeds),
         machine=machine,

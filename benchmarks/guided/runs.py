@@ -3,9 +3,10 @@
 import contextlib
 import heapq
 import json
+import multiprocessing
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -58,35 +59,26 @@ class Contender:
         if (path := RESULTS / f"{self.name}.json").exists():
             self.records.update(json.loads(path.read_text()))
 
-    def measure(self, tasks: Sequence[Task]) -> None:
-        for seed in self.seeds:
-            for task in tasks:
-                if f"{task.name} {seed}" not in self.records:
-                    with self.patch(), threadpool_limits(1):
-                        began = time.process_time()
-                        history = self.run(task, self.budget, seed)
-                        seconds = time.process_time() - began
-                    self.record(
-                        task, seed, task.feasible_costs(history), [o is None for o in history], seconds
-                    )
+    def measure(self, task: Task, seed: int) -> dict:
+        with self.patch(), threadpool_limits(1):
+            began = time.process_time()
+            history = self.run(task, self.budget, seed)
+            seconds = time.process_time() - began
+        costs, marks = task.feasible_costs(history), [mark for mark in MARKS if mark <= self.budget]
+        scores = [round(yardstick(task).score(costs[:mark]), 4) for mark in marks]
+        failures = [history[:mark].count(None) for mark in marks]
+        return {"seconds": round(seconds, 2), "scores": scores} | (
+            {"failures": failures} if task.can_fail else {}
+        )
 
-    def record(self, task: Task, seed: int, costs: np.ndarray, failed: list[bool], seconds: float) -> None:
-        scores = [round(yardstick(task).score(costs[:mark]), 4) for mark in MARKS if mark <= self.budget]
-        failures = [sum(failed[:mark]) for mark in MARKS if mark <= self.budget]
-        record = {"seconds": round(seconds, 2), "scores": scores} | (
-            {"failures": failures} if any(failed) else {}
-        )
+    def keep(self, task: Task, seed: int, record: dict) -> None:
         self.records[f"{task.name} {seed}"] = record
-        lines = ",\n".join(
-            f'"{key}":{json.dumps(r, separators=(",", ":"))}' for key, r in self.records.items()
-        )
-        (RESULTS / f"{self.name}.json").write_text(f"{{\n{lines}\n}}\n")
-        print(f"{self.name}, {task.name}, seed {seed}: {scores[-1]:.3f} in {seconds:.0f} s", file=sys.stderr)
+        lines = (f'"{key}":{json.dumps(r, separators=(",", ":"))}' for key, r in sorted(self.records.items()))
+        (RESULTS / f"{self.name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
     def column(self, task: Task, key: str) -> np.ndarray:
-        """One row for each seed that has been run."""
-        names = (f"{task.name} {seed}" for seed in self.seeds)
-        return np.array([self.records[name][key] for name in names if name in self.records])
+        """One row for each seed."""
+        return np.array([self.records[f"{task.name} {seed}"][key] for seed in self.seeds])
 
     def curve(self, task: Task) -> np.ndarray:
         """The median score at each mark within the budget."""
@@ -94,6 +86,30 @@ class Contender:
 
     def score(self, task: Task, mark: int) -> float:
         return float(self.curve(task)[MARKS.index(mark)])
+
+
+_missing: list[tuple[Contender, Task, int]] = []
+"""Forked processes find their runs here, since tasks hold closures, which can't be pickled."""
+
+
+def measure_missing(entries: Iterable[tuple[Contender, Sequence[Task]]]) -> None:
+    """Make the runs that results/ lacks, one on each core."""
+    runs = {(c.name, t.name, seed): (c, t, seed) for c, tasks in entries for t in tasks for seed in c.seeds}
+    _missing[:] = [
+        (c, task, seed) for c, task, seed in runs.values() if f"{task.name} {seed}" not in c.records
+    ]
+    for _, task, _ in _missing:
+        yardstick(task)  # Before the fork, so that one process writes it down.
+    with multiprocessing.get_context("fork").Pool() as pool:
+        for count, record in enumerate(pool.imap(_measure, range(len(_missing))), 1):
+            contender, task, seed = _missing[count - 1]
+            contender.keep(task, seed, record)
+            print(f"{count}/{len(_missing)} {contender.name}, {task.name}, seed {seed}", file=sys.stderr)
+
+
+def _measure(index: int) -> dict:
+    contender, task, seed = _missing[index]
+    return contender.measure(task, seed)
 
 
 def _nsga2(task: Task, budget: int, seed: int, population: int) -> History:

@@ -57,6 +57,8 @@ def best_known_front(task: Task) -> np.ndarray:
     costs = task.feasible_costs([outputs for _, outputs in simulated])
     rows = np.flatnonzero(~np.isnan(costs[:, 0]))
     rows = rows[moocore.is_nondominated(costs[rows])]
+    if not any(isinstance(variable, Real) for variable in task.problem.variables.values()):
+        return costs[rows]
     rows = rows[np.argsort(costs[rows, 0])]
     span = np.ptp(costs[rows], axis=0)
     count = len(span)
