@@ -73,8 +73,7 @@ SERIAL = [
     _variant("powers", "powers of the variables", without_powers),
     _variant("broods", "second and third broods", partial(patch.object, guide, "BROODS", guide.BROODS[:1])),
     _variant("polish", "polishing", partial(patch.object, guide, "polish", lambda child, *_: child[None])),
-    _variant("ends", "far reference points", partial(patch.multiple, judge, MARGINS=(0.1,), EARLY=0)),
-    _variant("early", "more far ones early on", partial(patch.object, judge, "EARLY", 0)),
+    _variant("ends", "far reference points", partial(patch.object, judge, "MARGINS", (0.1,))),
     _variant("floors", "floors under the costs", partial(patch.object, judge, "FLOORED", 0)),
     _variant("lattice", "the lattice and its predators", without_lattice),
 ]

@@ -14,10 +14,6 @@ from mpp_dist.search.guided.warps import Array
 DRAWS = 12
 MARGINS = (0.1, 0.1, 0.1, 0.3, 1.0, 3.0)
 """The reference point lies one of these shares of the front's extent beyond it. Far ones favour its ends."""
-FAR_MARGINS = (1.0, 3.0, 10.0)
-EARLY = 20
-"""A young front is short, and says little of the true one's extent. So with n evaluations, `EARLY` in n
-proposals take one of the far margins."""
 BOLDNESS = (0.3, 1.0)
 """Doubt about the objectives is multiplied by one of these: low ones refine, high ones explore."""
 FLOORED = 0.9
@@ -61,8 +57,7 @@ class Judge:
         self._bands = np.where(np.bincount(self._limited) == 2, bands, np.inf)[self._limited, None]
         """The distance between an output's two limits, for each of them."""
 
-        frame = forecast.frame
-        margin = rng.choice(MARGINS if rng.random() > EARLY / len(evidence) else FAR_MARGINS)
+        frame, margin = forecast.frame, rng.choice(MARGINS)
         self._reference, self._extent = frame.nadir + margin * frame.extent, (1 + margin) * frame.extent
         floors = frame.floors if rng.random() < FLOORED else -np.inf
         self._floors = np.maximum((floors - self._reference) / self._extent, -1e6)
