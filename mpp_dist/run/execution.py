@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from dataclasses import replace
 from queue import Empty, SimpleQueue
 
 from mpp_dist.cluster.admission import Terms
@@ -79,7 +80,7 @@ class Execution:
         finally:
             self._upkeep.close()
             self._pool.close()
-            self._display.update(self._progress())
+            self._display.update(replace(self._progress(), note=None))
         self._take_events(0)
         return coordinator.error
 
@@ -161,5 +162,5 @@ class Execution:
             # In doubling steps, so that a batch log gets few lines from it.
             quiet = _QUIET_SECONDS * 2 ** (int((now - self._heard_at) / _QUIET_SECONDS).bit_length() - 1)
             note = f"no result for over {duration(quiet)}"
-        budget, front = self._history.study.budget, len(self._upkeep.front)
+        budget, front = self._history.study.budget, self._upkeep.front_size
         return Progress(spent, budget, roster.busy, roster.slots, self._failed, front, left, note)

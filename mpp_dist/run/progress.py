@@ -13,13 +13,15 @@ class Progress:
     busy: int
     slots: int
     failed: int
-    front_size: int
+    front_size: int | None
     seconds_left: float | None
     note: str | None
     """What the run waits for, when that is not simply its simulations."""
 
     def details(self) -> str:
-        parts = [f"{self.busy}/{self.slots} slots busy", f"{self.failed} failed", f"front {self.front_size}"]
+        parts = [f"{self.busy}/{self.slots} slots busy", f"{self.failed} failed"]
+        if self.front_size is not None:
+            parts.append(f"front {self.front_size}")
         if self.seconds_left is not None and self.spent < self.budget:
             parts.append(f"about {duration(self.seconds_left)} left")
         return ", ".join(parts + ([self.note] if self.note else []))

@@ -39,7 +39,9 @@ class Upkeep:
         self._keeps_front = history.study.simulation.keep == "front"
         self._tidy_workers = tidy_workers
         self._emit = emit
-        self.front: list[Evaluation] = []
+        self._front: list[Evaluation] = []
+        self.front_size: int | None = None if history.evaluations else 0
+        """Unknown on a resume, until the earlier evaluations are sorted."""
         self._written = False
         self._ok: set[int] = set()
         self._lock = threading.Lock()
@@ -85,11 +87,12 @@ class Upkeep:
         with self._lock:
             new, forget, kept, checkpoint = self._new, self._forget, self._kept, self._checkpoint
             self._new, self._forget, self._kept, self._checkpoint = [], [], set(), None
-        before = [evaluation.id for evaluation in self.front]
+        before = [evaluation.id for evaluation in self._front]
         if new:
-            self.front = self._problem.front(self.front + new)
+            self._front = self._problem.front(self._front + new)
+            self.front_size = len(self._front)
             self._ok.update(evaluation.id for evaluation in new if evaluation.status == "ok")
-        after = [evaluation.id for evaluation in self.front]
+        after = [evaluation.id for evaluation in self._front]
         discard = sorted((kept.union(before) & self._ok).difference(after)) if self._keeps_front else []
         if forget or discard:
             self._store.forget(forget)
@@ -97,7 +100,7 @@ class Upkeep:
             self._tidy_workers(forget, discard)
         if after != before or not self._written:
             self._written = False
-            replace_file(self._directory / FRONT, to_csv(self._problem, self.front).encode(errors="replace"))
+            replace_file(self._directory / FRONT, to_csv(self._problem, self._front).encode(errors="replace"))
             self._written = True
         if checkpoint is not None:
             write_checkpoint(self._directory, *checkpoint)
