@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import mpp_dist as mpp
-from benchmarks.scaling.runs import bare_rate, rate, restore_seconds, run_ours, run_pymoo
+from benchmarks.scaling.runs import bare_rate, rate, restore_seconds, resume_seconds, run_ours, run_pymoo
 from mpp_dist.benchmarks import BENCHMARKS, hypervolume_share
 
 # The tool, its schedule, slots, the mean simulation's seconds, and the budget.
@@ -74,8 +74,8 @@ def growth(folder: Path) -> list[dict]:
         restore = statistics.median(restore_seconds(run, checkpoint=True) for _ in range(3))
         replay = restore_seconds(run, checkpoint=False)
         journal = (run / "journal.jsonl").stat().st_size / 2**20
-        results.append(
-            {"budget": budget, **measured, "restore": restore, "replay": replay, "journal": journal}
-        )
+        resume = statistics.median(resume_seconds(run) for _ in range(3))
+        times = {"resume": resume, "restore": restore, "replay": replay}
+        results.append({"budget": budget, **measured, **times, "journal": journal})
         print(results[-1], flush=True)
     return results

@@ -24,7 +24,7 @@ each.
 |---|---|--:|--:|--:|--:|
 {busy}
 
-`generational` can use only one slot for each of its ten predators, and waits for the slowest hunt. pymoo's
+`generational` can use only one slot for each of its predators, and waits for the slowest hunt. pymoo's
 NSGA-II has one individual a slot here, and waits for the slowest of each generation.
 
 ![Front quality against wall time](images/scaling.png)
@@ -46,16 +46,17 @@ With `guided` the limit is the time that a proposal takes ([benchmarks.md](bench
 
 ## Long runs
 
-The same no-op simulations. Memory is the peak of the run's largest process, the coordinator. Restoring is
-the time from opening the journal to a search that can propose, the median of three; a full replay is what a
-lost checkpoint costs.
+The same no-op simulations. Memory is the peak of the run's largest process, the coordinator. A resume lasts
+from the command to the start of its first simulation. Restoring is the part of that from opening the journal
+to a search that can propose. Both are medians of three. A full replay is what a lost checkpoint costs.
 
-| evaluations | run | memory | journal | restore | share of the run | full replay |
-|--:|--:|--:|--:|--:|--:|--:|
+| evaluations | run | memory | journal | resume | restore | its share of the run | full replay |
+|--:|--:|--:|--:|--:|--:|--:|--:|
 {growth}
 
 For {factor:g} times the evaluations, the run took {seconds:.1f} times as long, memory grew {megabytes:.1f}
-times and restoring {restore:.1f} times. Every evaluation stays in the coordinator's memory.
+times, a resume {resume:.1f} times and restoring {restore:.1f} times. Restoring reads the whole journal, and
+every evaluation stays in the coordinator's memory.
 """
 
 
@@ -63,8 +64,8 @@ def write_page(results: dict) -> None:
     throughput, (small, large) = results["throughput"], results["growth"]
     busy = "| {method} | {schedule} | {slots} | {mean} s | {budget:,} | {busy:.1%} |"
     growth = (
-        "| {budget:,} | {seconds:.0f} s | {megabytes:.0f} MB | {journal:.0f} MB | {restore:.2f} s "
-        "| {share:.2%} | {replay:.1f} s |"
+        "| {budget:,} | {seconds:.0f} s | {megabytes:.0f} MB | {journal:.0f} MB | {resume:.1f} s "
+        "| {restore:.2f} s | {share:.2%} | {replay:.1f} s |"
     )
     text = PAGE.format(
         cores=results["cores"],
@@ -80,7 +81,7 @@ def write_page(results: dict) -> None:
             growth.format(**row, share=row["restore"] / row["seconds"]) for row in (small, large)
         ),
         factor=large["budget"] / small["budget"],
-        **{key: large[key] / small[key] for key in ("seconds", "megabytes", "restore")},
+        **{key: large[key] / small[key] for key in ("seconds", "megabytes", "resume", "restore")},
     )
     (DOCS / "scaling.md").write_text(text)
     _plot(results["busy"])

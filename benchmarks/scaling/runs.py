@@ -15,6 +15,7 @@ from pymoo.core.problem import ElementwiseProblem
 from pymoo.optimize import minimize
 from pymoo.parallelization.dask import DaskParallelization
 
+import mpp_dist as mpp
 from benchmarks.scaling import model
 
 STUDY = """\
@@ -69,6 +70,15 @@ def run_ours(folder: Path, *, method: str, schedule: str, slots: int, budget: in
 def restore_seconds(run: Path, *, checkpoint: bool) -> float:
     """From opening the journal to a search that is ready to propose, in a new process."""
     return json.loads(subprocess.check_output([sys.executable, "-c", RESTORE, run, str(int(checkpoint))]))
+
+
+def resume_seconds(run: Path) -> float:
+    """From typing `mpp resume`, with one more simulation in the budget, to that simulation's start."""
+    budget = str(mpp.load(run).budget + 1)
+    began = time.time()
+    command = [sys.executable, "-m", "mpp_dist", "resume", run, "--budget", budget]
+    subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
+    return mpp.load(run).evaluations[-1].started - began
 
 
 def _dask(slots: int) -> LocalCluster:
