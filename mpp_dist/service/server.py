@@ -79,6 +79,8 @@ def serve(settings: Settings) -> None:
             server_header=False,
             timeout_graceful_shutdown=1,
         )
+        # A script's background job ignores SIGINT. Uvicorn stops on it all the same, and would exit with 0.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
             signal.signal(signal.SIGHUP, lambda *_: signal.raise_signal(signal.SIGTERM))
         _announce(settings, listener, folder, token)

@@ -14,6 +14,16 @@ from tests.service.serving import Gated, Served
 from tests.support import MPP, mpp, wait_for
 
 
+@contextlib.contextmanager
+def ignoring_sigint():
+    """As a script's background jobs do."""
+    previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
 def test_two_runs_outlive_a_kill_and_a_shutdown(tmp_path):
     budgets = (21, 26)
     studies = [Gated(tmp_path / str(budget), budget=budget, gate=0) for budget in budgets]
@@ -43,7 +53,7 @@ def test_two_runs_outlive_a_kill_and_a_shutdown(tmp_path):
         assert second.end(signal.SIGTERM) == 143
     assert [mpp_dist.load(first.runs / run).reason for run in runs] == ["stopped by SIGTERM"] * 2
 
-    with Served(tmp_path, "--slots", 4) as third:
+    with ignoring_sigint(), Served(tmp_path, "--slots", 4) as third:
         for study in studies:
             study.open()
         for run, study, budget, seen in zip(runs, studies, budgets, finished, strict=True):
