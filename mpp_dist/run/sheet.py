@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mpp_dist.errors import StudyError
+from mpp_dist.formats.encodings import decode
 from mpp_dist.run.export import cell_text, output_cell, unmark
-from mpp_dist.study.text import decode
 
 MAX_BYTES = 100_000_000
 MAX_TITLE_LINES = 100

@@ -5,8 +5,8 @@ import reprlib
 from pathlib import Path
 
 from mpp_dist.evaluation import DIGITS, Trial, Value
+from mpp_dist.formats.numbers import looks_numeric, parse_number
 from mpp_dist.simulation.job import DakotaLayout, SimulationError
-from mpp_dist.simulation.readers.numbers import looks_numeric, parse_number
 from mpp_dist.simulation.readers.pick import Reading
 from mpp_dist.simulation.readers.text import read_whole
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from mpp_dist.errors import StudyError
+from mpp_dist.formats.encodings import decode
 from mpp_dist.study.study import Study, refuse_unknown_keys
-from mpp_dist.study.text import decode
 
 MAX_STUDY_BYTES = 1_000_000
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TextIO
 
+from mpp_dist.formats.numbers import MANTISSA, NOT_FINITE, OVERFLOW, same_format
 from mpp_dist.simulation.job import Reader
-from mpp_dist.simulation.readers.numbers import MANTISSA, NOT_FINITE, OVERFLOW, same_format
 from mpp_dist.simulation.readers.pick import Cell, Picker, ReadError, Reading, half_written
 from mpp_dist.simulation.readers.text import open_text
 

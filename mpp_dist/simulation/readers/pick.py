@@ -5,8 +5,8 @@ from collections import deque
 from typing import NamedTuple
 
 from mpp_dist.errors import MppError
+from mpp_dist.formats.numbers import parse_number
 from mpp_dist.simulation.job import Reader
-from mpp_dist.simulation.readers.numbers import parse_number
 
 
 class ReadError(MppError):

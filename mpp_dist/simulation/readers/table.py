@@ -5,6 +5,7 @@ import re
 import reprlib
 from pathlib import Path
 
+from mpp_dist.formats.numbers import looks_numeric, parse_number, same_format
 from mpp_dist.simulation.job import Reader
 from mpp_dist.simulation.readers.fields import (
     COMMA_NUMBER,
@@ -14,7 +15,6 @@ from mpp_dist.simulation.readers.fields import (
     split_values,
     spread_vectors,
 )
-from mpp_dist.simulation.readers.numbers import looks_numeric, parse_number, same_format
 from mpp_dist.simulation.readers.pick import Cell, Picker, ReadError, Reading, half_written
 from mpp_dist.simulation.readers.text import read_lines
 

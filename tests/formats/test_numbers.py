@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpp_dist.simulation.readers.numbers import looks_numeric, parse_number
+from mpp_dist.formats.numbers import looks_numeric, parse_number
 
 finite = st.floats(allow_nan=False, allow_infinity=False)
 
