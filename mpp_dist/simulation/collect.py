@@ -7,10 +7,11 @@ from typing import Any
 from mpp_dist.evaluation import Outputs
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.simulation import dakota
-from mpp_dist.simulation.job import LOG_FILE, RESULTS_FILE, Job, Reader, SimulationError
+from mpp_dist.simulation.job import LOG_FILE, RESULTS_FILE, Job, SimulationError
 from mpp_dist.simulation.readers.document import read_path, read_results
 from mpp_dist.simulation.readers.pattern import read_pattern
 from mpp_dist.simulation.readers.pick import ReadError, Reading
+from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.readers.table import read_table
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from mpp_dist.errors import MppError
+from mpp_dist.simulation.readers.reader import Reader
 
 DESIGN_FILE = "design.json"
 RESULTS_FILE = "results.json"
@@ -11,22 +12,6 @@ LOG_FILE = "mpp.log"
 
 class SimulationError(MppError):
     """This attempt has failed. The message is the evaluation's reason, and starts with the cause."""
-
-
-@dataclass(frozen=True)
-class Reader:
-    """An `[outputs]` entry that says where its number is. `OutputSource` has checked the fields."""
-
-    file: str | None = None
-    path: str | None = None
-    regex: str | None = None
-    column: int | str | None = None
-    after: str | None = None
-    where: dict[str, float] = field(default_factory=dict)
-    row: int | str | None = None
-    last: int | None = None
-    absolute: bool = False
-    factor: float = 1.0
 
 
 @dataclass(frozen=True)

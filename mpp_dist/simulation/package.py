@@ -14,7 +14,8 @@ from mpp_dist.evaluation import Design
 from mpp_dist.problem import Choice, Integer, Problem, Real, Variable
 from mpp_dist.simulation import dakota, files, loading, programs
 from mpp_dist.simulation.case import check_templates, list_case
-from mpp_dist.simulation.job import DESIGN_FILE, LOG_FILE, RESULTS_FILE, Case, DakotaLayout, Job, Reader
+from mpp_dist.simulation.job import DESIGN_FILE, LOG_FILE, RESULTS_FILE, Case, DakotaLayout, Job
+from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.sources import Code, callable_fingerprint
 from mpp_dist.simulation.workdir import TEMPLATE_SUFFIX
 from mpp_dist.study import Study
@@ -149,7 +150,7 @@ def _job(
     inherited = [] if ship else [str(Path(entry).resolve()) for entry in sys.path]
 
     readers = {
-        name: Reader(**source.model_dump(exclude={"plausible"}, exclude_none=True))
+        name: Reader(**source.model_dump(exclude={"plausible", "optional"}, exclude_none=True))
         for name, source in study.outputs.items()
         if source.is_read
     }

@@ -85,6 +85,7 @@ class OutputSource(Declared):
     absolute: StrictBool | None = None
     factor: Number | None = None
     plausible: Plausible | None = None
+    optional: StrictBool | None = None
 
     @property
     def is_read(self) -> bool:

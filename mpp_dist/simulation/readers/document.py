@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from mpp_dist.formats.numbers import looks_numeric, parse_number
-from mpp_dist.simulation.job import RESULTS_FILE, Reader, SimulationError
+from mpp_dist.simulation.job import RESULTS_FILE, SimulationError
 from mpp_dist.simulation.readers.pick import Cell, Picker, ReadError, Reading
+from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.readers.text import read_whole
 
 _TOKEN = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|[^\s,:\[\]{}"]+')

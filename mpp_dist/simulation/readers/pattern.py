@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TextIO
 
 from mpp_dist.formats.numbers import MANTISSA, NOT_FINITE, OVERFLOW, same_format
-from mpp_dist.simulation.job import Reader
 from mpp_dist.simulation.readers.pick import Cell, Picker, ReadError, Reading, half_written
+from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.readers.text import open_text
 
 MAX_MATCH = 1 << 16

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from mpp_dist.errors import MppError
 from mpp_dist.formats.numbers import parse_number
-from mpp_dist.simulation.job import Reader
+from mpp_dist.simulation.readers.reader import Reader
 
 
 class ReadError(MppError):
@@ -21,6 +21,8 @@ class ReadError(MppError):
 class Reading(NamedTuple):
     value: float
     origin: str
+    warnings: tuple[tuple[str, str], ...] = ()
+    """Reasons to doubt the value. Each is a cause of a few fixed words, and a detail that names the cure."""
 
 
 class Cell(NamedTuple):

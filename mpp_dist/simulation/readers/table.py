@@ -6,7 +6,6 @@ import reprlib
 from pathlib import Path
 
 from mpp_dist.formats.numbers import looks_numeric, parse_number, same_format
-from mpp_dist.simulation.job import Reader
 from mpp_dist.simulation.readers.fields import (
     COMMA_NUMBER,
     COMMENT_MARKS,
@@ -16,6 +15,7 @@ from mpp_dist.simulation.readers.fields import (
     spread_vectors,
 )
 from mpp_dist.simulation.readers.pick import Cell, Picker, ReadError, Reading, half_written
+from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.readers.text import read_lines
 
 _RULE = re.compile(r"[-=_+|#%/!~,;\s]*")

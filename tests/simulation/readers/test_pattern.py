@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpp_dist.simulation.collect import read_output
-from mpp_dist.simulation.job import Reader
 from mpp_dist.simulation.readers import pattern
+from mpp_dist.simulation.readers.reader import Reader
 from tests.simulation.readers.support import read
 
 CD = r"Cd = (\S+)"

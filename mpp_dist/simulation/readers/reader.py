@@ -1,0 +1,19 @@
+"""An `[outputs]` entry as plain data, which a slot's processes can use without pydantic."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Where one output's number is. `OutputSource` has checked the fields."""
+
+    file: str | None = None
+    path: str | None = None
+    regex: str | None = None
+    column: int | str | None = None
+    after: str | None = None
+    where: dict[str, float] = field(default_factory=dict)
+    row: int | str | None = None
+    last: int | None = None
+    absolute: bool = False
+    factor: float = 1.0
