@@ -88,7 +88,7 @@ def test_windows_find_every_match_once_with_its_line(tmp_path_factory, entries, 
     with mock.patch.multiple(pattern, CHUNK=chunk, MAX_MATCH=20):
         for row, (value, _) in enumerate(entries, 1):
             reading = read_output("f", Reader(file="out", regex=r"^force:\s+(\S+)", row=row), folder)
-            assert reading == (value, f"out, line {lines[row - 1]}")
+            assert reading[:2] == (value, f"out, line {lines[row - 1]}")
         assert read(text, regex=r"^force:\s+(\S+)", row=len(entries) + 1).startswith("missing match")
 
 
@@ -107,7 +107,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
         file.write(b"\nCd = 2\n")
     tracemalloc.start()
     try:
-        assert read_output("f", Reader(file="out", regex=CD), tmp_path) == (2, "out, line 3")
+        assert read_output("f", Reader(file="out", regex=CD), tmp_path)[:2] == (2, "out, line 3")
         assert tracemalloc.get_traced_memory()[1] < 30_000_000
     finally:
         tracemalloc.stop()

@@ -201,7 +201,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
         assert tracemalloc.get_traced_memory()[1] < 1_000_000
     finally:
         tracemalloc.stop()
-    assert reading == (2.5, "out, mean of 20000 values up to line 20001")
+    assert reading[:2] == (2.5, "out, mean of 20000 values up to line 20001")
 
 
 def test_a_file_pattern_must_match_one_file(tmp_path):
@@ -209,7 +209,7 @@ def test_a_file_pattern_must_match_one_file(tmp_path):
     for time in ("0", "50"):
         (tmp_path / "post" / time).mkdir(parents=True)
     (tmp_path / "post/0/f.dat").write_text("1\n")
-    assert read_output("f", reader, tmp_path) == (1, "post/0/f.dat, line 1")
+    assert read_output("f", reader, tmp_path)[:2] == (1, "post/0/f.dat, line 1")
     (tmp_path / "post/50/f.dat").write_text("2\n")
     with pytest.raises(SimulationError, match="several files"):
         read_output("f", reader, tmp_path)
