@@ -4,7 +4,7 @@ import re
 import reprlib
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, TypeAdapter, model_validator
 
 from mpp_dist.problem.declared import Declared, Number, Whole, suggest
 from mpp_dist.study.simulation import Phrase, Text, WorkPath
@@ -14,6 +14,8 @@ MAX_ROWS_BACK = 1_000_000
 """Rows counted from the end are held in memory."""
 
 _ROWS = ("first", "last", "min", "max", "mean")
+_BLOCKS = ("first", "last", "all")
+_NUMBER = TypeAdapter(Number)
 
 
 def _regex(pattern: str) -> str:
@@ -53,6 +55,25 @@ def _row(value: Any) -> Any:
     return value
 
 
+def _block(value: Any) -> Any:
+    if isinstance(value, str) and value not in _BLOCKS:
+        raise ValueError(f"{reprlib.repr(value)} is not allowed; {suggest(value, _BLOCKS)}")
+    if not isinstance(value, str) and not _is_count(value):
+        raise ValueError(
+            f"expected one of {', '.join(_BLOCKS)}, or a number counted from 1 (-1 is the last), "
+            f"got {reprlib.repr(value)}"
+        )
+    return value
+
+
+def _cell(value: Any) -> Any:
+    if not isinstance(value, str):
+        return _NUMBER.validate_python(value)
+    if not value.strip():
+        raise ValueError("is empty; give a number, or the text of the cell")
+    return value
+
+
 class Plausible(Declared):
     """Beyond these limits a value is the solver's nonsense, and the evaluation fails."""
 
@@ -71,7 +92,7 @@ class Plausible(Declared):
 class OutputSource(Declared):
     """Read by `path` (JSON), `regex` or `column`, from `file` or else from what the simulation printed.
 
-    An entry with none of the three only gives the `plausible` range of an output that comes from elsewhere.
+    An entry with none of the three only sets `plausible` or `optional` for an output from elsewhere.
     """
 
     file: WorkPath | None = None
@@ -79,9 +100,11 @@ class OutputSource(Declared):
     regex: Annotated[str, AfterValidator(_regex)] | None = None
     column: Annotated[int | str, BeforeValidator(_column)] | None = None
     after: Phrase | None = None
-    where: dict[str, Number] | None = None
+    block: Annotated[int | str, BeforeValidator(_block)] | None = None
+    where: dict[str, Annotated[float | str, BeforeValidator(_cell)]] | None = None
     row: Annotated[int | str, BeforeValidator(_row)] | None = None
     last: Annotated[Whole, Field(ge=1, le=MAX_ROWS_BACK)] | None = None
+    over: Annotated[int | str, BeforeValidator(_column)] | None = None
     absolute: StrictBool | None = None
     factor: Number | None = None
     plausible: Plausible | None = None
@@ -96,15 +119,17 @@ class OutputSource(Declared):
         readers = [key for key in ("path", "regex", "column") if getattr(self, key) is not None]
         if len(readers) > 1:
             raise ValueError(f"{' and '.join(readers)} can't stand together; keep one")
-        if not readers and set(self.as_table()) != {"plausible"}:
+        if not readers and (not (keys := set(self.as_table())) or keys - {"plausible", "optional"}):
             raise ValueError("doesn't say how to find the number; add path (for JSON), regex or column")
         if self.path is not None and self.file is None:
             raise ValueError("path is a key inside a JSON file; add file, the file's name")
-        for key in ("after", "where"):
+        for key in ("after", "block", "where", "over"):
             if getattr(self, key) is not None and self.column is None:
                 raise ValueError(f"{key} picks the rows of a table; add column, or remove it")
         if self.last is not None and self.row not in ("mean", "min", "max"):
             raise ValueError('last = N needs row = "mean", "min" or "max"; add one')
+        if self.over is not None and self.row != "mean":
+            raise ValueError('over weights a mean; add row = "mean", or remove it')
         if self.factor == 0:
             raise ValueError("factor = 0 would make every value zero; remove it")
         return self

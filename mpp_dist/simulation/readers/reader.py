@@ -12,8 +12,10 @@ class Reader:
     regex: str | None = None
     column: int | str | None = None
     after: str | None = None
-    where: dict[str, float] = field(default_factory=dict)
+    block: int | str | None = None
+    where: dict[str, float | str] = field(default_factory=dict)
     row: int | str | None = None
     last: int | None = None
+    over: int | str | None = None
     absolute: bool = False
     factor: float = 1.0
