@@ -109,7 +109,8 @@ def _start(study: Study) -> str:
 
     start = read_start(study.folder / Path(study.start.source).expanduser(), study.problem)
     known, first = _count(len(start.evaluations), "evaluation"), _count(len(start.designs), "design")
-    return "\n".join([f"{known} at no cost, and {first} to simulate first", *start.warnings])
+    warnings = [f"warning: {cause}: {detail}" for cause, detail in start.warnings.items()]
+    return "\n".join([f"{known} at no cost, and {first} to simulate first", *warnings])
 
 
 def _design_rows(study: Study, design: Design) -> Iterator[tuple[object, ...]]:

@@ -162,8 +162,8 @@ def _begin(recorder: Recorder, plan: Launch, package: Package, display: Display)
     recorder.record(records.begin_record(study, run=run, time=time.time(), **context))
     if fresh and study.start is not None:
         start = read_start(study.folder / Path(study.start.source).expanduser(), study.problem)
-        for warning in start.warnings:
-            display.notice(f"warning: {warning}")
+        for cause, detail in start.warnings.items():
+            display.notice(f"warning: {cause}: {detail}")
         display.notice(
             f"start: {len(start.evaluations)} evaluations, {len(start.designs)} designs to simulate"
         )

@@ -1,6 +1,6 @@
 """The warm start: what a table or an earlier run already knows about this problem."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,12 +18,12 @@ class Start:
 
     evaluations: list[Evaluation]
     designs: list[Design]
-    warnings: list[str]
+    warnings: dict[str, str]
 
 
-def read_start(path: Path, problem: Problem) -> Start:
+def read_start(path: Path, problem: Problem, valid: Callable[[Design], bool] | None = None) -> Start:
     """Read a table of designs, or the directory of a run whose problem may differ from `problem`."""
-    warnings: list[str] = []
+    warnings: dict[str, str] = {}
     try:
         if path.is_dir() or path.name == "journal.jsonl":
             entries = _read_run(path if path.is_dir() else path.parent, problem, warnings)
@@ -34,8 +34,11 @@ def read_start(path: Path, problem: Problem) -> Start:
         entries = _without_repeats(entries, problem, warnings)
     except StudyError as error:
         raise StudyError(f"start.from: {path}: {error}") from None
+    if valid and (refused := {entry.place: None for entry in entries if not valid(dict(entry.design))}):
+        warnings["start rows not valid"] = f"`valid` refuses {listing(list(refused))}, so they are left out"
+        entries = [entry for entry in entries if entry.place not in refused]
     if not entries:
-        warnings.append("it has no design to start from, so the search starts afresh")
+        warnings["start is empty"] = "it has no design to start from, so the search starts afresh"
     finished = [(entry.design, entry.outcome) for entry in entries if entry.outcome]
     return Start(
         evaluations=[
@@ -43,11 +46,11 @@ def read_start(path: Path, problem: Problem) -> Start:
             for id, (design, outcome) in enumerate(finished, 1)
         ],
         designs=[entry.design for entry in entries if not entry.outcome],
-        warnings=[f"{path.name}: {warning}" for warning in warnings],
+        warnings={cause: f"{path.name}: {detail}" for cause, detail in warnings.items()},
     )
 
 
-def _without_repeats(entries: Iterable[Entry], problem: Problem, warnings: list[str]) -> list[Entry]:
+def _without_repeats(entries: Iterable[Entry], problem: Problem, warnings: dict[str, str]) -> list[Entry]:
     """One entry for each design. A result beats a failure, and both beat a design without an outcome."""
     kept: dict[tuple[Value, ...], Entry] = {}
     repeats = []
@@ -67,11 +70,11 @@ def _without_repeats(entries: Iterable[Entry], problem: Problem, warnings: list[
         elif entry.outcome and (not first.outcome or entry.outcome.status == "ok"):
             kept[key] = entry
     if repeats:
-        warnings.append(f"a repeated design counts once ({listing(repeats)})")
+        warnings["start rows repeated"] = f"a repeated design counts once ({listing(repeats)})"
     return list(kept.values())
 
 
-def _read_run(directory: Path, problem: Problem, warnings: list[str]) -> list[Entry]:
+def _read_run(directory: Path, problem: Problem, warnings: dict[str, str]) -> list[Entry]:
     earlier = load(directory)
     _check_units(earlier.problem, problem)
     fixed = _new_variables(earlier.problem, problem, warnings)
@@ -96,13 +99,17 @@ def _read_run(directory: Path, problem: Problem, warnings: list[str]) -> list[En
         # Simulating everything again would spend the budget on designs that were already beaten.
         if outcome or evaluation.id in front:
             entries.append(Entry(place, design, outcome))
-    for places, fate in (
-        (outside, "lie outside this study's variables and are left out"),
-        (lacking, "lack an output, so those on that run's front are simulated again and the rest left out"),
+    for cause, places, fate in (
+        ("start rows out of bounds", outside, "lie outside this study's variables and are left out"),
+        (
+            "start rows lack an output",
+            lacking,
+            "lack an output, so those on that run's front are simulated again and the rest left out",
+        ),
     ):
         if places:
             place, why = next(iter(places.items()))
-            warnings.append(
+            warnings[cause] = (
                 f"{len(places)} of {len(earlier.evaluations)} evaluations {fate} ({place}: {why})"
             )
     return entries
@@ -118,7 +125,7 @@ def _check_units(earlier: Problem, problem: Problem) -> None:
             )
 
 
-def _new_variables(earlier: Problem, problem: Problem, warnings: list[str]) -> Design:
+def _new_variables(earlier: Problem, problem: Problem, warnings: dict[str, str]) -> Design:
     """Values for the variables that the earlier run didn't have: known only for one that is held fixed."""
     fixed = {}
     for name, variable in problem.variables.items():
@@ -126,7 +133,9 @@ def _new_variables(earlier: Problem, problem: Problem, warnings: list[str]) -> D
             continue
         if isinstance(variable, Choice) and len(variable.choices) == 1:
             fixed[name] = variable.choices[0]
-            warnings.append(f"that run has no variable {name}; its designs are taken to have {fixed[name]!r}")
+            warnings["start lacks a variable"] = (
+                f"that run has no variable {name}; its designs are taken to have {fixed[name]!r}"
+            )
         else:
             raise StudyError(
                 f"that run has no variable {name!r} (it has {listing(list(earlier.variables))}); write it "
@@ -137,18 +146,18 @@ def _new_variables(earlier: Problem, problem: Problem, warnings: list[str]) -> D
 
 
 def _dropped_variables(
-    earlier: Problem, problem: Problem, evaluations: Sequence[Evaluation], warnings: list[str]
+    earlier: Problem, problem: Problem, evaluations: Sequence[Evaluation], warnings: dict[str, str]
 ) -> bool:
     """Whether the earlier outputs depend on something that this problem no longer varies."""
     dropped = [name for name in earlier.variables if name not in problem.variables]
     varied = [name for name in dropped if len({e.design[name] for e in evaluations}) > 1]
     if varied:
-        warnings.append(
+        warnings["start has other variables"] = (
             f"that run also varied {listing(varied)}, so its outputs don't hold here; the designs on its "
             "front are simulated again"
         )
     elif dropped:
-        warnings.append(
+        warnings["start has other variables"] = (
             f"that run held {listing(dropped)} fixed; this simulation is taken to use the same value"
         )
     return bool(varied)

@@ -48,7 +48,7 @@ def admit(variable: Real | Integer, value: float) -> float | int:
     )
 
 
-def read_table(path: Path, problem: Problem, warnings: list[str]) -> list[Entry]:
+def read_table(path: Path, problem: Problem, warnings: dict[str, str]) -> list[Entry]:
     sheet = read_sheet(path, dict.fromkeys([*problem.variables, *problem.output_names]))
     try:
         return _Table(sheet, problem, warnings).entries()
@@ -62,7 +62,7 @@ def read_table(path: Path, problem: Problem, warnings: list[str]) -> list[Entry]
 
 
 class _Table:
-    def __init__(self, sheet: Sheet, problem: Problem, warnings: list[str]) -> None:
+    def __init__(self, sheet: Sheet, problem: Problem, warnings: dict[str, str]) -> None:
         self.sheet, self.problem, self.warnings = sheet, problem, warnings
         self.reason = reason_column(problem)
         self.named = [*problem.variables, *problem.output_names]
@@ -93,9 +93,11 @@ class _Table:
     def entries(self) -> list[Entry]:
         entries = [Entry(f"row {row.number}", self._design(row), self._outcome(row)) for row in self.rows]
         if self.incomplete:
-            self.warnings.append(f"rows that lack an output are simulated again: {listing(self.incomplete)}")
+            self.warnings["start rows lack an output"] = (
+                f"rows that lack an output are simulated again: {listing(self.incomplete)}"
+            )
         if self.odd_status:
-            self.warnings.append(
+            self.warnings["start status unknown"] = (
                 f"a status other than ok, failed or timeout is ignored: {listing(self.odd_status)}"
             )
         return entries
@@ -130,7 +132,9 @@ class _Table:
         outputs = [self.columns[name].index for name in self.problem.output_names if name in self.columns]
         first = min(outputs) if self.exported and outputs else len(self.sheet.header)
         if ignored := [repr(heading[:40]) for index, heading in self.unknown.items() if index < first]:
-            self.warnings.append(f"columns that the problem doesn't name are ignored: {listing(ignored)}")
+            self.warnings["start columns ignored"] = (
+                f"columns that the problem doesn't name are ignored: {listing(ignored)}"
+            )
         taken = {*RESERVED_NAMES, *self.problem.variables, self.reason}
         return {
             index: name if (name := heading.removeprefix(OUTPUT_PREFIX)) in taken else heading
@@ -163,7 +167,9 @@ class _Table:
         for name, cell in cells.items():
             self._check_unit(name, cell, f"row {rows[0].number}")
         units = listing([repr(cell[:20]) for cell in cells.values() if cell])
-        self.warnings.append(f"row {rows[0].number} is taken for a row of units and skipped: {units}")
+        self.warnings["start row of units"] = (
+            f"row {rows[0].number} is taken for a row of units and skipped: {units}"
+        )
         return rows[1:]
 
     def _cell(self, row: Row, name: str) -> str:

@@ -146,13 +146,13 @@ def test_a_missing_or_oversized_file_is_refused(read, tmp_path, monkeypatch):
 def test_a_row_that_lacks_one_output_is_simulated_and_named(read, cell):
     start = read(CLEAN.replace("1234.5", cell))
     assert [design["wall_height"] for design in start.designs] == [20.5, 33]
-    assert f"row 2 (mass is {cell or 'empty'})" in start.warnings[0]
+    assert f"row 2 (mass is {cell or 'empty'})" in next(iter(start.warnings.values()))
 
 
 def test_a_table_without_output_columns_is_simulated_and_unknown_columns_are_named(read):
     start = read("wall_height,ribs,material,weight\n2,1,steel,5\n")
     assert (start.evaluations, len(start.designs)) == ([], 1)
-    assert "ignored: 'weight'" in start.warnings[0]
+    assert "ignored: 'weight'" in next(iter(start.warnings.values()))
 
 
 def test_a_status_column_is_respected(read):
@@ -161,7 +161,7 @@ def test_a_status_column_is_respected(read):
         ("failed", {}),
         ("ok", {"mass": 1, "stress": 1}),
     ]
-    assert "row 3 ('diverged')" in start.warnings[0]
+    assert "row 3 ('diverged')" in next(iter(start.warnings.values()))
 
 
 def test_a_result_replaces_a_failure_or_a_bare_design(read):
@@ -211,7 +211,7 @@ def test_our_own_export_reads_back_exactly(tmp_path_factory, data, choices, as_j
     path = tmp_path_factory.getbasetemp() / "export"
     path.write_bytes((to_json if as_json else to_csv)(problem, evaluations).encode())
     start = read_start(path, problem)
-    assert (start.evaluations, start.designs, start.warnings) == (evaluations, [], [])
+    assert (start.evaluations, start.designs, start.warnings) == (evaluations, [], {})
 
 
 @given(
@@ -258,7 +258,7 @@ def test_an_earlier_run_keeps_its_failures_and_other_outputs_but_not_its_times(e
     assert start.evaluations[0].outputs["cost"] == 5
     failed = start.evaluations[2]
     assert (failed.reason, failed.log, failed.started) == ("too slow", "step 9", None)
-    assert (start.designs, start.warnings) == ([], [])
+    assert (start.designs, start.warnings) == ([], {})
 
 
 def test_new_limits_judge_an_earlier_run_again(earlier):
@@ -270,20 +270,20 @@ def test_designs_outside_new_bounds_or_choices_are_left_out(earlier):
     narrower = VARIABLES | {"wall_height": {"min": 1, "max": 50}, "material": {"choices": ["steel"]}}
     start = read_start(earlier, changed(narrower))
     assert [(e.id, e.design["wall_height"]) for e in start.evaluations] == [(1, 10), (2, 30)]
-    assert "2 of 4 evaluations lie outside" in start.warnings[0]
+    assert "2 of 4 evaluations lie outside" in next(iter(start.warnings.values()))
 
 
 def test_a_kept_output_may_become_an_objective_and_only_the_front_is_simulated_again(earlier):
     start = read_start(earlier, changed(objectives={"mass": "minimize", "cost": "minimize"}))
     assert [e.outputs.get("cost") for e in start.evaluations] == [5.0, None]
     assert [design["wall_height"] for design in start.designs] == [20]
-    assert "2 of 4 evaluations lack an output" in start.warnings[0]
+    assert "2 of 4 evaluations lack an output" in next(iter(start.warnings.values()))
 
 
 def test_outputs_are_not_trusted_when_a_variable_is_gone(earlier):
     start = read_start(earlier, changed({name: VARIABLES[name] for name in ("wall_height", "ribs")}))
     assert (start.evaluations, start.designs) == ([], [{"wall_height": 20, "ribs": 1}])
-    assert "also varied material" in start.warnings[0]
+    assert "also varied material" in next(iter(start.warnings.values()))
 
 
 def test_a_variable_that_never_varied_may_go_and_a_fixed_one_may_come(earlier):
