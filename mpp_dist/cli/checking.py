@@ -105,7 +105,7 @@ def _scratch(study: Study) -> Path:
 def _start(study: Study) -> str:
     if study.start is None:
         return ""
-    from mpp_dist.run.start import read_start
+    from mpp_dist.warm_start import read_start
 
     start = read_start(study.folder / Path(study.start.source).expanduser(), study.problem)
     known, first = _count(len(start.evaluations), "evaluation"), _count(len(start.designs), "design")

@@ -29,13 +29,13 @@ from mpp_dist.run.progress import Display
 from mpp_dist.run.recorder import Recorder
 from mpp_dist.run.result import Result
 from mpp_dist.run.resuming import continued, failed_designs, simulation_changes
-from mpp_dist.run.start import read_start
 from mpp_dist.run.stopping import STOP_FILE, StopRequest
 from mpp_dist.run.upkeep import FRONT
 from mpp_dist.simulation.package import Package, load_valid, pack
 from mpp_dist.simulation.store import Store
 from mpp_dist.study import Study
 from mpp_dist.version import __version__
+from mpp_dist.warm_start import read_start
 
 
 @dataclass(frozen=True, kw_only=True)

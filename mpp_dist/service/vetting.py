@@ -5,11 +5,11 @@ import sys
 from pathlib import Path
 
 from mpp_dist.errors import MppError
-from mpp_dist.run.start import read_start
 from mpp_dist.simulation.package import load_valid, pack
 from mpp_dist.simulation.simulator import Simulator, UnfitError
 from mpp_dist.simulation.store import Store
 from mpp_dist.study import load_study
+from mpp_dist.warm_start import read_start
 
 
 def _vet(file: Path, scratch: Path, *, runs_here: bool) -> str:

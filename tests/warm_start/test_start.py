@@ -8,9 +8,8 @@ from hypothesis import strategies as st
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Outcome, Trial, round_real
 from mpp_dist.problem import Problem
-from mpp_dist.run import sheet
 from mpp_dist.run.export import to_csv, to_json
-from mpp_dist.run.start import read_start
+from mpp_dist.warm_start import read_start, spreadsheets
 from tests.run.fabricate import fabricate
 
 VARIABLES = {
@@ -137,7 +136,7 @@ def test_what_is_wrong_or_ambiguous_is_refused_with_its_place(read, content, mes
 def test_a_missing_or_oversized_file_is_refused(read, tmp_path, monkeypatch):
     with pytest.raises(StudyError, match="no such file or run directory"):
         read_start(tmp_path / "gone.csv", PROBLEM)
-    monkeypatch.setattr(sheet, "MAX_BYTES", 100)
+    monkeypatch.setattr(spreadsheets, "MAX_BYTES", 100)
     with pytest.raises(StudyError, match="over the limit"):
         read(CLEAN * 2)
 

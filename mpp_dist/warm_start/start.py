@@ -9,7 +9,7 @@ from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial, Value
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.run.result import load
-from mpp_dist.run.start_table import Entry, admit, listing, read_table
+from mpp_dist.warm_start.table import Entry, admit, listing, read_table
 
 
 @dataclass(frozen=True)
