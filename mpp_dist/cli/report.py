@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from mpp_dist.atomic import replace_file
 from mpp_dist.errors import RunError, StudyError
+from mpp_dist.system.atomic import replace_file
 from mpp_dist.terminal import plain
 
 NAME = "report.html"

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mpp_dist.atomic import replace_file
 from mpp_dist.evaluation import Design
 from mpp_dist.run.history import History, collector_paused
 from mpp_dist.run.journal import FORMAT, seal, unseal
 from mpp_dist.search import Search, Step
+from mpp_dist.system.atomic import replace_file
 
 CHECKPOINT = "checkpoint.json"
 

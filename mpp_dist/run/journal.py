@@ -16,8 +16,8 @@ from typing import Any
 
 from pydantic_core import from_json
 
-from mpp_dist.atomic import replace_file
 from mpp_dist.errors import RunError
+from mpp_dist.system.atomic import replace_file
 
 FORMAT = 1
 JOURNAL = "journal.jsonl"

@@ -14,7 +14,6 @@ from typing import Any
 
 from distributed import Client
 
-from mpp_dist.atomic import replace_file
 from mpp_dist.cluster.admission import Terms
 from mpp_dist.cluster.choose import choose_provider
 from mpp_dist.cluster.scratch import RUN_FILE
@@ -34,6 +33,7 @@ from mpp_dist.run.upkeep import FRONT
 from mpp_dist.simulation.package import Package, load_valid, pack
 from mpp_dist.simulation.store import Store
 from mpp_dist.study import Study
+from mpp_dist.system.atomic import replace_file
 from mpp_dist.version import __version__
 from mpp_dist.warm_start import read_start
 

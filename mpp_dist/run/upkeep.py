@@ -5,13 +5,13 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from mpp_dist.atomic import replace_file
 from mpp_dist.cluster.events import Broke
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.run.checkpoint import Checkpoint, write_checkpoint
 from mpp_dist.run.export import to_csv
 from mpp_dist.run.history import History
 from mpp_dist.simulation.store import Store
+from mpp_dist.system.atomic import replace_file
 
 FRONT = "front.csv"
 _PAUSE = 0.5

@@ -10,7 +10,6 @@ import time
 from pathlib import Path
 from typing import IO
 
-from mpp_dist.atomic import sync_folder
 from mpp_dist.errors import StudyError
 from mpp_dist.run.history import begin_record, end_record
 from mpp_dist.run.journal import Journal
@@ -22,6 +21,7 @@ from mpp_dist.service.limits import Limits
 from mpp_dist.service.orders import Order
 from mpp_dist.simulation.store import remove_tree
 from mpp_dist.study import Study
+from mpp_dist.system.atomic import sync_folder
 from mpp_dist.version import __version__
 
 _DRAFT_PREFIX = ".mpp-upload-"

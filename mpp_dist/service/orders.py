@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
-from mpp_dist.atomic import replace_file, sync_folder
+from mpp_dist.system.atomic import replace_file, sync_folder
 
 ORDER_FILE = "service.json"
 

@@ -11,8 +11,8 @@ from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 
-from mpp_dist.atomic import replace_file
 from mpp_dist.evaluation import Design, Outcome, Trial
+from mpp_dist.system.atomic import replace_file
 
 STORE_FOLDER = "store"
 _WORTH_SYNCING = 1.0
