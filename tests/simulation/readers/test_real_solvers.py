@@ -100,7 +100,7 @@ def lammps():
     timing = {"after": "MPI task timing breakdown", "block": "last"}
     yield case(log, 40.47, **timing, column="%total", where={"Section": "Pair"})
     yield case(log, 3.386e-05, **timing, column="avg time", row="min")
-    yield case(log, None, REFUSED, **timing, column="max time", where={"Section": "Other"})
+    yield case(log, math.nan, REFUSED, **timing, column="max time", where={"Section": "Other"})
     yield case(log, -6.54382017798731, regex=r"next-to-last, final =\s+\S+\s+\S+\s+(\S+)")
     yield case(log, 65825.678, regex=r"([\d.]+) timesteps/s")
     yield case("lammps/means.txt", 2.44307, column="c_thermo_press")
@@ -168,7 +168,7 @@ def su2():
     free_stream = {"after": "free-stream conditions"}
     yield case(log, 1e5 / 287.058 / 300, **free_stream, column="Dim. value", where={"Name": "Density"})
     yield case(log, 2, **free_stream, column="Non-dim. value", where={"Name": "Mach Number"})
-    yield case(log, None, REFUSED, **free_stream, column="Dim. value", where={"Name": "Mach Number"})
+    yield case(log, math.nan, REFUSED, **free_stream, column="Dim. value", where={"Name": "Mach Number"})
     yield case(log, 1.5 - 0.5 * math.tan(math.radians(10)), regex=r"computational grid: (\S+)")
     yield case(log, 1.5897, regex=r"Mean K: ([\d.]+)")
     yield case(log, 2, regex=r"Mach number: (\S+)")
@@ -190,7 +190,7 @@ def code_aster():
         yield case(table, sag(1000), column=11, row="min")
         yield case(table, slope, column="DRY", where={"INTITULE": "whole beam"})
         yield case(table, slope, UNCLEAR, column="DRY", row="max")
-        yield case(table, None, REFUSED, column="DRY", where={"INTITULE": "tip"})
+        yield case(table, math.nan, REFUSED, column="DRY", where={"INTITULE": "tip"})
     yield case("code_aster/mass.txt", 7.85e-9 * 1000 * 20 * 30, column="MASSE")
     yield case("code_aster/mass.txt", 500, column=4)
     resu = "code_aster/beam.resu"
