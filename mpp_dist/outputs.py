@@ -16,6 +16,16 @@ MAX_OUTPUT_BYTES = 1_000_000
 """Of one evaluation's outputs as JSON: every one is journalled and held in memory."""
 _MAX_DEPTH = 8
 
+_LEAST_PENALTY = 9.9e19
+_ALWAYS_A_PENALTY = 1e100
+_FLOAT32_ROUNDING = 1.5e-7
+# The largest float32 and half of it, netCDF's fill value and SCPI's NaN, printed to any number of digits.
+_FILL_VALUES = frozenset(
+    float(f"{value:.{decimals}e}")
+    for value in (3.4028234663852886e38, 2.0**127, 9.969209968386869e36, 9.91e37)
+    for decimals in range(1, 8)
+)
+
 
 class OutputError(MppError, ValueError):
     """What a simulation returned can't be used. The message is the failed evaluation's reason."""
@@ -24,8 +34,8 @@ class OutputError(MppError, ValueError):
 def clean_outputs(returned: object, required: Iterable[str]) -> Outputs:
     """Outputs as plain JSON data, with a finite float for each `required` name.
 
-    Other outputs never fail an evaluation by their type: non-finite numbers become None, arrays become
-    lists, and unknown objects become text.
+    Other outputs never fail an evaluation by their type: missing and non-finite numbers become None,
+    arrays become lists, and times, quantities with a unit and unknown objects become text.
     """
     if not isinstance(returned, Mapping):
         raise OutputError(f"expected a dict of outputs by name, got {reprlib.repr(returned)}")
@@ -42,6 +52,30 @@ def clean_outputs(returned: object, required: Iterable[str]) -> Outputs:
     return outputs | others
 
 
+def penalties(outputs: Mapping[str, Any], names: Iterable[str]) -> list[str]:
+    """Return those of `names` whose value is one that programs write in place of a result.
+
+    Such a value is huge and round, or a well-known fill value. A measured quantity may be huge too, but
+    it isn't round.
+
+    >>> penalties({"drag": 1e30, "mass": 1.989e30, "modulus": 2e11}, ["drag", "mass", "modulus"])
+    ['drag']
+    """
+    values = ((name, outputs.get(name)) for name in names)
+    return [name for name, value in values if isinstance(value, int | float) and _is_penalty(abs(value))]
+
+
+def _is_penalty(size: float) -> bool:
+    if not _LEAST_PENALTY <= size < _ALWAYS_A_PENALTY:
+        return size >= _ALWAYS_A_PENALTY
+    printed = f"{size:.5e}"
+    digits = printed.partition("e")[0].replace(".", "").rstrip("0")
+    round_values = [float(printed)] if len(digits) == 1 or set(digits) == {"9"} else []
+    return any(
+        math.isclose(size, value, rel_tol=_FLOAT32_ROUNDING) for value in (*round_values, *_FILL_VALUES)
+    )
+
+
 def _missing(name: str, given: list[str]) -> str:
     nearest = difflib.get_close_matches(name, given[:1000], n=1)
     if nearest:
@@ -51,30 +85,72 @@ def _missing(name: str, given: list[str]) -> str:
 
 
 def _finite(name: str, value: Any) -> float:
-    if getattr(value, "size", None) == 1 and hasattr(value, "item"):
-        value = value.item()
-    if not isinstance(value, numbers.Real | Decimal):
-        raise OutputError(f"output {name!r} is {reprlib.repr(value)}, not a number")
-    try:
-        number = float(value)
-    except OverflowError:
-        number = math.inf
-    if not math.isfinite(number):
+    if type(value) is not float:
+        value = _scalar(name, value)
+    if not math.isfinite(number := _as_float(value)):
         raise OutputError(f"output {name!r} is {number}, not a finite number")
     return number
 
 
+def _scalar(name: str, value: Any) -> Any:
+    """Return the one real number in `value`. Taking it out of an array would drop a mask or a unit."""
+    if _has_unit(value):
+        raise OutputError(
+            f"output {name!r} is {reprlib.repr(value)}, not a number; convert it to the unit that you want, "
+            "and return the number alone"
+        )
+    if getattr(value, "size", None) == 1 and hasattr(value, "item"):
+        if _is_masked(value):
+            raise OutputError(f"output {name!r} is masked, not a number; the data behind it are missing")
+        value = value.item()
+    if not isinstance(value, numbers.Real | Decimal) or _has_unit(value):
+        raise OutputError(f"output {name!r} is {reprlib.repr(value)}, not a number")
+    return value
+
+
+def _is_masked(value: Any) -> bool:
+    """Whether any item of a masked array is masked. In pandas, `mask` is a method."""
+    mask: Any = getattr(value, "mask", None)
+    return getattr(mask, "dtype", None) == "bool" and bool(mask.any())
+
+
+def _has_unit(value: Any) -> bool:
+    """Whether the value is a NumPy time, which counts hidden ticks, or a quantity of Pint or the like."""
+    is_time = getattr(getattr(value, "dtype", None), "kind", None) in ("m", "M")
+    return is_time or (hasattr(value, "to") and (hasattr(value, "units") or hasattr(value, "unit")))
+
+
+def _as_float(value: Any) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
+    except ValueError:
+        return math.nan
+
+
 def _plain(value: Any, depth: int) -> Any:
+    if type(value) is float:
+        return value if math.isfinite(value) else None
+    if (masked := _is_masked(value)) or _has_unit(value):
+        if depth < _MAX_DEPTH and getattr(value, "shape", None):
+            return [_plain(item, depth + 1) for item in value]
+        return None if masked else _as_text(value)
     if hasattr(value, "tolist"):
         value = value.tolist()
     if value is None or isinstance(value, bool | str):
         return value
-    if isinstance(value, numbers.Integral):
-        return int(value)
     if isinstance(value, numbers.Real | Decimal):
-        return float(value) if math.isfinite(value) else None
+        if not math.isfinite(number := _as_float(value)):
+            return None
+        return int(value) if isinstance(value, numbers.Integral) else number
     if depth < _MAX_DEPTH and isinstance(value, Mapping):
         return {str(key): _plain(item, depth + 1) for key, item in value.items()}
     if depth < _MAX_DEPTH and isinstance(value, list | tuple):
         return [_plain(item, depth + 1) for item in value]
-    return str(value)
+    return _as_text(value)
+
+
+def _as_text(value: Any) -> str | None:
+    """Return an object's text, or None for the missing values of pandas and NumPy."""
+    return None if (text := str(value)) in ("<NA>", "NaT") else text
