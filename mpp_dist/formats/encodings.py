@@ -1,28 +1,56 @@
-"""Reading text files as editors save them."""
+"""Turning bytes into text, whichever editor, spreadsheet or solver wrote them."""
 
 import codecs
+import io
+from pathlib import Path
+from typing import Literal, TextIO
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+Legacy = Literal["refuse", "cp1252", "keep"]
+"""What becomes of bytes that are not UTF-8, in a file that declares no other encoding.
+
+They raise UnicodeDecodeError, are read as Windows' Western code page, or are kept as lone surrogates, which
+`surrogateescape` writes back unchanged. Only the caller knows whether a guess is safe.
+"""
+
+_UTF8 = "utf-8-sig"
+_BYTE_ORDER_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
+_ERROR_HANDLERS = {"refuse": "strict", "cp1252": "mpp-cp1252", "keep": "surrogateescape"}
 
 
-def decode(data: bytes) -> str:
-    """Text in the encoding that the bytes declare, and otherwise UTF-8.
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
-    Raises UnicodeDecodeError for a legacy code page: only the caller knows whether a guess is safe.
+
+codecs.register_error(_ERROR_HANDLERS["cp1252"], _as_cp1252)
+
+
+def encoding_of(start: bytes) -> str:
+    """Return the codec for a file that starts with these four bytes: UTF-16, UTF-32, or else UTF-8."""
+    for marks, encoding in _BYTE_ORDER_MARKS:
+        if start.startswith(marks):
+            return encoding
+    # Our formats start with ASCII, so in UTF-16 without a mark every other byte is zero.
+    zeros = [byte == 0 for byte in start[:4]]
+    if zeros in ([False, True] * 2, [True, False] * 2):
+        return "utf-16-be" if zeros[0] else "utf-16-le"
+    return _UTF8
+
+
+def decode(data: bytes, legacy: Legacy = "refuse") -> str:
+    """Return a file's text without its byte-order mark. Damaged UTF-16 raises UnicodeDecodeError."""
+    encoding = encoding_of(data[:4])
+    return data.decode(encoding, _ERROR_HANDLERS[legacy] if encoding == _UTF8 else "strict")
+
+
+def open_text(path: Path) -> TextIO:
+    """Open a solver's file so that reading never fails, and every kind of line break reads as a newline.
+
+    Digits are the same in every code page, so taking cp1252 can only decide whether a name is found.
     """
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding)
-    # UTF-16 without a mark: our formats start with ASCII, so every other byte is zero.
-    head = data[:4]
-    if len(head) == 4 and head[0] and head[2] and not head[1] and not head[3]:
-        return data.decode("utf-16-le")
-    if len(head) == 4 and head[1] and head[3] and not head[0] and not head[2]:
-        return data.decode("utf-16-be")
-    return data.decode("utf-8")
+    file = path.open("rb")
+    encoding = encoding_of(file.peek(4)[:4])
+    return io.TextIOWrapper(file, encoding, _ERROR_HANDLERS["cp1252"] if encoding == _UTF8 else "replace")
