@@ -1,6 +1,5 @@
 """Strict, sandboxed Jinja for the case's `*.j2` files and for the command line."""
 
-import codecs
 import functools
 import math
 import re
@@ -13,11 +12,14 @@ from jinja2.runtime import Context
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 from mpp_dist.evaluation import Trial, round_real
+from mpp_dist.formats.encodings import decode
 from mpp_dist.simulation import shell
 from mpp_dist.simulation.job import SimulationError
+from mpp_dist.simulation.template_syntax import AmbiguousSignError, parse_template
 
 MAX_TEMPLATE_BYTES = 16 << 20
 MAX_RENDERED_BYTES = 256 << 20
+_MAX_POWER_BITS = 10_000
 
 _MATH = "sqrt exp log log10 sin cos tan asin acos atan atan2 sinh cosh tanh hypot radians degrees floor ceil"
 _FUNCTIONS = {name: getattr(math, name) for name in _MATH.split()} | {"min": min, "max": max, "abs": abs}
@@ -70,6 +72,8 @@ class _Environment(ImmutableSandboxedEnvironment):
             undefined=jinja2.StrictUndefined,
             # With the context, Jinja calls it for every `{{ }}` as it renders, and never for plain text.
             finalize=jinja2.pass_context(lambda _, value: finalize(value)),
+            # Folding constants would write them into the compiled template with only 12 digits.
+            optimized=False,
             keep_trailing_newline=True,
             newline_sequence=newline,
             # OpenFOAM's dictionaries and the shell both use `{#`, so Jinja's comments are out of reach.
@@ -80,6 +84,9 @@ class _Environment(ImmutableSandboxedEnvironment):
         self.globals["pi"] = _Real(math.pi)
 
     def call_binop(self, context: Context, operator: str, left: Any, right: Any) -> Any:
+        whole_power = operator == "**" and isinstance(left, int) and isinstance(right, int)
+        if whole_power and (left.bit_length() - 1) * max(right, 0) > _MAX_POWER_BITS:
+            raise OverflowError("a power is too large")
         return _real(super().call_binop(context, operator, left, right))
 
     def call_unop(self, context: Context, operator: str, arg: Any) -> Any:
@@ -96,8 +103,10 @@ class _Template:
         self.name = name
         self._environment = environment
         try:
-            self._tree = environment.parse(source)
-            self._template = environment.from_string(source)
+            self._tree = parse_template(environment, source)
+            self._template = environment.from_string(self._tree)
+        except AmbiguousSignError as error:
+            raise SimulationError(f"template error in {name}, line {error.lineno}: {error.message}") from None
         except jinja2.TemplateSyntaxError as error:
             raise SimulationError(
                 f"template error in {name}, line {error.lineno}: {str(error.message).rstrip('.')}; "
@@ -149,10 +158,12 @@ class FileTemplate(_Template):
     """Bytes outside the marks come through as they are, whatever their code page."""
 
     def __init__(self, name: str, data: bytes) -> None:
-        if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            text = data.decode("utf-16", "replace")
-        else:
-            text = data.decode("utf-8-sig", "surrogateescape")
+        try:
+            text = decode(data, "keep")
+        except UnicodeDecodeError as error:
+            raise SimulationError(
+                f"template error in {name}: it is damaged {error.encoding}; save it as UTF-8"
+            ) from None
         # To many solvers a blank line means something, so a line with only a {% tag %} leaves none. Its
         # line break moves inside the tag, which keeps the line numbers of messages right.
         source = _LONE_TAG.sub(lambda tag: tag[1] or f"{tag[2]}\n{tag[3]}", text.replace("\r\n", "\n"))

@@ -1,4 +1,5 @@
 import math
+import random
 import re
 import subprocess
 
@@ -43,6 +44,56 @@ def test_rendering(text, expected):
     assert render(text, x=0.1, n=3, on=True, **{"a b": "steel"}) == expected
 
 
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("{{ -x**2 }} {{ (-x)**2 }} {{ -(-x)**2 }} {{ --x**2 }} {{ 1 - -x**2 }}", "-9 9 -9 9 10"),
+        ("{{ 2**3**2 }} {{ (2**3)**2 }} {{ 2**-1 }} {{ 2**-1**2 }} {{ -2**2 }}", "512 64 0.5 0.5 -4"),
+        ("{{ (-2)**2 }} {{ (0 - 2)**x }} {{ (-2 | int)**2 }} {{ ('-2' | int)**2 }}", "4 -8 4 4"),
+        ("{% set a = -2 %}{% set b = -x**2 %}{{ a**2 }} {{ b }}", "4 -9"),
+        ("{{ -x | abs }} {{ -(x | abs) }} {{ -x | string | length }} {{ -x is not lt 0 }}", "3 -3 2 false"),
+        ("{{ -x | float**2 }} {{ -x**2 | int }} {{ (-x**2) | abs }}", "-9.0 -9 9"),
+        ("{{ 'a' ~ -x**2 ~ 'b' }} {{ '%d' % -x**2 }} {{ -design.x**2 }} {{ -abs(x)**2 }}", "a-9b -9 -9 -9"),
+        ("{{ 1 < x < 2 }} {{ -10 < -x**2 < 0 }} {% if -x**2 < 0 %}yes{% endif %}", "false true yes"),
+        ("{{ (1.00000000000025 | abs) * 1e15 // 1 - 1e15 }}", "250.0"),
+        ("a {{- x }} {{-x-}} b {% raw %}{{-x}}{% endraw %}", "a33b {{-x}}"),
+    ],
+)
+def test_signs_and_powers_bind_as_in_python(text, expected):
+    assert render(text, x=3) == expected
+
+
+def formula(rng, depth):
+    if not depth or rng.random() < 0.15:
+        return rng.choice(["x", "y", "n", "2", "3", "0.5", "1.5e0"])
+    left, right = formula(rng, depth - 1), formula(rng, depth - 1)
+    operator = rng.choice(["+", "-", "*", "/", "//", "%", "**", "**", "**", "<", ">=", "==", "and", "or"])
+    forms = [f"-{left}", f"+{left}", f"({left})", f"(-{left})", f"max({left}, {right})", f"(not {left})"]
+    # Whole powers of whole numbers could take Python itself for ever.
+    right = f"{rng.choice(['', '-'])}{rng.choice(['2.0', 'y', 'x'])}" if operator == "**" else right
+    return rng.choice(forms + [f"{left} {operator} {right}"] * 9)
+
+
+def test_any_formula_has_the_value_that_python_gives_it():
+    rng, design, compared = random.Random(1), {"x": 1.25, "y": -2.0, "n": -3}, 0
+    for _ in range(500):
+        text = formula(rng, 4)
+        try:
+            value = eval(text, dict(design))
+        except (ArithmeticError, TypeError):
+            continue
+        expected = f"{value}".lower() if isinstance(value, bool) else None
+        try:
+            line = CommandTemplate(f"{{% set a = {text} %}}{{{{ a }}}}").render(Trial(1, design), 1)
+        except SimulationError as error:
+            assert "fractional power" in str(error), text
+            continue
+        assert line == render(f"{{{{ {text} }}}}", **design)
+        assert line == expected or float(line) == pytest.approx(value, rel=1e-11, abs=0), text
+        compared += 1
+    assert compared > 350
+
+
 def test_a_variable_may_be_called_like_a_built_in():
     assert render("{{ min }} {{ cores }} {{ range }}", min=1, cores=5, range=2) == "1 5 2"
 
@@ -67,6 +118,11 @@ def test_every_number_fits_fortrans_twenty_characters(a, b):
         ("{{ (x - 1) ** 0.5 }}", "fractional power"),
         ("{{ 1e308 * 10 }}", "a value is inf"),
         ("{{ {'a': 1}['b'] }}", "no attribute 'b'"),
+        ("{{ 9**9**9 }}", "a power is too large"),
+        ("{{ (-8)**0.5 }}", "fractional power"),
+        ("a\n{{-x**2}}", r"line 2: .* write {{ -x }} for the negative"),
+        ("{{-(x + 1) }}", "is no sign"),
+        ("{{ x }}".encode("utf-16")[:-1], "damaged utf-16"),
         ("{{ none }}", "gives None"),
         ("{{ sin }}", "not a value"),
         ("{{ x.__class__.__mro__ }}", "unsafe"),
