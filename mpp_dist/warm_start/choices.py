@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping
 
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Value, round_real
+from mpp_dist.formats.spreadsheets import fold
 from mpp_dist.problem.declared import suggest
 from mpp_dist.run.export import cell_text, unmark
-from mpp_dist.warm_start.spreadsheets import fold
 
 _Mark = tuple[str, str]
 """The group of `_FORMS` that a point or comma stood in, and which of the two it was."""

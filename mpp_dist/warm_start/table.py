@@ -7,11 +7,11 @@ from pathlib import Path
 
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import RESERVED_NAMES, Design, Outcome, Outputs, Value, round_real
+from mpp_dist.formats.spreadsheets import Row, Sheet, find_columns, fold, read_sheet
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem import Choice, Integer, Problem, Real
 from mpp_dist.run.export import OUTPUT_PREFIX, output_value, reason_column, unmark
 from mpp_dist.warm_start.choices import Choices, is_missing, is_number, number_readers
-from mpp_dist.warm_start.spreadsheets import Row, Sheet, find_columns, fold, read_sheet
 
 _LISTED = 5
 _FLAGS = {"true": 1.0, "false": 0.0}
