@@ -1,10 +1,12 @@
 """What a simulation prints: searched as it arrives, and kept within a limit."""
 
 import os
-import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import BinaryIO
+
+from mpp_dist.formats.colours import ColourFilter
+from mpp_dist.simulation.error_messages import ErrorSearch
 
 MAX_LOG_BYTES = 8 << 20
 """A log that grows beyond this is cut to its first and last `_KEPT_BYTES`."""
@@ -17,11 +19,13 @@ _KEPT_BYTES = 1 << 20
 _QUOTED_BYTES = 200
 _OUR_FRAMES = (f'  File "{Path(__file__).parent}/', '  File "<string>", line 1 in <module>')
 """In Python's report of a crash, these would crowd out the user's."""
-_COMPLAINT = re.compile(r"error\b|fatal|exception|not found|no such|denied|cannot|can't|abort", re.IGNORECASE)
 
 
 class Log:
-    """The file appears with the first byte. With no `path`, only the tail is kept."""
+    """The file appears with the first byte. With no `path`, only the tail is kept.
+
+    The file has the bytes as they were printed. Searches and the tail have no colour codes.
+    """
 
     def __init__(self, path: Path | None = None, phrases: Iterable[str] = (), *, whole: bool = False) -> None:
         self.was_cut = False
@@ -29,20 +33,27 @@ class Log:
         self._file: BinaryIO | None = None
         self._limit = MAX_WHOLE_LOG_BYTES if whole else MAX_LOG_BYTES
         self._printed = 0
-        self._tail = b""
+        self._tail = self._raw_tail = b""
         self._sought = {phrase: phrase.encode() for phrase in phrases}
         self._found: dict[str, bytes] = {}
+        self._colours = ColourFilter()
+        self._errors = ErrorSearch()
 
     def write(self, data: bytes) -> None:
+        text = self._colours.feed(data)
+        self._errors.feed(text)
         # The tail is longer than any phrase, so one that arrives in two pieces is found too.
-        window = self._tail + data
+        window = self._tail + text
         for phrase, quoted in self._found.items():
-            self._found[phrase] = quoted + data[: _QUOTED_BYTES - len(quoted)]
+            self._found[phrase] = quoted + text[: _QUOTED_BYTES - len(quoted)]
         for phrase, sought in self._sought.items():
-            if phrase not in self._found and (at := window.find(sought)) >= 0:
-                start = max(window.rfind(b"\n", 0, at) + 1, at - _QUOTED_BYTES // 2)
-                self._found[phrase] = window[start : start + _QUOTED_BYTES]
+            # A phrase that itself holds an escape sequence is sought in the bytes as they were printed.
+            searched = self._raw_tail + data if b"\x1b" in sought else window
+            if phrase not in self._found and (at := searched.find(sought)) >= 0:
+                start = max(searched.rfind(b"\n", 0, at) + 1, at - _QUOTED_BYTES // 2)
+                self._found[phrase] = ColourFilter().feed(searched[start : start + _QUOTED_BYTES])
         self._tail = window[-TAIL_BYTES:]
+        self._raw_tail = (self._raw_tail + data[-TAIL_BYTES:])[-TAIL_BYTES:]
         self._printed += len(data)
         if self._path and data:
             try:
@@ -65,8 +76,8 @@ class Log:
         return "\n".join([line for line in lines if not line.startswith(_OUR_FRAMES)][-TAIL_LINES:])
 
     def complaint(self) -> str | None:
-        """The last line of the tail that reads like an error message."""
-        return next((line for line in reversed(self.tail().splitlines()) if _COMPLAINT.search(line)), None)
+        """Return the solver's own cause of failure in one line, or None if it printed none."""
+        return self._errors.cause()
 
     def close(self) -> None:
         """Bring the file within its limit. Whatever is written later reaches only the tail."""
