@@ -1,7 +1,6 @@
 """The base of everything that users declare: strict, frozen, and with errors that can be acted on."""
 
 import difflib
-import math
 import numbers
 import re
 import reprlib
@@ -11,12 +10,12 @@ from typing import Annotated, Any, cast
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from mpp_dist.errors import StudyError
+from mpp_dist.formats.durations import parse_duration
 
 Fault = tuple[tuple[str, ...], str]
 """The path of keys to a wrong value, and what is wrong with it."""
 
 _SHOWN_FAULTS = 8
-_SECONDS = {"ms": 0.001, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 
 class InvalidValuesError(StudyError):
@@ -60,24 +59,11 @@ def _whole(value: Any) -> int:
 
 def _seconds(value: Any) -> float:
     if isinstance(value, str):
-        value = _parse_duration(value)
+        value = parse_duration(value)
     seconds = _number(value)
     if seconds <= 0:
         raise ValueError(f"a duration must be above zero, got {seconds:g} s")
     return seconds
-
-
-def _parse_duration(text: str) -> float:
-    compact = text[:100].replace(" ", "").lower()
-    if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", compact):
-        sizes = (86400, 3600, 60, 1)
-        return sum(int(part or 0) * size for part, size in zip(clock.groups(), sizes, strict=True))
-    if re.fullmatch(r"\d+(\.\d+)?", compact):
-        return float(compact)
-    parts = re.findall(r"(\d+(?:\.\d+)?)([a-z]+)", compact)
-    if parts and "".join(map("".join, parts)) == compact and all(unit in _SECONDS for _, unit in parts):
-        return math.fsum(float(amount) * _SECONDS[unit] for amount, unit in parts)
-    raise ValueError(f'expected seconds or a duration like "90s", "1h30m" or "01:30:00", got {text[:100]!r}')
 
 
 Number = Annotated[float, BeforeValidator(_number)]

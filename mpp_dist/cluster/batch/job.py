@@ -6,7 +6,6 @@ import contextlib
 import itertools
 import json
 import os
-import re
 import subprocess
 import sys
 import time
@@ -16,6 +15,7 @@ from mpp_dist.cluster import agent
 from mpp_dist.cluster.batch.systems import SYSTEMS, number_of
 from mpp_dist.cluster.credentials import security
 from mpp_dist.cluster.nodes import REJOIN_PAUSE, Member, run_node
+from mpp_dist.formats.durations import parse_clock
 from mpp_dist.terminal import say
 
 WORKER_PREFIX = "job-"
@@ -65,10 +65,7 @@ def _slurm_time_left(job_id: str) -> float | None:
     with contextlib.suppress(OSError, subprocess.SubprocessError):
         command = ["squeue", "--noheader", "--format=%L", f"--jobs={job_id}"]
         answer = subprocess.run(command, capture_output=True, text=True, timeout=20, check=True).stdout
-        if clock := re.fullmatch(r"(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)", answer.strip()):
-            return sum(
-                int(n or 0) * unit for n, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True)
-            )
+        return parse_clock(answer.strip())
     return None
 
 

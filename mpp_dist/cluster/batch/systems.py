@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
+from mpp_dist.formats.durations import format_clock
 from mpp_dist.study.cluster import ClusterSettings
 
 State = Literal["queued", "running", "stuck", "ending"]
@@ -49,10 +50,7 @@ def number_of(job_id: str) -> str:
 
 
 def _clock(seconds: float | None) -> str | None:
-    if seconds is None:
-        return None
-    minutes, rest = divmod(math.ceil(seconds), 60)
-    return f"{minutes // 60:02}:{minutes % 60:02}:{rest:02}"
+    return None if seconds is None else format_clock(seconds)
 
 
 def _has(settings: ClusterSettings, pattern: str) -> bool:
