@@ -42,6 +42,8 @@ class Outcome:
     started: float | None = None
     finished: float | None = None
     worker: str | None = None
+    warnings: dict[str, str] = field(default_factory=dict)
+    """Reasons to doubt the outputs: for each cause, a few fixed words, the detail that names the cure."""
 
 
 @dataclass(frozen=True, slots=True)

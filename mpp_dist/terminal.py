@@ -39,6 +39,11 @@ def duration(seconds: float) -> str:
     return f"{hours} h {minutes:02} min" if hours else f"{minutes} min"
 
 
+def counted(amount: int, noun: str) -> str:
+    """Return "1 simulation" or "2,000 simulations"."""
+    return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """Aligned columns: numbers to the right, text to the left."""
     body = [list(row) for row in rows]

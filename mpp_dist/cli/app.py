@@ -22,6 +22,7 @@ from mpp_dist.cli.stop import stop
 from mpp_dist.cli.submit import submit
 from mpp_dist.cli.worker import worker
 from mpp_dist.errors import MppError, StudyError
+from mpp_dist.system import locale
 from mpp_dist.terminal import say
 from mpp_dist.version import __version__
 
@@ -64,6 +65,8 @@ def _options(
 
 
 def main() -> None:
+    if locale.is_ascii() and os.environ.get("PYTHONUTF8") != "1":
+        os.execve(sys.executable, sys.orig_argv, locale.python_environment())
     # Taken out here, so that it may stand anywhere on the line.
     debug = "--debug" in sys.argv[1:]
     if debug:
@@ -83,6 +86,8 @@ def main() -> None:
     except Exception as error:
         if debug:
             raise
+        if isinstance(error, UnicodeEncodeError):
+            error = locale.locale_error(error)
         expected = isinstance(error, MppError | OSError)
         say(f"error: {error}" if expected else f"error: unexpected {error!r}; --debug shows where")
         sys.exit(2 if isinstance(error, StudyError) else 1)

@@ -7,7 +7,7 @@ import shlex
 import sys
 import tempfile
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from dask.system import CPU_COUNT
@@ -18,12 +18,12 @@ from mpp_dist.simulation import dakota, probe
 from mpp_dist.simulation.job import LOG_FILE, Job, SimulationError
 from mpp_dist.simulation.package import Package, load_valid, pack
 from mpp_dist.simulation.simulator import Account, UnfitError
-from mpp_dist.simulation.store import Store
+from mpp_dist.simulation.study_warnings import study_warnings
 from mpp_dist.simulation.templates import CommandTemplate
 from mpp_dist.simulation.workdir import TEMPLATE_SUFFIX
 from mpp_dist.study import Study
 from mpp_dist.study.cluster import BATCH_KINDS
-from mpp_dist.terminal import duration, number, plain, say, table
+from mpp_dist.terminal import counted, duration, number, plain, say, table
 
 _SHOWN_LINES = 8
 _SHOWN_FILES = 10
@@ -33,23 +33,26 @@ _SHOWN_EXTRAS = 20
 def check_study(study: Study, path: Path, values: Sequence[str]) -> None:
     problem = study.problem
     counts = (len(problem.variables), len(problem.objectives), len(problem.constraints))
-    sizes = ", ".join(map(_count, counts, ("variable", "objective", "constraint")))
+    sizes = ", ".join(map(counted, counts, ("variable", "objective", "constraint")))
     package = pack(study, ship=study.cluster.kind != "local")
-    design = probe.choose_design(problem, values, load_valid(study))
-    start = _start(study)
+    valid = load_valid(study)
+    design = probe.choose_design(problem, values, valid)
+    start, warnings = _start(study, valid)
     print(plain(f"{study.name}: {sizes}, a budget of {study.budget:,}"))
     _section("Start", start)
     _section("Design", table(("variable", "value", "unit"), _design_rows(study, design)))
     _print_job_script(study)
     scratch = _scratch(study)
-    workdir = Store(scratch).workdir(probe.TRIAL_ID)
-    say(f"\nSimulating in {workdir} ...")
+    warnings |= study_warnings(package, problem)
+    _warn(warnings)
+    say(f"\nSimulating under {scratch} ...")
     outcome, account = _simulate(study, package, design, scratch)
+    workdir = account.workdir
 
     _section("Rendered", "\n".join(_rendered(package.job, design, workdir)))
     rows = list(_output_rows(study, outcome, account))
     _section("Outputs", table(("output", "value", "role", "read from"), rows) if rows else "")
-    _section("Warnings", "\n".join(probe.doubts(package, problem, account, workdir)))
+    _warn({cause: detail for cause, detail in outcome.warnings.items() if cause not in warnings})
     if outcome.status != "ok":
         _section("End of the log", outcome.log or "(nothing was printed)")
     _section(
@@ -62,7 +65,15 @@ def check_study(study: Study, path: Path, values: Sequence[str]) -> None:
         advice = advice or "look in the work directory, or try another design with --set NAME=VALUE"
         raise RunError(f"the simulation failed: {outcome.reason}\n{advice[0].upper()}{advice[1:]}.")
     _section("Time", _estimate(study, outcome))
-    say(f"\nThe study works. Next: mpp run {shlex.quote(str(path))}")
+    verdict = (
+        "The study runs, but see the warnings above" if warnings or outcome.warnings else "The study works"
+    )
+    say(f"\n{verdict}. Next: mpp run {shlex.quote(str(path))}")
+
+
+def _warn(warnings: dict[str, str]) -> None:
+    if warnings:
+        say("".join(f"\nwarning: {cause}: {detail}" for cause, detail in warnings.items()))
 
 
 def _print_job_script(study: Study) -> None:
@@ -102,15 +113,15 @@ def _scratch(study: Study) -> Path:
     return Path(tempfile.mkdtemp(prefix="mpp-check-"))
 
 
-def _start(study: Study) -> str:
+def _start(study: Study, valid: Callable[[Design], bool] | None) -> tuple[str, dict[str, str]]:
+    """Return what the warm start holds, and its warnings."""
     if study.start is None:
-        return ""
+        return "", {}
     from mpp_dist.warm_start import read_start
 
-    start = read_start(study.folder / Path(study.start.source).expanduser(), study.problem)
-    known, first = _count(len(start.evaluations), "evaluation"), _count(len(start.designs), "design")
-    warnings = [f"warning: {cause}: {detail}" for cause, detail in start.warnings.items()]
-    return "\n".join([f"{known} at no cost, and {first} to simulate first", *warnings])
+    start = read_start(study.folder / Path(study.start.source).expanduser(), study.problem, valid)
+    known, first = counted(len(start.evaluations), "evaluation"), counted(len(start.designs), "design")
+    return f"{known} at no cost, and {first} to simulate first", dict(start.warnings)
 
 
 def _design_rows(study: Study, design: Design) -> Iterator[tuple[object, ...]]:
@@ -133,7 +144,7 @@ def _rendered(job: Job, design: Design, workdir: Path) -> Iterator[str]:
             constant = set(Path(case.folder, name).read_bytes().splitlines())
             yield from _changed_lines(workdir / name.removesuffix(TEMPLATE_SUFFIX), constant, name)
         if len(case.templates) > _SHOWN_FILES:
-            yield f"and {_count(len(case.templates) - _SHOWN_FILES, 'more template')}"
+            yield f"and {counted(len(case.templates) - _SHOWN_FILES, 'more template')}"
 
 
 def _changed_lines(path: Path, constant: set[bytes], template: str = "") -> Iterator[str]:
@@ -144,7 +155,7 @@ def _changed_lines(path: Path, constant: set[bytes], template: str = "") -> Iter
     for line_number, line in changed[:_SHOWN_LINES]:
         yield f"{line_number:6}  {line.decode(errors='replace')[:120]}"
     if len(changed) > _SHOWN_LINES:
-        yield f"        and {_count(len(changed) - _SHOWN_LINES, 'more line')}"
+        yield f"        and {counted(len(changed) - _SHOWN_LINES, 'more line')}"
 
 
 def _output_rows(study: Study, outcome: Outcome, account: Account) -> Iterator[tuple[object, ...]]:
@@ -174,12 +185,8 @@ def _estimate(study: Study, outcome: Outcome) -> str:
     elif cluster.kind == "local":
         slots = cluster.slots or max(1, CPU_COUNT // cluster.cores_per_simulation)
     total = duration(seconds * math.ceil(study.budget / slots))
-    run = f"{study.budget:,} on {_count(slots, 'slot')}"
+    run = f"{study.budget:,} on {counted(slots, 'slot')}"
     return f"{duration(seconds)} for this simulation, so about {total} for {run}"
-
-
-def _count(amount: int, noun: str) -> str:
-    return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
 
 
 def _section(title: str, text: str) -> None:

@@ -27,7 +27,7 @@ class LiveDisplay(Display):
     def fits(stream: TextIO) -> bool:
         return stream.isatty() and os.environ.get("TERM") != "dumb"
 
-    def notice(self, text: str) -> None:
+    def print(self, text: str) -> None:
         with contextlib.suppress(OSError):
             self._live.console.print(Text(plain(text)), soft_wrap=True)
 

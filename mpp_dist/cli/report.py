@@ -34,9 +34,16 @@ def report(
     # A slip of the shell's completion must not cost a journal or a study.
     if path.exists() and path.suffix.lower() not in (".html", ".htm"):
         raise StudyError(f"{path} exists and is not an HTML file; give --output another name")
+    if path.exists() and path != (output and output.expanduser()) and not _is_report(path):
+        raise StudyError(f"{path} exists and is not a report of ours; give --output another name")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         replace_file(path, render(result).encode())
     except OSError as error:
         raise RunError(f"can't write {path}: {error.strerror}; choose another place with --output") from None
     print(plain(path))
+
+
+def _is_report(path: Path) -> bool:
+    with path.open("rb") as file:
+        return " · mpp-dist</title>".encode() in file.read(1 << 16)

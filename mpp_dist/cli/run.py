@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mpp_dist.terminal import say
+from mpp_dist.terminal import counted, say
 
 if TYPE_CHECKING:
     from mpp_dist.run.origin import Origin
@@ -73,7 +73,7 @@ def _execute(origin: "Origin", directory: Path, *, retry_failed: bool) -> None:
     result = ended.result
     if ended.error is not None:
         if result.history.trials:
-            say(f"\n{result.spent} finished simulations are kept.\n{next_steps(result)}\n")
+            say(f"\nThe run keeps {counted(result.spent, 'finished simulation')}.\n{next_steps(result)}\n")
         raise ended.error
     print("\n\n".join(filter(None, [headline(result), front_table(result), troubles(result)])), flush=True)
     say(f"\n{next_steps(result)}")

@@ -27,14 +27,15 @@ def status(
     elif as_json and service:
         print(json.dumps(service.status(str(directory)), indent=2))
     else:
-        from mpp_dist.cli.summary import front_table, headline, troubles
+        from mpp_dist.cli.summary import front_table, headline, troubles, warnings
         from mpp_dist.run.result import load
 
         result = service.load(str(directory)) if service else load(directory)
         if as_json:
             print(json.dumps(result.summary(), indent=2))
         else:
-            print("\n\n".join(filter(None, [headline(result), front_table(result), troubles(result)])))
+            parts = [headline(result), front_table(result), troubles(result), warnings(result)]
+            print("\n\n".join(filter(None, parts)))
 
 
 def _listing(statuses: list[dict[str, Any]]) -> str:

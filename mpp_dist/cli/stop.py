@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from mpp_dist.cli.remote import RUN_HELP, Server, Token, service_if_named
-from mpp_dist.terminal import say
+from mpp_dist.terminal import counted, say
 
 
 def stop(
@@ -17,15 +17,18 @@ def stop(
         was_running = service.status(str(directory))["state"] in ("running", "queued")
         status = service.stop(str(directory))
     else:
-        from mpp_dist.run.result import load
+        from mpp_dist.run.directory import is_run
+        from mpp_dist.run.result import load, no_run
         from mpp_dist.run.stopping import request_stop
         from mpp_dist.service.orders import withdraw_order
 
+        if not is_run(directory.expanduser()):
+            raise no_run(directory.expanduser().absolute())
         # Also a run that waits for its service, which would otherwise start it again.
         was_ordered = withdraw_order(directory.expanduser())
         was_running = request_stop(directory.expanduser()) or was_ordered
         status = load(directory).summary()
-    done = f"{status['spent']} of {status['budget']} simulations"
+    done = f"{status['spent']} of {counted(status['budget'], 'simulation')}"
     say(
         f"{status['name']}: stopped at {done}"
         if was_running

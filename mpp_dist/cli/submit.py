@@ -8,7 +8,7 @@ import typer
 from mpp_dist.cli.remote import Token, connect
 from mpp_dist.cli.run import Budget
 from mpp_dist.service import DEFAULT_PORT
-from mpp_dist.terminal import plain, say
+from mpp_dist.terminal import counted, plain, say
 
 
 def submit(
@@ -25,6 +25,5 @@ def submit(
     status = service.submit(study, budget=budget, seed=seed)
     print(plain(status["id"]), flush=True)
     state = ", ".join(filter(None, [status["state"], status["reason"]]))
-    say(
-        f"{status['name']}: {status['budget']} simulations, {state}\nWatch it at {service.page(status['id'])}"
-    )
+    say(f"{status['name']}: {counted(status['budget'], 'simulation')}, {state}")
+    say(f"Watch it at {service.page(status['id'])}")

@@ -6,7 +6,7 @@ from pathlib import Path
 from mpp_dist.run.failures import causes
 from mpp_dist.run.pick import why_none_is_feasible
 from mpp_dist.run.result import Result
-from mpp_dist.terminal import plain, table
+from mpp_dist.terminal import counted, plain, table
 
 _ROWS = 10
 _WIDTH = 120
@@ -15,12 +15,13 @@ _CAUSES = 8
 
 def headline(result: Result) -> str:
     facts = result.summary()
-    state = {"running": f"running on {facts['slots']} slots", "crashed": "its coordinator died"}.get(
-        result.state, (result.reason or result.state).partition("\n")[0]
-    )
+    state = {
+        "running": f"running on {counted(facts['slots'], 'slot')}",
+        "crashed": "its coordinator died",
+    }.get(result.state, (result.reason or result.state).partition("\n")[0])
     if result.state in ("finished", "failed"):
         state = f"{result.state}: {state}"
-    counts = [f"{result.spent} of {result.budget} simulations"]
+    counts = [f"{result.spent} of {counted(result.budget, 'simulation')}"]
     counts += [f"{facts[key]} {key}" for key in ("imported", "pending") if facts[key]]
     counts += [
         f"{facts['failed']} failed",
@@ -49,8 +50,12 @@ def front_table(result: Result) -> str:
 def troubles(result: Result) -> str:
     found = causes(result.evaluations)
     rows = [[len(cause.evaluations), cause.evaluations[0].id, cause.text[:200]] for cause in found[:_CAUSES]]
-    more = f"\n(and {len(found) - _CAUSES} other causes)" if len(found) > _CAUSES else ""
+    more = f"\n(and {counted(len(found) - _CAUSES, 'other cause')})" if len(found) > _CAUSES else ""
     return table(["failed", "first id", "cause"], rows) + more if found else ""
+
+
+def warnings(result: Result) -> str:
+    return plain("\n".join(f"warning: {warning}" for warning in result.warnings))
 
 
 def next_steps(result: Result) -> str:
@@ -58,6 +63,8 @@ def next_steps(result: Result) -> str:
     steps = []
     if result.state != "finished":
         steps.append((f"mpp resume {where}", "continue the run"))
+    if result.warnings:
+        steps.append((f"mpp status {where}", f"read the {counted(len(result.warnings), 'warning')} again"))
     if found := causes(result.evaluations):
         steps.append((f"mpp show {where} {found[0].evaluations[0].id}", "a failure, with its log"))
     if result.state == "finished":

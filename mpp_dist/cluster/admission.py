@@ -91,5 +91,5 @@ def holdings(inventory: dict[str, Any]) -> Holdings:
         disk=inventory["disk"],
         running={trial_id: (design, key) for trial_id, design, key in inventory["running"]},
         finished={i: (design, Outcome(**outcome)) for i, design, outcome in inventory["finished"]},
-        kept=frozenset(inventory["kept"]),
+        removable=frozenset(inventory["removable"]),
     )

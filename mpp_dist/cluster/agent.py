@@ -24,6 +24,7 @@ from distributed import Worker, get_worker
 from mpp_dist.cluster.scratch import choose_scratch
 from mpp_dist.errors import MppError
 from mpp_dist.evaluation import Outcome, Trial
+from mpp_dist.simulation.job import OutageError
 from mpp_dist.simulation.simulator import Simulator
 from mpp_dist.simulation.store import Store
 from mpp_dist.version import __version__
@@ -146,7 +147,7 @@ class _Host:
             "wall_time": wall_time and wall_time.usable,
             "running": running,
             "finished": [(i, held[0], dataclasses.asdict(held[1])) for i, held in stored.items() if held],
-            "kept": sorted(self.store.kept()),
+            "removable": sorted(self.store.removable()),
         }
 
     def tidy(self, forget: list[int], discard: list[int]) -> None:
@@ -238,6 +239,8 @@ async def simulate(run: str, coordinator: str, key: bytes, proposal: bytes) -> t
         return "outcome", json.dumps(dataclasses.asdict(await asyncio.wrap_future(future)))
     except InterruptedError:
         return "interrupted", None
+    except OutageError as error:
+        return "outage", str(error)
     except Exception as error:
         return "broken", str(error) or repr(error)
 

@@ -1,10 +1,9 @@
 """One connection to a scheduler: who its workers are, and which of them this run can use."""
 
 import asyncio
-import contextlib
 import json
 import time
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,19 +11,33 @@ from distributed import Client
 
 from mpp_dist.cluster import agent
 from mpp_dist.cluster.admission import Terms, Unfit, admit, holdings
-from mpp_dist.cluster.events import Awaiting, Broke, ClusterEvent, Dropped, Finished, Left, Notice, Watched
+from mpp_dist.cluster.events import (
+    Awaiting,
+    Broke,
+    ClusterEvent,
+    Dropped,
+    Finished,
+    Left,
+    Notice,
+    Postponed,
+    Warned,
+    Watched,
+)
 from mpp_dist.cluster.neighbours import Neighbours
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.roster import Placement
 from mpp_dist.cluster.tasks import WorkerTasks
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.evaluation import Outcome
+from mpp_dist.system.logs import Logger
 
 _TICK = 0.5
 _TICK_WITHOUT_WORKERS = 0.05
 _TIDY_EVERY = 20.0
 """Seconds. It is also the sign of life that keeps an idle worker from dropping the run."""
 _LOSSES_IN_A_ROW = 5
+
+_log = Logger(__name__)
 
 
 @dataclass
@@ -115,7 +128,7 @@ class Connection:
                     self._emit(Finished(trial_id, outcome, design))
 
         present = [address for address, worker in self._workers.items() if not worker.retired]
-        await asyncio.gather(*map(release, present), return_exceptions=True)
+        await _gather_logging_errors("ending a worker's simulations", map(release, present))
 
     async def say_goodbye(self) -> None:
         remote = [address for address, worker in self._workers.items() if self._is_remote(worker)]
@@ -124,7 +137,7 @@ class Connection:
     async def close(self) -> None:
         for address in list(self._workers):
             self._dismiss(address, died=False)
-        with contextlib.suppress(Exception):
+        with _log.ignoring_errors("closing the connection to the scheduler"):
             await asyncio.wait_for(self._client.close(), 1)
 
     async def _census(self) -> dict[str, Any]:
@@ -156,11 +169,15 @@ class Connection:
             elif worker.disk is None and not (worker.tasks or worker.unfit or worker.retired):
                 self._spawn(worker, self._admit(address, worker))
         self._stop_if_none_is_fit()
+        admitted = [address for address, worker in self._workers.items() if worker.disk is not None]
         if self._clock - self._tidied_at > _TIDY_EVERY:
-            self._tidied_at = self._clock
-            admitted = [address for address, worker in self._workers.items() if worker.disk is not None]
-            if admitted:
-                self._spawn(self._workers[admitted[0]], self._tidy(admitted))
+            self._tidied_at, due = self._clock, admitted
+        else:
+            # Work directories go at once, or quick simulations would fill a small scratch disk.
+            remote = {self._workers[a].disk: a for a in admitted if self._is_remote(self._workers[a])}
+            due = list(remote.values()) if self._discard else []
+        if due:
+            self._spawn(self._workers[due[0]], self._tidy(due))
 
     def _awaited(self) -> str | None:
         workers = self._workers.values()
@@ -185,6 +202,7 @@ class Connection:
         except Unfit as unfit:
             self._leave_out(address, unfit)
         except Exception as error:
+            _log.info("admitting worker %s failed: %r", worker.name, error)
             # It died meanwhile, or the link did, and the census will tell. Or else a firewall is in the way.
             worker.unreached_since = worker.unreached_since or self._clock
             if self._clock - worker.unreached_since > self._terms.patience:
@@ -193,6 +211,7 @@ class Connection:
             await asyncio.sleep(_TICK)
         else:
             worker.disk, worker.unreached_since = joined.holdings.disk, None
+            _log.info("worker %s joined from %s; slots: %d", worker.name, address, joined.slots)
             self._provider.vetted(worker.name, None)
             self._emit(joined)
 
@@ -200,13 +219,17 @@ class Connection:
         worker = self._workers[address]
         worker.unfit = unfit
         if self._provider.may_differ:
-            self._emit(Notice(f"worker {worker.name} is left out: {unfit}"))
+            self._emit(Warned(f"worker {worker.name} is left out", str(unfit), lasting=False))
         self._provider.vetted(worker.name, str(unfit))
         self._dismiss(address, died=False)
 
     async def _simulate(self, worker: _Worker, placement: Placement) -> None:
         trial, address, key = placement
         kind, detail = await worker.trials.simulate(trial, key)
+        if kind != "outcome":
+            _log.info(
+                "trial %d came back from %s with no outcome: %s %s", trial.id, worker.name, kind, detail or ""
+            )
         if kind in ("interrupted", "lost"):
             await asyncio.sleep(2 * _TICK)  # If the worker is gone too, the census gets to say so first.
         worker.losses = worker.losses + 1 if kind == "lost" else 0
@@ -214,6 +237,8 @@ class Connection:
             self._emit(Finished(trial.id, Outcome(**json.loads(detail))))
         elif kind == "interrupted":
             self._emit(Dropped(trial.id, address))
+        elif kind == "outage":
+            self._emit(Postponed(trial.id, address, detail))
         elif worker.losses >= _LOSSES_IN_A_ROW:
             self._leave_out(address, Unfit(f"Dask keeps losing its tasks: {detail}", study_fault=False))
         elif kind in ("unknown", "lost"):
@@ -224,7 +249,10 @@ class Connection:
                 Broke(RunError("another coordinator of this run, from a copy of it, took its workers"))
             )
         else:
-            self._leave_out(address, Unfit(f"it can't record simulations: {detail}", study_fault=False))
+            fault = (
+                f"the worker can't store a simulation's files: {detail}; free some space, or check that disk"
+            )
+            self._leave_out(address, Unfit(fault, study_fault=False))
 
     def _dismiss(self, address: str, *, died: bool) -> None:
         """Stop using a worker. It is admitted again if it turns out to be alive and fit."""
@@ -244,7 +272,7 @@ class Connection:
             lists = (forget, discard) if self._is_remote(worker) and worker.disk not in served else ([], [])
             served.add(worker.disk)
             calls.append(self._run(agent.tidy, address, self._terms.run, *lists))
-        await asyncio.gather(*calls, return_exceptions=True)
+        await _gather_logging_errors("tidying a worker's disk", calls)
 
     def _is_remote(self, worker: _Worker) -> bool:
         """The coordinator tidies the run directory's disk by itself."""
@@ -262,3 +290,9 @@ class Connection:
     def _report_crash(self, task: asyncio.Task[None]) -> None:
         if not task.cancelled() and (error := task.exception()):
             self._emit(Broke(error))
+
+
+async def _gather_logging_errors(doing: str, calls: Iterable[Awaitable[Any]]) -> None:
+    for answer in await asyncio.gather(*calls, return_exceptions=True):
+        if isinstance(answer, BaseException):
+            _log.info("%s failed: %r", doing, answer)

@@ -13,7 +13,8 @@ class Holdings:
     running: dict[int, tuple[Design, str | None]] = field(default_factory=dict)
     """With the Dask key to attach to, if the worker still has that task."""
     finished: dict[int, tuple[Design, Outcome]] = field(default_factory=dict)
-    kept: frozenset[int] = frozenset()
+    removable: frozenset[int] = frozenset()
+    """The trials whose work directories may be removed once they are off the front."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,15 @@ class Dropped:
 
 
 @dataclass(frozen=True)
+class Postponed:
+    """A trial came back with no outcome, because its attempt failed and showed a `retry_on` text."""
+
+    trial_id: int
+    address: str
+    line: str
+
+
+@dataclass(frozen=True)
 class Shared:
     """This run is number `rank`, from zero, of `runs` that use the cluster."""
 
@@ -79,10 +89,21 @@ class Notice:
 
 
 @dataclass(frozen=True)
+class Warned:
+    """Something that the user should know, and that is recorded. It is `lasting` if it can affect results."""
+
+    cause: str
+    detail: str
+    lasting: bool = True
+
+
+@dataclass(frozen=True)
 class Broke:
     """The run can't go on."""
 
     error: BaseException
 
 
-ClusterEvent = Joined | Left | Finished | Dropped | Shared | Watched | Awaiting | Notice | Broke
+ClusterEvent = (
+    Joined | Left | Finished | Dropped | Postponed | Shared | Watched | Awaiting | Notice | Warned | Broke
+)

@@ -16,6 +16,7 @@ from mpp_dist.cluster.credentials import new_credentials, security
 from mpp_dist.cluster.nodes import start_scheduler
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.errors import RunError
+from mpp_dist.system.locale import python_environment
 
 SLOTS_PER_WORKER = 64
 """A worker only waits for its slots' processes, and costs 50 MB and most of a second to start."""
@@ -37,6 +38,7 @@ class _WorkerProcess:
             stdout=self._log,
             stderr=self._log,
             bufsize=0,
+            env=python_environment(),
             start_new_session=True,
         )
 

@@ -12,17 +12,21 @@ from distributed import Client
 from mpp_dist.cluster import agent
 from mpp_dist.cluster.admission import Terms
 from mpp_dist.cluster.connection import Connection
-from mpp_dist.cluster.events import Awaiting, Broke, ClusterEvent, Notice
+from mpp_dist.cluster.events import Awaiting, Broke, ClusterEvent, Notice, Warned
 from mpp_dist.cluster.nodes import WRONG_CREDENTIALS, link_fault
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.roster import Placement
 from mpp_dist.errors import RunError
+from mpp_dist.system.logs import Logger
+from mpp_dist.system.threads import daemon_thread
 
 _FIRST_CONTACT = 15.0
 """Seconds to try a scheduler that has never answered, where a wrong address is the likely cause."""
 _CONNECT_TIMEOUT = 5.0
 _RELEASE_TIMEOUT = 6.0
 _CLOSE_TIMEOUT = 20.0
+
+_log = Logger(__name__)
 
 
 class Pool:
@@ -39,7 +43,7 @@ class Pool:
         self._connection: Connection | None = None
         self._loop = asyncio.new_event_loop()
         self._closing = asyncio.Event()
-        self._thread = threading.Thread(target=self._main, name="mpp-pool", daemon=True)
+        self._thread = daemon_thread("mpp-pool", self._main)
 
     def start(self) -> None:
         self._thread.start()
@@ -57,7 +61,7 @@ class Pool:
     def release(self) -> None:
         """End every running simulation. Those that finished first are emitted before this returns."""
         if self._connection is not None:
-            with contextlib.suppress(Exception):
+            with _log.ignoring_errors("ending the running simulations"):
                 releasing = asyncio.run_coroutine_threadsafe(self._connection.release(), self._loop)
                 releasing.result(_RELEASE_TIMEOUT)
 
@@ -69,7 +73,8 @@ class Pool:
 
     def _call(self, action: Callable[[Connection], None]) -> None:
         # With no connection there is nothing to do: every worker has been reported as gone.
-        self._loop.call_soon_threadsafe(lambda: action(self._connection) if self._connection else None)
+        with contextlib.suppress(RuntimeError):  # The loop has closed.
+            self._loop.call_soon_threadsafe(lambda: action(self._connection) if self._connection else None)
 
     def _main(self) -> None:
         with _quiet_dask(), asyncio.Runner(loop_factory=lambda: self._loop) as runner:
@@ -80,14 +85,14 @@ class Pool:
         serving = asyncio.create_task(self._serve())
         await self._closing.wait()
         if self._connection is not None:
-            with contextlib.suppress(Exception):
+            with _log.ignoring_errors("leaving the cluster"):
                 await asyncio.wait_for(self._connection.say_goodbye(), 2)
         serving.cancel()
         await asyncio.wait([serving], timeout=3)
         try:
             await self._provider.close()
         except Exception as error:
-            self._emit(Notice(f"the cluster did not close cleanly: {error}"))
+            self._emit(Warned("the cluster did not close cleanly", str(error), lasting=False))
 
     async def _serve(self) -> None:
         try:
@@ -124,8 +129,9 @@ class Pool:
                 )
                 await asyncio.wait_for(_started(client), 2 * _CONNECT_TIMEOUT)
             except Exception as error:
+                _log.info("connecting to %s failed: %r", address, error)
                 if client is not None:
-                    with contextlib.suppress(Exception):
+                    with _log.ignoring_errors("closing the failed connection"):
                         await asyncio.wait_for(client.close(), 1)
                 hopeless = (
                     isinstance(error, ImportError | TypeError) or link_fault(error) == WRONG_CREDENTIALS

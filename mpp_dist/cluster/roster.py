@@ -37,6 +37,7 @@ class _Entry:
     strayed: bool = False
     """It was out when the whole cluster went away, so any worker that returns may still be running it."""
     losses: int = 0
+    not_before: float = -math.inf
 
     @property
     def suspect(self) -> bool:
@@ -135,6 +136,13 @@ class Roster:
         entry = member.busy.get(trial_id) if member else None
         return [] if entry is None or self._requeue(entry, blame=True) else [entry.trial]
 
+    def postpone(self, trial_id: int, address: str, until: float) -> None:
+        """Take back one trial from a live worker, and keep a slot free for it until that time."""
+        member = self._members.get(address)
+        if entry := member.busy.get(trial_id) if member else None:
+            self._requeue(entry, blame=False)
+            entry.disks, entry.not_before = set(), until
+
     def finish(self, trial_id: int, seconds: float | None = None) -> None:
         """A trial has its outcome. `seconds` is how long it took, if it ran to its end."""
         self._waiting.pop(trial_id, None)
@@ -160,9 +168,12 @@ class Roster:
         room = {address: count for address, member in usable.items() if (count := member.room(lead)) > 0}
         allowed = self._most - len(self._placed) if capped else sys.maxsize
         placements: list[Placement] = []
+        postponed = sum(entry.not_before > now for entry in self._waiting.values())
         # Suspects and trials tied to a disk choose first, as they have the fewest places to go.
         for entry in sorted(self._waiting.values(), key=lambda e: (-e.losses, not e.disks)):
-            if entry.strayed and entry.waited < _REUNION and self.slots < self._expected:
+            if entry.not_before > now or (
+                entry.strayed and entry.waited < _REUNION and self.slots < self._expected
+            ):
                 continue
             if entry.disks and usable and entry.waited >= self._patience:
                 entry.disks &= {member.disk for member in usable.values() if member.share}
@@ -181,7 +192,7 @@ class Roster:
                     del room[address]
             self._put(entry, usable[address])
             placements.append(Placement(entry.trial, address))
-        return placements, max(0, min(sum(room.values()), allowed - len(placements)))
+        return placements, max(0, min(sum(room.values()), allowed - len(placements)) - postponed)
 
     def spent_workers(self, now: float) -> list[str]:
         """The addresses of idle workers with too little wall time left for another simulation."""

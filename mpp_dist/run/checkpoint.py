@@ -33,7 +33,7 @@ def read_checkpoint(directory: Path, checksums: list[int]) -> Checkpoint | None:
         opened = unseal((directory / CHECKPOINT).read_bytes())
     except OSError:
         return None
-    if opened is None or (record := opened[0])["format"] != FORMAT:
+    if opened is None or (record := opened[0])["format"] > FORMAT:
         return None
     if checksums[record["line"] - 1 : record["line"]] != [record["line_crc"]]:
         return None

@@ -13,8 +13,10 @@ from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial
 from mpp_dist.run import history as records
 from mpp_dist.run.history import History
 from mpp_dist.run.journal import Record
+from mpp_dist.run.outage import Outage
 from mpp_dist.run.proposer import Exhausted, Proposed
 from mpp_dist.run.streak import Streaks
+from mpp_dist.terminal import counted, duration
 
 Event = events.ClusterEvent | Proposed | Exhausted
 
@@ -31,10 +33,11 @@ class Orders:
     """How many trials the run should have by now, to fill every slot."""
     forget: list[int] = field(default_factory=list)
     """Outcomes on workers' disks that the journal has."""
-    kept: list[int] = field(default_factory=list)
+    removable: list[int] = field(default_factory=list)
     """Work directories that workers reported, from earlier executions."""
     retire: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
+    warnings: list[events.Warned] = field(default_factory=list)
 
 
 class Coordinator:
@@ -59,6 +62,7 @@ class Coordinator:
         self.error: BaseException | None = None
         self._orders = Orders()
         self._streaks = Streaks()
+        self.outage = Outage(history.study.simulation.retry_delay)
         # Failures of earlier executions don't count, or a repaired run could not be resumed.
         self._positions = {t.id: index for index, t in enumerate(history.trials) if t.id in history.pending}
         self._slots_changed = False
@@ -78,7 +82,7 @@ class Coordinator:
                 for trial_id, (design, outcome) in sorted(event.holdings.finished.items()):
                     self._finish(trial_id, outcome, design)
                 self._orders.submit += self.roster.join(event, now)
-                self._orders.kept += event.holdings.kept
+                self._orders.removable += event.holdings.removable
                 self._slots_changed = True
             case events.Left(address, died):
                 self._orders.submit = [each for each in self._orders.submit if each.address != address]
@@ -86,6 +90,10 @@ class Coordinator:
                 self._slots_changed = True
             case events.Dropped(trial_id, address):
                 self._give_up(self.roster.drop(trial_id, address))
+            case events.Postponed():
+                self._postpone(event, now)
+            case events.Warned():
+                self._warn(event)
             case events.Shared(rank, runs):
                 self.roster.share(rank, runs)
                 self._slots_changed = True
@@ -124,7 +132,10 @@ class Coordinator:
         self._orders.forget.append(trial_id)
         if trial is None:
             return
+        for cause, detail in outcome.warnings.items():
+            self._warn(events.Warned(cause, f"{detail} (first in trial {trial_id})"))
         self._record(records.outcome_record(trial_id, outcome))
+        self.outage.note_outcome(trial_id)
         evaluation = self._history.evaluations[-1]
         self._orders.tell.append(evaluation)
         self._orders.submit = [each for each in self._orders.submit if each.trial.id != trial_id]
@@ -133,6 +144,25 @@ class Coordinator:
         limit = self._history.study.simulation.max_consecutive_failures
         if outcome.status != "ok" and self._streaks.fail(position) >= limit:
             self.error = self.error or RunError(_too_many_failures(limit, evaluation))
+
+    def _warn(self, warning: events.Warned) -> None:
+        if warning.cause not in self._history.warnings:
+            self._record(records.warning_record(warning.cause, warning.detail, lasting=warning.lasting))
+            self._orders.warnings.append(warning)
+
+    def _postpone(self, event: events.Postponed, now: float) -> None:
+        wait = self.outage.wait_after_attempt(event.trial_id, now)
+        self.roster.postpone(event.trial_id, event.address, now + wait)
+        patience = duration(self.outage.patience)
+        detail = (
+            f"trial {event.trial_id} failed with {event.line!r}, which `retry_on` lists; such attempts "
+            f"cost no budget, and are repeated after growing waits, for up to {patience}"
+        )
+        self._warn(events.Warned("outage", detail, lasting=False))
+        # A stop must not end a running simulation, which may be what holds the licence.
+        if self.outage.has_lasted(now) and not self.roster.busy:
+            advice = "It has cost no budget. Resume the run when it is over."
+            self.error = self.error or RunError(f"the outage has lasted {patience}: {event.line}\n{advice}")
 
     def _give_up(self, trials: list[Trial]) -> None:
         reason = (
@@ -147,7 +177,7 @@ def _too_many_failures(limit: int, last: Evaluation) -> str:
     tail = (last.log or "").rstrip().splitlines()[-_LOG_LINES_SHOWN:]
     # Python's banner would make the simulation's error look like a crash of ours.
     shown = [f"  | {line}" for line in tail if not line.startswith("Traceback (most recent")]
-    head = f"{limit} simulations in a row failed. The last, trial {last.id}: {last.reason}"
+    head = f"{counted(limit, 'simulation')} in a row failed. The last, trial {last.id}: {last.reason}"
     return "\n".join(
         [head, *shown, "Fix the cause (`mpp check` tries one), or raise max_consecutive_failures."]
     )

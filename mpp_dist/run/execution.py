@@ -6,26 +6,35 @@ from dataclasses import replace
 from queue import Empty, SimpleQueue
 
 from mpp_dist.cluster.admission import Terms
-from mpp_dist.cluster.events import Finished
+from mpp_dist.cluster.events import Finished, Warned
 from mpp_dist.cluster.pool import Pool
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.run.checkpoint import Checkpoint
-from mpp_dist.run.coordinator import Coordinator, Event
+from mpp_dist.run.cleanup import Cleanup
+from mpp_dist.run.coordinator import Coordinator, Event, Orders
+from mpp_dist.run.derived_files import DerivedFiles
+from mpp_dist.run.diagnostics import EARLY_CHECK, diagnose
 from mpp_dist.run.progress import Display, Progress
 from mpp_dist.run.proposer import Proposer
 from mpp_dist.run.recorder import Recorder
 from mpp_dist.run.stopping import StopRequest
-from mpp_dist.run.upkeep import Upkeep
 from mpp_dist.search import Search
 from mpp_dist.simulation.store import Store
+from mpp_dist.system.logs import Logger
 from mpp_dist.terminal import duration
 
 _TICK = 0.1
 _QUIET_SECONDS = 60.0
+_BACKLOG = 8
+"""Work directories that may wait for their removal, beyond one a slot, before new trials wait for them."""
+_CLOSING_SECONDS = 60.0
+_CLOSING_SECONDS_ON_A_STOP = 3.0
+
+_log = Logger(__name__)
 
 
 class Execution:
-    """Only this thread writes the journal. The pool, the search and the upkeep send it events."""
+    """Only this thread writes the journal. The pool, the search and the helpers send it events."""
 
     def __init__(
         self,
@@ -44,9 +53,16 @@ class Execution:
         self._coordinator = Coordinator(history, recorder.record, remote=provider.may_differ)
         self._pool = Pool(provider, terms, self._events.put)
         self._proposer = Proposer(search, history, self._events.put)
-        self._upkeep = Upkeep(
-            recorder.directory, history, tidy_workers=self._pool.tidy, emit=self._events.put
+        self._files = DerivedFiles(recorder.directory, history.study.problem, self._events.put)
+        self._cleanup = Cleanup(
+            recorder.directory,
+            history,
+            on_front=self._files.save_front,
+            tidy_workers=self._pool.tidy,
+            emit=self._events.put,
         )
+        self._diagnosed: set[str] = set()
+        self._next_diagnosis = EARLY_CHECK
         self._predators = search.predator_count if history.study.search.schedule == "generational" else None
         self._needs_cluster = not search.done
         self._failed = sum(evaluation.status != "ok" for evaluation in history.evaluations)
@@ -64,7 +80,6 @@ class Execution:
         """Go on until the search ends, a stop is asked for or an error is met, which is returned."""
         coordinator = self._coordinator
         self._proposer.start()
-        self._upkeep.start()
         try:
             self._collect_from_disk()
             if self._needs_cluster:
@@ -78,11 +93,29 @@ class Execution:
         except OSError as error:
             coordinator.error = coordinator.error or error
         finally:
-            self._upkeep.close()
+            self._cleanup.close(self._closing_patience)
             self._pool.close()
+            self._files.close(self._closing_patience)
             self._display.update(replace(self._progress(), note=None))
         self._take_events(0)
+        self._announce(coordinator.decide(time.monotonic(), time=time.time(), stopping=True))
         return coordinator.error
+
+    def warn(self, warning: Warned) -> None:
+        """Record and show a warning. Any thread may call this."""
+        self._events.put(warning)
+
+    def show_diagnosis(self) -> None:
+        """Show the warnings that follow from the evaluations so far, each only once."""
+        self._next_diagnosis = 2 * max(self._history.spent, EARLY_CHECK // 2)
+        for cause, detail in diagnose(self._history).items():
+            if cause not in self._diagnosed:
+                self._diagnosed.add(cause)
+                self._display.warn(cause, detail)
+
+    def _closing_patience(self) -> float:
+        self._stop.look_in(self._recorder.directory)
+        return _CLOSING_SECONDS_ON_A_STOP if self._stop.reason else _CLOSING_SECONDS
 
     def _turn(self, *, wait: float, stopping: bool = False) -> None:
         """Record first, then act: one sync covers all that has arrived."""
@@ -97,19 +130,33 @@ class Execution:
             self._proposer.tell(evaluation)
             self._failed += evaluation.status != "ok"
             self._heard_at = now
-        self._proposer.want(orders.want)
+        # If removing is slower than simulating, the disk would fill up.
+        if self._cleanup.backlog <= _BACKLOG + self._coordinator.roster.slots:
+            self._proposer.want(orders.want)
         for address in orders.retire:
             self._pool.retire(address)
-        self._upkeep.add(orders.tell, forget=orders.forget, kept=orders.kept)
+        self._cleanup.add(orders.tell, forget=orders.forget, removable=orders.removable)
         if checkpoint is not None:
-            self._upkeep.save(checkpoint, self._recorder.journal.checksums)
-        for text in orders.notices:
-            self._display.notice(text)
+            self._files.save_checkpoint(checkpoint, self._recorder.journal.checksums)
+        self._announce(orders)
+        if self._history.spent >= self._next_diagnosis:
+            self.show_diagnosis()
         self._warn_of_idle_slots()
         if now - self._shown_at >= _TICK:
             self._shown_at = now
             self._stop.look_in(self._recorder.directory)
             self._display.update(self._progress())
+
+    def _announce(self, orders: Orders) -> None:
+        for each in orders.tell:
+            took = "" if each.seconds is None else f" after {duration(each.seconds)} on {each.worker}"
+            _log.info(
+                "trial %d: %s%s%s", each.id, each.status, took, f": {each.reason}" if each.reason else ""
+            )
+        for text in orders.notices:
+            self._display.notice(text)
+        for warning in orders.warnings:
+            self._display.warn(warning.cause, warning.detail)
 
     def _take_events(self, wait: float) -> Checkpoint | None:
         checkpoint = None
@@ -156,11 +203,13 @@ class Execution:
         if self._pace is not None and spent > self._pace[1] and roster.slots:
             left = (self._history.study.budget - spent) * (now - self._pace[0]) / (spent - self._pace[1])
         note = self._coordinator.awaiting
+        if note is None and self._coordinator.outage.is_on:
+            note = "waiting for an outage to end"
         if note is None and (held := roster.awaiting_disks):
             note = f"{held} held for a lost worker that may have finished them"
         if note is None and now - self._heard_at > _QUIET_SECONDS:
             # In doubling steps, so that a batch log gets few lines from it.
             quiet = _QUIET_SECONDS * 2 ** (int((now - self._heard_at) / _QUIET_SECONDS).bit_length() - 1)
             note = f"no result for over {duration(quiet)}"
-        budget, front = self._history.study.budget, self._upkeep.front_size
+        budget, front = self._history.study.budget, self._cleanup.front_size
         return Progress(spent, budget, roster.busy, roster.slots, self._failed, front, left, note)

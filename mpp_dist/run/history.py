@@ -17,7 +17,7 @@ from mpp_dist.study import Study
 
 Ending = Literal["finished", "stopped", "failed"]
 
-_OUTCOME_KEYS = tuple(field.name for field in fields(Outcome))
+_OUTCOME_KEYS = tuple(field.name for field in fields(Outcome) if field.name != "warnings")
 
 
 class Move(NamedTuple):
@@ -50,6 +50,8 @@ class History:
         """The workers' disks that may hold the outcome of a pending trial."""
         self.ending: Ending | None = None
         self.reason: str | None = None
+        self.warnings: dict[str, Record] = {}
+        """The `warning` records that still hold, by cause."""
         with collector_paused():
             for record in records:
                 self.apply(record)
@@ -79,6 +81,8 @@ class History:
             case "slots":
                 self.slots.append((record["time"], record["count"]))
                 self.disks = set(record["disks"])
+            case "warning":
+                self.warnings[record["cause"]] = record
             case "end":
                 self.ending, self.reason = record["state"], record["reason"]
                 self.slots.append((record["time"], 0))
@@ -98,6 +102,7 @@ class History:
             self.slots.append((max(self.slots[-1][0], last_seen or 0), 0))
         self.begun, self.begin, self.study = True, record, study
         self.ending = self.reason = None
+        self.warnings = {cause: warning for cause, warning in self.warnings.items() if warning["lasting"]}
 
     def _start(self, record: Record) -> None:
         adopted = [
@@ -160,6 +165,11 @@ def outcome_record(trial_id: int, outcome: Outcome) -> Record:
 
 def slots_record(count: int, disks: Iterable[str], *, time: float) -> Record:
     return {"type": "slots", "time": time, "count": count, "disks": sorted(disks)}
+
+
+def warning_record(cause: str, detail: str, *, lasting: bool) -> Record:
+    """A warning that is not `lasting` holds for this execution only, because it can't affect a result."""
+    return {"type": "warning", "cause": cause, "detail": detail, "lasting": lasting}
 
 
 def end_record(state: Ending, reason: str, *, time: float) -> Record:

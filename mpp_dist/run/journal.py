@@ -19,7 +19,7 @@ from pydantic_core import from_json
 from mpp_dist.errors import RunError
 from mpp_dist.system.atomic import replace_file
 
-FORMAT = 1
+FORMAT = 2
 JOURNAL = "journal.jsonl"
 
 Record = dict[str, Any]
@@ -46,6 +46,13 @@ def unseal(line: bytes, previous: int = 0) -> tuple[Record, int] | None:
         return from_json(line, cache_strings="keys"), checksum
     except ValueError:
         return json.loads(line), checksum  # It refuses the lone surrogates of a badly encoded log.
+
+
+def is_journal(path: Path) -> bool:
+    """Return whether a file starts as our journals do."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return file.read(len(_OPENING)) == _OPENING
+    return False
 
 
 class Journal:

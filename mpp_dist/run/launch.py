@@ -5,6 +5,7 @@ import errno
 import json
 import os
 import secrets
+import socket
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -20,22 +21,36 @@ from mpp_dist.cluster.scratch import RUN_FILE
 from mpp_dist.errors import MppError, RunError, StudyError
 from mpp_dist.evaluation import Design
 from mpp_dist.run import history as records
-from mpp_dist.run.checkpoint import CHECKPOINT, read_checkpoint, restore_search
+from mpp_dist.run.checkpoint import read_checkpoint, restore_search
+from mpp_dist.run.derived_files import unwritable
+from mpp_dist.run.directory import LOG, refuse_if_taken
 from mpp_dist.run.execution import Execution
-from mpp_dist.run.journal import JOURNAL
 from mpp_dist.run.lock import locked
 from mpp_dist.run.progress import Display
 from mpp_dist.run.recorder import Recorder
 from mpp_dist.run.result import Result
 from mpp_dist.run.resuming import continued, failed_designs, simulation_changes
 from mpp_dist.run.stopping import STOP_FILE, StopRequest
-from mpp_dist.run.upkeep import FRONT
 from mpp_dist.simulation.package import Package, load_valid, pack
 from mpp_dist.simulation.store import Store
+from mpp_dist.simulation.study_warnings import NO_TIMEOUT, study_warnings
 from mpp_dist.study import Study
+from mpp_dist.system import ownership
 from mpp_dist.system.atomic import replace_file
+from mpp_dist.system.logs import Logger, log_file
+from mpp_dist.terminal import counted
 from mpp_dist.version import __version__
 from mpp_dist.warm_start import read_start
+
+_KEPT = {
+    "front": "only the work directories of designs on the front, and of failed simulations, are kept",
+    "failed": "only the work directories of failed simulations are kept",
+    "all": "every work directory is kept",
+    "none": "no work directory is kept",
+}
+_START_CHANGED = "[start] has changed"
+
+_log = Logger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,8 +83,9 @@ def launch(plan: Launch, display: Display) -> Ended:
     package = pack(plan.study, plan.function, ship=provider.may_differ, exclude=directory)
     valid = plan.valid or load_valid(plan.study)
     stop = StopRequest()
-    with _claim(directory) as recorder:
-        _begin(recorder, plan, package, display)
+    with _claim(directory) as recorder, log_file() as log:
+        _log.info("mpp-dist %s, process %d on %s", __version__, os.getpid(), socket.gethostname())
+        _begin(recorder, plan, package, valid, display)
         history = recorder.history
         with stop.catching_signals(), _short_thread_turns():
             search = restore_search(history, read_checkpoint(directory, recorder.journal.checksums), valid)
@@ -89,6 +105,9 @@ def launch(plan: Launch, display: Display) -> Ended:
                 patience=cluster.lost_after,
             )
             execution = Execution(recorder, search, provider, terms, display, stop)
+            log.open(
+                directory / LOG, lambda error: execution.warn(unwritable(directory / LOG, error.strerror))
+            )
             error = execution.run()
             if isinstance(error, OSError):
                 error = _disk_error(directory, error)
@@ -103,27 +122,21 @@ def launch(plan: Launch, display: Display) -> Ended:
             # On a full disk the run then reads as crashed, and resumes the same.
             with contextlib.suppress(OSError):
                 recorder.journal.sync()
+            execution.show_diagnosis()
+            _log.info("%s: %s", state, reason, exc_info=None if isinstance(error, MppError) else error)
     exit_code = stop.exit_code if state == "stopped" else 0
     return Ended(Result(directory, history, running=False), error, exit_code)
 
 
 @contextlib.contextmanager
 def _claim(directory: Path) -> Iterator[Recorder]:
-    if directory.exists() and not directory.is_dir():
-        raise StudyError(f"{directory} is a file; give a directory for the run")
-    if not any((directory / name).exists() for name in (JOURNAL, RUN_FILE, "lock")):
-        for name in (FRONT, CHECKPOINT, STOP_FILE, "work"):
-            if (directory / name).exists():
-                raise StudyError(
-                    f"{directory} holds no run, and a run would overwrite its {name}; choose another"
-                )
     try:
+        refuse_if_taken(directory)
         directory.mkdir(parents=True, exist_ok=True)
         with locked(directory):
-            (directory / STOP_FILE).unlink(missing_ok=True)
-            for draft in directory.glob(".*.*-*.tmp"):
-                draft.unlink()
             recorder = Recorder(directory)
+            ownership.remove_control_file(directory / STOP_FILE)
+            ownership.remove_drafts(directory)
             try:
                 yield recorder
             finally:
@@ -132,9 +145,16 @@ def _claim(directory: Path) -> Iterator[Recorder]:
         raise _disk_error(directory, error) from error
 
 
-def _begin(recorder: Recorder, plan: Launch, package: Package, display: Display) -> None:
+def _begin(
+    recorder: Recorder,
+    plan: Launch,
+    package: Package,
+    valid: Callable[[Design], bool] | None,
+    display: Display,
+) -> None:
     """Queue the records that open this execution. Nothing is written if the study is refused."""
     history, study = recorder.history, plan.study
+    warnings = study_warnings(package, study.problem)
     if not history.trials:
         # Nothing was proposed, so nothing is lost: a study that could not start may be put right freely.
         recorder.start_over()
@@ -143,33 +163,37 @@ def _begin(recorder: Recorder, plan: Launch, package: Package, display: Display)
         study = study if study.seed is not None else study.replace(seed=secrets.randbelow(2**31))
         store = Store(plan.directory)
         store.forget(store.finished())
-        display.notice(f"{study.name}: {study.budget} simulations, seed {study.seed}, in {plan.directory}")
+        budget = counted(study.budget, "simulation")
+        display.notice(f"{study.name}: {budget}, seed {study.seed}, in {plan.directory}")
     else:
         run, study = history.begin["run"], continued(history, study, plan.directory)
         if study.budget > plan.study.budget:
-            display.notice(
-                f"the run has already started {study.budget} simulations, so that stays its budget"
-            )
+            started = counted(study.budget, "simulation")
+            display.notice(f"the run has already started {started}, so that stays its budget")
         if changed := simulation_changes(history, study, package.fingerprints):
-            display.notice(
-                f"warning: the simulation has changed ({', '.join(changed)}); earlier results are kept"
+            warnings[f"the simulation has changed ({', '.join(changed)})"] = (
+                "earlier results are kept, so use a new directory if the change affects the outputs"
             )
         if study.start != history.study.start:
-            display.notice("warning: [start] has changed, but only a new run reads it")
+            warnings[_START_CHANGED] = "only a new run reads it; use a new directory"
         display.notice(f"{study.name}: resuming at {history.spent} of {study.budget}, in {plan.directory}")
+    display.notice(f'keep = "{study.simulation.keep}": {_KEPT[study.simulation.keep]}')
     fresh = not history.begun
     context = {"version": __version__, "fingerprints": package.fingerprints, **plan.origin}
     recorder.record(records.begin_record(study, run=run, time=time.time(), **context))
     if fresh and study.start is not None:
-        start = read_start(study.folder / Path(study.start.source).expanduser(), study.problem)
-        for cause, detail in start.warnings.items():
-            display.notice(f"warning: {cause}: {detail}")
-        display.notice(
-            f"start: {len(start.evaluations)} evaluations, {len(start.designs)} designs to simulate"
-        )
+        start = read_start(study.folder / Path(study.start.source).expanduser(), study.problem, valid)
+        warnings |= start.warnings
+        known, first = counted(len(start.evaluations), "evaluation"), counted(len(start.designs), "design")
+        display.notice(f"start: {known}, {first} to simulate")
         recorder.record(records.start_record(start.evaluations, start.designs))
     if plan.retry_failed:
         _retry(recorder, display)
+    for cause, detail in warnings.items():
+        recorder.record(
+            records.warning_record(cause, detail, lasting=cause not in (NO_TIMEOUT, _START_CHANGED))
+        )
+        display.warn(cause, detail)
 
 
 def _retry(recorder: Recorder, display: Display) -> None:
@@ -184,7 +208,7 @@ def _retry(recorder: Recorder, display: Display) -> None:
             f"the budget has room for {room} of the {len(designs)} failed designs; {enough} covers all"
         )
     else:
-        display.notice(f"retrying {len(designs)} failed designs")
+        display.notice(f"retrying {counted(len(designs), 'failed design')}")
     if designs:
         recorder.record(records.retry_record(designs[:room]))
 

@@ -4,6 +4,7 @@ import contextlib
 import fcntl
 import json
 import os
+import re
 import socket
 import time
 from collections.abc import Iterator
@@ -63,6 +64,13 @@ def _acquire(descriptor: int, directory: Path) -> None:
             raise RunError(
                 f"can't lock {directory}: {error.strerror}. Put the run on a file system with flock support."
             ) from error
+
+
+def is_lock_file(path: Path) -> bool:
+    """Return whether a file is empty or names a coordinator, as our lock files do."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return re.fullmatch(rb'(\{"pid": \d+, "host": "[^"]*"\})?', file.read(1000)) is not None
+    return False
 
 
 def is_locked(directory: Path) -> bool:

@@ -18,6 +18,8 @@ from mpp_dist.run.progress import Display, LogDisplay
 from mpp_dist.run.result import Result
 from mpp_dist.study import Study
 from mpp_dist.study.study import SECTIONS
+from mpp_dist.system.locale import locale_error
+from mpp_dist.terminal import counted
 
 _ARGUMENTS = ("budget", "seed", "directory", "client", "name", "start", "valid", "retry_failed", "progress")
 _FOR_COMMANDS = ("function", "command", "format", "stdin", "exit_codes")
@@ -58,7 +60,10 @@ def optimize(
         raise StudyError(f"valid must be a function from a design to a bool, got {type(valid).__name__}")
     if directory is None:
         directory = Path("runs", f"{datetime.datetime.now():%Y%m%d-%H%M%S-%f}")
-    path = Path(directory).expanduser().resolve()
+    try:
+        path = Path(directory).expanduser().resolve()
+    except UnicodeEncodeError as error:
+        raise locale_error(error) from None
     study = Study(
         folder=Path.cwd(),
         name=name or path.name or "study",
@@ -77,9 +82,8 @@ def optimize(
     finally:
         display.close()
     if ended.result.state != "finished":
-        display.notice(
-            f"{ended.result.spent} simulations are kept; call optimize with directory={str(path)!r} to resume"
-        )
+        kept = counted(ended.result.spent, "finished simulation")
+        display.notice(f"The run keeps {kept}; call optimize with directory={str(path)!r} to resume")
     if ended.error is not None:
         raise ended.error
     if ended.exit_code:

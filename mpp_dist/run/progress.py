@@ -3,7 +3,10 @@
 import time
 from dataclasses import dataclass
 
+from mpp_dist.system.logs import PRINTED, Logger
 from mpp_dist.terminal import duration, say
+
+_log = Logger(__name__)
 
 
 @dataclass(frozen=True)
@@ -28,9 +31,18 @@ class Progress:
 
 
 class Display:
-    """Shows only notices. Subclasses show progress too."""
+    """Shows notices and warnings, and logs them. Subclasses show progress too."""
 
     def notice(self, text: str) -> None:
+        _log.info("%s", text, extra=PRINTED)
+        self.print(text)
+
+    def warn(self, cause: str, detail: str) -> None:
+        line = " ".join(f"warning: {cause}: {detail}".splitlines())
+        _log.warning("%s", line, extra=PRINTED)
+        self.print(line)
+
+    def print(self, text: str) -> None:
         say(text)
 
     def update(self, progress: Progress) -> None:

@@ -1,16 +1,16 @@
 """The search, on a thread of its own, so that fitting a model never holds up collecting results."""
 
-import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from queue import SimpleQueue
 
-from mpp_dist.cluster.events import Broke, Notice
+from mpp_dist.cluster.events import Broke, Warned
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.run.checkpoint import Checkpoint
 from mpp_dist.run.history import History
 from mpp_dist.search import Search, Step
+from mpp_dist.system.threads import daemon_thread
 
 _CHECKPOINT_EVERY = 1.0
 """Seconds at least, for runs whose generations take less."""
@@ -31,7 +31,7 @@ class Exhausted:
     reason: str
 
 
-SearchEvent = Proposed | Exhausted | Checkpoint | Notice | Broke
+SearchEvent = Proposed | Exhausted | Checkpoint | Warned | Broke
 
 
 class Proposer:
@@ -44,7 +44,7 @@ class Proposer:
         self._wanted = 0
         self._stopping = False
         self._inbox: SimpleQueue[Evaluation | int | None] = SimpleQueue()
-        self._thread = threading.Thread(target=self._main, name="mpp-search", daemon=True)
+        self._thread = daemon_thread("mpp-search", self._main)
 
     def start(self) -> None:
         self._thread.start()
@@ -82,9 +82,8 @@ class Proposer:
                 self._emit(Proposed(step, self._heard))
             if search.guide_error is not None and not warned:
                 warned = True
-                self._emit(
-                    Notice(f"the model failed, and a trial was bred without it: {search.guide_error!r}")
-                )
+                detail = f"a trial was bred without it, so no result is wrong ({search.guide_error!r})"
+                self._emit(Warned("the model failed", detail, lasting=False))
             if search.done:
                 self._emit(Exhausted(search.stop_reason or "the search is done"))
                 break

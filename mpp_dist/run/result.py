@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Problem
+from mpp_dist.run.diagnostics import diagnose
 from mpp_dist.run.export import flatten
 from mpp_dist.run.failures import causes
 from mpp_dist.run.history import History
@@ -16,6 +17,7 @@ from mpp_dist.run.lock import is_locked
 from mpp_dist.run.notebook import notebook_view
 from mpp_dist.run.pick import best, candidates, compromise
 from mpp_dist.study import Study
+from mpp_dist.terminal import counted
 
 if TYPE_CHECKING:
     import pandas
@@ -48,6 +50,12 @@ class Result:
     def front(self) -> list[Evaluation]:
         """Every feasible non-dominated evaluation, best first objective first."""
         return self.problem.front(self.evaluations)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What may make the results wrong or wasteful, once for each cause, as "cause: detail"."""
+        recorded = {cause: warning["detail"] for cause, warning in self.history.warnings.items()}
+        return [f"{cause}: {detail}" for cause, detail in (recorded | diagnose(self.history)).items()]
 
     def pick(self, weights: Mapping[str, float] | None = None, where: str | Iterable[str] = ()) -> Evaluation:
         """A compromise: the feasible design whose worst shortfall from an objective's best is smallest.
@@ -90,6 +98,7 @@ class Result:
             "seed": self.study.seed,
             "method": self.study.search.method,
             "schedule": self.study.search.schedule,
+            "warnings": self.warnings,
             "failures": [
                 {"reason": cause.text, "count": len(cause.evaluations), "example": cause.evaluations[0].id}
                 for cause in failures
@@ -98,12 +107,12 @@ class Result:
 
     def __repr__(self) -> str:
         return (
-            f"<Result {self.name!r}: {self.state}, {self.spent} of {self.budget} simulations, "
+            f"<Result {self.name!r}: {self.state}, {self.spent} of {counted(self.budget, 'simulation')}, "
             f"{len(self.front)} on the front>"
         )
 
     def _repr_html_(self) -> str:
-        headline = f"{self.state}, {self.spent:,} of {self.budget:,} simulations"
+        headline = f"{self.state}, {self.spent:,} of {counted(self.budget, 'simulation')}"
         return notebook_view(self.name, headline, self.problem, self.evaluations)
 
 

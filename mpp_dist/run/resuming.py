@@ -11,7 +11,7 @@ from mpp_dist.run.history import History
 from mpp_dist.study import Study
 
 _FIXED = ("variables", "objectives", "constraints", "search", "seed")
-_FREE_IN_SIMULATION = ("timeout", "retries", "max_consecutive_failures", "keep")
+_FREE_IN_SIMULATION = ("timeout", "retries", "retry_delay", "retry_on", "max_consecutive_failures", "keep")
 _SHOWN = 10
 
 

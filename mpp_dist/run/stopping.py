@@ -10,6 +10,7 @@ from types import FrameType
 
 from mpp_dist.errors import RunError
 from mpp_dist.run.lock import is_locked
+from mpp_dist.system.ownership import remove_control_file
 
 STOP_FILE = "stop"
 STOPPED_ON_REQUEST = "stopped on request"
@@ -65,7 +66,7 @@ def request_stop(directory: Path, *, patience: float = 60.0) -> bool:
             # Again each time, because a coordinator that is just starting removes an old request.
             (directory / STOP_FILE).touch()
             time.sleep(0.1)
-        (directory / STOP_FILE).unlink(missing_ok=True)
+        remove_control_file(directory / STOP_FILE)
     except OSError as error:
         raise RunError(
             f"can't write to {directory}: {error.strerror}; send its coordinator SIGTERM"

@@ -11,6 +11,7 @@ from mpp_dist.errors import StudyError
 from mpp_dist.run.journal import JOURNAL
 from mpp_dist.service.limits import Limits
 from mpp_dist.simulation.files import walk
+from mpp_dist.simulation.workdir import TEMPLATE_SUFFIX
 from mpp_dist.study import Study
 
 
@@ -24,7 +25,9 @@ def bundle(study: Study, file: Path, archive: IO[bytes], limits: Limits) -> None
         members = _members(study, file, limits)
         with tarfile.open(fileobj=archive, mode="w:gz", compresslevel=6, dereference=True) as tar:
             for path in members:
-                tar.add(path, str(top / path.relative_to(study.folder)), recursive=False)
+                source = _template_behind(path) or path
+                name = f"{top / path.relative_to(study.folder)}{'' if source is path else TEMPLATE_SUFFIX}"
+                tar.add(source.resolve(), name, recursive=False)
                 if archive.tell() > limits.upload_bytes:
                     raise limits.too_large()
     except OSError as error:
@@ -35,7 +38,7 @@ def _members(study: Study, file: Path, limits: Limits) -> list[Path]:
     members: dict[Path, None] = {}
     size = 0
     for path in _files(study, file):
-        status = path.stat()
+        status = (_template_behind(path) or path).stat()
         if path not in members and (stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)):
             members[path] = None
             size += status.st_size if stat.S_ISREG(status.st_mode) else 0
@@ -57,10 +60,21 @@ def _files(study: Study, file: Path) -> Iterator[Path]:
 
     def stays(path: Path) -> bool:
         hidden = path.name.startswith(".") and not (case and path.is_relative_to(case))
-        return hidden or path == folder / "runs" or not path.exists()
+        if case and path.is_relative_to(case) and not (path.exists() or _template_behind(path)):
+            raise StudyError(
+                f"{path} links to a file that doesn't exist yet, and the service takes no links; "
+                "make the link in the command, with ln -s"
+            )
+        return hidden or path == folder / "runs" or not (path.exists() or _template_behind(path))
 
     yield from walk(folder, stays)
     yield from (path for path in named if path and path.exists())
+
+
+def _template_behind(path: Path) -> Path | None:
+    """Return the template that renders a link's target. Sent in the link's place, it gives the same text."""
+    template = Path(os.path.realpath(path) + TEMPLATE_SUFFIX)
+    return template if path.is_symlink() and template.is_file() else None
 
 
 def _inside(folder: Path, key: str, value: str | None) -> Path | None:

@@ -19,12 +19,11 @@ from mpp_dist.service.child import Child, describe_exit
 from mpp_dist.service.keeper import NOT_STARTED, Keeper
 from mpp_dist.service.limits import Limits
 from mpp_dist.service.orders import Order
-from mpp_dist.simulation.store import remove_tree
 from mpp_dist.study import Study
+from mpp_dist.system import ownership
 from mpp_dist.system.atomic import sync_folder
 from mpp_dist.version import __version__
 
-_DRAFT_PREFIX = ".mpp-upload-"
 _STUDY_FOLDER = "study"
 _VETTING_SECONDS = 60.0
 _VETTED_AT_ONCE = 4
@@ -38,12 +37,11 @@ class Intake:
 
     def remove_drafts(self) -> None:
         """Of uploads that the service's end cut short."""
-        for draft in self._folder.glob(f"{_DRAFT_PREFIX}*"):
-            remove_tree(draft)
+        ownership.remove_drafts(self._folder)
 
     async def accept(self, archive: IO[bytes], study_name: str | None, flags: Flags) -> Path:
         """Make the run and have it started. Raises Refusal or StudyError, and then leaves nothing."""
-        draft = self._folder / f"{_DRAFT_PREFIX}{secrets.token_hex(8)}"
+        draft = ownership.draft_path(self._folder / "upload")
         upload = draft / _STUDY_FOLDER
         async with self._turn:
             draft.mkdir()
@@ -58,7 +56,7 @@ class Intake:
                 text = str(error).replace(f"{upload}/", "").replace(str(upload), "the archive")
                 raise StudyError(text) from None
             finally:
-                await asyncio.to_thread(remove_tree, draft)
+                await asyncio.to_thread(ownership.remove_new_folder, draft)
 
     async def _vet(self, file: Path, draft: Path) -> None:
         scratch, verdict = draft / "vetting", draft / "vetting" / "verdict"
@@ -84,7 +82,7 @@ class Intake:
                 raise StudyError(
                     f"loading the study ended its process ({describe_exit(code)})\n{printed}".strip()
                 )
-        remove_tree(scratch)
+        ownership.remove_new_folder(scratch)
 
     def _install(self, draft: Path, origin: Origin) -> Path:
         """Open the journal, so that every command takes the directory for a run, even while it is queued."""

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mpp_dist.errors import MppError
+from mpp_dist.run.directory import LOG
 from mpp_dist.run.history import Ending, end_record
 from mpp_dist.run.journal import JOURNAL
 from mpp_dist.run.lock import is_locked, locked
@@ -21,9 +22,9 @@ from mpp_dist.service.clusters import Cluster
 from mpp_dist.service.orders import ORDER_FILE, Order, place_order, read_order, withdraw_order
 from mpp_dist.service.refusal import Refusal
 from mpp_dist.service.shelf import Digest, Shelf
+from mpp_dist.system.ownership import remove_control_file
 from mpp_dist.terminal import say
 
-LOG = "coordinator.log"
 NOT_STARTED = "not started yet"
 MAX_CRASHES = 5
 """In a row, with no simulation finished in between."""
@@ -227,7 +228,7 @@ class Keeper:
                 with locked(job.directory), contextlib.closing((recorder := Recorder(job.directory)).journal):
                     recorder.record(end_record(*ending, time=time.time()))
                     recorder.journal.sync()
-            (job.directory / STOP_FILE).unlink(missing_ok=True)
+            remove_control_file(job.directory / STOP_FILE)
             say(f"{job.directory.name}: {ending[0]}: {ending[1]}")
         with self._lock:
             withdraw_order(job.directory)

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mpp_dist.system.atomic import replace_file, sync_folder
+from mpp_dist.system.ownership import remove_control_file
 
 ORDER_FILE = "service.json"
 
@@ -34,6 +35,6 @@ def withdraw_order(directory: Path) -> bool:
     """Returns whether there was one."""
     if not (directory / ORDER_FILE).exists():
         return False
-    (directory / ORDER_FILE).unlink(missing_ok=True)
+    remove_control_file(directory / ORDER_FILE)
     sync_folder(directory)
     return True

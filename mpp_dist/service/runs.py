@@ -46,7 +46,7 @@ class Runs:
             status |= self.shelf.digest(directory).summary
         except Refusal as refusal:
             status |= {"name": directory.name, "state": "damaged", "reason": str(refusal), "failures": []}
-            status |= dict.fromkeys(_COUNTS, 0)
+            status |= dict.fromkeys(_COUNTS, 0) | {"warnings": []}
         charge = self._keeper.charge(directory) or before
         if charge is not None and status["state"] not in ("running", "damaged"):
             status |= charge.as_status()

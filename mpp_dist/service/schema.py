@@ -58,6 +58,7 @@ class Status(BaseModel):
     feasible: int
     front_size: int
     slots: Annotated[int, Field(description="This run's share of the cluster.")]
+    warnings: list[str]
     failures: list[Failure]
     updated: Annotated[float | None, Field(description="The last change, in seconds since 1970.")]
 

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from mpp_dist.evaluation import Outputs
-from mpp_dist.outputs import OutputError, clean_outputs
+from mpp_dist.outputs import OutputError, clean_outputs, penalties
 from mpp_dist.simulation import dakota
 from mpp_dist.simulation.job import LOG_FILE, RESULTS_FILE, Job, SimulationError
+from mpp_dist.simulation.phrases import matching_files
 from mpp_dist.simulation.readers.document import read_path, read_results
 from mpp_dist.simulation.readers.pattern import read_pattern
 from mpp_dist.simulation.readers.pick import ReadError, Reading
@@ -25,6 +26,7 @@ class Collector:
         self._failures: list[str] = []
         self.origins: dict[str, tuple[float | None, str]] = {}
         """For each output, the number if it was read from a file, and where it came from or why not."""
+        self.warnings: dict[str, str] = {}
 
     def add_returned(self, returned: object) -> None:
         if returned is not None or not (self._job.readers or self._job.parser):
@@ -49,8 +51,9 @@ class Collector:
             try:
                 self._take({name: read_output(name, reader, self._directory)})
             except SimulationError as error:
-                self._failures.append(str(error))
-                self.origins[name] = (None, str(error))
+                self._values[name], self.origins[name] = None, (None, str(error))
+                if name not in job.optional:
+                    self._failures.append(str(error))
 
     def outputs(self) -> Outputs:
         if self._failures:
@@ -61,13 +64,29 @@ class Collector:
             raise
         except Exception as error:  # The user's objects can raise anything while they are converted.
             raise SimulationError(f"unusable outputs: {type(error).__name__}: {error}") from None
-        for name, (low, high) in self._job.plausible.items():
-            value = outputs[name]
-            if low is not None and value < low:
-                raise SimulationError(f"implausible output {name!r}: {value:.6g} is below {low:.6g}")
-            if high is not None and value > high:
-                raise SimulationError(f"implausible output {name!r}: {value:.6g} is above {high:.6g}")
+        for name in self._job.required:
+            self._check_plausible(name, outputs)
+        for name in self._job.optional:
+            try:
+                outputs[name] = clean_outputs(outputs, [name])[name]
+                self._check_plausible(name, outputs)
+            except (OutputError, SimulationError):
+                outputs[name] = None
         return outputs
+
+    def _check_plausible(self, name: str, outputs: Outputs) -> None:
+        value, (low, high) = outputs[name], self._job.plausible.get(name, (None, None))
+        if low is not None and value < low:
+            raise SimulationError(f"implausible output {name!r}: {value:.6g} is below {low:.6g}")
+        if high is not None and value > high:
+            raise SimulationError(f"implausible output {name!r}: {value:.6g} is above {high:.6g}")
+        if (high if value > 0 else low) is None and penalties(outputs, [name]):
+            cause, detail = f"penalty for output {name!r}", f'{value:.6g} is how programs say "no result"'
+            self.warnings[cause] = (
+                f"{detail}, so it counts as a failure; if the value is real, give the output a `plausible` "
+                "range that includes it"
+            )
+            raise SimulationError(f"{cause}: {detail}")
 
     def _add(self, values: object, origin: str) -> None:
         if not isinstance(values, Mapping):
@@ -80,6 +99,7 @@ class Collector:
         for name, reading in readings.items():
             self._values[name] = reading.value
             self.origins[name] = (reading.value, reading.origin)
+            self.warnings |= {f"{cause} for output {name!r}": detail for cause, detail in reading.warnings}
 
 
 def read_output(name: str, reader: Reader, directory: Path) -> Reading:
@@ -97,14 +117,9 @@ def read_output(name: str, reader: Reader, directory: Path) -> Reading:
 
 
 def _find(file: str | None, directory: Path) -> Path:
-    if (path := directory / (file or LOG_FILE)).is_file():
-        return path
-    if file is None:
+    matches = matching_files(directory, file or LOG_FILE)
+    if not matches and file is None:
         raise ReadError("empty log", "the simulation printed nothing; set file if the number is in one")
-    try:
-        matches = sorted(path for path in directory.glob(file) if path.is_file())
-    except (ValueError, IndexError):
-        matches = []
     if not matches:
         raise ReadError("missing file", f"{file} was not written")
     if len(matches) > 1:

@@ -27,9 +27,15 @@ def walk(root: Path, skip: Callable[[Path], bool], above: tuple[Path, ...] = ())
             yield path
         elif path.resolve() in above:
             raise StudyError(f"{path} links back to a folder above it; remove the link")
-        elif not any((path / mark).exists() for mark in _MARKS_OF_OTHER_FOLDERS):
+        elif not is_passed_over(path, lambda _: False):
             yield path
             yield from walk(path, skip, above)
+
+
+def is_passed_over(folder: Path, skip: Callable[[Path], bool]) -> bool:
+    """Return whether `walk` stays out of this folder."""
+    marked = any((folder / mark).exists() for mark in _MARKS_OF_OTHER_FOLDERS)
+    return marked or folder.name in _NEVER_INPUTS or skip(folder)
 
 
 def fingerprint(path: Path) -> str:

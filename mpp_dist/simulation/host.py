@@ -9,8 +9,9 @@ from mpp_dist.errors import RunError
 from mpp_dist.simulation import files, programs
 from mpp_dist.simulation.job import Case, Job, Setup
 from mpp_dist.simulation.package import MAX_SHIPPED_BYTES, MAX_SHIPPED_FILES, Package
-from mpp_dist.simulation.store import Store, publish_folder
+from mpp_dist.simulation.store import Store
 from mpp_dist.simulation.workdir import stamp
+from mpp_dist.system.atomic import publish_folder
 
 
 class UnfitError(RunError):

@@ -1,6 +1,7 @@
 """What a slot's processes know of the study: plain data, so that they need no pydantic."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from mpp_dist.errors import MppError
 from mpp_dist.simulation.readers.reader import Reader
@@ -12,6 +13,17 @@ LOG_FILE = "mpp.log"
 
 class SimulationError(MppError):
     """This attempt has failed. The message is the evaluation's reason, and starts with the cause."""
+
+
+class OutageError(MppError):
+    """An attempt failed and showed a `retry_on` text. The message is the line that showed it."""
+
+
+class Phrase(NamedTuple):
+    """An entry of `require`, `forbid` or `retry_on`. Without a `file`, it is sought in what was printed."""
+
+    text: str
+    file: str | None = None
 
 
 @dataclass(frozen=True)
@@ -33,6 +45,8 @@ class Case:
     copied: tuple[str, ...]
     templates: tuple[str, ...]
     linked: tuple[str, ...]
+    inner_links: dict[str, str] = field(default_factory=dict)
+    """The symbolic links that lead to another place in the case, each with its relative target."""
 
 
 @dataclass(frozen=True)
@@ -52,17 +66,29 @@ class Job:
     env: dict[str, str]
     cores: int
     required: tuple[str, ...]
+    optional: tuple[str, ...]
     readers: dict[str, Reader]
     plausible: dict[str, tuple[float | None, float | None]]
     reads_results_file: bool
     dakota: DakotaLayout | None
-    require: tuple[str, ...]
-    forbid: tuple[str, ...]
+    require: tuple[Phrase, ...]
+    forbid: tuple[Phrase, ...]
+    retry_on: tuple[Phrase, ...]
     exit_codes: tuple[int, ...]
     timeout: float | None
     load_timeout: float
     retries: int
+    retry_delay: float | None
     keep: str
+
+    @property
+    def printed_phrases(self) -> list[str]:
+        return [phrase.text for phrase in (*self.require, *self.forbid, *self.retry_on) if not phrase.file]
+
+    @property
+    def reads_log(self) -> bool:
+        """Whether an output is read from what the simulation prints."""
+        return any(reader.file is None for reader in self.readers.values())
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,13 @@ from mpp_dist.evaluation import Design
 from mpp_dist.problem import Choice, Integer, Problem, Real, Variable
 from mpp_dist.simulation import dakota, files, loading, programs
 from mpp_dist.simulation.case import check_templates, list_case
-from mpp_dist.simulation.job import DESIGN_FILE, LOG_FILE, RESULTS_FILE, Case, DakotaLayout, Job
+from mpp_dist.simulation.job import DESIGN_FILE, LOG_FILE, RESULTS_FILE, Case, DakotaLayout, Job, Phrase
 from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.sources import Code, callable_fingerprint
 from mpp_dist.simulation.workdir import TEMPLATE_SUFFIX
 from mpp_dist.study import Study
+from mpp_dist.study.simulation import TextInFile
+from mpp_dist.system.locale import locale_error
 
 MAX_SHIPPED_BYTES = 100 << 20
 MAX_SHIPPED_FILES = 10_000
@@ -66,6 +68,8 @@ def pack(
         raise StudyError(
             f"simulation: {error.filename} can't be read ({error.strerror}); repair or remove it"
         ) from None
+    except UnicodeEncodeError as error:
+        raise locale_error(error) from None
 
 
 def load_valid(study: Study) -> Callable[[Design], bool] | None:
@@ -117,6 +121,7 @@ def _pack(study: Study, function: Callable[..., Any] | None, ship: bool, exclude
     inputs = {path: files.fingerprint(path) for path in paths}
     inputs |= {path: files.digest(source) for path, source in code.sources.items()}
     fingerprints = {os.path.relpath(path, folder): mark for path, mark in sorted(inputs.items())}
+    fingerprints |= {f"link {name}": to for name, to in (job.case.inner_links if job.case else {}).items()}
     if function and (mark := callable_fingerprint(function)):
         fingerprints["the function"] = mark
 
@@ -154,13 +159,17 @@ def _job(
         for name, source in study.outputs.items()
         if source.is_read
     }
-    required = tuple(dict.fromkeys([*study.problem.output_names, *study.outputs]))
+    optional = tuple(name for name, source in study.outputs.items() if source.optional)
+    required = tuple(
+        n for n in dict.fromkeys([*study.problem.output_names, *study.outputs]) if n not in optional
+    )
+    require, forbid, retry_on = map(_phrases, (settings.require, settings.forbid, settings.retry_on))
     layout = _dakota_layout(study.problem, settings.format, readers) if settings.format else None
     reads_results_file = bool(settings.command and not layout and not parser and set(required) - set(readers))
     written = [DESIGN_FILE, LOG_FILE, *(reader.file for reader in readers.values() if reader.file)]
     written += [dakota.PARAMETERS_FILE, dakota.RESULTS_FILE] if layout else []
     written += [RESULTS_FILE] if reads_results_file else []
-    case, left_out = list_case(study, written, skip)
+    case, left_out = list_case(study, written, (*require, *forbid, *retry_on), skip)
     timeout = settings.timeout
     job = Job(
         folder=str(folder),
@@ -174,21 +183,28 @@ def _job(
         env=settings.env,
         cores=study.cluster.cores_per_simulation,
         required=required,
+        optional=optional,
         readers=readers,
         plausible={
             name: (s.plausible.min, s.plausible.max) for name, s in study.outputs.items() if s.plausible
         },
         reads_results_file=reads_results_file,
         dakota=layout,
-        require=settings.require,
-        forbid=settings.forbid,
+        require=require,
+        forbid=forbid,
+        retry_on=retry_on,
         exit_codes=settings.exit_codes,
         timeout=timeout,
         load_timeout=timeout + _IMPORT_SECONDS_BEYOND_TIMEOUT if timeout else _IMPORT_SECONDS,
         retries=settings.retries,
+        retry_delay=settings.retry_delay,
         keep=settings.keep,
     )
     return job, left_out
+
+
+def _phrases(entries: Iterable[str | TextInFile]) -> tuple[Phrase, ...]:
+    return tuple(Phrase(each) if isinstance(each, str) else Phrase(each.text, each.file) for each in entries)
 
 
 def _check_stdin(job: Job) -> None:
@@ -197,6 +213,7 @@ def _check_stdin(job: Job) -> None:
         present |= {
             *case.copied,
             *case.linked,
+            *case.inner_links,
             *(name.removesuffix(TEMPLATE_SUFFIX) for name in case.templates),
         }
     if job.stdin and str(Path(job.stdin)) not in present:

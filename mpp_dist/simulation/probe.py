@@ -1,11 +1,11 @@
-"""One simulation outside any run, for `mpp check`: its design, and what looks wrong with the study."""
+"""One simulation outside any run, for `mpp check`: choosing its design, and running it."""
 
 import math
 import random
 import re
 import socket
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,17 +13,16 @@ from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design, Outcome, Trial, Value, round_real
 from mpp_dist.problem import Choice, Integer, Problem, Variable
 from mpp_dist.problem.declared import suggest
-from mpp_dist.simulation.job import LOG_FILE
 from mpp_dist.simulation.package import Package
 from mpp_dist.simulation.simulator import Account, Simulator, UnfitError
-from mpp_dist.simulation.store import Store, remove_tree
+from mpp_dist.simulation.store import Store
+from mpp_dist.system.ownership import drafting
 
 TRIAL_ID = 1
 
 _DRAWS = 10_000
 _QUICK = 60.0
 """Seconds. A failure this quick is worth a second simulation to explain."""
-_SEARCHED_BYTES = 1 << 20
 
 
 def choose_design(problem: Problem, given: Sequence[str], valid: Callable[[Design], bool] | None) -> Design:
@@ -40,17 +39,21 @@ def choose_design(problem: Problem, given: Sequence[str], valid: Callable[[Desig
 
 
 def simulate_once(package: Package, design: Design, scratch: Path) -> tuple[Outcome, Account]:
-    """Run afresh in `scratch`, without retries, and keep the work directory."""
+    """Simulate afresh in `scratch`, without retries.
+
+    The work directory stays. It replaces that of the last check, unless someone has worked in that.
+    """
     store = Store(scratch)
     store.forget([TRIAL_ID])
-    remove_tree(store.inputs)
-    once = replace(package, job=replace(package.job, keep="all", retries=0))
-    simulator = Simulator(once, store, worker=socket.gethostname())
-    try:
-        simulator.verify()
-        return simulator.explain(Trial(TRIAL_ID, design))
-    finally:
-        simulator.close()
+    once = replace(package, job=replace(package.job, keep="front", retries=0, retry_on=()))
+    # The copy of the case is this check's alone, so that copies don't pile up as the user edits the case.
+    with drafting(store.inputs) as store.inputs:
+        simulator = Simulator(once, store, worker=socket.gethostname())
+        try:
+            simulator.verify()
+            return simulator.explain(Trial(TRIAL_ID, design))
+        finally:
+            simulator.close()
 
 
 def blame_path(package: Package, design: Design, workdir: Path, outcome: Outcome) -> str | None:
@@ -70,38 +73,6 @@ def blame_path(package: Package, design: Design, workdir: Path, outcome: Outcome
     if works:
         return f"the solver can't take a path that has {what}: this design succeeds in a plain one; {cure}"
     return None
-
-
-def doubts(package: Package, problem: Problem, account: Account, workdir: Path) -> Iterator[str]:
-    """What could give a wrong number or an idle slot without any failure."""
-    job = package.job
-    command = job.command or ""
-    for name in package.left_out:
-        yield f"{name} is in the case but was not copied, because each simulation must write it anew"
-    for name in account.unchanged:
-        yield f"the parser read {name}, unchanged from the case; if it is an old result, delete it there"
-    if account.left_running:
-        yield f"the command left {', '.join(account.left_running)} running, which was ended; add `wait`"
-    yield from _unrendered(package, problem)
-    unused = [name for name in problem.variables if name not in package.template_names]
-    if not job.function and not job.dakota and 0 < len(unused) < len(problem.variables):
-        yield f"no template names {', '.join(unused[:10])}, so only design.json has that"
-    if re.search(r"\|&?\s*tee\b", command) and "pipefail" not in command:
-        yield "`| tee` hides the solver's exit code; start the command with `set -o pipefail;`"
-    if job.forbid and not (workdir / LOG_FILE).exists():
-        yield "nothing was printed, so `forbid` has nothing to search; don't redirect the solver's output"
-    if job.timeout is None:
-        yield "there is no timeout, so a simulation that hangs would hold its slot for ever"
-
-
-def _unrendered(package: Package, problem: Problem) -> Iterator[str]:
-    if case := package.job.case:
-        names = b"|".join(re.escape(name.encode()) for name in problem.variables)
-        mark = re.compile(rb"\{\{\s*(?:" + names + rb")\b")
-        for name in case.copied:
-            with Path(case.folder, name).open("rb") as file:
-                if mark.search(file.read(_SEARCHED_BYTES)):
-                    yield f"{name} has {{{{ }}}} marks but is copied as it is; rename it to {name}.j2"
 
 
 def _odd_characters(path: str) -> list[str]:

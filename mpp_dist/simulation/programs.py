@@ -119,6 +119,12 @@ def _cannot_execute(path: Path) -> str | None:
 def _from_case(job: Job, name: str) -> Path | None:
     """The file of the case that becomes `name` in the work directory."""
     if case := job.case:
+        if target := case.inner_links.get(str(Path(name))):
+            return _from_case(job, os.path.normpath(Path(name).parent / target))
+        for parent in map(str, Path(name).parents):
+            if parent in case.inner_links:
+                real = Path(parent).parent / case.inner_links[parent] / Path(name).relative_to(parent)
+                return _from_case(job, os.path.normpath(real))
         for candidate in (f"{Path(name)}{TEMPLATE_SUFFIX}", str(Path(name))):
             if candidate in (*case.templates, *case.copied, *case.linked):
                 return Path(case.folder, candidate)

@@ -25,7 +25,6 @@ from mpp_dist.simulation import dakota, loading, processes, shell
 from mpp_dist.simulation.channel import Channel, Message
 from mpp_dist.simulation.collect import Collector
 from mpp_dist.simulation.job import Setup, SimulationError
-from mpp_dist.simulation.store import Store
 from mpp_dist.simulation.workdir import Workdir
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
@@ -36,12 +35,14 @@ class Runner:
         self._setup = setup
         self._job = setup.job
         self._supervisor = supervisor
-        self._store = Store(Path(setup.scratch))
         self._pid = os.getpid()
         self._function: Callable[[Design], object] | None = None
         self._parser: Callable[[Path], object] | None = None
         self._directory = Path()
         self._returned: object = None
+        self._opened: set[str] | None = None
+        """The files that the parser has opened, while they are being noted."""
+        self._parsed_before = False
 
     @cached_property
     def _workdir(self) -> Workdir:
@@ -93,9 +94,9 @@ class Runner:
         name = "the callable" if isinstance(reference, bytes) else reference.rpartition("/")[2]
         return self._call(loading.load, reference, f"import failed: {name}: ")
 
-    def _simulate(self, id: int, design: Design) -> Message:
+    def _simulate(self, id: int, design: Design, workdir: str) -> Message:
         trial = Trial(id, design)
-        self._directory = self._store.workdir(id)
+        self._directory = Path(workdir)
         self._returned = None
         os.chdir(self._directory)
         os.environ.update(MPP_TRIAL_ID=str(id), PWD=str(self._directory))
@@ -105,7 +106,7 @@ class Runner:
         self._returned = self._call(self._function, design, "")
         if self._job.readers or self._parser or self._job.require or self._job.forbid:
             return {}
-        return self._read(explain=False)
+        return self._read()
 
     def _run_command(self, line: str) -> int:
         stdin = self._directory / self._job.stdin if self._job.stdin else Path(os.devnull)
@@ -120,27 +121,40 @@ class Runner:
         process.returncode = os.waitstatus_to_exitcode(ended[1])
         return process.returncode
 
-    def _read(self, explain: bool) -> Message:
+    def _read(self) -> Message:
         self._workdir.check_links()
         collector = Collector(self._job, self._directory)
         if self._function:
             collector.add_returned(self._returned)
-        opened: set[str] = set()
         if self._parser:
-            if explain:
-                sys.addaudithook(lambda event, args: opened.add(str(args[0])) if event == "open" else None)
-            with contextlib.suppress(OSError):
-                os.chdir(self._directory)
-            collector.add_parsed(self._call(self._parser, self._directory, "parser failed: "))
+            self._parse(self._parser, collector)
         collector.read_files()
-        account = {
-            "origins": collector.origins,
-            "unchanged": self._workdir.unchanged(self._directory, opened),
-        }
         try:
-            return {"outputs": collector.outputs(), "account": account}
+            reply: Message = {"outputs": collector.outputs()}
         except (SimulationError, OutputError) as error:
-            return {"failure": str(error), "account": account}
+            reply = {"failure": str(error)}
+        return reply | {"origins": collector.origins, "warnings": collector.warnings}
+
+    def _parse(self, parser: Callable[[Path], object], collector: Collector) -> None:
+        """Call the user's parser. The first time, also warn of the case's own files that it opens."""
+        if self._job.case and not self._parsed_before:
+            self._parsed_before, self._opened = True, set()
+            sys.addaudithook(self._note_opened)
+        with contextlib.suppress(OSError):
+            os.chdir(self._directory)
+        try:
+            collector.add_parsed(self._call(parser, self._directory, "parser failed: "))
+        finally:
+            opened, self._opened = self._opened or set(), None
+        if stale := self._workdir.unchanged(self._directory, opened):
+            collector.warnings["unchanged file"] = (
+                f"the parser read {', '.join(stale[:5])}, unchanged from the case; if that is an old result, "
+                "delete it there, and if it is an input, list it under simulation.link"
+            )
+
+    def _note_opened(self, event: str, arguments: tuple[Any, ...]) -> None:
+        if self._opened is not None and event == "open":
+            self._opened.add(str(arguments[0]))
 
     def _call(self, function: Callable[[Any], Any], argument: Any, context: str) -> Any:
         """Call the user's code. Whatever it raises is a failure, with its traceback in the log."""

@@ -1,5 +1,6 @@
 """As much of the shell's grammar as it takes to quote a value and to find a line's programs."""
 
+import itertools
 import re
 import shlex
 import shutil
@@ -111,3 +112,11 @@ def words_of(line: str) -> list[str]:
         for before, token in zip(["", *tokens], tokens, strict=False)
         if re.fullmatch(_WORD, token, re.DOTALL) and not before.endswith(">")
     ]
+
+
+def written_files(line: str) -> list[str]:
+    """Return the targets of the line's redirections, up to its first change of directory."""
+    tokens = list(
+        itertools.takewhile(lambda word: word not in ("cd", "pushd"), _TOKEN.findall(_MARK.sub("$_", line)))
+    )
+    return [token.strip("'\"") for before, token in itertools.pairwise(tokens) if before.endswith(">")]

@@ -7,14 +7,16 @@ import socket
 import subprocess
 import sys
 import threading
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.simulation.channel import Channel, Message
 from mpp_dist.simulation.host import UnfitError, install
+from mpp_dist.simulation.job import OutageError
 from mpp_dist.simulation.package import Package
 from mpp_dist.simulation.store import Store
+from mpp_dist.system.locale import python_environment
 
 __all__ = ["Account", "Simulator", "UnfitError"]
 
@@ -29,12 +31,9 @@ _CLOSE_SECONDS = 15.0
 class Account:
     """What `mpp check` shows beyond the outcome."""
 
-    origins: dict[str, tuple[float | None, str]] = field(default_factory=dict)
+    origins: dict[str, tuple[float | None, str]]
     """For each output, the number if it was read from a file, and where it came from or why not."""
-    left_running: list[str] = field(default_factory=list)
-    """Programs that outlived the command, and were ended."""
-    unchanged: list[str] = field(default_factory=list)
-    """Files of the case that the parser opened and the simulation had not written."""
+    workdir: Path
 
 
 class Simulator:
@@ -63,14 +62,22 @@ class Simulator:
     def run(self, trial: Trial) -> Outcome:
         """Simulate a trial, unless the store has its outcome. The outcome is in the store on return.
 
-        Raises InterruptedError if the slot was closed or signalled, and OSError if our own files can't be
-        written. Neither is an outcome.
+        Raises InterruptedError if the slot was closed or signalled, OutageError for a `retry_on` text, and
+        OSError if our own files can't be written. None of these is an outcome.
         """
-        return self._simulate(trial, explain=False)[0]
+        try:
+            return self.explain(trial)[0]
+        except InterruptedError:
+            if outcome := self._store.outcome_of(trial):
+                return outcome
+            raise
 
     def explain(self, trial: Trial) -> tuple[Outcome, Account]:
         """Like `run`, and also say how the outputs were found."""
-        return self._simulate(trial, explain=True)
+        reply = self._request({"id": trial.id, "design": trial.design})
+        if "outage" in reply:
+            raise OutageError(reply["outage"])
+        return Outcome(**reply["outcome"]), Account(reply["origins"], Path(reply["workdir"]))
 
     def close(self) -> None:
         """End every slot's processes, and wait until they have gone."""
@@ -87,15 +94,6 @@ class Simulator:
             with contextlib.suppress(subprocess.TimeoutExpired):
                 nursery[0].wait(_CLOSE_SECONDS)
             nursery[1].close()
-
-    def _simulate(self, trial: Trial, *, explain: bool) -> tuple[Outcome, Account]:
-        try:
-            reply = self._request({"id": trial.id, "design": trial.design, "explain": explain})
-        except InterruptedError:
-            if outcome := self._store.outcome_of(trial):
-                return outcome, Account()
-            raise
-        return Outcome(**reply["outcome"]), Account(**reply["account"])
 
     def _request(self, request: Message) -> Message:
         slot = self._take_slot()
@@ -155,7 +153,7 @@ class Simulator:
                 stdout=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 # A function needs LD_LIBRARY_PATH and the like from the start. A solver's could break Python.
-                env=os.environ | job.env if job.function else None,
+                env={**python_environment(), **(job.env if job.function else {})},
                 start_new_session=True,
             )
         assert process.stdin is not None

@@ -12,11 +12,14 @@ from functools import cached_property
 from pathlib import Path
 
 from mpp_dist.evaluation import Design, Outcome, Trial
-from mpp_dist.system.atomic import replace_file
+from mpp_dist.system import ownership
+from mpp_dist.system.atomic import publish_folder, replace_file
 
 STORE_FOLDER = "store"
+WORK_FOLDER = "work"
 _WORTH_SYNCING = 1.0
 """Seconds of simulation. A quicker one is cheaper to repeat after a power cut than to sync every time."""
+_FULL_DISK_BYTES = 1 << 20
 
 
 class Store:
@@ -26,13 +29,13 @@ class Store:
         self.scratch = Path(scratch).absolute()
         self._own = self.scratch / STORE_FOLDER
         self._outcomes = self._own / "outcomes"
-        self._kept = self._own / "kept"
-        self._work = self.scratch / "work"
+        self._removable = self._own / "removable"
+        self.work = self.scratch / WORK_FOLDER
         self.inputs = self._own / "inputs"
         """Copies of the study's files, each in a folder named by its content."""
 
     def create(self) -> None:
-        for folder in (self._outcomes, self._kept, self._work):
+        for folder in (self._outcomes, self._removable, self.work):
             folder.mkdir(parents=True, exist_ok=True)
 
     @cached_property
@@ -46,8 +49,41 @@ class Store:
         publish_folder(path, draw)
         return min(entry.name for entry in path.iterdir())
 
+    def is_full(self) -> bool:
+        """Return whether so little room is left that a failed simulation may have failed for lack of it."""
+        usage = shutil.disk_usage(self.scratch)
+        # A small disk, such as a RAM disk, is not full just because it is small.
+        return usage.free < min(_FULL_DISK_BYTES, usage.total // 16)
+
+    def new_workdir(self, id: int) -> Path:
+        """Make an empty work directory. It replaces an earlier attempt's, unless that has been changed."""
+        self.discard([id])
+        return ownership.make_new_folder(self.work / str(id))
+
     def workdir(self, id: int) -> Path:
-        return self._work / str(id)
+        """Return the trial's latest work directory, which may not exist."""
+        later = (path for path in self.work.glob(f"{id}-*") if path.name.partition("-")[2].isdecimal())
+        return max(later, key=lambda path: (len(path.name), path.name), default=self.work / str(id))
+
+    def mark_removable(self, id: int, workdir: Path) -> None:
+        """Record what a simulation has left in its work directory, so that `discard` may remove that."""
+        record = json.dumps([workdir.name, ownership.fingerprint(workdir)])
+        (self._removable / str(id)).write_text(record)
+
+    def removable(self) -> set[int]:
+        return _ids(self._removable)
+
+    def discard(self, ids: Iterable[int]) -> list[Path]:
+        """Remove these trials' removable work directories. Return those that stay because they changed."""
+        changed = []
+        for id in ids:
+            # A record that is missing, or that a crash cut short, allows nothing.
+            with contextlib.suppress(FileNotFoundError, ValueError):
+                name, recorded = json.loads((self._removable / str(id)).read_bytes())
+                if not ownership.remove_if_unchanged(self.work / name, recorded):
+                    changed.append(self.work / name)
+                ownership.remove_control_file(self._removable / str(id))
+        return changed
 
     def finished(self) -> set[int]:
         return _ids(self._outcomes, ".json")
@@ -66,32 +102,14 @@ class Store:
         return stored[1] if stored and stored[0] == trial.design else None
 
     def write(self, trial: Trial, outcome: Outcome) -> None:
-        path = self._outcome(trial.id)
         data = json.dumps({"design": trial.design, "outcome": asdict(outcome)}).encode()
-        if (outcome.finished or 0) - (outcome.started or 0) >= _WORTH_SYNCING:
-            replace_file(path, data)
-        else:
-            draft = path.with_suffix(".tmp")
-            draft.write_bytes(data)
-            draft.replace(path)
+        seconds = (outcome.finished or 0) - (outcome.started or 0)
+        replace_file(self._outcome(trial.id), data, durable=seconds >= _WORTH_SYNCING)
 
     def forget(self, ids: Iterable[int]) -> None:
         """Drop outcomes that the journal now has."""
         for id in ids:
-            self._outcome(id).unlink(missing_ok=True)
-
-    def mark_kept(self, id: int) -> None:
-        (self._kept / str(id)).touch()
-
-    def kept(self) -> set[int]:
-        """The `ok` trials whose work directory is still there."""
-        return _ids(self._kept) & _ids(self._work)
-
-    def discard(self, ids: Iterable[int]) -> None:
-        """Delete work directories."""
-        for id in ids:
-            remove_tree(self.workdir(id))
-            (self._kept / str(id)).unlink(missing_ok=True)
+            ownership.remove_control_file(self._outcome(id))
 
     @contextlib.contextmanager
     def claim(self, id: int, wait: Callable[[], object]) -> Iterator[None]:
@@ -112,41 +130,6 @@ class Store:
 
     def _outcome(self, id: int) -> Path:
         return self._outcomes / f"{id}.json"
-
-
-def publish_folder(path: Path, fill: Callable[[Path], None]) -> None:
-    """Make `path` unless it exists. It appears whole, and the first of several makers wins."""
-    if path.exists():
-        return
-    draft = path.with_name(f".{path.name}.{os.urandom(6).hex()}.tmp")
-    draft.mkdir(parents=True)
-    try:
-        fill(draft)
-        draft.rename(path)
-    except OSError:
-        if not path.exists():
-            raise
-    finally:
-        remove_tree(draft)
-
-
-def remove_tree(folder: Path) -> None:
-    """Delete as much as can be, read-only folders included, and never follow a link."""
-    if folder.is_symlink():
-        folder.unlink(missing_ok=True)
-    elif folder.exists():
-        shutil.rmtree(folder, ignore_errors=True)
-        if folder.exists():
-            _open_up(folder)
-            shutil.rmtree(folder, ignore_errors=True)
-
-
-def _open_up(folder: Path) -> None:
-    with contextlib.suppress(OSError):
-        folder.chmod(0o700)
-        for entry in folder.iterdir():
-            if entry.is_dir() and not entry.is_symlink():
-                _open_up(entry)
 
 
 def _ids(folder: Path, suffix: str = "") -> set[int]:

@@ -34,6 +34,8 @@ class Workdir:
             shutil.copy2(self._snapshot / name, directory / name)
         for name in self._case.linked:
             (directory / name).symlink_to(Path(self._case.folder, name))
+        for name, target in self._case.inner_links.items():
+            (directory / name).symlink_to(target)
         for name, template in self._templates.items():
             rendered = directory / name.removesuffix(TEMPLATE_SUFFIX)
             rendered.write_bytes(template.render(trial, self._job.cores))

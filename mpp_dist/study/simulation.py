@@ -5,7 +5,7 @@ import reprlib
 from pathlib import PurePosixPath
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, model_validator
 
 from mpp_dist.problem.declared import Declared, InvalidValuesError, Seconds, Whole
 
@@ -72,6 +72,26 @@ _Environment = dict[
 ]
 
 
+class TextInFile(Declared):
+    """An entry of `require`, `forbid` or `retry_on` that is sought in the files that match `file`."""
+
+    file: WorkPath
+    text: Phrase
+
+
+def _sought(value: Any) -> Any:
+    if isinstance(value, dict):
+        return TextInFile(**value) if value.keys() != {"text"} else _sought(value["text"])
+    if not isinstance(value, str | TextInFile):
+        raise ValueError(f'expected text or {{ file = "log", text = "..." }}, got {reprlib.repr(value)}')
+    return _phrase(value) if isinstance(value, str) else value
+
+
+_Sought = Annotated[
+    tuple[Annotated[SerializeAsAny[str | TextInFile], BeforeValidator(_sought)], ...], _Listed
+]
+
+
 class SimulationSettings(Declared):
     """With neither `function` nor `command`, the simulation is a callable given to `mpp.optimize`."""
 
@@ -83,11 +103,13 @@ class SimulationSettings(Declared):
     env: _Environment = Field(default_factory=dict)
     format: Literal["dakota", "dakota-aprepro"] | None = None
     parser: Reference | None = None
-    require: Annotated[tuple[Phrase, ...], _Listed] = ()
-    forbid: Annotated[tuple[Phrase, ...], _Listed] = ()
+    require: _Sought = ()
+    forbid: _Sought = ()
     exit_codes: Annotated[tuple[Annotated[Whole, Field(ge=0, le=255)], ...], _Listed] = (0,)
     timeout: Seconds | None = None
     retries: Annotated[Whole, Field(ge=0, le=MAX_RETRIES)] = 0
+    retry_delay: Seconds | None = None
+    retry_on: _Sought = ()
     max_consecutive_failures: Annotated[Whole, Field(ge=1)] = 20
     keep: Literal["front", "failed", "all", "none"] = "front"
     valid: Reference | None = None

@@ -54,6 +54,10 @@ class Study(Declared):
     def _check(self) -> Self:
         if plain(self.name) != self.name or "\n" in self.name:
             raise InvalidValuesError([(("name",), "must be one line, with no control characters")])
+        for name in self.problem.output_names:
+            if name in self.outputs and self.outputs[name].optional:
+                fault = "an objective or a constraint needs a value in every evaluation; remove optional"
+                raise InvalidValuesError([(("outputs", name, "optional"), fault)])
         self.search.check_objectives(len(self.problem.objectives))
         return self
 

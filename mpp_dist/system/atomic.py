@@ -1,23 +1,37 @@
-"""Replacing a file so that a crash leaves the old one or the new one. Standard library only."""
+"""Writing files and folders so that a reader, or a crash, sees them whole or not at all."""
 
 import os
-import threading
+from collections.abc import Callable
 from pathlib import Path
 
+from mpp_dist.system.ownership import drafting
 
-def replace_file(path: Path, data: bytes) -> None:
-    """Write `data` beside `path`, sync it, and rename it into place."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}-{threading.get_ident()}.tmp")
-    try:
-        with draft.open("wb") as file:
+
+def replace_file(path: Path, data: bytes, *, durable: bool = True) -> None:
+    """Write `data` beside `path`, and rename it into place. A `durable` file also survives a power cut."""
+    with drafting(path) as draft:
+        with draft.open("xb") as file:
             file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
         draft.replace(path)
-    except BaseException:
-        draft.unlink(missing_ok=True)
-        raise
-    sync_folder(path.parent)
+    if durable:
+        sync_folder(path.parent)
+
+
+def publish_folder(path: Path, fill: Callable[[Path], None]) -> None:
+    """Make `path` with `fill`, unless it exists. If several processes race, the first one wins."""
+    if path.exists():
+        return
+    with drafting(path) as draft:
+        draft.mkdir(parents=True)
+        try:
+            fill(draft)
+            draft.rename(path)
+        except OSError:
+            if not path.exists():
+                raise
 
 
 def sync_folder(folder: Path) -> None:

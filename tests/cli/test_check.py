@@ -63,10 +63,12 @@ def test_it_shows_what_went_in_and_where_each_output_was_read(study):
 
 
 def test_a_failure_shows_the_log_and_exits_with_1(study):
-    done = mpp("check", study("""command = 'printf "meshing\\n\\033[2Jno licence\\n"; exit 7'"""), expect=1)
+    done = mpp(
+        "check", study("""command = 'printf "meshing\\n\\033[2J\\007no licence\\n"; exit 7'"""), expect=1
+    )
     assert "the simulation failed: exit code 7" in done.stderr
     assert "exit_codes = [0, 7]" in done.stderr
-    assert "meshing\n  \\x1b[2Jno licence" in done.stdout
+    assert "meshing\n  \\x07no licence" in done.stdout
     assert "runs/check-pipe/work/1 (log: mpp.log)" in done.stdout
 
 
@@ -147,30 +149,6 @@ def test_the_design_is_a_valid_one(study, monkeypatch):
     assert design(path)["inner"] < design(path)["outer"]
     with pytest.raises(StudyError, match="refused every design"):
         check(path, ["inner=9"])
-
-
-def test_it_warns_of_what_could_be_silently_wrong(study, capsys):
-    path = study(
-        'command = "echo {{ outer }} | tee > out; sleep 600 &"\ncase = "case"\nparser = "read.py:outputs"\n'
-        'forbid = "FATAL"\n[outputs]\nloss = { file = "out", column = 1 }',
-        read_py="def outputs(folder):\n    return {'mass': float((folder / 'old').read_text())}",
-        case__old="1",
-        case__out="2",
-        case__deck="{{ inner }}",
-    )
-    check(path)
-    printed = capsys.readouterr().out
-    for warning in [
-        "out is in the case but was not copied",
-        "the parser read old, unchanged from the case",
-        "the command left sleep running",
-        "deck has {{ }} marks but is copied as it is",
-        "no template names inner, rate, bends, metal",
-        "`| tee` hides the solver's exit code",
-        "`forbid` has nothing to search",
-        "there is no timeout",
-    ]:
-        assert warning in printed
 
 
 def test_it_reads_the_start_table(study, capsys):

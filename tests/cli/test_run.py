@@ -14,7 +14,7 @@ from mpp_dist.simulation.store import Store
 from tests.run.logged import logged_study, witnessed
 from tests.support import MPP, mpp
 
-WRITES_A_FILE = 'pathlib.Path("field.dat").write_text("1"); print("residual \\x1b[2J 1e-6")'
+WRITES_A_FILE = 'pathlib.Path("field.dat").write_text("1"); print("residual \\x07 1e-6")'
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +55,7 @@ def test_status_and_show(finished):
     assert [cause["count"] for cause in status["failures"]] == [len(failed)]
     shown = mpp("show", run, failed[0].id).stdout
     assert "failed: ValueError: the mesh has negative volumes" in shown
-    assert r"residual \x1b[2J 1e-6" in shown
+    assert r"residual \x07 1e-6" in shown
     assert repr(failed[0].design["x"]) in shown
     assert "has no trial 9999" in mpp("show", run, 9999, expect=2).stderr
 

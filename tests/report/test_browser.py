@@ -141,6 +141,17 @@ def test_one_objective_shows_the_best_so_far(page, tmp_path):
     assert line[0] > line[-1] == result.front[0].outputs["mass"]
 
 
+def test_warnings_stand_above_the_front_as_text(page, tmp_path):
+    name = "<img src=x onerror=alert(1)>"
+    problem = Problem(variables={"x": {"min": 0, "max": 1}}, objectives={name: "minimize"})
+    fabricate(tmp_path / "constant", problem, [({"x": n / 20}, {name: 2.5}) for n in range(12)])
+    show(page, tmp_path / "constant")
+    expect(page.locator("#warnings li")).to_contain_text([f"Constant output '{name}': it is 2.5 in all 12"])
+    bracket(tmp_path / "clean")
+    show(page, tmp_path / "clean")
+    expect(page.locator("#warnings")).to_be_hidden()
+
+
 def test_three_objectives_show_3d_and_pairs(page, tmp_path):
     result = show(page, bracket(tmp_path, 3, 1500))
     expect(page.locator("#space canvas")).to_be_visible()

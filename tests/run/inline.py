@@ -29,7 +29,7 @@ class Notices(Display):
     def __init__(self):
         self.texts = []
 
-    def notice(self, text):
+    def print(self, text):
         self.texts.append(text)
 
 

@@ -23,7 +23,10 @@ def state(directory, *, checkpointed):
 def test_a_checkpoint_plus_the_tail_equals_a_full_replay(tmp_path, search, monkeypatch):
     saved = []
     monkeypatch.setattr("mpp_dist.run.proposer._CHECKPOINT_EVERY", 0)
-    monkeypatch.setattr("mpp_dist.run.upkeep.Upkeep.save", lambda _, checkpoint, __: saved.append(checkpoint))
+    monkeypatch.setattr(
+        "mpp_dist.run.derived_files.DerivedFiles.save_checkpoint",
+        lambda _, checkpoint, __: saved.append(checkpoint),
+    )
     run = tmp_path / "run"
     run_inline(run, budget=45, search=search, slots=4)
     run_inline(run, budget=70, search=search, slots=5, retry_failed=True)

@@ -1,9 +1,10 @@
+import itertools
 from pathlib import Path
 
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpp_dist.cluster.events import Finished, Holdings, Joined, Left
+from mpp_dist.cluster.events import Finished, Holdings, Joined, Left, Postponed
 from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.run.coordinator import Coordinator
 from mpp_dist.run.history import History, begin_record
@@ -99,3 +100,34 @@ def test_rows_are_those_of_the_definition(positions):
         marks[position] = "x"
         left, right = "".join(marks[:position]), "".join(marks[position:])
         assert streaks.fail(position) == len(left.split(" ")[-1] + right.split(" ")[0])
+
+
+def test_an_outage_holds_its_slots_with_growing_waits_and_then_stops_the_run():
+    history, coordinator = begun()
+    turn(coordinator, Joined("a", 2, Holdings("disk")), *proposed(1, 2))
+    attempts, warnings = [], []
+    for now in range(4000):
+        orders = coordinator.decide(now, time=now)
+        assert orders.want == 2
+        warnings += orders.warnings
+        if now == 0 or orders.submit:
+            attempts.append(now)
+            coordinator.handle(Postponed(1, "a", "no licence"), now)
+    waits = [later - earlier for earlier, later in itertools.pairwise(attempts)]
+    assert waits[:8] == [2, 4, 8, 16, 32, 64, 128, 180]
+    assert [warning.cause for warning in warnings] == ["outage"]
+    # Trial 2 is still running, and may be what holds the licence.
+    assert coordinator.error is None
+    coordinator.handle(Postponed(2, "a", "no licence"), 4000)
+    assert "the outage has lasted 30 min: no licence" in str(coordinator.error)
+    assert (history.spent, list(history.pending)) == (0, [1, 2])
+
+
+def test_a_result_shows_that_an_outage_is_only_a_shortage():
+    _, coordinator = begun()
+    turn(coordinator, Joined("a", 2, Holdings("disk")), *proposed(1, 2))
+    coordinator.handle(Postponed(1, "a", "no licence"), 0)
+    coordinator.handle(Finished(2, OK), 5000)
+    assert [each.trial.id for each in coordinator.decide(5000, time=0).submit] == [1]
+    coordinator.handle(Postponed(1, "a", "no licence"), 5000)
+    assert coordinator.error is None

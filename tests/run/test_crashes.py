@@ -182,6 +182,7 @@ def test_a_full_disk_stops_the_run_cleanly(tmp_path):
         _, err = process.communicate()
         assert process.returncode == 1
         assert "No space left on device" in err
+        assert "error: it " not in err
         assert "Traceback" not in err
         assert "mpp resume" in err
         (disk / "ballast").unlink()

@@ -49,7 +49,7 @@ def test_a_plain_script_with_a_lambda_is_interrupted_and_resumes(tmp_path):
     process.send_signal(signal.SIGINT)
     out, err = process.communicate()
     assert out == "the script ran\ninterrupted\n"
-    assert "4 simulations are kept" in err
+    assert "keeps 4 finished simulations" in err
 
     (tmp_path / "hold").unlink()
     done = subprocess.run(**command, capture_output=True)

@@ -136,6 +136,20 @@ def test_the_client_sends_what_a_run_needs_and_no_more(tmp_path):
     assert files["study/case/mesh"] == files["study/case/twin"] == b"cells"
 
 
+def test_a_link_to_a_rendered_file_is_sent_as_its_template(tmp_path):
+    folder = Gated(tmp_path, more='case = "case"').folder
+    (folder / "case").mkdir()
+    (folder / "case/deck.j2").write_text("{{ x }}")
+    (folder / "case/deck").write_text("an old rendering")
+    (folder / "case/input").symlink_to("deck")
+    bundle(load_study(folder), folder / "study.toml", archive := io.BytesIO(), LIMITS)
+    files = unpacked(archive.getvalue(), tmp_path / "out")
+    assert (files["study/case/input.j2"], "study/case/input" in files) == (b"{{ x }}", False)
+    (folder / "case/latest").symlink_to("written-later")
+    with pytest.raises(StudyError, match="latest links to a file that doesn't exist yet"):
+        bundle(load_study(folder), folder / "study.toml", io.BytesIO(), LIMITS)
+
+
 def test_the_client_refuses_a_path_that_it_would_not_send(tmp_path):
     folder = Gated(tmp_path, more='case = "../control"').folder
     with pytest.raises(StudyError, match=r"simulation\.case: \.\./control is outside"):

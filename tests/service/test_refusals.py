@@ -94,7 +94,7 @@ def test_the_cookie_of_the_link_only_reads(service, files):
 def test_a_bad_archive_or_study(service, files, more, status, words):
     response = service.api.post("/api/runs", content=tar_of(files | more))
     refused(response, status, words)
-    assert "mpp-upload" not in response.text
+    assert ".upload." not in response.text
 
 
 def test_a_study_that_kills_its_importer_does_not_kill_the_service(service, files):

@@ -88,7 +88,7 @@ def test_only_what_was_running_or_queued_goes_on(tmp_path):
         assert page.json()["summary"]["state"] == "stopped"
         service.end(signal.SIGKILL)
     journals = {run: (service.runs / run / "journal.jsonl").read_bytes() for run in (failed, unqueued)}
-    (service.runs / ".mpp-upload-cut-short" / "study").mkdir(parents=True)
+    (service.runs / ".upload.mpp-0123456789ab.tmp" / "study").mkdir(parents=True)
 
     with Served(tmp_path, "--slots", 1, "--max-runs", 1) as service:
         assert [service.status(run)["state"] for run in (stopped, queued)] == ["running", "queued"]

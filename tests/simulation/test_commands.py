@@ -40,7 +40,7 @@ def test_the_design_goes_in_and_results_come_out(bench):
             {"forbid": "*ERROR"},
             "forbidden text '*ERROR' was printed: *ERROR in CLOAD",
         ),
-        ("printf 'Error \\033[2J\\377'; exit 1", {}, "exit code 1: Error ?[2J\ufffd"),
+        ("printf 'Error \\033[2J\\007\\377'; exit 1", {}, "exit code 1: Error ?\ufffd"),
     ],
 )
 def test_failures_say_their_cause(bench, command, settings, reason):
@@ -137,16 +137,17 @@ def test_retries_start_afresh(bench, retries, status, attempts):
 
 @pytest.mark.parametrize(
     ("keep", "left", "kept"),
-    [("all", "12", {1}), ("front", "12", {1}), ("failed", "2", set()), ("none", "", set())],
+    [("all", "12", set()), ("front", "12", {1, 2}), ("failed", "2", set()), ("none", "", set())],
 )
 def test_keep(bench, keep, left, kept):
     command = f"mkdir -p locked/in; chmod 500 locked; test $MPP_TRIAL_ID = 1 && {WRITE_F}"
     simulator = bench.simulator(command=command, keep=keep)
     assert [simulator.run(trial(id)).status for id in (1, 2)] == ["ok", "failed"]
     assert sorted(path.name for path in bench.store.workdir(1).parent.iterdir()) == list(left)
-    assert bench.store.kept() == kept
-    bench.store.discard(kept)
-    assert not bench.store.kept() and not bench.store.workdir(1).exists()
+    assert bench.store.removable() == kept
+    bench.store.discard([1, 2])
+    assert not bench.store.removable()
+    assert {int(path.name) for path in bench.store.work.iterdir()} == set(map(int, left)) - kept
 
 
 def test_a_parser_and_outputs_stand_together(bench):

@@ -168,7 +168,7 @@ def test_a_full_disk_is_not_the_functions_failure(bench):
 
 def test_the_store(tmp_path):
     store = Store(tmp_path / "a")
-    assert (store.finished(), store.kept(), store.read(1)) == (set(), set(), None)
+    assert (store.finished(), store.removable(), store.read(1)) == (set(), set(), None)
     assert store.disk == Store(tmp_path / "a").disk != Store(tmp_path / "b").disk
     store.create()
     slow = Outcome("ok", {"f": 0.1}, started=0.0, finished=9.0)

@@ -122,8 +122,9 @@ def test_a_bad_template_is_refused(bench, text, message):
 def test_what_cannot_be_copied_is_named(bench):
     folder = bench.write("case/deck", "").parent
     for make, message in [
-        (lambda path: path.symlink_to("nowhere"), "odd can't be read"),
-        (lambda path: path.symlink_to(folder), "odd links back"),
+        (lambda path: path.symlink_to("../nowhere"), "odd can't be read"),
+        (lambda path: path.symlink_to("odd"), "odd is part of a loop"),
+        (lambda path: path.symlink_to(folder.parent), "odd links back"),
         (os.mkfifo, "Not a regular file"),
     ]:
         make(folder / "odd")

@@ -38,8 +38,9 @@ def simulate(folder, design, study="study.toml"):
 
 
 def run(folder, budget, study="study.toml"):
-    mpp("run", folder / study, "--dir", folder / "runs" / "short", "--budget", budget)
+    done = mpp("run", folder / study, "--dir", folder / "runs" / "short", "--budget", budget)
     result = mpp_dist.load(folder / "runs" / "short")
+    assert result.warnings == [] and "warning" not in done.stderr
     assert len(result.evaluations) == budget
     assert all(evaluation.status == "ok" for evaluation in result.front)
     return result

@@ -23,6 +23,7 @@ from mpp_dist.cluster.nodes import ANY_HOST, LOOPBACK, start_scheduler
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.study import Study
+from mpp_dist.system.ownership import remove_control_file
 
 SCRIPT_FILE = "job.sh"
 _TICK = 0.25
@@ -84,7 +85,7 @@ class BatchCluster(Provider):
                 self._tending.cancel()
                 await asyncio.gather(self._tending, return_exceptions=True)
                 # A job that escapes its cancelling ends when it finds this gone.
-                (self._queue.folder / CONTACT_FILE).unlink(missing_ok=True)
+                remove_control_file(self._queue.folder / CONTACT_FILE)
                 await self._release()
         finally:
             if self._scheduler is not None:

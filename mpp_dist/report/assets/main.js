@@ -27,6 +27,13 @@ function showHeader() {
   );
 }
 
+function showWarnings() {
+  const { warnings } = run.summary;
+  find("#warnings").hidden = warnings.length === 0;
+  fill(find("#warnings h2"), counted(warnings.length, "warning"));
+  fill(find("#warnings ul"), warnings.map((text) => element("li", sentence(text))));
+}
+
 function showEmpty() {
   const card = find("#empty");
   card.hidden = run.ids.length > 0;
@@ -43,6 +50,7 @@ function showEmpty() {
 
 async function drawEverything() {
   showHeader();
+  showWarnings();
   showEmpty();
   // Every card takes its place before any chart measures its width.
   showDesign();

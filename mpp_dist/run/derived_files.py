@@ -1,0 +1,69 @@
+"""The files that follow from the journal: `front.csv` and the checkpoint."""
+
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+from mpp_dist.cluster.events import Warned
+from mpp_dist.evaluation import Evaluation
+from mpp_dist.problem import Problem
+from mpp_dist.run.checkpoint import CHECKPOINT, Checkpoint, write_checkpoint
+from mpp_dist.run.export import to_csv
+from mpp_dist.system.atomic import replace_file
+from mpp_dist.system.threads import BackgroundTask
+
+FRONT = "front.csv"
+_SHORTEST_REST = 0.5
+_REST_SHARE = 20
+"""The writer rests this many times as long as it worked, so that a huge front can't slow a fast run."""
+
+
+def unwritable(path: Path, cause: object) -> Warned:
+    detail = f"{path} ({cause}); the run goes on, since the journal has every result; check that file's disk"
+    return Warned(f"can't write {path.name}", detail, lasting=False)
+
+
+class DerivedFiles:
+    """Writes on a thread of its own. A write that fails or hangs is a warning, and never ends the run.
+
+    It may only be given what the journal holds on disk.
+    """
+
+    def __init__(self, directory: Path, problem: Problem, warn: Callable[[Warned], None]) -> None:
+        self._directory = directory
+        self._problem = problem
+        self._warn = warn
+        self._unwritten: dict[str, Callable[[], None]] = {}
+        self._writing = FRONT
+        self._task = BackgroundTask("mpp-derived-files", self._write)
+
+    def save_front(self, front: Sequence[Evaluation]) -> None:
+        def write() -> None:
+            replace_file(self._directory / FRONT, to_csv(self._problem, front).encode(errors="replace"))
+
+        self._unwritten[FRONT] = write
+        self._task.wake()
+
+    def save_checkpoint(self, checkpoint: Checkpoint, checksums: Sequence[int]) -> None:
+        line = len(checksums)
+        self._unwritten[CHECKPOINT] = partial(
+            write_checkpoint, self._directory, checkpoint, line, checksums[-1]
+        )
+        self._task.wake()
+
+    def close(self, patience: Callable[[], float]) -> None:
+        if not self._task.close(patience):
+            self._warn(unwritable(self._directory / self._writing, "the write does not return"))
+
+    def _write(self) -> float:
+        began = time.thread_time()
+        for self._writing in (FRONT, CHECKPOINT):
+            if write := self._unwritten.pop(self._writing, None):
+                try:
+                    write()
+                except Exception as error:
+                    self._unwritten.setdefault(self._writing, write)
+                    cause = error.strerror if isinstance(error, OSError) else repr(error)
+                    self._warn(unwritable(self._directory / self._writing, cause))
+        return max(_SHORTEST_REST, _REST_SHARE * (time.thread_time() - began))

@@ -1,0 +1,36 @@
+"""Finding a simulation's files by pattern, and a piece of text in them."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from mpp_dist.formats.colours import without_colours
+from mpp_dist.simulation.readers.text import open_text
+
+_CHUNK = 1 << 20
+_OVERLAP = 8192
+"""Characters, so that a phrase which spans two chunks is found, also with colour codes inside it."""
+_QUOTED = 100
+
+
+def matching_files(folder: Path, pattern: str) -> list[Path]:
+    """Return the file of this very name, or else the files that the name matches as a glob pattern."""
+    if (folder / pattern).is_file():
+        return [folder / pattern]
+    try:
+        return sorted(path for path in folder.glob(pattern) if path.is_file())
+    except (ValueError, IndexError):
+        return []
+
+
+def line_in_file(path: Path, text: str, between_chunks: Callable[[], None] = lambda: None) -> str | None:
+    """Return the first line that holds `text`, shortened. The file may be of any size and encoding."""
+    with open_text(path) as file:
+        window = ""
+        while chunk := file.read(_CHUNK):
+            window = window[-_OVERLAP:] + chunk
+            shown = without_colours(window)
+            if (at := shown.find(text)) >= 0:
+                before = shown[max(0, at - _QUOTED) : at].rpartition("\n")[2]
+                return (before + shown[at : at + len(text) + _QUOTED].partition("\n")[0]).strip()
+            between_chunks()
+    return None
