@@ -28,7 +28,7 @@ _MAX_CAUSE = 300
 _KEYWORDS = [
     re.compile(keyword)
     for keyword in (
-        rb"error(?![a-z_])(?! *(?:[a-z]+ *)?[:=]? *[-+]?[0-9]+(?:\.[0-9]|e-)[-+e0-9]*[,;\r\n])",
+        rb"error(?![a-z_]| *(?:[a-z]+ *)?(?:= *[-+]?[0-9]|:? *[-+]?[0-9]+(?:\.[0-9]|e-)[-+e0-9]* *[,;\n]))",
         rb"fatal",
         rb"exception",
         rb"traceback \(",
@@ -46,7 +46,7 @@ _MARKED = re.compile(
     | ^[\W\dTZ]*ERROR\ +(?:[A-Z]?[a-z]|STOP) | ^\*+\ *ERROR\b | ^(?i:error)\ \d+\W+[A-Za-z]
     | ^\W*(?i:(?:error|exception)(?:\W*$|\ (?:in|on|at|from|while|when|during|occurred|[a-z]+ing)\b))
     | <(?:EXCEPTION|F)>\ < | ^\S*sh:\ .*not\ found | :\ command\ not\ found | ^forrtl:\ severe
-    | :\ Assertion\ .*failed | ^what\(\): | ^Program\ received\ signal""",
+    | :\ Assertion\ .*failed | ^what\(\): | ^Traceback\ \(most | ^Program\ received\ signal""",
     re.VERBOSE,
 )
 _TROUBLE = re.compile(
@@ -88,6 +88,7 @@ _BARE_HEADING = re.compile(
     | <\w+>\ <\w+> | libaster\.\w+:""",
     re.VERBOSE,
 )
+_DIGITS_AS_ONES = bytes.maketrans(b"23456789", b"11111111")
 _WORD = re.compile(r"[^\W\d_]{2}")
 
 
@@ -129,11 +130,27 @@ class ErrorSearch:
     def _search(self, limit: int) -> _Message:
         data, found = bytes(self._buffer).replace(b"\r\n", b" \n").replace(b"\r", b"\n"), self._found
         lowered = data.lower()
+        harmless: set[bytes] = set()
+        latest = None
         for at in sorted(hit.start() for word in _KEYWORDS for hit in word.finditer(lowered, 0, limit)):
             earliest = max(0, at - _LINE_BYTES)
             start = data.rfind(b"\n", earliest, at) + 1 or earliest
-            if self._offset + start < found.end or not (message := _message_at(data, start)):
+            if self._offset + start < found.end:
                 continue
+            # A solver may print one line, or one with other numbers, millions of times.
+            end = data.find(b"\n", at, at + _LINE_BYTES) + 1 or at
+            shape = data[start:end].translate(_DIGITS_AS_ONES)
+            if shape in harmless:
+                continue
+            if shape == latest and self._offset + start <= found.end + _GROUP_BYTES:
+                found = _Message(found.text, found.is_fatal, self._offset + end)
+                continue
+            if not _is_marked(next(_lines(data, start))[0].lstrip()):
+                harmless.add(shape)
+                continue
+            if not (message := _message_at(data, start)):
+                continue
+            latest = shape if message.text and message.end == end else None
             is_cause = (
                 message.text is not None
                 and (
@@ -177,7 +194,7 @@ def _lines(data: bytes, start: int) -> Iterator[tuple[str, int]]:
 
 
 def _message_at(data: bytes, start: int) -> _Message | None:
-    """Return the message that starts with this line, if it is marked as one."""
+    """Return the message that starts with this marked line. It has no text if it can't be the cause."""
     lines = _lines(data, start)
     line, end = next(lines)
     is_fatal = "fatal" in line.lower()
@@ -188,8 +205,6 @@ def _message_at(data: bytes, start: int) -> _Message | None:
             return _Message(None, False, end)
         # A script that finds no results to read has failed because the solver did.
         is_fatal = "FileNotFoundError" not in line
-    elif not _MARKED.search(line.lstrip()) or _is_noise(line.lstrip()):
-        return None
     if _AFTERMATH.search(line):
         return _Message(None, False, end)
     text = _whole_message(line, [later for later, _ in islice(lines, 8)])
@@ -217,6 +232,10 @@ def _last_trouble(data: bytes) -> str | None:
     troubles = [line for line in last if _TROUBLE.search(line) and not _is_noise(line)]
     aftermath = [line for line in last if _AFTERMATH.search(line)]
     return next(reversed([*aftermath, *(line for line in troubles if line not in aftermath)]), None)
+
+
+def _is_marked(line: str) -> bool:
+    return bool(_MARKED.search(line)) and not _is_noise(line)
 
 
 def _is_noise(line: str) -> bool:
