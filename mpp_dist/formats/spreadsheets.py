@@ -1,18 +1,19 @@
-"""Finding a table in a file as a spreadsheet, a script or `mpp export` saved it."""
+"""Finding the table in a file that a spreadsheet, R or a script saved. The caller's errors name the file."""
 
 import csv
 import io
-import json
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 from mpp_dist.errors import StudyError
 from mpp_dist.formats.encodings import decode
-from mpp_dist.run.export import cell_text, output_cell, unmark
+from mpp_dist.formats.numbers import is_number_cell
+from mpp_dist.formats.tables import MAX_HEADING, split_records, split_unit
 
 MAX_BYTES = 100_000_000
 MAX_TITLE_LINES = 100
@@ -20,10 +21,11 @@ MAX_TITLE_LINES = 100
 # On a tie the first wins, so that a lone column may hold decimal commas.
 _SEPARATORS = (";", ",", "\t", "|", " ")
 _HEAD_CHARACTERS = 500_000
-_MAX_HEADING = 200
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(0x80, 0x100)}
-_UNIT = re.compile(r"(.+?)[(\[]([^()\[\]]*)[)\]]", re.DOTALL)
+_NO_VALUE = re.compile(r"|-+|—|[+-]?(nan|inf|infinity)|<?n/?a>?|none|null|#[a-z][a-z/0]*[!?]?", re.IGNORECASE)
+# Optuna puts a prefix before each name, and R turns a space into a point.
+_DECORATION = re.compile(r"^(?:params|values|user_attrs)_|\.(?=[^\W\d])")
+_QUOTED_START = re.compile(r'\s*"([^"]*)"')
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,8 @@ class Sheet:
     header: list[str]
     rows: list[Row]
     separator: str
-    guessed_encoding: bool = False
+    row_names: bool = False
+    """Whether the header was one cell short, so that the first column is taken to name the rows."""
 
 
 @dataclass(frozen=True)
@@ -48,26 +51,39 @@ class Column:
     unit: str | None = None
 
 
-def read_sheet(path: Path, names: Collection[str]) -> Sheet:
-    """The table whose header holds the most of `names`. Errors leave naming the file to the caller."""
-    text, guessed = _decode(_read(path))
-    if not text.strip():
-        raise StudyError("is empty; it needs a header with the variables' names, and a row for each design")
-    if (sheet := _from_json(text)) is not None:
-        return sheet
+def read_text(path: Path) -> tuple[str, bool]:
+    """Return the file's text, and whether its encoding had to be guessed to be cp1252."""
+    data = _read(path)
+    try:
+        return decode(data), False
+    except UnicodeDecodeError as error:
+        if not error.encoding.startswith("utf-8"):
+            raise StudyError(f"is damaged {error.encoding} ({error.reason}); save it as CSV UTF-8") from None
+    return decode(data, "cp1252"), True
+
+
+def parse_sheet(text: str, names: Collection[str]) -> Sheet:
+    """Return the table whose header holds the most of `names`."""
     # The csv module's own limit is below the size of one output that we may have exported.
     csv.field_size_limit(max(csv.field_size_limit(), MAX_BYTES))
     lines = io.StringIO(text, newline="").readlines()
     first, separator = _find_header(lines, names)
     (_, header), *records = _records(lines, first, separator)
     records = [(number, cells) for number, cells in records if cells != header and not _is_filler(cells)]
+    if row_names := _has_row_names(header, [cells for _, cells in records], lines[first:], separator):
+        header = ["", *header]
     ragged = len({len(cells) for _, cells in records}) > 1
     rows = [Row(number, _fit(number, cells, header, separator, ragged)) for number, cells in records]
-    return Sheet(header, rows, separator, guessed)
+    return Sheet(header, rows, separator, row_names)
+
+
+def is_missing(cell: str) -> bool:
+    """Whether the cell is empty, or holds one of the ways in which programs write "no finite number"."""
+    return _NO_VALUE.fullmatch(cell.strip()) is not None
 
 
 def find_columns(header: Sequence[str], names: Collection[str]) -> dict[str, Column]:
-    """Where each name stands. An exact heading wins over one that differs in case, spaces or a unit."""
+    """Return where each name stands. An exact heading wins over one that differs in case, spaces or a unit."""
     found = _candidates(header, names)
     for name, columns in found.items():
         if len(columns) > 1:
@@ -77,7 +93,7 @@ def find_columns(header: Sequence[str], names: Collection[str]) -> dict[str, Col
 
 
 def fold(text: str) -> str:
-    """What is left of a word when case, spacing and the way accents are stored don't count."""
+    """Return what is left of a word when case, spacing and the way accents are stored don't count."""
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", text).casefold())
 
 
@@ -85,20 +101,19 @@ def _candidates(header: Sequence[str], names: Collection[str]) -> dict[str, list
     found: dict[str, list[Column]] = {}
     loose = []
     for index, cell in enumerate(header):
-        heading = unmark(cell.strip())
+        heading = cell.strip().removeprefix("'")
         if heading in names:
             found.setdefault(heading, []).append(Column(index))
-        elif len(heading) <= _MAX_HEADING:
+        elif len(heading) <= MAX_HEADING:
             loose.append((index, heading.lstrip("#%")))
     left = [name for name in names if name not in found]
     alike = Counter(map(fold, left))
     by_fold = {fold(name): name for name in left if alike[fold(name)] == 1} | {name: name for name in left}
     for index, heading in loose:
-        with_unit = _UNIT.fullmatch(heading)
-        readings = [(heading, None), *([(with_unit[1], with_unit[2])] if with_unit else [])]
-        for text, unit in readings:
+        bare, unit = split_unit(heading)
+        for text, given in ((heading, None), (bare, unit), (_DECORATION.sub("", bare), unit)):
             if name := by_fold.get(text.strip()) or by_fold.get(fold(text)):
-                found.setdefault(name, []).append(Column(index, unit))
+                found.setdefault(name, []).append(Column(index, given))
                 break
     return found
 
@@ -118,34 +133,8 @@ def _read(path: Path) -> bytes:
     return data
 
 
-def _decode(data: bytes) -> tuple[str, bool]:
-    """The text, and whether it took a guess. That is safe here: names and choices must match the study's."""
-    try:
-        return decode(data), False
-    except UnicodeDecodeError as error:
-        if not error.encoding.startswith("utf-8"):
-            raise StudyError(f"is damaged {error.encoding} ({error.reason}); save it as CSV UTF-8") from None
-    return data.decode("utf-8-sig", errors="surrogateescape").translate(_CP1252), True
-
-
-def _from_json(text: str) -> Sheet | None:
-    if not re.match(r"\s*\[\s*\{", text):
-        return None
-    try:
-        records = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise StudyError(f"starts like JSON but is not valid ({error}); export it again") from None
-    if not all(isinstance(record, dict) for record in records):
-        raise StudyError("must be a list of objects, as `mpp export --format json` writes")
-    keys = list(dict.fromkeys(key for record in records for key in record))
-    if len(keys) * len(records) > MAX_BYTES:
-        raise StudyError("has objects with too many different keys; give each the same ones")
-    rows = [Row(n, [output_cell(record.get(key)) for key in keys]) for n, record in enumerate(records, 1)]
-    return Sheet([cell_text(key) for key in keys], rows, ",")
-
-
 def _find_header(lines: list[str], names: Collection[str]) -> tuple[int, str]:
-    """The header's line and the separator. Each line is tried alone, as a title may hold a stray quote."""
+    """Return the header's line and the separator. Lines are tried alone, as a title may have a stray quote."""
     best, most, seen = (0, ","), 0, 0
     for first, line in enumerate(lines[: MAX_TITLE_LINES + 1]):
         if seen > _HEAD_CHARACTERS:
@@ -170,7 +159,7 @@ def _split(lines: list[str], separator: str, *, strict: bool) -> Iterator[list[s
     if separator == " ":
         lines = [lines[0].lstrip("#% "), *lines[1:]]
         lines = [line.replace("\t", " ").strip() + "\n" for line in lines]
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    return split_records(lines, separator, strict=strict)
 
 
 def _records(lines: list[str], first: int, separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -185,19 +174,43 @@ def _records(lines: list[str], first: int, separator: str) -> Iterator[tuple[int
 
 
 def _is_filler(cells: list[str]) -> bool:
-    """An empty row, a comment, or the fence round a table copied from Markdown."""
+    """Whether this is an empty row, a comment, or the fence round a table copied from Markdown."""
     if not any(cell.strip(" \t\xa0\x1a") for cell in cells):
         return True
     return not any(cells[1:]) and cells[0].startswith(("# ", "```"))
 
 
+def _has_row_names(header: list[str], rows: list[list[str]], lines: list[str], separator: str) -> bool:
+    """Whether each row starts with its name, which has no heading, as R's `write.table` saves them.
+
+    A decimal comma or a trailing separator also makes the rows one cell longer than the header, so the
+    first cells must look like names as well.
+    """
+    names = [cells[0] for cells in rows if len(cells) == len(header) + 1]
+    if not rows or len(set(names)) != len(rows):
+        return False
+    counted = any(names == [str(n + start) for n in range(len(names))] for start in (0, 1))
+    quoted = {found[1]: line for line in lines if (found := _QUOTED_START.match(line))}
+    if lines[0].startswith('"') and all(name in quoted for name in names):
+        # R quotes names and no numbers. Quotes round every cell say nothing.
+        if counted or quoted[names[0]].count('"') < 2 * len(rows[0]):
+            return counted or any(cells[-1] for cells in rows)
+    if not any(cells[-1] for cells in rows):
+        return False
+    if counted and len(rows) > 1:
+        return not all(any(is_number_cell(a + separator + b) for a, b in pairwise(cells)) for cells in rows)
+    return separator in "\t;" and not any(map(is_number_cell, names))
+
+
 def _fit(number: int, cells: list[str], header: list[str], separator: str, ragged: bool) -> list[str]:
-    """Cells that may have slipped into their neighbours' columns are never read."""
+    """Return a cell for each heading. Cells that may have slipped into other columns are never read."""
     extra = len(cells) - len(header)
     named = max(index for index, heading in enumerate(header) if heading.strip()) + 1
     if (extra > 0 and (ragged or any(map(str.strip, cells[named:])))) or (extra < 0 and separator == " "):
         fix = "put quotes round a cell that holds the separator" if extra > 0 else "separate cells by commas"
         if extra > 0 and separator == ",":
             fix = "write numbers without commas (1234.5), and put quotes round text that holds one"
+        if extra == 1 and not ragged:
+            fix += ", or give a column of row names a heading"
         raise StudyError(f"row {number} has {len(cells)} cells but the header has {len(header)}; {fix}")
     return (cells + [""] * -extra)[: len(header)]

@@ -1,0 +1,122 @@
+"""Which column of a start table holds which variable, output or status."""
+
+import difflib
+
+from mpp_dist.errors import StudyError
+from mpp_dist.evaluation import RESERVED_NAMES
+from mpp_dist.formats.numbers import is_number_cell
+from mpp_dist.formats.spreadsheets import Row, Sheet, find_columns, fold, is_missing
+from mpp_dist.problem import Choice, Problem
+from mpp_dist.run.export import OUTPUT_PREFIX, reason_column, unmark
+from mpp_dist.warm_start.entries import StartWarnings, listing
+from mpp_dist.warm_start.statuses import ENDINGS, Ending, status_reader
+
+
+class StartColumns:
+    """Matches a sheet's headings and units to a problem, or raises StudyError.
+
+    `rows` are the sheet's without a row of units. `other_outputs` names the columns of our own export that
+    hold outputs with no role in the problem.
+    """
+
+    def __init__(self, sheet: Sheet, problem: Problem, warnings: StartWarnings) -> None:
+        self._header, self._problem = sheet.header, problem
+        self._named = [*problem.variables, *problem.output_names]
+        self.reason = reason_column(problem)
+        self._columns = find_columns(sheet.header, dict.fromkeys([*self._named, "status", self.reason]))
+        self.exported = tuple(sheet.header[: len(RESERVED_NAMES)]) == RESERVED_NAMES
+        known = {column.index for column in self._columns.values()}
+        unknown = {
+            index: unmark(heading)
+            for index, heading in enumerate(sheet.header)
+            if index not in known and heading.strip() and fold(heading) not in RESERVED_NAMES
+        }
+        self._check_names(list(unknown.values()))
+        self.numeric = [name for name in self._named if self._holds_numbers(name)]
+        self.rows = self._without_units(sheet.rows, warnings)
+        self.other_outputs = self._other_outputs(unknown)
+        foreign = {index: heading for index, heading in unknown.items() if index not in self.other_outputs}
+        status = {self._columns["status"].index: "status"} if "status" in self._columns else {}
+        self._statuses = {
+            index: reader
+            for index, heading in (status | foreign).items()
+            if (reader := status_reader(heading, (row.cells[index] for row in self.rows)))
+        }
+        if ignored := [repr(heading[:40]) for i, heading in foreign.items() if i not in self._statuses]:
+            warnings.add(
+                "start columns ignored",
+                f"columns that the problem doesn't name are ignored: {listing(ignored)}; "
+                "rename one that is a variable, an output or a status",
+            )
+
+    def cell(self, row: Row, name: str) -> str:
+        return row.cells[self._columns[name].index] if name in self._columns else ""
+
+    def ending(self, row: Row) -> tuple[Ending, str]:
+        """Return how the row's simulation ended, by the worst of its statuses, and the cell that says so."""
+        endings = {index: read(row.cells[index]) for index, read in self._statuses.items()}
+        worst = min(endings, key=lambda index: ENDINGS.index(endings[index]), default=None)
+        if worst is None:
+            return "ok", ""
+        return endings[worst], f"{self._header[worst].strip()[:40]} is {row.cells[worst].strip()[:80]!r}"
+
+    def _check_names(self, unknown: list[str]) -> None:
+        has_outputs = any(name in self._columns for name in self._problem.output_names)
+        for name in self._named if has_outputs else self._problem.variables:
+            if name in self._columns:
+                continue
+            near = difflib.get_close_matches(name, [heading[:200] for heading in unknown], n=1)
+            fix = f"if {near[0]!r} is it, rename that column" if near else "add it"
+            if name in self._problem.variables:
+                raise StudyError(f"has no column for the variable {name!r}; {fix}")
+            raise StudyError(
+                f"has no column for the output {name!r}; {fix}, "
+                "or remove the other outputs' columns to have every row simulated"
+            )
+        for name, column in self._columns.items():
+            self._check_unit(name, column.unit, "the header")
+
+    def _check_unit(self, name: str, unit: str | None, where: str) -> None:
+        declared = self._problem.unit(name)
+        given = (unit or "").strip(" ()[]-")
+        if declared and given and given.replace(" ", "") != declared.replace(" ", ""):
+            raise StudyError(
+                f"{where} gives {name} in {given!r} and the study in {declared!r}; "
+                "convert the column, or spell the unit alike"
+            )
+
+    def _other_outputs(self, unknown: dict[int, str]) -> dict[int, str]:
+        outputs = [self._columns[name].index for name in self._problem.output_names if name in self._columns]
+        first = min(outputs) if self.exported and outputs else len(self._header)
+        taken = {*RESERVED_NAMES, *self._problem.variables, self.reason}
+        return {
+            index: name if (name := heading.removeprefix(OUTPUT_PREFIX)) in taken else heading
+            for index, heading in unknown.items()
+            if index > first
+        }
+
+    def _holds_numbers(self, name: str) -> bool:
+        variable = self._problem.variables.get(name)
+        if isinstance(variable, Choice):
+            return not any(isinstance(choice, str | bool) for choice in variable.choices)
+        return name in self._columns
+
+    def _without_units(self, rows: list[Row], warnings: StartWarnings) -> list[Row]:
+        """Drop a first row of units, which has no number where numbers belong, and at least one unit."""
+        cells = {name: self.cell(row, name) for row in rows[:1] for name in self.numeric}
+        variables = [cell for name, cell in cells.items() if name in self._problem.variables]
+        # "20 mm" is a bad number, and "1/s" a unit.
+        if not variables or any(
+            is_number_cell(cell) or is_number_cell(cell.strip().partition(" ")[0]) for cell in cells.values()
+        ):
+            return rows
+        if all(is_missing(cell) and cell.strip() != "-" for cell in variables):
+            return rows
+        for name, cell in cells.items():
+            self._check_unit(name, cell, f"row {rows[0].number}")
+        units = listing([repr(cell[:20]) for cell in cells.values() if cell])
+        warnings.add(
+            "start row of units",
+            f"row {rows[0].number} is taken for a row of units and skipped: {units}; correct it if it's a design",
+        )
+        return rows[1:]

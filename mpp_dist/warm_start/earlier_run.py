@@ -1,0 +1,112 @@
+"""The evaluations of an earlier run, carried over to a problem that may have changed since."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from mpp_dist.errors import StudyError
+from mpp_dist.evaluation import Design, Evaluation, Outcome, Value
+from mpp_dist.outputs import OutputError, clean_outputs
+from mpp_dist.problem import Choice, Problem
+from mpp_dist.run.result import load
+from mpp_dist.warm_start.entries import Entry, StartWarnings, admit, listing
+
+
+def read_run(directory: Path, problem: Problem, warnings: StartWarnings) -> list[Entry]:
+    earlier = load(directory)
+    _check_units(earlier.problem, problem)
+    fixed = _new_variables(earlier.problem, problem, warnings)
+    varied = _dropped_variables(earlier.problem, problem, earlier.evaluations, warnings)
+    front = {evaluation.id for evaluation in earlier.front}
+    entries = []
+    lacking = []
+    for evaluation in earlier.evaluations:
+        place = f"evaluation {evaluation.id}"
+        try:
+            values = fixed | evaluation.design
+            design = {name: _carry_over(problem, name, values[name]) for name in problem.variables}
+        except ValueError as error:
+            warnings.add_row("start rows out of bounds", place, str(error))
+            continue
+        try:
+            outcome = None if varied else _outcome(evaluation, problem)
+        except OutputError as error:
+            lacking.append(f"{place}: {str(error).partition(';')[0]}")
+            outcome = None
+        # Simulating everything again would spend the budget on designs that were already beaten.
+        if outcome or evaluation.id in front:
+            entries.append(Entry(place, design, outcome))
+    if lacking:
+        warnings.add(
+            "start run lacks an output",
+            f"{len(lacking)} of {len(earlier.evaluations)} evaluations lack an output, so those on that run's "
+            f"front are simulated again and the rest left out ({lacking[0]})",
+        )
+    return entries
+
+
+def _check_units(earlier: Problem, problem: Problem) -> None:
+    for name in [*problem.variables, *problem.output_names]:
+        there, here = earlier.unit(name), problem.unit(name)
+        if there and here and there != here:
+            raise StudyError(
+                f"{name} is in {there} there and in {here} here; write the run out with "
+                "`mpp export DIR --all`, convert that column, and start from the file"
+            )
+
+
+def _new_variables(earlier: Problem, problem: Problem, warnings: StartWarnings) -> Design:
+    """Return values for the variables that the earlier run lacked. Only one that is held fixed has one."""
+    fixed = {}
+    for name, variable in problem.variables.items():
+        if name in earlier.variables:
+            continue
+        if isinstance(variable, Choice) and len(variable.choices) == 1:
+            fixed[name] = variable.choices[0]
+            detail = f"that run has no variable {name}; its designs are taken to have {fixed[name]!r}"
+            warnings.add("start run lacks a variable", detail)
+        else:
+            raise StudyError(
+                f"that run has no variable {name!r} (it has {listing(list(earlier.variables))}); write it "
+                f"out with `mpp export DIR --all`, add a column {name} with the value that it used, "
+                "and start from the file"
+            )
+    return fixed
+
+
+def _dropped_variables(
+    earlier: Problem, problem: Problem, evaluations: Sequence[Evaluation], warnings: StartWarnings
+) -> bool:
+    """Return whether the earlier outputs depend on something that this problem doesn't vary."""
+    dropped = [name for name in earlier.variables if name not in problem.variables]
+    varied = [name for name in dropped if len({e.design[name] for e in evaluations}) > 1]
+    if dropped:
+        warnings.add(
+            "start run has other variables",
+            f"that run also varied {listing(varied)}, so its outputs don't hold here; the designs on its "
+            "front are simulated again"
+            if varied
+            else f"that run held {listing(dropped)} fixed; this simulation is taken to use the same value",
+        )
+    return bool(varied)
+
+
+def _carry_over(problem: Problem, name: str, value: Value) -> Value:
+    """Return the value as this problem holds it, or raise ValueError if its variable can't take it."""
+    variable = problem.variables[name]
+    if isinstance(variable, Choice):
+        if value not in variable.choices:
+            raise ValueError(f"{name}: {value!r} is not one of its choices")
+        return variable.choices[variable.choices.index(value)]
+    if isinstance(value, str):
+        raise ValueError(f"{name}: {value!r} is not a number")
+    try:
+        return admit(variable, value)
+    except ValueError as error:
+        raise ValueError(f"{name}: {str(error).partition(';')[0]}") from None
+
+
+def _outcome(evaluation: Evaluation, problem: Problem) -> Outcome:
+    """Return the outcome without its times and worker, which belong to the earlier run's timeline."""
+    if evaluation.status == "ok":
+        return Outcome("ok", clean_outputs(evaluation.outputs, problem.output_names))
+    return Outcome(evaluation.status, reason=evaluation.reason, log=evaluation.log)

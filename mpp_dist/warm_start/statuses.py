@@ -1,0 +1,121 @@
+"""What the columns of another program's table say about how each simulation ended."""
+
+import functools
+import re
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import Literal
+
+from mpp_dist.formats.spreadsheets import is_missing
+
+Ending = Literal["failed", "timeout", "abandoned", "unfinished", "unknown", "ok"]
+ENDINGS: tuple[Ending, ...] = ("failed", "timeout", "abandoned", "unfinished", "unknown", "ok")
+"""Where the columns of a row disagree, the earlier of these holds."""
+
+# Headings and cells are matched in lower case, with only their letters and digits.
+_SUBJECT = r"(?:is|has|did|run|job|case|trial|sim|simulation|solver|solution|eval|evaluation)*"
+_STATUS_HEADING = re.compile(rf"{_SUBJECT}(?:convergence|termination|exit)?status")
+_POSSIBLE_STATUS_HEADING = re.compile(rf".*status|{_SUBJECT}(?:state|outcome|result|termination)")
+_SUCCESS_HEADING = re.compile(
+    rf"{_SUBJECT}(?:converge(?:d|nce)?|success(?:ful)?|succeeded|ok|completed?|finished|done|valid)(?:flag)?"
+)
+_FAILURE_HEADING = re.compile(
+    rf"{_SUBJECT}(?:fail(?:ed|ure)?|diverged|crash(?:ed)?|aborted|errors?|timedout|(?:not|un)converged)"
+    r"(?:flag|message|msg|reason)?"
+)
+_EXIT_CODE_HEADING = re.compile(rf"{_SUBJECT}(?:(?:exit|return|ret|error)code|exitval|rc|ierr)")
+
+_TRUE = frozenset(("true", "yes", "y", "t", "wahr", "vrai", "verdadero", "vero", "ja", "oui"))
+_FALSE = frozenset(("false", "no", "n", "f", "falsch", "faux", "falso", "nein", "non"))
+_GOOD = (
+    r"ok(?:ay)?|success(?:ful(?:ly)?)?|succeeded|completed?|converged|done|finished|pass(?:ed)?|good|valid"
+    r"|feasible|normal(?:ly)?|noerrors?"
+)
+_WORDS: dict[Ending, re.Pattern[str]] = {
+    "ok": re.compile(rf"(?:{_GOOD})+"),
+    "timeout": re.compile(r"timed?out|(?:wall)?timelimit(?:reached|exceeded)?|walltime"),
+    "failed": re.compile(
+        r"(?:mesh(?:ing)?|node|fatal)?(?:fail(?:ed|ure)?|errors?|err|diverg(?:ed|ent|ence|ing)|crash(?:ed)?)"
+        r"|(?:didnot|not?|non|un|failedto)converge(?:d|nt|nce)?|abort(?:ed)?|killed|fatal|exception"
+        r"|outofmemory|segfault|invalid|unsuccessful|no?t?ok|ko|bad"
+    ),
+    "abandoned": re.compile(r"pruned|abandoned|earlystopped|cancell?ed"),
+    "unfinished": re.compile(r"running|pending|waiting|queued|submitted|candidate|staged|new|todo"),
+}
+_FAILURE_IN_TEXT = re.compile(r"(?<!no)(?<!not)(?<!without)(?:fail|diverg|crash|abort|error|notconverge)")
+_PREFIX = re.compile(rf"(?:trial(?:state|status))?{_SUBJECT}")
+
+
+def status_reader(heading: str, cells: Iterable[str]) -> Callable[[str], Ending] | None:
+    """Return the function that reads a column's cells as endings, or None if it holds no status.
+
+    A heading such as `state` or `error` may also be a physical quantity, so then the cells decide.
+    """
+    name, values = _letters(heading), {cell.strip() for cell in cells}
+    given = [value for value in values if not is_missing(value)]
+    if not given:
+        return None
+    if _EXIT_CODE_HEADING.fullmatch(name):
+        return lambda cell: "unknown" if (code := _number(cell)) is None else "failed" if code else "ok"
+    is_measured = any(_number(value) not in (None, 0, 1) for value in given)
+    if _SUCCESS_HEADING.fullmatch(name) and not is_measured:
+        return _success_flag
+    if _FAILURE_HEADING.fullmatch(name) and not is_measured:
+        return _failure_flag
+    if _STATUS_HEADING.fullmatch(name) or (
+        _POSSIBLE_STATUS_HEADING.fullmatch(name) and any(_word(value) != "unknown" for value in given)
+    ):
+        return functools.partial(_status, _blanks_that_mean_ok(values))
+    if any(_word(value) in ("failed", "timeout") for value in given):
+        # "FAIL" under another heading may judge the design, and not the simulation.
+        return lambda cell: "unknown" if _word(cell) in ("failed", "timeout") else "ok"
+    return None
+
+
+def _blanks_that_mean_ok(values: Collection[str]) -> Sequence[str]:
+    """R and pandas write an empty cell as NA, but beside rows that are marked as good, NA is no praise."""
+    marks_good_rows = any(_word(value) == "ok" for value in values)
+    return [""] if marks_good_rows else [value for value in values if is_missing(value)]
+
+
+def _status(blanks: Sequence[str], cell: str) -> Ending:
+    if cell.strip() in blanks or (letters := _letters(cell)) in _TRUE - {"t"}:
+        return "ok"
+    ending = _word(cell)
+    failed = ending == "unknown" and (letters in _FALSE or _FAILURE_IN_TEXT.search(letters))
+    return "failed" if failed else ending
+
+
+def _success_flag(cell: str) -> Ending:
+    truth = _truth(cell)
+    return _word(cell) if truth is None else "ok" if truth else "failed"
+
+
+def _failure_flag(cell: str) -> Ending:
+    if (truth := _truth(cell)) is not None:
+        return "failed" if truth else "ok"
+    return _status([], cell) if not is_missing(cell) else "ok"
+
+
+def _truth(cell: str) -> bool | None:
+    letters, number = _letters(cell), _number(cell)
+    return True if letters in _TRUE or number == 1 else False if letters in _FALSE or number == 0 else None
+
+
+def _number(cell: str) -> float | None:
+    try:
+        return None if is_missing(cell) else float(cell.replace(",", "."))
+    except ValueError:
+        return None
+
+
+@functools.lru_cache(maxsize=256)
+def _word(cell: str) -> Ending:
+    """Return the ending that the whole cell names, as in `Diverged` or `TrialState.COMPLETE`."""
+    letters = _letters(cell)
+    prefix = _PREFIX.match(letters)
+    forms = (letters, letters[prefix.end() if prefix else 0 :])
+    return next((ending for ending, words in _WORDS.items() if any(map(words.fullmatch, forms))), "unknown")
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"[\W_]+", "", text[:100].casefold())
