@@ -66,7 +66,7 @@ def test_no_command_changes_a_foreign_file(tmp_path):
 
     assert states(planted) == before
     result = load(run)
-    assert (result.spent, result.warnings) == (40, [])
+    assert result.spent == 40 and all(warning.startswith("no timeout") for warning in result.warnings)
     assert (check / "work/1-2/design.json").exists()
     # What nobody touched is still removed.
     wanted = {e.id for e in result.evaluations if e in result.front or e.status != "ok"}

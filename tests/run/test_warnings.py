@@ -87,7 +87,7 @@ def test_a_licence_outage_costs_no_simulation_and_foreign_names_need_no_locale(t
         f = {{ file = "größe", column = 1 }}"""
     write(tmp_path, {"study.toml": study})
     ascii_only = {**os.environ, "LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
-    done = mpp("run", tmp_path, env=ascii_only)
+    done = mpp("run", tmp_path, "--slots", 1, env=ascii_only)
     result = load(tmp_path / "runs/Träger")
     assert [evaluation.status for evaluation in result.evaluations] == ["ok"] * 6
     assert causes(warned(done.stderr)) == ["outage"]

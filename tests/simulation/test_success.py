@@ -71,7 +71,7 @@ def test_a_bad_entry_is_refused(bench, entry, message):
 @pytest.mark.parametrize("redirection", ["", "> log.su2"])
 @pytest.mark.parametrize("ending", ["exit 1", "true"])
 def test_a_failure_gives_the_solvers_own_cause(bench, redirection, ending):
-    log = next(SAMPLES.rglob("*diverged*.log"))
+    log = SAMPLES / "su2/endings/diverged.log"
     reason = bench.simulator(command=f"cat {log} {redirection}; {ending}").run(trial()).reason
     assert "SU2 has diverged" in reason and "MPI_ABORT" not in reason
 
