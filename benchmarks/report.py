@@ -14,7 +14,7 @@ from pathlib import Path
 from playwright.sync_api import Browser, sync_playwright
 
 from mpp_dist.report import render
-from mpp_dist.run.result import load
+from mpp_dist.results.result import load
 from mpp_dist.terminal import table
 from tests.report.browser import QUIET
 from tests.report.runs import bracket

@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 
 import mpp_dist
-from mpp_dist.run.lock import locked
+from mpp_dist.journal.lock import locked
 from tests.run.fabricate import fabricate
 from tests.service.serving import Gated, Served
 

@@ -12,8 +12,8 @@ from mpp_dist.version import __version__
 if TYPE_CHECKING:
     from mpp_dist.evaluation import Evaluation, Trial
     from mpp_dist.problem import Choice, Constraint, Integer, Problem, Real
+    from mpp_dist.results.result import Result, load
     from mpp_dist.run.optimize import optimize
-    from mpp_dist.run.result import Result, load
     from mpp_dist.search import Optimizer
 
 __all__ = [
@@ -38,7 +38,7 @@ _HOMES = {
     "evaluation": ("Evaluation", "Trial"),
     "problem": ("Choice", "Constraint", "Integer", "Problem", "Real"),
     "run.optimize": ("optimize",),
-    "run.result": ("Result", "load"),
+    "results.result": ("Result", "load"),
     "search": ("Optimizer",),
 }
 

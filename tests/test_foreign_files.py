@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from mpp_dist import StudyError, load
-from mpp_dist.simulation.store import Store
+from mpp_dist.simulation.slot.store import Store
 from mpp_dist.system import ownership
 from tests.run.inline import run_inline
 from tests.run.logged import logged_study

@@ -14,13 +14,13 @@ from dask.system import CPU_COUNT
 
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.evaluation import Design, Outcome, Trial
-from mpp_dist.simulation import dakota, probe
+from mpp_dist.simulation import check, dakota
 from mpp_dist.simulation.job import LOG_FILE, Job, SimulationError
-from mpp_dist.simulation.package import Package, load_valid, pack
+from mpp_dist.simulation.packaging.package import Package, load_valid, pack
+from mpp_dist.simulation.packaging.study_warnings import study_warnings
 from mpp_dist.simulation.simulator import Account, UnfitError
-from mpp_dist.simulation.study_warnings import study_warnings
+from mpp_dist.simulation.slot.workdir import TEMPLATE_SUFFIX
 from mpp_dist.simulation.templates import CommandTemplate
-from mpp_dist.simulation.workdir import TEMPLATE_SUFFIX
 from mpp_dist.study import Study
 from mpp_dist.study.cluster import BATCH_KINDS
 from mpp_dist.terminal import counted, duration, number, plain, say, table
@@ -36,7 +36,7 @@ def check_study(study: Study, path: Path, values: Sequence[str]) -> None:
     sizes = ", ".join(map(counted, counts, ("variable", "objective", "constraint")))
     package = pack(study, ship=study.cluster.kind != "local")
     valid = load_valid(study)
-    design = probe.choose_design(problem, values, valid)
+    design = check.choose_design(problem, values, valid)
     start, warnings = _start(study, valid)
     print(plain(f"{study.name}: {sizes}, a budget of {study.budget:,}"))
     _section("Start", start)
@@ -59,7 +59,7 @@ def check_study(study: Study, path: Path, values: Sequence[str]) -> None:
         "Work directory", f"{workdir}" + (f" (log: {LOG_FILE})" if (workdir / LOG_FILE).exists() else "")
     )
     if outcome.status != "ok":
-        advice = probe.blame_path(package, design, workdir, outcome)
+        advice = check.blame_path(package, design, workdir, outcome)
         if code := re.match(r"exit code (\d+)$", outcome.reason or ""):
             advice = advice or f"if this solver gives that code on success, add exit_codes = [0, {code[1]}]"
         advice = advice or "look in the work directory, or try another design with --set NAME=VALUE"
@@ -78,8 +78,8 @@ def _warn(warnings: dict[str, str]) -> None:
 
 def _print_job_script(study: Study) -> None:
     if study.cluster.kind in BATCH_KINDS:
-        from mpp_dist.cluster.batch.script import job_script
-        from mpp_dist.run.origin import default_directory
+        from mpp_dist.cluster.providers.batch.script import job_script
+        from mpp_dist.run.study_source import default_directory
 
         # Not indented, so that it can be pasted.
         print(f"\nJob script\n{plain(job_script(study, default_directory(study))).rstrip()}", flush=True)
@@ -87,7 +87,7 @@ def _print_job_script(study: Study) -> None:
 
 def _simulate(study: Study, package: Package, design: Design, scratch: Path) -> tuple[Outcome, Account]:
     try:
-        return probe.simulate_once(package, design, scratch)
+        return check.simulate_once(package, design, scratch)
     except UnfitError as error:
         _section("End of the log", error.log)
         note = "\n`mpp check` simulates on this host, without the setup lines of [cluster]."
@@ -133,7 +133,7 @@ def _rendered(job: Job, design: Design, workdir: Path) -> Iterator[str]:
     """The command, and the lines of each template that its marks changed."""
     if job.command:
         try:
-            line = CommandTemplate(job.command).render(Trial(probe.TRIAL_ID, design), job.cores).strip()
+            line = CommandTemplate(job.command).render(Trial(check.TRIAL_ID, design), job.cores).strip()
         except SimulationError:
             return  # The simulation has failed for the same reason, and says so.
         yield f"$ {line} {dakota.PARAMETERS_FILE} {dakota.RESULTS_FILE}" if job.dakota else f"$ {line}"

@@ -28,7 +28,7 @@ def export(
     token: Token = None,
 ) -> None:
     """Write the front, or every evaluation, to standard output."""
-    from mpp_dist.run.export import to_csv, to_json
+    from mpp_dist.results.export import to_csv, to_json
 
     result = load_run(directory, server, token)
     evaluations = result.evaluations if everything else result.front

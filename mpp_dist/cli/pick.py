@@ -23,9 +23,9 @@ def pick(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, with every digit.")] = False,
 ) -> None:
     """Suggest a compromise, and show each objective's best design."""
-    from mpp_dist.run.export import to_records
-    from mpp_dist.run.pick import best, candidates, compromise, side_by_side, suggestions
-    from mpp_dist.run.result import load
+    from mpp_dist.results.export import to_records
+    from mpp_dist.results.pick import best, candidates, compromise, side_by_side, suggestions
+    from mpp_dist.results.result import load
 
     weights = dict(map(_weight, weight or []))
     result = load(directory)

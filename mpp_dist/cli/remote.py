@@ -9,7 +9,7 @@ from mpp_dist.errors import StudyError
 from mpp_dist.service import TOKEN_VARIABLE, require
 
 if TYPE_CHECKING:
-    from mpp_dist.run.result import Result
+    from mpp_dist.results.result import Result
     from mpp_dist.service.client import Service
 
 RUN_HELP = "The run's directory, or with --server its id."
@@ -33,7 +33,7 @@ def service_if_named(server: str | None, token: str | None) -> "Service | None":
 
 
 def load_run(run: Path, server: str | None, token: str | None) -> "Result":
-    from mpp_dist.run.result import load
+    from mpp_dist.results.result import load
 
     service = service_if_named(server, token)
     return service.load(str(run)) if service else load(run)

@@ -22,7 +22,7 @@ def report(
 ) -> None:
     """Write one HTML file, which works offline, about a finished or running study."""
     from mpp_dist.report import render
-    from mpp_dist.run.result import load
+    from mpp_dist.results.result import load
 
     result = load(directory)
     if output == Path("-"):

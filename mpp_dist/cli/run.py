@@ -9,7 +9,7 @@ import typer
 from mpp_dist.terminal import counted, say
 
 if TYPE_CHECKING:
-    from mpp_dist.run.origin import Origin
+    from mpp_dist.run.study_source import Origin
 
 Budget = Annotated[int | None, typer.Option(min=1, help="Simulations in all, failed ones included.")]
 Slots = Annotated[int | None, typer.Option(min=1, help="Simulations at a time.")]
@@ -31,7 +31,7 @@ def run(
     local: Local = False,
 ) -> None:
     """Run a study, or resume it if its directory holds a run."""
-    from mpp_dist.run.origin import Flags, default_directory, from_file
+    from mpp_dist.run.study_source import Flags, default_directory, from_file
 
     origin = from_file(study, Flags(budget, slots, seed, scheduler, credentials, local))
     _execute(origin, directory or default_directory(origin.study), retry_failed=False)
@@ -49,7 +49,7 @@ def resume(
     ] = False,
 ) -> None:
     """Continue a run, or extend it with a larger budget."""
-    from mpp_dist.run.origin import Flags, from_run
+    from mpp_dist.run.study_source import Flags, from_run
 
     origin = from_run(directory, Flags(budget, slots, None, scheduler, credentials, local))
     _execute(origin, directory, retry_failed=retry_failed)

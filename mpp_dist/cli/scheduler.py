@@ -25,7 +25,7 @@ def scheduler(
     ] = False,
 ) -> None:
     """Start the scheduler of a standing cluster, and print its address."""
-    from mpp_dist.cluster.standing import be_scheduler, check_scheduler
+    from mpp_dist.cluster.providers.standing import be_scheduler, check_scheduler
 
     if check:
         print(check_scheduler(host, port, credentials))

@@ -48,7 +48,7 @@ def serve(
     """Run studies for a team: an HTTP API, live reports, and runs that go on after a restart."""
     require("`mpp serve`", "fastapi", "uvicorn", "python_multipart")
     from mpp_dist.service import server
-    from mpp_dist.service.limits import MEGABYTE
+    from mpp_dist.service.uploads.limits import MEGABYTE
 
     server.serve(
         server.Settings(

@@ -14,9 +14,9 @@ def show(
     trial_id: Annotated[int, typer.Argument(metavar="ID", help="From `mpp status` or `mpp export`.")],
 ) -> None:
     """Show one evaluation: its design, outputs, margins and log."""
-    from mpp_dist.run.result import load
+    from mpp_dist.results.result import load
     from mpp_dist.simulation.job import LOG_FILE
-    from mpp_dist.simulation.store import Store
+    from mpp_dist.simulation.slot.store import Store
 
     result = load(directory)
     evaluation = next((each for each in result.evaluations if each.id == trial_id), None)

@@ -28,7 +28,7 @@ def status(
         print(json.dumps(service.status(str(directory)), indent=2))
     else:
         from mpp_dist.cli.summary import front_table, headline, troubles, warnings
-        from mpp_dist.run.result import load
+        from mpp_dist.results.result import load
 
         result = service.load(str(directory)) if service else load(directory)
         if as_json:

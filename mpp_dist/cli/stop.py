@@ -17,10 +17,10 @@ def stop(
         was_running = service.status(str(directory))["state"] in ("running", "queued")
         status = service.stop(str(directory))
     else:
-        from mpp_dist.run.directory import is_run
-        from mpp_dist.run.result import load, no_run
+        from mpp_dist.journal.directory import is_run
+        from mpp_dist.results.result import load, no_run
         from mpp_dist.run.stopping import request_stop
-        from mpp_dist.service.orders import withdraw_order
+        from mpp_dist.service.runs.run_requests import withdraw_order
 
         if not is_run(directory.expanduser()):
             raise no_run(directory.expanduser().absolute())

@@ -3,9 +3,9 @@
 import shlex
 from pathlib import Path
 
-from mpp_dist.run.failures import causes
-from mpp_dist.run.pick import why_none_is_feasible
-from mpp_dist.run.result import Result
+from mpp_dist.results.failures import causes
+from mpp_dist.results.pick import why_none_is_feasible
+from mpp_dist.results.result import Result
 from mpp_dist.terminal import counted, plain, table
 
 _ROWS = 10

@@ -33,7 +33,7 @@ def worker(
     ] = False,
 ) -> None:
     """Lend this machine to a standing cluster. It rejoins whenever the scheduler comes back."""
-    from mpp_dist.cluster.standing import be_worker, check_worker
+    from mpp_dist.cluster.providers.standing import be_worker, check_worker
 
     if check:
         print(plain(check_worker(address, credentials, name=name)))

@@ -26,7 +26,7 @@ from mpp_dist.errors import MppError
 from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.simulation.job import OutageError
 from mpp_dist.simulation.simulator import Simulator
-from mpp_dist.simulation.store import Store
+from mpp_dist.simulation.slot.store import Store
 from mpp_dist.version import __version__
 
 ABANDONED_AFTER = 120.0

@@ -10,10 +10,10 @@ from mpp_dist.report.binding import binding_bounds, binding_constraints
 from mpp_dist.report.progress import progress
 from mpp_dist.report.regions import Regions
 from mpp_dist.report.timeline import timeline
-from mpp_dist.run.export import other_outputs
-from mpp_dist.run.failures import Cause, causes
-from mpp_dist.run.pick import nearest, suggestions
-from mpp_dist.run.result import Result
+from mpp_dist.results.export import other_outputs
+from mpp_dist.results.failures import Cause, causes
+from mpp_dist.results.pick import nearest, suggestions
+from mpp_dist.results.result import Result
 
 MAX_VALUES = 2_000_000
 """Evaluations times columns. A larger run's page holds a sample, the front first; its figures count all."""

@@ -11,10 +11,10 @@ from typing import Any
 
 import jinja2
 
+from mpp_dist.journal.file import JOURNAL
+from mpp_dist.journal.lock import is_locked
 from mpp_dist.report.data import report_data
-from mpp_dist.run.journal import JOURNAL
-from mpp_dist.run.lock import is_locked
-from mpp_dist.run.result import Result
+from mpp_dist.results.result import Result
 from mpp_dist.version import __version__
 
 # They share one scope, in this order.

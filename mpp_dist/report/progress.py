@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Problem
-from mpp_dist.run.pick import shares, violations
+from mpp_dist.results.pick import shares, violations
 
 Floats = NDArray[np.float64]
 Counts = NDArray[np.int64]

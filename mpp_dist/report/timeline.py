@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpp_dist.run.history import History
+from mpp_dist.journal.history import History
 
 Floats = NDArray[np.float64]
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from mpp_dist.cluster.events import Broke
 from mpp_dist.evaluation import Evaluation
-from mpp_dist.run.history import History
-from mpp_dist.simulation.store import Store
+from mpp_dist.journal.history import History
+from mpp_dist.simulation.slot.store import Store
 from mpp_dist.system.logs import Logger
 from mpp_dist.system.threads import BackgroundTask
 

@@ -7,13 +7,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from mpp_dist.cluster import events
-from mpp_dist.cluster.roster import LOSSES_BEFORE_FAILURE, Placement, Roster
+from mpp_dist.cluster.slot_allocator import LOSSES_BEFORE_FAILURE, Placement, Roster
 from mpp_dist.errors import RunError
 from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial
-from mpp_dist.run import history as records
-from mpp_dist.run.history import History
-from mpp_dist.run.journal import Record
-from mpp_dist.run.outage import Outage
+from mpp_dist.journal import history as records
+from mpp_dist.journal.file import Record
+from mpp_dist.journal.history import History
+from mpp_dist.run.failure_limits import Outage
 from mpp_dist.run.proposer import Exhausted, Proposed
 from mpp_dist.run.streak import Streaks
 from mpp_dist.terminal import counted, duration

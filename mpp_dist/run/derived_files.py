@@ -7,9 +7,9 @@ from pathlib import Path
 
 from mpp_dist.cluster.events import Warned
 from mpp_dist.evaluation import Evaluation
+from mpp_dist.journal.checkpoint import CHECKPOINT, Checkpoint, write_checkpoint
 from mpp_dist.problem import Problem
-from mpp_dist.run.checkpoint import CHECKPOINT, Checkpoint, write_checkpoint
-from mpp_dist.run.export import to_csv
+from mpp_dist.results.export import to_csv
 from mpp_dist.system.atomic import replace_file
 from mpp_dist.system.threads import BackgroundTask
 

@@ -5,21 +5,21 @@ import time
 from dataclasses import replace
 from queue import Empty, SimpleQueue
 
-from mpp_dist.cluster.admission import Terms
+from mpp_dist.cluster.dask_backend.admission import Terms
+from mpp_dist.cluster.dask_backend.pool import Pool
 from mpp_dist.cluster.events import Finished, Warned
-from mpp_dist.cluster.pool import Pool
 from mpp_dist.cluster.provider import Provider
-from mpp_dist.run.checkpoint import Checkpoint
+from mpp_dist.journal.checkpoint import Checkpoint
+from mpp_dist.journal.recorder import Recorder
+from mpp_dist.results.diagnostics import EARLY_CHECK, diagnose
 from mpp_dist.run.cleanup import Cleanup
 from mpp_dist.run.coordinator import Coordinator, Event, Orders
 from mpp_dist.run.derived_files import DerivedFiles
-from mpp_dist.run.diagnostics import EARLY_CHECK, diagnose
 from mpp_dist.run.progress import Display, Progress
 from mpp_dist.run.proposer import Proposer
-from mpp_dist.run.recorder import Recorder
 from mpp_dist.run.stopping import StopRequest
 from mpp_dist.search import Search
-from mpp_dist.simulation.store import Store
+from mpp_dist.simulation.slot.store import Store
 from mpp_dist.system.logs import Logger
 from mpp_dist.terminal import duration
 

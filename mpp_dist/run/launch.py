@@ -15,25 +15,25 @@ from typing import Any
 
 from distributed import Client
 
-from mpp_dist.cluster.admission import Terms
-from mpp_dist.cluster.choose import choose_provider
+from mpp_dist.cluster.dask_backend.admission import Terms
+from mpp_dist.cluster.providers.choose import choose_provider
 from mpp_dist.cluster.scratch import RUN_FILE
 from mpp_dist.errors import MppError, RunError, StudyError
 from mpp_dist.evaluation import Design
-from mpp_dist.run import history as records
-from mpp_dist.run.checkpoint import read_checkpoint, restore_search
+from mpp_dist.journal import history as records
+from mpp_dist.journal.checkpoint import read_checkpoint, restore_search
+from mpp_dist.journal.directory import LOG, refuse_if_taken
+from mpp_dist.journal.lock import locked
+from mpp_dist.journal.recorder import Recorder
+from mpp_dist.results.result import Result
 from mpp_dist.run.derived_files import unwritable
-from mpp_dist.run.directory import LOG, refuse_if_taken
 from mpp_dist.run.execution import Execution
-from mpp_dist.run.lock import locked
 from mpp_dist.run.progress import Display
-from mpp_dist.run.recorder import Recorder
-from mpp_dist.run.result import Result
 from mpp_dist.run.resuming import continued, failed_designs, simulation_changes
 from mpp_dist.run.stopping import STOP_FILE, StopRequest
-from mpp_dist.simulation.package import Package, load_valid, pack
-from mpp_dist.simulation.store import Store
-from mpp_dist.simulation.study_warnings import NO_TIMEOUT, study_warnings
+from mpp_dist.simulation.packaging.package import Package, load_valid, pack
+from mpp_dist.simulation.packaging.study_warnings import NO_TIMEOUT, study_warnings
+from mpp_dist.simulation.slot.store import Store
 from mpp_dist.study import Study
 from mpp_dist.system import ownership
 from mpp_dist.system.atomic import replace_file

@@ -13,9 +13,9 @@ from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design
 from mpp_dist.problem import Problem
 from mpp_dist.problem.declared import suggest
+from mpp_dist.results.result import Result
 from mpp_dist.run.launch import Launch, launch
 from mpp_dist.run.progress import Display, LogDisplay
-from mpp_dist.run.result import Result
 from mpp_dist.study import Study
 from mpp_dist.study.study import SECTIONS
 from mpp_dist.system.locale import locale_error

@@ -7,8 +7,8 @@ from queue import SimpleQueue
 
 from mpp_dist.cluster.events import Broke, Warned
 from mpp_dist.evaluation import Evaluation
-from mpp_dist.run.checkpoint import Checkpoint
-from mpp_dist.run.history import History
+from mpp_dist.journal.checkpoint import Checkpoint
+from mpp_dist.journal.history import History
 from mpp_dist.search import Search, Step
 from mpp_dist.system.threads import daemon_thread
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design
-from mpp_dist.run.history import History
+from mpp_dist.journal.history import History
 from mpp_dist.study import Study
 
 _FIXED = ("variables", "objectives", "constraints", "search", "seed")

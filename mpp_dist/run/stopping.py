@@ -9,7 +9,7 @@ from pathlib import Path
 from types import FrameType
 
 from mpp_dist.errors import RunError
-from mpp_dist.run.lock import is_locked
+from mpp_dist.journal.lock import is_locked
 from mpp_dist.system.ownership import remove_control_file
 
 STOP_FILE = "stop"

@@ -16,7 +16,7 @@ from mpp_dist.errors import RunError, StudyError
 from mpp_dist.service import TOKEN_VARIABLE
 
 if TYPE_CHECKING:
-    from mpp_dist.run.result import Result
+    from mpp_dist.results.result import Result
 
 # A stop waits for the run to end, and a submission for its turn and its imports.
 _TIMEOUT = httpx.Timeout(600.0, connect=10.0)
@@ -49,9 +49,9 @@ class Service:
         return f"{self.url}/runs/{quote(run_id)}"
 
     def submit(self, path: Path, *, budget: int | None, seed: int | None) -> dict[str, Any]:
-        from mpp_dist.service.bundle import bundle
-        from mpp_dist.service.limits import Limits
         from mpp_dist.service.refusal import Refusal
+        from mpp_dist.service.uploads.bundle import bundle
+        from mpp_dist.service.uploads.limits import Limits
         from mpp_dist.study import load_study, study_file
 
         study, file = load_study(path), study_file(path)
@@ -84,8 +84,8 @@ class Service:
 
     def load(self, run_id: str) -> "Result":
         """The run from a copy of its journal, so that it is shown and exported as a local one is."""
-        from mpp_dist.run.journal import JOURNAL
-        from mpp_dist.run.result import load
+        from mpp_dist.journal.file import JOURNAL
+        from mpp_dist.results.result import load
 
         status = self.status(run_id)
         if status["state"] == "damaged":

@@ -18,15 +18,15 @@ from pathlib import Path
 import uvicorn
 
 from mpp_dist.errors import RunError, StudyError
-from mpp_dist.run.journal import JOURNAL
+from mpp_dist.journal.file import JOURNAL
 from mpp_dist.service import TOKEN_VARIABLE
-from mpp_dist.service.app import make_app
-from mpp_dist.service.clusters import Cluster, OwnCluster, StandingCluster
-from mpp_dist.service.intake import Intake
-from mpp_dist.service.keeper import Keeper
-from mpp_dist.service.limits import Limits
-from mpp_dist.service.runs import Runs
-from mpp_dist.service.shelf import Shelf
+from mpp_dist.service.http.app import make_app
+from mpp_dist.service.runs.clusters import Cluster, OwnCluster, StandingCluster
+from mpp_dist.service.runs.manager import Runs
+from mpp_dist.service.runs.run_cache import Shelf
+from mpp_dist.service.runs.run_supervisor import Keeper
+from mpp_dist.service.uploads.installer import Intake
+from mpp_dist.service.uploads.limits import Limits
 from mpp_dist.terminal import say
 
 _SHORT_TOKEN = 16

@@ -11,18 +11,18 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mpp_dist.evaluation import Outcome, Trial
-from mpp_dist.simulation.channel import Channel, Message
-from mpp_dist.simulation.host import UnfitError, install
 from mpp_dist.simulation.job import OutageError
-from mpp_dist.simulation.package import Package
-from mpp_dist.simulation.store import Store
+from mpp_dist.simulation.packaging.install import UnfitError, install
+from mpp_dist.simulation.packaging.package import Package
+from mpp_dist.simulation.slot.channel import Channel, Message
+from mpp_dist.simulation.slot.store import Store
 from mpp_dist.system.locale import python_environment
 
 __all__ = ["Account", "Simulator", "UnfitError"]
 
 _BOOTSTRAP = (
     "import sys; sys.path.insert(0, sys.argv[1]); import mpp_dist; del sys.path[0]; "
-    "from mpp_dist.simulation import nursery; nursery.main(*map(int, sys.argv[2:]))"
+    "from mpp_dist.simulation.slot import fork_server; fork_server.main(*map(int, sys.argv[2:]))"
 )
 _CLOSE_SECONDS = 15.0
 

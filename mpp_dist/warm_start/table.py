@@ -10,7 +10,7 @@ from mpp_dist.formats.numbers import number_styles, parse_number
 from mpp_dist.formats.spreadsheets import MAX_BYTES, Row, Sheet, fold, is_missing, parse_sheet, read_text
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem import Choice, Problem
-from mpp_dist.run.export import cell_text, output_cell, output_value, unmark
+from mpp_dist.results.export import cell_text, output_cell, output_value, unmark
 from mpp_dist.warm_start.choices import ChoiceReader
 from mpp_dist.warm_start.columns import StartColumns
 from mpp_dist.warm_start.entries import Entry, OutOfBoundsError, StartWarnings, admit

@@ -9,8 +9,8 @@ import sys
 import pytest
 
 from mpp_dist import load
-from mpp_dist.run.origin import Flags, from_run
-from mpp_dist.simulation.store import Store
+from mpp_dist.run.study_source import Flags, from_run
+from mpp_dist.simulation.slot.store import Store
 from tests.run.logged import logged_study, witnessed
 from tests.support import MPP, mpp
 

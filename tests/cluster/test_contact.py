@@ -3,8 +3,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from mpp_dist.cluster.contact import contact
-from mpp_dist.cluster.credentials import default_file, ensure_credentials
+from mpp_dist.cluster.dask_backend.contact import contact
+from mpp_dist.cluster.dask_backend.credentials import default_file, ensure_credentials
 from mpp_dist.errors import StudyError
 
 

@@ -3,7 +3,7 @@
 import sys
 
 import mpp_dist
-from mpp_dist.cluster.credentials import ensure_credentials
+from mpp_dist.cluster.dask_backend.credentials import ensure_credentials
 
 # Dask gives a connection up after 30 s without an acknowledgement. This is the least that it allows.
 IMPATIENT = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "11s"}

@@ -7,7 +7,7 @@ import pytest
 from distributed import Client, Security
 
 import mpp_dist
-from mpp_dist.cluster.credentials import ensure_credentials
+from mpp_dist.cluster.dask_backend.credentials import ensure_credentials
 from tests.support import wait_for
 
 LOOPBACK = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0")

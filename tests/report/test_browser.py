@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 from mpp_dist.evaluation import Outcome
 from mpp_dist.problem import Problem
 from mpp_dist.report import render, report_json, revision
-from mpp_dist.run.result import load
+from mpp_dist.results.result import load
 from tests.report.browser import browser, page  # noqa: F401
 from tests.report.runs import bracket
 from tests.run.fabricate import fabricate

@@ -8,7 +8,7 @@ import os
 import pytest
 
 from mpp_dist.problem import Problem
-from mpp_dist.run.result import load
+from mpp_dist.results.result import load
 from tests.report.runs import bracket
 from tests.run.fabricate import fabricate
 from tests.support import mpp

@@ -9,16 +9,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpp_dist.evaluation import Outcome, Trial
+from mpp_dist.journal import history
+from mpp_dist.journal.file import Journal
+from mpp_dist.journal.lock import locked
 from mpp_dist.problem import Problem
 from mpp_dist.report import data, report_json, revision
 from mpp_dist.report.binding import binding_bounds, binding_constraints
 from mpp_dist.report.progress import REFERENCE, hypervolumes, progress
 from mpp_dist.report.regions import Regions
 from mpp_dist.report.timeline import timeline
-from mpp_dist.run import history
-from mpp_dist.run.journal import Journal
-from mpp_dist.run.lock import locked
-from mpp_dist.run.result import load
+from mpp_dist.results.result import load
 from mpp_dist.study import Study
 from tests.report.runs import bracket
 from tests.run.fabricate import fabricate

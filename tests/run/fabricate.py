@@ -1,8 +1,8 @@
 """Run directories written without Dask, for tests of their readers."""
 
 from mpp_dist.evaluation import Outcome, Trial
-from mpp_dist.run import history
-from mpp_dist.run.journal import Journal
+from mpp_dist.journal import history
+from mpp_dist.journal.file import Journal
 from mpp_dist.study import Study
 
 

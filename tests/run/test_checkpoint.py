@@ -1,7 +1,7 @@
 import pytest
 
-from mpp_dist.run.checkpoint import read_checkpoint, restore_search
-from mpp_dist.run.recorder import Recorder
+from mpp_dist.journal.checkpoint import read_checkpoint, restore_search
+from mpp_dist.journal.recorder import Recorder
 from tests.run.inline import run_inline
 
 SEARCHES = [

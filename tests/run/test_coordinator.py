@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from mpp_dist.cluster.events import Finished, Holdings, Joined, Left, Postponed
 from mpp_dist.evaluation import Outcome, Trial
+from mpp_dist.journal.history import History, begin_record
 from mpp_dist.run.coordinator import Coordinator
-from mpp_dist.run.history import History, begin_record
 from mpp_dist.run.proposer import Proposed
 from mpp_dist.run.streak import Streaks
 from mpp_dist.search import Step

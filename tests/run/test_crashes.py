@@ -11,8 +11,8 @@ import psutil
 import pytest
 
 from mpp_dist import load
-from mpp_dist.run.recorder import Recorder
-from mpp_dist.simulation.store import Store
+from mpp_dist.journal.recorder import Recorder
+from mpp_dist.simulation.slot.store import Store
 from tests.run.logged import logged_study, start, witnessed
 from tests.support import mpp, survivors, unavailable, wait_for
 

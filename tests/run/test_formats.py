@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 
 import mpp_dist as mpp
-from mpp_dist.run.checkpoint import read_checkpoint, restore_search
-from mpp_dist.run.export import to_csv
-from mpp_dist.run.journal import FORMAT
-from mpp_dist.run.recorder import Recorder
+from mpp_dist.journal.checkpoint import read_checkpoint, restore_search
+from mpp_dist.journal.file import FORMAT
+from mpp_dist.journal.recorder import Recorder
+from mpp_dist.results.export import to_csv
 from tests.support import mpp as command
 
 FIXTURES = Path(__file__).with_name("fixtures")

@@ -2,7 +2,7 @@ import pytest
 
 import mpp_dist as mpp
 from mpp_dist.evaluation import Outcome
-from mpp_dist.run.lock import locked
+from mpp_dist.journal.lock import locked
 from tests.run.inline import PROBLEM, Notices, run_inline, simulate
 
 

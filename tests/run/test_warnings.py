@@ -12,7 +12,7 @@ import pytest
 from mpp_dist import load
 from mpp_dist.evaluation import Outcome
 from mpp_dist.run import derived_files, execution
-from mpp_dist.simulation.store import Store
+from mpp_dist.simulation.slot.store import Store
 from tests.run.fabricate import fabricate
 from tests.run.inline import PROBLEM, Notices, run_inline, simulate
 from tests.support import mpp

@@ -10,10 +10,10 @@ import zipfile
 import pytest
 
 from mpp_dist.errors import StudyError
-from mpp_dist.service.archives import unpack
-from mpp_dist.service.bundle import bundle
-from mpp_dist.service.limits import Limits
 from mpp_dist.service.refusal import Refusal
+from mpp_dist.service.uploads.archives import unpack
+from mpp_dist.service.uploads.bundle import bundle
+from mpp_dist.service.uploads.limits import Limits
 from mpp_dist.study import load_study
 from tests.service.serving import Gated, tar_of
 

@@ -21,7 +21,7 @@ def files(service, tmp_path):
     before = holdings()
     yield Gated(tmp_path).files()
     assert holdings() == before
-    assert service.processes("mpp_dist.service.vetting") == []
+    assert service.processes("mpp_dist.service.uploads.validation") == []
 
 
 def refused(response, status, words):

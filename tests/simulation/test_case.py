@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from mpp_dist.simulation import package as packing
+from mpp_dist.simulation.packaging import package as packing
 from mpp_dist.simulation.simulator import UnfitError
 from tests.simulation.support import WRITE_F, trial
 

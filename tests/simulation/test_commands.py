@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from mpp_dist.simulation.log import MAX_LOG_BYTES, TAIL_BYTES
+from mpp_dist.simulation.slot.log import MAX_LOG_BYTES, TAIL_BYTES
 from tests.simulation.support import STUBBORN, WRITE_F, trial
 
 

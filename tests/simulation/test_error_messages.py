@@ -7,9 +7,9 @@ from unittest import mock
 
 import pytest
 
-from mpp_dist.simulation import error_messages
-from mpp_dist.simulation.error_messages import complaint_in
-from mpp_dist.simulation.log import Log
+from mpp_dist.simulation.readers import error_messages
+from mpp_dist.simulation.readers.error_messages import complaint_in
+from mpp_dist.simulation.slot.log import Log
 
 SAMPLES = Path(__file__).parent / "samples"
 ROWS = "  12   1.5e-03   0.25\n" * 300

@@ -7,9 +7,9 @@ from dataclasses import replace
 import pytest
 
 from mpp_dist.errors import StudyError
-from mpp_dist.simulation.log import MAX_LOG_BYTES
-from mpp_dist.simulation.package import load_valid
+from mpp_dist.simulation.packaging.package import load_valid
 from mpp_dist.simulation.simulator import UnfitError
+from mpp_dist.simulation.slot.log import MAX_LOG_BYTES
 from tests.simulation.support import trial
 from tests.support import wait_for
 

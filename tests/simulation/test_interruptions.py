@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from mpp_dist.evaluation import Outcome
-from mpp_dist.simulation.store import Store
+from mpp_dist.simulation.slot.store import Store
 from tests.simulation.support import STUBBORN, WRITE_F, trial
 from tests.support import wait_for
 

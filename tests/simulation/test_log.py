@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpp_dist.simulation.log import Log
+from mpp_dist.simulation.slot.log import Log
 
 
 @given(st.integers(0, 9000), st.lists(st.integers(1, 40), min_size=1, max_size=5))

@@ -5,7 +5,8 @@ import os
 import pytest
 
 from mpp_dist.errors import StudyError
-from mpp_dist.simulation import case, templates
+from mpp_dist.simulation import templates
+from mpp_dist.simulation.packaging import case
 from mpp_dist.study.outputs import OutputSource
 from mpp_dist.study.simulation import SimulationSettings
 

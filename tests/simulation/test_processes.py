@@ -6,7 +6,7 @@ import sys
 import psutil
 import pytest
 
-from mpp_dist.simulation.processes import Descendants
+from mpp_dist.system.processes import Descendants
 from tests.support import wait_for
 
 

@@ -5,9 +5,9 @@ import subprocess
 import pytest
 
 from mpp_dist.errors import StudyError
-from mpp_dist.simulation import phrases
 from mpp_dist.simulation.job import OutageError
-from mpp_dist.simulation.store import Store
+from mpp_dist.simulation.readers import phrases
+from mpp_dist.simulation.slot.store import Store
 from tests.simulation.support import SAMPLES, WRITE_F, trial
 from tests.support import unavailable
 

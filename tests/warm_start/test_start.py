@@ -9,7 +9,7 @@ from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Outcome, Trial, round_real
 from mpp_dist.formats import spreadsheets
 from mpp_dist.problem import Problem
-from mpp_dist.run.export import to_csv, to_json
+from mpp_dist.results.export import to_csv, to_json
 from mpp_dist.warm_start import read_start
 from tests.run.fabricate import fabricate
 

@@ -2,8 +2,8 @@ import random
 
 import pytest
 
-from mpp_dist.cluster.batch.fleet import FALSE_STARTS, REST, FalseStart, Fleet
-from mpp_dist.cluster.batch.systems import Listed
+from mpp_dist.cluster.providers.batch.jobs import FALSE_STARTS, REST, FalseStart, Fleet
+from mpp_dist.cluster.providers.batch.systems import Listed
 
 
 def listing(**states):

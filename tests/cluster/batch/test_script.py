@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from mpp_dist.cluster.batch.script import job_name, job_script
-from mpp_dist.cluster.batch.systems import SYSTEMS, Listed
-from mpp_dist.cluster.choose import choose_provider
+from mpp_dist.cluster.providers.batch.script import job_name, job_script
+from mpp_dist.cluster.providers.batch.systems import SYSTEMS, Listed
+from mpp_dist.cluster.providers.choose import choose_provider
 from mpp_dist.errors import StudyError
 from mpp_dist.study import Study
 

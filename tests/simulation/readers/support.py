@@ -1,8 +1,8 @@
 import tempfile
 from pathlib import Path
 
-from mpp_dist.simulation.collect import read_output
 from mpp_dist.simulation.job import SimulationError
+from mpp_dist.simulation.readers.collect import read_output
 from mpp_dist.simulation.readers.reader import Reader
 
 

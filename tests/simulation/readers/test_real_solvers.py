@@ -11,8 +11,8 @@ from statistics import fmean
 import numpy as np
 import pytest
 
-from mpp_dist.simulation.collect import read_output
 from mpp_dist.simulation.job import SimulationError
+from mpp_dist.simulation.readers.collect import read_output
 from mpp_dist.simulation.readers.reader import Reader
 
 SAMPLES = Path(__file__).parents[1] / "samples"

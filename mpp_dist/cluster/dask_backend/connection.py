@@ -1,0 +1,298 @@
+"""One connection to a scheduler: who its workers are, and which of them this run can use."""
+
+import asyncio
+import json
+import time
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from distributed import Client
+
+from mpp_dist.cluster import agent
+from mpp_dist.cluster.dask_backend.admission import Terms, Unfit, admit, holdings
+from mpp_dist.cluster.dask_backend.other_runs import Neighbours
+from mpp_dist.cluster.dask_backend.tasks import WorkerTasks
+from mpp_dist.cluster.events import (
+    Awaiting,
+    Broke,
+    ClusterEvent,
+    Dropped,
+    Finished,
+    Left,
+    Notice,
+    Postponed,
+    Warned,
+    Watched,
+)
+from mpp_dist.cluster.provider import Provider
+from mpp_dist.cluster.slot_allocator import Placement
+from mpp_dist.errors import RunError, StudyError
+from mpp_dist.evaluation import Outcome
+from mpp_dist.system.logs import Logger
+
+_TICK = 0.5
+_TICK_WITHOUT_WORKERS = 0.05
+_TIDY_EVERY = 20.0
+"""Seconds. It is also the sign of life that keeps an idle worker from dropping the run."""
+_LOSSES_IN_A_ROW = 5
+
+_log = Logger(__name__)
+
+
+@dataclass
+class _Worker:
+    name: str
+    trials: WorkerTasks
+    heartbeat: float
+    heard: float
+    """When its heartbeat last changed."""
+    disk: str | None = None
+    """Known once it is admitted."""
+    unfit: Unfit | None = None
+    retired: bool = False
+    losses: int = 0
+    """How often in a row Dask has lost a task on it."""
+    unreached_since: float | None = None
+    tasks: set[asyncio.Task[None]] = field(default_factory=set)
+
+
+class Connection:
+    """Lives on the pool's event loop."""
+
+    def __init__(
+        self, client: Client, provider: Provider, terms: Terms, emit: Callable[[ClusterEvent], None]
+    ) -> None:
+        self._client: Any = client
+        self._provider = provider
+        self._terms = terms
+        self._emit = emit
+        self._workers: dict[str, _Worker] = {}
+        self._neighbours = Neighbours(client, terms.run)
+        self._forget: list[int] = []
+        self._discard: list[int] = []
+        self._releasing = False
+        self._clock = 0.0
+        """Seconds that this process has been awake: time spent suspended must not make others look frozen."""
+        self._fit_at = self._tidied_at = 0.0
+
+    async def watch(self) -> str:
+        """Follow the workers until the scheduler is lost, and return how it was lost."""
+        stream = self._client.scheduler_comm
+        awaited: str | None = ""
+        while True:
+            began = time.monotonic()
+            try:
+                listed = await asyncio.wait_for(self._census(), self._terms.patience)
+            except TimeoutError:
+                return f"no answer for {self._terms.patience:g} s"
+            except Exception as error:
+                return str(error) or type(error).__name__
+            # A client reconnects by itself, but its futures are gone by then.
+            if self._client.scheduler_comm is not stream:
+                return "the connection broke"
+            if not self._releasing:
+                await self._follow(listed)
+                text = await self._provider.maintain([worker.name for worker in self._workers.values()])
+                if awaited != (awaited := text or self._awaited()):
+                    self._emit(Awaiting(awaited))
+            await asyncio.sleep(_TICK if self._workers or self._clock > 5 else _TICK_WITHOUT_WORKERS)
+            awake = min(time.monotonic() - began, 3 * _TICK)
+            self._clock += awake
+            self._emit(Watched(awake))
+
+    def submit(self, placements: Sequence[Placement]) -> None:
+        for placement in placements:
+            worker = self._workers.get(placement.address)
+            # Or else its `Left` is on the way, and puts the trial back.
+            if worker is not None and worker.disk is not None:
+                self._spawn(worker, self._simulate(worker, placement))
+
+    def tidy(self, forget: Sequence[int], discard: Sequence[int]) -> None:
+        self._forget += forget
+        self._discard += discard
+
+    def retire(self, address: str) -> None:
+        if (worker := self._workers.get(address)) and not worker.retired:
+            self._dismiss(address, died=False)
+            worker.retired = True
+            self._spawn(worker, self._provider.replace(worker.name))
+
+    async def release(self) -> None:
+        self._releasing = True
+
+        async def release(address: str) -> None:
+            answer = await self._run(agent.release, address, self._terms.run, self._terms.coordinator)
+            if (inventory := json.loads(answer)) is not None:
+                for trial_id, (design, outcome) in holdings(inventory).finished.items():
+                    self._emit(Finished(trial_id, outcome, design))
+
+        present = [address for address, worker in self._workers.items() if not worker.retired]
+        await _gather_logging_errors("ending a worker's simulations", map(release, present))
+
+    async def say_goodbye(self) -> None:
+        remote = [address for address, worker in self._workers.items() if self._is_remote(worker)]
+        await asyncio.gather(self._tidy(remote), self._neighbours.leave())
+
+    async def close(self) -> None:
+        for address in list(self._workers):
+            self._dismiss(address, died=False)
+        with _log.ignoring_errors("closing the connection to the scheduler"):
+            await asyncio.wait_for(self._client.close(), 1)
+
+    async def _census(self) -> dict[str, Any]:
+        if shared := await self._neighbours.look(self._clock):
+            self._emit(shared)
+        workers: dict[str, Any] = (await self._client.scheduler.identity(n_workers=-1))["workers"]
+        return workers
+
+    async def _follow(self, listed: dict[str, Any]) -> None:
+        for address in self._workers.keys() - listed.keys():
+            if self._workers[address].disk is not None:
+                self._emit(
+                    Notice(f"worker {self._workers[address].name} is gone; its trials run again for free")
+                )
+            self._dismiss(address, died=True)
+            del self._workers[address]
+        for address, facts in listed.items():
+            heartbeat = facts["last_seen"]
+            if (worker := self._workers.get(address)) is None:
+                trials = WorkerTasks(self._client, address, self._terms)
+                worker = self._workers[address] = _Worker(str(facts["name"]), trials, heartbeat, self._clock)
+            if heartbeat != worker.heartbeat:
+                worker.heartbeat, worker.heard = heartbeat, self._clock
+            if self._clock - worker.heard > self._terms.patience:
+                if worker.disk is not None or worker.tasks:
+                    self._emit(Notice(f"worker {worker.name} has been silent for {self._terms.patience:g} s"))
+                    self._dismiss(address, died=True)
+                    await self._provider.replace(worker.name)
+            elif worker.disk is None and not (worker.tasks or worker.unfit or worker.retired):
+                self._spawn(worker, self._admit(address, worker))
+        self._stop_if_none_is_fit()
+        admitted = [address for address, worker in self._workers.items() if worker.disk is not None]
+        if self._clock - self._tidied_at > _TIDY_EVERY:
+            self._tidied_at, due = self._clock, admitted
+        else:
+            # Work directories go at once, or quick simulations would fill a small scratch disk.
+            remote = {self._workers[a].disk: a for a in admitted if self._is_remote(self._workers[a])}
+            due = list(remote.values()) if self._discard else []
+        if due:
+            self._spawn(self._workers[due[0]], self._tidy(due))
+
+    def _awaited(self) -> str | None:
+        workers = self._workers.values()
+        if any(worker.disk is not None for worker in workers):
+            return None
+        return (
+            "loading the simulation" if any(w.tasks for w in workers) else "waiting for a worker that is fit"
+        )
+
+    def _stop_if_none_is_fit(self) -> None:
+        faults = [worker.unfit for worker in self._workers.values() if worker.unfit]
+        if not faults or len(faults) < len(self._workers):
+            self._fit_at = self._clock
+        elif not self._provider.may_differ:
+            raise (StudyError if faults[0].study_fault else RunError)(str(faults[0]))
+        elif self._clock - self._fit_at > self._terms.patience:
+            raise RunError(f"no worker can run this study: {faults[0]}")
+
+    async def _admit(self, address: str, worker: _Worker) -> None:
+        try:
+            joined = await admit(self._run, address, self._terms)
+        except Unfit as unfit:
+            self._leave_out(address, unfit)
+        except Exception as error:
+            _log.info("admitting worker %s failed: %r", worker.name, error)
+            # It died meanwhile, or the link did, and the census will tell. Or else a firewall is in the way.
+            worker.unreached_since = worker.unreached_since or self._clock
+            if self._clock - worker.unreached_since > self._terms.patience:
+                reason = f"the scheduler can't call it at {address} ({error}); check its --host and firewall"
+                self._leave_out(address, Unfit(reason, study_fault=False))
+            await asyncio.sleep(_TICK)
+        else:
+            worker.disk, worker.unreached_since = joined.holdings.disk, None
+            _log.info("worker %s joined from %s; slots: %d", worker.name, address, joined.slots)
+            self._provider.vetted(worker.name, None)
+            self._emit(joined)
+
+    def _leave_out(self, address: str, unfit: Unfit) -> None:
+        worker = self._workers[address]
+        worker.unfit = unfit
+        if self._provider.may_differ:
+            self._emit(Warned(f"worker {worker.name} is left out", str(unfit), lasting=False))
+        self._provider.vetted(worker.name, str(unfit))
+        self._dismiss(address, died=False)
+
+    async def _simulate(self, worker: _Worker, placement: Placement) -> None:
+        trial, address, key = placement
+        kind, detail = await worker.trials.simulate(trial, key)
+        if kind != "outcome":
+            _log.info(
+                "trial %d came back from %s with no outcome: %s %s", trial.id, worker.name, kind, detail or ""
+            )
+        if kind in ("interrupted", "lost"):
+            await asyncio.sleep(2 * _TICK)  # If the worker is gone too, the census gets to say so first.
+        worker.losses = worker.losses + 1 if kind == "lost" else 0
+        if kind == "outcome":
+            self._emit(Finished(trial.id, Outcome(**json.loads(detail))))
+        elif kind == "interrupted":
+            self._emit(Dropped(trial.id, address))
+        elif kind == "outage":
+            self._emit(Postponed(trial.id, address, detail))
+        elif worker.losses >= _LOSSES_IN_A_ROW:
+            self._leave_out(address, Unfit(f"Dask keeps losing its tasks: {detail}", study_fault=False))
+        elif kind in ("unknown", "lost"):
+            # No fault of the trial's. Admitted anew, the worker tells what it runs and has finished.
+            self._dismiss(address, died=False)
+        elif kind == "superseded":
+            self._emit(
+                Broke(RunError("another coordinator of this run, from a copy of it, took its workers"))
+            )
+        else:
+            fault = (
+                f"the worker can't store a simulation's files: {detail}; free some space, or check that disk"
+            )
+            self._leave_out(address, Unfit(fault, study_fault=False))
+
+    def _dismiss(self, address: str, *, died: bool) -> None:
+        """Stop using a worker. It is admitted again if it turns out to be alive and fit."""
+        worker = self._workers[address]
+        worker.unreached_since = None
+        for task in worker.tasks:
+            task.cancel()
+        if worker.disk is not None:
+            worker.disk = None
+            self._emit(Left(address, died))
+
+    async def _tidy(self, addresses: list[str]) -> None:
+        forget, discard, self._forget, self._discard = self._forget, self._discard, [], []
+        calls, served = [], set()
+        for address in addresses:
+            worker = self._workers[address]
+            lists = (forget, discard) if self._is_remote(worker) and worker.disk not in served else ([], [])
+            served.add(worker.disk)
+            calls.append(self._run(agent.tidy, address, self._terms.run, *lists))
+        await _gather_logging_errors("tidying a worker's disk", calls)
+
+    def _is_remote(self, worker: _Worker) -> bool:
+        """The coordinator tidies the run directory's disk by itself."""
+        return worker.disk not in (None, self._terms.disk)
+
+    async def _run(self, function: Callable[..., Any], address: str, *arguments: Any) -> Any:
+        return (await self._client.run(function, *arguments, workers=[address]))[address]
+
+    def _spawn(self, worker: _Worker, work: Coroutine[Any, Any, None]) -> None:
+        task = asyncio.create_task(work)
+        worker.tasks.add(task)
+        task.add_done_callback(worker.tasks.discard)
+        task.add_done_callback(self._report_crash)
+
+    def _report_crash(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled() and (error := task.exception()):
+            self._emit(Broke(error))
+
+
+async def _gather_logging_errors(doing: str, calls: Iterable[Awaitable[Any]]) -> None:
+    for answer in await asyncio.gather(*calls, return_exceptions=True):
+        if isinstance(answer, BaseException):
+            _log.info("%s failed: %r", doing, answer)

@@ -1,0 +1,52 @@
+"""From the address that a user gives to a full one, and the security settings to reach it with."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import dask.config
+from distributed import Security
+
+from mpp_dist.cluster.dask_backend.credentials import default_file, named_file, read_credentials, security
+from mpp_dist.errors import StudyError
+
+DEFAULT_PORT = 8786
+
+_ADDRESS = re.compile(
+    r"(?:(?P<scheme>tls|tcp)://)?(?P<host>[\w.-]+|\[[\da-fA-F:.]+\])(?::(?P<port>\d{1,5}))?/?"
+)
+
+
+class Contact(NamedTuple):
+    address: str
+    security: Security
+
+
+def contact(address: str, credentials: Path | None) -> Contact:
+    """A connection is in the clear only if the address says so, or if there is nothing to secure it with."""
+    parts = _ADDRESS.fullmatch(address.strip())
+    if parts is None or not 0 < int(parts["port"] or DEFAULT_PORT) < 2**16:
+        raise StudyError(f"{address!r} is no scheduler's address; write it as tls://HOST:PORT")
+    scheme, place = parts["scheme"], f"{parts['host']}:{parts['port'] or DEFAULT_PORT}"
+    file = credentials_for(address, credentials)
+    if file is not None:
+        return Contact(f"tls://{place}", security(read_credentials(file)))
+    if credentials is not None:
+        raise StudyError(f"credentials are for tls://, but the address is {address}; change one of them")
+    return Contact(f"{scheme or ('tls' if _dask_has_tls() else 'tcp')}://{place}", Security())
+
+
+def credentials_for(address: str, given: Path | None) -> Path | None:
+    """The file that secures a connection to `address`. With None, Dask's own settings apply."""
+    scheme = address.strip().rpartition("://")[0]
+    if scheme not in ("", "tls"):
+        return None
+    if named := named_file(given):
+        return named
+    if _dask_has_tls():
+        return None
+    return default_file() if scheme or default_file().exists() else None
+
+
+def _dask_has_tls() -> bool:
+    return bool(dask.config.get("distributed.comm.tls.ca-file", None))

@@ -1,0 +1,185 @@
+"""A run's side of a Dask cluster, kept on a thread of its own so that the coordinator never waits on Dask."""
+
+import asyncio
+import contextlib
+import logging
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from distributed import Client
+
+from mpp_dist.cluster import agent
+from mpp_dist.cluster.dask_backend.admission import Terms
+from mpp_dist.cluster.dask_backend.connection import Connection
+from mpp_dist.cluster.dask_backend.nodes import WRONG_CREDENTIALS, link_fault
+from mpp_dist.cluster.events import Awaiting, Broke, ClusterEvent, Notice, Warned
+from mpp_dist.cluster.provider import Provider
+from mpp_dist.cluster.slot_allocator import Placement
+from mpp_dist.errors import RunError
+from mpp_dist.system.logs import Logger
+from mpp_dist.system.threads import daemon_thread
+
+_FIRST_CONTACT = 15.0
+"""Seconds to try a scheduler that has never answered, where a wrong address is the likely cause."""
+_CONNECT_TIMEOUT = 5.0
+_RELEASE_TIMEOUT = 6.0
+_CLOSE_TIMEOUT = 20.0
+
+_log = Logger(__name__)
+
+
+class Pool:
+    """Starts the provider's cluster, stays connected to it, and reports through `emit`, from its own thread.
+
+    No method but `release` and `close` blocks.
+    """
+
+    def __init__(self, provider: Provider, terms: Terms, emit: Callable[[ClusterEvent], None]) -> None:
+        self._provider = provider
+        self._terms = terms
+        self._emit = emit
+        provider.notify = lambda text: emit(Notice(text))
+        self._connection: Connection | None = None
+        self._loop = asyncio.new_event_loop()
+        self._closing = asyncio.Event()
+        self._thread = daemon_thread("mpp-pool", self._main)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def submit(self, placements: Sequence[Placement]) -> None:
+        self._call(lambda connection: connection.submit(placements))
+
+    def tidy(self, forget: Sequence[int], discard: Sequence[int]) -> None:
+        """Have workers drop these trials' stored outcomes, and those trials' work directories."""
+        self._call(lambda connection: connection.tidy(forget, discard))
+
+    def retire(self, address: str) -> None:
+        self._call(lambda connection: connection.retire(address))
+
+    def release(self) -> None:
+        """End every running simulation. Those that finished first are emitted before this returns."""
+        if self._connection is not None:
+            with _log.ignoring_errors("ending the running simulations"):
+                releasing = asyncio.run_coroutine_threadsafe(self._connection.release(), self._loop)
+                releasing.result(_RELEASE_TIMEOUT)
+
+    def close(self) -> None:
+        with contextlib.suppress(RuntimeError):
+            self._loop.call_soon_threadsafe(self._closing.set)
+        if self._thread.is_alive():
+            self._thread.join(_CLOSE_TIMEOUT)
+
+    def _call(self, action: Callable[[Connection], None]) -> None:
+        # With no connection there is nothing to do: every worker has been reported as gone.
+        with contextlib.suppress(RuntimeError):  # The loop has closed.
+            self._loop.call_soon_threadsafe(lambda: action(self._connection) if self._connection else None)
+
+    def _main(self) -> None:
+        with _quiet_dask(), asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            asyncio.set_event_loop(self._loop)
+            runner.run(self._live())
+
+    async def _live(self) -> None:
+        serving = asyncio.create_task(self._serve())
+        await self._closing.wait()
+        if self._connection is not None:
+            with _log.ignoring_errors("leaving the cluster"):
+                await asyncio.wait_for(self._connection.say_goodbye(), 2)
+        serving.cancel()
+        await asyncio.wait([serving], timeout=3)
+        try:
+            await self._provider.close()
+        except Exception as error:
+            self._emit(Warned("the cluster did not close cleanly", str(error), lasting=False))
+
+    async def _serve(self) -> None:
+        try:
+            await self._provider.start()
+            patience = min(_FIRST_CONTACT, self._terms.patience)
+            while True:
+                client = await self._connect(patience)
+                self._connection = connection = Connection(client, self._provider, self._terms, self._emit)
+                try:
+                    cause = await connection.watch()
+                finally:
+                    self._connection = None
+                    await connection.close()
+                self._emit(Notice(f"lost the scheduler at {self._provider.address}: {cause}; reconnecting"))
+                self._emit(Awaiting("reconnecting to the scheduler"))
+                patience = self._terms.patience
+        except Exception as error:
+            self._emit(Broke(error))
+
+    async def _connect(self, patience: float) -> Client:
+        address = self._provider.address
+        deadline = self._loop.time() + patience
+        while True:
+            client = None
+            try:
+                client = Client(
+                    address,
+                    security=self._provider.security,
+                    name="mpp",
+                    timeout=_CONNECT_TIMEOUT,
+                    asynchronous=True,
+                    set_as_default=False,
+                    direct_to_workers=False,
+                )
+                await asyncio.wait_for(_started(client), 2 * _CONNECT_TIMEOUT)
+            except Exception as error:
+                _log.info("connecting to %s failed: %r", address, error)
+                if client is not None:
+                    with _log.ignoring_errors("closing the failed connection"):
+                        await asyncio.wait_for(client.close(), 1)
+                hopeless = (
+                    isinstance(error, ImportError | TypeError) or link_fault(error) == WRONG_CREDENTIALS
+                )
+                if hopeless or self._loop.time() >= deadline:
+                    raise RunError(_unreachable(address, error)) from error
+                self._emit(Awaiting(f"waiting for the scheduler at {address}"))
+                await asyncio.sleep(0.5)
+            else:
+                return client
+
+
+async def _started(client: Any) -> None:
+    await client
+    # The scheduler unpickles every task. Without our module it would fail them all.
+    await client.run_on_scheduler(callable, agent.simulate)
+
+
+def _unreachable(address: str, error: Exception) -> str:
+    fault = link_fault(error)
+    if isinstance(error, ImportError):
+        advice = "Install mpp-dist where the scheduler runs."
+    elif fault == WRONG_CREDENTIALS:
+        advice = "Give --credentials the file that it was started with."
+    elif address.startswith("tls://"):
+        advice = "Check that it runs at that address; one without TLS is at tcp://."
+    else:
+        advice = "Check that it runs at that address; one with TLS is at tls://, and needs --credentials."
+    return f"can't use the scheduler at {address}: {fault}. {advice}"
+
+
+@contextlib.contextmanager
+def _quiet_dask() -> Iterator[None]:
+    """Dask logs a traceback for each lost connection. The run reports those in its own words."""
+    if logging.getLogger("mpp_dist").isEnabledFor(logging.DEBUG):
+        yield
+        return
+    here = threading.get_ident()
+
+    def from_elsewhere(record: logging.LogRecord) -> bool:
+        # Records of other threads are about the user's own Dask objects.
+        return record.thread != here
+
+    handlers = [*logging.getLogger("distributed").handlers, *filter(None, [logging.lastResort])]
+    for handler in handlers:
+        handler.addFilter(from_elsewhere)
+    try:
+        yield
+    finally:
+        for handler in handlers:
+            handler.removeFilter(from_elsewhere)

@@ -1,0 +1,1 @@
+"""Where workers come from: this machine, a standing cluster, or a batch system."""

@@ -1,0 +1,133 @@
+"""Which jobs to submit and to cancel. Plain logic: listings and the time come in, decisions go out."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpp_dist.cluster.providers.batch.systems import Listed
+
+FALSE_STARTS = 3
+REST = 600.0
+"""Seconds until a seat whose jobs keep failing is tried again, while other seats keep the run going."""
+_LISTING_LAG = 30.0
+"""Seconds for which a new job may be missing from a listing, unless its log shows that it has run."""
+
+
+class FalseStart(NamedTuple):
+    """A job that never became a fit worker. `fault` is the reason, if we know it."""
+
+    id: str
+    fault: str | None = None
+
+
+@dataclass
+class _Seat:
+    """Room for one job at a time."""
+
+    job: Listed | None = None
+    submitted: float | None = None
+    """When, until the job has been seen."""
+    worked: bool = False
+    false_starts: int = 0
+    due: float = 0.0
+
+
+class Fleet:
+    """Keeps `size` jobs in the queue. With `inherit`, those that it finds there count."""
+
+    def __init__(self, size: int, *, inherit: bool) -> None:
+        self._seats = [_Seat() for _ in range(size)]
+        self._inherit = inherit
+        self._dismissed: set[str] = set()
+        self.to_cancel: set[str] = set()
+        self.false_starts: list[FalseStart] = []
+        """Since a worker was last found fit."""
+
+    @property
+    def jobs(self) -> set[str]:
+        return {seat.job.id for seat in self._seats if seat.job}
+
+    @property
+    def hopeless(self) -> bool:
+        return all(seat.false_starts >= FALSE_STARTS for seat in self._seats)
+
+    def vacancies(self, now: float) -> int:
+        return 0 if self.hopeless else len(self._vacant(now))
+
+    def unseen(self) -> list[str]:
+        return [seat.job.id for seat in self._seats if seat.job and seat.submitted is not None]
+
+    def submitted(self, job_id: str, now: float) -> None:
+        if seats := self._vacant(now):
+            seats[0].job, seats[0].submitted, seats[0].worked = Listed(job_id, "queued"), now, False
+
+    def compare(self, listed: Mapping[str, Listed], now: float, *, started: Collection[str] = ()) -> None:
+        """Take in a listing that was asked for after the last submission. `started` jobs have a log."""
+        for seat in self._seats:
+            if seat.job is None:
+                continue
+            if found := listed.get(seat.job.id):
+                seat.job, seat.submitted = found, None
+                # A job that is ending may have yet to deliver its log.
+                if found.state == "stuck" or (found.state == "ending" and seat.worked):
+                    self._vacate(seat, now, "the batch system could not start it")
+            elif seat.submitted is None or seat.job.id in started or now - seat.submitted > _LISTING_LAG:
+                self._vacate(seat, now)
+        alive = {job.id: job for job in listed.values() if job.state != "ending"}
+        strays = [alive[job_id] for job_id in alive.keys() - self.jobs - self._dismissed]
+        for job in sorted(strays, key=lambda job: (job.state != "running", int(job.id))):
+            if self._inherit and (seats := self._vacant(now)):
+                seats[0].job, seats[0].submitted, seats[0].worked = job, None, False
+            else:
+                self._dismissed.add(job.id)
+        self._inherit = True
+        self.to_cancel = self._dismissed & alive.keys()
+
+    def vetted(self, job_id: str, fault: str | None, now: float) -> None:
+        """A job's worker is fit, or has this fault. Another job would most likely have it too."""
+        if (seat := self._seat_of(job_id)) is None:
+            return
+        if fault is None:
+            seat.worked, seat.false_starts, seat.submitted = True, 0, None
+            self.false_starts.clear()
+        else:
+            seat.worked, seat.false_starts = False, FALSE_STARTS
+            self.dismiss(job_id, now, fault)
+
+    def dismiss(self, job_id: str, now: float, fault: str | None = None) -> None:
+        if seat := self._seat_of(job_id):
+            self._vacate(seat, now, fault)
+        self._dismissed.add(job_id)
+        self.to_cancel.add(job_id)
+
+    def awaited(self, connected: Collection[str]) -> str | None:
+        """What keeps the jobs that have no worker, for the display."""
+        absent = [seat.job for seat in self._seats if seat.job and seat.job.id not in connected]
+        counts = Counter(job.state for job in absent)
+        reasons = ", ".join(sorted({job.reason for job in absent if job.state == "queued" and job.reason}))
+        parts = {
+            f"waiting in the queue{f' ({reasons})' if reasons else ''}": counts["queued"],
+            "starting": counts["running"],
+            "failed to start": sum(
+                not seat.job and seat.false_starts >= FALSE_STARTS for seat in self._seats
+            ),
+        }
+        texts = [f"{n} job{'' if n == 1 else 's'} {text}" for text, n in parts.items() if n]
+        return ", ".join(texts) or None
+
+    def _vacant(self, now: float) -> list[_Seat]:
+        return [seat for seat in self._seats if seat.job is None and seat.due <= now]
+
+    def _seat_of(self, job_id: str) -> _Seat | None:
+        return next((seat for seat in self._seats if seat.job and seat.job.id == job_id), None)
+
+    def _vacate(self, seat: _Seat, now: float, fault: str | None = None) -> None:
+        assert seat.job is not None
+        if seat.job.state == "stuck":
+            self._dismissed.add(seat.job.id)
+        if not seat.worked:
+            seat.false_starts += 1
+            seat.due = now + (REST if seat.false_starts >= FALSE_STARTS else 0)
+            self.false_starts.append(FalseStart(seat.job.id, fault))
+        seat.job = None

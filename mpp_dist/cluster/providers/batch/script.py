@@ -1,0 +1,78 @@
+"""The job script. All jobs of a run have the same one, and it holds no secret."""
+
+import base64
+import hashlib
+import importlib
+import os
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+import dask.config
+
+from mpp_dist.cluster.providers.batch.systems import SYSTEMS
+from mpp_dist.errors import StudyError
+from mpp_dist.study import Study
+from mpp_dist.version import __version__
+
+JOBS_FOLDER = "jobs"
+CONTACT_FILE = "contact.json"
+
+
+def job_name(directory: Path) -> str:
+    """Ten characters, all that `qstat` shows. A copy of a run gets another, and leaves its jobs be."""
+    digest = hashlib.sha256(os.fsencode(directory)).digest()
+    return f"mpp-{base64.b32encode(digest).decode().lower()[:6]}"
+
+
+def job_script(study: Study, directory: Path) -> str:
+    """What a run in `directory` submits. Nothing is written, and the batch system need not be here."""
+    settings, job = study.cluster, jobqueue_job(study, directory)
+    worker = [
+        *(
+            str(Path(settings.python or sys.executable).expanduser()),
+            "-P",
+            "-m",
+            "mpp_dist.cluster.providers.batch.worker",
+        ),
+        *("--kind", settings.kind, "--cores", str(settings.job_cores)),
+        *("--patience", f"{settings.lost_after:g}", "--contact", str(directory / JOBS_FOLDER / CONTACT_FILE)),
+    ]
+    time_left = f" --time-left $(({settings.walltime:.0f} - SECONDS))" if settings.walltime else ""
+    lines = [
+        *("#!/bin/bash", job.job_header, ""),
+        f"# A worker of mpp-dist {__version__}.",
+        f"cd {shlex.quote(str(study.folder))}",
+        *(settings.setup or ()),
+        f"exec {shlex.join(worker)}{time_left}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def jobqueue_job(study: Study, directory: Path) -> Any:
+    """dask-jobqueue's job, for its directives and commands.
+
+    Its own worker line is of no use: that worker never rejoins a scheduler, nor knows its wall time.
+    """
+    settings, system = study.cluster, SYSTEMS[study.cluster.kind]
+    module, _, name = system.job_class.partition(".")
+    try:
+        job_class = getattr(importlib.import_module(f"dask_jobqueue.{module}"), name)
+    except ImportError as error:
+        raise StudyError(
+            f'cluster.kind = "{settings.kind}" needs dask-jobqueue; run `pip install "mpp-dist[hpc]"`'
+        ) from error
+    arguments = system.arguments(settings)
+    arguments["job_extra_directives"] += settings.options or ()
+    # Without a wall time the queue's own applies, not the library's half hour.
+    with dask.config.set({f"jobqueue.{settings.kind}.{key}": None for key in ("walltime", "log-directory")}):
+        return job_class(
+            name="worker",
+            job_name=job_name(directory),
+            queue=settings.queue,
+            cores=settings.job_cores,
+            processes=1,
+            memory=settings.job_bytes or 1,
+            **arguments,
+        )

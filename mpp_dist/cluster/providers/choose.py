@@ -1,0 +1,34 @@
+"""From a study's `[cluster]` table to its provider."""
+
+from pathlib import Path
+
+from dask.system import CPU_COUNT
+from distributed import Client
+
+from mpp_dist.cluster.dask_backend.contact import contact
+from mpp_dist.cluster.provider import Provider
+from mpp_dist.cluster.providers.batch.cluster import BatchCluster
+from mpp_dist.cluster.providers.local import LocalCluster
+from mpp_dist.errors import StudyError
+from mpp_dist.study import Study
+from mpp_dist.study.cluster import BATCH_KINDS
+
+
+def choose_provider(study: Study, directory: Path, client: Client | None = None) -> Provider:
+    """Starts nothing, so that a wrong setting is refused before the run's directory is touched."""
+    settings = study.cluster
+    if client is not None:
+        if not isinstance(client, Client):
+            raise StudyError(f"client must be a distributed.Client, got {type(client).__name__}")
+        if client.scheduler is None or client.asynchronous:
+            raise StudyError("client is closed or asynchronous; give a running, blocking distributed.Client")
+        return Provider(str(client.scheduler.address), client.security)
+    if settings.kind == "local":
+        cores = settings.cores_per_simulation
+        return LocalCluster(settings.slots or max(1, CPU_COUNT // cores), cores)
+    if settings.kind in BATCH_KINDS:
+        return BatchCluster(study, directory)
+    if settings.address is None:
+        raise StudyError('cluster.address: is missing for kind = "scheduler"; add it, or give --scheduler')
+    file = None if settings.credentials is None else study.folder / Path(settings.credentials).expanduser()
+    return Provider(*contact(settings.address, file))

@@ -1,0 +1,108 @@
+"""A cluster on this machine: a scheduler in this process, and worker processes that die with it."""
+
+import contextlib
+import itertools
+import json
+import math
+import subprocess
+import sys
+import tempfile
+from collections.abc import Collection
+from pathlib import Path
+
+from distributed import Scheduler
+
+from mpp_dist.cluster.dask_backend.credentials import new_credentials, security
+from mpp_dist.cluster.dask_backend.nodes import start_scheduler
+from mpp_dist.cluster.provider import Provider
+from mpp_dist.errors import RunError
+from mpp_dist.system.locale import python_environment
+
+SLOTS_PER_WORKER = 64
+"""A worker only waits for its slots' processes, and costs 50 MB and most of a second to start."""
+_FALSE_STARTS = 5
+
+# Not multiprocessing, which would run the user's script again. -P keeps their folder off the module path.
+_ROOT = str(Path(__file__).parents[3])
+_PROGRAM = f"import sys; sys.path.append({_ROOT!r}); from mpp_dist.cluster.providers.local_worker import main; main()"
+
+
+class _WorkerProcess:
+    def __init__(self, name: str, threads: int) -> None:
+        self.name, self.threads, self.joined = name, threads, False
+        self._log = tempfile.TemporaryFile()  # noqa: SIM115
+        # In a session of its own, so that Ctrl-C reaches only the coordinator, which stops it in order.
+        self.process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _PROGRAM, name, str(threads)],
+            stdin=subprocess.PIPE,
+            stdout=self._log,
+            stderr=self._log,
+            bufsize=0,
+            env=python_environment(),
+            start_new_session=True,
+        )
+
+    def introduce(self, address: str, credentials: str) -> None:
+        """Secrets go by the pipe, since other users can read a command line."""
+        assert self.process.stdin is not None
+        with contextlib.suppress(BrokenPipeError):
+            self.process.stdin.write(json.dumps([address, credentials]).encode() + b"\n")
+
+    def end(self) -> str:
+        """Kill the process, and return the end of its log. Its slots' supervisors then clean up."""
+        self.process.kill()
+        self.process.communicate()
+        with self._log:
+            self._log.seek(max(0, self._log.seek(0, 2) - 2000))
+            return self._log.read().decode(errors="replace")
+
+
+class LocalCluster(Provider):
+    may_differ = False
+
+    def __init__(self, slots: int, cores: int) -> None:
+        super().__init__()
+        count = math.ceil(slots / SLOTS_PER_WORKER)
+        self._sizes = [len(range(index, slots, count)) * cores for index in range(count)]
+        self._names = (f"local-{index}" for index in itertools.count())
+        self._workers: list[_WorkerProcess] = []
+        self._scheduler: Scheduler | None = None
+        self._credentials = ""
+        self._false_starts = 0
+
+    async def start(self) -> None:
+        self._workers = [_WorkerProcess(next(self._names), threads) for threads in self._sizes]
+        self._credentials = new_credentials()
+        self.security = security(self._credentials)
+        self._scheduler = await start_scheduler(self.security)
+        self.address = self._scheduler.address
+        for worker in self._workers:
+            worker.introduce(self.address, self._credentials)
+
+    async def maintain(self, names: Collection[str]) -> str | None:
+        for worker in list(self._workers):
+            if worker.name in names:
+                worker.joined, self._false_starts = True, 0
+            if (code := worker.process.poll()) is not None:
+                log = self._restart(worker)
+                self._false_starts += not worker.joined
+                if self._false_starts >= _FALSE_STARTS:
+                    raise RunError(f"local workers die as they start (exit code {code}):\n{log}")
+        return None if names else "starting workers"
+
+    async def replace(self, name: str) -> None:
+        for worker in [worker for worker in self._workers if worker.name == name]:
+            self._restart(worker)
+
+    def _restart(self, worker: _WorkerProcess) -> str:
+        self._workers.remove(worker)
+        log = worker.end()
+        self._workers.append(_WorkerProcess(next(self._names), worker.threads))
+        self._workers[-1].introduce(self.address, self._credentials)
+        return log
+
+    async def close(self) -> None:
+        while self._workers:
+            self._workers.pop().end()
+        if self._scheduler is not None:
+            await self._scheduler.close()

@@ -1,0 +1,109 @@
+"""A standing cluster's programs: a scheduler and workers that outlive any run, and their health checks."""
+
+import asyncio
+import errno
+import os
+import socket
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from dask.system import CPU_COUNT
+from distributed.comm.addressing import get_address_host_port
+from distributed.core import rpc
+
+from mpp_dist.cluster.dask_backend.contact import Contact, contact, credentials_for
+from mpp_dist.cluster.dask_backend.credentials import default_file, ensure_credentials, named_file, security
+from mpp_dist.cluster.dask_backend.nodes import (
+    ANY_HOST,
+    LOOPBACK,
+    link_fault,
+    run_node,
+    start_scheduler,
+    work,
+)
+from mpp_dist.errors import RunError
+from mpp_dist.terminal import say
+
+_WORKER_TTL = 300.0
+"""Seconds after which the scheduler forgets a silent worker. A run stops using it after `lost_after`."""
+_CREDENTIALS_WAIT = 10.0
+_CHECK_TIMEOUT = 10.0
+
+
+def be_scheduler(host: str, port: int, credentials: Path | None, announce: Callable[[str], None]) -> int:
+    """Serve until a signal comes, and return the exit code. `announce` gets the address once it listens."""
+    file = named_file(credentials) or default_file()
+    secured = security(ensure_credentials(file))
+
+    async def serve() -> None:
+        try:
+            scheduler = await start_scheduler(secured, host=host, port=port, worker_ttl=_WORKER_TTL)
+        except (OSError, RuntimeError) as error:
+            cause = error.__cause__ or error
+            flag = "--port" if getattr(cause, "errno", None) in (errno.EADDRINUSE, errno.EACCES) else "--host"
+            reason = getattr(cause, "strerror", None) or cause
+            raise RunError(f"can't listen on {host}:{port}: {reason}; choose another {flag}") from error
+        try:
+            announce(scheduler.address)
+            say(f"credentials: {file} (whoever holds this file can run code on the cluster)")
+            say(f"add workers with `mpp worker {scheduler.address}`")
+            say(f"run a study with `mpp run STUDY --scheduler {scheduler.address}`")
+            if host == LOOPBACK:
+                say("only this machine can connect; give --host to let in others")
+            await scheduler.finished()
+        finally:
+            await scheduler.close(reason="it was asked to stop")
+
+    return run_node(serve())
+
+
+def be_worker(
+    address: str, credentials: Path | None, *, slots: int | None, name: str | None, host: str | None
+) -> int:
+    """Work until a signal comes, and return the exit code."""
+    if file := credentials_for(address, credentials):
+        # A scheduler that was started in the same moment has yet to write it.
+        deadline = time.monotonic() + _CREDENTIALS_WAIT
+        while not file.exists() and time.monotonic() < deadline:
+            time.sleep(0.1)
+    scheduler = contact(address, credentials)
+    name = name or f"{socket.gethostname()}-{os.getpid()}"
+    return run_node(work(*scheduler, name=name, threads=slots or CPU_COUNT, host=host, say=say))
+
+
+def check_scheduler(host: str, port: int, credentials: Path | None) -> str:
+    """Raises RunError unless the scheduler that these same arguments start answers."""
+    host = LOOPBACK if host in ANY_HOST else f"[{host}]" if ":" in host else host
+    scheduler = contact(f"tls://{host}:{port}", named_file(credentials) or default_file())
+    workers = _workers(scheduler)
+    slots = sum(worker["nthreads"] for worker in workers)
+    return f"{scheduler.address} answers; workers: {len(workers)}, slots: {slots}"
+
+
+def check_worker(address: str, credentials: Path | None, *, name: str | None) -> str:
+    """Raises RunError unless the worker of that name, or else one of this host, has joined."""
+    scheduler = contact(address, credentials)
+    for joined in (str(worker["name"]) for worker in _workers(scheduler)):
+        if joined == name if name else joined.rpartition("-")[0] == socket.gethostname():
+            return f"{joined} has joined {scheduler.address}"
+    raise RunError(f"no worker {f'named {name}' if name else 'of this host'} has joined {scheduler.address}")
+
+
+def _workers(scheduler: Contact) -> list[dict[str, Any]]:
+    async def ask() -> list[dict[str, Any]]:
+        arguments = scheduler.security.get_connection_args("client")
+        async with rpc(scheduler.address, connection_args=arguments, timeout=2) as remote:
+            return list((await remote.identity(n_workers=-1))["workers"].values())
+
+    try:
+        return asyncio.run(asyncio.wait_for(ask(), _CHECK_TIMEOUT))
+    except Exception as error:
+        fault = link_fault(error)
+        try:
+            # Dask retries until its time is up, and tells only of its last attempt, which that may cut short.
+            socket.create_connection(get_address_host_port(scheduler.address), timeout=2).close()
+        except OSError as plain_error:
+            fault = link_fault(plain_error)
+        raise RunError(f"can't use the scheduler at {scheduler.address}: {fault}") from error

@@ -1,0 +1,1 @@
+"""Reading a run: its front, its warnings, exports and picks."""

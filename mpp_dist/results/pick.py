@@ -1,0 +1,220 @@
+"""Choosing designs: a compromise, each objective's best, and the nearest ones when none is feasible."""
+
+import contextlib
+import math
+import numbers
+import operator
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpp_dist.errors import RunError, StudyError
+from mpp_dist.evaluation import Evaluation
+from mpp_dist.problem import Choice, Problem
+from mpp_dist.problem.declared import suggest
+from mpp_dist.results.export import other_outputs
+
+HUGE = 1e300
+"""Solvers write the largest float to mean "no result", and a difference of two such would overflow."""
+
+_OPERATORS: dict[str, Callable[[Any, Any], bool]] = {
+    "<=": operator.le,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    ">": operator.gt,
+    "=": operator.eq,
+}
+_OPERATOR = re.compile("|".join(_OPERATORS))
+
+
+@dataclass(frozen=True)
+class _Condition:
+    text: str
+    read: Callable[[Evaluation], Any]
+    compare: Callable[[Any, Any], bool]
+    target: Any
+
+    def holds(self, evaluation: Evaluation) -> bool:
+        value = self.read(evaluation)
+        # An output without a role may be missing, or text, in some evaluations.
+        comparable = (
+            isinstance(value, str) if isinstance(self.target, str) else isinstance(value, int | float)
+        )
+        return (
+            self.compare(value, self.target)
+            if comparable
+            else value is not None and self.compare is operator.ne
+        )
+
+
+def candidates(
+    problem: Problem, evaluations: Sequence[Evaluation], where: str | Iterable[str]
+) -> list[Evaluation]:
+    """The front as it would be with the conditions as further constraints. It is never empty."""
+    texts = [where] if isinstance(where, str) else where
+    conditions = [_condition(text, problem, evaluations) for text in texts]
+    left = [evaluation for evaluation in evaluations if evaluation.feasible]
+    if not left:
+        raise RunError(why_none_is_feasible(problem, evaluations))
+    for index, condition in enumerate(conditions):
+        passing = [evaluation for evaluation in left if condition.holds(evaluation)]
+        if not passing:
+            asked = " and ".join(earlier.text for earlier in conditions[: index + 1])
+            values = [value for value in map(condition.read, left) if type(value) in (int, float)]
+            reach = f" (they reach from {min(values):.6g} to {max(values):.6g})" if values else ""
+            raise RunError(f"no feasible design has {asked}{reach}; loosen the condition")
+        left = passing
+    return problem.front(left)
+
+
+@np.errstate(over="ignore")
+def shares(costs: NDArray[np.float64], front: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Costs on a scale from 0, the front's best, to 1, its worst. Where it is flat, `costs` set the scale."""
+    costs, front = costs.clip(-HUGE, HUGE), front.clip(-HUGE, HUGE)
+    extent = np.where(np.ptp(front, axis=0) > 0, np.ptp(front, axis=0), np.ptp(costs, axis=0))
+    scaled: NDArray[np.float64] = (costs - front.min(axis=0)) / np.where(extent > 0, extent, 1)
+    return scaled
+
+
+def compromise(
+    problem: Problem, front: Sequence[Evaluation], weights: Mapping[str, float] | None = None
+) -> Evaluation:
+    """The least worst shortfall (Chebyshev), which unlike a weighted sum reaches a concave front's middle."""
+    factors = np.array(_weights(problem, weights or {}))
+    shortfalls = shares(problem.costs(front), problem.costs(front)) * (factors / factors.max())
+    return front[np.lexsort((shortfalls.sum(axis=1), shortfalls.max(axis=1)))[0]]
+
+
+def best(problem: Problem, front: Sequence[Evaluation], objective: str) -> Evaluation:
+    """Among designs that tie on `objective`, the compromise of the other objectives."""
+    _check_objective(problem, objective)
+    costs = problem.costs(front)[:, list(problem.objectives).index(objective)]
+    return compromise(problem, [front[index] for index in np.flatnonzero(costs == costs.min()).tolist()])
+
+
+def suggestions(
+    problem: Problem, front: Sequence[Evaluation], weights: Mapping[str, float] | None = None
+) -> dict[str, Evaluation]:
+    """By label: the compromise, if there is anything to trade, and each objective's best design."""
+    balanced = compromise(problem, front, weights)
+    bests = {f"best {name}": best(problem, front, name) for name in problem.objectives}
+    return {"compromise": balanced} | bests if len(bests) > 1 else bests
+
+
+def side_by_side(problem: Problem, designs: Collection[Evaluation]) -> list[list[Any]]:
+    """A table with a column for each design: its id, outputs and variables, labelled with their units."""
+    rows: list[list[Any]] = [["id", *(evaluation.id for evaluation in designs)]]
+    for name in [*problem.output_names, *problem.variables]:
+        label = f"{name} ({unit})" if (unit := problem.unit(name)) else name
+        rows.append([label, *((e.design if name in e.design else e.outputs)[name] for e in designs)])
+    return rows
+
+
+@np.errstate(over="ignore")
+def violations(problem: Problem, solved: Sequence[Evaluation]) -> list[float]:
+    """How far each `ok` evaluation is from feasible: its violations, each as a share of its limit, summed."""
+    total = np.zeros(len(solved))
+    for name, constraint in problem.constraints.items():
+        excess = np.array([constraint.violation(evaluation.outputs[name]) for evaluation in solved])
+        excess = excess.clip(max=HUGE)
+        size = max(abs(limit or 0) for limit in (constraint.min, constraint.max, constraint.equals))
+        if excess.any():
+            total += excess / (constraint.scale or size or np.median(excess[excess > 0]))
+    return list(map(float, total.clip(max=HUGE)))
+
+
+def nearest(problem: Problem, evaluations: Iterable[Evaluation], count: int) -> list[Evaluation]:
+    solved = [evaluation for evaluation in evaluations if evaluation.status == "ok"]
+    return [solved[index] for index in np.argsort(violations(problem, solved), kind="stable")[:count]]
+
+
+def why_none_is_feasible(problem: Problem, evaluations: Sequence[Evaluation]) -> str:
+    if not evaluations:
+        return "no simulation has finished yet; `mpp status` shows how the run is doing"
+    if not (closest := nearest(problem, evaluations, 1)):
+        return "every simulation failed; `mpp status` groups the failures by cause"
+    outputs = closest[0].outputs
+    broken = [
+        f"{name} is {outputs[name]:.6g}, {excess:.3g} past its limit"
+        for name, constraint in problem.constraints.items()
+        if (excess := constraint.violation(outputs[name]))
+    ]
+    return (
+        f"no design is feasible. The nearest is {closest[0].id}, where {' and '.join(broken[:3])}; "
+        "extend the run, or ease the limits in a new study that starts from this one"
+    )
+
+
+def _check_objective(problem: Problem, name: str) -> None:
+    if name not in problem.objectives:
+        raise StudyError(f"{name!r} is not an objective; {suggest(name, problem.objectives)}")
+
+
+def _weights(problem: Problem, given: Mapping[str, float]) -> list[float]:
+    for name, weight in given.items():
+        _check_objective(problem, name)
+        if not isinstance(weight, numbers.Real) or not 0 <= weight < math.inf:
+            raise StudyError(f"the weight of {name} is {weight!r}; expected a number, zero or more")
+    weights = [float(given.get(name, 1)) for name in problem.objectives]
+    if not any(weights):
+        raise StudyError("every weight is zero; give at least one objective a weight above zero")
+    return weights
+
+
+def _condition(text: str, problem: Problem, evaluations: Sequence[Evaluation]) -> _Condition:
+    outputs = {column: name for name, column in other_outputs(problem, evaluations).items()}
+    outputs |= {name: name for name in problem.output_names}
+    # A name may itself hold an operator's sign, so each sign is tried.
+    splits = [
+        (text[: sign.start()].strip(), sign[0], text[sign.end() :].strip())
+        for sign in _OPERATOR.finditer(text)
+    ]
+    known = [split for split in splits if split[0] in problem.variables or split[0] in outputs]
+    if not splits or (len(splits) > 1 and not known):
+        raise StudyError(f'{text!r} is not one condition; write each like "stress<200" or "material=steel"')
+    name, sign, word = (known or splits)[0]
+    if not known:
+        raise StudyError(
+            f"{name!r} is no variable or output; {suggest(name, [*problem.variables, *outputs])}"
+        )
+
+    def read(evaluation: Evaluation) -> Any:
+        return evaluation.outputs.get(outputs[name]) if name in outputs else evaluation.design[name]
+
+    compare = _OPERATORS[sign]
+    target = _literal(word)
+    variable = problem.variables.get(name)
+    if compare in (operator.eq, operator.ne):
+        if isinstance(variable, Choice):
+            return _Condition(text, read, compare, _choice(name, variable, word))
+        if any(isinstance(read(evaluation), str) for evaluation in evaluations):
+            return _Condition(text, read, compare, _unquoted(word))
+    if isinstance(target, str):
+        raise StudyError(
+            f"in {text!r}, {word!r} is not a number; write one condition, like '{name}{sign}1.5'"
+        )
+    return _Condition(text, read, compare, target)
+
+
+def _unquoted(word: str) -> str:
+    return word[1:-1] if len(word) > 1 and word[0] == word[-1] and word[0] in "'\"" else word
+
+
+def _literal(word: str) -> float | bool | str:
+    with contextlib.suppress(ValueError):
+        if math.isfinite(value := float(word)):
+            return value
+    return {"true": True, "false": False}.get(word.lower(), _unquoted(word))
+
+
+def _choice(name: str, variable: Choice, word: str) -> Any:
+    for form in (word, _literal(word)):
+        if form in variable.choices:
+            return form
+    raise StudyError(f"{word!r} is not a choice of {name}; {suggest(word, map(str, variable.choices))}")

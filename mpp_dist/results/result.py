@@ -1,0 +1,135 @@
+"""A run as its readers see it."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from mpp_dist.errors import StudyError
+from mpp_dist.evaluation import Evaluation
+from mpp_dist.journal.file import Journal
+from mpp_dist.journal.history import History
+from mpp_dist.journal.lock import is_locked
+from mpp_dist.problem import Problem
+from mpp_dist.results.diagnostics import diagnose
+from mpp_dist.results.export import flatten
+from mpp_dist.results.failures import causes
+from mpp_dist.results.notebook import notebook_view
+from mpp_dist.results.pick import best, candidates, compromise
+from mpp_dist.study import Study
+from mpp_dist.terminal import counted
+
+if TYPE_CHECKING:
+    import pandas
+
+State = Literal["running", "finished", "stopped", "failed", "crashed"]
+
+
+class Result:
+    """A run at the moment when it was read. `mpp.load` and `mpp.optimize` return one."""
+
+    def __init__(self, directory: Path, history: History, *, running: bool) -> None:
+        self.directory = directory
+        self.history = history
+        self.study: Study = history.study
+        self.problem: Problem = self.study.problem
+        self.name: str = self.study.name
+        self.budget: int = self.study.budget
+        self.spent: int = history.spent
+        """Finished simulations. Imported evaluations are not among them."""
+        self.state: State = "running" if running else history.ending or "crashed"
+        self.reason: str | None = None if running else history.reason
+        """Why the run ended."""
+
+    @cached_property
+    def evaluations(self) -> list[Evaluation]:
+        """Every evaluation, by id."""
+        return sorted(self.history.evaluations, key=lambda evaluation: evaluation.id)
+
+    @cached_property
+    def front(self) -> list[Evaluation]:
+        """Every feasible non-dominated evaluation, best first objective first."""
+        return self.problem.front(self.evaluations)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What may make the results wrong or wasteful, once for each cause, as "cause: detail"."""
+        recorded = {cause: warning["detail"] for cause, warning in self.history.warnings.items()}
+        return [f"{cause}: {detail}" for cause, detail in (recorded | diagnose(self.history)).items()]
+
+    def pick(self, weights: Mapping[str, float] | None = None, where: str | Iterable[str] = ()) -> Evaluation:
+        """A compromise: the feasible design whose worst shortfall from an objective's best is smallest.
+
+        Shortfalls are shares of the front's extent, times the objective's weight, which is 1 unless given.
+        `where` holds conditions like ``"stress<200"``. Raises RunError when no design qualifies.
+        """
+        return compromise(self.problem, candidates(self.problem, self.evaluations, where), weights)
+
+    def best(self, objective: str, where: str | Iterable[str] = ()) -> Evaluation:
+        """The feasible design with the best value of one objective."""
+        return best(self.problem, candidates(self.problem, self.evaluations, where), objective)
+
+    def to_pandas(self, *, front: bool = False) -> "pandas.DataFrame":
+        """Every evaluation, or only the front, with the columns of `mpp export`."""
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("to_pandas() needs pandas; install it with `pip install pandas`") from None
+        header, rows = flatten(self.problem, self.front if front else self.evaluations)
+        frame = pandas.DataFrame(rows, columns=header)
+        return frame.astype(dict.fromkeys(self.problem.output_names, float) | {"feasible": bool})
+
+    def summary(self) -> dict[str, Any]:
+        """What `mpp status --json` prints."""
+        failures = causes(self.evaluations)
+        return {
+            "name": self.name,
+            "state": self.state,
+            "reason": self.reason,
+            "budget": self.budget,
+            "spent": self.spent,
+            "evaluations": len(self.evaluations),
+            "imported": self.history.imported,
+            "pending": len(self.history.pending),
+            "failed": sum(len(cause.evaluations) for cause in failures),
+            "feasible": sum(evaluation.feasible for evaluation in self.evaluations),
+            "front_size": len(self.front),
+            "slots": self.history.slots[-1][1] if self.state == "running" and self.history.slots else 0,
+            "seed": self.study.seed,
+            "method": self.study.search.method,
+            "schedule": self.study.search.schedule,
+            "warnings": self.warnings,
+            "failures": [
+                {"reason": cause.text, "count": len(cause.evaluations), "example": cause.evaluations[0].id}
+                for cause in failures
+            ],
+        }
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result {self.name!r}: {self.state}, {self.spent} of {counted(self.budget, 'simulation')}, "
+            f"{len(self.front)} on the front>"
+        )
+
+    def _repr_html_(self) -> str:
+        headline = f"{self.state}, {self.spent:,} of {counted(self.budget, 'simulation')}"
+        return notebook_view(self.name, headline, self.problem, self.evaluations)
+
+
+def load(directory: Path | str) -> Result:
+    """Read the run in `directory`, also while it runs. Nothing there is changed."""
+    path = Path(directory).expanduser().absolute()
+    was_running = is_locked(path)
+    history = History(Journal(path).read() if path.is_dir() else ())
+    if not history.begun:
+        raise no_run(path)
+    # A run may start or end while it is read, and neither makes it a crashed one.
+    running = is_locked(path) or (was_running and history.ending is None)
+    return Result(path, history, running=running)
+
+
+def no_run(path: Path) -> StudyError:
+    folder = path.parent if path.is_file() else path
+    nearby = sorted([*folder.glob("*/journal.jsonl"), *folder.glob("runs/*/journal.jsonl")])
+    hint = f"did you mean {nearby[0].parent}?" if nearby else "give the directory that `mpp run` printed"
+    return StudyError(f"{path} holds no run; {hint}")

@@ -1,0 +1,111 @@
+"""The settings of an execution that the command line starts: the study's file, the run's past, and flags."""
+
+import json
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mpp_dist.cluster.scratch import RUN_FILE
+from mpp_dist.errors import StudyError
+from mpp_dist.journal.file import Journal, Record
+from mpp_dist.journal.history import History
+from mpp_dist.results.result import no_run
+from mpp_dist.study import Study, load_study, study_file
+
+_KEYS_OF_EVERY_CLUSTER = ("cores_per_simulation", "scratch", "lost_after")
+
+
+class Flags(NamedTuple):
+    budget: int | None = None
+    slots: int | None = None
+    seed: int | None = None
+    scheduler: str | None = None
+    credentials: Path | None = None
+    local: bool = False
+
+
+@dataclass(frozen=True)
+class Origin:
+    study: Study
+    file: Path
+    declared: dict[str, Any]
+    """The file's own values of the keys that flags can override."""
+
+    def record(self, directory: Path) -> dict[str, Any]:
+        """The file's path is kept both ways, so that the run may move with its study or without it."""
+        paths = [os.path.relpath(self.file, directory), str(self.file)]
+        return {"files": paths, "declared": self.declared}
+
+
+def default_directory(study: Study) -> Path:
+    return study.folder / "runs" / (re.sub(r"[^\w.-]+", "-", study.name).strip(".-")[:60] or "study")
+
+
+def from_file(path: Path, flags: Flags) -> Origin:
+    study = load_study(path)
+    return Origin(_flagged(study, flags), study.folder / study_file(path).name, _overridable(study))
+
+
+def from_run(directory: Path, flags: Flags) -> Origin:
+    """The study's file is read again. An earlier flag holds until that key is changed in the file."""
+    directory = directory.expanduser().resolve()
+    begin = _last_begin(directory)
+    if "files" not in begin:
+        raise StudyError(f"{directory} was started by mpp.optimize; call that again with this directory")
+    last = Study(folder=Path(begin["folder"]), **begin["study"])
+    relative, absolute = (Path(os.path.normpath(directory / path)) for path in begin["files"])
+    # Once the run has moved, the relative path may lead to some other study.
+    file = next((path for path in (absolute, relative) if path.is_file()), None)
+    if relative != absolute and relative.is_file() and directory.is_relative_to(relative.parent):
+        file = relative
+    if file is None:
+        if not last.folder.is_dir():
+            raise StudyError(f"the study {absolute} is gone; use `mpp run NEW_PLACE --dir {directory}`")
+        return Origin(_flagged(last, flags), absolute, begin["declared"])
+    study = load_study(file)
+    declared, earlier = _overridable(study), _overridable(last)
+    kept = {key: earlier[key] for key in declared if declared[key] == begin["declared"][key]}
+    if (last.cluster.credentials or "").startswith("/dev/fd/"):
+        # `mpp serve` lends its own cluster for one execution, by a descriptor that is long closed.
+        kept.pop("cluster", None)
+    return Origin(_flagged(study.replace(**kept), flags), file, declared)
+
+
+def _last_begin(directory: Path) -> Record:
+    """From the copy in run.json if there is one: it spares a replay, and outlives a cut in the first line."""
+    try:
+        begin: Record = json.loads((directory / RUN_FILE).read_bytes())
+        if begin["type"] == "begin" and Study(folder=directory, **begin["study"]):
+            return begin
+    except (OSError, ValueError, LookupError, TypeError):
+        pass
+    history = History(Journal(directory).read() if directory.is_dir() else ())
+    if not history.begun:
+        raise no_run(directory)
+    return history.begin
+
+
+def _overridable(study: Study) -> dict[str, Any]:
+    return {"budget": study.budget, "seed": study.seed, "cluster": study.cluster.as_table()}
+
+
+def _flagged(study: Study, flags: Flags) -> Study:
+    if flags.local and flags.scheduler is not None:
+        raise StudyError("--local and --scheduler exclude each other; give one")
+    cluster = study.cluster.as_table()
+    kind = "local" if flags.local else "scheduler" if flags.scheduler is not None else cluster["kind"]
+    if kind != cluster["kind"]:
+        # A slot count that suits one kind of cluster would hobble or swamp another.
+        cluster = {key: cluster[key] for key in _KEYS_OF_EVERY_CLUSTER if key in cluster}
+    if flags.credentials is not None and kind != "scheduler":
+        raise StudyError("--credentials goes with --scheduler")
+    credentials = flags.credentials and str(flags.credentials.expanduser().absolute())
+    given = {"kind": kind, "slots": flags.slots, "address": flags.scheduler, "credentials": credentials}
+    top = {"budget": flags.budget, "seed": flags.seed}
+    return study.replace(**_set(top), cluster=cluster | _set(given))
+
+
+def _set(values: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value is not None}

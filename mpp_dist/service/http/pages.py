@@ -1,0 +1,92 @@
+"""The routes for a browser: the list of runs, and each run's live report."""
+
+import gzip
+import secrets
+import time
+from functools import cache
+from http import HTTPStatus
+from importlib import resources
+from typing import Any
+from urllib.parse import quote
+
+import jinja2
+from fastapi import APIRouter, Request
+from fastapi.responses import HTMLResponse, Response
+
+from mpp_dist.report import render
+from mpp_dist.service.refusal import Refusal
+from mpp_dist.service.runs.manager import Runs
+from mpp_dist.terminal import duration
+from mpp_dist.version import __version__
+
+_ACTIVE = ("running", "queued")
+
+
+def page_routes(runs: Runs) -> APIRouter:
+    router = APIRouter(include_in_schema=False)
+    shelf = runs.shelf
+
+    @router.get("/")
+    def index() -> Response:
+        # Active runs first and by id, or their rows would trade places with every result.
+        statuses = runs.statuses()
+        active = sorted((each for each in statuses if each["state"] in _ACTIVE), key=lambda each: each["id"])
+        return _page("runs.html", runs=active + [each for each in statuses if each["state"] not in _ACTIVE])
+
+    @router.get("/runs/{run_id}")
+    def report(run_id: str) -> Response:
+        directory = shelf.find(run_id)
+        status, result = runs.waiting(directory), shelf.result(directory)
+        return _html(render(result, poll=f"./{quote(run_id)}/data", home="../", status=status))
+
+    @router.get("/runs/{run_id}/data")
+    def report_data(run_id: str, request: Request) -> Response:
+        directory = shelf.find(run_id)
+        data = shelf.report(directory, runs.waiting(directory))
+        headers = {"ETag": f'"{data.revision}"'}
+        # A proxy that compresses marks the tag as weak.
+        if request.headers.get("if-none-match", "").removeprefix("W/") == headers["ETag"]:
+            return Response(status_code=HTTPStatus.NOT_MODIFIED, headers=headers)
+        if "gzip" in request.headers.get("accept-encoding", ""):
+            return Response(data.gzipped, 200, headers | {"Content-Encoding": "gzip"}, "application/json")
+        return Response(gzip.decompress(data.gzipped), 200, headers, "application/json")
+
+    return router
+
+
+def refusal_page(request: Request, refusal: Refusal) -> Response:
+    return _page(
+        "refusal.html",
+        refusal.status,
+        refusal=refusal,
+        tried="token" in request.query_params,
+        home="../" * (request.scope["path"].count("/") - 1),
+    )
+
+
+def _page(name: str, status: HTTPStatus = HTTPStatus.OK, /, **values: Any) -> Response:
+    return _html(_templates().get_template(name).render(nonce=secrets.token_urlsafe(16), **values), status)
+
+
+def _html(text: str, status: HTTPStatus = HTTPStatus.OK) -> Response:
+    return HTMLResponse(text.encode(errors="backslashreplace"), status)
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("mpp_dist.service.http"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    style = resources.files("mpp_dist.report") / "assets" / "report.css"
+    templates.globals |= {"style": style.read_text(encoding="utf-8"), "version": __version__}
+    templates.filters |= {"ago": _ago, "count": "{:,}".format}
+    return templates
+
+
+def _ago(moment: float | None) -> str:
+    if moment is None:
+        return ""
+    seconds = time.time() - moment
+    return "just now" if seconds < 10 else f"{duration(seconds)} ago"

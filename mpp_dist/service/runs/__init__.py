@@ -1,0 +1,1 @@
+"""The service's runs: reading them, and keeping their coordinators alive."""

@@ -1,0 +1,164 @@
+"""Unpacking an uploaded zip or tar archive: only files and folders, inside one folder, within limits."""
+
+import gzip
+import io
+import stat
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from http import HTTPStatus
+from pathlib import Path
+from typing import IO, Any, Literal, NamedTuple
+
+from mpp_dist.service.refusal import Refusal
+from mpp_dist.service.uploads.limits import Limits
+
+_CHUNK = 1 << 20
+_MAX_DEPTH = 50
+_MAX_NAME_BYTES = 255
+_MAX_PATH_BYTES = 2000
+_INDEX_BYTES_PER_FILE = 2048
+"""What an archive may spend on one member's headers, on average."""
+_DAMAGE = (tarfile.TarError, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, RecursionError)
+
+
+class _Member(NamedTuple):
+    name: str
+    kind: Literal["file", "folder", "link", "special file"]
+    size: int
+    mode: int
+    open: Callable[[], IO[bytes] | None]
+
+
+class _Metered(io.BufferedIOBase):
+    """Both libraries hold an index or a header in memory, however long it claims to be. This bounds those."""
+
+    def __init__(self, file: Any, limits: Limits) -> None:
+        self._file, self._limits = file, limits
+        self.allowance = limits.files * _INDEX_BYTES_PER_FILE + _CHUNK
+
+    def read(self, size: int | None = -1) -> bytes:
+        most = self.allowance + 1
+        data: bytes = self._file.read(most if size is None or size < 0 else min(size, most))
+        self.allowance -= len(data)
+        if self.allowance < 0:
+            raise self._limits.too_many()
+        return data
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return int(self._file.seek(offset, whence))
+
+    def tell(self) -> int:
+        return int(self._file.tell())
+
+    def seekable(self) -> bool:
+        return True
+
+
+def unpack(archive: IO[bytes], folder: Path, limits: Limits) -> None:
+    """Raises Refusal. What was written by then is the caller's to remove."""
+    archive.seek(0)
+    head = archive.read(512)
+    archive.seek(0)
+    if head.startswith(b"\x1f\x8b"):
+        source, members = _Metered(gzip.GzipFile(fileobj=archive, mode="rb"), limits), _tar_members
+    elif head[257:262] == b"ustar":
+        source, members = _Metered(archive, limits), _tar_members
+    elif head.startswith(b"PK"):
+        source, members = _Metered(archive, limits), _zip_members
+    else:
+        what = "is not a zip, tar or tar.gz archive" if head else "is empty"
+        raise _bad(f"the upload {what}; send the study's folder as an archive, or use `mpp submit`")
+    folder.mkdir()
+    try:
+        _write(members(source), source, folder, limits)
+    except (*_DAMAGE, ValueError, NotImplementedError, OverflowError) as error:
+        raise _bad(f"the archive is damaged or cut short ({error}); make it again") from None
+
+
+def _write(members: Iterator[_Member], source: _Metered, folder: Path, limits: Limits) -> None:
+    kinds: dict[tuple[str, ...], str] = {(): "folder"}
+    size = 0
+    for count, member in enumerate(members, 1):
+        parts = _checked(member)
+        for depth in range(len(parts) + 1):
+            kind = member.kind if depth == len(parts) else "folder"
+            if parts[:depth] in kinds and "file" in (kind, kinds[parts[:depth]]):
+                raise _bad(f"the archive has {'/'.join(parts[:depth])!r:.200} twice; make it again")
+            kinds[parts[:depth]] = kind
+        size += member.size
+        if max(count, len(kinds) - 1) > limits.files:
+            raise limits.too_many()
+        if size > limits.unpacked_bytes:
+            raise limits.too_large(unpacked=True)
+        path = folder.joinpath(*parts)
+        (path.parent if member.kind == "file" else path).mkdir(parents=True, exist_ok=True)
+        if member.kind == "file":
+            _copy(member, source, path)
+
+
+def _copy(member: _Member, source: _Metered, path: Path) -> None:
+    content = member.open()
+    assert content is not None
+    spare = source.allowance
+    with content, path.open("xb") as file:
+        # Content has a limit of its own, and neither library gives more than a member's stated size.
+        source.allowance += 2 * member.size + _CHUNK
+        while chunk := content.read(_CHUNK):
+            file.write(chunk)
+    source.allowance = spare
+    if member.mode & 0o111:
+        mode = path.stat().st_mode
+        path.chmod(mode | (mode & 0o444) >> 2)
+
+
+def _checked(member: _Member) -> tuple[str, ...]:
+    name, shown = member.name, f"{member.name!r:.200}"
+    parts = tuple(part for part in name.split("/") if part not in ("", "."))
+    if name.startswith("/") or name[1:3] == ":/" or ".." in name.replace("\\", "/").split("/"):
+        raise _bad(f"the archive's {shown} lies outside its folder; use relative paths without '..'")
+    if member.kind not in ("file", "folder"):
+        raise _bad(
+            f"the archive's {shown} is a {member.kind}, and only files and folders are accepted; "
+            "use `mpp submit`, which sends a link's content"
+        )
+    encoded = name.encode(errors="surrogateescape")
+    too_long = len(encoded) > _MAX_PATH_BYTES or max(map(len, encoded.split(b"/"))) > _MAX_NAME_BYTES
+    if too_long or len(parts) > _MAX_DEPTH or "\0" in name or member.size < 0:
+        raise _bad(f"the archive's {shown} is too long, too deep or no file's name; rename it")
+    return parts
+
+
+def _tar_members(source: Any) -> Iterator[_Member]:
+    with tarfile.open(fileobj=source, mode="r:") as archive:
+        for info in archive:
+            if info.isfile():
+                yield _Member(info.name, "file", info.size, info.mode, partial(archive.extractfile, info))
+            else:
+                kind: Any = "folder" if info.isdir() else "link" if info.issym() or info.islnk() else None
+                yield _Member(info.name, kind or "special file", 0, 0, lambda: None)
+        # tarfile takes a damaged or missing header for the end. This also has gzip check its checksum.
+        source.seek(archive.offset)
+        if not (rest := source.read()) or rest.strip(b"\0"):
+            raise EOFError("its end mark is missing")
+
+
+def _zip_members(source: Any) -> Iterator[_Member]:
+    with zipfile.ZipFile(source) as archive:
+        for info in archive.infolist():
+            # Windows' own tools have written backslashes.
+            name, mode = info.filename.replace("\\", "/"), info.external_attr >> 16
+            if info.flag_bits & 1 or info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise _bad(f"the archive's {name!r:.200} is encrypted or oddly compressed; use a plain zip")
+            if info.header_offset < 0:
+                raise EOFError("its start is missing")
+            kind: Any = "folder" if name.endswith("/") else "file"
+            if stat.S_IFMT(mode) not in (0, stat.S_IFREG, stat.S_IFDIR):
+                kind = "link" if stat.S_ISLNK(mode) else "special file"
+            yield _Member(name, kind, info.file_size, mode, partial(archive.open, info))
+
+
+def _bad(message: str) -> Refusal:
+    return Refusal(HTTPStatus.BAD_REQUEST, message)

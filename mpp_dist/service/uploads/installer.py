@@ -1,0 +1,126 @@
+"""From an archive to a run directory, which appears whole or not at all."""
+
+import asyncio
+import contextlib
+import os
+import re
+import secrets
+import tempfile
+import time
+from pathlib import Path
+from typing import IO
+
+from mpp_dist.errors import StudyError
+from mpp_dist.journal.file import Journal
+from mpp_dist.journal.history import begin_record, end_record
+from mpp_dist.run.study_source import Flags, Origin, from_file
+from mpp_dist.service.runs.run_requests import Order
+from mpp_dist.service.runs.run_supervisor import NOT_STARTED, Keeper
+from mpp_dist.service.uploads.archives import unpack
+from mpp_dist.service.uploads.limits import Limits
+from mpp_dist.study import Study
+from mpp_dist.system import ownership
+from mpp_dist.system.atomic import sync_folder
+from mpp_dist.system.child_process import Child, describe_exit
+from mpp_dist.version import __version__
+
+_STUDY_FOLDER = "study"
+_VETTING_SECONDS = 60.0
+_VETTED_AT_ONCE = 4
+
+
+class Intake:
+    def __init__(self, folder: Path, keeper: Keeper, limits: Limits, *, runs_here: bool) -> None:
+        self.limits = limits
+        self._folder, self._keeper, self._runs_here = folder, keeper, runs_here
+        self._turn = asyncio.Semaphore(_VETTED_AT_ONCE)
+
+    def remove_drafts(self) -> None:
+        """Of uploads that the service's end cut short."""
+        ownership.remove_drafts(self._folder)
+
+    async def accept(self, archive: IO[bytes], study_name: str | None, flags: Flags) -> Path:
+        """Make the run and have it started. Raises Refusal or StudyError, and then leaves nothing."""
+        draft = ownership.draft_path(self._folder / "upload")
+        upload = draft / _STUDY_FOLDER
+        async with self._turn:
+            draft.mkdir()
+            try:
+                await asyncio.to_thread(unpack, archive, upload, self.limits)
+                file = _find_study(upload, study_name)
+                origin = await asyncio.to_thread(from_file, file, flags)
+                await self._vet(file, draft)
+                return await asyncio.to_thread(self._install, draft, origin)
+            except StudyError as error:
+                # The sender knows the files by their names in the archive.
+                text = str(error).replace(f"{upload}/", "").replace(str(upload), "the archive")
+                raise StudyError(text) from None
+            finally:
+                await asyncio.to_thread(ownership.remove_new_folder, draft)
+
+    async def _vet(self, file: Path, draft: Path) -> None:
+        scratch, verdict = draft / "vetting", draft / "vetting" / "verdict"
+        scratch.mkdir()
+        arguments = [str(file), str(scratch), str(verdict), "here" if self._runs_here else "elsewhere"]
+        with tempfile.TemporaryFile() as log:
+            child = Child("mpp_dist.service.uploads.validation", arguments, output=log)
+            try:
+                # A study whose imports take longer than this is left for its coordinator to judge.
+                deadline = time.monotonic() + _VETTING_SECONDS
+                while time.monotonic() < deadline and (code := child.process.poll()) is None:
+                    # The study's threads may keep the process from ending.
+                    if verdict.exists() and verdict.stat().st_size:
+                        break
+                    await asyncio.sleep(0.02)
+            finally:
+                child.end()
+            if verdict.exists() and (fault := verdict.read_text(encoding="utf-8").strip()):
+                raise StudyError(fault)
+            if code is not None and not verdict.exists():
+                log.seek(max(0, log.seek(0, 2) - 1000))
+                printed = log.read().decode(errors="replace")
+                raise StudyError(
+                    f"loading the study ended its process ({describe_exit(code)})\n{printed}".strip()
+                )
+        ownership.remove_new_folder(scratch)
+
+    def _install(self, draft: Path, origin: Origin) -> Path:
+        """Open the journal, so that every command takes the directory for a run, even while it is queued."""
+        stem = re.sub(r"[^a-z0-9]+", "-", origin.study.name.lower())[:40].strip("-") or "study"
+        while (directory := self._folder / f"{stem}-{secrets.token_hex(3)}").exists():
+            pass
+        file = directory / origin.file.relative_to(draft)
+        study = Study(folder=file.parent, **origin.study.as_table())
+        now = time.time()
+        context = {"version": __version__, **Origin(study, file, origin.declared).record(directory)}
+        with contextlib.closing(Journal(draft)) as journal:
+            journal.append(begin_record(study, run=directory.name, time=now, **context))
+            journal.append(end_record("stopped", NOT_STARTED, time=now))
+            journal.sync()
+        # The upload is the study's only copy here, and must survive a power cut as the journal does.
+        for path in draft.rglob("*"):
+            descriptor = os.open(path, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+        self._keeper.take(directory, Order(after=now), draft=draft)
+        sync_folder(self._folder)
+        return directory
+
+
+def _find_study(upload: Path, name: str | None) -> Path:
+    """At the top of the archive, or of its only folder: `name`, else study.toml, else the only TOML file."""
+    # macOS adds a folder and hidden files of its own.
+    top = [path for path in upload.iterdir() if path.name != "__MACOSX" and not path.name.startswith(".")]
+    homes = [upload, *(path for path in top if len(top) == 1 and path.is_dir())]
+    files = [path for path in sorted(upload.rglob("*")) if path.is_file()]
+    for home in homes:
+        if (wanted := home / (name or "study.toml")) in files:
+            return wanted
+    found = [path for path in files if path.suffix == ".toml" and not path.name.startswith(".")]
+    if name is None and len(found) == 1:
+        return found[0]
+    others = ", ".join(str(path.relative_to(upload)) for path in found[:10])
+    advice = f"choose among {others} with ?study=FILE" if found else "pack the folder that holds the study"
+    raise StudyError(f"the archive has no {(name or 'study.toml')[:200]} at its top; {advice}")

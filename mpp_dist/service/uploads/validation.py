@@ -1,0 +1,39 @@
+"""The program that tries an uploaded study's files and imports its code, which the service must not."""
+
+import socket
+import sys
+from pathlib import Path
+
+from mpp_dist.errors import MppError
+from mpp_dist.simulation.packaging.package import load_valid, pack
+from mpp_dist.simulation.simulator import Simulator, UnfitError
+from mpp_dist.simulation.slot.store import Store
+from mpp_dist.study import load_study
+from mpp_dist.warm_start import read_start
+
+
+def _vet(file: Path, scratch: Path, *, runs_here: bool) -> str:
+    """What is wrong, or nothing."""
+    try:
+        study = load_study(file)
+        package = pack(study, ship=not runs_here)
+        if study.start is not None:
+            read_start(study.folder / Path(study.start.source).expanduser(), study.problem)
+        load_valid(study)
+        if runs_here:
+            simulator = Simulator(package, Store(scratch), worker=socket.gethostname())
+            try:
+                simulator.verify()
+            finally:
+                simulator.close()
+    except UnfitError as error:
+        return f"simulation: {error}"
+    except MppError as error:
+        return str(error)
+    return ""
+
+
+if __name__ == "__main__":
+    study_file, scratch_folder, verdict_file, where = sys.argv[1:]
+    verdict = _vet(Path(study_file), Path(scratch_folder), runs_here=where == "here")
+    Path(verdict_file).write_bytes(verdict.encode(errors="backslashreplace") + b"\n")

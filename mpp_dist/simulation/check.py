@@ -1,0 +1,113 @@
+"""One simulation outside any run, for `mpp check`: choosing its design, and running it."""
+
+import math
+import random
+import re
+import socket
+import tempfile
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from mpp_dist.errors import StudyError
+from mpp_dist.evaluation import Design, Outcome, Trial, Value, round_real
+from mpp_dist.problem import Choice, Integer, Problem, Variable
+from mpp_dist.problem.declared import suggest
+from mpp_dist.simulation.packaging.package import Package
+from mpp_dist.simulation.simulator import Account, Simulator, UnfitError
+from mpp_dist.simulation.slot.store import Store
+from mpp_dist.system.ownership import drafting
+
+TRIAL_ID = 1
+
+_DRAWS = 10_000
+_QUICK = 60.0
+"""Seconds. A failure this quick is worth a second simulation to explain."""
+
+
+def choose_design(problem: Problem, given: Sequence[str], valid: Callable[[Design], bool] | None) -> Design:
+    """The middle of every range that `given` (NAME=VALUE) doesn't set, or else a design that is `valid`."""
+    fixed = dict(_assignment(problem, text) for text in given)
+    draws = random.Random(0)
+    for attempt in range(_DRAWS if len(fixed) < len(problem.variables) else 1):
+        design = {name: _at(v, draws.random() if attempt else 0.5) for name, v in problem.variables.items()}
+        if valid is None or valid(design | fixed):
+            return design | fixed
+    raise StudyError(
+        "simulation.valid refused every design that was tried; correct it, or --set one that it accepts"
+    )
+
+
+def simulate_once(package: Package, design: Design, scratch: Path) -> tuple[Outcome, Account]:
+    """Simulate afresh in `scratch`, without retries.
+
+    The work directory stays. It replaces that of the last check, unless someone has worked in that.
+    """
+    store = Store(scratch)
+    store.forget([TRIAL_ID])
+    once = replace(package, job=replace(package.job, keep="front", retries=0, retry_on=()))
+    # The copy of the case is this check's alone, so that copies don't pile up as the user edits the case.
+    with drafting(store.inputs) as store.inputs:
+        simulator = Simulator(once, store, worker=socket.gethostname())
+        try:
+            simulator.verify()
+            return simulator.explain(Trial(TRIAL_ID, design))
+        finally:
+            simulator.close()
+
+
+def blame_path(package: Package, design: Design, workdir: Path, outcome: Outcome) -> str | None:
+    """Whether a failure is down to the work directory's path: OpenFOAM, for one, can't take a space."""
+    odd = _odd_characters(str(workdir))
+    if not odd:
+        return None
+    what = " and ".join("a space" if character == " " else repr(character) for character in odd[:3])
+    cure = 'move the study to a plain path, or name one under [cluster], as in scratch = "/var/tmp"'
+    if (outcome.finished or 0) - (outcome.started or 0) > _QUICK or _odd_characters(tempfile.gettempdir()):
+        return f"the work directory's path has {what}, which some solvers can't take; {cure}"
+    with tempfile.TemporaryDirectory(prefix="mpp-check-", ignore_cleanup_errors=True) as plain:
+        try:
+            works = simulate_once(package, design, Path(plain))[0].status == "ok"
+        except UnfitError:
+            return None
+    if works:
+        return f"the solver can't take a path that has {what}: this design succeeds in a plain one; {cure}"
+    return None
+
+
+def _odd_characters(path: str) -> list[str]:
+    return list(dict.fromkeys(re.findall(r"[^A-Za-z0-9_./-]", path)))
+
+
+def _at(variable: Variable, share: float) -> Value:
+    if isinstance(variable, Choice):
+        return variable.choices[0 if share == 0.5 else int(share * len(variable.choices))]
+    low, high = variable.min, variable.max
+    value = low + share * (high - low)
+    if variable.scale == "log":
+        value = math.exp(math.log(low) + share * (math.log(high) - math.log(low)))
+    return round(min(max(value, low), high)) if isinstance(variable, Integer) else variable.snap(value)
+
+
+def _assignment(problem: Problem, text: str) -> tuple[str, Value]:
+    name, equals, token = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise StudyError(f"--set: expected NAME=VALUE, got {text!r}")
+    if (variable := problem.variables.get(name)) is None:
+        raise StudyError(f"--set: {name!r} is not a variable; {suggest(name, problem.variables)}")
+    try:
+        number = round_real(float(token))
+    except ValueError:
+        number = math.nan
+    if isinstance(variable, Choice):
+        spelt = {str(c).lower() if isinstance(c, bool) else str(c): c for c in variable.choices}
+        for choice in [spelt[token]] if token in spelt else [c for c in variable.choices if c == number]:
+            return name, choice
+        raise StudyError(f"--set {name}: {token!r} is not a choice; {suggest(token, spelt)}")
+    whole = isinstance(variable, Integer)
+    if not variable.min <= number <= variable.max or (whole and not float(token).is_integer()):
+        kind = "a whole number" if whole else "a number"
+        raise StudyError(
+            f"--set {name}: expected {kind} from {variable.min} to {variable.max}, got {token!r}"
+        )
+    return name, int(float(token)) if whole else number

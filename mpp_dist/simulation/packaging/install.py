@@ -1,0 +1,117 @@
+"""On a worker: finding or unpacking the study's files, and fixing the case for the rest of the run."""
+
+import shutil
+import stat
+from dataclasses import replace
+from pathlib import Path
+
+from mpp_dist.errors import RunError
+from mpp_dist.simulation.job import Case, Job, Setup
+from mpp_dist.simulation.packaging import files, programs
+from mpp_dist.simulation.packaging.package import MAX_SHIPPED_BYTES, MAX_SHIPPED_FILES, Package
+from mpp_dist.simulation.slot.store import Store
+from mpp_dist.simulation.slot.workdir import stamp
+from mpp_dist.system.atomic import publish_folder
+
+
+class UnfitError(RunError):
+    """This host can't run the simulation. The message says why, and `log` has what an import printed."""
+
+    log = ""
+
+
+def install(package: Package, store: Store, worker: str) -> Setup:
+    job = package.job
+    if package.ships and (difference := _difference(package)):
+        if package.cargo is None:
+            raise UnfitError(
+                f"{difference}, and the study's folder is too large to send (over {MAX_SHIPPED_BYTES:,} "
+                f"bytes or {MAX_SHIPPED_FILES:,} files); "
+                "put it on a disk that the workers share, or make it smaller"
+            )
+        job = _moved(job, _unpack(package.cargo, job.folder, store))
+    if fault := programs.command_fault(job, on_this_host=True):
+        raise UnfitError(fault)
+    store.create()
+    setup = Setup(replace(job, env=programs.environment(job)), str(store.scratch), worker)
+    if job.case is None or package.job.case is None:
+        return setup
+    marks = {name: package.inputs[str(Path(package.job.case.folder, name))] for name in _held(job.case)}
+    stamps = {name: stamp(Path(job.case.folder, name)) for name in job.case.linked}
+    return replace(setup, snapshot=str(_snapshot(job.case, marks, store)), link_stamps=stamps)
+
+
+def _difference(package: Package) -> str | None:
+    """How this host's view of the study's files differs from the coordinator's."""
+    try:
+        # Other files in the folder may change, such as a log that the simulation keeps there.
+        for path in (package.job.folder, *(package.cargo or ())):
+            Path(path).stat()
+        for path, mark in package.inputs.items():
+            if files.fingerprint(Path(path)) != mark:
+                return f"{path} differs from the coordinator's"
+    except OSError as error:
+        return f"{error.filename} can't be read here"
+    return None
+
+
+def _unpack(cargo: dict[str, tuple[int, bytes]], folder: str, store: Store) -> Path:
+    """A root under which each file has its absolute path, so that `../common` still leads where it did."""
+
+    def fill(root: Path) -> None:
+        Path(f"{root}{folder}").mkdir(parents=True, exist_ok=True)
+        for name, (mode, data) in cargo.items():
+            path = Path(f"{root}{name}")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(data)
+            path.chmod(mode)
+
+    contents = [folder, *((name, mode, files.digest(data)) for name, (mode, data) in cargo.items())]
+    root = store.inputs / f"study-{files.digest(repr(contents).encode())[:12]}"
+    publish_folder(root, fill)
+    return root
+
+
+def _moved(job: Job, root: Path) -> Job:
+    def reference(text: str) -> str:
+        return f"{root}{text}" if text.startswith("/") else text
+
+    return replace(
+        job,
+        folder=f"{root}{job.folder}",
+        function=reference(job.function) if isinstance(job.function, str) else job.function,
+        parser=job.parser and reference(job.parser),
+        import_paths=tuple(f"{root}{path}" for path in job.import_paths),
+        sources={f"{root}{path}": source for path, source in job.sources.items()},
+        case=job.case and replace(job.case, folder=f"{root}{job.case.folder}"),
+    )
+
+
+def _held(case: Case) -> tuple[str, ...]:
+    return (*case.copied, *case.templates)
+
+
+def _snapshot(case: Case, marks: dict[str, str], store: Store) -> Path:
+    """Trials are copied from this copy, so that editing the case doesn't change a run half way."""
+
+    def fill(snapshot: Path) -> None:
+        for name, mark in marks.items():
+            source, copy = Path(case.folder, name), snapshot / name
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            if source.is_file():
+                shutil.copy2(source, copy)
+                copy.chmod(copy.stat().st_mode | stat.S_IWUSR)
+            if not copy.exists() or files.fingerprint(copy) != mark:
+                raise UnfitError(
+                    f"{source} has changed since the run started; resume the run to use it as it is now"
+                )
+
+    # A chmod +x must take effect on resuming, so modes count too.
+    runnable = [name for name in marks if _is_executable(Path(case.folder, name))]
+    snapshot = store.inputs / f"case-{files.digest(repr((marks, runnable)).encode())[:12]}"
+    publish_folder(snapshot, fill)
+    return snapshot
+
+
+def _is_executable(path: Path) -> bool:
+    return path.exists() and bool(path.stat().st_mode & stat.S_IXUSR)

@@ -1,0 +1,268 @@
+"""On the coordinator: checking a study's simulation, and packing what workers need to run it."""
+
+import os
+import re
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from mpp_dist.errors import StudyError
+from mpp_dist.evaluation import Design
+from mpp_dist.problem import Choice, Integer, Problem, Real, Variable
+from mpp_dist.simulation import dakota
+from mpp_dist.simulation.job import DESIGN_FILE, LOG_FILE, RESULTS_FILE, Case, DakotaLayout, Job, Phrase
+from mpp_dist.simulation.packaging import files, programs
+from mpp_dist.simulation.packaging.case import check_templates, list_case
+from mpp_dist.simulation.packaging.sources import Code, callable_fingerprint
+from mpp_dist.simulation.readers.reader import Reader
+from mpp_dist.simulation.slot import loading
+from mpp_dist.simulation.slot.workdir import TEMPLATE_SUFFIX
+from mpp_dist.study import Study
+from mpp_dist.study.simulation import TextInFile
+from mpp_dist.system.locale import locale_error
+
+MAX_SHIPPED_BYTES = 100 << 20
+MAX_SHIPPED_FILES = 10_000
+
+_IMPORT_SECONDS = 600.0
+_IMPORT_SECONDS_BEYOND_TIMEOUT = 60.0
+
+
+@dataclass(frozen=True)
+class Package:
+    """Plain data and bytes: a scheduler can unpickle it without having any of the user's code."""
+
+    job: Job
+    fingerprints: dict[str, str]
+    """Of the simulation's files, by path from the study's folder."""
+    inputs: dict[str, str] = field(repr=False)
+    """The same, by absolute path."""
+    ships: bool
+    cargo: dict[str, tuple[int, bytes]] | None = field(repr=False)
+    """Each shipped file's mode and content, by absolute path. None if workers must see the folder."""
+    left_out: tuple[str, ...]
+    """Old results in the case, which no work directory gets."""
+    template_names: frozenset[str]
+
+    @cached_property
+    def digest(self) -> str:
+        """Changes with anything that a worker uses."""
+        cargo = {path: (mode, files.digest(data)) for path, (mode, data) in (self.cargo or {}).items()}
+        function = self.job.function
+        job = replace(self.job, function=files.digest(function)) if isinstance(function, bytes) else self.job
+        return files.digest(repr((job, self.inputs, self.ships, cargo)).encode())
+
+
+def pack(
+    study: Study, function: Callable[..., Any] | None = None, *, ship: bool, exclude: Path | None = None
+) -> Package:
+    """Raises StudyError for what is wrong before any run. None of the user's code runs in this process.
+
+    With `ship`, workers may see neither the study's folder nor this host's programs. `exclude` is the run
+    directory.
+    """
+    try:
+        return _pack(study, function, ship, exclude)
+    except OSError as error:
+        raise StudyError(
+            f"simulation: {error.filename} can't be read ({error.strerror}); repair or remove it"
+        ) from None
+    except UnicodeEncodeError as error:
+        raise locale_error(error) from None
+
+
+def load_valid(study: Study) -> Callable[[Design], bool] | None:
+    """Import the study's `valid` into this process, which calls it for every design that is bred."""
+    if (name := study.simulation.valid) is None:
+        return None
+    code = Code()
+    reference = code.add_reference("valid", name, study.folder.resolve())
+    roots, path, modules = [str(root) for root in code.roots], list(sys.path), set(sys.modules)
+    sys.path[:0] = roots
+    try:
+        test = loading.load(reference)
+    except (Exception, SystemExit) as error:
+        raise StudyError(f"simulation.valid: importing {name} failed: {loading.describe(error)}") from error
+    finally:
+        # From now on the user's files must hide neither our modules nor another study's.
+        sys.path[:] = dict.fromkeys(path + roots)
+        for added in set(sys.modules) - modules:
+            if Path(vars(sys.modules[added]).get("__file__") or "") in code.sources:
+                del sys.modules[added]
+
+    def valid(design: Design) -> bool:
+        try:
+            verdict = test(dict(design))
+            if verdict is None or isinstance(verdict, str | tuple | list | dict):
+                raise TypeError(f"it returned {verdict!r:.60}, not True or False")
+            return bool(verdict)
+        except (Exception, SystemExit) as error:
+            raise StudyError(
+                f"simulation.valid: {name} failed for {design!r:.300}: {loading.describe(error)}; correct it"
+            ) from error
+
+    return valid
+
+
+def _pack(study: Study, function: Callable[..., Any] | None, ship: bool, exclude: Path | None) -> Package:
+    folder = study.folder.resolve()
+    others = {folder / "runs", exclude and exclude.resolve()} - {folder}
+    code = Code()
+    job, left_out = _job(study, function, code, ship, others.__contains__)
+    template_names = check_templates(study, job.case)
+    _check_stdin(job)
+    if fault := programs.command_fault(job, on_this_host=not ship):
+        raise StudyError(f"simulation.command: {fault}")
+
+    paths = programs.named_scripts(job)
+    if case := job.case:
+        paths += [Path(case.folder, name) for name in (*case.copied, *case.templates, *case.linked)]
+    inputs = {path: files.fingerprint(path) for path in paths}
+    inputs |= {path: files.digest(source) for path, source in code.sources.items()}
+    fingerprints = {os.path.relpath(path, folder): mark for path, mark in sorted(inputs.items())}
+    fingerprints |= {f"link {name}": to for name, to in (job.case.inner_links if job.case else {}).items()}
+    if function and (mark := callable_fingerprint(function)):
+        fingerprints["the function"] = mark
+
+    def is_private(path: Path) -> bool:
+        return path in others or path.name.startswith(".") or not path.exists()
+
+    # A callable's folder is merely the current one, which may be a home directory.
+    beside = () if function else (path for path in files.walk(folder, is_private) if path.is_file())
+    cargo = _cargo(inputs, beside) if ship else None
+    by_path = {str(path): mark for path, mark in inputs.items()}
+    return Package(job, fingerprints, by_path, ship, cargo, tuple(left_out), frozenset(template_names))
+
+
+def _job(
+    study: Study, function: Callable[..., Any] | None, code: Code, ship: bool, skip: Callable[[Path], bool]
+) -> tuple[Job, list[str]]:
+    settings, folder = study.simulation, study.folder.resolve()
+    if sum(given is not None for given in (function, settings.function, settings.command)) != 1:
+        raise StudyError('simulation: give one of function = "model.py:simulate" and command = "..."')
+    for name, value in settings.env.items():
+        if "MPP_TRIAL_ID" in value:
+            raise StudyError(
+                f"simulation.env.{name}: is set once for all trials; use MPP_TRIAL_ID in the command"
+            )
+    knowable = not ship and "PYTHONPATH" not in settings.env
+    target: str | bytes | None = None if function is None else code.add_callable(function)
+    if settings.function:
+        target = code.add_reference("function", settings.function, folder, must_exist=knowable)
+    parser = settings.parser and code.add_reference("parser", settings.parser, folder, must_exist=knowable)
+    # Workers on this host can import whatever this process can.
+    inherited = [] if ship else [str(Path(entry).resolve()) for entry in sys.path]
+
+    readers = {
+        name: Reader(**source.model_dump(exclude={"plausible", "optional"}, exclude_none=True))
+        for name, source in study.outputs.items()
+        if source.is_read
+    }
+    optional = tuple(name for name, source in study.outputs.items() if source.optional)
+    required = tuple(
+        n for n in dict.fromkeys([*study.problem.output_names, *study.outputs]) if n not in optional
+    )
+    require, forbid, retry_on = map(_phrases, (settings.require, settings.forbid, settings.retry_on))
+    layout = _dakota_layout(study.problem, settings.format, readers) if settings.format else None
+    reads_results_file = bool(settings.command and not layout and not parser and set(required) - set(readers))
+    written = [DESIGN_FILE, LOG_FILE, *(reader.file for reader in readers.values() if reader.file)]
+    written += [dakota.PARAMETERS_FILE, dakota.RESULTS_FILE] if layout else []
+    written += [RESULTS_FILE] if reads_results_file else []
+    case, left_out = list_case(study, written, (*require, *forbid, *retry_on), skip)
+    timeout = settings.timeout
+    job = Job(
+        folder=str(folder),
+        function=target,
+        command=_as_dakota_finds_it(settings.command, folder, case) if layout else settings.command,
+        parser=parser,
+        import_paths=(*map(str, code.roots), *inherited),
+        sources={str(path): source for path, source in code.sources.items()},
+        case=case,
+        stdin=settings.stdin,
+        env=settings.env,
+        cores=study.cluster.cores_per_simulation,
+        required=required,
+        optional=optional,
+        readers=readers,
+        plausible={
+            name: (s.plausible.min, s.plausible.max) for name, s in study.outputs.items() if s.plausible
+        },
+        reads_results_file=reads_results_file,
+        dakota=layout,
+        require=require,
+        forbid=forbid,
+        retry_on=retry_on,
+        exit_codes=settings.exit_codes,
+        timeout=timeout,
+        load_timeout=timeout + _IMPORT_SECONDS_BEYOND_TIMEOUT if timeout else _IMPORT_SECONDS,
+        retries=settings.retries,
+        retry_delay=settings.retry_delay,
+        keep=settings.keep,
+    )
+    return job, left_out
+
+
+def _phrases(entries: Iterable[str | TextInFile]) -> tuple[Phrase, ...]:
+    return tuple(Phrase(each) if isinstance(each, str) else Phrase(each.text, each.file) for each in entries)
+
+
+def _check_stdin(job: Job) -> None:
+    present = {DESIGN_FILE, *([dakota.PARAMETERS_FILE] if job.dakota else [])}
+    if case := job.case:
+        present |= {
+            *case.copied,
+            *case.linked,
+            *case.inner_links,
+            *(name.removesuffix(TEMPLATE_SUFFIX) for name in case.templates),
+        }
+    if job.stdin and str(Path(job.stdin)) not in present:
+        raise StudyError(
+            f"simulation.stdin: the work directory won't have {job.stdin!r}; "
+            f"put it in the case, and name it without {TEMPLATE_SUFFIX}"
+        )
+
+
+def _as_dakota_finds_it(command: str | None, folder: Path, case: Case | None) -> str | None:
+    """To Dakota, `./driver` is beside the input file, even when it runs in a work directory."""
+    name = re.match(r"\./([\w./-]+)(?:\s|$)", command or "")
+    if name and (folder / name[1]).is_file() and not (case and Path(case.folder, name[1]).exists()):
+        return f'"$MPP_STUDY_DIR"{name.string[1:]}'
+    return command
+
+
+def _dakota_layout(problem: Problem, format: str, readers: Mapping[str, Reader]) -> DakotaLayout:
+    def group(variable: Variable) -> int:
+        """Dakota's order: continuous, integer ranges, then sets of integers, of strings and of reals."""
+        if not isinstance(variable, Choice):
+            return 1 if isinstance(variable, Integer) else 0
+        kinds = set(map(type, variable.choices))
+        return 2 if kinds == {int} else 4 if kinds <= {int, float} else 3
+
+    variables = sorted(problem.variables, key=lambda name: group(problem.variables[name]))
+    constraints = sorted(problem.constraints, key=lambda name: problem.constraints[name].equals is not None)
+    responses = [name for name in dict.fromkeys([*problem.objectives, *constraints]) if name not in readers]
+    texts = [str(c) for v in problem.variables.values() if isinstance(v, Choice) for c in v.choices]
+    spaced = [name for name in (*variables, *responses) if len(name.split()) > 1]
+    unfit = spaced + [text for text in texts if not text.isprintable() or '"' in text or not text.strip()]
+    if unfit:
+        raise StudyError(f"simulation.format: Dakota's files can't hold {unfit[0]!r}; rename it")
+    continuous = sum(isinstance(variable, Real) for variable in problem.variables.values())
+    return DakotaLayout(format == "dakota-aprepro", tuple(variables), continuous, tuple(responses))
+
+
+def _cargo(*groups: Iterable[Path]) -> dict[str, tuple[int, bytes]] | None:
+    """The files with their modes, or None as soon as they are over a limit."""
+    modes: dict[Path, int] = {}
+    size = 0
+    for group in groups:
+        for path in group:
+            if path not in modes and os.access(path, os.R_OK):
+                status = path.stat()
+                modes[path] = status.st_mode & 0o777
+                size += status.st_size
+                if size > MAX_SHIPPED_BYTES or len(modes) > MAX_SHIPPED_FILES:
+                    return None
+    return {str(path): (mode, path.read_bytes()) for path, mode in modes.items()}

@@ -1,0 +1,158 @@
+"""A simulation's environment, and whether this host has the programs that its command names."""
+
+import os
+import re
+import subprocess
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+
+from mpp_dist.simulation import dakota, shell
+from mpp_dist.simulation.job import Job
+from mpp_dist.simulation.slot.workdir import TEMPLATE_SUFFIX
+
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
+_VARIABLE = re.compile(r"\$(?:(\$)|\{(\w+)(?::-([^}]*))?\}|([A-Za-z_]\w*))")
+_SCRIPT_SUFFIXES = (".py", ".sh", ".bash", ".csh", ".m", ".jl", ".r", ".pl", ".rb", ".tcl", ".lua", ".js")
+_INTERPRETER = re.compile(r"(?:python|pvpython|bash|sh|csh|perl|ruby|julia|Rscript|octave|node)[\d.]*")
+
+
+def environment(job: Job) -> dict[str, str]:
+    """What a simulation's environment has beyond the worker's."""
+    # Last on the PATH, so that `python` exists where our environment was never activated.
+    path = [os.environ.get("PATH", os.defpath), str(Path(sys.executable).parent)]
+    added = dict.fromkeys(("MPP_CORES", *THREAD_VARIABLES), str(job.cores))
+    added |= {"MPP_STUDY_DIR": job.folder, "PYTHONUNBUFFERED": "1", "PATH": os.pathsep.join(path)}
+    for name, value in job.env.items():
+        added[name] = _expand(value, os.environ | added)
+    if job.dakota:
+        added["PATH"] = os.pathsep.join([".", job.folder, added["PATH"]])
+        added["DAKOTA_PARAMETERS_FILE"] = dakota.PARAMETERS_FILE
+        added["DAKOTA_RESULTS_FILE"] = dakota.RESULTS_FILE
+    return added
+
+
+def named_scripts(job: Job) -> list[Path]:
+    """The scripts and programs in the study's folder that the command names."""
+    folder = Path(job.folder)
+    words = shell.words_of(job.command or "")
+    paths = [folder / re.sub(r"^\$\{?MPP_STUDY_DIR\}?/", "", word) for word in words]
+    return [path for path in paths if path.is_relative_to(folder) and _is_script(path)]
+
+
+def command_fault(job: Job, *, on_this_host: bool) -> str | None:
+    """Why the command can't start, if that is certain. Installed programs count only `on_this_host`."""
+    env = os.environ | environment(job)
+    installed = []
+    for position, words in enumerate(shell.simple_commands(job.command or "")):
+        program = re.sub(r"^\$\{?MPP_STUDY_DIR\}?/", lambda _: f"{job.folder}/", words[0])
+        # After the first command, any file may have been made.
+        if position == 0 and (fault := _script_fault(job, program, words[1:])):
+            return fault
+        if re.search(r"[$*?~\[]", program):
+            continue
+        if program.startswith("/"):
+            ours = Path(program).is_relative_to(job.folder)
+            if (ours or on_this_host) and position == 0 and (fault := _cannot_execute(Path(program))):
+                return fault
+        elif "/" not in program and not (job.dakota and _from_case(job, program)):
+            installed.append(program)
+    if on_this_host and (missing := _not_on_path(installed, env)):
+        if _is_script(Path(job.folder, missing)):
+            return _not_in_workdir(missing)
+        if _from_case(job, missing):
+            return f"the program {missing!r} is in the case, not on the PATH; write ./{missing}"
+        return (
+            f"the program {missing!r} was not found on the PATH; install it, give its full path, "
+            "or add its folder to PATH in simulation.env"
+        )
+    return None
+
+
+def _script_fault(job: Job, program: str, arguments: list[str]) -> str | None:
+    if arguments and _INTERPRETER.fullmatch(Path(program).name):
+        script = arguments[0]
+        if (
+            not script.startswith("/")
+            and not _from_case(job, script)
+            and _is_script(Path(job.folder, script))
+        ):
+            return _not_in_workdir(script)
+    if re.search(r"[$*?~\[]", program) or program.startswith(("/", "..")):
+        return None
+    if "/" not in program:
+        found = job.dakota and (_from_case(job, program) or Path(job.folder, program))
+        return _cannot_execute(found) if found and found.is_file() else None
+    if source := _from_case(job, program):
+        return _cannot_execute(source)
+    if Path(job.folder, program).is_file():
+        return _not_in_workdir(program)
+    return f"the program {program!r} is not in the case; put it there, or correct its name"
+
+
+def _not_in_workdir(name: str) -> str:
+    return (
+        f"{name} is beside the study, but the command runs in a fresh work directory; "
+        f'write "$MPP_STUDY_DIR/{name.removeprefix("./")}", or put it in the case'
+    )
+
+
+def _cannot_execute(path: Path) -> str | None:
+    if not path.is_file():
+        return f"the program {path} was not found; correct its path"
+    if not os.access(path, os.X_OK):
+        return f"{path} is not executable; run chmod +x on it"
+    if os.access(path, os.R_OK):
+        with path.open("rb") as file:
+            if re.fullmatch(rb"#!.*\r\n", file.readline(300)):
+                return f"{path} has Windows line breaks, so its #! line can't work; save it with Unix ones"
+    return None
+
+
+def _from_case(job: Job, name: str) -> Path | None:
+    """The file of the case that becomes `name` in the work directory."""
+    if case := job.case:
+        if target := case.inner_links.get(str(Path(name))):
+            return _from_case(job, os.path.normpath(Path(name).parent / target))
+        for parent in map(str, Path(name).parents):
+            if parent in case.inner_links:
+                real = Path(parent).parent / case.inner_links[parent] / Path(name).relative_to(parent)
+                return _from_case(job, os.path.normpath(real))
+        for candidate in (f"{Path(name)}{TEMPLATE_SUFFIX}", str(Path(name))):
+            if candidate in (*case.templates, *case.copied, *case.linked):
+                return Path(case.folder, candidate)
+    return None
+
+
+def _not_on_path(programs: list[str], env: Mapping[str, str]) -> str | None:
+    """The shell is asked, because only it knows its built-ins and exported functions."""
+    if not programs:
+        return None
+    script = 'for name; do command -v -- "$name" >/dev/null || { printf "\\n%s" "$name"; exit 3; }; done'
+    done = subprocess.run(
+        [shell.SHELL, "-c", script, "sh", *programs],
+        env=env,
+        cwd="/",
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+    )
+    return os.fsdecode(done.stdout.rpartition(b"\n")[2]) if done.returncode == 3 else None
+
+
+def _is_script(path: Path) -> bool:
+    try:
+        return path.is_file() and (path.suffix.lower() in _SCRIPT_SUFFIXES or os.access(path, os.X_OK))
+    except OSError:  # A word of the command can be too long for a file's name.
+        return False
+
+
+def _expand(text: str, values: Mapping[str, str]) -> str:
+    """`$NAME`, `${NAME}` and `${NAME:-default}` as in a shell. `$$` is a dollar sign."""
+    return _VARIABLE.sub(lambda found: found[1] or values.get(found[2] or found[4]) or found[3] or "", text)

@@ -1,0 +1,128 @@
+"""Gathering one attempt's outputs from wherever the study says they are."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mpp_dist.evaluation import Outputs
+from mpp_dist.outputs import OutputError, clean_outputs, penalties
+from mpp_dist.simulation import dakota
+from mpp_dist.simulation.job import LOG_FILE, RESULTS_FILE, Job, SimulationError
+from mpp_dist.simulation.readers.document import read_path, read_results
+from mpp_dist.simulation.readers.pattern import read_pattern
+from mpp_dist.simulation.readers.phrases import matching_files
+from mpp_dist.simulation.readers.pick import ReadError, Reading
+from mpp_dist.simulation.readers.reader import Reader
+from mpp_dist.simulation.readers.table import read_table
+
+
+class Collector:
+    """Reads on after a failure, so that `mpp check` can show everything that is wrong at once."""
+
+    def __init__(self, job: Job, directory: Path) -> None:
+        self._job = job
+        self._directory = directory
+        self._values: dict[str, Any] = {}
+        self._failures: list[str] = []
+        self.origins: dict[str, tuple[float | None, str]] = {}
+        """For each output, the number if it was read from a file, and where it came from or why not."""
+        self.warnings: dict[str, str] = {}
+
+    def add_returned(self, returned: object) -> None:
+        if returned is not None or not (self._job.readers or self._job.parser):
+            self._add(returned, "the function")
+
+    def add_parsed(self, parsed: object) -> None:
+        self._add(parsed, "the parser")
+
+    def read_files(self) -> None:
+        job = self._job
+        try:
+            if job.dakota:
+                self._take(dakota.read_results(job.dakota, self._directory))
+            elif job.reads_results_file:
+                wanted = [name for name in job.required if name not in job.readers]
+                self._add(read_results(self._directory, wanted), RESULTS_FILE)
+        except SimulationError as error:
+            self._failures.append(str(error))
+        except OSError as error:
+            self._failures.append(f"unreadable file: {error}")
+        for name, reader in job.readers.items():
+            try:
+                self._take({name: read_output(name, reader, self._directory)})
+            except SimulationError as error:
+                self._values[name], self.origins[name] = None, (None, str(error))
+                if name not in job.optional:
+                    self._failures.append(str(error))
+
+    def outputs(self) -> Outputs:
+        if self._failures:
+            raise SimulationError(self._failures[0])
+        try:
+            outputs = clean_outputs(self._values, self._job.required)
+        except OutputError:
+            raise
+        except Exception as error:  # The user's objects can raise anything while they are converted.
+            raise SimulationError(f"unusable outputs: {type(error).__name__}: {error}") from None
+        for name in self._job.required:
+            self._check_plausible(name, outputs)
+        for name in self._job.optional:
+            try:
+                outputs[name] = clean_outputs(outputs, [name])[name]
+                self._check_plausible(name, outputs)
+            except (OutputError, SimulationError):
+                outputs[name] = None
+        return outputs
+
+    def _check_plausible(self, name: str, outputs: Outputs) -> None:
+        value, (low, high) = outputs[name], self._job.plausible.get(name, (None, None))
+        if low is not None and value < low:
+            raise SimulationError(f"implausible output {name!r}: {value:.6g} is below {low:.6g}")
+        if high is not None and value > high:
+            raise SimulationError(f"implausible output {name!r}: {value:.6g} is above {high:.6g}")
+        if (high if value > 0 else low) is None and penalties(outputs, [name]):
+            cause, detail = f"penalty for output {name!r}", f'{value:.6g} is how programs say "no result"'
+            self.warnings[cause] = (
+                f"{detail}, so it counts as a failure; if the value is real, give the output a `plausible` "
+                "range that includes it"
+            )
+            raise SimulationError(f"{cause}: {detail}")
+
+    def _add(self, values: object, origin: str) -> None:
+        if not isinstance(values, Mapping):
+            clean_outputs(values, ())  # Raises, in the words that `Optimizer.tell` uses.
+            return
+        self._values.update(values)
+        self.origins.update({name: (None, origin) for name in self._job.required if name in values})
+
+    def _take(self, readings: Mapping[str, Reading]) -> None:
+        for name, reading in readings.items():
+            self._values[name] = reading.value
+            self.origins[name] = (reading.value, reading.origin)
+            self.warnings |= {f"{cause} for output {name!r}": detail for cause, detail in reading.warnings}
+
+
+def read_output(name: str, reader: Reader, directory: Path) -> Reading:
+    """Raises SimulationError, naming the output, the file, and the line and token if there are any."""
+    try:
+        path = _find(reader.file, directory)
+        shown = str(path.relative_to(directory))
+        read = read_path if reader.path else read_pattern if reader.regex else read_table
+        try:
+            return read(path, shown, reader)
+        except OSError as error:
+            raise ReadError("unreadable file", f"{shown}: {error.strerror}") from None
+    except ReadError as error:
+        raise SimulationError(f"{error.cause} for output {name!r}: {error.detail}") from None
+
+
+def _find(file: str | None, directory: Path) -> Path:
+    matches = matching_files(directory, file or LOG_FILE)
+    if not matches and file is None:
+        raise ReadError("empty log", "the simulation printed nothing; set file if the number is in one")
+    if not matches:
+        raise ReadError("missing file", f"{file} was not written")
+    if len(matches) > 1:
+        names = ", ".join(str(path.relative_to(directory)) for path in matches[:3])
+        raise ReadError("several files", f"{file} matches {names}; name one")
+    return matches[0]

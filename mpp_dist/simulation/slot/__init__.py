@@ -1,0 +1,1 @@
+"""Running a trial in a slot's processes, and storing its outcome."""

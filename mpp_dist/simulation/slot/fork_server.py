@@ -1,0 +1,80 @@
+"""The process that a worker starts, and that forks a supervisor for each slot.
+
+A fork costs a millisecond and shares its memory, where a new interpreter would pay for every import again.
+The nursery also ends whatever a supervisor leaves behind when it is killed.
+"""
+
+import contextlib
+import importlib
+import os
+import pickle
+import signal
+import socket
+import sys
+import time
+from functools import partial
+
+from mpp_dist.simulation.job import Setup
+from mpp_dist.simulation.slot.channel import Channel
+from mpp_dist.simulation.slot.supervisor import Supervisor
+from mpp_dist.system import processes
+
+_PATIENCE = 1.0
+"""Seconds for supervisors to notice by themselves that the worker has gone."""
+
+
+def main(descriptor: int, worker_pid: int) -> None:
+    """Read a pickled `Setup` from stdin. Then each socket that arrives on `descriptor` becomes a slot."""
+    signals = processes.Signals()
+    try:
+        setup: Setup = pickle.load(sys.stdin.buffer)
+    except (EOFError, pickle.UnpicklingError):
+        return  # The worker has died already.
+    with open(os.devnull) as nothing:  # noqa: PTH123
+        os.dup2(nothing.fileno(), 0)
+    if "{" in (setup.job.command or "") or (setup.job.case and setup.job.case.templates):
+        importlib.import_module("mpp_dist.simulation.templates")
+    processes.adopt_orphans()
+    # The worker's number for it may be beyond what `select` takes.
+    worker = socket.socket(fileno=os.dup(descriptor))
+    os.close(descriptor)
+    supervisors: set[int] = set()
+
+    def supervise(slot: int) -> None:
+        worker.close()
+        signals.close()
+        os.set_inheritable(slot, False)
+        Supervisor(setup, Channel(socket.socket(fileno=slot))).serve()
+
+    # A forked copy of a dead worker can hold the socket open, so the parent is watched too.
+    while signals.stop is None and os.getppid() == worker_pid:
+        ready = processes.readable([worker, signals], 0.5)
+        if signals in ready:
+            signals.clear()
+            supervisors -= (ended := processes.reap()).keys()
+            if any(ended.values()):
+                processes.end(processes.Descendants(supervisors, with_their_trees=True), time.sleep, grace=0)
+        if worker in ready:
+            if not (slots := _receive_slots(worker)):
+                break
+            # If the system refuses a process, the worker sees the slot's socket close.
+            with contextlib.suppress(OSError):
+                supervisors.add(processes.fork(partial(supervise, slots[0])))
+            os.close(slots[0])
+    worker.close()
+    # Each supervisor ends its own tree: a second SIGTERM from here would abort mpirun's cleaning up.
+    for patience in (_PATIENCE, processes.GRACE + _PATIENCE):
+        deadline = time.monotonic() + patience
+        while supervisors and time.monotonic() < deadline:
+            time.sleep(0.005)
+            supervisors -= processes.reap().keys()
+        processes.send(supervisors, signal.SIGTERM, signal.SIGCONT)
+    processes.end(processes.Descendants(), time.sleep, grace=0)
+    processes.reap()
+
+
+def _receive_slots(worker: socket.socket) -> list[int]:
+    try:
+        return socket.recv_fds(worker, 1, 1)[1]
+    except ConnectionError:
+        return []

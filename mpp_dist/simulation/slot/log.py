@@ -1,0 +1,96 @@
+"""What a simulation prints: searched as it arrives, and kept within a limit."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import BinaryIO
+
+from mpp_dist.formats.colours import ColourFilter
+from mpp_dist.simulation.readers.error_messages import ErrorSearch
+
+MAX_LOG_BYTES = 8 << 20
+"""A log that grows beyond this is cut to its first and last `_KEPT_BYTES`."""
+MAX_WHOLE_LOG_BYTES = 10 << 30
+"""The limit instead, while outputs have yet to be read from the log."""
+TAIL_BYTES = 4096
+TAIL_LINES = 40
+
+_KEPT_BYTES = 1 << 20
+_QUOTED_BYTES = 200
+_OUR_FRAMES = (f'  File "{Path(__file__).parent}/', '  File "<string>", line 1 in <module>')
+"""In Python's report of a crash, these would crowd out the user's."""
+
+
+class Log:
+    """The file appears with the first byte. With no `path`, only the tail is kept.
+
+    The file has the bytes as they were printed. Searches and the tail have no colour codes.
+    """
+
+    def __init__(self, path: Path | None = None, phrases: Iterable[str] = (), *, whole: bool = False) -> None:
+        self.was_cut = False
+        self._path = path
+        self._file: BinaryIO | None = None
+        self._limit = MAX_WHOLE_LOG_BYTES if whole else MAX_LOG_BYTES
+        self._printed = 0
+        self._tail = self._raw_tail = b""
+        self._sought = {phrase: phrase.encode() for phrase in phrases}
+        self._found: dict[str, bytes] = {}
+        self._colours = ColourFilter()
+        self._errors = ErrorSearch()
+
+    def write(self, data: bytes) -> None:
+        text = self._colours.feed(data)
+        self._errors.feed(text)
+        # The tail is longer than any phrase, so one that arrives in two pieces is found too.
+        window = self._tail + text
+        for phrase, quoted in self._found.items():
+            self._found[phrase] = quoted + text[: _QUOTED_BYTES - len(quoted)]
+        for phrase, sought in self._sought.items():
+            # A phrase that itself holds an escape sequence is sought in the bytes as they were printed.
+            searched = self._raw_tail + data if b"\x1b" in sought else window
+            if phrase not in self._found and (at := searched.find(sought)) >= 0:
+                start = max(searched.rfind(b"\n", 0, at) + 1, at - _QUOTED_BYTES // 2)
+                self._found[phrase] = ColourFilter().feed(searched[start : start + _QUOTED_BYTES])
+        self._tail = window[-TAIL_BYTES:]
+        self._raw_tail = (self._raw_tail + data[-TAIL_BYTES:])[-TAIL_BYTES:]
+        self._printed += len(data)
+        if self._path and data:
+            try:
+                self._file = self._file or self._path.open("w+b")
+            except FileNotFoundError:
+                return  # The simulation has deleted its own directory.
+            self._file.write(data)
+            self._file.flush()
+            if self._file.tell() > self._limit:
+                self._cut(self._file)
+
+    def line_with(self, phrase: str) -> str | None:
+        """The first line that showed one of the `phrases`."""
+        if phrase not in self._found:
+            return None
+        return self._found[phrase].partition(b"\n")[0].decode(errors="replace").strip()
+
+    def tail(self) -> str:
+        lines = self._tail.decode(errors="replace").replace("\0", "").rstrip().split("\n")
+        return "\n".join([line for line in lines if not line.startswith(_OUR_FRAMES)][-TAIL_LINES:])
+
+    def complaint(self) -> str | None:
+        """Return the solver's own cause of failure in one line, or None if it printed none."""
+        return self._errors.cause()
+
+    def close(self) -> None:
+        """Bring the file within its limit. Whatever is written later reaches only the tail."""
+        self._path = None
+        if self._file:
+            with self._file:
+                if self._file.tell() > MAX_LOG_BYTES:
+                    self._cut(self._file)
+
+    def _cut(self, file: BinaryIO) -> None:
+        file.seek(-_KEPT_BYTES, os.SEEK_END)
+        latest = file.read()
+        file.truncate(file.seek(_KEPT_BYTES))
+        file.write(f"\n[mpp: {self._printed - 2 * _KEPT_BYTES:,} bytes left out]\n".encode() + latest)
+        file.flush()
+        self.was_cut = True

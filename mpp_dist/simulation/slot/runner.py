@@ -1,0 +1,209 @@
+"""The process in which the user's function, command, templates, patterns and parser run.
+
+It lives from trial to trial, so imports are paid once. Its supervisor replaces it when it crashes or hangs.
+"""
+
+import atexit
+import contextlib
+import errno
+import faulthandler
+import gc
+import io
+import os
+import signal
+import subprocess
+import sys
+import traceback
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from mpp_dist.evaluation import Design, Trial
+from mpp_dist.outputs import OutputError
+from mpp_dist.simulation import dakota, shell
+from mpp_dist.simulation.job import Setup, SimulationError
+from mpp_dist.simulation.readers.collect import Collector
+from mpp_dist.simulation.slot import loading
+from mpp_dist.simulation.slot.channel import Channel, Message
+from mpp_dist.simulation.slot.workdir import Workdir
+from mpp_dist.system import processes
+
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
+
+
+class Runner:
+    def __init__(self, setup: Setup, supervisor: Channel) -> None:
+        self._setup = setup
+        self._job = setup.job
+        self._supervisor = supervisor
+        self._pid = os.getpid()
+        self._function: Callable[[Design], object] | None = None
+        self._parser: Callable[[Path], object] | None = None
+        self._directory = Path()
+        self._returned: object = None
+        self._opened: set[str] | None = None
+        """The files that the parser has opened, while they are being noted."""
+        self._parsed_before = False
+
+    @cached_property
+    def _workdir(self) -> Workdir:
+        return Workdir(self._setup)
+
+    def serve(self) -> None:
+        steps: dict[str, Callable[..., Message]] = {
+            "load": self._load,
+            "simulate": self._simulate,
+            "read": self._read,
+        }
+        # With every orphan as its child, the runner can tell at no cost that a trial left nothing running.
+        processes.adopt_orphans()
+        with contextlib.suppress(EOFError):
+            while step := steps.get((request := self._supervisor.receive()).pop("do")):
+                try:
+                    reply = step(**request)
+                except (SimulationError, OutputError) as error:
+                    reply = {"failure": str(error)}
+                except OSError as error:
+                    reply = {
+                        "os_error": [error.errno, error.strerror, error.filename and str(error.filename)]
+                    }
+                _flush()
+                processes.reap()
+                self._supervisor.send(reply | {"has_children": processes.has_children()})
+        _leave()
+
+    def _load(self) -> Message:
+        job = self._job
+        os.environ.update(job.env)
+        # Before the user's folder is on the path, where a file could hide a module that these need.
+        _ = self._workdir
+        if job.function or job.parser:
+            # The log then shows the line at which the user's code crashed, or hung until its timeout.
+            faulthandler.enable()
+            if job.function:
+                faulthandler.register(signal.SIGTERM, chain=True)
+            with contextlib.suppress(OSError):
+                os.chdir(job.folder)
+            loading.prepare(job.import_paths, job.sources)
+        if job.function:
+            self._function = self._import(job.function)
+        if job.parser:
+            self._parser = self._import(job.parser)
+        return {}
+
+    def _import(self, reference: str | bytes) -> Any:
+        name = "the callable" if isinstance(reference, bytes) else reference.rpartition("/")[2]
+        return self._call(loading.load, reference, f"import failed: {name}: ")
+
+    def _simulate(self, id: int, design: Design, workdir: str) -> Message:
+        trial = Trial(id, design)
+        self._directory = Path(workdir)
+        self._returned = None
+        os.chdir(self._directory)
+        os.environ.update(MPP_TRIAL_ID=str(id), PWD=str(self._directory))
+        self._workdir.fill(self._directory, trial)
+        if self._function is None:
+            return {"exit_code": self._run_command(self._workdir.command(trial))}
+        self._returned = self._call(self._function, design, "")
+        if self._job.readers or self._parser or self._job.require or self._job.forbid:
+            return {}
+        return self._read()
+
+    def _run_command(self, line: str) -> int:
+        stdin = self._directory / self._job.stdin if self._job.stdin else Path(os.devnull)
+        if self._job.dakota:
+            line = f"{line.rstrip()} {dakota.PARAMETERS_FILE} {dakota.RESULTS_FILE}"
+        with stdin.open("rb") as file:
+            # A session of its own, so that a script's `kill 0` reaches only the script.
+            process = subprocess.Popen([shell.SHELL, "-c", line], stdin=file, start_new_session=True)
+        # Orphans are reaped as they end, or a script that waits for one to go would wait for ever.
+        while (ended := os.wait())[0] != process.pid:
+            pass
+        process.returncode = os.waitstatus_to_exitcode(ended[1])
+        return process.returncode
+
+    def _read(self) -> Message:
+        self._workdir.check_links()
+        collector = Collector(self._job, self._directory)
+        if self._function:
+            collector.add_returned(self._returned)
+        if self._parser:
+            self._parse(self._parser, collector)
+        collector.read_files()
+        try:
+            reply: Message = {"outputs": collector.outputs()}
+        except (SimulationError, OutputError) as error:
+            reply = {"failure": str(error)}
+        return reply | {"origins": collector.origins, "warnings": collector.warnings}
+
+    def _parse(self, parser: Callable[[Path], object], collector: Collector) -> None:
+        """Call the user's parser. The first time, also warn of the case's own files that it opens."""
+        if self._job.case and not self._parsed_before:
+            self._parsed_before, self._opened = True, set()
+            sys.addaudithook(self._note_opened)
+        with contextlib.suppress(OSError):
+            os.chdir(self._directory)
+        try:
+            collector.add_parsed(self._call(parser, self._directory, "parser failed: "))
+        finally:
+            opened, self._opened = self._opened or set(), None
+        if stale := self._workdir.unchanged(self._directory, opened):
+            collector.warnings["unchanged file"] = (
+                f"the parser read {', '.join(stale[:5])}, unchanged from the case; if that is an old result, "
+                "delete it there, and if it is an input, list it under simulation.link"
+            )
+
+    def _note_opened(self, event: str, arguments: tuple[Any, ...]) -> None:
+        if self._opened is not None and event == "open":
+            self._opened.add(str(arguments[0]))
+
+    def _call(self, function: Callable[[Any], Any], argument: Any, context: str) -> Any:
+        """Call the user's code. Whatever it raises is a failure, with its traceback in the log."""
+        try:
+            return function(argument)
+        except SystemExit as error:
+            if os.getpid() != self._pid:
+                _flush()
+                os._exit(error.code if isinstance(error.code, int) else int(error.code is not None))
+            raise SimulationError(f"{context}sys.exit({error.code!r}) was called") from None
+        except BaseException as error:
+            if os.getpid() != self._pid:
+                traceback.print_exc()
+                os._exit(1)
+            if isinstance(error, OSError) and error.errno in _DISK_FULL:
+                raise
+            _print_traceback(error)
+            raise SimulationError(context + loading.describe(error)) from None
+        finally:
+            # A child that the user's code forked has come back here too, and must not answer for us.
+            if os.getpid() != self._pid:
+                _flush()
+                os._exit(0)
+
+
+def _print_traceback(error: BaseException) -> None:
+    frames = error.__traceback__
+    ours = (str(Path(__file__).parent), "<frozen importlib")
+    while frames and frames.tb_frame.f_code.co_filename.startswith(ours):
+        frames = frames.tb_next
+    _flush()
+    with contextlib.suppress(OSError):
+        os.write(2, "".join(traceback.format_exception(type(error), error, frames)).encode(errors="replace"))
+
+
+def _flush() -> None:
+    """Send what Python and C hold in their buffers to this trial's log, not to the next one's."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(Exception):
+            stream.flush()
+    processes.LIBC.fflush(None)
+
+
+def _leave() -> None:
+    """Do for the user's modules what an ending interpreter does, which a forked one skips."""
+    atexit._run_exitfuncs()
+    for item in gc.get_objects():
+        if type(item) in (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom):
+            with contextlib.suppress(OSError, ValueError):
+                item.flush()
