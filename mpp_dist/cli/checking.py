@@ -18,7 +18,7 @@ from mpp_dist.simulation import check, dakota
 from mpp_dist.simulation.job import LOG_FILE, Job, SimulationError
 from mpp_dist.simulation.packaging.package import Package, load_valid, pack
 from mpp_dist.simulation.packaging.study_warnings import study_warnings
-from mpp_dist.simulation.simulator import Account, UnfitError
+from mpp_dist.simulation.simulator import TrialDetails, UnfitHostError
 from mpp_dist.simulation.slot.workdir import TEMPLATE_SUFFIX
 from mpp_dist.simulation.templates import CommandTemplate
 from mpp_dist.study import Study
@@ -46,11 +46,11 @@ def check_study(study: Study, path: Path, values: Sequence[str]) -> None:
     warnings |= study_warnings(package, problem)
     _warn(warnings)
     say(f"\nSimulating under {scratch} ...")
-    outcome, account = _simulate(study, package, design, scratch)
-    workdir = account.workdir
+    outcome, details = _simulate(study, package, design, scratch)
+    workdir = details.workdir
 
     _section("Rendered", "\n".join(_rendered(package.job, design, workdir)))
-    rows = list(_output_rows(study, outcome, account))
+    rows = list(_output_rows(study, outcome, details))
     _section("Outputs", table(("output", "value", "role", "read from"), rows) if rows else "")
     _warn({cause: detail for cause, detail in outcome.warnings.items() if cause not in warnings})
     if outcome.status != "ok":
@@ -85,10 +85,10 @@ def _print_job_script(study: Study) -> None:
         print(f"\nJob script\n{plain(job_script(study, default_directory(study))).rstrip()}", flush=True)
 
 
-def _simulate(study: Study, package: Package, design: Design, scratch: Path) -> tuple[Outcome, Account]:
+def _simulate(study: Study, package: Package, design: Design, scratch: Path) -> tuple[Outcome, TrialDetails]:
     try:
         return check.simulate_once(package, design, scratch)
-    except UnfitError as error:
+    except UnfitHostError as error:
         _section("End of the log", error.log)
         note = "\n`mpp check` simulates on this host, without the setup lines of [cluster]."
         raise StudyError(f"simulation: {error}{note if study.cluster.kind in BATCH_KINDS else ''}") from None
@@ -158,12 +158,12 @@ def _changed_lines(path: Path, constant: set[bytes], template: str = "") -> Iter
         yield f"        and {counted(len(changed) - _SHOWN_LINES, 'more line')}"
 
 
-def _output_rows(study: Study, outcome: Outcome, account: Account) -> Iterator[tuple[object, ...]]:
+def _output_rows(study: Study, outcome: Outcome, details: TrialDetails) -> Iterator[tuple[object, ...]]:
     problem = study.problem
     declared = dict.fromkeys([*problem.output_names, *study.outputs])
     extras = [name for name in outcome.outputs if name not in declared][:_SHOWN_EXTRAS]
-    for name in [*declared, *extras] if account.origins else ():
-        read, origin = account.origins.get(name, (None, ""))
+    for name in [*declared, *extras] if details.origins else ():
+        read, origin = details.origins.get(name, (None, ""))
         value = outcome.outputs.get(name, read)
         roles: list[str] = [problem.objectives[name]] if name in problem.objectives else []
         if (constraint := problem.constraints.get(name)) and value is not None:

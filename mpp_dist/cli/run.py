@@ -9,7 +9,7 @@ import typer
 from mpp_dist.terminal import counted, say
 
 if TYPE_CHECKING:
-    from mpp_dist.run.study_source import Origin
+    from mpp_dist.run.study_source import StudySource
 
 Budget = Annotated[int | None, typer.Option(min=1, help="Simulations in all, failed ones included.")]
 Slots = Annotated[int | None, typer.Option(min=1, help="Simulations at a time.")]
@@ -33,8 +33,8 @@ def run(
     """Run a study, or resume it if its directory holds a run."""
     from mpp_dist.run.study_source import Flags, default_directory, from_file
 
-    origin = from_file(study, Flags(budget, slots, seed, scheduler, credentials, local))
-    _execute(origin, directory or default_directory(origin.study), retry_failed=False)
+    source = from_file(study, Flags(budget, slots, seed, scheduler, credentials, local))
+    _execute(source, directory or default_directory(source.study), retry_failed=False)
 
 
 def resume(
@@ -51,19 +51,19 @@ def resume(
     """Continue a run, or extend it with a larger budget."""
     from mpp_dist.run.study_source import Flags, from_run
 
-    origin = from_run(directory, Flags(budget, slots, None, scheduler, credentials, local))
-    _execute(origin, directory, retry_failed=retry_failed)
+    source = from_run(directory, Flags(budget, slots, None, scheduler, credentials, local))
+    _execute(source, directory, retry_failed=retry_failed)
 
 
-def _execute(origin: "Origin", directory: Path, *, retry_failed: bool) -> None:
+def _execute(source: "StudySource", directory: Path, *, retry_failed: bool) -> None:
     from mpp_dist.cli.live import LiveDisplay
-    from mpp_dist.cli.summary import front_table, headline, next_steps, troubles
+    from mpp_dist.cli.summary import failure_table, front_table, headline, next_steps
     from mpp_dist.run.launch import Launch, launch
     from mpp_dist.run.progress import LogDisplay
 
     directory = directory.expanduser().resolve()
     plan = Launch(
-        study=origin.study, directory=directory, origin=origin.record(directory), retry_failed=retry_failed
+        study=source.study, directory=directory, source=source.record(directory), retry_failed=retry_failed
     )
     display = LiveDisplay() if LiveDisplay.fits(sys.stderr) else LogDisplay()
     try:
@@ -75,6 +75,8 @@ def _execute(origin: "Origin", directory: Path, *, retry_failed: bool) -> None:
         if result.history.trials:
             say(f"\nThe run keeps {counted(result.spent, 'finished simulation')}.\n{next_steps(result)}\n")
         raise ended.error
-    print("\n\n".join(filter(None, [headline(result), front_table(result), troubles(result)])), flush=True)
+    print(
+        "\n\n".join(filter(None, [headline(result), front_table(result), failure_table(result)])), flush=True
+    )
     say(f"\n{next_steps(result)}")
     raise typer.Exit(ended.exit_code)

@@ -25,9 +25,9 @@ def scheduler(
     ] = False,
 ) -> None:
     """Start the scheduler of a standing cluster, and print its address."""
-    from mpp_dist.cluster.providers.standing import be_scheduler, check_scheduler
+    from mpp_dist.cluster.providers.standing import check_scheduler, run_scheduler
 
     if check:
         print(check_scheduler(host, port, credentials))
     else:
-        raise typer.Exit(be_scheduler(host, port, credentials, lambda address: print(address, flush=True)))
+        raise typer.Exit(run_scheduler(host, port, credentials, lambda address: print(address, flush=True)))

@@ -51,7 +51,7 @@ def serve(
     from mpp_dist.service.uploads.limits import MEGABYTE
 
     server.serve(
-        server.Settings(
+        server.ServiceSettings(
             folder=runs,
             host=host,
             port=port,

@@ -27,14 +27,14 @@ def status(
     elif as_json and service:
         print(json.dumps(service.status(str(directory)), indent=2))
     else:
-        from mpp_dist.cli.summary import front_table, headline, troubles, warnings
+        from mpp_dist.cli.summary import failure_table, front_table, headline, warnings
         from mpp_dist.results.result import load
 
         result = service.load(str(directory)) if service else load(directory)
         if as_json:
             print(json.dumps(result.summary(), indent=2))
         else:
-            parts = [headline(result), front_table(result), troubles(result), warnings(result)]
+            parts = [headline(result), front_table(result), failure_table(result), warnings(result)]
             print("\n\n".join(filter(None, parts)))
 
 

@@ -20,13 +20,13 @@ def stop(
         from mpp_dist.journal.directory import is_run
         from mpp_dist.results.result import load, no_run
         from mpp_dist.run.stopping import request_stop
-        from mpp_dist.service.runs.run_requests import withdraw_order
+        from mpp_dist.service.runs.run_requests import withdraw_request
 
         if not is_run(directory.expanduser()):
             raise no_run(directory.expanduser().absolute())
         # Also a run that waits for its service, which would otherwise start it again.
-        was_ordered = withdraw_order(directory.expanduser())
-        was_running = request_stop(directory.expanduser()) or was_ordered
+        was_requested = withdraw_request(directory.expanduser())
+        was_running = request_stop(directory.expanduser()) or was_requested
         status = load(directory).summary()
     done = f"{status['spent']} of {counted(status['budget'], 'simulation')}"
     say(

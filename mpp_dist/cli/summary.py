@@ -10,7 +10,7 @@ from mpp_dist.terminal import counted, plain, table
 
 _ROWS = 10
 _WIDTH = 120
-_CAUSES = 8
+_SHOWN_CAUSES = 8
 
 
 def headline(result: Result) -> str:
@@ -47,10 +47,14 @@ def front_table(result: Result) -> str:
     return text + (f"\n({count} of the {len(front)} designs on the front)" if count < len(front) else "")
 
 
-def troubles(result: Result) -> str:
+def failure_table(result: Result) -> str:
     found = causes(result.evaluations)
-    rows = [[len(cause.evaluations), cause.evaluations[0].id, cause.text[:200]] for cause in found[:_CAUSES]]
-    more = f"\n(and {counted(len(found) - _CAUSES, 'other cause')})" if len(found) > _CAUSES else ""
+    rows = [
+        [len(cause.evaluations), cause.evaluations[0].id, cause.text[:200]] for cause in found[:_SHOWN_CAUSES]
+    ]
+    more = (
+        f"\n(and {counted(len(found) - _SHOWN_CAUSES, 'other cause')})" if len(found) > _SHOWN_CAUSES else ""
+    )
     return table(["failed", "first id", "cause"], rows) + more if found else ""
 
 

@@ -33,9 +33,9 @@ def worker(
     ] = False,
 ) -> None:
     """Lend this machine to a standing cluster. It rejoins whenever the scheduler comes back."""
-    from mpp_dist.cluster.providers.standing import be_worker, check_worker
+    from mpp_dist.cluster.providers.standing import check_worker, run_worker
 
     if check:
         print(plain(check_worker(address, credentials, name=name)))
     else:
-        raise typer.Exit(be_worker(address, credentials, slots=slots, name=name, host=host))
+        raise typer.Exit(run_worker(address, credentials, slots=slots, name=name, host=host))

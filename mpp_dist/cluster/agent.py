@@ -55,7 +55,7 @@ wall_time: WallTime | None = None
 T = TypeVar("T")
 
 
-class _Cores:
+class _CorePool:
     """A worker's cores. Dask can't guard them: it forgets tasks whose client died, and counts each as one."""
 
     def __init__(self, count: int) -> None:
@@ -76,16 +76,16 @@ class _Cores:
 
 
 @dataclasses.dataclass
-class _Running:
+class _RunningTrial:
     trial: Trial
     key: str
     future: Future[Outcome]
 
 
-class _Host:
+class _WorkerRun:
     """One run on one worker."""
 
-    def __init__(self, store: Store, cores: _Cores) -> None:
+    def __init__(self, store: Store, cores: _CorePool) -> None:
         self.store = store
         self.cores = cores
         self.coordinator = ""
@@ -95,24 +95,24 @@ class _Host:
         self.closed = False
         self.simulators: list[Simulator] = []
         """The last is current. Earlier ones have the files and settings of simulations that still run."""
-        self.running: dict[int, _Running] = {}
+        self.running: dict[int, _RunningTrial] = {}
         self._awake_at = time.monotonic()
         self._longest_gap = math.inf
-        self._overslept = False
+        self._was_frozen = False
 
     def admit(self, coordinator: str, patience: float) -> None:
         """From here on, tasks that an earlier coordinator left on their way start nothing."""
         self.coordinator = coordinator
         self._longest_gap = max(patience / 2, 3 * _WATCH_EVERY)
-        self._awake_at, self._overslept = time.monotonic(), False
+        self._awake_at, self._was_frozen = time.monotonic(), False
 
-    def overslept(self) -> bool:
+    def was_frozen(self) -> bool:
         """Whether this process has been frozen, since its admission, for long enough to be given up."""
         now = time.monotonic()
         if now - self._awake_at > self._longest_gap:
-            self._overslept = True
+            self._was_frozen = True
         self._awake_at = now
-        return self._overslept
+        return self._was_frozen
 
     def start(self, trial: Trial, key: str) -> Future[Outcome]:
         """The trial's simulation, which the task `key` waits for from now on."""
@@ -129,7 +129,7 @@ class _Host:
                 self.cores.give(cores)
 
         future = _in_thread(simulate)
-        entry = self.running[trial.id] = _Running(trial, key, future)
+        entry = self.running[trial.id] = _RunningTrial(trial, key, future)
         future.add_done_callback(lambda _: self.running.get(trial.id) is entry and self.running.pop(trial.id))
         return future
 
@@ -161,8 +161,8 @@ class _Host:
 
 
 # By worker name, since Dask may put several workers in one process, and ours are made anew to rejoin.
-_hosts: dict[tuple[str, str], _Host] = {}
-_cores: dict[str, _Cores] = {}
+_runs: dict[tuple[str, str], _WorkerRun] = {}
+_cores: dict[str, _CorePool] = {}
 # A dead coordinator's calls may still be on their way, or at work. The one that greeted last has the say.
 _tickets: dict[tuple[str, str], int] = {}
 _next_ticket = itertools.count()
@@ -172,25 +172,25 @@ _admitting: defaultdict[tuple[str, str], threading.Lock] = defaultdict(threading
 def greet(run: str, dask_worker: Worker) -> dict[str, Any]:
     """The first call, and so the same in every version."""
     key = run, str(dask_worker.name)
-    if host := _hosts.get(key):
-        host.heard = time.monotonic()
+    if served := _runs.get(key):
+        served.heard = time.monotonic()
     _tickets[key] = next(_next_ticket)
-    digest = host.digest if host and not host.closed else None
+    digest = served.digest if served and not served.closed else None
     return {"version": __version__, "digest": digest, "ticket": _tickets[key]}
 
 
-async def admit(run: str, order: bytes, package: bytes | None, dask_worker: Worker) -> bytes:
+async def admit(run: str, request: bytes, package: bytes | None, dask_worker: Worker) -> bytes:
     """Get ready to simulate for a coordinator, and tell it what this worker holds, or why it is unfit."""
-    terms, key = json.loads(order), (run, str(dask_worker.name))
+    settings, key = json.loads(request), (run, str(dask_worker.name))
     lock = _admitting[key]
 
     def take_over() -> dict[str, Any]:
         with lock:
-            if terms["ticket"] != _tickets.get(key):
+            if settings["ticket"] != _tickets.get(key):
                 return {"overtaken": True}
-            host = _prepare(run, terms, package, dask_worker)
-            host.admit(terms["coordinator"], terms["patience"])
-            return host.inventory(dask_worker)
+            served = _prepare(run, settings, package, dask_worker)
+            served.admit(settings["coordinator"], settings["patience"])
+            return served.inventory(dask_worker)
 
     try:
         answer = await asyncio.wrap_future(_in_thread(take_over))
@@ -199,42 +199,44 @@ async def admit(run: str, order: bytes, package: bytes | None, dask_worker: Work
     return json.dumps(answer).encode()
 
 
-def _prepare(run: str, terms: dict[str, Any], package: bytes | None, worker: Worker) -> _Host:
+def _prepare(run: str, settings: dict[str, Any], package: bytes | None, worker: Worker) -> _WorkerRun:
     name = str(worker.name)
-    host = _hosts.get((run, name))
-    ready = host is not None and not host.closed and host.digest == terms["digest"]
+    served = _runs.get((run, name))
+    ready = served is not None and not served.closed and served.digest == settings["digest"]
     if package is not None and not ready:
-        busy = host if host and host.running and not host.closed else None
-        store = busy.store if busy else Store(choose_scratch(run, **terms["scratch"]))
+        busy = served if served and served.running and not served.closed else None
+        store = busy.store if busy else Store(choose_scratch(run, **settings["scratch"]))
         simulator = Simulator(pickle.loads(package), store, worker=name)
         try:
             simulator.verify()
         except BaseException:
             simulator.close()
             raise
-        if (host := busy) is None:
+        if (served := busy) is None:
             _drop(run, name)
-            host = _hosts[run, name] = _Host(store, _cores.setdefault(name, _Cores(worker.state.nthreads)))
+            served = _runs[run, name] = _WorkerRun(
+                store, _cores.setdefault(name, _CorePool(worker.state.nthreads))
+            )
             _in_thread(lambda: _watch(run, name))
-        host.simulators.append(simulator)
-        host.digest = terms["digest"]
-    assert host is not None, "the greeting gave a digest, and put off dropping the run"
-    host.cores_each = min(terms["cores"], host.cores.count)
-    return host
+        served.simulators.append(simulator)
+        served.digest = settings["digest"]
+    assert served is not None, "the greeting gave a digest, and put off dropping the run"
+    served.cores_each = min(settings["cores"], served.cores.count)
+    return served
 
 
 async def simulate(run: str, coordinator: str, key: bytes, proposal: bytes) -> tuple[str, Any]:
     """The task of one trial. Returns a kind of answer and its detail, and never raises."""
     trial = Trial(*json.loads(proposal))
-    host = _hosts.get((run, str(get_worker().name)))
-    if host is None or host.closed:
+    served = _runs.get((run, str(get_worker().name)))
+    if served is None or served.closed:
         return "unknown", None
-    if host.coordinator != coordinator:
+    if served.coordinator != coordinator:
         return "superseded", None
-    if host.overslept() and trial.id not in host.running:
+    if served.was_frozen() and trial.id not in served.running:
         return "unknown", None  # The trial may have gone to another worker meanwhile.
-    host.heard = time.monotonic()
-    future = host.start(trial, key.decode())
+    served.heard = time.monotonic()
+    future = served.start(trial, key.decode())
     try:
         return "outcome", json.dumps(dataclasses.asdict(await asyncio.wrap_future(future)))
     except InterruptedError:
@@ -247,44 +249,44 @@ async def simulate(run: str, coordinator: str, key: bytes, proposal: bytes) -> t
 
 async def tidy(run: str, forget: list[int], discard: list[int], dask_worker: Worker) -> None:
     """Drop outcomes that the journal has, and work directories that nobody wants. Also a sign of life."""
-    if host := _hosts.get((run, str(dask_worker.name))):
-        host.heard = time.monotonic()
-        await asyncio.wrap_future(_in_thread(lambda: host.tidy(forget, discard)))
+    if served := _runs.get((run, str(dask_worker.name))):
+        served.heard = time.monotonic()
+        await asyncio.wrap_future(_in_thread(lambda: served.tidy(forget, discard)))
 
 
 async def release(run: str, coordinator: str, dask_worker: Worker) -> bytes:
     """End the run's processes, and hand over what finished before they ended."""
     name = str(dask_worker.name)
-    host = _hosts.get((run, name))
-    if host is None or host.coordinator not in ("", coordinator):
+    served = _runs.get((run, name))
+    if served is None or served.coordinator not in ("", coordinator):
         return b"null"
-    await asyncio.wrap_future(_in_thread(host.close))
-    return json.dumps(host.inventory(dask_worker)).encode()
+    await asyncio.wrap_future(_in_thread(served.close))
+    return json.dumps(served.inventory(dask_worker)).encode()
 
 
 def is_simulating() -> bool:
-    return any(host.running for host in list(_hosts.values()))
+    return any(served.running for served in list(_runs.values()))
 
 
 def close_all() -> None:
     """End every simulation of this process, before it exits."""
-    for closing in [_in_thread(host.close) for host in list(_hosts.values())]:
+    for closing in [_in_thread(served.close) for served in list(_runs.values())]:
         closing.result()
 
 
 def _drop(run: str, name: str) -> None:
-    if host := _hosts.pop((run, name), None):
-        host.close()
+    if served := _runs.pop((run, name), None):
+        served.close()
 
 
 def _watch(run: str, name: str) -> None:
     """Keep a host's sense of time, and drop it once it is abandoned."""
-    host = _hosts[run, name]
-    while _hosts.get((run, name)) is host:
+    served = _runs[run, name]
+    while _runs.get((run, name)) is served:
         time.sleep(_WATCH_EVERY)
-        host.overslept()
-        if not host.running and time.monotonic() - host.heard > ABANDONED_AFTER:
-            if _hosts.get((run, name)) is host:
+        served.was_frozen()
+        if not served.running and time.monotonic() - served.heard > ABANDONED_AFTER:
+            if _runs.get((run, name)) is served:
                 _drop(run, name)
             return
 

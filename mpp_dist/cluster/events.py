@@ -6,7 +6,7 @@ from mpp_dist.evaluation import Design, Outcome
 
 
 @dataclass(frozen=True)
-class Holdings:
+class Inventory:
     """What a worker has of a run. Designs come along because a journal that was cut back reuses ids."""
 
     disk: str
@@ -18,18 +18,18 @@ class Holdings:
 
 
 @dataclass(frozen=True)
-class Joined:
+class WorkerJoined:
     """A worker is ready. A batch job's has `time_left` of its `wall_time`, in seconds."""
 
     address: str
     slots: int
-    holdings: Holdings
+    holdings: Inventory
     time_left: float | None = None
     wall_time: float | None = None
 
 
 @dataclass(frozen=True)
-class Left:
+class WorkerLeft:
     """A worker is gone. It `died` unless the scheduler, the link or its own disk was at fault."""
 
     address: str
@@ -37,7 +37,7 @@ class Left:
 
 
 @dataclass(frozen=True)
-class Finished:
+class TrialFinished:
     trial_id: int
     outcome: Outcome
     design: Design | None = None
@@ -45,7 +45,7 @@ class Finished:
 
 
 @dataclass(frozen=True)
-class Dropped:
+class TrialDropped:
     """A trial came back from a live worker with no outcome: its slot's supervisor was killed."""
 
     trial_id: int
@@ -53,7 +53,7 @@ class Dropped:
 
 
 @dataclass(frozen=True)
-class Postponed:
+class TrialPostponed:
     """A trial came back with no outcome, because its attempt failed and showed a `retry_on` text."""
 
     trial_id: int
@@ -62,7 +62,7 @@ class Postponed:
 
 
 @dataclass(frozen=True)
-class Shared:
+class ShareChanged:
     """This run is number `rank`, from zero, of `runs` that use the cluster."""
 
     rank: int
@@ -70,7 +70,7 @@ class Shared:
 
 
 @dataclass(frozen=True)
-class Watched:
+class TimePassed:
     """For this long the scheduler answered and this process was awake: a lost worker could have returned."""
 
     seconds: float
@@ -98,12 +98,22 @@ class Warned:
 
 
 @dataclass(frozen=True)
-class Broke:
+class FatalError:
     """The run can't go on."""
 
     error: BaseException
 
 
 ClusterEvent = (
-    Joined | Left | Finished | Dropped | Postponed | Shared | Watched | Awaiting | Notice | Warned | Broke
+    WorkerJoined
+    | WorkerLeft
+    | TrialFinished
+    | TrialDropped
+    | TrialPostponed
+    | ShareChanged
+    | TimePassed
+    | Awaiting
+    | Notice
+    | Warned
+    | FatalError
 )

@@ -27,7 +27,7 @@ class Provider:
         """
         return None if names else f"waiting for workers to join {self.address}"
 
-    def vetted(self, name: str, fault: str | None) -> None:
+    def note_admission(self, name: str, fault: str | None) -> None:
         """A worker was admitted, or else left out for this fault."""
 
     async def replace(self, name: str) -> None:

@@ -58,19 +58,19 @@ def restore_search(
         search.restore(
             checkpoint.state, history.trials[:proposed], history.evaluations[: history.imported + heard]
         )
-    for move in history.moves[moved:]:
-        for evaluation in results[heard : move.heard]:
+    for given in history.moves[moved:]:
+        for evaluation in results[heard : given.heard]:
             search.tell(evaluation)
-        heard = max(heard, move.heard)
-        match move.kind:
+        heard = max(heard, given.heard)
+        match given.kind:
             case "step":
-                search.replay(Step(*move.content))
+                search.replay(Step(*given.content))
             case "budget":
-                search.set_budget(move.content)
+                search.set_budget(given.content)
             case "adopt":
-                search.adopt(move.content)
+                search.adopt(given.content)
             case "request":
-                search.request(move.content[0], again=move.content[1])
+                search.request(given.content[0], again=given.content[1])
     for evaluation in results[heard:]:
         search.tell(evaluation)
     return search

@@ -20,7 +20,7 @@ Ending = Literal["finished", "stopped", "failed"]
 _OUTCOME_KEYS = tuple(field.name for field in fields(Outcome) if field.name != "warnings")
 
 
-class Move(NamedTuple):
+class SearchInput(NamedTuple):
     """One input of the search other than a result, and how many results the search had heard before it."""
 
     heard: int
@@ -43,7 +43,7 @@ class History:
         self.evaluations: list[Evaluation] = []
         """In order of arrival, imported ones first."""
         self.imported = 0
-        self.moves: list[Move] = []
+        self.moves: list[SearchInput] = []
         self.slots: list[tuple[float, int]] = []
         """The slot count from each time on."""
         self.disks: set[str] = set()
@@ -65,7 +65,7 @@ class History:
         match record["type"]:
             case "step":
                 trial = Trial(record["id"], record["design"]) if "id" in record else None
-                self.moves.append(Move(record["heard"], "step", (trial, record["notes"])))
+                self.moves.append(SearchInput(record["heard"], "step", (trial, record["notes"])))
                 if trial is not None:
                     self.trials.append(trial)
                     self.pending[trial.id] = trial
@@ -77,7 +77,7 @@ class History:
             case "start":
                 self._start(record)
             case "retry":
-                self._move("request", (record["designs"], True))
+                self._add_search_input("request", (record["designs"], True))
             case "slots":
                 self.slots.append((record["time"], record["count"]))
                 self.disks = set(record["disks"])
@@ -95,7 +95,7 @@ class History:
             self.first_budget = study.budget
         else:
             # Also when it is the same: a search that found no valid design then looks again.
-            self._move("budget", study.budget)
+            self._add_search_input("budget", study.budget)
         if self.slots and self.slots[-1][1]:
             # A crash left no end record, so its slots count until the last sign of life.
             last_seen = self.evaluations[-1].finished if self.evaluations else None
@@ -111,12 +111,12 @@ class History:
         ]
         self.evaluations += adopted
         self.imported += len(adopted)
-        self._move("adopt", adopted)
-        self._move("request", (record["designs"], False))
+        self._add_search_input("adopt", adopted)
+        self._add_search_input("request", (record["designs"], False))
 
-    def _move(self, kind: Literal["budget", "adopt", "request"], content: Any) -> None:
+    def _add_search_input(self, kind: Literal["budget", "adopt", "request"], content: Any) -> None:
         # These are recorded between two executions, when the search has heard every result.
-        self.moves.append(Move(self.spent, kind, content))
+        self.moves.append(SearchInput(self.spent, kind, content))
 
 
 @contextlib.contextmanager

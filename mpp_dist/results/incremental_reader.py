@@ -9,7 +9,7 @@ from mpp_dist.journal.lock import is_locked
 from mpp_dist.results.result import Result, load
 
 
-class Follower:
+class IncrementalReader:
     def __init__(self, directory: Path) -> None:
         self._directory = directory
         self._forget()

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from mpp_dist.cluster.events import Broke
+from mpp_dist.cluster.events import FatalError
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.journal.history import History
 from mpp_dist.simulation.slot.store import Store
@@ -32,7 +32,7 @@ class Cleanup:
         *,
         on_front: Callable[[Sequence[Evaluation]], None],
         tidy_workers: Callable[[Sequence[int], Sequence[int]], None],
-        emit: Callable[[Broke], None],
+        emit: Callable[[FatalError], None],
     ) -> None:
         self._store = Store(directory)
         self._problem = history.study.problem
@@ -83,7 +83,7 @@ class Cleanup:
             rest = max(rest, _REST_SHARE * (time.thread_time() - began))
             self._remove(forget, beaten if self._keeps_front else [])
         except Exception as error:
-            self._emit(Broke(error))
+            self._emit(FatalError(error))
         return rest
 
     def _update_front(self, new: list[Evaluation], removable: set[int]) -> list[int]:

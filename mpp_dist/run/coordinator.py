@@ -7,24 +7,24 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from mpp_dist.cluster import events
-from mpp_dist.cluster.slot_allocator import LOSSES_BEFORE_FAILURE, Placement, Roster
+from mpp_dist.cluster.slot_allocator import LOSSES_BEFORE_FAILURE, Placement, SlotAllocator
 from mpp_dist.errors import RunError
 from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial
 from mpp_dist.journal import history as records
 from mpp_dist.journal.file import Record
 from mpp_dist.journal.history import History
 from mpp_dist.run.failure_limits import Outage
-from mpp_dist.run.proposer import Exhausted, Proposed
-from mpp_dist.run.streak import Streaks
+from mpp_dist.run.proposer import Proposed, SearchEnded
+from mpp_dist.run.streak import ConsecutiveFailures
 from mpp_dist.terminal import counted, duration
 
-Event = events.ClusterEvent | Proposed | Exhausted
+Event = events.ClusterEvent | Proposed | SearchEnded
 
 _LOG_LINES_SHOWN = 12
 
 
 @dataclass
-class Orders:
+class Instructions:
     """What to do once the records made so far are on disk."""
 
     submit: list[Placement] = field(default_factory=list)
@@ -53,83 +53,85 @@ class Coordinator:
         cluster = history.study.cluster
         durations = (e.seconds for e in history.evaluations if e.status == "ok" and e.seconds is not None)
         expected = next((count for _, count in reversed(history.slots) if count), 0)
-        self.roster = Roster(
+        self.allocator = SlotAllocator(
             patience=cluster.lost_after, most=cluster.slots, durations=durations, expected=expected
         )
         self.awaiting: str | None = None
         self.finished: str | None = None
         """Why the search ended, once it has."""
         self.error: BaseException | None = None
-        self._orders = Orders()
-        self._streaks = Streaks()
+        self._instructions = Instructions()
+        self._failures = ConsecutiveFailures()
         self.outage = Outage(history.study.simulation.retry_delay)
         # Failures of earlier executions don't count, or a repaired run could not be resumed.
         self._positions = {t.id: index for index, t in enumerate(history.trials) if t.id in history.pending}
         self._slots_changed = False
         for trial in history.pending.values():
-            self.roster.add(trial, disks=history.disks if remote else ())
+            self.allocator.add(trial, disks=history.disks if remote else ())
 
     def handle(self, event: Event, now: float) -> None:
         match event:
-            case events.Finished(trial_id, outcome, design):
+            case events.TrialFinished(trial_id, outcome, design):
                 self._finish(trial_id, outcome, design)
             case Proposed(step, heard):
                 self._record(records.step_record(step.trial, step.notes, heard=heard))
                 if step.trial is not None:
                     self._positions[step.trial.id] = len(self._history.trials) - 1
-                    self.roster.add(step.trial)
-            case events.Joined():
+                    self.allocator.add(step.trial)
+            case events.WorkerJoined():
                 for trial_id, (design, outcome) in sorted(event.holdings.finished.items()):
                     self._finish(trial_id, outcome, design)
-                self._orders.submit += self.roster.join(event, now)
-                self._orders.removable += event.holdings.removable
+                self._instructions.submit += self.allocator.join(event, now)
+                self._instructions.removable += event.holdings.removable
                 self._slots_changed = True
-            case events.Left(address, died):
-                self._orders.submit = [each for each in self._orders.submit if each.address != address]
-                self._give_up(self.roster.leave(address, died=died))
+            case events.WorkerLeft(address, died):
+                self._instructions.submit = [
+                    each for each in self._instructions.submit if each.address != address
+                ]
+                self._give_up(self.allocator.leave(address, died=died))
                 self._slots_changed = True
-            case events.Dropped(trial_id, address):
-                self._give_up(self.roster.drop(trial_id, address))
-            case events.Postponed():
+            case events.TrialDropped(trial_id, address):
+                self._give_up(self.allocator.drop(trial_id, address))
+            case events.TrialPostponed():
                 self._postpone(event, now)
             case events.Warned():
                 self._warn(event)
-            case events.Shared(rank, runs):
-                self.roster.share(rank, runs)
+            case events.ShareChanged(rank, runs):
+                self.allocator.share(rank, runs)
                 self._slots_changed = True
-            case events.Watched(seconds):
-                self.roster.wait(seconds)
+            case events.TimePassed(seconds):
+                self.allocator.wait(seconds)
             case events.Awaiting(text):
                 self.awaiting = text
             case events.Notice(text):
-                self._orders.notices.append(text)
-            case events.Broke(error):
+                self._instructions.notices.append(text)
+            case events.FatalError(error):
                 self.error = self.error or error
-            case Exhausted(reason):
+            case SearchEnded(reason):
                 self.finished = reason
 
-    def decide(self, now: float, *, time: float, stopping: bool = False) -> Orders:
+    def decide(self, now: float, *, time: float, stopping: bool = False) -> Instructions:
         """Close a batch of events. `time` is the wall clock, for the journal."""
-        orders, self._orders = self._orders, Orders()
+        instructions, self._instructions = self._instructions, Instructions()
         if stopping or self.error is not None:
-            orders.submit.clear()
-            return orders
-        placements, free = self.roster.place(now)
+            instructions.submit.clear()
+            return instructions
+        placements, free = self.allocator.place(now)
         if self._slots_changed:
             # Before any trial goes to a new disk, the journal says where to look for it after a crash.
             self._slots_changed = False
-            disks = self.roster.disks if self._remote else ()
-            self._record(records.slots_record(self.roster.slots, disks, time=time))
-        orders.submit += placements
-        orders.want = len(self._history.trials) + free
-        orders.retire = self.roster.spent_workers(now)
-        return orders
+            disks = self.allocator.disks if self._remote else ()
+            self._record(records.slots_record(self.allocator.slots, disks, time=time))
+        instructions.submit += placements
+        instructions.want = len(self._history.trials) + free
+        instructions.retire = self.allocator.spent_workers(now)
+        return instructions
 
     def _finish(self, trial_id: int, outcome: Outcome, design: Design | None = None) -> None:
         trial = self._history.pending.get(trial_id)
         if trial is not None and design not in (None, trial.design):
             return  # Of an earlier use of this id. The trial's slot overwrites it.
-        self._orders.forget.append(trial_id)
+        self._instructions.forget.append(trial_id)
         if trial is None:
             return
         for cause, detail in outcome.warnings.items():
@@ -137,22 +139,22 @@ class Coordinator:
         self._record(records.outcome_record(trial_id, outcome))
         self.outage.note_outcome(trial_id)
         evaluation = self._history.evaluations[-1]
-        self._orders.tell.append(evaluation)
-        self._orders.submit = [each for each in self._orders.submit if each.trial.id != trial_id]
-        self.roster.finish(trial_id, evaluation.seconds if outcome.status == "ok" else None)
+        self._instructions.tell.append(evaluation)
+        self._instructions.submit = [each for each in self._instructions.submit if each.trial.id != trial_id]
+        self.allocator.finish(trial_id, evaluation.seconds if outcome.status == "ok" else None)
         position = self._positions.pop(trial_id)
         limit = self._history.study.simulation.max_consecutive_failures
-        if outcome.status != "ok" and self._streaks.fail(position) >= limit:
+        if outcome.status != "ok" and self._failures.fail(position) >= limit:
             self.error = self.error or RunError(_too_many_failures(limit, evaluation))
 
     def _warn(self, warning: events.Warned) -> None:
         if warning.cause not in self._history.warnings:
             self._record(records.warning_record(warning.cause, warning.detail, lasting=warning.lasting))
-            self._orders.warnings.append(warning)
+            self._instructions.warnings.append(warning)
 
-    def _postpone(self, event: events.Postponed, now: float) -> None:
+    def _postpone(self, event: events.TrialPostponed, now: float) -> None:
         wait = self.outage.wait_after_attempt(event.trial_id, now)
-        self.roster.postpone(event.trial_id, event.address, now + wait)
+        self.allocator.postpone(event.trial_id, event.address, now + wait)
         patience = duration(self.outage.patience)
         detail = (
             f"trial {event.trial_id} failed with {event.line!r}, which `retry_on` lists; such attempts "
@@ -160,7 +162,7 @@ class Coordinator:
         )
         self._warn(events.Warned("outage", detail, lasting=False))
         # A stop must not end a running simulation, which may be what holds the licence.
-        if self.outage.has_lasted(now) and not self.roster.busy:
+        if self.outage.has_lasted(now) and not self.allocator.busy:
             advice = "It has cost no budget. Resume the run when it is over."
             self.error = self.error or RunError(f"the outage has lasted {patience}: {event.line}\n{advice}")
 

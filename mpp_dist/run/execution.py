@@ -5,15 +5,15 @@ import time
 from dataclasses import replace
 from queue import Empty, SimpleQueue
 
-from mpp_dist.cluster.dask_backend.admission import Terms
+from mpp_dist.cluster.dask_backend.admission import ExecutionSettings
 from mpp_dist.cluster.dask_backend.pool import Pool
-from mpp_dist.cluster.events import Finished, Warned
+from mpp_dist.cluster.events import TrialFinished, Warned
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.journal.checkpoint import Checkpoint
 from mpp_dist.journal.recorder import Recorder
 from mpp_dist.results.diagnostics import EARLY_CHECK, diagnose
 from mpp_dist.run.cleanup import Cleanup
-from mpp_dist.run.coordinator import Coordinator, Event, Orders
+from mpp_dist.run.coordinator import Coordinator, Event, Instructions
 from mpp_dist.run.derived_files import DerivedFiles
 from mpp_dist.run.progress import Display, Progress
 from mpp_dist.run.proposer import Proposer
@@ -41,7 +41,7 @@ class Execution:
         recorder: Recorder,
         search: Search,
         provider: Provider,
-        terms: Terms,
+        settings: ExecutionSettings,
         display: Display,
         stop: StopRequest,
     ) -> None:
@@ -51,7 +51,7 @@ class Execution:
         self._stop = stop
         self._events: SimpleQueue[Event | Checkpoint] = SimpleQueue()
         self._coordinator = Coordinator(history, recorder.record, remote=provider.may_differ)
-        self._pool = Pool(provider, terms, self._events.put)
+        self._pool = Pool(provider, settings, self._events.put)
         self._proposer = Proposer(search, history, self._events.put)
         self._files = DerivedFiles(recorder.directory, history.study.problem, self._events.put)
         self._cleanup = Cleanup(
@@ -121,24 +121,24 @@ class Execution:
         """Record first, then act: one sync covers all that has arrived."""
         checkpoint = self._take_events(wait)
         now = time.monotonic()
-        orders = self._coordinator.decide(now, time=time.time(), stopping=stopping)
+        instructions = self._coordinator.decide(now, time=time.time(), stopping=stopping)
         self._recorder.journal.sync()
 
-        if orders.submit:
-            self._pool.submit(orders.submit)
-        for evaluation in orders.tell:
+        if instructions.submit:
+            self._pool.submit(instructions.submit)
+        for evaluation in instructions.tell:
             self._proposer.tell(evaluation)
             self._failed += evaluation.status != "ok"
             self._heard_at = now
         # If removing is slower than simulating, the disk would fill up.
-        if self._cleanup.backlog <= _BACKLOG + self._coordinator.roster.slots:
-            self._proposer.want(orders.want)
-        for address in orders.retire:
+        if self._cleanup.backlog <= _BACKLOG + self._coordinator.allocator.slots:
+            self._proposer.want(instructions.want)
+        for address in instructions.retire:
             self._pool.retire(address)
-        self._cleanup.add(orders.tell, forget=orders.forget, removable=orders.removable)
+        self._cleanup.add(instructions.tell, forget=instructions.forget, removable=instructions.removable)
         if checkpoint is not None:
             self._files.save_checkpoint(checkpoint, self._recorder.journal.checksums)
-        self._announce(orders)
+        self._announce(instructions)
         if self._history.spent >= self._next_diagnosis:
             self.show_diagnosis()
         self._warn_of_idle_slots()
@@ -147,15 +147,15 @@ class Execution:
             self._stop.look_in(self._recorder.directory)
             self._display.update(self._progress())
 
-    def _announce(self, orders: Orders) -> None:
-        for each in orders.tell:
+    def _announce(self, instructions: Instructions) -> None:
+        for each in instructions.tell:
             took = "" if each.seconds is None else f" after {duration(each.seconds)} on {each.worker}"
             _log.info(
                 "trial %d: %s%s%s", each.id, each.status, took, f": {each.reason}" if each.reason else ""
             )
-        for text in orders.notices:
+        for text in instructions.notices:
             self._display.notice(text)
-        for warning in orders.warnings:
+        for warning in instructions.warnings:
             self._display.warn(warning.cause, warning.detail)
 
     def _take_events(self, wait: float) -> Checkpoint | None:
@@ -184,10 +184,10 @@ class Execution:
         store = Store(self._recorder.directory)
         for trial_id in sorted(store.finished()):
             if stored := store.read(trial_id):
-                self._events.put(Finished(trial_id, stored[1], stored[0]))
+                self._events.put(TrialFinished(trial_id, stored[1], stored[0]))
 
     def _warn_of_idle_slots(self) -> None:
-        slots = self._coordinator.roster.slots
+        slots = self._coordinator.allocator.slots
         if self._predators is not None and slots > self._predators:
             self._display.notice(
                 f'schedule = "generational" can use only {self._predators} of the {slots} slots, one a '
@@ -196,20 +196,20 @@ class Execution:
             self._predators = None
 
     def _progress(self) -> Progress:
-        roster, spent, now = self._coordinator.roster, self._history.spent, time.monotonic()
-        if self._pace is None and roster.slots:
+        allocator, spent, now = self._coordinator.allocator, self._history.spent, time.monotonic()
+        if self._pace is None and allocator.slots:
             self._pace, self._heard_at = (now, spent), now
         left = None
-        if self._pace is not None and spent > self._pace[1] and roster.slots:
+        if self._pace is not None and spent > self._pace[1] and allocator.slots:
             left = (self._history.study.budget - spent) * (now - self._pace[0]) / (spent - self._pace[1])
         note = self._coordinator.awaiting
         if note is None and self._coordinator.outage.is_on:
             note = "waiting for an outage to end"
-        if note is None and (held := roster.awaiting_disks):
+        if note is None and (held := allocator.awaiting_disks):
             note = f"{held} held for a lost worker that may have finished them"
         if note is None and now - self._heard_at > _QUIET_SECONDS:
             # In doubling steps, so that a batch log gets few lines from it.
             quiet = _QUIET_SECONDS * 2 ** (int((now - self._heard_at) / _QUIET_SECONDS).bit_length() - 1)
             note = f"no result for over {duration(quiet)}"
         budget, front = self._history.study.budget, self._cleanup.front_size
-        return Progress(spent, budget, roster.busy, roster.slots, self._failed, front, left, note)
+        return Progress(spent, budget, allocator.busy, allocator.slots, self._failed, front, left, note)

@@ -15,7 +15,7 @@ from typing import Any
 
 from distributed import Client
 
-from mpp_dist.cluster.dask_backend.admission import Terms
+from mpp_dist.cluster.dask_backend.admission import ExecutionSettings
 from mpp_dist.cluster.providers.choose import choose_provider
 from mpp_dist.cluster.scratch import RUN_FILE
 from mpp_dist.errors import MppError, RunError, StudyError
@@ -59,7 +59,7 @@ class Launch:
 
     study: Study
     directory: Path
-    origin: dict[str, Any] = field(default_factory=dict)
+    source: dict[str, Any] = field(default_factory=dict)
     """Recorded for `mpp resume`, which reads the study's file again."""
     function: Callable[[Design], Any] | None = None
     valid: Callable[[Design], bool] | None = None
@@ -68,7 +68,7 @@ class Launch:
 
 
 @dataclass(frozen=True)
-class Ended:
+class RunEnd:
     """`error` stopped the run, or else a signal did if `exit_code` is not zero."""
 
     result: Result
@@ -76,7 +76,7 @@ class Ended:
     exit_code: int
 
 
-def launch(plan: Launch, display: Display) -> Ended:
+def launch(plan: Launch, display: Display) -> RunEnd:
     """Run to the end. What is wrong before the run starts is raised; a later error is in the answer."""
     directory = plan.directory
     provider = choose_provider(plan.study, directory, plan.client)
@@ -92,7 +92,7 @@ def launch(plan: Launch, display: Display) -> Ended:
             recorder.journal.sync()
             replace_file(directory / RUN_FILE, json.dumps(history.begin, indent=1).encode())
             cluster = history.study.cluster
-            terms = Terms(
+            settings = ExecutionSettings(
                 run=history.begin["run"],
                 package=package,
                 cores=cluster.cores_per_simulation,
@@ -104,7 +104,7 @@ def launch(plan: Launch, display: Display) -> Ended:
                 disk=Store(directory).disk,
                 patience=cluster.lost_after,
             )
-            execution = Execution(recorder, search, provider, terms, display, stop)
+            execution = Execution(recorder, search, provider, settings, display, stop)
             log.open(
                 directory / LOG, lambda error: execution.warn(unwritable(directory / LOG, error.strerror))
             )
@@ -125,7 +125,7 @@ def launch(plan: Launch, display: Display) -> Ended:
             execution.show_diagnosis()
             _log.info("%s: %s", state, reason, exc_info=None if isinstance(error, MppError) else error)
     exit_code = stop.exit_code if state == "stopped" else 0
-    return Ended(Result(directory, history, running=False), error, exit_code)
+    return RunEnd(Result(directory, history, running=False), error, exit_code)
 
 
 @contextlib.contextmanager
@@ -179,7 +179,7 @@ def _begin(
         display.notice(f"{study.name}: resuming at {history.spent} of {study.budget}, in {plan.directory}")
     display.notice(f'keep = "{study.simulation.keep}": {_KEPT[study.simulation.keep]}')
     fresh = not history.begun
-    context = {"version": __version__, "fingerprints": package.fingerprints, **plan.origin}
+    context = {"version": __version__, "fingerprints": package.fingerprints, **plan.source}
     recorder.record(records.begin_record(study, run=run, time=time.time(), **context))
     if fresh and study.start is not None:
         start = read_start(study.folder / Path(study.start.source).expanduser(), study.problem, valid)

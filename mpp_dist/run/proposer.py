@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from queue import SimpleQueue
 
-from mpp_dist.cluster.events import Broke, Warned
+from mpp_dist.cluster.events import FatalError, Warned
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.journal.checkpoint import Checkpoint
 from mpp_dist.journal.history import History
@@ -25,13 +25,13 @@ class Proposed:
 
 
 @dataclass(frozen=True)
-class Exhausted:
+class SearchEnded:
     """The search has nothing more to propose and nothing pending."""
 
     reason: str
 
 
-SearchEvent = Proposed | Exhausted | Checkpoint | Warned | Broke
+SearchEvent = Proposed | SearchEnded | Checkpoint | Warned | FatalError
 
 
 class Proposer:
@@ -66,7 +66,7 @@ class Proposer:
         try:
             self._serve()
         except BaseException as error:
-            self._emit(Broke(error))
+            self._emit(FatalError(error))
 
     def _serve(self) -> None:
         search = self._search
@@ -85,7 +85,7 @@ class Proposer:
                 detail = f"a trial was bred without it, so no result is wrong ({search.guide_error!r})"
                 self._emit(Warned("the model failed", detail, lasting=False))
             if search.done:
-                self._emit(Exhausted(search.stop_reason or "the search is done"))
+                self._emit(SearchEnded(search.stop_reason or "the search is done"))
                 break
             self._listen(wait=step is None)
         self._checkpoint()

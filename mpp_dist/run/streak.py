@@ -1,7 +1,7 @@
 """Counting failures in a row."""
 
 
-class Streaks:
+class ConsecutiveFailures:
     """Rows of failed trials, in proposal order. A pending trial breaks a row, as an `ok` one does.
 
     Bad meshes fail in seconds while good designs run for hours, so the order of arrival would show long

@@ -27,7 +27,7 @@ class Flags(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Origin:
+class StudySource:
     study: Study
     file: Path
     declared: dict[str, Any]
@@ -43,12 +43,12 @@ def default_directory(study: Study) -> Path:
     return study.folder / "runs" / (re.sub(r"[^\w.-]+", "-", study.name).strip(".-")[:60] or "study")
 
 
-def from_file(path: Path, flags: Flags) -> Origin:
+def from_file(path: Path, flags: Flags) -> StudySource:
     study = load_study(path)
-    return Origin(_flagged(study, flags), study.folder / study_file(path).name, _overridable(study))
+    return StudySource(_flagged(study, flags), study.folder / study_file(path).name, _overridable(study))
 
 
-def from_run(directory: Path, flags: Flags) -> Origin:
+def from_run(directory: Path, flags: Flags) -> StudySource:
     """The study's file is read again. An earlier flag holds until that key is changed in the file."""
     directory = directory.expanduser().resolve()
     begin = _last_begin(directory)
@@ -63,14 +63,14 @@ def from_run(directory: Path, flags: Flags) -> Origin:
     if file is None:
         if not last.folder.is_dir():
             raise StudyError(f"the study {absolute} is gone; use `mpp run NEW_PLACE --dir {directory}`")
-        return Origin(_flagged(last, flags), absolute, begin["declared"])
+        return StudySource(_flagged(last, flags), absolute, begin["declared"])
     study = load_study(file)
     declared, earlier = _overridable(study), _overridable(last)
     kept = {key: earlier[key] for key in declared if declared[key] == begin["declared"][key]}
     if (last.cluster.credentials or "").startswith("/dev/fd/"):
         # `mpp serve` lends its own cluster for one execution, by a descriptor that is long closed.
         kept.pop("cluster", None)
-    return Origin(_flagged(study.replace(**kept), flags), file, declared)
+    return StudySource(_flagged(study.replace(**kept), flags), file, declared)
 
 
 def _last_begin(directory: Path) -> Record:

@@ -21,11 +21,11 @@ from mpp_dist.errors import RunError, StudyError
 from mpp_dist.journal.file import JOURNAL
 from mpp_dist.service import TOKEN_VARIABLE
 from mpp_dist.service.http.app import make_app
-from mpp_dist.service.runs.clusters import Cluster, OwnCluster, StandingCluster
-from mpp_dist.service.runs.manager import Runs
-from mpp_dist.service.runs.run_cache import Shelf
-from mpp_dist.service.runs.run_supervisor import Keeper
-from mpp_dist.service.uploads.installer import Intake
+from mpp_dist.service.runs.clusters import OwnCluster, ServiceCluster, StandingCluster
+from mpp_dist.service.runs.manager import RunManager
+from mpp_dist.service.runs.run_cache import RunCache
+from mpp_dist.service.runs.run_supervisor import RunSupervisor
+from mpp_dist.service.uploads.installer import UploadInstaller
 from mpp_dist.service.uploads.limits import Limits
 from mpp_dist.terminal import say
 
@@ -34,7 +34,7 @@ _CLAIM_SECONDS = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class ServiceSettings:
     folder: Path
     host: str
     port: int
@@ -48,7 +48,7 @@ class Settings:
     upload_bytes: int
 
 
-def serve(settings: Settings) -> None:
+def serve(settings: ServiceSettings) -> None:
     """Serve until a signal comes. Its handler runs, and raises, before anything is closed."""
     # Every process from here on inherits the environment, simulations too.
     os.environ.pop(TOKEN_VARIABLE, None)
@@ -60,15 +60,15 @@ def serve(settings: Settings) -> None:
         listener = stack.enter_context(_listen(settings.host, settings.port))
         stack.enter_context(_claim(folder))
         cluster = stack.enter_context(contextlib.closing(standing or OwnCluster(settings.slots)))
-        shelf = Shelf(folder)
-        keeper = Keeper(shelf, cluster, most=settings.most_runs)
+        cache = RunCache(folder)
+        supervisor = RunSupervisor(cache, cluster, most=settings.most_runs)
         limits = Limits.for_uploads_of(settings.upload_bytes)
-        intake = Intake(folder, keeper, limits, runs_here=cluster.is_local)
-        intake.remove_drafts()
-        stack.callback(intake.remove_drafts)
-        stack.callback(keeper.close)
+        installer = UploadInstaller(folder, supervisor, limits, runs_here=cluster.is_local)
+        installer.remove_drafts()
+        stack.callback(installer.remove_drafts)
+        stack.callback(supervisor.close)
         configuration = uvicorn.Config(
-            make_app(Runs(shelf, keeper), intake, token),
+            make_app(RunManager(cache, supervisor), installer, token),
             ssl_certfile=settings.certificate,
             ssl_keyfile=settings.key,
             # A log of requests would hold the token of every link that was opened.
@@ -84,7 +84,7 @@ def serve(settings: Settings) -> None:
         if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
             signal.signal(signal.SIGHUP, lambda *_: signal.raise_signal(signal.SIGTERM))
         _announce(settings, listener, folder, token)
-        keeper.start()
+        supervisor.start()
         uvicorn.Server(configuration).run([listener])
 
 
@@ -111,7 +111,7 @@ def _check_tls(certificate: Path | None, key: Path | None) -> None:
         ) from None
 
 
-def _standing_cluster(settings: Settings) -> Cluster | None:
+def _standing_cluster(settings: ServiceSettings) -> ServiceCluster | None:
     if settings.scheduler is None:
         if settings.credentials is not None:
             raise StudyError("--credentials goes with --scheduler")
@@ -165,7 +165,7 @@ def _try_lock(descriptor: int) -> bool:
     return True
 
 
-def _announce(settings: Settings, listener: socket.socket, folder: Path, token: str) -> None:
+def _announce(settings: ServiceSettings, listener: socket.socket, folder: Path, token: str) -> None:
     bound, port = listener.getsockname()[:2]
     address = ipaddress.ip_address(bound)
     host = socket.gethostname() if address.is_unspecified else settings.host

@@ -14,7 +14,7 @@ from mpp_dist.evaluation import Design, Outcome, Trial, Value, round_real
 from mpp_dist.problem import Choice, Integer, Problem, Variable
 from mpp_dist.problem.declared import suggest
 from mpp_dist.simulation.packaging.package import Package
-from mpp_dist.simulation.simulator import Account, Simulator, UnfitError
+from mpp_dist.simulation.simulator import Simulator, TrialDetails, UnfitHostError
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.system.ownership import drafting
 
@@ -38,7 +38,7 @@ def choose_design(problem: Problem, given: Sequence[str], valid: Callable[[Desig
     )
 
 
-def simulate_once(package: Package, design: Design, scratch: Path) -> tuple[Outcome, Account]:
+def simulate_once(package: Package, design: Design, scratch: Path) -> tuple[Outcome, TrialDetails]:
     """Simulate afresh in `scratch`, without retries.
 
     The work directory stays. It replaces that of the last check, unless someone has worked in that.
@@ -68,7 +68,7 @@ def blame_path(package: Package, design: Design, workdir: Path, outcome: Outcome
     with tempfile.TemporaryDirectory(prefix="mpp-check-", ignore_cleanup_errors=True) as plain:
         try:
             works = simulate_once(package, design, Path(plain))[0].status == "ok"
-        except UnfitError:
+        except UnfitHostError:
             return None
     if works:
         return f"the solver can't take a path that has {what}: this design succeeds in a plain one; {cure}"

@@ -12,13 +12,13 @@ from pathlib import Path
 
 from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.simulation.job import OutageError
-from mpp_dist.simulation.packaging.install import UnfitError, install
+from mpp_dist.simulation.packaging.install import UnfitHostError, install
 from mpp_dist.simulation.packaging.package import Package
 from mpp_dist.simulation.slot.channel import Channel, Message
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.system.locale import python_environment
 
-__all__ = ["Account", "Simulator", "UnfitError"]
+__all__ = ["Simulator", "TrialDetails", "UnfitHostError"]
 
 _BOOTSTRAP = (
     "import sys; sys.path.insert(0, sys.argv[1]); import mpp_dist; del sys.path[0]; "
@@ -28,7 +28,7 @@ _CLOSE_SECONDS = 15.0
 
 
 @dataclass(frozen=True)
-class Account:
+class TrialDetails:
     """What `mpp check` shows beyond the outcome."""
 
     origins: dict[str, tuple[float | None, str]]
@@ -46,7 +46,7 @@ class Simulator:
         self._setup = install(package, store, worker)
         self._store = store
         self._lock = threading.Lock()
-        self._nursery: tuple[subprocess.Popen[bytes], socket.socket] | None = None
+        self._fork_server: tuple[subprocess.Popen[bytes], socket.socket] | None = None
         self._slots: set[Channel] = set()
         self._idle: list[Channel] = []
         self._closed = False
@@ -55,7 +55,7 @@ class Simulator:
         """Load the user's function and parser in one slot. Raises UnfitError if that fails."""
         reply = self._request({})
         if "unfit" in reply:
-            error = UnfitError(reply["unfit"])
+            error = UnfitHostError(reply["unfit"])
             error.log = reply["log"]
             raise error
 
@@ -72,28 +72,30 @@ class Simulator:
                 return outcome
             raise
 
-    def explain(self, trial: Trial) -> tuple[Outcome, Account]:
+    def explain(self, trial: Trial) -> tuple[Outcome, TrialDetails]:
         """Like `run`, and also say how the outputs were found."""
         reply = self._request({"id": trial.id, "design": trial.design})
         if "outage" in reply:
             raise OutageError(reply["outage"])
-        return Outcome(**reply["outcome"]), Account(reply["origins"], Path(reply["workdir"]))
+        return Outcome(**reply["outcome"]), TrialDetails(reply["origins"], Path(reply["workdir"]))
 
     def close(self) -> None:
         """End every slot's processes, and wait until they have gone."""
         with self._lock:
             self._closed = True
-            nursery = self._nursery
+            fork_server = self._fork_server
             # Unlike closing, this reaches the other end while a thread reads or a fork holds a copy.
-            for connection in [slot.socket for slot in self._slots] + ([nursery[1]] if nursery else []):
+            for connection in [slot.socket for slot in self._slots] + (
+                [fork_server[1]] if fork_server else []
+            ):
                 with contextlib.suppress(OSError):
                     connection.shutdown(socket.SHUT_WR)
             while self._idle:
                 self._drop(self._idle.pop())
-        if nursery:
+        if fork_server:
             with contextlib.suppress(subprocess.TimeoutExpired):
-                nursery[0].wait(_CLOSE_SECONDS)
-            nursery[1].close()
+                fork_server[0].wait(_CLOSE_SECONDS)
+            fork_server[1].close()
 
     def _request(self, request: Message) -> Message:
         slot = self._take_slot()
@@ -124,12 +126,12 @@ class Simulator:
                 if _is_open((slot := self._idle.pop()).socket):
                     return slot
                 self._drop(slot)
-            if self._nursery is None or not _is_open(self._nursery[1]):
-                self._nursery = self._start_nursery()
+            if self._fork_server is None or not _is_open(self._fork_server[1]):
+                self._fork_server = self._start_fork_server()
             ours, theirs = socket.socketpair()
             # If the nursery has just died, the slot reads as ended, which is reported like any other.
             with theirs, contextlib.suppress(ConnectionError):
-                socket.send_fds(self._nursery[1], [b"+"], [theirs.fileno()])
+                socket.send_fds(self._fork_server[1], [b"+"], [theirs.fileno()])
             self._slots.add(slot := Channel(ours))
             return slot
 
@@ -137,10 +139,10 @@ class Simulator:
         self._slots.discard(slot)
         slot.socket.close()
 
-    def _start_nursery(self) -> tuple[subprocess.Popen[bytes], socket.socket]:
-        if self._nursery:
-            self._nursery[1].close()
-            self._nursery[0].poll()
+    def _start_fork_server(self) -> tuple[subprocess.Popen[bytes], socket.socket]:
+        if self._fork_server:
+            self._fork_server[1].close()
+            self._fork_server[0].poll()
         job = self._setup.job
         ours, theirs = socket.socketpair()
         ours.settimeout(None)

@@ -30,7 +30,7 @@ _LONE_TAG = re.compile(
 )
 
 
-class _Real(float):
+class _TemplateReal(float):
     """Exact in arithmetic, and of 12 digits wherever it becomes text: in a list, `join` or `~` too."""
 
     def __repr__(self) -> str:
@@ -44,7 +44,7 @@ class _Real(float):
 def _real(value: Any) -> Any:
     if isinstance(value, complex):
         raise ValueError("a negative number was raised to a fractional power")
-    return _Real(value) if isinstance(value, float) else value
+    return _TemplateReal(value) if isinstance(value, float) else value
 
 
 def _giving_reals(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -81,7 +81,7 @@ class _Environment(ImmutableSandboxedEnvironment):
         )
         self.filters = {name: _giving_reals(function) for name, function in self.filters.items()}
         self.globals = {"range": self.globals["range"], "namespace": self.globals["namespace"], **_FUNCTIONS}
-        self.globals["pi"] = _Real(math.pi)
+        self.globals["pi"] = _TemplateReal(math.pi)
 
     def call_binop(self, context: Context, operator: str, left: Any, right: Any) -> Any:
         whole_power = operator == "**" and isinstance(left, int) and isinstance(right, int)

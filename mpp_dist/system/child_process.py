@@ -15,7 +15,7 @@ import mpp_dist
 _ROOT = Path(mpp_dist.__file__).parent.parent
 
 
-class Child:
+class ChildProcess:
     """Its process group is led by a shell that waits on a pipe from the service, and then kills the group.
 
     A group of its own also keeps Ctrl-C from it, so that the service can stop things in order.

@@ -4,7 +4,7 @@ import random
 from unittest import mock
 
 import mpp_dist as mpp
-from mpp_dist.cluster.events import Finished, Holdings, Joined
+from mpp_dist.cluster.events import Inventory, TrialFinished, WorkerJoined
 from mpp_dist.evaluation import Outcome
 from mpp_dist.run.launch import Launch, launch
 from mpp_dist.run.progress import Display
@@ -38,16 +38,16 @@ def run_inline(directory, *, slots=3, outcome=outcome_of, display=None, retry_fa
     simulated, order = [], random.Random(slots)
 
     class InlinePool:
-        def __init__(self, provider, terms, emit):
-            self.emit, self.disk = emit, terms.disk
+        def __init__(self, provider, settings, emit):
+            self.emit, self.disk = emit, settings.disk
 
         def start(self):
-            self.emit(Joined("inline", slots, Holdings(self.disk)))
+            self.emit(WorkerJoined("inline", slots, Inventory(self.disk)))
 
         def submit(self, placements):
             for trial, _, _ in order.sample(placements, len(placements)):
                 simulated.append(trial.id)
-                self.emit(Finished(trial.id, outcome(trial.design)))
+                self.emit(TrialFinished(trial.id, outcome(trial.design)))
 
         tidy = release = close = lambda *_: None
 

@@ -8,7 +8,7 @@ import mpp_dist
 from mpp_dist.errors import RunError
 from mpp_dist.journal.history import History
 from mpp_dist.journal.lock import locked
-from mpp_dist.results.incremental_reader import Follower
+from mpp_dist.results.incremental_reader import IncrementalReader
 from mpp_dist.service.runs import run_cache
 from tests.run.fabricate import fabricate
 from tests.service.test_api import PROBLEM, ROWS
@@ -18,17 +18,17 @@ def test_it_agrees_with_load_wherever_the_journal_is_cut_or_rewritten(tmp_path):
     journals = [
         (fabricate(tmp_path / name, PROBLEM, ROWS, name=name) / "journal.jsonl").read_bytes() for name in "ab"
     ]
-    draws, follower, seen = random.Random(1), Follower(tmp_path), []
+    draws, reader, seen = random.Random(1), IncrementalReader(tmp_path), []
     for journal in [journals[0]] * 60 + journals * 20:
         cut = draws.randint(journal.index(b"\n"), len(journal))
         ends = (cut, journal.find(b"\n", cut - 1), journal.find(b"\n", cut - 1) + 1)
         (tmp_path / "journal.jsonl").write_bytes(journal[: draws.choice(ends)])
-        seen.append((follower.read(), mpp_dist.load(tmp_path)))
+        seen.append((reader.read(), mpp_dist.load(tmp_path)))
     for followed, loaded in seen:
         assert (followed.summary(), followed.evaluations) == (loaded.summary(), loaded.evaluations)
     (tmp_path / "journal.jsonl").write_bytes(journals[0].replace(b'"a"', b'"c"'))
     with pytest.raises(RunError, match="damaged at line 1"):
-        follower.read()
+        reader.read()
 
 
 @pytest.fixture
@@ -41,7 +41,7 @@ def applied(monkeypatch):
 def test_polling_a_growing_run_reads_each_record_once(tmp_path, applied):
     directory = fabricate(tmp_path / "run", PROBLEM, ROWS)
     journal = directory / "journal.jsonl"
-    whole, runs = journal.read_bytes(), run_cache.Shelf(tmp_path)
+    whole, runs = journal.read_bytes(), run_cache.RunCache(tmp_path)
     with locked(directory):
         for size in range(whole.index(b"\n") + 1, len(whole), 97):
             journal.write_bytes(whole[:size])
@@ -55,7 +55,7 @@ def test_polling_a_growing_run_reads_each_record_once(tmp_path, applied):
 def test_the_list_stays_cheap_when_the_runs_do_not_fit_in_memory(tmp_path, applied, monkeypatch):
     monkeypatch.setattr(run_cache, "_HELD_EVALUATIONS", 1)
     directories = [fabricate(tmp_path / name, PROBLEM, ROWS) for name in "abc"]
-    runs = run_cache.Shelf(tmp_path)
+    runs = run_cache.RunCache(tmp_path)
     first = [runs.digest(directory) for directory in directories]
     applied.clear()
     assert [runs.digest(directory) for directory in directories] == first

@@ -88,7 +88,11 @@ def test_a_scripts_function_and_its_neighbours(bench, ship):
     command = [sys.executable, bench.write("main.py", SCRIPT), str(ship)]
     packages = pickle.loads(subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout)
     if ship:
-        assert {path.rpartition("/")[2] for path in packages[0].cargo} == {"air.py", "wing.py", "late.py"}
+        assert {path.rpartition("/")[2] for path in packages[0].shipped_files} == {
+            "air.py",
+            "wing.py",
+            "late.py",
+        }
         shutil.rmtree(bench.folder)
     assert bench.start(packages[0]).run(trial(1, 3)).outputs == {"f": 91}
     assert bench.start(packages[1]).run(trial(2, 3)).outputs == {"f": 10}

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from mpp_dist.simulation.packaging import package as packing
-from mpp_dist.simulation.simulator import UnfitError
+from mpp_dist.simulation.simulator import UnfitHostError
 from tests.simulation.support import WRITE_F, trial
 
 FROM_OUT = {"outputs": {"f": {"file": "out", "regex": r"(\S+)"}}}
@@ -88,7 +88,7 @@ def test_a_case_edited_before_any_worker_copied_it_is_refused(bench):
     bench.write("case/a", "1")
     package = bench.pack(command=WRITE_F, case="case")
     bench.write("case/a", "2")
-    with pytest.raises(UnfitError, match="has changed since the run started"):
+    with pytest.raises(UnfitHostError, match="has changed since the run started"):
         bench.start(package)
 
 
@@ -139,11 +139,11 @@ def test_a_folder_too_large_to_send_must_be_seen(bench, monkeypatch):
     package = shipped(bench)
     assert bench.start(package).run(trial()).outputs == {"f": 12}
     shutil.rmtree(bench.folder)
-    with pytest.raises(UnfitError, match=r"can't be read here.*too large to send"):
+    with pytest.raises(UnfitHostError, match=r"can't be read here.*too large to send"):
         bench.start(package)
 
 
 def test_only_the_workers_need_the_solver(bench):
     package = bench.pack(ship=True, command="cluster_only_solver -i deck")
-    with pytest.raises(UnfitError, match="'cluster_only_solver' was not found"):
+    with pytest.raises(UnfitHostError, match="'cluster_only_solver' was not found"):
         bench.start(package)

@@ -8,7 +8,7 @@ import pytest
 
 from mpp_dist.errors import StudyError
 from mpp_dist.simulation.packaging.package import load_valid
-from mpp_dist.simulation.simulator import UnfitError
+from mpp_dist.simulation.simulator import UnfitHostError
 from mpp_dist.simulation.slot.log import MAX_LOG_BYTES
 from tests.simulation.support import trial
 from tests.support import wait_for
@@ -198,7 +198,7 @@ def test_closing_lets_a_module_flush_and_clean_up(bench):
 )
 def test_a_failed_import_makes_the_host_unfit(bench, source, reason):
     simulator = bench.model(f"{source}\nsimulate = 1")
-    with pytest.raises(UnfitError) as caught:
+    with pytest.raises(UnfitHostError) as caught:
         simulator.verify()
     assert str(caught.value).startswith(reason)
     assert simulator.run(trial()).reason.startswith(reason)
@@ -208,7 +208,7 @@ def test_an_import_that_hangs_is_given_up(bench):
     bench.write("model.py", "import time\ntime.sleep(600)\nsimulate = 1")
     package = bench.pack(function="model.py:simulate")
     simulator = bench.start(replace(package, job=replace(package.job, load_timeout=0.5)))
-    with pytest.raises(UnfitError, match=r"import failed: timeout after 0\.5 s"):
+    with pytest.raises(UnfitHostError, match=r"import failed: timeout after 0\.5 s"):
         simulator.verify()
 
 

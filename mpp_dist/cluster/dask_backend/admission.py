@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Any
 
 from mpp_dist.cluster import agent
-from mpp_dist.cluster.events import Holdings, Joined
+from mpp_dist.cluster.events import Inventory, WorkerJoined
 from mpp_dist.errors import MppError
 from mpp_dist.evaluation import Outcome
 from mpp_dist.simulation.packaging.package import Package
@@ -21,7 +21,7 @@ _BYTES_IN_FLIGHT = 512 << 20
 
 
 @dataclass(frozen=True)
-class Terms:
+class ExecutionSettings:
     """What one execution of a run asks of its workers."""
 
     run: str
@@ -36,16 +36,16 @@ class Terms:
     coordinator: str = field(default_factory=lambda: secrets.token_hex(4))
 
     @cached_property
-    def parcel(self) -> bytes:
+    def pickled_package(self) -> bytes:
         return pickle.dumps(self.package)
 
     @cached_property
     def sending(self) -> asyncio.Semaphore:
         """Each parcel on its way is another copy in memory, and hundreds of workers may join at once."""
-        return asyncio.Semaphore(max(1, _BYTES_IN_FLIGHT // len(self.parcel)))
+        return asyncio.Semaphore(max(1, _BYTES_IN_FLIGHT // len(self.pickled_package)))
 
 
-class Unfit(MppError):
+class WorkerRejectedError(MppError):
     """A worker can't run this study. With `study_fault`, the cause lies in the study's files or command."""
 
     def __init__(self, reason: str, *, study_fault: bool) -> None:
@@ -53,41 +53,47 @@ class Unfit(MppError):
         self.study_fault = study_fault
 
 
-async def admit(run_on: Callable[..., Awaitable[Any]], address: str, terms: Terms) -> Joined:
+async def admit(
+    run_on: Callable[..., Awaitable[Any]], address: str, settings: ExecutionSettings
+) -> WorkerJoined:
     """Raises Unfit for a worker to leave out. Any other error is the link's, and worth another try."""
     try:
-        greeting = await run_on(agent.greet, address, terms.run)
+        greeting = await run_on(agent.greet, address, settings.run)
     except Exception as error:
         # A worker's own error may cross the scheduler as mere text.
         if not re.search("(Import|ModuleNotFound|Attribute|Type)Error", repr(error)):
             raise
-        raise Unfit(f"install mpp-dist {__version__} there ({error})", study_fault=False) from error
+        raise WorkerRejectedError(
+            f"install mpp-dist {__version__} there ({error})", study_fault=False
+        ) from error
     if greeting["version"] != __version__:
         theirs = greeting["version"]
-        raise Unfit(f"it has mpp-dist {theirs}; install {__version__}, as here", study_fault=False)
-    digest = terms.package.digest
-    order = {
-        "coordinator": terms.coordinator,
+        raise WorkerRejectedError(
+            f"it has mpp-dist {theirs}; install {__version__}, as here", study_fault=False
+        )
+    digest = settings.package.digest
+    request = {
+        "coordinator": settings.coordinator,
         "ticket": greeting["ticket"],
         "digest": digest,
-        "cores": terms.cores,
-        "patience": terms.patience,
-        "scratch": terms.scratch,
+        "cores": settings.cores,
+        "patience": settings.patience,
+        "scratch": settings.scratch,
     }
-    package = None if greeting["digest"] == digest else terms.parcel
-    async with terms.sending:
+    package = None if greeting["digest"] == digest else settings.pickled_package
+    async with settings.sending:
         answer = json.loads(
-            await run_on(agent.admit, address, terms.run, json.dumps(order).encode(), package)
+            await run_on(agent.admit, address, settings.run, json.dumps(request).encode(), package)
         )
     if "overtaken" in answer:
         raise ConnectionError("another coordinator of this run greeted it later")
     if "unfit" in answer:
-        raise Unfit(answer["unfit"], study_fault=answer["study_fault"])
-    return Joined(address, answer["slots"], holdings(answer), answer["time_left"], answer["wall_time"])
+        raise WorkerRejectedError(answer["unfit"], study_fault=answer["study_fault"])
+    return WorkerJoined(address, answer["slots"], holdings(answer), answer["time_left"], answer["wall_time"])
 
 
-def holdings(inventory: dict[str, Any]) -> Holdings:
-    return Holdings(
+def holdings(inventory: dict[str, Any]) -> Inventory:
+    return Inventory(
         disk=inventory["disk"],
         running={trial_id: (design, key) for trial_id, design, key in inventory["running"]},
         finished={i: (design, Outcome(**outcome)) for i, design, outcome in inventory["finished"]},

@@ -10,20 +10,20 @@ from typing import Any
 from distributed import Client
 
 from mpp_dist.cluster import agent
-from mpp_dist.cluster.dask_backend.admission import Terms, Unfit, admit, holdings
-from mpp_dist.cluster.dask_backend.other_runs import Neighbours
+from mpp_dist.cluster.dask_backend.admission import ExecutionSettings, WorkerRejectedError, admit, holdings
+from mpp_dist.cluster.dask_backend.other_runs import OtherRuns
 from mpp_dist.cluster.dask_backend.tasks import WorkerTasks
 from mpp_dist.cluster.events import (
     Awaiting,
-    Broke,
     ClusterEvent,
-    Dropped,
-    Finished,
-    Left,
+    FatalError,
     Notice,
-    Postponed,
+    TimePassed,
+    TrialDropped,
+    TrialFinished,
+    TrialPostponed,
     Warned,
-    Watched,
+    WorkerLeft,
 )
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.slot_allocator import Placement
@@ -49,7 +49,7 @@ class _Worker:
     """When its heartbeat last changed."""
     disk: str | None = None
     """Known once it is admitted."""
-    unfit: Unfit | None = None
+    unfit: WorkerRejectedError | None = None
     retired: bool = False
     losses: int = 0
     """How often in a row Dask has lost a task on it."""
@@ -61,14 +61,18 @@ class Connection:
     """Lives on the pool's event loop."""
 
     def __init__(
-        self, client: Client, provider: Provider, terms: Terms, emit: Callable[[ClusterEvent], None]
+        self,
+        client: Client,
+        provider: Provider,
+        settings: ExecutionSettings,
+        emit: Callable[[ClusterEvent], None],
     ) -> None:
         self._client: Any = client
         self._provider = provider
-        self._terms = terms
+        self._settings = settings
         self._emit = emit
         self._workers: dict[str, _Worker] = {}
-        self._neighbours = Neighbours(client, terms.run)
+        self._other_runs = OtherRuns(client, settings.run)
         self._forget: list[int] = []
         self._discard: list[int] = []
         self._releasing = False
@@ -83,9 +87,9 @@ class Connection:
         while True:
             began = time.monotonic()
             try:
-                listed = await asyncio.wait_for(self._census(), self._terms.patience)
+                listed = await asyncio.wait_for(self._list_workers(), self._settings.patience)
             except TimeoutError:
-                return f"no answer for {self._terms.patience:g} s"
+                return f"no answer for {self._settings.patience:g} s"
             except Exception as error:
                 return str(error) or type(error).__name__
             # A client reconnects by itself, but its futures are gone by then.
@@ -99,12 +103,12 @@ class Connection:
             await asyncio.sleep(_TICK if self._workers or self._clock > 5 else _TICK_WITHOUT_WORKERS)
             awake = min(time.monotonic() - began, 3 * _TICK)
             self._clock += awake
-            self._emit(Watched(awake))
+            self._emit(TimePassed(awake))
 
     def submit(self, placements: Sequence[Placement]) -> None:
         for placement in placements:
             worker = self._workers.get(placement.address)
-            # Or else its `Left` is on the way, and puts the trial back.
+            # Or else its `WorkerLeft` is on the way, and puts the trial back.
             if worker is not None and worker.disk is not None:
                 self._spawn(worker, self._simulate(worker, placement))
 
@@ -122,17 +126,17 @@ class Connection:
         self._releasing = True
 
         async def release(address: str) -> None:
-            answer = await self._run(agent.release, address, self._terms.run, self._terms.coordinator)
+            answer = await self._run(agent.release, address, self._settings.run, self._settings.coordinator)
             if (inventory := json.loads(answer)) is not None:
                 for trial_id, (design, outcome) in holdings(inventory).finished.items():
-                    self._emit(Finished(trial_id, outcome, design))
+                    self._emit(TrialFinished(trial_id, outcome, design))
 
         present = [address for address, worker in self._workers.items() if not worker.retired]
         await _gather_logging_errors("ending a worker's simulations", map(release, present))
 
-    async def say_goodbye(self) -> None:
+    async def leave(self) -> None:
         remote = [address for address, worker in self._workers.items() if self._is_remote(worker)]
-        await asyncio.gather(self._tidy(remote), self._neighbours.leave())
+        await asyncio.gather(self._tidy(remote), self._other_runs.leave())
 
     async def close(self) -> None:
         for address in list(self._workers):
@@ -140,8 +144,8 @@ class Connection:
         with _log.ignoring_errors("closing the connection to the scheduler"):
             await asyncio.wait_for(self._client.close(), 1)
 
-    async def _census(self) -> dict[str, Any]:
-        if shared := await self._neighbours.look(self._clock):
+    async def _list_workers(self) -> dict[str, Any]:
+        if shared := await self._other_runs.look(self._clock):
             self._emit(shared)
         workers: dict[str, Any] = (await self._client.scheduler.identity(n_workers=-1))["workers"]
         return workers
@@ -157,13 +161,15 @@ class Connection:
         for address, facts in listed.items():
             heartbeat = facts["last_seen"]
             if (worker := self._workers.get(address)) is None:
-                trials = WorkerTasks(self._client, address, self._terms)
+                trials = WorkerTasks(self._client, address, self._settings)
                 worker = self._workers[address] = _Worker(str(facts["name"]), trials, heartbeat, self._clock)
             if heartbeat != worker.heartbeat:
                 worker.heartbeat, worker.heard = heartbeat, self._clock
-            if self._clock - worker.heard > self._terms.patience:
+            if self._clock - worker.heard > self._settings.patience:
                 if worker.disk is not None or worker.tasks:
-                    self._emit(Notice(f"worker {worker.name} has been silent for {self._terms.patience:g} s"))
+                    self._emit(
+                        Notice(f"worker {worker.name} has been silent for {self._settings.patience:g} s")
+                    )
                     self._dismiss(address, died=True)
                     await self._provider.replace(worker.name)
             elif worker.disk is None and not (worker.tasks or worker.unfit or worker.retired):
@@ -193,34 +199,34 @@ class Connection:
             self._fit_at = self._clock
         elif not self._provider.may_differ:
             raise (StudyError if faults[0].study_fault else RunError)(str(faults[0]))
-        elif self._clock - self._fit_at > self._terms.patience:
+        elif self._clock - self._fit_at > self._settings.patience:
             raise RunError(f"no worker can run this study: {faults[0]}")
 
     async def _admit(self, address: str, worker: _Worker) -> None:
         try:
-            joined = await admit(self._run, address, self._terms)
-        except Unfit as unfit:
+            joined = await admit(self._run, address, self._settings)
+        except WorkerRejectedError as unfit:
             self._leave_out(address, unfit)
         except Exception as error:
             _log.info("admitting worker %s failed: %r", worker.name, error)
             # It died meanwhile, or the link did, and the census will tell. Or else a firewall is in the way.
             worker.unreached_since = worker.unreached_since or self._clock
-            if self._clock - worker.unreached_since > self._terms.patience:
+            if self._clock - worker.unreached_since > self._settings.patience:
                 reason = f"the scheduler can't call it at {address} ({error}); check its --host and firewall"
-                self._leave_out(address, Unfit(reason, study_fault=False))
+                self._leave_out(address, WorkerRejectedError(reason, study_fault=False))
             await asyncio.sleep(_TICK)
         else:
             worker.disk, worker.unreached_since = joined.holdings.disk, None
             _log.info("worker %s joined from %s; slots: %d", worker.name, address, joined.slots)
-            self._provider.vetted(worker.name, None)
+            self._provider.note_admission(worker.name, None)
             self._emit(joined)
 
-    def _leave_out(self, address: str, unfit: Unfit) -> None:
+    def _leave_out(self, address: str, unfit: WorkerRejectedError) -> None:
         worker = self._workers[address]
         worker.unfit = unfit
         if self._provider.may_differ:
             self._emit(Warned(f"worker {worker.name} is left out", str(unfit), lasting=False))
-        self._provider.vetted(worker.name, str(unfit))
+        self._provider.note_admission(worker.name, str(unfit))
         self._dismiss(address, died=False)
 
     async def _simulate(self, worker: _Worker, placement: Placement) -> None:
@@ -234,25 +240,27 @@ class Connection:
             await asyncio.sleep(2 * _TICK)  # If the worker is gone too, the census gets to say so first.
         worker.losses = worker.losses + 1 if kind == "lost" else 0
         if kind == "outcome":
-            self._emit(Finished(trial.id, Outcome(**json.loads(detail))))
+            self._emit(TrialFinished(trial.id, Outcome(**json.loads(detail))))
         elif kind == "interrupted":
-            self._emit(Dropped(trial.id, address))
+            self._emit(TrialDropped(trial.id, address))
         elif kind == "outage":
-            self._emit(Postponed(trial.id, address, detail))
+            self._emit(TrialPostponed(trial.id, address, detail))
         elif worker.losses >= _LOSSES_IN_A_ROW:
-            self._leave_out(address, Unfit(f"Dask keeps losing its tasks: {detail}", study_fault=False))
+            self._leave_out(
+                address, WorkerRejectedError(f"Dask keeps losing its tasks: {detail}", study_fault=False)
+            )
         elif kind in ("unknown", "lost"):
             # No fault of the trial's. Admitted anew, the worker tells what it runs and has finished.
             self._dismiss(address, died=False)
         elif kind == "superseded":
             self._emit(
-                Broke(RunError("another coordinator of this run, from a copy of it, took its workers"))
+                FatalError(RunError("another coordinator of this run, from a copy of it, took its workers"))
             )
         else:
             fault = (
                 f"the worker can't store a simulation's files: {detail}; free some space, or check that disk"
             )
-            self._leave_out(address, Unfit(fault, study_fault=False))
+            self._leave_out(address, WorkerRejectedError(fault, study_fault=False))
 
     def _dismiss(self, address: str, *, died: bool) -> None:
         """Stop using a worker. It is admitted again if it turns out to be alive and fit."""
@@ -262,7 +270,7 @@ class Connection:
             task.cancel()
         if worker.disk is not None:
             worker.disk = None
-            self._emit(Left(address, died))
+            self._emit(WorkerLeft(address, died))
 
     async def _tidy(self, addresses: list[str]) -> None:
         forget, discard, self._forget, self._discard = self._forget, self._discard, [], []
@@ -271,12 +279,12 @@ class Connection:
             worker = self._workers[address]
             lists = (forget, discard) if self._is_remote(worker) and worker.disk not in served else ([], [])
             served.add(worker.disk)
-            calls.append(self._run(agent.tidy, address, self._terms.run, *lists))
+            calls.append(self._run(agent.tidy, address, self._settings.run, *lists))
         await _gather_logging_errors("tidying a worker's disk", calls)
 
     def _is_remote(self, worker: _Worker) -> bool:
         """The coordinator tidies the run directory's disk by itself."""
-        return worker.disk not in (None, self._terms.disk)
+        return worker.disk not in (None, self._settings.disk)
 
     async def _run(self, function: Callable[..., Any], address: str, *arguments: Any) -> Any:
         return (await self._client.run(function, *arguments, workers=[address]))[address]
@@ -289,7 +297,7 @@ class Connection:
 
     def _report_crash(self, task: asyncio.Task[None]) -> None:
         if not task.cancelled() and (error := task.exception()):
-            self._emit(Broke(error))
+            self._emit(FatalError(error))
 
 
 async def _gather_logging_errors(doing: str, calls: Iterable[Awaitable[Any]]) -> None:

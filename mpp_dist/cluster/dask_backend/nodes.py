@@ -27,7 +27,7 @@ LOOPBACK = "127.0.0.1"
 ANY_HOST = ("0.0.0.0", "::")
 REJOIN_PAUSE = 0.5
 WRONG_CREDENTIALS = "it has other credentials"
-_KNOCK_TIMEOUT = 3.0
+_CHECK_TIMEOUT = 3.0
 _JOIN_TIMEOUT = 20.0
 _CLOSE_TIMEOUT = 3.0
 
@@ -55,7 +55,7 @@ async def start_scheduler(
     return scheduler
 
 
-class Member:
+class RejoiningWorker:
     """A process that works for a cluster, under one name.
 
     A Dask worker never reconnects, so each time a new one is made in this same process. Simulations belong
@@ -74,11 +74,11 @@ class Member:
         worker = None
         try:
             async with asyncio.timeout(_JOIN_TIMEOUT):
-                await self._knock(address, security)
+                await self._check_scheduler(address, security)
                 worker = Worker(
                     address,
                     protocol=address.partition("://")[0],
-                    host=self._host or _facing(address),
+                    host=self._host or _own_address_towards(address),
                     security=security,
                     name=self._name,
                     nthreads=self._threads,
@@ -92,7 +92,7 @@ class Member:
             self._say(f"{self._name} joined {address}")
             await worker.finished()
         except Exception as error:
-            complaint = f"{self._name} can't join {address}: {link_fault(error)}; still trying"
+            complaint = f"{self._name} can't join {address}: {connection_fault(error)}; still trying"
             if complaint not in self._complaints:
                 self._complaints.add(complaint)
                 self._say(complaint)
@@ -104,10 +104,10 @@ class Member:
         self._say(f"{self._name} lost {address}; simulations go on, and it will rejoin")
         return True
 
-    async def _knock(self, address: str, security: Security) -> None:
+    async def _check_scheduler(self, address: str, security: Security) -> None:
         """Fail quickly with no scheduler. After a cut link, it may still hold our name for our old self."""
         arguments = security.get_connection_args("worker")
-        async with rpc(address, connection_args=arguments, timeout=_KNOCK_TIMEOUT) as scheduler:
+        async with rpc(address, connection_args=arguments, timeout=_CHECK_TIMEOUT) as scheduler:
             await scheduler.identity(n_workers=0)
             if self._earlier is not None:
                 await scheduler.unregister(address=self._earlier, stimulus_id="rejoin", close=False)
@@ -117,7 +117,7 @@ async def work(
     address: str, security: Security, *, name: str, threads: int, host: str | None, say: Callable[[str], None]
 ) -> None:
     """Be a worker until cancelled, and rejoin whenever the scheduler is lost."""
-    member = Member(name, threads=threads, host=host, say=say)
+    member = RejoiningWorker(name, threads=threads, host=host, say=say)
     while True:
         await member.serve(address, security)
         await asyncio.sleep(REJOIN_PAUSE)
@@ -154,7 +154,7 @@ def run_node(node: Coroutine[Any, Any, None]) -> int:
     return asyncio.run(main())
 
 
-def link_fault(error: BaseException) -> str:
+def connection_fault(error: BaseException) -> str:
     """Why a connection failed, from the depths of Dask's chain of errors."""
     chain = [error]
     while (cause := chain[-1].__cause__ or chain[-1].__context__) and cause not in chain:
@@ -173,7 +173,7 @@ def link_fault(error: BaseException) -> str:
     return str(error.__cause__ or error) or repr(error)
 
 
-def _facing(address: str) -> str:
+def _own_address_towards(address: str) -> str:
     """This host's address on the route to the scheduler. Dask would keep a guess made with the link down."""
     family, kind, _, _, there = socket.getaddrinfo(*get_address_host_port(address), type=socket.SOCK_DGRAM)[0]
     with socket.socket(family, kind) as probe:

@@ -4,13 +4,13 @@ from typing import Any
 
 from distributed import Client
 
-from mpp_dist.cluster.events import Shared
+from mpp_dist.cluster.events import ShareChanged
 
-_BOARD = "mpp-dist-runs"
+_METADATA_KEY = "mpp-dist-runs"
 _GONE_AFTER = 8.0
 
 
-class Neighbours:
+class OtherRuns:
     """Each run keeps changing its own entry in the scheduler's metadata. One that stops has died."""
 
     def __init__(self, client: Client, run: str) -> None:
@@ -18,23 +18,23 @@ class Neighbours:
         self._run = run
         self._seen: dict[str, tuple[float, float]] = {}
         """Each run's last entry, and when it changed."""
-        self._shared: Shared | None = None
+        self._shared: ShareChanged | None = None
 
-    async def look(self, now: float) -> Shared | None:
+    async def look(self, now: float) -> ShareChanged | None:
         """This run's share, if it has changed."""
-        await self._client.set_metadata([_BOARD, self._run], now)
-        board = await self._client.get_metadata([_BOARD], {})
-        for run, entry in board.items():
+        await self._client.set_metadata([_METADATA_KEY, self._run], now)
+        entries = await self._client.get_metadata([_METADATA_KEY], {})
+        for run, entry in entries.items():
             if run not in self._seen or self._seen[run][0] != entry:
                 self._seen[run] = (entry, now)
-        live = {run for run, entry in board.items() if entry is not None}
+        live = {run for run, entry in entries.items() if entry is not None}
         for run in [run for run in live if now - self._seen[run][1] > _GONE_AFTER]:
-            await self._client.set_metadata([_BOARD, run], None)
+            await self._client.set_metadata([_METADATA_KEY, run], None)
             live.remove(run)
         runs = sorted(live | {self._run})
-        shared = Shared(runs.index(self._run), len(runs))
+        shared = ShareChanged(runs.index(self._run), len(runs))
         changed, self._shared = shared != self._shared, shared
         return shared if changed else None
 
     async def leave(self) -> None:
-        await self._client.set_metadata([_BOARD, self._run], None)
+        await self._client.set_metadata([_METADATA_KEY, self._run], None)

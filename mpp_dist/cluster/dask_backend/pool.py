@@ -10,10 +10,10 @@ from typing import Any
 from distributed import Client
 
 from mpp_dist.cluster import agent
-from mpp_dist.cluster.dask_backend.admission import Terms
+from mpp_dist.cluster.dask_backend.admission import ExecutionSettings
 from mpp_dist.cluster.dask_backend.connection import Connection
-from mpp_dist.cluster.dask_backend.nodes import WRONG_CREDENTIALS, link_fault
-from mpp_dist.cluster.events import Awaiting, Broke, ClusterEvent, Notice, Warned
+from mpp_dist.cluster.dask_backend.nodes import WRONG_CREDENTIALS, connection_fault
+from mpp_dist.cluster.events import Awaiting, ClusterEvent, FatalError, Notice, Warned
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.slot_allocator import Placement
 from mpp_dist.errors import RunError
@@ -35,9 +35,11 @@ class Pool:
     No method but `release` and `close` blocks.
     """
 
-    def __init__(self, provider: Provider, terms: Terms, emit: Callable[[ClusterEvent], None]) -> None:
+    def __init__(
+        self, provider: Provider, settings: ExecutionSettings, emit: Callable[[ClusterEvent], None]
+    ) -> None:
         self._provider = provider
-        self._terms = terms
+        self._settings = settings
         self._emit = emit
         provider.notify = lambda text: emit(Notice(text))
         self._connection: Connection | None = None
@@ -86,7 +88,7 @@ class Pool:
         await self._closing.wait()
         if self._connection is not None:
             with _log.ignoring_errors("leaving the cluster"):
-                await asyncio.wait_for(self._connection.say_goodbye(), 2)
+                await asyncio.wait_for(self._connection.leave(), 2)
         serving.cancel()
         await asyncio.wait([serving], timeout=3)
         try:
@@ -97,10 +99,10 @@ class Pool:
     async def _serve(self) -> None:
         try:
             await self._provider.start()
-            patience = min(_FIRST_CONTACT, self._terms.patience)
+            patience = min(_FIRST_CONTACT, self._settings.patience)
             while True:
                 client = await self._connect(patience)
-                self._connection = connection = Connection(client, self._provider, self._terms, self._emit)
+                self._connection = connection = Connection(client, self._provider, self._settings, self._emit)
                 try:
                     cause = await connection.watch()
                 finally:
@@ -108,9 +110,9 @@ class Pool:
                     await connection.close()
                 self._emit(Notice(f"lost the scheduler at {self._provider.address}: {cause}; reconnecting"))
                 self._emit(Awaiting("reconnecting to the scheduler"))
-                patience = self._terms.patience
+                patience = self._settings.patience
         except Exception as error:
-            self._emit(Broke(error))
+            self._emit(FatalError(error))
 
     async def _connect(self, patience: float) -> Client:
         address = self._provider.address
@@ -134,7 +136,7 @@ class Pool:
                     with _log.ignoring_errors("closing the failed connection"):
                         await asyncio.wait_for(client.close(), 1)
                 hopeless = (
-                    isinstance(error, ImportError | TypeError) or link_fault(error) == WRONG_CREDENTIALS
+                    isinstance(error, ImportError | TypeError) or connection_fault(error) == WRONG_CREDENTIALS
                 )
                 if hopeless or self._loop.time() >= deadline:
                     raise RunError(_unreachable(address, error)) from error
@@ -151,7 +153,7 @@ async def _started(client: Any) -> None:
 
 
 def _unreachable(address: str, error: Exception) -> str:
-    fault = link_fault(error)
+    fault = connection_fault(error)
     if isinstance(error, ImportError):
         advice = "Install mpp-dist where the scheduler runs."
     elif fault == WRONG_CREDENTIALS:

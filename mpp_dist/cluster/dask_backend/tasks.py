@@ -9,7 +9,7 @@ from typing import Any
 from distributed import Client, Future
 
 from mpp_dist.cluster import agent
-from mpp_dist.cluster.dask_backend.admission import Terms
+from mpp_dist.cluster.dask_backend.admission import ExecutionSettings
 from mpp_dist.evaluation import Trial
 
 Answer = tuple[str, Any]
@@ -24,10 +24,10 @@ _keys = itertools.count()
 class WorkerTasks:
     """Lives on the pool's event loop."""
 
-    def __init__(self, client: Client, address: str, terms: Terms) -> None:
+    def __init__(self, client: Client, address: str, settings: ExecutionSettings) -> None:
         self._client: Any = client
         self._address = address
-        self._terms = terms
+        self._settings = settings
         self._sending = asyncio.Lock()
         self._sent_at = 0.0
         self._unsent: dict[str, bytes] = {}
@@ -38,7 +38,7 @@ class WorkerTasks:
 
     async def simulate(self, trial: Trial, key: str | None) -> Answer:
         """Run a trial, or with the `key` of its task, wait for one that runs already."""
-        key = key or f"sim-{self._terms.coordinator}-{trial.id}-{next(_keys)}"
+        key = key or f"sim-{self._settings.coordinator}-{trial.id}-{next(_keys)}"
         self._unsent[key] = json.dumps([trial.id, trial.design]).encode()
         try:
             future = await self._send(key)
@@ -61,7 +61,7 @@ class WorkerTasks:
             if key in self._unsent:
                 await asyncio.sleep(self._sent_at + _BATCH_SECONDS - time.monotonic())
                 batch, self._unsent = self._unsent, {}
-                run, coordinator = self._terms.run, self._terms.coordinator
+                run, coordinator = self._settings.run, self._settings.coordinator
                 columns = zip(
                     *((run, coordinator, k.encode(), text) for k, text in batch.items()), strict=True
                 )

@@ -18,7 +18,7 @@ from mpp_dist.cluster.dask_backend.credentials import default_file, ensure_crede
 from mpp_dist.cluster.dask_backend.nodes import (
     ANY_HOST,
     LOOPBACK,
-    link_fault,
+    connection_fault,
     run_node,
     start_scheduler,
     work,
@@ -32,7 +32,7 @@ _CREDENTIALS_WAIT = 10.0
 _CHECK_TIMEOUT = 10.0
 
 
-def be_scheduler(host: str, port: int, credentials: Path | None, announce: Callable[[str], None]) -> int:
+def run_scheduler(host: str, port: int, credentials: Path | None, announce: Callable[[str], None]) -> int:
     """Serve until a signal comes, and return the exit code. `announce` gets the address once it listens."""
     file = named_file(credentials) or default_file()
     secured = security(ensure_credentials(file))
@@ -59,7 +59,7 @@ def be_scheduler(host: str, port: int, credentials: Path | None, announce: Calla
     return run_node(serve())
 
 
-def be_worker(
+def run_worker(
     address: str, credentials: Path | None, *, slots: int | None, name: str | None, host: str | None
 ) -> int:
     """Work until a signal comes, and return the exit code."""
@@ -100,10 +100,10 @@ def _workers(scheduler: Contact) -> list[dict[str, Any]]:
     try:
         return asyncio.run(asyncio.wait_for(ask(), _CHECK_TIMEOUT))
     except Exception as error:
-        fault = link_fault(error)
+        fault = connection_fault(error)
         try:
             # Dask retries until its time is up, and tells only of its last attempt, which that may cut short.
             socket.create_connection(get_address_host_port(scheduler.address), timeout=2).close()
         except OSError as plain_error:
-            fault = link_fault(plain_error)
+            fault = connection_fault(plain_error)
         raise RunError(f"can't use the scheduler at {scheduler.address}: {fault}") from error

@@ -17,9 +17,9 @@ from mpp_dist.run.study_source import Flags
 from mpp_dist.service.http.bodies import small_body, upload
 from mpp_dist.service.http.schema import Error, Page, Paging, Resumption, Row, Status, Submission
 from mpp_dist.service.refusal import Refusal
-from mpp_dist.service.runs.manager import Runs
+from mpp_dist.service.runs.manager import RunManager
 from mpp_dist.service.runs.run_supervisor import log_tail
-from mpp_dist.service.uploads.installer import Intake
+from mpp_dist.service.uploads.installer import UploadInstaller
 from mpp_dist.service.uploads.limits import Limits
 
 _CHUNK = 1 << 20
@@ -40,14 +40,14 @@ class Json(JSONResponse):
         return json.dumps(content, allow_nan=False, separators=(",", ":")).encode()
 
 
-def api_routes(runs: Runs, intake: Intake) -> APIRouter:
+def api_routes(runs: RunManager, installer: UploadInstaller) -> APIRouter:
     router = APIRouter(prefix="/api", responses={"4XX": {"model": Error, "description": "Refused"}})
-    shelf = runs.shelf
+    cache = runs.cache
 
     @router.get("/limits")
     def upload_limits() -> Limits:
         """How large a submitted archive may be."""
-        return intake.limits
+        return installer.limits
 
     @router.get("/runs", response_model=list[Status])
     def list_runs() -> Response:
@@ -59,22 +59,22 @@ def api_routes(runs: Runs, intake: Intake) -> APIRouter:
     )
     async def submit(request: Request, options: Annotated[Submission, Query()]) -> Response:
         """Start a run from a study's folder, as a zip, tar or tar.gz archive."""
-        async with upload(request, intake.limits, shelf.folder) as (archive, fields):
+        async with upload(request, installer.limits, cache.folder) as (archive, fields):
             options = Submission.model_validate(options.model_dump() | fields)
             flags = Flags(budget=options.budget, seed=options.seed)
-            directory = await intake.accept(archive, options.study, flags)
+            directory = await installer.accept(archive, options.study, flags)
         answer = await asyncio.to_thread(runs.status, directory)
         return Json(answer, HTTPStatus.CREATED, {"Location": f"/api/runs/{directory.name}"})
 
     @router.get("/runs/{run_id}", response_model=Status)
     def status(run_id: str) -> Response:
         """How far a run is, and its failures by cause."""
-        return Json(runs.status(shelf.find(run_id)))
+        return Json(runs.status(cache.find(run_id)))
 
     @router.get("/runs/{run_id}/front", response_model=list[Row])
     def front(run_id: str, format: Literal["json", "csv"] = "json") -> Response:
         """Every feasible non-dominated evaluation, as `mpp export` writes them."""
-        result = shelf.result(shelf.find(run_id))
+        result = cache.result(cache.find(run_id))
         if format == "csv":
             return Response(to_csv(result.problem, result.front), media_type="text/csv")
         return Json(to_records(result.problem, result.front))
@@ -82,7 +82,7 @@ def api_routes(runs: Runs, intake: Intake) -> APIRouter:
     @router.get("/runs/{run_id}/evaluations", response_model=Page)
     def evaluations(run_id: str, paging: Annotated[Paging, Query()]) -> Response:
         """A page of evaluations. To follow a run, ask from the offset at which the last page ended."""
-        result = shelf.result(shelf.find(run_id))
+        result = cache.result(cache.find(run_id))
         arrived = result.history.evaluations
         rows = to_records(result.problem, arrived[paging.offset : paging.offset + paging.limit])
         return Json({"total": len(arrived), **paging.model_dump(), "evaluations": rows})
@@ -90,7 +90,7 @@ def api_routes(runs: Runs, intake: Intake) -> APIRouter:
     @router.get("/runs/{run_id}/evaluations/{evaluation_id}", response_model=Evaluation)
     def evaluation(run_id: str, evaluation_id: int) -> Response:
         """One evaluation, with its times, its worker and a failure's log."""
-        for each in shelf.result(shelf.find(run_id)).history.evaluations:
+        for each in cache.result(cache.find(run_id)).history.evaluations:
             if each.id == evaluation_id:
                 return Json(dataclasses.asdict(each))
         raise Refusal(HTTPStatus.NOT_FOUND, f"{run_id} has no evaluation {evaluation_id}")
@@ -98,7 +98,7 @@ def api_routes(runs: Runs, intake: Intake) -> APIRouter:
     @router.get("/runs/{run_id}/journal", response_class=PlainTextResponse)
     def journal(run_id: str) -> Response:
         """The run's journal. Saved as DIR/journal.jsonl, it serves every command that only reads a run."""
-        path = shelf.find(run_id) / JOURNAL
+        path = cache.find(run_id) / JOURNAL
 
         def chunks() -> Iterator[bytes]:
             with path.open("rb") as file:
@@ -112,19 +112,19 @@ def api_routes(runs: Runs, intake: Intake) -> APIRouter:
     @router.get("/runs/{run_id}/log", response_class=PlainTextResponse)
     def log(run_id: str) -> str:
         """The end of what the run's coordinators printed."""
-        return log_tail(shelf.find(run_id))
+        return log_tail(cache.find(run_id))
 
     @router.post("/runs/{run_id}/stop", response_model=Status)
     async def stop(run_id: str) -> Response:
         """Stop a run, and answer when it has stopped. It stays stopped after a restart."""
-        directory = shelf.find(run_id)
+        directory = cache.find(run_id)
         await runs.stop(directory)
         return Json(await asyncio.to_thread(runs.status, directory))
 
     @router.post("/runs/{run_id}/resume", response_model=Status, openapi_extra={"requestBody": _RESUME_BODY})
     async def resume(run_id: str, request: Request, options: Annotated[Resumption, Query()]) -> Response:
         """Continue a run, or extend it with a larger budget. Options go in the query or in a JSON body."""
-        directory = shelf.find(run_id)
+        directory = cache.find(run_id)
         if (body := (await small_body(request)).strip()) not in (b"", b"null"):
             given = Resumption.model_validate_json(body, strict=True)
             options = options.model_copy(update=given.model_dump(exclude_unset=True))

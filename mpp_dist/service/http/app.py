@@ -14,17 +14,17 @@ from starlette.requests import ClientDisconnect
 
 from mpp_dist.errors import MppError, StudyError
 from mpp_dist.service.http.api import Json, api_routes
-from mpp_dist.service.http.authentication import HEALTH, Guard, is_page
+from mpp_dist.service.http.authentication import HEALTH, Authentication, is_page
 from mpp_dist.service.http.pages import page_routes, refusal_page
 from mpp_dist.service.refusal import Refusal
-from mpp_dist.service.runs.manager import Runs
-from mpp_dist.service.uploads.installer import Intake
+from mpp_dist.service.runs.manager import RunManager
+from mpp_dist.service.uploads.installer import UploadInstaller
 from mpp_dist.version import __version__
 
 _EXPECTED = (MppError, OSError, HTTPException, RequestValidationError, ValidationError, ClientDisconnect)
 
 
-def make_app(runs: Runs, intake: Intake, token: str) -> FastAPI:
+def make_app(runs: RunManager, installer: UploadInstaller, token: str) -> FastAPI:
     # FastAPI's own pages of documentation load their scripts from a CDN.
     app = FastAPI(title="mpp-dist", version=__version__, docs_url=None, redoc_url=None)
 
@@ -33,12 +33,12 @@ def make_app(runs: Runs, intake: Intake, token: str) -> FastAPI:
         """The only route that needs no token."""
         return {"status": "ok"}
 
-    app.include_router(api_routes(runs, intake))
+    app.include_router(api_routes(runs, installer))
     app.include_router(page_routes(runs))
     for kind in _EXPECTED:
         app.add_exception_handler(kind, _answer)
     app.add_middleware(GZipMiddleware, minimum_size=2000, compresslevel=1)
-    app.add_middleware(Guard, token=token, refuse=_answer)
+    app.add_middleware(Authentication, token=token, refuse=_answer)
     describe = app.openapi
 
     def openapi() -> dict[str, Any]:

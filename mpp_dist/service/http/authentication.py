@@ -30,7 +30,7 @@ def is_page(request: Request) -> bool:
     return request.method in _READING and (path == "/" or path.startswith("/runs/"))
 
 
-class Guard:
+class Authentication:
     """The token allows everything. The cookie that a link leaves in a browser allows only reading.
 
     Browsers send a cookie to every port of its host, and SameSite counts those as one site. So the cookie

@@ -15,16 +15,16 @@ from fastapi.responses import HTMLResponse, Response
 
 from mpp_dist.report import render
 from mpp_dist.service.refusal import Refusal
-from mpp_dist.service.runs.manager import Runs
+from mpp_dist.service.runs.manager import RunManager
 from mpp_dist.terminal import duration
 from mpp_dist.version import __version__
 
 _ACTIVE = ("running", "queued")
 
 
-def page_routes(runs: Runs) -> APIRouter:
+def page_routes(runs: RunManager) -> APIRouter:
     router = APIRouter(include_in_schema=False)
-    shelf = runs.shelf
+    cache = runs.cache
 
     @router.get("/")
     def index() -> Response:
@@ -35,14 +35,14 @@ def page_routes(runs: Runs) -> APIRouter:
 
     @router.get("/runs/{run_id}")
     def report(run_id: str) -> Response:
-        directory = shelf.find(run_id)
-        status, result = runs.waiting(directory), shelf.result(directory)
+        directory = cache.find(run_id)
+        status, result = runs.waiting(directory), cache.result(directory)
         return _html(render(result, poll=f"./{quote(run_id)}/data", home="../", status=status))
 
     @router.get("/runs/{run_id}/data")
     def report_data(run_id: str, request: Request) -> Response:
-        directory = shelf.find(run_id)
-        data = shelf.report(directory, runs.waiting(directory))
+        directory = cache.find(run_id)
+        data = cache.report(directory, runs.waiting(directory))
         headers = {"ETag": f'"{data.revision}"'}
         # A proxy that compresses marks the tag as weak.
         if request.headers.get("if-none-match", "").removeprefix("W/") == headers["ETag"]:

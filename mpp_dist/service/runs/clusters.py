@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 from urllib.parse import urlsplit
 
-from mpp_dist.system.child_process import Child, describe_exit
+from mpp_dist.system.child_process import ChildProcess, describe_exit
 from mpp_dist.terminal import say
 
 _START_SECONDS = 120.0
@@ -21,14 +21,14 @@ _CLOSE_SECONDS = 1.5
 _PROBE_SECONDS = 2.0
 
 
-class Access(NamedTuple):
+class ClusterAccess(NamedTuple):
     """What a coordinator needs to join the cluster."""
 
     flags: list[str]
     descriptors: list[int]
 
 
-class Cluster(Protocol):
+class ServiceCluster(Protocol):
     is_local: bool
 
     def fault(self) -> str | None:
@@ -37,7 +37,7 @@ class Cluster(Protocol):
     def has_died(self) -> bool:
         """True once, when the address that coordinators were given is gone for good."""
 
-    def access(self) -> contextlib.AbstractContextManager[Access]: ...
+    def access(self) -> contextlib.AbstractContextManager[ClusterAccess]: ...
 
     def close(self) -> None: ...
 
@@ -50,11 +50,11 @@ class OwnCluster:
     def __init__(self, slots: int | None) -> None:
         self._slots = slots
         self._contact: list[str] | None = None
-        self._child: Child | None = self._start()
+        self._child: ChildProcess | None = self._start()
 
-    def _start(self) -> Child:
+    def _start(self) -> ChildProcess:
         program = "mpp_dist.cluster.providers.local_shared"
-        return Child(program, [str(self._slots or 0)], output=subprocess.PIPE, errors=None)
+        return ChildProcess(program, [str(self._slots or 0)], output=subprocess.PIPE, errors=None)
 
     def fault(self) -> str | None:
         if self._contact is None:
@@ -73,14 +73,14 @@ class OwnCluster:
         return True
 
     @contextlib.contextmanager
-    def access(self) -> Iterator[Access]:
+    def access(self) -> Iterator[ClusterAccess]:
         assert self._contact is not None
         address, credentials = self._contact
         with tempfile.TemporaryFile() as file:
             file.write(credentials.encode())
             file.seek(0)
             # `mpp resume` knows by such a path that this cluster was only lent.
-            yield Access(
+            yield ClusterAccess(
                 ["--scheduler", address, "--credentials", f"/dev/fd/{file.fileno()}"], [file.fileno()]
             )
 
@@ -124,8 +124,8 @@ class StandingCluster:
     def has_died(self) -> bool:
         return False
 
-    def access(self) -> contextlib.AbstractContextManager[Access]:
-        return contextlib.nullcontext(Access(self._flags, []))
+    def access(self) -> contextlib.AbstractContextManager[ClusterAccess]:
+        return contextlib.nullcontext(ClusterAccess(self._flags, []))
 
     def close(self) -> None:
         """It is not ours to close."""

@@ -13,9 +13,9 @@ from mpp_dist.run.resuming import continued, failed_designs
 from mpp_dist.run.stopping import request_stop
 from mpp_dist.run.study_source import Flags, from_run
 from mpp_dist.service.refusal import Refusal
-from mpp_dist.service.runs.run_cache import Shelf
-from mpp_dist.service.runs.run_requests import Order
-from mpp_dist.service.runs.run_supervisor import STOP_SECONDS, Keeper
+from mpp_dist.service.runs.run_cache import RunCache
+from mpp_dist.service.runs.run_requests import RunRequest
+from mpp_dist.service.runs.run_supervisor import STOP_SECONDS, RunSupervisor
 
 _COUNTS = (
     "budget",
@@ -30,26 +30,26 @@ _COUNTS = (
 )
 
 
-class Runs:
-    def __init__(self, shelf: Shelf, keeper: Keeper) -> None:
-        self.shelf, self._keeper = shelf, keeper
+class RunManager:
+    def __init__(self, cache: RunCache, supervisor: RunSupervisor) -> None:
+        self.cache, self._supervisor = cache, supervisor
 
     def statuses(self) -> list[dict[str, Any]]:
-        return [self.status(directory) for directory in self.shelf.directories()]
+        return [self.status(directory) for directory in self.cache.directories()]
 
     def status(self, directory: Path) -> dict[str, Any]:
         """`mpp status --json` and the run's id. A run that can't be read is `damaged`, and says why."""
         # Asked before and after, so that a run which starts or ends meanwhile is not seen half way.
-        before = self._keeper.charge(directory)
+        before = self._supervisor.pending_status(directory)
         status: dict[str, Any] = {"id": directory.name}
         try:
-            status |= self.shelf.digest(directory).summary
+            status |= self.cache.digest(directory).summary
         except Refusal as refusal:
             status |= {"name": directory.name, "state": "damaged", "reason": str(refusal), "failures": []}
             status |= dict.fromkeys(_COUNTS, 0) | {"warnings": []}
-        charge = self._keeper.charge(directory) or before
-        if charge is not None and status["state"] not in ("running", "damaged"):
-            status |= charge.as_status()
+        pending_status = self._supervisor.pending_status(directory) or before
+        if pending_status is not None and status["state"] not in ("running", "damaged"):
+            status |= pending_status.as_status()
         status["updated"] = None
         with contextlib.suppress(OSError):
             status["updated"] = (directory / JOURNAL).stat().st_mtime
@@ -57,22 +57,26 @@ class Runs:
 
     def waiting(self, directory: Path) -> dict[str, Any]:
         """The true status of a run that waits for its coordinator, and so reads as stopped. Else nothing."""
-        charge = self._keeper.charge(directory)
-        return charge.as_status() if charge and self.shelf.result(directory).state != "running" else {}
+        pending_status = self._supervisor.pending_status(directory)
+        return (
+            pending_status.as_status()
+            if pending_status and self.cache.result(directory).state != "running"
+            else {}
+        )
 
     async def stop(self, directory: Path) -> None:
         """Returns when the run has stopped, whoever started it. One that isn't running is left as it is."""
-        await asyncio.to_thread(self._keeper.withdraw, directory)
+        await asyncio.to_thread(self._supervisor.withdraw, directory)
         deadline = time.monotonic() + 2 * STOP_SECONDS
-        while self._keeper.charge(directory) and time.monotonic() < deadline:
+        while self._supervisor.pending_status(directory) and time.monotonic() < deadline:
             await asyncio.sleep(0.05)
         await asyncio.to_thread(request_stop, directory, patience=STOP_SECONDS)
 
     def resume(self, directory: Path, budget: int | None, *, retry_failed: bool) -> None:
         """What a coordinator would refuse at once is refused here, where the caller hears of it."""
-        if self._keeper.charge(directory) or is_locked(directory):
+        if self._supervisor.pending_status(directory) or is_locked(directory):
             raise Refusal(HTTPStatus.CONFLICT, f"{directory.name} is running or queued; stop it first")
-        result = self.shelf.result(directory)
+        result = self.cache.result(directory)
         history = result.history
         study = from_run(directory, Flags(budget=budget)).study
         if history.trials:
@@ -87,4 +91,4 @@ class Runs:
                 HTTPStatus.CONFLICT,
                 f"{directory.name} has spent its budget; give one above {len(history.trials)} to go on",
             )
-        self._keeper.take(directory, Order(history.begin["time"], study.budget, retry_failed))
+        self._supervisor.take(directory, RunRequest(history.begin["time"], study.budget, retry_failed))

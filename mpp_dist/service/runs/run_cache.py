@@ -15,7 +15,7 @@ from mpp_dist.errors import MppError
 from mpp_dist.journal.file import JOURNAL
 from mpp_dist.journal.lock import is_locked
 from mpp_dist.report import report_json, revision
-from mpp_dist.results.incremental_reader import Follower
+from mpp_dist.results.incremental_reader import IncrementalReader
 from mpp_dist.results.result import Result
 from mpp_dist.service.refusal import Refusal
 
@@ -28,18 +28,18 @@ _LONGEST_REST = 10.0
 T = TypeVar("T")
 
 
-class Digest(NamedTuple):
+class RunSummary(NamedTuple):
     summary: dict[str, Any]
     began: float
     """The time of the latest `begin` record."""
 
 
-class Report(NamedTuple):
+class ReportData(NamedTuple):
     revision: str
     gzipped: bytes
 
 
-class _View(Generic[T]):
+class _CachedView(Generic[T]):
     """Something made from a run, made again only when the run has changed. So is the error that it gave."""
 
     def __init__(self, directory: Path, make: Callable[[str], T], *, rests: bool) -> None:
@@ -85,20 +85,20 @@ class _Contents:
     """What grows with a run."""
 
     def __init__(self, directory: Path) -> None:
-        follower = Follower(directory)
+        reader = IncrementalReader(directory)
         self.size = 0
-        self.result = _View(directory, lambda _: follower.read(), rests=False)
-        self.report: _View[Report] | None = None
+        self.result = _CachedView(directory, lambda _: reader.read(), rests=False)
+        self.report: _CachedView[ReportData] | None = None
         self.status: dict[str, Any] = {}
 
 
-class Shelf:
+class RunCache:
     """Safe from any thread. A run that can't be read raises Refusal."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._lock = threading.Lock()
-        self._digests: dict[Path, _View[Digest]] = {}
+        self._digests: dict[Path, _CachedView[RunSummary]] = {}
         self._contents: dict[Path, _Contents] = {}
         """In order of their last use."""
 
@@ -131,26 +131,26 @@ class Shelf:
         contents.size = len(result.history.evaluations) + 100
         return result
 
-    def digest(self, directory: Path) -> Digest:
-        def make(_: str) -> Digest:
+    def digest(self, directory: Path) -> RunSummary:
+        def make(_: str) -> RunSummary:
             result = self.result(directory)
-            return Digest(result.summary(), result.history.begin["time"])
+            return RunSummary(result.summary(), result.history.begin["time"])
 
         with self._lock:
-            view = self._digests.setdefault(directory, _View(directory, make, rests=True))
+            view = self._digests.setdefault(directory, _CachedView(directory, make, rests=True))
         return view.get()
 
-    def report(self, directory: Path, status: dict[str, Any]) -> Report:
+    def report(self, directory: Path, status: dict[str, Any]) -> ReportData:
         """What the live page draws, with its summary corrected by `status`."""
 
-        def make(current: str) -> Report:
+        def make(current: str) -> ReportData:
             data = report_json(self.result(directory), status).encode()
-            return Report(f"{current}-{zlib.crc32(ascii(status).encode()):x}", gzip.compress(data, 1))
+            return ReportData(f"{current}-{zlib.crc32(ascii(status).encode()):x}", gzip.compress(data, 1))
 
         contents = self._use(directory)
         with self._lock:
             if contents.report is None or contents.status != status:
-                contents.report, contents.status = _View(directory, make, rests=True), status
+                contents.report, contents.status = _CachedView(directory, make, rests=True), status
             view = contents.report
         return view.get()
 

@@ -7,34 +7,34 @@ from typing import NamedTuple
 from mpp_dist.system.atomic import replace_file, sync_folder
 from mpp_dist.system.ownership import remove_control_file
 
-ORDER_FILE = "service.json"
+REQUEST_FILE = "service.json"
 
 
-class Order(NamedTuple):
+class RunRequest(NamedTuple):
     after: float
     """The time of the journal's last `begin` record when the order was placed. A later one has obeyed it."""
     budget: int | None = None
     retry_failed: bool = False
 
 
-def place_order(directory: Path, order: Order) -> None:
-    replace_file(directory / ORDER_FILE, json.dumps(order._asdict()).encode())
+def write_request(directory: Path, request: RunRequest) -> None:
+    replace_file(directory / REQUEST_FILE, json.dumps(request._asdict()).encode())
 
 
-def read_order(directory: Path) -> Order | None:
+def read_request(directory: Path) -> RunRequest | None:
     try:
-        return Order(**json.loads((directory / ORDER_FILE).read_bytes()))
+        return RunRequest(**json.loads((directory / REQUEST_FILE).read_bytes()))
     except (FileNotFoundError, NotADirectoryError):
         return None
     except (ValueError, TypeError):
         # Its presence is what counts. The journal says whether anything is left to do.
-        return Order(after=0.0)
+        return RunRequest(after=0.0)
 
 
-def withdraw_order(directory: Path) -> bool:
+def withdraw_request(directory: Path) -> bool:
     """Returns whether there was one."""
-    if not (directory / ORDER_FILE).exists():
+    if not (directory / REQUEST_FILE).exists():
         return False
-    remove_control_file(directory / ORDER_FILE)
+    remove_control_file(directory / REQUEST_FILE)
     sync_folder(directory)
     return True

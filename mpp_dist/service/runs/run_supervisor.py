@@ -18,10 +18,16 @@ from mpp_dist.journal.lock import is_locked, locked
 from mpp_dist.journal.recorder import Recorder
 from mpp_dist.run.stopping import STOP_FILE, STOPPED_ON_REQUEST
 from mpp_dist.service.refusal import Refusal
-from mpp_dist.service.runs.clusters import Cluster
-from mpp_dist.service.runs.run_cache import Digest, Shelf
-from mpp_dist.service.runs.run_requests import ORDER_FILE, Order, place_order, read_order, withdraw_order
-from mpp_dist.system.child_process import Child, describe_exit
+from mpp_dist.service.runs.clusters import ServiceCluster
+from mpp_dist.service.runs.run_cache import RunCache, RunSummary
+from mpp_dist.service.runs.run_requests import (
+    REQUEST_FILE,
+    RunRequest,
+    read_request,
+    withdraw_request,
+    write_request,
+)
+from mpp_dist.system.child_process import ChildProcess, describe_exit
 from mpp_dist.system.ownership import remove_control_file
 from mpp_dist.terminal import say
 
@@ -38,7 +44,7 @@ _SHUTDOWN_SECONDS = 6.0
 _NOBODYS_DECISION = (NOT_STARTED, "stopped by SIGTERM", "stopped by SIGHUP")
 
 
-class Charge(NamedTuple):
+class PendingStatus(NamedTuple):
     """What the service is doing about a run, which its journal can't show while no coordinator has it."""
 
     state: str
@@ -50,10 +56,10 @@ class Charge(NamedTuple):
 
 
 @dataclass
-class _Job:
+class _SupervisedRun:
     directory: Path
-    charge: Charge
-    child: Child | None = None
+    pending_status: PendingStatus
+    child: ChildProcess | None = None
     log_start: int = 0
     spent: int = 0
     crashes: int = 0
@@ -61,51 +67,51 @@ class _Job:
     kill_at: float = math.inf
 
     def show(self, state: str, reason: str | None = None) -> None:
-        self.charge = self.charge._replace(state=state, reason=reason)
+        self.pending_status = self.pending_status._replace(state=state, reason=reason)
 
 
-class Keeper:
+class RunSupervisor:
     """Orders on disk are the truth, and one thread makes the processes follow them."""
 
-    def __init__(self, shelf: Shelf, cluster: Cluster, *, most: int) -> None:
-        self._shelf, self._cluster, self._most = shelf, cluster, most
+    def __init__(self, cache: RunCache, cluster: ServiceCluster, *, most: int) -> None:
+        self._cache, self._cluster, self._most = cache, cluster, most
         self._full = f"waiting for its turn: the service runs at most {most} at a time"
         self._lock = threading.Lock()
-        self._jobs: dict[Path, _Job] = {}
+        self._runs: dict[Path, _SupervisedRun] = {}
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._main, name="mpp-keeper", daemon=True)
 
     def start(self) -> None:
         """Those that were running go first, and the queue keeps its order."""
         found = []
-        for directory in self._shelf.directories():
+        for directory in self._cache.directories():
             with contextlib.suppress(OSError):
-                if order := read_order(directory):
-                    placed = (directory / ORDER_FILE).stat().st_mtime_ns
+                if request := read_request(directory):
+                    placed = (directory / REQUEST_FILE).stat().st_mtime_ns
                     was_queued = (directory / JOURNAL).stat().st_mtime_ns <= placed
-                    found.append((was_queued, placed, directory, order))
-        for *_, directory, order in sorted(found):
-            self._add(directory, order)
+                    found.append((was_queued, placed, directory, request))
+        for *_, directory, request in sorted(found):
+            self._add(directory, request)
         self._thread.start()
 
-    def take(self, directory: Path, order: Order, *, draft: Path | None = None) -> None:
+    def take(self, directory: Path, request: RunRequest, *, draft: Path | None = None) -> None:
         """Have the run started. A `draft` becomes the directory, with its order already inside."""
         with self._lock:
-            if directory in self._jobs or is_locked(directory):
+            if directory in self._runs or is_locked(directory):
                 raise Refusal(HTTPStatus.CONFLICT, f"{directory.name} is running or queued; stop it first")
-            place_order(draft or directory, order)
+            write_request(draft or directory, request)
             if draft is not None:
                 draft.rename(directory)
-            self._add(directory, order)
+            self._add(directory, request)
 
     def withdraw(self, directory: Path) -> None:
-        """Have the run stopped. It has stopped when `charge` is None."""
+        """Have the run stopped. It has stopped when `pending_status` is None."""
         with self._lock:
-            withdraw_order(directory)
+            withdraw_request(directory)
 
-    def charge(self, directory: Path) -> Charge | None:
-        job = self._jobs.get(directory)
-        return job.charge if job else None
+    def pending_status(self, directory: Path) -> PendingStatus | None:
+        run = self._runs.get(directory)
+        return run.pending_status if run else None
 
     def close(self) -> None:
         """Stop every coordinator. Orders stay, so the next start goes on from here."""
@@ -113,7 +119,7 @@ class Keeper:
         self._closing.set()
         if self._thread.is_alive():
             self._thread.join(_SHUTDOWN_SECONDS / 3)
-        children = [job.child for job in list(self._jobs.values()) if job.child]
+        children = [run.child for run in list(self._runs.values()) if run.child]
         for child in children:
             child.process.terminate()
         for child in children:
@@ -121,145 +127,145 @@ class Keeper:
                 child.process.wait(max(0.0, deadline - time.monotonic()))
             child.end()
 
-    def _add(self, directory: Path, order: Order) -> None:
-        job = _Job(directory, Charge("running", None, order.budget))
-        if len(self._jobs) >= self._most:
-            job.show("queued", self._full)
-        self._jobs[directory] = job
+    def _add(self, directory: Path, request: RunRequest) -> None:
+        run = _SupervisedRun(directory, PendingStatus("running", None, request.budget))
+        if len(self._runs) >= self._most:
+            run.show("queued", self._full)
+        self._runs[directory] = run
 
     def _main(self) -> None:
         while not self._closing.wait(_TICK):
-            jobs = list(self._jobs.values())
+            runs = list(self._runs.values())
             if self._cluster.has_died():
-                for job in jobs:
-                    if job.child is not None:
-                        _reap(job)
-            for job in jobs:
+                for run in runs:
+                    if run.child is not None:
+                        _reap(run)
+            for run in runs:
                 if self._closing.is_set():
                     return
                 try:
-                    self._tend(job)
+                    self._supervise(run)
                 except Exception as error:
-                    self._put_off(job, error)
+                    self._postpone(run, error)
 
-    def _tend(self, job: _Job) -> None:
-        order = read_order(job.directory)
+    def _supervise(self, run: _SupervisedRun) -> None:
+        request = read_request(run.directory)
         code = None
-        if job.child is not None:
-            if job.child.process.poll() is None and (order is not None or self._urge(job)):
+        if run.child is not None:
+            if run.child.process.poll() is None and (request is not None or self._ask_to_stop(run)):
                 return
-            code = _reap(job)
-            job.not_before = 0.0
-        elif order is not None and time.monotonic() < job.not_before:
+            code = _reap(run)
+            run.not_before = 0.0
+        elif request is not None and time.monotonic() < run.not_before:
             return
-        if is_locked(job.directory):
+        if is_locked(run.directory):
             # A plain command has it. What that leaves undone is still ours.
-            if order is None:
-                self._drop(job)
-        elif order is None:
-            self._drop(job, ending=("stopped", STOPPED_ON_REQUEST))
+            if request is None:
+                self._drop(run)
+        elif request is None:
+            self._drop(run, ending=("stopped", STOPPED_ON_REQUEST))
         else:
-            self._follow(job, order, self._shelf.digest(job.directory), code)
+            self._follow(run, request, self._cache.digest(run.directory), code)
 
-    def _urge(self, job: _Job) -> bool:
+    def _ask_to_stop(self, run: _SupervisedRun) -> bool:
         """Ask a coordinator to stop. Returns whether to go on waiting for it."""
-        job.kill_at = min(job.kill_at, time.monotonic() + STOP_SECONDS)
+        run.kill_at = min(run.kill_at, time.monotonic() + STOP_SECONDS)
         try:
             # Again each time, because a coordinator that is just starting removes an old request.
-            (job.directory / STOP_FILE).touch()
+            (run.directory / STOP_FILE).touch()
         except OSError:
             # The directory is gone, or the disk is full.
-            assert job.child is not None
-            job.child.process.terminate()
-        return time.monotonic() < job.kill_at
+            assert run.child is not None
+            run.child.process.terminate()
+        return time.monotonic() < run.kill_at
 
-    def _follow(self, job: _Job, order: Order, digest: Digest, code: int | None) -> None:
+    def _follow(self, run: _SupervisedRun, request: RunRequest, digest: RunSummary, code: int | None) -> None:
         """Decide about a run with an order and no coordinator. `code` is of one that has just exited."""
-        summary, obeyed = digest.summary, digest.began != order.after
+        summary, was_started = digest.summary, digest.began != request.after
         lost_its_cluster = code is not None and summary["state"] == "failed" and self._cluster.fault()
-        if obeyed and _is_settled(digest) and not lost_its_cluster:
-            say(f"{job.directory.name}: {summary['state']}: {summary['reason']}")
-            return self._drop(job)
-        if obeyed:
-            order = Order(digest.began, summary["budget"])
+        if was_started and _is_settled(digest) and not lost_its_cluster:
+            say(f"{run.directory.name}: {summary['state']}: {summary['reason']}")
+            return self._drop(run)
+        if was_started:
+            request = RunRequest(digest.began, summary["budget"])
             with self._lock:
-                if read_order(job.directory) is None:
+                if read_request(run.directory) is None:
                     return None
-                place_order(job.directory, order)
-        if code in (1, 2) and not obeyed and (error := _last_error(job)):
-            return self._drop(job, ending=("failed", error))
+                write_request(run.directory, request)
+        if code in (1, 2) and not was_started and (error := _last_error(run)):
+            return self._drop(run, ending=("failed", error))
         if code is not None and not lost_its_cluster:
-            return self._count_crash(job, code, summary["spent"])
-        if sum(other.child is not None for other in list(self._jobs.values())) >= self._most:
-            return job.show("queued", self._full)
+            return self._count_crash(run, code, summary["spent"])
+        if sum(other.child is not None for other in list(self._runs.values())) >= self._most:
+            return run.show("queued", self._full)
         if fault := self._cluster.fault():
-            job.not_before = time.monotonic() + _RETRY_PAUSE
-            return job.show("queued", fault)
-        job.spent = summary["spent"]
-        return self._launch(job, order)
+            run.not_before = time.monotonic() + _RETRY_PAUSE
+            return run.show("queued", fault)
+        run.spent = summary["spent"]
+        return self._launch(run, request)
 
-    def _count_crash(self, job: _Job, code: int, spent: int) -> None:
-        job.crashes = 1 if spent > job.spent else job.crashes + 1
-        how = _last_error(job) or describe_exit(code)
-        if job.crashes >= MAX_CRASHES:
+    def _count_crash(self, run: _SupervisedRun, code: int, spent: int) -> None:
+        run.crashes = 1 if spent > run.spent else run.crashes + 1
+        how = _last_error(run) or describe_exit(code)
+        if run.crashes >= MAX_CRASHES:
             reason = f"its coordinator died {MAX_CRASHES} times in a row ({how}); see {LOG}, then resume it"
-            self._drop(job, ending=("failed", reason))
+            self._drop(run, ending=("failed", reason))
         else:
-            job.not_before = time.monotonic() + _FIRST_PAUSE * 2 ** (job.crashes - 1)
-            job.show("running", f"its coordinator died ({how}), and is started again")
-            say(f"{job.directory.name}: {job.charge.reason}")
+            run.not_before = time.monotonic() + _FIRST_PAUSE * 2 ** (run.crashes - 1)
+            run.show("running", f"its coordinator died ({how}), and is started again")
+            say(f"{run.directory.name}: {run.pending_status.reason}")
 
-    def _launch(self, job: _Job, order: Order) -> None:
-        arguments = ["resume", str(job.directory)]
-        arguments += ["--budget", str(order.budget)] if order.budget else []
-        arguments += ["--retry-failed"] if order.retry_failed else []
-        with (job.directory / LOG).open("ab") as log, self._cluster.access() as access:
-            job.log_start = log.tell()
-            job.child = Child(
+    def _launch(self, run: _SupervisedRun, request: RunRequest) -> None:
+        arguments = ["resume", str(run.directory)]
+        arguments += ["--budget", str(request.budget)] if request.budget else []
+        arguments += ["--retry-failed"] if request.retry_failed else []
+        with (run.directory / LOG).open("ab") as log, self._cluster.access() as access:
+            run.log_start = log.tell()
+            run.child = ChildProcess(
                 "mpp_dist", arguments + access.flags, output=log, descriptors=access.descriptors
             )
-        job.show("running")
-        say(f"{job.directory.name}: started")
+        run.show("running")
+        say(f"{run.directory.name}: started")
 
-    def _drop(self, job: _Job, ending: tuple[Ending, str] | None = None) -> None:
+    def _drop(self, run: _SupervisedRun, ending: tuple[Ending, str] | None = None) -> None:
         """Be done with a run. An `ending` that no coordinator recorded is written for it."""
-        if ending is not None and job.directory.is_dir():
-            if ending[0] == "failed" or not _is_settled(self._shelf.digest(job.directory)):
-                with locked(job.directory), contextlib.closing((recorder := Recorder(job.directory)).journal):
+        if ending is not None and run.directory.is_dir():
+            if ending[0] == "failed" or not _is_settled(self._cache.digest(run.directory)):
+                with locked(run.directory), contextlib.closing((recorder := Recorder(run.directory)).journal):
                     recorder.record(end_record(*ending, time=time.time()))
                     recorder.journal.sync()
-            remove_control_file(job.directory / STOP_FILE)
-            say(f"{job.directory.name}: {ending[0]}: {ending[1]}")
+            remove_control_file(run.directory / STOP_FILE)
+            say(f"{run.directory.name}: {ending[0]}: {ending[1]}")
         with self._lock:
-            withdraw_order(job.directory)
-            del self._jobs[job.directory]
+            withdraw_request(run.directory)
+            del self._runs[run.directory]
 
-    def _put_off(self, job: _Job, error: Exception) -> None:
+    def _postpone(self, run: _SupervisedRun, error: Exception) -> None:
         """A full disk or a damaged journal may be put right, and must not hold up the other runs."""
         reason = str(error) if isinstance(error, MppError | OSError) else repr(error)
-        if reason != job.charge.reason:
-            say(f"{job.directory.name}: {reason}")
-        job.show("queued", reason)
-        job.not_before = time.monotonic() + _RETRY_PAUSE
+        if reason != run.pending_status.reason:
+            say(f"{run.directory.name}: {reason}")
+        run.show("queued", reason)
+        run.not_before = time.monotonic() + _RETRY_PAUSE
         with self._lock, contextlib.suppress(OSError):
-            if job.child is None and read_order(job.directory) is None:
-                del self._jobs[job.directory]
+            if run.child is None and read_request(run.directory) is None:
+                del self._runs[run.directory]
 
 
-def _is_settled(digest: Digest) -> bool:
+def _is_settled(digest: RunSummary) -> bool:
     """Whether the run ended by itself or by a user's wish, and not by a crash or a shutdown."""
     return digest.summary["state"] != "crashed" and digest.summary["reason"] not in _NOBODYS_DECISION
 
 
-def _reap(job: _Job) -> int:
-    assert job.child is not None
-    code, job.child = job.child.end(), None
+def _reap(run: _SupervisedRun) -> int:
+    assert run.child is not None
+    code, run.child = run.child.end(), None
     return code
 
 
-def _last_error(job: _Job) -> str:
+def _last_error(run: _SupervisedRun) -> str:
     """The error that the latest coordinator printed, if any."""
-    _, found, error = ("\n" + log_tail(job.directory, start=job.log_start)).rpartition("\nerror: ")
+    _, found, error = ("\n" + log_tail(run.directory, start=run.log_start)).rpartition("\nerror: ")
     return error.strip()[:2000] if found else ""
 
 

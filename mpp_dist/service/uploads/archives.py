@@ -24,7 +24,7 @@ _INDEX_BYTES_PER_FILE = 2048
 _DAMAGE = (tarfile.TarError, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, RecursionError)
 
 
-class _Member(NamedTuple):
+class _ArchiveMember(NamedTuple):
     name: str
     kind: Literal["file", "folder", "link", "special file"]
     size: int
@@ -78,7 +78,7 @@ def unpack(archive: IO[bytes], folder: Path, limits: Limits) -> None:
         raise _bad(f"the archive is damaged or cut short ({error}); make it again") from None
 
 
-def _write(members: Iterator[_Member], source: _Metered, folder: Path, limits: Limits) -> None:
+def _write(members: Iterator[_ArchiveMember], source: _Metered, folder: Path, limits: Limits) -> None:
     kinds: dict[tuple[str, ...], str] = {(): "folder"}
     size = 0
     for count, member in enumerate(members, 1):
@@ -99,7 +99,7 @@ def _write(members: Iterator[_Member], source: _Metered, folder: Path, limits: L
             _copy(member, source, path)
 
 
-def _copy(member: _Member, source: _Metered, path: Path) -> None:
+def _copy(member: _ArchiveMember, source: _Metered, path: Path) -> None:
     content = member.open()
     assert content is not None
     spare = source.allowance
@@ -114,7 +114,7 @@ def _copy(member: _Member, source: _Metered, path: Path) -> None:
         path.chmod(mode | (mode & 0o444) >> 2)
 
 
-def _checked(member: _Member) -> tuple[str, ...]:
+def _checked(member: _ArchiveMember) -> tuple[str, ...]:
     name, shown = member.name, f"{member.name!r:.200}"
     parts = tuple(part for part in name.split("/") if part not in ("", "."))
     if name.startswith("/") or name[1:3] == ":/" or ".." in name.replace("\\", "/").split("/"):
@@ -131,21 +131,23 @@ def _checked(member: _Member) -> tuple[str, ...]:
     return parts
 
 
-def _tar_members(source: Any) -> Iterator[_Member]:
+def _tar_members(source: Any) -> Iterator[_ArchiveMember]:
     with tarfile.open(fileobj=source, mode="r:") as archive:
         for info in archive:
             if info.isfile():
-                yield _Member(info.name, "file", info.size, info.mode, partial(archive.extractfile, info))
+                yield _ArchiveMember(
+                    info.name, "file", info.size, info.mode, partial(archive.extractfile, info)
+                )
             else:
                 kind: Any = "folder" if info.isdir() else "link" if info.issym() or info.islnk() else None
-                yield _Member(info.name, kind or "special file", 0, 0, lambda: None)
+                yield _ArchiveMember(info.name, kind or "special file", 0, 0, lambda: None)
         # tarfile takes a damaged or missing header for the end. This also has gzip check its checksum.
         source.seek(archive.offset)
         if not (rest := source.read()) or rest.strip(b"\0"):
             raise EOFError("its end mark is missing")
 
 
-def _zip_members(source: Any) -> Iterator[_Member]:
+def _zip_members(source: Any) -> Iterator[_ArchiveMember]:
     with zipfile.ZipFile(source) as archive:
         for info in archive.infolist():
             # Windows' own tools have written backslashes.
@@ -157,7 +159,7 @@ def _zip_members(source: Any) -> Iterator[_Member]:
             kind: Any = "folder" if name.endswith("/") else "file"
             if stat.S_IFMT(mode) not in (0, stat.S_IFREG, stat.S_IFDIR):
                 kind = "link" if stat.S_ISLNK(mode) else "special file"
-            yield _Member(name, kind, info.file_size, mode, partial(archive.open, info))
+            yield _ArchiveMember(name, kind, info.file_size, mode, partial(archive.open, info))
 
 
 def _bad(message: str) -> Refusal:

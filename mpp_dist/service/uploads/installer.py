@@ -13,27 +13,27 @@ from typing import IO
 from mpp_dist.errors import StudyError
 from mpp_dist.journal.file import Journal
 from mpp_dist.journal.history import begin_record, end_record
-from mpp_dist.run.study_source import Flags, Origin, from_file
-from mpp_dist.service.runs.run_requests import Order
-from mpp_dist.service.runs.run_supervisor import NOT_STARTED, Keeper
+from mpp_dist.run.study_source import Flags, StudySource, from_file
+from mpp_dist.service.runs.run_requests import RunRequest
+from mpp_dist.service.runs.run_supervisor import NOT_STARTED, RunSupervisor
 from mpp_dist.service.uploads.archives import unpack
 from mpp_dist.service.uploads.limits import Limits
 from mpp_dist.study import Study
 from mpp_dist.system import ownership
 from mpp_dist.system.atomic import sync_folder
-from mpp_dist.system.child_process import Child, describe_exit
+from mpp_dist.system.child_process import ChildProcess, describe_exit
 from mpp_dist.version import __version__
 
 _STUDY_FOLDER = "study"
-_VETTING_SECONDS = 60.0
-_VETTED_AT_ONCE = 4
+_VALIDATION_SECONDS = 60.0
+_VALIDATED_AT_ONCE = 4
 
 
-class Intake:
-    def __init__(self, folder: Path, keeper: Keeper, limits: Limits, *, runs_here: bool) -> None:
+class UploadInstaller:
+    def __init__(self, folder: Path, supervisor: RunSupervisor, limits: Limits, *, runs_here: bool) -> None:
         self.limits = limits
-        self._folder, self._keeper, self._runs_here = folder, keeper, runs_here
-        self._turn = asyncio.Semaphore(_VETTED_AT_ONCE)
+        self._folder, self._supervisor, self._runs_here = folder, supervisor, runs_here
+        self._turn = asyncio.Semaphore(_VALIDATED_AT_ONCE)
 
     def remove_drafts(self) -> None:
         """Of uploads that the service's end cut short."""
@@ -48,9 +48,9 @@ class Intake:
             try:
                 await asyncio.to_thread(unpack, archive, upload, self.limits)
                 file = _find_study(upload, study_name)
-                origin = await asyncio.to_thread(from_file, file, flags)
-                await self._vet(file, draft)
-                return await asyncio.to_thread(self._install, draft, origin)
+                source = await asyncio.to_thread(from_file, file, flags)
+                await self._validate(file, draft)
+                return await asyncio.to_thread(self._install, draft, source)
             except StudyError as error:
                 # The sender knows the files by their names in the archive.
                 text = str(error).replace(f"{upload}/", "").replace(str(upload), "the archive")
@@ -58,15 +58,15 @@ class Intake:
             finally:
                 await asyncio.to_thread(ownership.remove_new_folder, draft)
 
-    async def _vet(self, file: Path, draft: Path) -> None:
+    async def _validate(self, file: Path, draft: Path) -> None:
         scratch, verdict = draft / "vetting", draft / "vetting" / "verdict"
         scratch.mkdir()
         arguments = [str(file), str(scratch), str(verdict), "here" if self._runs_here else "elsewhere"]
         with tempfile.TemporaryFile() as log:
-            child = Child("mpp_dist.service.uploads.validation", arguments, output=log)
+            child = ChildProcess("mpp_dist.service.uploads.validation", arguments, output=log)
             try:
                 # A study whose imports take longer than this is left for its coordinator to judge.
-                deadline = time.monotonic() + _VETTING_SECONDS
+                deadline = time.monotonic() + _VALIDATION_SECONDS
                 while time.monotonic() < deadline and (code := child.process.poll()) is None:
                     # The study's threads may keep the process from ending.
                     if verdict.exists() and verdict.stat().st_size:
@@ -84,15 +84,15 @@ class Intake:
                 )
         ownership.remove_new_folder(scratch)
 
-    def _install(self, draft: Path, origin: Origin) -> Path:
+    def _install(self, draft: Path, source: StudySource) -> Path:
         """Open the journal, so that every command takes the directory for a run, even while it is queued."""
-        stem = re.sub(r"[^a-z0-9]+", "-", origin.study.name.lower())[:40].strip("-") or "study"
+        stem = re.sub(r"[^a-z0-9]+", "-", source.study.name.lower())[:40].strip("-") or "study"
         while (directory := self._folder / f"{stem}-{secrets.token_hex(3)}").exists():
             pass
-        file = directory / origin.file.relative_to(draft)
-        study = Study(folder=file.parent, **origin.study.as_table())
+        file = directory / source.file.relative_to(draft)
+        study = Study(folder=file.parent, **source.study.as_table())
         now = time.time()
-        context = {"version": __version__, **Origin(study, file, origin.declared).record(directory)}
+        context = {"version": __version__, **StudySource(study, file, source.declared).record(directory)}
         with contextlib.closing(Journal(draft)) as journal:
             journal.append(begin_record(study, run=directory.name, time=now, **context))
             journal.append(end_record("stopped", NOT_STARTED, time=now))
@@ -104,7 +104,7 @@ class Intake:
                 os.fsync(descriptor)
             finally:
                 os.close(descriptor)
-        self._keeper.take(directory, Order(after=now), draft=draft)
+        self._supervisor.take(directory, RunRequest(after=now), draft=draft)
         sync_folder(self._folder)
         return directory
 

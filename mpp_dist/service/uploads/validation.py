@@ -6,13 +6,13 @@ from pathlib import Path
 
 from mpp_dist.errors import MppError
 from mpp_dist.simulation.packaging.package import load_valid, pack
-from mpp_dist.simulation.simulator import Simulator, UnfitError
+from mpp_dist.simulation.simulator import Simulator, UnfitHostError
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.study import load_study
 from mpp_dist.warm_start import read_start
 
 
-def _vet(file: Path, scratch: Path, *, runs_here: bool) -> str:
+def _validate(file: Path, scratch: Path, *, runs_here: bool) -> str:
     """What is wrong, or nothing."""
     try:
         study = load_study(file)
@@ -26,7 +26,7 @@ def _vet(file: Path, scratch: Path, *, runs_here: bool) -> str:
                 simulator.verify()
             finally:
                 simulator.close()
-    except UnfitError as error:
+    except UnfitHostError as error:
         return f"simulation: {error}"
     except MppError as error:
         return str(error)
@@ -35,5 +35,5 @@ def _vet(file: Path, scratch: Path, *, runs_here: bool) -> str:
 
 if __name__ == "__main__":
     study_file, scratch_folder, verdict_file, where = sys.argv[1:]
-    verdict = _vet(Path(study_file), Path(scratch_folder), runs_here=where == "here")
+    verdict = _validate(Path(study_file), Path(scratch_folder), runs_here=where == "here")
     Path(verdict_file).write_bytes(verdict.encode(errors="backslashreplace") + b"\n")

@@ -14,7 +14,7 @@ from mpp_dist.simulation.slot.workdir import stamp
 from mpp_dist.system.atomic import publish_folder
 
 
-class UnfitError(RunError):
+class UnfitHostError(RunError):
     """This host can't run the simulation. The message says why, and `log` has what an import printed."""
 
     log = ""
@@ -23,15 +23,15 @@ class UnfitError(RunError):
 def install(package: Package, store: Store, worker: str) -> Setup:
     job = package.job
     if package.ships and (difference := _difference(package)):
-        if package.cargo is None:
-            raise UnfitError(
+        if package.shipped_files is None:
+            raise UnfitHostError(
                 f"{difference}, and the study's folder is too large to send (over {MAX_SHIPPED_BYTES:,} "
                 f"bytes or {MAX_SHIPPED_FILES:,} files); "
                 "put it on a disk that the workers share, or make it smaller"
             )
-        job = _moved(job, _unpack(package.cargo, job.folder, store))
+        job = _moved(job, _unpack(package.shipped_files, job.folder, store))
     if fault := programs.command_fault(job, on_this_host=True):
-        raise UnfitError(fault)
+        raise UnfitHostError(fault)
     store.create()
     setup = Setup(replace(job, env=programs.environment(job)), str(store.scratch), worker)
     if job.case is None or package.job.case is None:
@@ -45,7 +45,7 @@ def _difference(package: Package) -> str | None:
     """How this host's view of the study's files differs from the coordinator's."""
     try:
         # Other files in the folder may change, such as a log that the simulation keeps there.
-        for path in (package.job.folder, *(package.cargo or ())):
+        for path in (package.job.folder, *(package.shipped_files or ())):
             Path(path).stat()
         for path, mark in package.inputs.items():
             if files.fingerprint(Path(path)) != mark:
@@ -55,18 +55,18 @@ def _difference(package: Package) -> str | None:
     return None
 
 
-def _unpack(cargo: dict[str, tuple[int, bytes]], folder: str, store: Store) -> Path:
+def _unpack(shipped_files: dict[str, tuple[int, bytes]], folder: str, store: Store) -> Path:
     """A root under which each file has its absolute path, so that `../common` still leads where it did."""
 
     def fill(root: Path) -> None:
         Path(f"{root}{folder}").mkdir(parents=True, exist_ok=True)
-        for name, (mode, data) in cargo.items():
+        for name, (mode, data) in shipped_files.items():
             path = Path(f"{root}{name}")
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(data)
             path.chmod(mode)
 
-    contents = [folder, *((name, mode, files.digest(data)) for name, (mode, data) in cargo.items())]
+    contents = [folder, *((name, mode, files.digest(data)) for name, (mode, data) in shipped_files.items())]
     root = store.inputs / f"study-{files.digest(repr(contents).encode())[:12]}"
     publish_folder(root, fill)
     return root
@@ -102,7 +102,7 @@ def _snapshot(case: Case, marks: dict[str, str], store: Store) -> Path:
                 shutil.copy2(source, copy)
                 copy.chmod(copy.stat().st_mode | stat.S_IWUSR)
             if not copy.exists() or files.fingerprint(copy) != mark:
-                raise UnfitError(
+                raise UnfitHostError(
                     f"{source} has changed since the run started; resume the run to use it as it is now"
                 )
 

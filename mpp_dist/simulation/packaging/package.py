@@ -16,7 +16,7 @@ from mpp_dist.simulation import dakota
 from mpp_dist.simulation.job import DESIGN_FILE, LOG_FILE, RESULTS_FILE, Case, DakotaLayout, Job, Phrase
 from mpp_dist.simulation.packaging import files, programs
 from mpp_dist.simulation.packaging.case import check_templates, list_case
-from mpp_dist.simulation.packaging.sources import Code, callable_fingerprint
+from mpp_dist.simulation.packaging.sources import UserCode, callable_fingerprint
 from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.slot import loading
 from mpp_dist.simulation.slot.workdir import TEMPLATE_SUFFIX
@@ -41,7 +41,7 @@ class Package:
     inputs: dict[str, str] = field(repr=False)
     """The same, by absolute path."""
     ships: bool
-    cargo: dict[str, tuple[int, bytes]] | None = field(repr=False)
+    shipped_files: dict[str, tuple[int, bytes]] | None = field(repr=False)
     """Each shipped file's mode and content, by absolute path. None if workers must see the folder."""
     left_out: tuple[str, ...]
     """Old results in the case, which no work directory gets."""
@@ -50,10 +50,12 @@ class Package:
     @cached_property
     def digest(self) -> str:
         """Changes with anything that a worker uses."""
-        cargo = {path: (mode, files.digest(data)) for path, (mode, data) in (self.cargo or {}).items()}
+        shipped_files = {
+            path: (mode, files.digest(data)) for path, (mode, data) in (self.shipped_files or {}).items()
+        }
         function = self.job.function
         job = replace(self.job, function=files.digest(function)) if isinstance(function, bytes) else self.job
-        return files.digest(repr((job, self.inputs, self.ships, cargo)).encode())
+        return files.digest(repr((job, self.inputs, self.ships, shipped_files)).encode())
 
 
 def pack(
@@ -78,7 +80,7 @@ def load_valid(study: Study) -> Callable[[Design], bool] | None:
     """Import the study's `valid` into this process, which calls it for every design that is bred."""
     if (name := study.simulation.valid) is None:
         return None
-    code = Code()
+    code = UserCode()
     reference = code.add_reference("valid", name, study.folder.resolve())
     roots, path, modules = [str(root) for root in code.roots], list(sys.path), set(sys.modules)
     sys.path[:0] = roots
@@ -110,7 +112,7 @@ def load_valid(study: Study) -> Callable[[Design], bool] | None:
 def _pack(study: Study, function: Callable[..., Any] | None, ship: bool, exclude: Path | None) -> Package:
     folder = study.folder.resolve()
     others = {folder / "runs", exclude and exclude.resolve()} - {folder}
-    code = Code()
+    code = UserCode()
     job, left_out = _job(study, function, code, ship, others.__contains__)
     template_names = check_templates(study, job.case)
     _check_stdin(job)
@@ -132,13 +134,19 @@ def _pack(study: Study, function: Callable[..., Any] | None, ship: bool, exclude
 
     # A callable's folder is merely the current one, which may be a home directory.
     beside = () if function else (path for path in files.walk(folder, is_private) if path.is_file())
-    cargo = _cargo(inputs, beside) if ship else None
+    shipped_files = _read_shipped_files(inputs, beside) if ship else None
     by_path = {str(path): mark for path, mark in inputs.items()}
-    return Package(job, fingerprints, by_path, ship, cargo, tuple(left_out), frozenset(template_names))
+    return Package(
+        job, fingerprints, by_path, ship, shipped_files, tuple(left_out), frozenset(template_names)
+    )
 
 
 def _job(
-    study: Study, function: Callable[..., Any] | None, code: Code, ship: bool, skip: Callable[[Path], bool]
+    study: Study,
+    function: Callable[..., Any] | None,
+    code: UserCode,
+    ship: bool,
+    skip: Callable[[Path], bool],
 ) -> tuple[Job, list[str]]:
     settings, folder = study.simulation, study.folder.resolve()
     if sum(given is not None for given in (function, settings.function, settings.command)) != 1:
@@ -253,7 +261,7 @@ def _dakota_layout(problem: Problem, format: str, readers: Mapping[str, Reader])
     return DakotaLayout(format == "dakota-aprepro", tuple(variables), continuous, tuple(responses))
 
 
-def _cargo(*groups: Iterable[Path]) -> dict[str, tuple[int, bytes]] | None:
+def _read_shipped_files(*groups: Iterable[Path]) -> dict[str, tuple[int, bytes]] | None:
     """The files with their modes, or None as soon as they are over a limit."""
     modes: dict[Path, int] = {}
     size = 0

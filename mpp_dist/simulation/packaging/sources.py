@@ -27,7 +27,7 @@ _OURS = Path(__file__).parents[2]
 
 
 @dataclass
-class Code:
+class UserCode:
     """The user's Python files, by absolute path, and the folders that they are imported from."""
 
     roots: list[Path] = field(default_factory=list)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from mpp_dist.cluster.providers.batch.script import job_name, job_script
-from mpp_dist.cluster.providers.batch.systems import SYSTEMS, Listed
+from mpp_dist.cluster.providers.batch.systems import SYSTEMS, ListedJob
 from mpp_dist.cluster.providers.choose import choose_provider
 from mpp_dist.errors import StudyError
 from mpp_dist.study import Study
@@ -148,4 +148,4 @@ JOBID   USER    STAT  QUEUE      FROM_HOST   EXEC_HOST   JOB_NAME   SUBMIT_TIME
 @pytest.mark.parametrize("kind", LISTINGS)
 def test_listings(kind):
     found = list(SYSTEMS[kind].parse(LISTINGS[kind].replace("NAME ", f"{NAME} "), NAME))
-    assert found == [Listed("11", "running"), Listed("12", "queued"), Listed("13", "ending")]
+    assert found == [ListedJob("11", "running"), ListedJob("12", "queued"), ListedJob("13", "ending")]

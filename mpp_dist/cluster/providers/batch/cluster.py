@@ -18,7 +18,7 @@ from mpp_dist.cluster.dask_backend.credentials import new_credentials, security
 from mpp_dist.cluster.dask_backend.nodes import ANY_HOST, LOOPBACK, start_scheduler
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.providers.batch.commands import BatchQueue, CommandError
-from mpp_dist.cluster.providers.batch.jobs import FalseStart, Fleet
+from mpp_dist.cluster.providers.batch.jobs import BatchJobs, FalseStart
 from mpp_dist.cluster.providers.batch.script import CONTACT_FILE
 from mpp_dist.cluster.providers.batch.worker import WORKER_PREFIX
 from mpp_dist.errors import RunError, StudyError
@@ -40,11 +40,11 @@ class BatchCluster(Provider):
         self._settings = study.cluster
         self._queue = BatchQueue(study, directory)
         self._host = _address_on(study.cluster.interface) if study.cluster.interface else ANY_HOST[0]
-        self._fleet = Fleet(0, inherit=False)
+        self._jobs = BatchJobs(0, inherit=False)
         self._scheduler: Scheduler | None = None
-        self._tending: asyncio.Task[None] | None = None
+        self._managing: asyncio.Task[None] | None = None
         self._connected: set[str] = set()
-        self._verdicts: dict[str, str | None] = {}
+        self._admissions: dict[str, str | None] = {}
         self._shown: FalseStart | None = None
         self._refusal: tuple[str, float] | None = None
         """What the batch system last said, and since when it has been refusing."""
@@ -59,31 +59,31 @@ class BatchCluster(Provider):
         self.address = f"tls://{LOOPBACK if everywhere else self._host}:{port}"
         addresses = [f"tls://{host}:{port}" for host in (_own_addresses() if everywhere else [self._host])]
         unchanged = await asyncio.to_thread(self._write_files, addresses, credentials)
-        self._fleet = Fleet(self._settings.job_count, inherit=unchanged)
-        self._tending = asyncio.create_task(self._tend())
+        self._jobs = BatchJobs(self._settings.job_count, inherit=unchanged)
+        self._managing = asyncio.create_task(self._manage_jobs())
 
     async def maintain(self, names: Collection[str]) -> str | None:
-        assert self._tending is not None
-        if self._tending.done():
-            self._tending.result()
+        assert self._managing is not None
+        if self._managing.done():
+            self._managing.result()
         self._connected = {name.removeprefix(WORKER_PREFIX) for name in names}
         if self._refusal:
             return f"trying again: {self._refusal[0]}"
-        return self._fleet.awaited(self._connected) or (None if names else "submitting jobs")
+        return self._jobs.awaited(self._connected) or (None if names else "submitting jobs")
 
-    def vetted(self, name: str, fault: str | None) -> None:
-        # Kept for `_tend`, since a worker may join before its job's id is known.
-        self._verdicts[name.removeprefix(WORKER_PREFIX)] = fault
+    def note_admission(self, name: str, fault: str | None) -> None:
+        # Kept for `_manage_jobs`, since a worker may join before its job's id is known.
+        self._admissions[name.removeprefix(WORKER_PREFIX)] = fault
 
     async def replace(self, name: str) -> None:
-        self._apply_verdicts(time.monotonic())
-        self._fleet.dismiss(name.removeprefix(WORKER_PREFIX), time.monotonic())
+        self._apply_admissions(time.monotonic())
+        self._jobs.dismiss(name.removeprefix(WORKER_PREFIX), time.monotonic())
 
     async def close(self) -> None:
         try:
-            if self._tending is not None:
-                self._tending.cancel()
-                await asyncio.gather(self._tending, return_exceptions=True)
+            if self._managing is not None:
+                self._managing.cancel()
+                await asyncio.gather(self._managing, return_exceptions=True)
                 # A job that escapes its cancelling ends when it finds this gone.
                 remove_control_file(self._queue.folder / CONTACT_FILE)
                 await self._release()
@@ -103,14 +103,14 @@ class BatchCluster(Provider):
         (folder / SCRIPT_FILE).write_bytes(script)
         return False
 
-    async def _tend(self) -> None:
+    async def _manage_jobs(self) -> None:
         """The only caller of the batch system until `close`, so a listing never races a submission."""
-        fleet, known, pause, due = self._fleet, None, _SHORTEST_PAUSE, 0.0
+        batch_jobs, known, pause, due = self._jobs, None, _SHORTEST_PAUSE, 0.0
         while True:
             now = time.monotonic()
-            self._apply_verdicts(now)
-            absent = fleet.jobs - self._connected
-            state = (absent, set(fleet.to_cancel), fleet.vacancies(now))
+            self._apply_admissions(now)
+            absent = batch_jobs.jobs - self._connected
+            state = (absent, set(batch_jobs.to_cancel), batch_jobs.vacancies(now))
             if state != known and not self._refusal:
                 known, pause, due = state, _SHORTEST_PAUSE, min(due, now + _SHORTEST_PAUSE)
             if any(state) and now >= due:
@@ -124,22 +124,22 @@ class BatchCluster(Provider):
             await self._report_false_starts()
             await asyncio.sleep(_TICK)
 
-    def _apply_verdicts(self, now: float) -> None:
-        for job_id in self._verdicts.keys() & self._fleet.jobs:
-            self._fleet.vetted(job_id, self._verdicts.pop(job_id), now)
+    def _apply_admissions(self, now: float) -> None:
+        for job_id in self._admissions.keys() & self._jobs.jobs:
+            self._jobs.note_admission(job_id, self._admissions.pop(job_id), now)
 
     async def _adjust(self) -> None:
-        fleet, queue = self._fleet, self._queue
+        batch_jobs, queue = self._jobs, self._queue
         # Logs first: a job that had one before the listing, and is not in it, has surely ended.
-        started = await asyncio.to_thread(set, filter(queue.log, fleet.unseen()))
+        started = await asyncio.to_thread(set, filter(queue.log, batch_jobs.unseen()))
         listed = await queue.list()
-        self._apply_verdicts(time.monotonic())
-        fleet.compare(listed, time.monotonic(), started=started)
-        await queue.cancel(fleet.to_cancel)
-        while fleet.vacancies(time.monotonic()):
-            self._has_had_jobs |= bool(fleet.jobs)
-            fleet.submitted(await queue.submit(), time.monotonic())
-        self._has_had_jobs |= bool(fleet.jobs)
+        self._apply_admissions(time.monotonic())
+        batch_jobs.compare(listed, time.monotonic(), started=started)
+        await queue.cancel(batch_jobs.to_cancel)
+        while batch_jobs.vacancies(time.monotonic()):
+            self._has_had_jobs |= bool(batch_jobs.jobs)
+            batch_jobs.submitted(await queue.submit(), time.monotonic())
+        self._has_had_jobs |= bool(batch_jobs.jobs)
 
     def _refused(self, error: CommandError) -> None:
         now = time.monotonic()
@@ -149,8 +149,8 @@ class BatchCluster(Provider):
         self._refusal = (str(error), since)
 
     async def _report_false_starts(self) -> None:
-        failed = list(self._fleet.false_starts)
-        if failed and self._fleet.hopeless:
+        failed = list(self._jobs.false_starts)
+        if failed and self._jobs.hopeless:
             accounts = [await asyncio.to_thread(self._account, each) for each in reversed(failed[-5:])]
             # The last log may have yet to cross a network file system.
             account = next((text for text in accounts if "\n" in text), accounts[0])
@@ -170,7 +170,7 @@ class BatchCluster(Provider):
         return f"{head}, with no log: it was cancelled, or its node can't write to {self._queue.folder}."
 
     async def _release(self) -> None:
-        left = self._fleet.jobs | self._fleet.to_cancel
+        left = self._jobs.jobs | self._jobs.to_cancel
         with contextlib.suppress(TimeoutError, CommandError):
             async with asyncio.timeout(_RELEASE_SECONDS):
                 await self._queue.cancel(left)

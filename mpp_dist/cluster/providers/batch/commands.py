@@ -13,7 +13,7 @@ from collections.abc import Collection
 from pathlib import Path
 
 from mpp_dist.cluster.providers.batch.script import JOBS_FOLDER, job_name, job_script, jobqueue_job
-from mpp_dist.cluster.providers.batch.systems import SYSTEMS, Listed
+from mpp_dist.cluster.providers.batch.systems import SYSTEMS, ListedJob
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.study import Study
 
@@ -53,7 +53,7 @@ class BatchQueue:
                 return found["job_id"]
         raise CommandError(f"{self._submit[0]} gave no job id: {answer.strip()!r:.300}")
 
-    async def list(self) -> dict[str, Listed]:
+    async def list(self) -> dict[str, ListedJob]:
         listing = await self._call([*self._system.listing, _user()])
         return {job.id: job for job in self._system.parse(listing, self.name)}
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mpp_dist.cluster.providers.batch.systems import Listed
+from mpp_dist.cluster.providers.batch.systems import ListedJob
 
 FALSE_STARTS = 3
 REST = 600.0
@@ -22,10 +22,10 @@ class FalseStart(NamedTuple):
 
 
 @dataclass
-class _Seat:
+class _JobSlot:
     """Room for one job at a time."""
 
-    job: Listed | None = None
+    job: ListedJob | None = None
     submitted: float | None = None
     """When, until the job has been seen."""
     worked: bool = False
@@ -33,11 +33,11 @@ class _Seat:
     due: float = 0.0
 
 
-class Fleet:
+class BatchJobs:
     """Keeps `size` jobs in the queue. With `inherit`, those that it finds there count."""
 
     def __init__(self, size: int, *, inherit: bool) -> None:
-        self._seats = [_Seat() for _ in range(size)]
+        self._slots = [_JobSlot() for _ in range(size)]
         self._inherit = inherit
         self._dismissed: set[str] = set()
         self.to_cancel: set[str] = set()
@@ -46,88 +46,88 @@ class Fleet:
 
     @property
     def jobs(self) -> set[str]:
-        return {seat.job.id for seat in self._seats if seat.job}
+        return {slot.job.id for slot in self._slots if slot.job}
 
     @property
     def hopeless(self) -> bool:
-        return all(seat.false_starts >= FALSE_STARTS for seat in self._seats)
+        return all(slot.false_starts >= FALSE_STARTS for slot in self._slots)
 
     def vacancies(self, now: float) -> int:
         return 0 if self.hopeless else len(self._vacant(now))
 
     def unseen(self) -> list[str]:
-        return [seat.job.id for seat in self._seats if seat.job and seat.submitted is not None]
+        return [slot.job.id for slot in self._slots if slot.job and slot.submitted is not None]
 
     def submitted(self, job_id: str, now: float) -> None:
-        if seats := self._vacant(now):
-            seats[0].job, seats[0].submitted, seats[0].worked = Listed(job_id, "queued"), now, False
+        if slots := self._vacant(now):
+            slots[0].job, slots[0].submitted, slots[0].worked = ListedJob(job_id, "queued"), now, False
 
-    def compare(self, listed: Mapping[str, Listed], now: float, *, started: Collection[str] = ()) -> None:
+    def compare(self, listed: Mapping[str, ListedJob], now: float, *, started: Collection[str] = ()) -> None:
         """Take in a listing that was asked for after the last submission. `started` jobs have a log."""
-        for seat in self._seats:
-            if seat.job is None:
+        for slot in self._slots:
+            if slot.job is None:
                 continue
-            if found := listed.get(seat.job.id):
-                seat.job, seat.submitted = found, None
+            if found := listed.get(slot.job.id):
+                slot.job, slot.submitted = found, None
                 # A job that is ending may have yet to deliver its log.
-                if found.state == "stuck" or (found.state == "ending" and seat.worked):
-                    self._vacate(seat, now, "the batch system could not start it")
-            elif seat.submitted is None or seat.job.id in started or now - seat.submitted > _LISTING_LAG:
-                self._vacate(seat, now)
+                if found.state == "stuck" or (found.state == "ending" and slot.worked):
+                    self._vacate(slot, now, "the batch system could not start it")
+            elif slot.submitted is None or slot.job.id in started or now - slot.submitted > _LISTING_LAG:
+                self._vacate(slot, now)
         alive = {job.id: job for job in listed.values() if job.state != "ending"}
         strays = [alive[job_id] for job_id in alive.keys() - self.jobs - self._dismissed]
         for job in sorted(strays, key=lambda job: (job.state != "running", int(job.id))):
-            if self._inherit and (seats := self._vacant(now)):
-                seats[0].job, seats[0].submitted, seats[0].worked = job, None, False
+            if self._inherit and (slots := self._vacant(now)):
+                slots[0].job, slots[0].submitted, slots[0].worked = job, None, False
             else:
                 self._dismissed.add(job.id)
         self._inherit = True
         self.to_cancel = self._dismissed & alive.keys()
 
-    def vetted(self, job_id: str, fault: str | None, now: float) -> None:
+    def note_admission(self, job_id: str, fault: str | None, now: float) -> None:
         """A job's worker is fit, or has this fault. Another job would most likely have it too."""
-        if (seat := self._seat_of(job_id)) is None:
+        if (slot := self._slot_of(job_id)) is None:
             return
         if fault is None:
-            seat.worked, seat.false_starts, seat.submitted = True, 0, None
+            slot.worked, slot.false_starts, slot.submitted = True, 0, None
             self.false_starts.clear()
         else:
-            seat.worked, seat.false_starts = False, FALSE_STARTS
+            slot.worked, slot.false_starts = False, FALSE_STARTS
             self.dismiss(job_id, now, fault)
 
     def dismiss(self, job_id: str, now: float, fault: str | None = None) -> None:
-        if seat := self._seat_of(job_id):
-            self._vacate(seat, now, fault)
+        if slot := self._slot_of(job_id):
+            self._vacate(slot, now, fault)
         self._dismissed.add(job_id)
         self.to_cancel.add(job_id)
 
     def awaited(self, connected: Collection[str]) -> str | None:
         """What keeps the jobs that have no worker, for the display."""
-        absent = [seat.job for seat in self._seats if seat.job and seat.job.id not in connected]
+        absent = [slot.job for slot in self._slots if slot.job and slot.job.id not in connected]
         counts = Counter(job.state for job in absent)
         reasons = ", ".join(sorted({job.reason for job in absent if job.state == "queued" and job.reason}))
         parts = {
             f"waiting in the queue{f' ({reasons})' if reasons else ''}": counts["queued"],
             "starting": counts["running"],
             "failed to start": sum(
-                not seat.job and seat.false_starts >= FALSE_STARTS for seat in self._seats
+                not slot.job and slot.false_starts >= FALSE_STARTS for slot in self._slots
             ),
         }
         texts = [f"{n} job{'' if n == 1 else 's'} {text}" for text, n in parts.items() if n]
         return ", ".join(texts) or None
 
-    def _vacant(self, now: float) -> list[_Seat]:
-        return [seat for seat in self._seats if seat.job is None and seat.due <= now]
+    def _vacant(self, now: float) -> list[_JobSlot]:
+        return [slot for slot in self._slots if slot.job is None and slot.due <= now]
 
-    def _seat_of(self, job_id: str) -> _Seat | None:
-        return next((seat for seat in self._seats if seat.job and seat.job.id == job_id), None)
+    def _slot_of(self, job_id: str) -> _JobSlot | None:
+        return next((slot for slot in self._slots if slot.job and slot.job.id == job_id), None)
 
-    def _vacate(self, seat: _Seat, now: float, fault: str | None = None) -> None:
-        assert seat.job is not None
-        if seat.job.state == "stuck":
-            self._dismissed.add(seat.job.id)
-        if not seat.worked:
-            seat.false_starts += 1
-            seat.due = now + (REST if seat.false_starts >= FALSE_STARTS else 0)
-            self.false_starts.append(FalseStart(seat.job.id, fault))
-        seat.job = None
+    def _vacate(self, slot: _JobSlot, now: float, fault: str | None = None) -> None:
+        assert slot.job is not None
+        if slot.job.state == "stuck":
+            self._dismissed.add(slot.job.id)
+        if not slot.worked:
+            slot.false_starts += 1
+            slot.due = now + (REST if slot.false_starts >= FALSE_STARTS else 0)
+            self.false_starts.append(FalseStart(slot.job.id, fault))
+        slot.job = None

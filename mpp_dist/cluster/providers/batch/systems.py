@@ -12,7 +12,7 @@ from mpp_dist.study.cluster import ClusterSettings
 State = Literal["queued", "running", "stuck", "ending"]
 
 
-class Listed(NamedTuple):
+class ListedJob(NamedTuple):
     """A job in the queue. One that is `stuck` will never start by itself."""
 
     id: str
@@ -21,7 +21,7 @@ class Listed(NamedTuple):
 
 
 @dataclass(frozen=True)
-class System:
+class BatchSystem:
     job_class: str
     """Of dask-jobqueue."""
     arguments: Callable[[ClusterSettings], dict[str, Any]]
@@ -34,14 +34,14 @@ class System:
     """A pattern for each. Any other state is that of a job that has started."""
     reason_column: int | None = None
 
-    def parse(self, listing: str, name: str) -> Iterator[Listed]:
+    def parse(self, listing: str, name: str) -> Iterator[ListedJob]:
         """The jobs of this name."""
         for words in map(str.split, listing.splitlines()):
             if name in words and (job_id := number_of(words[0])):
                 code = words[self.state_column]
                 states = (state for state, pattern in self.states.items() if re.fullmatch(pattern, code))
                 reason = " ".join(words[self.reason_column :]) if self.reason_column else ""
-                yield Listed(job_id, next(states, "running"), "" if reason == "None" else reason)
+                yield ListedJob(job_id, next(states, "running"), "" if reason == "None" else reason)
 
 
 def number_of(job_id: str) -> str:
@@ -100,7 +100,7 @@ def _lsf(settings: ClusterSettings) -> dict[str, Any]:
 
 
 SYSTEMS = {
-    "slurm": System(
+    "slurm": BatchSystem(
         "slurm.SLURMJob",
         _slurm,
         "SLURM_JOB_ID",
@@ -109,7 +109,7 @@ SYSTEMS = {
         states={"queued": "PENDING|CONFIGURING|REQUEUE.*", "stuck": "SPECIAL_EXIT", "ending": "COMPLETING"},
         reason_column=3,
     ),
-    "pbs": System(
+    "pbs": BatchSystem(
         "pbs.PBSJob",
         _pbs,
         "PBS_JOBID",
@@ -117,7 +117,7 @@ SYSTEMS = {
         state_column=-2,
         states={"queued": "[QHWT]", "ending": "[CEF]"},
     ),
-    "sge": System(
+    "sge": BatchSystem(
         "sge.SGEJob",
         _sge,
         "JOB_ID",
@@ -125,7 +125,7 @@ SYSTEMS = {
         state_column=4,
         states={"stuck": "E.*", "ending": "d.*", "queued": ".*q.*"},
     ),
-    "lsf": System(
+    "lsf": BatchSystem(
         "lsf.LSFJob",
         _lsf,
         "LSB_JOBID",

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from mpp_dist.cluster import agent
 from mpp_dist.cluster.dask_backend.credentials import security
-from mpp_dist.cluster.dask_backend.nodes import REJOIN_PAUSE, Member, run_node
+from mpp_dist.cluster.dask_backend.nodes import REJOIN_PAUSE, RejoiningWorker, run_node
 from mpp_dist.cluster.providers.batch.systems import SYSTEMS, number_of
 from mpp_dist.formats.durations import parse_clock
 from mpp_dist.terminal import say
@@ -35,11 +35,11 @@ def main() -> int:
     time_left = _slurm_time_left(job_id) if given.kind == "slurm" else None
     if (time_left := given.time_left if time_left is None else time_left) is not None:
         agent.wall_time = agent.WallTime(time.monotonic() + time_left)
-    member = Member(f"{WORKER_PREFIX}{job_id}", threads=given.cores, host=None, say=say)
+    member = RejoiningWorker(f"{WORKER_PREFIX}{job_id}", threads=given.cores, host=None, say=say)
     return run_node(_serve(member, given.contact, given.patience))
 
 
-async def _serve(member: Member, contact_file: Path, patience: float) -> None:
+async def _serve(member: RejoiningWorker, contact_file: Path, patience: float) -> None:
     """Simulations are finished even with no coordinator: the next one finds their outcomes on the disk."""
     needed_at = time.monotonic()
     for turn in itertools.count():
