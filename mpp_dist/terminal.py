@@ -28,17 +28,6 @@ def number(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def duration(seconds: float) -> str:
-    if seconds < 10:
-        return f"{seconds:.2g} s"
-    if seconds < 90:
-        return f"{seconds:.0f} s"
-    hours, minutes = divmod(round(seconds / 60), 60)
-    if hours >= 48:
-        return f"{hours // 24} d {hours % 24} h"
-    return f"{hours} h {minutes:02} min" if hours else f"{minutes} min"
-
-
 def counted(amount: int, noun: str) -> str:
     """Return "1 simulation" or "2,000 simulations"."""
     return f"{amount:,} {noun}{'' if amount == 1 else 's'}"

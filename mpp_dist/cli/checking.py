@@ -10,10 +10,10 @@ import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from dask.system import CPU_COUNT
-
+from mpp_dist.cluster.dask_backend.cores import default_slots
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.evaluation import Design, Outcome, Trial
+from mpp_dist.formats.durations import format_duration
 from mpp_dist.simulation import check, dakota
 from mpp_dist.simulation.job import LOG_FILE, Job, SimulationError
 from mpp_dist.simulation.packaging.package import Package, load_valid, pack
@@ -23,7 +23,7 @@ from mpp_dist.simulation.slot.workdir import TEMPLATE_SUFFIX
 from mpp_dist.simulation.templates import CommandTemplate
 from mpp_dist.study import Study
 from mpp_dist.study.cluster import BATCH_KINDS
-from mpp_dist.terminal import counted, duration, number, plain, say, table
+from mpp_dist.terminal import counted, number, plain, say, table
 
 _SHOWN_LINES = 8
 _SHOWN_FILES = 10
@@ -183,10 +183,10 @@ def _estimate(study: Study, outcome: Outcome) -> str:
     if cluster.kind in BATCH_KINDS:
         slots = min(cluster.slots or sys.maxsize, cluster.job_count * cluster.job_slots)
     elif cluster.kind == "local":
-        slots = cluster.slots or max(1, CPU_COUNT // cluster.cores_per_simulation)
-    total = duration(seconds * math.ceil(study.budget / slots))
+        slots = cluster.slots or default_slots(cluster.cores_per_simulation)
+    total = format_duration(seconds * math.ceil(study.budget / slots))
     run = f"{study.budget:,} on {counted(slots, 'slot')}"
-    return f"{duration(seconds)} for this simulation, so about {total} for {run}"
+    return f"{format_duration(seconds)} for this simulation, so about {total} for {run}"
 
 
 def _section(title: str, text: str) -> None:

@@ -1,11 +1,13 @@
 """`mpp run` and `mpp resume`."""
 
+import os
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mpp_dist.errors import MppError
 from mpp_dist.terminal import counted, say
 
 if TYPE_CHECKING:
@@ -47,12 +49,20 @@ def resume(
     retry_failed: Annotated[
         bool, typer.Option("--retry-failed", help="Simulate failed designs again, as new trials.")
     ] = False,
+    error_descriptor: Annotated[int | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Continue a run, or extend it with a larger budget."""
     from mpp_dist.run.study_source import Flags, from_run
 
-    source = from_run(directory, Flags(budget, slots, None, scheduler, credentials, local))
-    _execute(source, directory, retry_failed=retry_failed)
+    try:
+        source = from_run(directory, Flags(budget, slots, None, scheduler, credentials, local))
+        _execute(source, directory, retry_failed=retry_failed)
+    except Exception as error:
+        # The service can't learn from the journal why a run was refused before its first record.
+        if error_descriptor is not None and not isinstance(error, typer.Exit):
+            text = str(error) if isinstance(error, MppError | OSError) else f"unexpected {error!r}"
+            os.write(error_descriptor, text.encode(errors="backslashreplace"))
+        raise
 
 
 def _execute(source: "StudySource", directory: Path, *, retry_failed: bool) -> None:

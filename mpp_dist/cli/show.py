@@ -6,7 +6,9 @@ from typing import Annotated
 import typer
 
 from mpp_dist.errors import StudyError
-from mpp_dist.terminal import duration, plain, table
+from mpp_dist.formats.durations import format_duration
+from mpp_dist.system.logs import tail
+from mpp_dist.terminal import plain, table
 
 
 def show(
@@ -38,7 +40,7 @@ def show(
         if evaluation.imported:
             state += "\nimported by [start]"
         elif evaluation.seconds is not None:
-            state += f"\ntook {duration(evaluation.seconds)} on {evaluation.worker}"
+            state += f"\ntook {format_duration(evaluation.seconds)} on {evaluation.worker}"
     parts = [
         f"trial {trial_id}: {state}",
         table(["variable", "value"], ((k, str(v)) for k, v in trial.design.items())),
@@ -64,9 +66,4 @@ def show(
 
 def _tail(log: Path) -> str:
     """What a running or successful simulation has printed. A failure's log is in the journal."""
-    try:
-        with log.open("rb") as file:
-            file.seek(max(0, file.seek(0, 2) - 4096))
-            return "\n".join(file.read().decode(errors="replace").splitlines()[-40:])
-    except OSError:
-        return ""
+    return tail(log, 4096, lines=40) if log.is_file() else ""

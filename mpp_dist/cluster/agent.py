@@ -17,9 +17,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, TypeVar
-
-from distributed import Worker, get_worker
+from typing import Any, Protocol, TypeVar
 
 from mpp_dist.cluster.scratch import choose_scratch
 from mpp_dist.errors import MppError
@@ -53,6 +51,13 @@ wall_time: WallTime | None = None
 """A batch job's program sets it."""
 
 T = TypeVar("T")
+
+
+class Worker(Protocol):
+    """Dask's worker, which it passes to any function that has a `dask_worker` argument."""
+
+    name: Any
+    state: Any
 
 
 class _CorePool:
@@ -225,10 +230,11 @@ def _prepare(run: str, settings: dict[str, Any], package: bytes | None, worker: 
     return served
 
 
-async def simulate(run: str, coordinator: str, key: bytes, proposal: bytes) -> tuple[str, Any]:
-    """The task of one trial. Returns a kind of answer and its detail, and never raises."""
-    trial = Trial(*json.loads(proposal))
-    served = _runs.get((run, str(get_worker().name)))
+async def simulate(run: str, coordinator: str, message: bytes) -> tuple[str, Any]:
+    """Run a trial as its Dask task. Return a kind of answer and its detail, and never raise."""
+    worker_name, key, trial_id, design = json.loads(message)
+    trial = Trial(trial_id, design)
+    served = _runs.get((run, worker_name))
     if served is None or served.closed:
         return "unknown", None
     if served.coordinator != coordinator:
@@ -236,7 +242,7 @@ async def simulate(run: str, coordinator: str, key: bytes, proposal: bytes) -> t
     if served.was_frozen() and trial.id not in served.running:
         return "unknown", None  # The trial may have gone to another worker meanwhile.
     served.heard = time.monotonic()
-    future = served.start(trial, key.decode())
+    future = served.start(trial, key)
     try:
         return "outcome", json.dumps(dataclasses.asdict(await asyncio.wrap_future(future)))
     except InterruptedError:

@@ -1,8 +1,7 @@
 """Where a pool's workers come from."""
 
 from collections.abc import Callable, Collection
-
-from distributed import Security
+from typing import Any
 
 
 class Provider:
@@ -11,9 +10,10 @@ class Provider:
     may_differ = True
     """Whether workers may differ from this host and each other, in their files and their software."""
 
-    def __init__(self, address: str = "", security: Security | None = None) -> None:
+    def __init__(self, address: str = "", security: Any = None) -> None:
         self.address = address
         self.security = security
+        """Dask's TLS settings for reaching `address`."""
         self.notify: Callable[[str], None] = lambda text: None
         """Shows a message to the user. The pool sets it."""
 

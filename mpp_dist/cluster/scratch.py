@@ -4,8 +4,7 @@ import os
 import tempfile
 from pathlib import Path
 
-RUN_FILE = "run.json"
-"""The file by which a worker knows that it sees the run directory, and not another of the same path."""
+from mpp_dist.journal.directory import RUN_FILE
 
 
 def choose_scratch(run: str, *, directory: str, scratch: str | None, folder: str) -> Path:

@@ -55,7 +55,7 @@ class _WorkerSlots:
     busy: dict[int, _PendingTrial] = field(default_factory=dict)
 
     def room(self, queue_share: float) -> int:
-        """`queue_share` is the share of its slots for which it may queue trials. It can't if others use it too."""
+        """Return how many more trials fit, with a queue of that share if no other run uses the worker."""
         isolating = len(self.busy) == 1 and next(iter(self.busy.values())).suspect
         queue = int(queue_share * self.share) if self.share == self.slots else 0
         return 0 if isolating else self.share + queue - len(self.busy)

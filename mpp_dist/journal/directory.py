@@ -4,12 +4,13 @@ import json
 import os
 from pathlib import Path
 
-from mpp_dist.cluster.scratch import RUN_FILE
 from mpp_dist.errors import StudyError
 from mpp_dist.journal.file import JOURNAL, is_journal
 from mpp_dist.journal.lock import LOCK, is_lock_file
 
 LOG = "coordinator.log"
+RUN_FILE = "run.json"
+"""The file by which a worker knows that it sees the run directory, and not another of the same path."""
 
 _RESERVED = (RUN_FILE, "front.csv", "checkpoint.json", "stop", "service.json", "work", "store", "jobs/job.sh")
 

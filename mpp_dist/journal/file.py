@@ -10,7 +10,7 @@ import json
 import os
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -86,9 +86,10 @@ class Journal:
         except OSError as error:
             raise RunError(f"can't read {self.path}: {error.strerror}") from error
 
-    def append(self, record: Record) -> None:
-        """Queue a record. Nothing may act on it before the next `sync`."""
+    def append(self, record: Record, apply: Callable[[Record], None] = lambda _: None) -> None:
+        """Queue a record, unless `apply` raises for it. Nothing may act on it before the next `sync`."""
         line, checksum = seal(record, self._last_checksum)
+        apply(record)
         self._unsynced.append(line)
         self.checksums.append(checksum)
 

@@ -1,23 +1,20 @@
-"""The journal's records, and the state of a run that they add up to.
+"""Replay: the state of a run that its journal's records add up to.
 
-Running, resuming, status and reports all go through `History.apply`. docs/run-directory.md is the reference.
+Running, resuming, status and reports all go through `History.apply`. The records hold raw outcomes, and
+feasibility is derived from them here.
 """
 
 import contextlib
 import gc
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import fields
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from mpp_dist.errors import RunError
-from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial
+from mpp_dist.evaluation import Evaluation, Trial
 from mpp_dist.journal.file import Record
+from mpp_dist.journal.records import EndCode, Ending, read_end_code, read_outcome
 from mpp_dist.study import Study
-
-Ending = Literal["finished", "stopped", "failed"]
-
-_OUTCOME_KEYS = tuple(field.name for field in fields(Outcome) if field.name != "warnings")
 
 
 class SearchInput(NamedTuple):
@@ -49,6 +46,7 @@ class History:
         self.disks: set[str] = set()
         """The workers' disks that may hold the outcome of a pending trial."""
         self.ending: Ending | None = None
+        self.end_code: EndCode | None = None
         self.reason: str | None = None
         self.warnings: dict[str, Record] = {}
         """The `warning` records that still hold, by cause."""
@@ -70,8 +68,9 @@ class History:
                     self.trials.append(trial)
                     self.pending[trial.id] = trial
             case "outcome":
-                trial = self.pending.pop(record["id"])
-                self.evaluations.append(self.study.problem.evaluation(trial, _outcome(record)))
+                trial = self.pending[record["id"]]
+                self.evaluations.append(self.study.problem.evaluation(trial, read_outcome(record)))
+                del self.pending[trial.id]
             case "begin":
                 self._begin(record)
             case "start":
@@ -84,7 +83,11 @@ class History:
             case "warning":
                 self.warnings[record["cause"]] = record
             case "end":
-                self.ending, self.reason = record["state"], record["reason"]
+                self.ending, self.end_code, self.reason = (
+                    record["state"],
+                    read_end_code(record),
+                    record["reason"],
+                )
                 self.slots.append((record["time"], 0))
             case other:
                 raise RunError(f"the journal has a record of the unknown type {other!r}; upgrade mpp-dist")
@@ -101,12 +104,12 @@ class History:
             last_seen = self.evaluations[-1].finished if self.evaluations else None
             self.slots.append((max(self.slots[-1][0], last_seen or 0), 0))
         self.begun, self.begin, self.study = True, record, study
-        self.ending = self.reason = None
+        self.ending = self.end_code = self.reason = None
         self.warnings = {cause: warning for cause, warning in self.warnings.items() if warning["lasting"]}
 
     def _start(self, record: Record) -> None:
         adopted = [
-            self.study.problem.evaluation(Trial(row["id"], row["design"]), _outcome(row), imported=True)
+            self.study.problem.evaluation(Trial(row["id"], row["design"]), read_outcome(row), imported=True)
             for row in record["evaluations"]
         ]
         self.evaluations += adopted
@@ -129,48 +132,3 @@ def collector_paused() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
-
-
-def _outcome(record: Record) -> Outcome:
-    return Outcome(**{key: record[key] for key in _OUTCOME_KEYS if key in record})
-
-
-def _outcome_fields(outcome: Outcome | Evaluation) -> Record:
-    return {key: value for key in _OUTCOME_KEYS if (value := getattr(outcome, key)) is not None}
-
-
-def begin_record(study: Study, *, run: str, time: float, **context: Any) -> Record:
-    """Opens each execution of a run, with the settings in force."""
-    table = study.as_table()
-    return {"type": "begin", "run": run, "time": time, "folder": str(study.folder), "study": table, **context}
-
-
-def start_record(evaluations: Sequence[Evaluation], designs: Sequence[Design]) -> Record:
-    rows = [{"id": e.id, "design": e.design, **_outcome_fields(e)} for e in evaluations]
-    return {"type": "start", "evaluations": rows, "designs": list(designs)}
-
-
-def retry_record(designs: Sequence[Design]) -> Record:
-    return {"type": "retry", "designs": list(designs)}
-
-
-def step_record(trial: Trial | None, notes: Any, *, heard: int) -> Record:
-    proposal = {} if trial is None else {"id": trial.id, "design": trial.design}
-    return {"type": "step", **proposal, "heard": heard, "notes": notes}
-
-
-def outcome_record(trial_id: int, outcome: Outcome) -> Record:
-    return {"type": "outcome", "id": trial_id, **_outcome_fields(outcome)}
-
-
-def slots_record(count: int, disks: Iterable[str], *, time: float) -> Record:
-    return {"type": "slots", "time": time, "count": count, "disks": sorted(disks)}
-
-
-def warning_record(cause: str, detail: str, *, lasting: bool) -> Record:
-    """A warning that is not `lasting` holds for this execution only, because it can't affect a result."""
-    return {"type": "warning", "cause": cause, "detail": detail, "lasting": lasting}
-
-
-def end_record(state: Ending, reason: str, *, time: float) -> Record:
-    return {"type": "end", "time": time, "state": state, "reason": reason}

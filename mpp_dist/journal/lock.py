@@ -1,17 +1,16 @@
 """One coordinator per run directory, by a lock that the kernel drops when its owner dies."""
 
 import contextlib
-import fcntl
 import json
 import os
 import re
 import socket
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from mpp_dist.errors import RunError
+from mpp_dist.system import locks
 
 LOCK = "lock"
 _PATIENCE = 1.0
@@ -36,34 +35,27 @@ def locked(directory: Path) -> Iterator[None]:
         try:
             yield
         finally:
-            # Unlocking by hand also frees the lock from any fork that shares the descriptor.
             with contextlib.suppress(OSError):
                 os.ftruncate(descriptor, 0)
-                fcntl.flock(descriptor, fcntl.LOCK_UN)
+                locks.release(descriptor)
     finally:
         os.close(descriptor)
 
 
 def _acquire(descriptor: int, directory: Path) -> None:
-    deadline = time.monotonic() + _PATIENCE
-    while True:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            return
-        except BlockingIOError:
-            if time.monotonic() < deadline:
-                time.sleep(0.02)
-                continue
-            holder = owner(directory)
-            who = f" (process {holder.pid} on {holder.host})" if holder else ""
-            raise RunError(
-                f"{directory} is in use by another coordinator{who}. Watch it with `mpp status`, "
-                "stop it with `mpp stop`, or choose another directory."
-            ) from None
-        except OSError as error:
-            raise RunError(
-                f"can't lock {directory}: {error.strerror}. Put the run on a file system with flock support."
-            ) from error
+    try:
+        acquired = locks.acquire(descriptor, _PATIENCE)
+    except OSError as error:
+        raise RunError(
+            f"can't lock {directory}: {error.strerror}. Put the run on a file system with flock support."
+        ) from error
+    if not acquired:
+        holder = owner(directory)
+        who = f" (process {holder.pid} on {holder.host})" if holder else ""
+        raise RunError(
+            f"{directory} is in use by another coordinator{who}. Watch it with `mpp status`, "
+            "stop it with `mpp stop`, or choose another directory."
+        )
 
 
 def is_lock_file(path: Path) -> bool:
@@ -74,14 +66,7 @@ def is_lock_file(path: Path) -> bool:
 
 
 def is_locked(directory: Path) -> bool:
-    try:
-        with (directory / LOCK).open("rb") as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return True
-    except OSError:
-        return False
-    return False
+    return locks.is_held(directory / LOCK)
 
 
 def owner(directory: Path) -> Owner | None:

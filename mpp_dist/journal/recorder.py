@@ -15,9 +15,11 @@ class Recorder:
         self.history = History(self.journal.read())
 
     def record(self, record: Record) -> None:
-        """Queue a record and apply it as a replay would. Nothing may act on it before `journal.sync`."""
-        self.journal.append(record)
-        self.history.apply(record)
+        """Apply a record as a replay would, and queue it. Nothing may act on it before `journal.sync`.
+
+        A record that can't be applied is never written, because it would break every later replay.
+        """
+        self.journal.append(record, self.history.apply)
 
     def start_over(self) -> None:
         """Forget the records so far. The next `sync` overwrites them."""

@@ -10,13 +10,13 @@ from mpp_dist.cluster import events
 from mpp_dist.cluster.slot_allocator import LOSSES_BEFORE_FAILURE, Placement, SlotAllocator
 from mpp_dist.errors import RunError
 from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial
-from mpp_dist.journal import history as records
+from mpp_dist.formats.durations import format_duration
+from mpp_dist.journal import records
 from mpp_dist.journal.file import Record
 from mpp_dist.journal.history import History
-from mpp_dist.run.failure_limits import Outage
+from mpp_dist.run.failure_limits import ConsecutiveFailures, Outage
 from mpp_dist.run.proposer import Proposed, SearchEnded
-from mpp_dist.run.streak import ConsecutiveFailures
-from mpp_dist.terminal import counted, duration
+from mpp_dist.terminal import counted
 
 Event = events.ClusterEvent | Proposed | SearchEnded
 
@@ -155,7 +155,7 @@ class Coordinator:
     def _postpone(self, event: events.TrialPostponed, now: float) -> None:
         wait = self.outage.wait_after_attempt(event.trial_id, now)
         self.allocator.postpone(event.trial_id, event.address, now + wait)
-        patience = duration(self.outage.patience)
+        patience = format_duration(self.outage.patience)
         detail = (
             f"trial {event.trial_id} failed with {event.line!r}, which `retry_on` lists; such attempts "
             f"cost no budget, and are repeated after growing waits, for up to {patience}"

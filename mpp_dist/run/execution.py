@@ -9,6 +9,7 @@ from mpp_dist.cluster.dask_backend.admission import ExecutionSettings
 from mpp_dist.cluster.dask_backend.pool import Pool
 from mpp_dist.cluster.events import TrialFinished, Warned
 from mpp_dist.cluster.provider import Provider
+from mpp_dist.formats.durations import format_duration
 from mpp_dist.journal.checkpoint import Checkpoint
 from mpp_dist.journal.recorder import Recorder
 from mpp_dist.results.diagnostics import EARLY_CHECK, diagnose
@@ -21,7 +22,6 @@ from mpp_dist.run.stopping import StopRequest
 from mpp_dist.search import Search
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.system.logs import Logger
-from mpp_dist.terminal import duration
 
 _TICK = 0.1
 _QUIET_SECONDS = 60.0
@@ -149,7 +149,7 @@ class Execution:
 
     def _announce(self, instructions: Instructions) -> None:
         for each in instructions.tell:
-            took = "" if each.seconds is None else f" after {duration(each.seconds)} on {each.worker}"
+            took = "" if each.seconds is None else f" after {format_duration(each.seconds)} on {each.worker}"
             _log.info(
                 "trial %d: %s%s%s", each.id, each.status, took, f": {each.reason}" if each.reason else ""
             )
@@ -210,6 +210,6 @@ class Execution:
         if note is None and now - self._heard_at > _QUIET_SECONDS:
             # In doubling steps, so that a batch log gets few lines from it.
             quiet = _QUIET_SECONDS * 2 ** (int((now - self._heard_at) / _QUIET_SECONDS).bit_length() - 1)
-            note = f"no result for over {duration(quiet)}"
+            note = f"no result for over {format_duration(quiet)}"
         budget, front = self._history.study.budget, self._cleanup.front_size
         return Progress(spent, budget, allocator.busy, allocator.slots, self._failed, front, left, note)

@@ -13,23 +13,21 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from distributed import Client
-
 from mpp_dist.cluster.dask_backend.admission import ExecutionSettings
+from mpp_dist.cluster.dask_backend.contact import Client
 from mpp_dist.cluster.providers.choose import choose_provider
-from mpp_dist.cluster.scratch import RUN_FILE
 from mpp_dist.errors import MppError, RunError, StudyError
 from mpp_dist.evaluation import Design
-from mpp_dist.journal import history as records
-from mpp_dist.journal.checkpoint import read_checkpoint, restore_search
-from mpp_dist.journal.directory import LOG, refuse_if_taken
+from mpp_dist.journal import records
+from mpp_dist.journal.checkpoint import read_checkpoint
+from mpp_dist.journal.directory import LOG, RUN_FILE, refuse_if_taken
 from mpp_dist.journal.lock import locked
 from mpp_dist.journal.recorder import Recorder
 from mpp_dist.results.result import Result
 from mpp_dist.run.derived_files import unwritable
 from mpp_dist.run.execution import Execution
 from mpp_dist.run.progress import Display
-from mpp_dist.run.resuming import continued, failed_designs, simulation_changes
+from mpp_dist.run.resuming import continued, failed_designs, restore_search, simulation_changes
 from mpp_dist.run.stopping import STOP_FILE, StopRequest
 from mpp_dist.simulation.packaging.package import Package, load_valid, pack
 from mpp_dist.simulation.packaging.study_warnings import NO_TIMEOUT, study_warnings
@@ -111,20 +109,20 @@ def launch(plan: Launch, display: Display) -> RunEnd:
             error = execution.run()
             if isinstance(error, OSError):
                 error = _disk_error(directory, error)
-            state: records.Ending
+            code, reason = stop.reason or ("finished", "")
             if error is not None:
-                state, reason = "failed", str(error) if isinstance(error, MppError) else repr(error)
+                code, reason = "failed", str(error) if isinstance(error, MppError) else repr(error)
             elif execution.finished:
-                state, reason = "finished", execution.finished
-            else:
-                state, reason = "stopped", str(stop.reason)
-            recorder.record(records.end_record(state, reason, time=time.time()))
+                code, reason = "finished", execution.finished
+            recorder.record(records.end_record(code, reason, time=time.time()))
             # On a full disk the run then reads as crashed, and resumes the same.
             with contextlib.suppress(OSError):
                 recorder.journal.sync()
             execution.show_diagnosis()
-            _log.info("%s: %s", state, reason, exc_info=None if isinstance(error, MppError) else error)
-    exit_code = stop.exit_code if state == "stopped" else 0
+            _log.info(
+                "%s: %s", history.ending, reason, exc_info=None if isinstance(error, MppError) else error
+            )
+    exit_code = stop.exit_code if history.ending == "stopped" else 0
     return RunEnd(Result(directory, history, running=False), error, exit_code)
 
 

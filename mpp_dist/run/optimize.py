@@ -7,8 +7,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from distributed import Client
-
+from mpp_dist.cluster.dask_backend.contact import Client
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design
 from mpp_dist.problem import Problem

@@ -3,8 +3,9 @@
 import time
 from dataclasses import dataclass
 
+from mpp_dist.formats.durations import format_duration
 from mpp_dist.system.logs import PRINTED, Logger
-from mpp_dist.terminal import duration, say
+from mpp_dist.terminal import say
 
 _log = Logger(__name__)
 
@@ -26,7 +27,7 @@ class Progress:
         if self.front_size is not None:
             parts.append(f"front {self.front_size}")
         if self.seconds_left is not None and self.spent < self.budget:
-            parts.append(f"about {duration(self.seconds_left)} left")
+            parts.append(f"about {format_duration(self.seconds_left)} left")
         return ", ".join(parts + ([self.note] if self.note else []))
 
 

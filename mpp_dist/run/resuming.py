@@ -1,13 +1,15 @@
-"""What may change between two executions of a run, and what may not."""
+"""Resuming a run: what may change between two executions, and restoring the search."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design
-from mpp_dist.journal.history import History
+from mpp_dist.journal.checkpoint import Checkpoint
+from mpp_dist.journal.history import History, collector_paused
+from mpp_dist.search import Search, Step
 from mpp_dist.study import Study
 
 _FIXED = ("variables", "objectives", "constraints", "search", "seed")
@@ -76,3 +78,39 @@ def failed_designs(history: History) -> list[Design]:
     seen = {tuple(design.values()) for design in settled}
     failed = {tuple(e.design.values()): e.design for e in sorted(history.evaluations, key=lambda e: e.id)}
     return [design for values, design in failed.items() if values not in seen]
+
+
+@collector_paused()
+def restore_search(
+    history: History, checkpoint: Checkpoint | None, valid: Callable[[Design], bool] | None = None
+) -> Search:
+    """The search as it stands after everything in `history`. No proposal is computed again."""
+    study = history.study
+    assert study.seed is not None
+    search = Search(study.problem, study.search, budget=history.first_budget, seed=study.seed, valid=valid)
+    results = history.evaluations[history.imported :]
+    moved = heard = 0
+    if checkpoint is not None:
+        moved, heard = checkpoint.moves, checkpoint.heard
+        proposed = sum(
+            kind == "step" and content[0] is not None for _, kind, content in history.moves[:moved]
+        )
+        search.restore(
+            checkpoint.state, history.trials[:proposed], history.evaluations[: history.imported + heard]
+        )
+    for given in history.moves[moved:]:
+        for evaluation in results[heard : given.heard]:
+            search.tell(evaluation)
+        heard = max(heard, given.heard)
+        match given.kind:
+            case "step":
+                search.replay(Step(*given.content))
+            case "budget":
+                search.set_budget(given.content)
+            case "adopt":
+                search.adopt(given.content)
+            case "request":
+                search.request(given.content[0], again=given.content[1])
+    for evaluation in results[heard:]:
+        search.tell(evaluation)
+    return search

@@ -10,34 +10,35 @@ from types import FrameType
 
 from mpp_dist.errors import RunError
 from mpp_dist.journal.lock import is_locked
+from mpp_dist.journal.records import EndCode
 from mpp_dist.system.ownership import remove_control_file
 
 STOP_FILE = "stop"
-STOPPED_ON_REQUEST = "stopped on request"
-_REASONS = {
-    signal.SIGINT: "stopped by Ctrl-C",
-    signal.SIGTERM: "stopped by SIGTERM",
-    signal.SIGHUP: "stopped by SIGHUP",
+_SIGNALS: dict[int, tuple[EndCode, str]] = {
+    signal.SIGINT: ("interrupted", "stopped by Ctrl-C"),
+    signal.SIGTERM: ("terminated", "stopped by SIGTERM"),
+    signal.SIGHUP: ("terminated", "stopped by SIGHUP"),
 }
+ON_REQUEST: tuple[EndCode, str] = ("requested", "stopped on request")
 
 
 class StopRequest:
-    """Whether the run has been asked to stop, and the exit code that goes with that."""
+    """Whether the run has been asked to stop, with the `end` record's code and reason, and the exit code."""
 
     def __init__(self) -> None:
-        self.reason: str | None = None
+        self.reason: tuple[EndCode, str] | None = None
         self.exit_code = 0
 
     def look_in(self, directory: Path) -> None:
         if self.reason is None and (directory / STOP_FILE).exists():
-            self.reason, self.exit_code = STOPPED_ON_REQUEST, 128 + signal.SIGTERM
+            self.reason, self.exit_code = ON_REQUEST, 128 + signal.SIGTERM
 
     @contextlib.contextmanager
     def catching_signals(self) -> Iterator[None]:
         """A signal only sets `reason`, so it can't interrupt a write. Only the main thread gets signals."""
         previous = {}
         if threading.current_thread() is threading.main_thread():
-            for number in _REASONS:
+            for number in _SIGNALS:
                 # nohup ignores SIGHUP on purpose.
                 if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:
                     previous[number] = signal.signal(number, self._caught)
@@ -49,7 +50,7 @@ class StopRequest:
 
     def _caught(self, number: int, _frame: FrameType | None) -> None:
         if self.reason is None:
-            self.reason, self.exit_code = _REASONS[signal.Signals(number)], 128 + number
+            self.reason, self.exit_code = _SIGNALS[number], 128 + number
 
 
 def request_stop(directory: Path, *, patience: float = 60.0) -> bool:

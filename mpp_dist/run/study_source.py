@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mpp_dist.cluster.scratch import RUN_FILE
 from mpp_dist.errors import StudyError
+from mpp_dist.journal.directory import RUN_FILE
 from mpp_dist.journal.file import Journal, Record
 from mpp_dist.journal.history import History
 from mpp_dist.results.result import no_run

@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import fcntl
 import ipaddress
 import os
 import re
@@ -10,7 +9,6 @@ import secrets
 import signal
 import socket
 import ssl
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,6 +25,7 @@ from mpp_dist.service.runs.run_cache import RunCache
 from mpp_dist.service.runs.run_supervisor import RunSupervisor
 from mpp_dist.service.uploads.installer import UploadInstaller
 from mpp_dist.service.uploads.limits import Limits
+from mpp_dist.system import locks
 from mpp_dist.terminal import say
 
 _SHORT_TOKEN = 16
@@ -146,23 +145,13 @@ def _claim(folder: Path) -> Iterator[None]:
     except OSError as error:
         raise StudyError(f"can't keep runs in {folder}: {error.strerror}; give a folder") from None
     try:
-        deadline = time.monotonic() + _CLAIM_SECONDS
-        while not _try_lock(descriptor):
-            if time.monotonic() > deadline:
+        # Some network disks lock only files. Each run's own lock still keeps out a second coordinator.
+        with contextlib.suppress(OSError):
+            if not locks.acquire(descriptor, _CLAIM_SECONDS):
                 raise RunError(f"another service uses {folder}; stop it, or choose another folder")
-            time.sleep(0.05)
         yield
     finally:
         os.close(descriptor)
-
-
-def _try_lock(descriptor: int) -> bool:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        # Some network disks lock only files. Each run's own lock still keeps out a second coordinator.
-        return not isinstance(error, BlockingIOError)
-    return True
 
 
 def _announce(settings: ServiceSettings, listener: socket.socket, folder: Path, token: str) -> None:

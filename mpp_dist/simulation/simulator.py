@@ -17,6 +17,7 @@ from mpp_dist.simulation.packaging.package import Package
 from mpp_dist.simulation.slot.channel import Channel, Message
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.system.locale import python_environment
+from mpp_dist.system.processes import PACKAGE_PARENT
 
 __all__ = ["Simulator", "TrialDetails", "UnfitHostError"]
 
@@ -146,7 +147,7 @@ class Simulator:
         job = self._setup.job
         ours, theirs = socket.socketpair()
         ours.settimeout(None)
-        arguments = [str(Path(__file__).parents[2]), str(theirs.fileno()), str(os.getpid())]
+        arguments = [PACKAGE_PARENT, str(theirs.fileno()), str(os.getpid())]
         with theirs:
             process = subprocess.Popen(
                 # -P: a file in the current folder must not hide a module that we import.

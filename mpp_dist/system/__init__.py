@@ -1,1 +1,1 @@
-"""The operating system: atomic files, what we may remove, logs and threads. Standard library only."""
+"""The operating system: atomic files, locks, what we may remove, processes, threads and logs."""

@@ -1,5 +1,6 @@
 """Writing files and folders so that a reader, or a crash, sees them whole or not at all."""
 
+import contextlib
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -7,17 +8,20 @@ from pathlib import Path
 from mpp_dist.system.ownership import drafting
 
 
-def replace_file(path: Path, data: bytes, *, durable: bool = True) -> None:
+def replace_file(path: Path, data: bytes, *, durable: bool = True, mode: int = 0o666) -> None:
     """Write `data` beside `path`, and rename it into place. A `durable` file also survives a power cut."""
     with drafting(path) as draft:
-        with draft.open("xb") as file:
-            file.write(data)
-            if durable:
-                file.flush()
-                os.fsync(file.fileno())
+        _write_new(draft, data, mode, durable=durable)
         draft.replace(path)
     if durable:
-        sync_folder(path.parent)
+        sync_to_disk(path.parent)
+
+
+def publish_file(path: Path, data: bytes, *, mode: int) -> None:
+    """Make `path` with these contents, unless it exists. If several processes race, the first one wins."""
+    with drafting(path) as draft, contextlib.suppress(FileExistsError):
+        _write_new(draft, data, mode, durable=True)
+        os.link(draft, path)
 
 
 def publish_folder(path: Path, fill: Callable[[Path], None]) -> None:
@@ -34,10 +38,18 @@ def publish_folder(path: Path, fill: Callable[[Path], None]) -> None:
                 raise
 
 
-def sync_folder(folder: Path) -> None:
-    """Make a new name in `folder` survive a power cut."""
-    descriptor = os.open(folder, os.O_RDONLY)
+def sync_to_disk(path: Path) -> None:
+    """Make a file's contents, or the new names in a folder, survive a power cut."""
+    descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def _write_new(path: Path, data: bytes, mode: int, *, durable: bool) -> None:
+    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+        file.write(data)
+        if durable:
+            file.flush()
+            os.fsync(file.fileno())

@@ -1,24 +1,18 @@
-"""A Python program that can't outlive the service, however the service ends."""
+"""A Python program that can't outlive this process, however this one ends."""
 
-import contextlib
-import os
 import signal
 import subprocess
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 from typing import IO
 
-import mpp_dist
-
-# `python -m` looks in the working directory first, which must hold this package and nobody's upload.
-_ROOT = Path(mpp_dist.__file__).parent.parent
+from mpp_dist.system.processes import PACKAGE_PARENT, kill_group
 
 
 class ChildProcess:
-    """Its process group is led by a shell that waits on a pipe from the service, and then kills the group.
+    """Its process group is led by a shell that waits on a pipe from this process, and then kills the group.
 
-    A group of its own also keeps Ctrl-C from it, so that the service can stop things in order.
+    A group of its own also keeps Ctrl-C from it, so that its parent can stop things in order.
     """
 
     def __init__(
@@ -44,7 +38,8 @@ class ChildProcess:
                 stdout=output,
                 stderr=errors,
                 pass_fds=descriptors,
-                cwd=_ROOT,
+                # `python -m` looks here first, so it must hold this package and nobody's upload.
+                cwd=PACKAGE_PARENT,
                 process_group=self._watchdog.pid,
             )
         except BaseException:
@@ -55,8 +50,7 @@ class ChildProcess:
         """Kill whatever is left of it, and return its exit code."""
         # Until the watchdog is waited for, its id can't be another group's.
         if self._watchdog.returncode is None:
-            with contextlib.suppress(OSError):
-                os.killpg(self._watchdog.pid, signal.SIGKILL)
+            kill_group(self._watchdog.pid)
             self._watchdog.communicate()
         self.process.kill()
         return self.process.wait()

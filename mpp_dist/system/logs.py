@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from mpp_dist.system.threads import BackgroundTask
 from mpp_dist.terminal import plain
@@ -100,3 +100,11 @@ def _is_stderr(descriptor: int) -> bool:
         return os.path.sameopenfile(descriptor, 2)
     except OSError:
         return False
+
+
+def tail(log: Path | IO[bytes], size: int, lines: int | None = None) -> str:
+    """Return a log's last `size` bytes as text, cut to a number of `lines` if one is given."""
+    with log.open("rb") if isinstance(log, Path) else contextlib.nullcontext(log) as file:
+        file.seek(max(0, file.seek(0, os.SEEK_END) - size))
+        text = file.read().decode(errors="replace")
+    return "\n".join(text.splitlines()[-lines:]) if lines else text

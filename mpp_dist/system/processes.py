@@ -9,6 +9,7 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 GRACE = 2.0
@@ -17,6 +18,9 @@ STOP_SIGNALS = tuple(
     signal.Signals[f"SIG{name}"] for name in ("TERM", "INT", "HUP", "QUIT", "USR1", "USR2", "XCPU")
 )
 """What batch systems send to a job that they are about to end."""
+
+PACKAGE_PARENT = str(Path(__file__).parents[2])
+"""The folder from which a new Python process can import this package."""
 
 LIBC = ctypes.CDLL(None)
 _PR_SET_CHILD_SUBREAPER = 36
@@ -97,7 +101,7 @@ def has_children() -> bool:
     return True
 
 
-class _Entry(NamedTuple):
+class _ProcessEntry(NamedTuple):
     parent: int
     name: str
     alive: bool
@@ -107,6 +111,8 @@ class Descendants:
     """Call it for the names of this process's living descendants, by pid, without those that it `spares`.
 
     It remembers which processes are strangers, so use one only for moments: pids are given out again.
+    On Linux it reads /proc itself, because psutil takes several times as long and misses a living process
+    whose first thread has ended.
     """
 
     def __init__(self, spares: Collection[int] = (), *, with_their_trees: bool = False) -> None:
@@ -118,7 +124,7 @@ class Descendants:
             return self._ask_psutil()
         if not has_children():
             return {}
-        ours = {os.getpid(): _Entry(0, "", False)}
+        ours = {os.getpid(): _ProcessEntry(0, "", False)}
         seen: set[int] = set()
         # A process may fork and end while we look, so look again for newcomers.
         for _ in range(3):
@@ -130,7 +136,7 @@ class Descendants:
                 break
         return {pid: entry.name for pid, entry in ours.items() if entry.alive and pid not in self._spared}
 
-    def _place(self, pid: int, ours: dict[int, _Entry]) -> bool:
+    def _place(self, pid: int, ours: dict[int, _ProcessEntry]) -> bool:
         """Sort a process among `ours` or the strangers. False if it has gone."""
         orphaned = False
         while pid not in ours and pid not in self._strangers:
@@ -177,6 +183,11 @@ def send(pids: Collection[int], *numbers: int) -> None:
                 os.kill(pid, number)
 
 
+def kill_group(leader: int) -> None:
+    """Kill a child's process group at once. The child must not have been waited for, or its id is free."""
+    send([-leader], signal.SIGKILL)
+
+
 def signal_name(number: int) -> str:
     try:
         return f"{signal.Signals(number).name} ({signal.strsignal(number)})"
@@ -184,7 +195,7 @@ def signal_name(number: int) -> str:
         return f"signal {number}"
 
 
-def _look_up(pid: int) -> _Entry | None:
+def _look_up(pid: int) -> _ProcessEntry | None:
     try:
         descriptor = os.open(f"/proc/{pid}/stat", os.O_RDONLY)
         try:
@@ -198,4 +209,4 @@ def _look_up(pid: int) -> _Entry | None:
         return None
     # A process whose first thread has ended shows as a zombie while its other threads run on.
     alive = fields[0] not in b"ZX" or int(fields[17]) > 1
-    return _Entry(int(fields[1]), name.decode(errors="replace"), alive)
+    return _ProcessEntry(int(fields[1]), name.decode(errors="replace"), alive)

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 import mpp_dist as mpp
 from mpp_dist.journal import file as journal_module
-from mpp_dist.journal.checkpoint import restore_search
 from mpp_dist.journal.file import Journal
-from mpp_dist.journal.history import outcome_record, step_record
 from mpp_dist.journal.recorder import Recorder
+from mpp_dist.journal.records import outcome_record, step_record
+from mpp_dist.run.resuming import restore_search
 from tests.run.inline import outcome_of, run_inline
 
 BUDGET = 5

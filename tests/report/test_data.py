@@ -12,6 +12,7 @@ from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.journal import history
 from mpp_dist.journal.file import Journal
 from mpp_dist.journal.lock import locked
+from mpp_dist.journal.records import begin_record, end_record, outcome_record, slots_record, step_record
 from mpp_dist.problem import Problem
 from mpp_dist.report import data, report_json, revision
 from mpp_dist.report.binding import binding_bounds, binding_constraints
@@ -120,21 +121,21 @@ def test_failures_at_random_are_seldom_given_a_region():
 
 def recorded(*records):
     study = Study(name="a", budget=9, variables={"x": UNIT}, objectives={"f": "minimize"}, folder="/")
-    return history.History([history.begin_record(study, run="a", time=0), *records])
+    return history.History([begin_record(study, run="a", time=0), *records])
 
 
 def simulated(id, started, finished, status="ok", heard=0):
     outcome = Outcome(status, {"f": 0.0} if status == "ok" else {}, started=started, finished=finished)
     return [
-        history.step_record(Trial(id, {"x": 0.0}), None, heard=heard),
-        history.outcome_record(id, outcome),
+        step_record(Trial(id, {"x": 0.0}), None, heard=heard),
+        outcome_record(id, outcome),
     ]
 
 
 def test_the_timeline_counts_busy_slots_and_leaves_pauses_out():
-    records = [history.slots_record(2, [], time=0), *simulated(1, 0, 10), *simulated(2, 0, 5, "failed")]
-    records += [history.end_record("stopped", "", time=10), history.slots_record(4, [], time=1000)]
-    records += [*simulated(3, 1000, 1010), history.end_record("finished", "", time=1010)]
+    records = [slots_record(2, [], time=0), *simulated(1, 0, 10), *simulated(2, 0, 5, "failed")]
+    records += [end_record("requested", "", time=10), slots_record(4, [], time=1000)]
+    records += [*simulated(3, 1000, 1010), end_record("finished", "", time=1010)]
     found = timeline(recorded(*records), running=False)
     assert (found["seconds"], found["paused"], found["busy"]) == pytest.approx((20, 990, 25 / 60))
     quarters = {
@@ -144,8 +145,8 @@ def test_the_timeline_counts_busy_slots_and_leaves_pauses_out():
 
 
 def test_a_slot_with_a_pending_trial_is_not_idle():
-    records = [history.slots_record(2, [], time=0), *simulated(1, 0, 4), *simulated(2, 0, 10)]
-    records.append(history.step_record(Trial(3, {"x": 0.0}), None, heard=1))
+    records = [slots_record(2, [], time=0), *simulated(1, 0, 4), *simulated(2, 0, 10)]
+    records.append(step_record(Trial(3, {"x": 0.0}), None, heard=1))
     assert timeline(recorded(*records), running=True)["busy"] == pytest.approx(1)
 
 
@@ -166,7 +167,7 @@ def test_the_revision_changes_with_the_journal_and_with_the_coordinator(tmp_path
         running = revision(tmp_path)
         journal = Journal(tmp_path)
         list(journal.read())
-        journal.append(history.slots_record(3, [], time=0))
+        journal.append(slots_record(3, [], time=0))
         journal.sync()
         journal.close()
         assert len({crashed, running, revision(tmp_path)}) == 3

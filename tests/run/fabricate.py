@@ -1,7 +1,7 @@
 """Run directories written without Dask, for tests of their readers."""
 
 from mpp_dist.evaluation import Outcome, Trial
-from mpp_dist.journal import history
+from mpp_dist.journal import records
 from mpp_dist.journal.file import Journal
 from mpp_dist.study import Study
 
@@ -18,16 +18,16 @@ def fabricate(directory, problem, rows, *, name="made", budget=None, slots=2, st
     )
     journal = Journal(directory)
     start = 1_700_000_000.0
-    journal.append(history.begin_record(study, run="made", time=start))
-    journal.append(history.slots_record(slots, [], time=start))
+    journal.append(records.begin_record(study, run="made", time=start))
+    journal.append(records.slots_record(slots, [], time=start))
     for index, (design, outcome) in enumerate(rows):
         if not isinstance(outcome, Outcome):
             began = start + index // slots
             outcome = Outcome("ok", outcome, started=began, finished=began + 0.95, worker="local-0")
-        journal.append(history.step_record(Trial(index + 1, design), None, heard=index))
-        journal.append(history.outcome_record(index + 1, outcome))
+        journal.append(records.step_record(Trial(index + 1, design), None, heard=index))
+        journal.append(records.outcome_record(index + 1, outcome))
     if state:
-        journal.append(history.end_record(state, "the budget is spent", time=start + len(rows) // slots + 1))
+        journal.append(records.end_record(state, "the budget is spent", time=start + len(rows) // slots + 1))
     journal.sync()
     journal.close()
     return directory

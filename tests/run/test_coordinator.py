@@ -6,10 +6,11 @@ from hypothesis import strategies as st
 
 from mpp_dist.cluster.events import Inventory, TrialFinished, TrialPostponed, WorkerJoined, WorkerLeft
 from mpp_dist.evaluation import Outcome, Trial
-from mpp_dist.journal.history import History, begin_record
+from mpp_dist.journal.history import History
+from mpp_dist.journal.records import begin_record
 from mpp_dist.run.coordinator import Coordinator
+from mpp_dist.run.failure_limits import ConsecutiveFailures
 from mpp_dist.run.proposer import Proposed
-from mpp_dist.run.streak import ConsecutiveFailures
 from mpp_dist.search import Step
 from mpp_dist.study import Study
 from tests.run.inline import PROBLEM

@@ -6,10 +6,11 @@ from pathlib import Path
 import pytest
 
 import mpp_dist as mpp
-from mpp_dist.journal.checkpoint import read_checkpoint, restore_search
+from mpp_dist.journal.checkpoint import read_checkpoint
 from mpp_dist.journal.file import FORMAT
 from mpp_dist.journal.recorder import Recorder
 from mpp_dist.results.export import to_csv
+from mpp_dist.run.resuming import restore_search
 from tests.support import mpp as command
 
 FIXTURES = Path(__file__).with_name("fixtures")

@@ -161,8 +161,9 @@ class Connection:
         for address, facts in listed.items():
             heartbeat = facts["last_seen"]
             if (worker := self._workers.get(address)) is None:
-                trials = WorkerTasks(self._client, address, self._settings)
-                worker = self._workers[address] = _Worker(str(facts["name"]), trials, heartbeat, self._clock)
+                name = str(facts["name"])
+                trials = WorkerTasks(self._client, address, name, self._settings)
+                worker = self._workers[address] = _Worker(name, trials, heartbeat, self._clock)
             if heartbeat != worker.heartbeat:
                 worker.heartbeat, worker.heard = heartbeat, self._clock
             if self._clock - worker.heard > self._settings.patience:

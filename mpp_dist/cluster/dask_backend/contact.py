@@ -5,10 +5,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 import dask.config
-from distributed import Security
+from distributed import Client, Security
 
 from mpp_dist.cluster.dask_backend.credentials import default_file, named_file, read_credentials, security
 from mpp_dist.errors import StudyError
+
+__all__ = ["Client", "Contact", "contact", "contact_of_client", "credentials_for"]
 
 DEFAULT_PORT = 8786
 
@@ -34,6 +36,15 @@ def contact(address: str, credentials: Path | None) -> Contact:
     if credentials is not None:
         raise StudyError(f"credentials are for tls://, but the address is {address}; change one of them")
     return Contact(f"{scheme or ('tls' if _dask_has_tls() else 'tcp')}://{place}", Security())
+
+
+def contact_of_client(client: Client) -> Contact:
+    """Return the address and security settings of the user's own client."""
+    if not isinstance(client, Client):
+        raise StudyError(f"client must be a distributed.Client, got {type(client).__name__}")
+    if client.scheduler is None or client.asynchronous:
+        raise StudyError("client is closed or asynchronous; give a running, blocking distributed.Client")
+    return Contact(str(client.scheduler.address), client.security)
 
 
 def credentials_for(address: str, given: Path | None) -> Path | None:

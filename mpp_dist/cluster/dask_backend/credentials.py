@@ -1,9 +1,7 @@
 """Mutual TLS from one text: a private key and its self-signed certificate, shared by every role."""
 
-import contextlib
 import datetime
 import os
-import tempfile
 from pathlib import Path
 
 from cryptography import x509
@@ -12,6 +10,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from distributed import Security
 
 from mpp_dist.errors import StudyError
+from mpp_dist.system.atomic import publish_file
 
 _MAX_BYTES = 100_000
 
@@ -31,13 +30,7 @@ def ensure_credentials(file: Path) -> str:
     if not os.path.lexists(file):
         try:
             file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # The draft is private from its first moment, and a link, unlike a rename, replaces nothing.
-            with tempfile.NamedTemporaryFile("w", dir=file.parent, prefix=".credentials-") as draft:
-                draft.write(new_credentials())
-                draft.flush()
-                os.fsync(draft.fileno())
-                with contextlib.suppress(FileExistsError):
-                    os.link(draft.name, file)
+            publish_file(file, new_credentials().encode(), mode=0o600)
         except OSError as error:
             raise StudyError(
                 f"can't write the credentials {file}: {error.strerror}. Give --credentials another place."

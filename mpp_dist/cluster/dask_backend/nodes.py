@@ -9,7 +9,8 @@ from collections.abc import Callable, Coroutine
 from typing import Any
 
 import dask.config
-from distributed import Scheduler, Security, Worker
+import distributed
+from distributed import Security, Worker
 from distributed.comm.addressing import get_address_host_port
 from distributed.core import Server, rpc
 
@@ -32,7 +33,7 @@ _JOIN_TIMEOUT = 20.0
 _CLOSE_TIMEOUT = 3.0
 
 
-class _Scheduler(Scheduler):
+class Scheduler(distributed.Scheduler):
     async def listen(self, *arguments: Any, **options: Any) -> None:
         # On all interfaces, Dask would name itself by its route to the internet, which many clusters lack.
         await Server.listen(self, *arguments, **options, default_host=socket.gethostname())
@@ -43,7 +44,7 @@ async def start_scheduler(
 ) -> Scheduler:
     """A running scheduler. With no `worker_ttl`, silent workers are left for the coordinator to judge."""
     with dask.config.set({**DASK_SETTINGS, "distributed.scheduler.worker-ttl": worker_ttl}):
-        scheduler = _Scheduler(
+        scheduler = Scheduler(
             protocol="tls",
             host=f"[{host}]" if ":" in host else host,
             port=port,
@@ -53,6 +54,15 @@ async def start_scheduler(
         )
         await scheduler
     return scheduler
+
+
+async def list_workers(
+    address: str, security: Security, *, timeout: float | None = 2
+) -> list[dict[str, Any]]:
+    """Return what a scheduler knows of each of its workers, without making a client."""
+    arguments = security.get_connection_args("client")
+    async with rpc(address, connection_args=arguments, timeout=timeout) as scheduler:
+        return list((await scheduler.identity(n_workers=-1))["workers"].values())
 
 
 class RejoiningWorker:

@@ -24,9 +24,9 @@ _keys = itertools.count()
 class WorkerTasks:
     """Lives on the pool's event loop."""
 
-    def __init__(self, client: Client, address: str, settings: ExecutionSettings) -> None:
+    def __init__(self, client: Client, address: str, name: str, settings: ExecutionSettings) -> None:
         self._client: Any = client
-        self._address = address
+        self._address, self._name = address, name
         self._settings = settings
         self._sending = asyncio.Lock()
         self._sent_at = 0.0
@@ -39,7 +39,8 @@ class WorkerTasks:
     async def simulate(self, trial: Trial, key: str | None) -> Answer:
         """Run a trial, or with the `key` of its task, wait for one that runs already."""
         key = key or f"sim-{self._settings.coordinator}-{trial.id}-{next(_keys)}"
-        self._unsent[key] = json.dumps([trial.id, trial.design]).encode()
+        # As bytes, because Dask would take a string that equals a key for that task's result.
+        self._unsent[key] = json.dumps([self._name, key, trial.id, trial.design]).encode()
         try:
             future = await self._send(key)
             await future.exception()  # Waits for the end, and fetches nothing.
@@ -61,9 +62,10 @@ class WorkerTasks:
             if key in self._unsent:
                 await asyncio.sleep(self._sent_at + _BATCH_SECONDS - time.monotonic())
                 batch, self._unsent = self._unsent, {}
-                run, coordinator = self._settings.run, self._settings.coordinator
-                columns = zip(
-                    *((run, coordinator, k.encode(), text) for k, text in batch.items()), strict=True
+                columns = (
+                    [self._settings.run] * len(batch),
+                    [self._settings.coordinator] * len(batch),
+                    [*batch.values()],
                 )
                 futures = self._client.map(
                     agent.simulate, *columns, key=list(batch), workers=[self._address], pure=False

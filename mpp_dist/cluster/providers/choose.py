@@ -2,10 +2,8 @@
 
 from pathlib import Path
 
-from dask.system import CPU_COUNT
-from distributed import Client
-
-from mpp_dist.cluster.dask_backend.contact import contact
+from mpp_dist.cluster.dask_backend.contact import Client, contact, contact_of_client
+from mpp_dist.cluster.dask_backend.cores import default_slots
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.providers.batch.cluster import BatchCluster
 from mpp_dist.cluster.providers.local import LocalCluster
@@ -18,14 +16,10 @@ def choose_provider(study: Study, directory: Path, client: Client | None = None)
     """Starts nothing, so that a wrong setting is refused before the run's directory is touched."""
     settings = study.cluster
     if client is not None:
-        if not isinstance(client, Client):
-            raise StudyError(f"client must be a distributed.Client, got {type(client).__name__}")
-        if client.scheduler is None or client.asynchronous:
-            raise StudyError("client is closed or asynchronous; give a running, blocking distributed.Client")
-        return Provider(str(client.scheduler.address), client.security)
+        return Provider(*contact_of_client(client))
     if settings.kind == "local":
         cores = settings.cores_per_simulation
-        return LocalCluster(settings.slots or max(1, CPU_COUNT // cores), cores)
+        return LocalCluster(settings.slots or default_slots(cores), cores)
     if settings.kind in BATCH_KINDS:
         return BatchCluster(study, directory)
     if settings.address is None:

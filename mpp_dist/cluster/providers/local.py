@@ -8,23 +8,24 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Collection
-from pathlib import Path
-
-from distributed import Scheduler
 
 from mpp_dist.cluster.dask_backend.credentials import new_credentials, security
-from mpp_dist.cluster.dask_backend.nodes import start_scheduler
+from mpp_dist.cluster.dask_backend.nodes import Scheduler, start_scheduler
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.errors import RunError
 from mpp_dist.system.locale import python_environment
+from mpp_dist.system.logs import tail
+from mpp_dist.system.processes import PACKAGE_PARENT, kill_group
 
 SLOTS_PER_WORKER = 64
 """A worker only waits for its slots' processes, and costs 50 MB and most of a second to start."""
 _FALSE_STARTS = 5
 
 # Not multiprocessing, which would run the user's script again. -P keeps their folder off the module path.
-_ROOT = str(Path(__file__).parents[3])
-_PROGRAM = f"import sys; sys.path.append({_ROOT!r}); from mpp_dist.cluster.providers.local_worker import main; main()"
+_PROGRAM = (
+    f"import sys; sys.path.append({PACKAGE_PARENT!r}); "
+    "from mpp_dist.cluster.providers.local_worker import main; main()"
+)
 
 
 class _WorkerProcess:
@@ -50,11 +51,11 @@ class _WorkerProcess:
 
     def end(self) -> str:
         """Kill the process, and return the end of its log. Its slots' supervisors then clean up."""
-        self.process.kill()
+        if self.process.returncode is None:
+            kill_group(self.process.pid)
         self.process.communicate()
         with self._log:
-            self._log.seek(max(0, self._log.seek(0, 2) - 2000))
-            return self._log.read().decode(errors="replace")
+            return tail(self._log, 2000)
 
 
 class LocalCluster(Provider):
@@ -67,17 +68,17 @@ class LocalCluster(Provider):
         self._names = (f"local-{index}" for index in itertools.count())
         self._workers: list[_WorkerProcess] = []
         self._scheduler: Scheduler | None = None
-        self._credentials = ""
+        self.credentials = ""
         self._false_starts = 0
 
     async def start(self) -> None:
         self._workers = [_WorkerProcess(next(self._names), threads) for threads in self._sizes]
-        self._credentials = new_credentials()
-        self.security = security(self._credentials)
+        self.credentials = new_credentials()
+        self.security = security(self.credentials)
         self._scheduler = await start_scheduler(self.security)
         self.address = self._scheduler.address
         for worker in self._workers:
-            worker.introduce(self.address, self._credentials)
+            worker.introduce(self.address, self.credentials)
 
     async def maintain(self, names: Collection[str]) -> str | None:
         for worker in list(self._workers):
@@ -98,7 +99,7 @@ class LocalCluster(Provider):
         self._workers.remove(worker)
         log = worker.end()
         self._workers.append(_WorkerProcess(next(self._names), worker.threads))
-        self._workers[-1].introduce(self.address, self._credentials)
+        self._workers[-1].introduce(self.address, self.credentials)
         return log
 
     async def close(self) -> None:

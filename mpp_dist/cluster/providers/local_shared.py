@@ -3,12 +3,9 @@
 import asyncio
 import json
 import sys
-from typing import Any
 
-from dask.system import CPU_COUNT
-from distributed.core import rpc
-
-from mpp_dist.cluster.dask_backend.nodes import run_node
+from mpp_dist.cluster.dask_backend.cores import default_slots
+from mpp_dist.cluster.dask_backend.nodes import list_workers, run_node
 from mpp_dist.cluster.providers.local import LocalCluster
 
 _TICK = 1.0
@@ -20,20 +17,17 @@ async def _serve(slots: int) -> None:
     cluster = LocalCluster(slots, 1)
     try:
         await cluster.start()
-        security: Any = cluster.security
-        # Every role's key is the whole text of the credentials.
-        print(json.dumps([cluster.address, security.tls_client_key]), flush=True)
-        async with rpc(cluster.address, connection_args=security.get_connection_args("client")) as scheduler:
-            await _maintain(cluster, scheduler)
+        print(json.dumps([cluster.address, cluster.credentials]), flush=True)
+        await _maintain(cluster)
     finally:
         await cluster.close()
 
 
-async def _maintain(cluster: LocalCluster, scheduler: Any) -> None:
+async def _maintain(cluster: LocalCluster) -> None:
     """Replace dead and frozen workers, as a run does on a local cluster of its own."""
     silence: dict[tuple[str, float], int] = {}
     while True:
-        workers = (await scheduler.identity(n_workers=-1))["workers"].values()
+        workers = await list_workers(cluster.address, cluster.security, timeout=None)
         heartbeats = [(str(worker["name"]), worker["last_seen"]) for worker in workers]
         silence = {heartbeat: silence.get(heartbeat, 0) + 1 for heartbeat in heartbeats}
         await cluster.maintain([name for name, _ in heartbeats])
@@ -44,4 +38,4 @@ async def _maintain(cluster: LocalCluster, scheduler: Any) -> None:
 
 
 if __name__ == "__main__":
-    sys.exit(run_node(_serve(int(sys.argv[1]) or CPU_COUNT)))
+    sys.exit(run_node(_serve(int(sys.argv[1]) or default_slots())))

@@ -8,17 +8,16 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-
-from dask.system import CPU_COUNT
-from distributed.comm.addressing import get_address_host_port
-from distributed.core import rpc
+from urllib.parse import urlsplit
 
 from mpp_dist.cluster.dask_backend.contact import Contact, contact, credentials_for
+from mpp_dist.cluster.dask_backend.cores import default_slots
 from mpp_dist.cluster.dask_backend.credentials import default_file, ensure_credentials, named_file, security
 from mpp_dist.cluster.dask_backend.nodes import (
     ANY_HOST,
     LOOPBACK,
     connection_fault,
+    list_workers,
     run_node,
     start_scheduler,
     work,
@@ -70,7 +69,7 @@ def run_worker(
             time.sleep(0.1)
     scheduler = contact(address, credentials)
     name = name or f"{socket.gethostname()}-{os.getpid()}"
-    return run_node(work(*scheduler, name=name, threads=slots or CPU_COUNT, host=host, say=say))
+    return run_node(work(*scheduler, name=name, threads=slots or default_slots(), host=host, say=say))
 
 
 def check_scheduler(host: str, port: int, credentials: Path | None) -> str:
@@ -92,18 +91,14 @@ def check_worker(address: str, credentials: Path | None, *, name: str | None) ->
 
 
 def _workers(scheduler: Contact) -> list[dict[str, Any]]:
-    async def ask() -> list[dict[str, Any]]:
-        arguments = scheduler.security.get_connection_args("client")
-        async with rpc(scheduler.address, connection_args=arguments, timeout=2) as remote:
-            return list((await remote.identity(n_workers=-1))["workers"].values())
-
     try:
-        return asyncio.run(asyncio.wait_for(ask(), _CHECK_TIMEOUT))
+        return asyncio.run(asyncio.wait_for(list_workers(*scheduler), _CHECK_TIMEOUT))
     except Exception as error:
         fault = connection_fault(error)
         try:
             # Dask retries until its time is up, and tells only of its last attempt, which that may cut short.
-            socket.create_connection(get_address_host_port(scheduler.address), timeout=2).close()
+            place = urlsplit(scheduler.address)
+            socket.create_connection((place.hostname, place.port or 0), timeout=2).close()
         except OSError as plain_error:
             fault = connection_fault(plain_error)
         raise RunError(f"can't use the scheduler at {scheduler.address}: {fault}") from error

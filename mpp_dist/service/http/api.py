@@ -11,6 +11,7 @@ from fastapi import APIRouter, Query, Request
 from fastapi.responses import JSONResponse, PlainTextResponse, Response, StreamingResponse
 
 from mpp_dist.evaluation import Evaluation
+from mpp_dist.journal.directory import LOG
 from mpp_dist.journal.file import JOURNAL
 from mpp_dist.results.export import to_csv, to_records
 from mpp_dist.run.study_source import Flags
@@ -18,11 +19,12 @@ from mpp_dist.service.http.bodies import small_body, upload
 from mpp_dist.service.http.schema import Error, Page, Paging, Resumption, Row, Status, Submission
 from mpp_dist.service.refusal import Refusal
 from mpp_dist.service.runs.manager import RunManager
-from mpp_dist.service.runs.run_supervisor import log_tail
 from mpp_dist.service.uploads.installer import UploadInstaller
 from mpp_dist.service.uploads.limits import Limits
+from mpp_dist.system.logs import tail
 
 _CHUNK = 1 << 20
+_LOG_BYTES = 1 << 16
 _FILE = {"type": "string", "format": "binary"}
 _ARCHIVE_BODY = {
     "required": True,
@@ -112,7 +114,8 @@ def api_routes(runs: RunManager, installer: UploadInstaller) -> APIRouter:
     @router.get("/runs/{run_id}/log", response_class=PlainTextResponse)
     def log(run_id: str) -> str:
         """The end of what the run's coordinators printed."""
-        return log_tail(cache.find(run_id))
+        path = cache.find(run_id) / LOG
+        return tail(path, _LOG_BYTES) if path.exists() else ""
 
     @router.post("/runs/{run_id}/stop", response_model=Status)
     async def stop(run_id: str) -> Response:

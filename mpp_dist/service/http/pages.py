@@ -13,10 +13,10 @@ import jinja2
 from fastapi import APIRouter, Request
 from fastapi.responses import HTMLResponse, Response
 
+from mpp_dist.formats.durations import format_duration
 from mpp_dist.report import render
 from mpp_dist.service.refusal import Refusal
 from mpp_dist.service.runs.manager import RunManager
-from mpp_dist.terminal import duration
 from mpp_dist.version import __version__
 
 _ACTIVE = ("running", "queued")
@@ -89,4 +89,4 @@ def _ago(moment: float | None) -> str:
     if moment is None:
         return ""
     seconds = time.time() - moment
-    return "just now" if seconds < 10 else f"{duration(seconds)} ago"
+    return "just now" if seconds < 10 else f"{format_duration(seconds)} ago"

@@ -14,6 +14,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from mpp_dist.errors import MppError
 from mpp_dist.journal.file import JOURNAL
 from mpp_dist.journal.lock import is_locked
+from mpp_dist.journal.records import EndCode
 from mpp_dist.report import report_json, revision
 from mpp_dist.results.incremental_reader import IncrementalReader
 from mpp_dist.results.result import Result
@@ -32,6 +33,7 @@ class RunSummary(NamedTuple):
     summary: dict[str, Any]
     began: float
     """The time of the latest `begin` record."""
+    end_code: EndCode | None
 
 
 class ReportData(NamedTuple):
@@ -134,7 +136,7 @@ class RunCache:
     def digest(self, directory: Path) -> RunSummary:
         def make(_: str) -> RunSummary:
             result = self.result(directory)
-            return RunSummary(result.summary(), result.history.begin["time"])
+            return RunSummary(result.summary(), result.history.begin["time"], result.history.end_code)
 
         with self._lock:
             view = self._digests.setdefault(directory, _CachedView(directory, make, rests=True))

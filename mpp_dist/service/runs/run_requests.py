@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
-from mpp_dist.system.atomic import replace_file, sync_folder
+from mpp_dist.system.atomic import replace_file, sync_to_disk
 from mpp_dist.system.ownership import remove_control_file
 
 REQUEST_FILE = "service.json"
@@ -36,5 +36,5 @@ def withdraw_request(directory: Path) -> bool:
     if not (directory / REQUEST_FILE).exists():
         return False
     remove_control_file(directory / REQUEST_FILE)
-    sync_folder(directory)
+    sync_to_disk(directory)
     return True

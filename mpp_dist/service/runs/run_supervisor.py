@@ -2,21 +2,23 @@
 
 import contextlib
 import math
+import os
 import subprocess
+import tempfile
 import threading
 import time
 from dataclasses import dataclass
 from http import HTTPStatus
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 from mpp_dist.errors import MppError
 from mpp_dist.journal.directory import LOG
 from mpp_dist.journal.file import JOURNAL
-from mpp_dist.journal.history import Ending, end_record
 from mpp_dist.journal.lock import is_locked, locked
 from mpp_dist.journal.recorder import Recorder
-from mpp_dist.run.stopping import STOP_FILE, STOPPED_ON_REQUEST
+from mpp_dist.journal.records import EndCode, end_record
+from mpp_dist.run.stopping import ON_REQUEST, STOP_FILE
 from mpp_dist.service.refusal import Refusal
 from mpp_dist.service.runs.clusters import ServiceCluster
 from mpp_dist.service.runs.run_cache import RunCache, RunSummary
@@ -31,7 +33,6 @@ from mpp_dist.system.child_process import ChildProcess, describe_exit
 from mpp_dist.system.ownership import remove_control_file
 from mpp_dist.terminal import say
 
-NOT_STARTED = "not started yet"
 MAX_CRASHES = 5
 """In a row, with no simulation finished in between."""
 STOP_SECONDS = 30.0
@@ -41,7 +42,7 @@ _FIRST_PAUSE = 0.25
 _RETRY_PAUSE = 2.0
 _SHUTDOWN_SECONDS = 6.0
 """A container has 10 s in all."""
-_NOBODYS_DECISION = (NOT_STARTED, "stopped by SIGTERM", "stopped by SIGHUP")
+_MAX_ERROR_BYTES = 2000
 
 
 class PendingStatus(NamedTuple):
@@ -60,7 +61,9 @@ class _SupervisedRun:
     directory: Path
     pending_status: PendingStatus
     child: ChildProcess | None = None
-    log_start: int = 0
+    error_file: IO[bytes] | None = None
+    """Receives the error that the latest coordinator ended with."""
+    error: str = ""
     spent: int = 0
     crashes: int = 0
     not_before: float = 0.0
@@ -79,7 +82,7 @@ class RunSupervisor:
         self._lock = threading.Lock()
         self._runs: dict[Path, _SupervisedRun] = {}
         self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._main, name="mpp-keeper", daemon=True)
+        self._thread = threading.Thread(target=self._main, name="mpp-run-supervisor", daemon=True)
 
     def start(self) -> None:
         """Those that were running go first, and the queue keeps its order."""
@@ -163,7 +166,7 @@ class RunSupervisor:
             if request is None:
                 self._drop(run)
         elif request is None:
-            self._drop(run, ending=("stopped", STOPPED_ON_REQUEST))
+            self._drop(run, ending=ON_REQUEST)
         else:
             self._follow(run, request, self._cache.digest(run.directory), code)
 
@@ -192,8 +195,8 @@ class RunSupervisor:
                 if read_request(run.directory) is None:
                     return None
                 write_request(run.directory, request)
-        if code in (1, 2) and not was_started and (error := _last_error(run)):
-            return self._drop(run, ending=("failed", error))
+        if code is not None and not was_started and run.error:
+            return self._drop(run, ending=("failed", run.error))
         if code is not None and not lost_its_cluster:
             return self._count_crash(run, code, summary["spent"])
         if sum(other.child is not None for other in list(self._runs.values())) >= self._most:
@@ -206,7 +209,7 @@ class RunSupervisor:
 
     def _count_crash(self, run: _SupervisedRun, code: int, spent: int) -> None:
         run.crashes = 1 if spent > run.spent else run.crashes + 1
-        how = _last_error(run) or describe_exit(code)
+        how = run.error or describe_exit(code)
         if run.crashes >= MAX_CRASHES:
             reason = f"its coordinator died {MAX_CRASHES} times in a row ({how}); see {LOG}, then resume it"
             self._drop(run, ending=("failed", reason))
@@ -219,15 +222,17 @@ class RunSupervisor:
         arguments = ["resume", str(run.directory)]
         arguments += ["--budget", str(request.budget)] if request.budget else []
         arguments += ["--retry-failed"] if request.retry_failed else []
+        run.error_file = tempfile.TemporaryFile()  # noqa: SIM115
+        arguments += ["--error-descriptor", str(descriptor := run.error_file.fileno())]
         with (run.directory / LOG).open("ab") as log, self._cluster.access() as access:
-            run.log_start = log.tell()
+            descriptors = [descriptor, *access.descriptors]
             run.child = ChildProcess(
-                "mpp_dist", arguments + access.flags, output=log, descriptors=access.descriptors
+                "mpp_dist", arguments + access.flags, output=log, descriptors=descriptors
             )
         run.show("running")
         say(f"{run.directory.name}: started")
 
-    def _drop(self, run: _SupervisedRun, ending: tuple[Ending, str] | None = None) -> None:
+    def _drop(self, run: _SupervisedRun, ending: tuple[EndCode, str] | None = None) -> None:
         """Be done with a run. An `ending` that no coordinator recorded is written for it."""
         if ending is not None and run.directory.is_dir():
             if ending[0] == "failed" or not _is_settled(self._cache.digest(run.directory)):
@@ -235,7 +240,7 @@ class RunSupervisor:
                     recorder.record(end_record(*ending, time=time.time()))
                     recorder.journal.sync()
             remove_control_file(run.directory / STOP_FILE)
-            say(f"{run.directory.name}: {ending[0]}: {ending[1]}")
+            say(f"{run.directory.name}: {ending[1]}")
         with self._lock:
             withdraw_request(run.directory)
             del self._runs[run.directory]
@@ -253,26 +258,13 @@ class RunSupervisor:
 
 
 def _is_settled(digest: RunSummary) -> bool:
-    """Whether the run ended by itself or by a user's wish, and not by a crash or a shutdown."""
-    return digest.summary["state"] != "crashed" and digest.summary["reason"] not in _NOBODYS_DECISION
+    """Return whether the run ended by itself or by a user's wish, and not by a crash or a shutdown."""
+    return digest.end_code not in (None, "not_started", "terminated")
 
 
 def _reap(run: _SupervisedRun) -> int:
-    assert run.child is not None
+    assert run.child is not None and run.error_file is not None
     code, run.child = run.child.end(), None
+    with run.error_file as file:
+        run.error = os.pread(file.fileno(), _MAX_ERROR_BYTES, 0).decode(errors="replace").strip()
     return code
-
-
-def _last_error(run: _SupervisedRun) -> str:
-    """The error that the latest coordinator printed, if any."""
-    _, found, error = ("\n" + log_tail(run.directory, start=run.log_start)).rpartition("\nerror: ")
-    return error.strip()[:2000] if found else ""
-
-
-def log_tail(directory: Path, *, start: int = 0) -> str:
-    try:
-        with (directory / LOG).open("rb") as file:
-            file.seek(max(start, file.seek(0, 2) - 65_536))
-            return file.read().decode(errors="replace")
-    except FileNotFoundError:
-        return ""

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import os
 import re
 import secrets
 import tempfile
@@ -12,16 +11,17 @@ from typing import IO
 
 from mpp_dist.errors import StudyError
 from mpp_dist.journal.file import Journal
-from mpp_dist.journal.history import begin_record, end_record
+from mpp_dist.journal.records import begin_record, end_record
 from mpp_dist.run.study_source import Flags, StudySource, from_file
 from mpp_dist.service.runs.run_requests import RunRequest
-from mpp_dist.service.runs.run_supervisor import NOT_STARTED, RunSupervisor
+from mpp_dist.service.runs.run_supervisor import RunSupervisor
 from mpp_dist.service.uploads.archives import unpack
 from mpp_dist.service.uploads.limits import Limits
 from mpp_dist.study import Study
 from mpp_dist.system import ownership
-from mpp_dist.system.atomic import sync_folder
+from mpp_dist.system.atomic import sync_to_disk
 from mpp_dist.system.child_process import ChildProcess, describe_exit
+from mpp_dist.system.logs import tail
 from mpp_dist.version import __version__
 
 _STUDY_FOLDER = "study"
@@ -59,7 +59,7 @@ class UploadInstaller:
                 await asyncio.to_thread(ownership.remove_new_folder, draft)
 
     async def _validate(self, file: Path, draft: Path) -> None:
-        scratch, verdict = draft / "vetting", draft / "vetting" / "verdict"
+        scratch, verdict = draft / "validation", draft / "validation" / "verdict"
         scratch.mkdir()
         arguments = [str(file), str(scratch), str(verdict), "here" if self._runs_here else "elsewhere"]
         with tempfile.TemporaryFile() as log:
@@ -77,8 +77,7 @@ class UploadInstaller:
             if verdict.exists() and (fault := verdict.read_text(encoding="utf-8").strip()):
                 raise StudyError(fault)
             if code is not None and not verdict.exists():
-                log.seek(max(0, log.seek(0, 2) - 1000))
-                printed = log.read().decode(errors="replace")
+                printed = tail(log, 1000)
                 raise StudyError(
                     f"loading the study ended its process ({describe_exit(code)})\n{printed}".strip()
                 )
@@ -95,17 +94,13 @@ class UploadInstaller:
         context = {"version": __version__, **StudySource(study, file, source.declared).record(directory)}
         with contextlib.closing(Journal(draft)) as journal:
             journal.append(begin_record(study, run=directory.name, time=now, **context))
-            journal.append(end_record("stopped", NOT_STARTED, time=now))
+            journal.append(end_record("not_started", "not started yet", time=now))
             journal.sync()
         # The upload is the study's only copy here, and must survive a power cut as the journal does.
         for path in draft.rglob("*"):
-            descriptor = os.open(path, os.O_RDONLY)
-            try:
-                os.fsync(descriptor)
-            finally:
-                os.close(descriptor)
+            sync_to_disk(path)
         self._supervisor.take(directory, RunRequest(after=now), draft=draft)
-        sync_folder(self._folder)
+        sync_to_disk(self._folder)
         return directory
 
 

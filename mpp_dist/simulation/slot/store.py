@@ -1,18 +1,16 @@
 """One run's folder on one disk: work directories, and outcomes that the journal doesn't have yet."""
 
 import contextlib
-import errno
-import fcntl
 import json
 import os
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 
 from mpp_dist.evaluation import Design, Outcome, Trial
-from mpp_dist.system import ownership
+from mpp_dist.system import locks, ownership
 from mpp_dist.system.atomic import publish_folder, replace_file
 
 STORE_FOLDER = "store"
@@ -111,22 +109,9 @@ class Store:
         for id in ids:
             ownership.remove_control_file(self._outcome(id))
 
-    @contextlib.contextmanager
-    def claim(self, id: int, wait: Callable[[], object]) -> Iterator[None]:
-        """Be the only process that simulates a trial, calling `wait` for as long as another does.
-
-        The lock is one byte of a shared file. Unlike flock's, it is not inherited by a forked child.
-        """
-        with (self._own / "lock").open("ab", buffering=0) as file:
-            while True:
-                try:
-                    fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, id)
-                    break
-                except OSError as error:
-                    if error.errno not in (errno.EAGAIN, errno.EACCES):
-                        break  # Some cluster file systems have no locks; the run can still go on.
-                wait()
-            yield
+    def claim(self, id: int, wait: Callable[[], object]) -> contextlib.AbstractContextManager[None]:
+        """Be the only process that simulates a trial, calling `wait` for as long as another does."""
+        return locks.locked_byte(self._own / "lock", id, wait)
 
     def _outcome(self, id: int) -> Path:
         return self._outcomes / f"{id}.json"

@@ -5,17 +5,15 @@ import contextlib
 import json
 import os
 import socket
-import tempfile
 import textwrap
 import time
 from collections.abc import Collection
 from pathlib import Path
 
 import psutil
-from distributed import Scheduler
 
 from mpp_dist.cluster.dask_backend.credentials import new_credentials, security
-from mpp_dist.cluster.dask_backend.nodes import ANY_HOST, LOOPBACK, start_scheduler
+from mpp_dist.cluster.dask_backend.nodes import ANY_HOST, LOOPBACK, Scheduler, start_scheduler
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.providers.batch.commands import BatchQueue, CommandError
 from mpp_dist.cluster.providers.batch.jobs import BatchJobs, FalseStart
@@ -23,6 +21,7 @@ from mpp_dist.cluster.providers.batch.script import CONTACT_FILE
 from mpp_dist.cluster.providers.batch.worker import WORKER_PREFIX
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.study import Study
+from mpp_dist.system.atomic import replace_file
 from mpp_dist.system.ownership import remove_control_file
 
 SCRIPT_FILE = "job.sh"
@@ -95,9 +94,8 @@ class BatchCluster(Provider):
         """Returns whether an earlier execution had the same script, so that its jobs can serve this one."""
         folder, script = self._queue.folder, os.fsencode(self._queue.script)
         folder.mkdir(exist_ok=True)
-        with tempfile.NamedTemporaryFile("w", dir=folder, prefix=".contact-", delete=False) as private:
-            json.dump({"addresses": addresses, "credentials": credentials}, private)
-        Path(private.name).replace(folder / CONTACT_FILE)
+        contact = {"addresses": addresses, "credentials": credentials}
+        replace_file(folder / CONTACT_FILE, json.dumps(contact).encode(), mode=0o600)
         if (folder / SCRIPT_FILE).exists() and (folder / SCRIPT_FILE).read_bytes() == script:
             return True
         (folder / SCRIPT_FILE).write_bytes(script)

@@ -8,7 +8,6 @@ import pwd
 import re
 import shlex
 import shutil
-import signal
 from collections.abc import Collection
 from pathlib import Path
 
@@ -16,6 +15,8 @@ from mpp_dist.cluster.providers.batch.script import JOBS_FOLDER, job_name, job_s
 from mpp_dist.cluster.providers.batch.systems import SYSTEMS, ListedJob
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.study import Study
+from mpp_dist.system.logs import tail
+from mpp_dist.system.processes import kill_group
 
 _TIMEOUT = 120.0
 _LOG_BYTES = 4000
@@ -66,9 +67,8 @@ class BatchQueue:
     def log(self, job_id: str) -> tuple[Path, str] | None:
         """A job's log and the end of its text, if it has started."""
         for file in (self.folder / f"{job_id}.log", self.folder / f"{self.name}.o{job_id}"):
-            with contextlib.suppress(OSError), file.open("rb") as stream:
-                stream.seek(max(0, stream.seek(0, os.SEEK_END) - _LOG_BYTES))
-                return file, "\n".join(stream.read().decode(errors="replace").splitlines()[-_LOG_LINES:])
+            with contextlib.suppress(OSError):
+                return file, tail(file, _LOG_BYTES, _LOG_LINES)
         return None
 
     async def _call(self, command: Collection[str], stdin: str = "") -> str:
@@ -92,8 +92,7 @@ class BatchQueue:
             raise CommandError(f"{program} gave no answer for {_TIMEOUT:g} s") from None
         finally:
             if process.returncode is None:
-                with contextlib.suppress(ProcessLookupError):
-                    os.killpg(process.pid, signal.SIGKILL)
+                kill_group(process.pid)
                 await process.wait()
         out, err = (stream.decode(errors="replace") for stream in streams)
         if process.returncode and "No unfinished job" not in out + err:  # LSF's word for an empty queue.

@@ -2,17 +2,14 @@
 
 import base64
 import hashlib
-import importlib
 import os
 import shlex
 import sys
 from pathlib import Path
 from typing import Any
 
-import dask.config
-
+from mpp_dist.cluster.dask_backend.jobqueue import make_job
 from mpp_dist.cluster.providers.batch.systems import SYSTEMS
-from mpp_dist.errors import StudyError
 from mpp_dist.study import Study
 from mpp_dist.version import __version__
 
@@ -30,12 +27,8 @@ def job_script(study: Study, directory: Path) -> str:
     """What a run in `directory` submits. Nothing is written, and the batch system need not be here."""
     settings, job = study.cluster, jobqueue_job(study, directory)
     worker = [
-        *(
-            str(Path(settings.python or sys.executable).expanduser()),
-            "-P",
-            "-m",
-            "mpp_dist.cluster.providers.batch.worker",
-        ),
+        str(Path(settings.python or sys.executable).expanduser()),
+        *("-P", "-m", "mpp_dist.cluster.providers.batch.worker"),
         *("--kind", settings.kind, "--cores", str(settings.job_cores)),
         *("--patience", f"{settings.lost_after:g}", "--contact", str(directory / JOBS_FOLDER / CONTACT_FILE)),
     ]
@@ -56,23 +49,7 @@ def jobqueue_job(study: Study, directory: Path) -> Any:
     Its own worker line is of no use: that worker never rejoins a scheduler, nor knows its wall time.
     """
     settings, system = study.cluster, SYSTEMS[study.cluster.kind]
-    module, _, name = system.job_class.partition(".")
-    try:
-        job_class = getattr(importlib.import_module(f"dask_jobqueue.{module}"), name)
-    except ImportError as error:
-        raise StudyError(
-            f'cluster.kind = "{settings.kind}" needs dask-jobqueue; run `pip install "mpp-dist[hpc]"`'
-        ) from error
     arguments = system.arguments(settings)
     arguments["job_extra_directives"] += settings.options or ()
-    # Without a wall time the queue's own applies, not the library's half hour.
-    with dask.config.set({f"jobqueue.{settings.kind}.{key}": None for key in ("walltime", "log-directory")}):
-        return job_class(
-            name="worker",
-            job_name=job_name(directory),
-            queue=settings.queue,
-            cores=settings.job_cores,
-            processes=1,
-            memory=settings.job_bytes or 1,
-            **arguments,
-        )
+    arguments |= {"queue": settings.queue, "cores": settings.job_cores, "memory": settings.job_bytes or 1}
+    return make_job(settings.kind, system.job_class, job_name=job_name(directory), **arguments)
