@@ -7,8 +7,12 @@ from typing import NamedTuple
 from mpp_dist.formats.numbers import NOT_FINITE
 from mpp_dist.simulation.readers.regex_search import CONTEXT
 
-_MAYBE_CUT_BEFORE = re.compile(r"(?<=[-−–+.,'’_^\u00a0\u202f0-9eEdDqQ])|(?<=- )")
-_MAYBE_CUT_AFTER = re.compile(r"\S|[\u00a0\u202f]| [eEdD][-+]| ?[x×*·] ?10")
+PLAIN_NUMBER = re.compile(
+    r"(?<=[ \t\n=:])(?<!- )-?[0-9]++(?:\.[0-9]++|(?! [0-9]))(?:[eE][-+]?[0-9]++)?"
+    r"(?=[,;)]?[\t\n]|[,;) ] |\ (?![eEdD][-+]|[x×*·] ?10))"
+)
+"""A number that is clearly apart from its neighbours. Nearly all are, and need no closer look."""
+
 _EXPONENT_BEFORE = re.compile(r"[0-9]\.?[eEdDqQ^]\Z")
 _NUMBER_BEFORE = re.compile(
     r"(?:[0-9]\.?(?:[eEdDqQ^]?[-+−]|[eEdDqQ^])?|(?<![\w-])[-−–]\.?|(?<![\w.])\.|[=:] ?- )\Z"
@@ -24,9 +28,12 @@ _GROUPED = re.compile(
     r"(?<![\w.,'’(\[])[1-9][0-9]{0,2}"
     r"(?:([,'’_\u00a0\u202f])[0-9]{3}(?:\1[0-9]{3})*(?:\.[0-9]+)?|(?:\.[0-9]{3})+,[0-9]+)(?![0-9]|[.,][0-9])"
 )
+_SPACED_THOUSANDS = re.compile(r"(?<![\w.])[1-9][0-9]{0,2}( [0-9]{3})+(?![0-9])")
+_MINUTES = re.compile(r":[0-5][0-9]\b")
 _SUFFIX = re.compile(r"[^\W\d_]*")
 _SCALE = re.compile(r"[kpnuµμfMGPU]|(?i:meg\w*)")
-_SCALE_OR_UNIT = {"m", "K", "T", "g", "t", "F", "mil"}
+_SCALE_OR_UNIT = {"m", "K", "T", "a", "g", "t", "F", "mil"}
+_COMPOUND_UNIT = re.compile(r"[mKg]/[^\W\d]|m\^?[23]\b")
 _PREFIX = "[fpnuµμmckMGT]?"
 
 _NUMBER = r"[-+−]?\.?[0-9](?:[.,]?[0-9])*\.?(?:[eEdDqQ]?[-+][0-9]+|[eEdDqQ][0-9]+)?"
@@ -48,10 +55,10 @@ class Fault(NamedTuple):
 def partial_number(match: re.Match[str], regex: str) -> Fault | None:
     r"""Say what the group left out of its number, as `([\d.]+)` does with `1.5D+03` or `12.5k`."""
     text, token, (start, end) = match.string, match[1], match.span(1)
-    if not token or not (_MAYBE_CUT_BEFORE.match(text, start) or _MAYBE_CUT_AFTER.match(text, end)):
+    if not token:
         return None
     ends_in_digit = token[-1] in ".0123456789"
-    suffix = suffix_of(match) if ends_in_digit else ""
+    suffix = suffix_of(match) if ends_in_digit and not _COMPOUND_UNIT.match(text, end) else ""
     grouped = _splits_groups(match, regex)
     if _is_cut_before(match) or (ends_in_digit and _is_cut_after(match)) or grouped:
         return Fault(rf"{_takes_only(match)}; capture all of it, as (\S+) does", True)
@@ -62,7 +69,8 @@ def partial_number(match: re.Match[str], regex: str) -> Fault | None:
             f"numbers, or if every number has {suffix!r}, write it after the group and set factor"
         )
         return Fault(detail, bool(scales))
-    if ends_in_digit and (grouped is None or re.match(r":[0-5][0-9]\b", text[end : end + 4])):
+    spaced = _SPACED_THOUSANDS.match(text, start + token.startswith(("-", "+")))
+    if ends_in_digit and (grouped is None or _MINUTES.match(text, end) or (spaced and spaced.end() > end)):
         cure = "if the rest is another value, write what follows the group in the regex"
         return Fault(f"{_takes_only(match)}; {cure}", False) if match.end() <= end + 1 else None
     return None
@@ -125,7 +133,7 @@ def _spells_out(match: re.Match[str], others: str) -> bool:
 def _takes_only(match: re.Match[str]) -> str:
     text, (start, end) = match.string, match.span(1)
     before = re.split(r"[^\w.,'^+−–-]", text[max(0, start - 30) : start])[-1]
-    whole = before + match[1] + re.split(r"[\s;)]", text[end : end + 30])[0]
+    whole = before + match[1] + re.split(r"(?! [0-9]{3})[\s;)]", text[end : end + 30])[0]
     if whole == match[1]:
         whole = text[max(0, start - 8) : start].split("\n")[-1] + whole + text[end : end + 8].split("\n")[0]
     return f"the regex takes only {match[1]!r} from {whole!r}"
@@ -186,7 +194,9 @@ class SimilarLines:
             rewritten = self._exact.finditer(before + self._value + after)
             if not any(match.start(1) == len(before) for match in rewritten):
                 continue
-            is_alike = rescaled or not word_after or word_after == self._word_after or not self._word_after
+            # A count or a dash before another word, as in `total 3 files`, is likely to be something else.
+            may_be_value = not self._word_after and not re.fullmatch(r"[0-9]+|-+", hit[2])
+            is_alike = rescaled or word_after in ("", self._word_after) or may_be_value
             token = f"{hit[2]} {word_after}" if rescaled else hit[2]
             if masked(text[max(line_start, hit.start() - CONTEXT) : hit.start(2)]) == self._opening:
                 yield PassedOver(hit.start(2), token, is_alike)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from mpp_dist.formats.encodings import open_text
 from mpp_dist.formats.numbers import looks_numeric, same_format
 from mpp_dist.simulation.readers.partial_numbers import (
+    PLAIN_NUMBER,
     SimilarLines,
     differ_in_scale,
     masked,
@@ -174,13 +175,18 @@ class _Candidates:
         return match, None
 
     def _examine(self, match: re.Match[str], flaw: Problem | None, window: Window) -> _Candidate:
+        at, end = match.span(1)
+        plain = PLAIN_NUMBER.match(window.text, at)
+        if plain and plain.end() == end and not self._suffix:
+            self._token, self._was_doubted = plain[0], False
+            return _Candidate(at, plain[0], flaw, None, True)
         token, suffix, doubt = _without_punctuation(match[1]), "", None
         if fault := partial_number(match, self._search.exact.pattern):
             if fault.is_certain:
                 flaw = ("bad number", fault.detail)
             else:
                 doubt = ("part of a number", fault.detail)
-        text, end = window.text, match.end(1)
+        text = window.text
         if text[end : end + 1].isalpha():
             suffix = suffix_of(match)
         # A letter such as m is a scale, and no unit, if other numbers go without it.
@@ -195,7 +201,7 @@ class _Candidates:
         if end == len(text) and window.is_last and self._token and not same_format(token, self._token):
             flaw = flaw or (None if text[-1].isspace() else half_written(token))
         self._token, self._suffix, self._was_doubted = token, suffix, bool(doubt)
-        return _Candidate(match.start(1), token, flaw, doubt, True)
+        return _Candidate(at, token, flaw, doubt, True)
 
 
 def _without_punctuation(text: str) -> str:

@@ -60,6 +60,7 @@ def reading_of(tmp_path, content, **reader):
             (f"Cd = 12.5{unit}\n", NARROW, 12.5)
             for unit in ("s", "%", "MPa", "kg", "N", "ms", "°C", "eV", "x")
         ],
+        *[(f"Cd = 12.5{unit}\n", NARROW, 12.5) for unit in ("m/s", "m2", "m^3", "m²", "g/cm3", "K/s")],
         ("Cd = 1.5mm\nCd = -2.5mm\n", NARROW, -2.5),
         ("Cd = 12.5k\n", NARROW + "k", 12.5),
         ("Cd = 5m\n", NARROW + r"\s*m\b", 5),
@@ -68,7 +69,11 @@ def reading_of(tmp_path, content, **reader):
         ("Cd = 1.5+2j\n", NARROW, 1.5),
         ("real 2m1.5s\n", r"real \d+m([\d.]+)s", 1.5),
         ("step 3/10\n", r"step (\d+)", 3),
+        ("at 1 234.5\n", r"at (\d+) \S+", 1),
+        ("at 1 234.5\n", r"at \d+ (\S+)", 234.5),
         # Commas between values.
+        ("x=3,y=4\n", r"x=(\d+)", 3),
+        ("x=3,y=4\n", r"y=(\d+)", 4),
         ("total,1,234.5\n", r"total.*?([\d.]+)$", 234.5),
         ("at 1,234.5\n", r"at \d+,(\S+)", 234.5),
         ("at 1,234.5\n", r"at (\d+),\S+", 1),
@@ -136,7 +141,7 @@ def test_read(tmp_path, content, regex, value):
                     "-2.5k",
                     "4k7",
                 ),
-                *("1m30s", "2.3+2", "2.3-2", "1.5Q+03", "1.5e−3", "1.5 E+03", "1.5E 03", "1.5x10^3"),
+                *("4K2", "1m30s", "2.3+2", "2.3-2", "1.5Q+03", "1.5e−3", "1.5 E+03", "1.5E 03", "1.5x10^3"),
                 *(
                     "1.5 × 10⁻³",
                     "10^5",
@@ -180,6 +185,10 @@ def test_refused(content, regex, reason):
     [
         ("Cd = 5m\n", NARROW, 5, "part of a number"),
         ("Cd = 300K\nCd = 310K\n", NARROW, 310, "part of a number"),
+        ("Cd = 1 234.5\n", NARROW, 1, "part of a number"),
+        ("Cd = -12 345 678\n", CD, -12, "part of a number"),
+        ("Drag 3.5\nDrag - summary\n", r"Drag ([\d.]+)", 3.5, "line passed over"),
+        ("total 12.5\ntotal 3 files\n", r"total (\d+\.\d+)", 12.5, "line passed over"),
         ("Cd = 1:30\n", NARROW, 1, "part of a number"),
         ("Cd = 1.234,5\n", NARROW, 1.234, "part of a number"),
         ("Cd = 1,234, Cl = 2\n", r"Cd = (\d+),", 1, "part of a number"),
