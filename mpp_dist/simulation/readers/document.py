@@ -15,6 +15,7 @@ from mpp_dist.simulation.readers.text import read_whole
 
 _TOKEN = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|[^\s,:\[\]{}"]+')
 _STRICT_NUMBER = re.compile(r"-?(?:0|[1-9][0-9]{0,300})(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,2})?")
+_BARE_KEY = "\0bare number"
 
 
 class _Bare(str):
@@ -56,7 +57,12 @@ def read_path(path: Path, shown: str, reader: Reader) -> Reading:
     assert reader.path is not None
     text, value = _load(path, shown)
     rest, key = reader.path.removeprefix("$."), ""
+    warnings = []
     while rest:
+        keys = _keys_that_start(rest, value) if isinstance(value, dict) else []
+        if others := [other for other in keys[1:] if _leads_somewhere(rest, {other: value[other]})]:
+            detail = f"{reader.path} in {shown} is read through the key {keys[0]!r}, though it fits"
+            warnings.append(("ambiguous path", f"{detail} {others[0]!r} too; rename one of them"))
         step, value, rest = _step(value, rest, f"{shown} has no {reader.path}")
         key = step or key
     items = value if isinstance(value, list) else [value]
@@ -64,24 +70,40 @@ def read_path(path: Path, shown: str, reader: Reader) -> Reading:
         raise ReadError(
             "bad number", f"{reader.path} in {shown} is a list of {len(items)}; set row to pick one"
         )
+    if len({isinstance(item, bool) for item in items}) > 1:
+        raise ReadError(
+            "bad number",
+            f"{reader.path} in {shown} mixes true or false with other values; write only numbers",
+        )
     picker = Picker(reader, shown)
     line = _line_of(key, text)
     for item in items:
         picker.add(_cell(item, line))
     reading = picker.result()
-    return Reading(reading.value, f"{shown}, at {reader.path}")
+    return Reading(reading.value, f"{shown}, at {reader.path}", tuple(warnings))
+
+
+def _keys_that_start(rest: str, value: dict[str, Any]) -> list[str]:
+    """Return the keys with which the path can start, longest first. A key may itself hold dots."""
+    keys = [key for key in value if key and rest.startswith(key) and rest[len(key) : len(key) + 1] in ".["]
+    return sorted(keys, key=len, reverse=True)
+
+
+def _leads_somewhere(rest: str, value: Any) -> bool:
+    try:
+        while rest:
+            _, value, rest = _step(value, rest, "")
+    except ReadError:
+        return False
+    return True
 
 
 def _step(value: Any, rest: str, missing: str) -> tuple[str, Any, str]:
     """The first key of the path (none for an index), what it leads to, and the path after it."""
     if isinstance(value, dict):
-        # The longest, because a key may itself hold dots.
-        keys = [
-            key for key in value if key and rest.startswith(key) and rest[len(key) : len(key) + 1] in ".["
-        ]
-        if not keys:
+        if not (keys := _keys_that_start(rest, value)):
             raise ReadError("missing key", f"{missing}; the keys there are {reprlib.repr(list(value))}")
-        key = max(keys, key=len)
+        key = keys[0]
         return key, value[key], rest[len(key) :].removeprefix(".")
     index = re.match(r"(?:\[(-?\d{1,9})\]|(-?\d{1,9})(?=[.\[]|$))\.?", rest)
     if index and isinstance(value, list) and -len(value) <= (at := int(index[1] or index[2])) < len(value):
@@ -100,13 +122,13 @@ def _load(path: Path, shown: str) -> tuple[str, Any]:
         if token[0][0] == '"' or _STRICT_NUMBER.fullmatch(token[0]) or not looks_numeric(token[0]):
             return token[0]
         line, counted = line + text.count("\n", counted, token.start()), token.start()
-        return json.dumps({"\0": [token[0], line]})
+        return json.dumps({_BARE_KEY: [token[0], line]})
 
     def build(pairs: list[tuple[str, Any]]) -> Any:
         found = dict(pairs)
-        if list(found) == ["\0"]:
-            bare = _Bare(found["\0"][0])
-            bare.line = found["\0"][1]
+        if _BARE_KEY in found:
+            bare = _Bare(found[_BARE_KEY][0])
+            bare.line = found[_BARE_KEY][1]
             return bare
         for key, value in pairs if len(found) < len(pairs) else ():
             if found[key] != value:
@@ -119,7 +141,8 @@ def _load(path: Path, shown: str) -> tuple[str, Any]:
         quoted = text.split("\n")[error.lineno - 1].strip()[:80]
         cut = error.pos >= len(error.doc.rstrip()) or error.msg.startswith("Unterminated")
         what = "it ends too early" if cut else error.msg.removesuffix(" at").lower()
-        raise ReadError("bad JSON", f"{what}: {quoted!r} ({shown}, line {error.lineno})") from None
+        cure = "; write one document to the file, or read it with regex" if what == "extra data" else ""
+        raise ReadError("bad JSON", f"{what}: {quoted!r} ({shown}, line {error.lineno}){cure}") from None
     except RecursionError:
         raise ReadError("bad JSON", f"{shown} is nested too deeply") from None
 

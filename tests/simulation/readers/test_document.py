@@ -5,8 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mpp_dist.simulation.collect import read_output
 from mpp_dist.simulation.job import SimulationError
 from mpp_dist.simulation.readers.document import read_results
+from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.readers.text import MAX_WHOLE_BYTES
 from tests.simulation.readers.support import read
 
@@ -52,7 +54,10 @@ def test_other_outputs_fail_nothing(tmp_path):
         ('{"f": }', """bad JSON: expecting value: '{"f": }' (results.json, line 1)"""),
         ("{'f': 1}", "bad JSON: expecting property name enclosed in double quotes"),
         ('{"f": 1.2', "bad JSON: it ends too early"),
-        ('{"f": 1}\n{"f": 2}', "bad JSON: extra data"),
+        ('{"f": 1}\n{"f": 2}', """bad JSON: extra data: '{"f": 2}' (results.json, line 2); write one"""),
+        ('{"f": "12.5k"}', "bad number for output 'f': '12.5k' is not a number"),
+        ('{"f": "Infinity"}', "bad number for output 'f': 'Infinity' is not finite"),
+        ('{"f": {"\\u0000": 1}}', "bad number for output 'f'"),
         ('{"f": 1, "f": 2}', "bad JSON: results.json gives 'f' twice"),
         ("[1, 2]", "bad JSON: results.json holds [1, 2]"),
         (" \n", "bad JSON: results.json is empty"),
@@ -92,6 +97,18 @@ def test_size_is_limited(tmp_path):
 )
 def test_paths(reader, expected):
     assert read(NESTED, **reader) == expected
+
+
+def test_true_and_false_are_one_and_zero_but_never_stand_among_numbers():
+    assert [read(f'{{"f": {flag}}}', path="f") for flag in ("true", "false")] == [1, 0]
+    assert "mixes true or false" in read('{"f": [3, false, 2]}', path="f", row="min")
+
+
+@pytest.mark.parametrize(("path", "causes"), [("a.b", ["ambiguous path"]), ("a.c", [])])
+def test_a_path_that_leads_to_two_values_warns(tmp_path, path, causes):
+    (tmp_path / "out").write_text('{"a.b": 1, "a.c": 1, "a": {"b": 2}}')
+    reading = read_output("f", Reader(file="out", path=path), tmp_path)
+    assert (reading.value, [cause for cause, _ in reading.warnings]) == (1, causes)
 
 
 @given(st.floats(allow_nan=False, allow_infinity=False), st.text(), st.booleans())
