@@ -14,6 +14,7 @@ from mpp_dist.errors import StudyError
 from mpp_dist.formats.encodings import decode
 from mpp_dist.formats.numbers import is_number_cell
 from mpp_dist.formats.tables import MAX_HEADING, split_records, split_unit
+from mpp_dist.terminal import counted
 
 MAX_BYTES = 100_000_000
 MAX_TITLE_LINES = 100
@@ -25,6 +26,7 @@ _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _NO_VALUE = re.compile(r"|-+|—|[+-]?(nan|inf|infinity)|<?n/?a>?|none|null|#[a-z][a-z/0]*[!?]?", re.IGNORECASE)
 # Optuna puts a prefix before each name, and R turns a space into a point.
 _DECORATION = re.compile(r"^(?:params|values|user_attrs)_|\.(?=[^\W\d])")
+_CURLY_QUOTES = re.compile(r"^[“„‘](.+)[”“’]$")
 _QUOTED_START = re.compile(r'\s*"([^"]*)"')
 
 
@@ -69,7 +71,7 @@ def parse_sheet(text: str, names: Collection[str]) -> Sheet:
     lines = io.StringIO(text, newline="").readlines()
     first, separator = _find_header(lines, names)
     (_, header), *records = _records(lines, first, separator)
-    records = [(number, cells) for number, cells in records if cells != header and not _is_filler(cells)]
+    records = [(number, cells) for number, cells in records if not _is_filler(cells, header)]
     if row_names := _has_row_names(header, [cells for _, cells in records], lines[first:], separator):
         header = ["", *header]
     ragged = len({len(cells) for _, cells in records}) > 1
@@ -83,7 +85,7 @@ def is_missing(cell: str) -> bool:
 
 
 def find_columns(header: Sequence[str], names: Collection[str]) -> dict[str, Column]:
-    """Return where each name stands. An exact heading wins over one that differs in case, spaces or a unit."""
+    """Return each name's column. An exact heading wins over one that differs in case, spaces or a unit."""
     found = _candidates(header, names)
     for name, columns in found.items():
         if len(columns) > 1:
@@ -93,8 +95,9 @@ def find_columns(header: Sequence[str], names: Collection[str]) -> dict[str, Col
 
 
 def fold(text: str) -> str:
-    """Return what is left of a word when case, spacing and the way accents are stored don't count."""
-    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", text).casefold())
+    """Return what is left of a word when case, spacing, curly quotes and the form of accents don't count."""
+    letters = re.sub(r"[\s_\u200b]+", "", unicodedata.normalize("NFKC", text).casefold())
+    return _CURLY_QUOTES.sub(r"\1", letters)
 
 
 def _candidates(header: Sequence[str], names: Collection[str]) -> dict[str, list[Column]]:
@@ -134,7 +137,7 @@ def _read(path: Path) -> bytes:
 
 
 def _find_header(lines: list[str], names: Collection[str]) -> tuple[int, str]:
-    """Return the header's line and the separator. Lines are tried alone, as a title may have a stray quote."""
+    """Return the header's line and the separator. Lines are tried alone, as titles have stray quotes."""
     best, most, seen = (0, ","), 0, 0
     for first, line in enumerate(lines[: MAX_TITLE_LINES + 1]):
         if seen > _HEAD_CHARACTERS:
@@ -173,9 +176,11 @@ def _records(lines: list[str], first: int, separator: str) -> Iterator[tuple[int
         ) from None
 
 
-def _is_filler(cells: list[str]) -> bool:
-    """Whether this is an empty row, a comment, or the fence round a table copied from Markdown."""
+def _is_filler(cells: list[str], header: list[str]) -> bool:
+    """Whether this is an empty row, the header of a file that was appended, a comment or a Markdown fence."""
     if not any(cell.strip(" \t\xa0\x1a") for cell in cells):
+        return True
+    if [cells[0].removeprefix("\ufeff"), *cells[1:]] == header:
         return True
     return not any(cells[1:]) and cells[0].startswith(("# ", "```"))
 
@@ -189,15 +194,15 @@ def _has_row_names(header: list[str], rows: list[list[str]], lines: list[str], s
     names = [cells[0] for cells in rows if len(cells) == len(header) + 1]
     if not rows or len(set(names)) != len(rows):
         return False
-    counted = any(names == [str(n + start) for n in range(len(names))] for start in (0, 1))
+    numbered = any(names == [str(n + start) for n in range(len(names))] for start in (0, 1))
     quoted = {found[1]: line for line in lines if (found := _QUOTED_START.match(line))}
-    if lines[0].startswith('"') and all(name in quoted for name in names):
-        # R quotes names and no numbers. Quotes round every cell say nothing.
-        if counted or quoted[names[0]].count('"') < 2 * len(rows[0]):
-            return counted or any(cells[-1] for cells in rows)
+    names_quoted = lines[0].startswith('"') and all(name in quoted for name in names)
+    # R quotes names and no numbers. Quotes round every cell say nothing.
+    if names_quoted and (numbered or quoted[names[0]].count('"') < 2 * len(rows[0])):
+        return numbered or any(cells[-1] for cells in rows)
     if not any(cells[-1] for cells in rows):
         return False
-    if counted and len(rows) > 1:
+    if numbered and len(rows) > 1:
         return not all(any(is_number_cell(a + separator + b) for a, b in pairwise(cells)) for cells in rows)
     return separator in "\t;" and not any(map(is_number_cell, names))
 
@@ -207,10 +212,14 @@ def _fit(number: int, cells: list[str], header: list[str], separator: str, ragge
     extra = len(cells) - len(header)
     named = max(index for index, heading in enumerate(header) if heading.strip()) + 1
     if (extra > 0 and (ragged or any(map(str.strip, cells[named:])))) or (extra < 0 and separator == " "):
-        fix = "put quotes round a cell that holds the separator" if extra > 0 else "separate cells by commas"
+        fix = (
+            "put straight quotes round a cell with the separator" if extra > 0 else "separate cells by commas"
+        )
         if extra > 0 and separator == ",":
-            fix = "write numbers without commas (1234.5), and put quotes round text that holds one"
+            fix = "write numbers without commas (1234.5), and put straight quotes round text that holds one"
         if extra == 1 and not ragged:
             fix += ", or give a column of row names a heading"
-        raise StudyError(f"row {number} has {len(cells)} cells but the header has {len(header)}; {fix}")
+        raise StudyError(
+            f"row {number} has {counted(len(cells), 'cell')} but the header has {len(header)}; {fix}"
+        )
     return (cells + [""] * -extra)[: len(header)]

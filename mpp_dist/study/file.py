@@ -14,6 +14,8 @@ MAX_STUDY_BYTES = 1_000_000
 
 # What word processors and habits from other formats put in a line, and the fix.
 _SLIPS = (
+    (r"^```", "delete the lines of backticks that came with the copied text"),
+    (r"^\{\\rtf", "this is rich text; save the file as plain text"),
     (r"[“”„‘’]", 'use straight quotes (")'),
     (r"[\u00a0\u2007\u202f\u200b\u3000]", "it holds an invisible or non-breaking space; retype the spaces"),
     (r"[−–—]\s*\d", "use a plain hyphen as the minus sign"),

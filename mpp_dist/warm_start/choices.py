@@ -1,6 +1,7 @@
 """A variable's choices as they come back from a spreadsheet."""
 
 import difflib
+import re
 import reprlib
 from collections.abc import Iterable
 from contextlib import suppress
@@ -42,7 +43,12 @@ class ChoiceReader:
         if fits:
             return fits[0]
         fault = f"{reprlib.repr(cell)} is not one of its choices"
-        words = {fold(typed): typed for typed in self._typed}
+        # Other digits, as in NACA0015 beside NACA0012, make another choice and not a slip.
+        words = {fold(typed): typed for typed in self._typed if _digits(typed) == _digits(text)}
         if isinstance(key, str) and (near := difflib.get_close_matches(key[:100], words, n=1, cutoff=0.8)):
             raise ValueError(f"{fault}; did you mean {words[near[0]]!r}? Correct it, or delete the row")
         raise OutOfBoundsError(fault)
+
+
+def _digits(text: str) -> list[str]:
+    return re.findall(r"\d+", text)

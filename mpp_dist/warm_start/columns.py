@@ -1,6 +1,7 @@
 """Which column of a start table holds which variable, output or status."""
 
 import difflib
+import re
 
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import RESERVED_NAMES
@@ -11,12 +12,15 @@ from mpp_dist.run.export import OUTPUT_PREFIX, reason_column, unmark
 from mpp_dist.warm_start.entries import StartWarnings, listing
 from mpp_dist.warm_start.statuses import ENDINGS, Ending, status_reader
 
+_SUMMARY = re.compile(r"(?:(?:grand)?total|sum|average|avg|mean|median|std(?:dev)?|stdev)[.:]?")
+_EXTREME = re.compile(r"(?:min|max)(?:imum)?[.:]?")
+
 
 class StartColumns:
     """Matches a sheet's headings and units to a problem, or raises StudyError.
 
-    `rows` are the sheet's without a row of units. `other_outputs` names the columns of our own export that
-    hold outputs with no role in the problem.
+    `rows` are the sheet's without its units and totals. `other_outputs` names the columns of our own export
+    that hold outputs with no role in the problem.
     """
 
     def __init__(self, sheet: Sheet, problem: Problem, warnings: StartWarnings) -> None:
@@ -33,16 +37,15 @@ class StartColumns:
         }
         self._check_names(list(unknown.values()))
         self.numeric = [name for name in self._named if self._holds_numbers(name)]
-        self.rows = self._without_units(sheet.rows, warnings)
+        self.rows = self._without_totals(self._without_units(sheet.rows, warnings), warnings)
         self.other_outputs = self._other_outputs(unknown)
-        foreign = {index: heading for index, heading in unknown.items() if index not in self.other_outputs}
-        status = {self._columns["status"].index: "status"} if "status" in self._columns else {}
         self._statuses = {
             index: reader
-            for index, heading in (status | foreign).items()
+            for index, heading in self._possible_statuses().items()
             if (reader := status_reader(heading, (row.cells[index] for row in self.rows)))
         }
-        if ignored := [repr(heading[:40]) for i, heading in foreign.items() if i not in self._statuses]:
+        used = {*self.other_outputs, *self._statuses}
+        if ignored := [repr(heading[:40]) for index, heading in unknown.items() if index not in used]:
             warnings.add(
                 "start columns ignored",
                 f"columns that the problem doesn't name are ignored: {listing(ignored)}; "
@@ -58,7 +61,18 @@ class StartColumns:
         worst = min(endings, key=lambda index: ENDINGS.index(endings[index]), default=None)
         if worst is None:
             return "ok", ""
-        return endings[worst], f"{self._header[worst].strip()[:40]} is {row.cells[worst].strip()[:80]!r}"
+        heading = self._header[worst].strip()[:40] or f"column {worst + 1}"
+        return endings[worst], f"{heading} is {row.cells[worst].strip()[:80]!r}"
+
+    def _possible_statuses(self) -> dict[int, str]:
+        """Return the headings of the columns that have no other use, even those with an empty heading."""
+        status = self._columns.get("status")
+        names = [*self._named, self.reason] if status else self._named
+        used = {self._columns[name].index for name in names if name in self._columns} | set(
+            self.other_outputs
+        )
+        headings = {index: heading for index, heading in enumerate(self._header) if index not in used}
+        return headings | ({status.index: "status"} if status else {})
 
     def _check_names(self, unknown: list[str]) -> None:
         has_outputs = any(name in self._columns for name in self._problem.output_names)
@@ -117,6 +131,25 @@ class StartColumns:
         units = listing([repr(cell[:20]) for cell in cells.values() if cell])
         warnings.add(
             "start row of units",
-            f"row {rows[0].number} is taken for a row of units and skipped: {units}; correct it if it's a design",
+            f"row {rows[0].number} is taken for a row of units and skipped: {units}; "
+            "correct it if it is a design",
         )
         return rows[1:]
+
+    def _without_totals(self, rows: list[Row], warnings: StartWarnings) -> list[Row]:
+        """Drop the rows at the end that are labelled as a sum or a mean, whose numbers are no design's."""
+        choices = {self._columns[name].index for name in self._problem.variables if name not in self.numeric}
+
+        def label(row: Row) -> str:
+            first = next((index for index, cell in enumerate(row.cells) if cell.strip()), None)
+            return "" if first is None or first in choices else fold(row.cells[first])
+
+        end = len(rows)
+        while end and (_SUMMARY.fullmatch(word := label(rows[end - 1])) or _EXTREME.fullmatch(word)):
+            end -= 1
+        # By themselves, "min" and "max" may well name two designs.
+        if not end or not any(_SUMMARY.fullmatch(label(row)) for row in rows[end:]):
+            return rows
+        for row in rows[end:]:
+            warnings.add_row("start rows of totals", f"row {row.number}", label(row))
+        return rows[:end]

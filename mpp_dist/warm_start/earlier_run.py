@@ -8,10 +8,12 @@ from mpp_dist.evaluation import Design, Evaluation, Outcome, Value
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.run.result import load
+from mpp_dist.terminal import counted
 from mpp_dist.warm_start.entries import Entry, StartWarnings, admit, listing
 
 
 def read_run(directory: Path, problem: Problem, warnings: StartWarnings) -> list[Entry]:
+    """Return the entries of a run directory, in the order of its evaluations."""
     earlier = load(directory)
     _check_units(earlier.problem, problem)
     fixed = _new_variables(earlier.problem, problem, warnings)
@@ -36,10 +38,11 @@ def read_run(directory: Path, problem: Problem, warnings: StartWarnings) -> list
         if outcome or evaluation.id in front:
             entries.append(Entry(place, design, outcome))
     if lacking:
+        total = counted(len(earlier.evaluations), "evaluation")
         warnings.add(
             "start run lacks an output",
-            f"{len(lacking)} of {len(earlier.evaluations)} evaluations lack an output, so those on that run's "
-            f"front are simulated again and the rest left out ({lacking[0]})",
+            f"an output is missing from {len(lacking):,} of {total}, "
+            f"so those on that run's front are simulated again and the rest left out ({lacking[0]})",
         )
     return entries
 

@@ -11,6 +11,8 @@ _LISTED = 10
 _ROW_FATES = {
     "start rows out of bounds": "left out, since they lie outside this study's variables: {}; "
     "widen the bounds or add the choices to use them",
+    "start rows of totals": "left out, since they sum up other rows: {}; "
+    "change the label of one that is a design",
     "start rows not valid": "left out, with any results, since `valid` refuses them: {}",
     "start rows lack an output": "simulated again: {}; fill in the outputs to save those simulations",
     "start rows failed": "counted as failed, and their outputs ignored: {}; "

@@ -9,6 +9,7 @@ from mpp_dist.errors import MppError, StudyError
 from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial, Value
 from mpp_dist.outputs import penalties
 from mpp_dist.problem import Problem
+from mpp_dist.study import Study
 from mpp_dist.warm_start.earlier_run import read_run
 from mpp_dist.warm_start.entries import Entry, StartWarnings
 from mpp_dist.warm_start.table import read_table
@@ -29,6 +30,14 @@ class Start:
     evaluations: list[Evaluation]
     designs: list[Design]
     warnings: dict[str, str]
+
+
+def read_study_start(study: Study, valid: Callable[[Design], bool] | None = None) -> Start:
+    """Read what the study's `[start]` names, held to the study's `plausible` ranges."""
+    if study.start is None:
+        return Start([], [], {})
+    plausible = {name: (o.plausible.min, o.plausible.max) for name, o in study.outputs.items() if o.plausible}
+    return read_start(study.folder / Path(study.start.source).expanduser(), study.problem, valid, plausible)
 
 
 def read_start(

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Literal
 
+from mpp_dist.formats.numbers import NumberStyle, parse_number
 from mpp_dist.formats.spreadsheets import is_missing
 
 Ending = Literal["failed", "timeout", "abandoned", "unfinished", "unknown", "ok"]
@@ -12,15 +13,19 @@ ENDINGS: tuple[Ending, ...] = ("failed", "timeout", "abandoned", "unfinished", "
 """Where the columns of a row disagree, the earlier of these holds."""
 
 # Headings and cells are matched in lower case, with only their letters and digits.
-_SUBJECT = r"(?:is|has|did|run|job|case|trial|sim|simulation|solver|solution|eval|evaluation)*"
+_SUBJECT = (
+    r"(?:is|has|did|run|job|case|trial|sim|simulation|solver|solution|eval|evaluation|mesh|cfd|fe[am])*"
+)
+_ANY_SUBJECT = r".*(?<!no)(?<!no[tn])(?<!un)(?<!never)"
 _STATUS_HEADING = re.compile(rf"{_SUBJECT}(?:convergence|termination|exit)?status")
 _POSSIBLE_STATUS_HEADING = re.compile(rf".*status|{_SUBJECT}(?:state|outcome|result|termination)")
 _SUCCESS_HEADING = re.compile(
     rf"{_SUBJECT}(?:converge(?:d|nce)?|success(?:ful)?|succeeded|ok|completed?|finished|done|valid)(?:flag)?"
+    rf"|{_ANY_SUBJECT}(?:converged|succeeded)"
 )
 _FAILURE_HEADING = re.compile(
-    rf"{_SUBJECT}(?:fail(?:ed|ure)?|diverged|crash(?:ed)?|aborted|errors?|timedout|(?:not|un)converged)"
-    r"(?:flag|message|msg|reason)?"
+    rf"{_SUBJECT}(?:fail(?:ed|ure)?|diverged|crash(?:ed)?|aborted|errors?|timedout|(?:no[tn]|un)converged)"
+    rf"(?:flag|message|msg|reason)?|{_ANY_SUBJECT}(?:diverged|crashed)"
 )
 _EXIT_CODE_HEADING = re.compile(rf"{_SUBJECT}(?:(?:exit|return|ret|error)code|exitval|rc|ierr)")
 
@@ -54,13 +59,13 @@ def status_reader(heading: str, cells: Iterable[str]) -> Callable[[str], Ending]
     given = [value for value in values if not is_missing(value)]
     if not given:
         return None
-    if _EXIT_CODE_HEADING.fullmatch(name):
+    numbers = {number for value in given if (number := _number(value)) is not None}
+    if _EXIT_CODE_HEADING.fullmatch(name) and not any(number % 1 for number in numbers):
         return lambda cell: "unknown" if (code := _number(cell)) is None else "failed" if code else "ok"
-    is_measured = any(_number(value) not in (None, 0, 1) for value in given)
-    if _SUCCESS_HEADING.fullmatch(name) and not is_measured:
-        return _success_flag
-    if _FAILURE_HEADING.fullmatch(name) and not is_measured:
+    if _FAILURE_HEADING.fullmatch(name) and numbers <= {0, 1}:
         return _failure_flag
+    if _SUCCESS_HEADING.fullmatch(name) and numbers <= {0, 1}:
+        return _success_flag
     if _STATUS_HEADING.fullmatch(name) or (
         _POSSIBLE_STATUS_HEADING.fullmatch(name) and any(_word(value) != "unknown" for value in given)
     ):
@@ -103,7 +108,7 @@ def _truth(cell: str) -> bool | None:
 
 def _number(cell: str) -> float | None:
     try:
-        return None if is_missing(cell) else float(cell.replace(",", "."))
+        return parse_number(cell, NumberStyle("," if "," in cell else "."))
     except ValueError:
         return None
 

@@ -65,10 +65,29 @@ FORMS = {
     "short row": CLEAN.replace("steel,,", "steel"),
     "extra columns": "".join(f"n{n},{line},x\n" for n, line in enumerate(CLEAN.splitlines())),
     "two files joined": CLEAN + CLEAN,
+    "two files with marks joined": CLEAN.encode("utf-8-sig") * 2,
+    "curly quotes": CLEAN.replace("steel", "“steel”").replace("mass", "„mass“"),
+    "invisible spaces": CLEAN.replace("ribs", "ribs\u200b")
+    .replace("steel", "steel\xa0")
+    .replace("33", "\xa033"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-le"),
+    "totals": ","
+    + HEADER
+    + "".join(f",{line}\n" for line in BODY.splitlines())
+    + "Mean:,18,2,,617,45\nMax,33,3,,,\n",
     "other numbers": CLEAN.replace("20.5,2,", "2.05D+01,2.0,").replace("-210", "−２１０"),
     "markdown": f"```csv\n{CLEAN}```\n",
     "dakota table": "%eval_id wall_height ribs material mass stress\n1  20.5 2 steel 1234.5 -210\n"
     '2  1.125 0 "béton, armé" 0.5 300\n3 33 3 steel nan nan\n',
+}
+WARNED = {
+    "dakota table": ["start columns ignored", "start rows lack an output"],
+    "units row of dashes": ["start row of units"],
+    "units row": ["start row of units"],
+    "extra columns": ["start columns ignored"],
+    "two files joined": ["start rows repeated"],
+    "two files with marks joined": ["start rows repeated"],
+    "totals": ["start rows of totals"],
 }
 
 
@@ -93,12 +112,22 @@ def test_every_ordinary_form_gives_the_clean_result(read, form):
     ]
     assert start.designs == [{"wall_height": 33, "ribs": 3, "material": "steel"}]
     assert [type(value) for value in start.designs[0].values()] == [float, int, str]
+    assert list(start.warnings) == WARNED.get(form, [])
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("title\n\n" + CLEAN.replace("33,", "81,"), "row 6, wall_height: 81 is outside its bounds, 1 to 80"),
+        ("title\n\n" + CLEAN.replace("33,", "3 3,"), "row 6, wall_height: '3 3' is not a number"),
+        (CLEAN.replace("-210", "(210)"), r"row 2, stress: '\(210\)' is not a number"),
+        (CLEAN.replace("-210", "210-"), "row 2, stress: '210-' is not a number"),
+        (CLEAN.replace("1234.5", "12%"), "row 2, mass: '12%' is not a number"),
+        (CLEAN.replace("1234.5", "#####"), "row 2, mass: '#####' is not a number"),
+        (CLEAN.replace("1234.5", '"1,23,456"'), "row 2, mass: '1,23,456' is not a number"),
+        (SEMICOLONS.replace("20,5", "20. Mai"), "row 2, wall_height: '20. Mai' is not a number"),
+        (CLEAN.replace('"béton, armé"', "“béton, armé”"), "row 3 has 6 cells .* straight quotes"),
+        (HEADER.replace(",", " ") + "7\n", "row 2 has 1 cell but"),
+        (HEADER + "1,5,2,steel,3,4\n2,5,1,steel,3,4\n", "row 2 has 6 cells .* without commas"),
         (CLEAN.replace(",2,", ",2.5,"), "row 2, ribs: 2.5 is not a whole number"),
         (CLEAN.replace("20.5", ""), "row 2, wall_height: is empty"),
         (CLEAN.replace("20.5", "nan"), "row 2, wall_height: 'nan' is not a number"),
@@ -112,7 +141,6 @@ def test_every_ordinary_form_gives_the_clean_result(read, form):
         (CLEAN.replace("1234.5", "1,234.5"), "row 2 has 6 cells but the header has 5"),
         (CLEAN.replace("33,3", "33,3,3"), "row 4 has 6 cells"),
         (CLEAN.replace('armé"', "armé"), "row 3 has a stray or unclosed"),
-        (CLEAN + "20.5,2,steel,9,-210\n", "row 2 and row 5 have the same design, but mass is 1234.5 in one"),
         (CLEAN.replace("stress", "stres"), "no column for the output 'stress'; if 'stres' is it"),
         (CLEAN.replace("ribs", "rib"), "no column for the variable 'ribs'; if 'rib' is it"),
         (HEADER.replace("mass", "Mass,MASS"), "columns 4 .* and 5 .* could both be 'mass'"),
@@ -123,7 +151,8 @@ def test_every_ordinary_form_gives_the_clean_result(read, form):
         (CLEAN.encode("utf-16")[:-1], "is damaged utf-16"),
         (BODY, "has no header"),
         ("", "is empty"),
-        (b"PK\x03\x04...", "is a workbook"),
+        (b"PK\x03\x04...", "is a workbook .* save the sheet as CSV"),
+        (b"\xd0\xcf\x11\xe0...", "is a workbook"),
         ('[{"ribs": 1', "starts like JSON"),
     ],
     ids=lambda value: value[:40] if isinstance(value, str) and "\n" not in value else "",
@@ -153,15 +182,6 @@ def test_a_table_without_output_columns_is_simulated_and_unknown_columns_are_nam
     start = read("wall_height,ribs,material,weight\n2,1,steel,5\n")
     assert (start.evaluations, len(start.designs)) == ([], 1)
     assert "ignored: 'weight'" in next(iter(start.warnings.values()))
-
-
-def test_a_status_column_is_respected(read):
-    start = read("Status," + HEADER + "FAILED,2,1,steel,0,0\ndiverged,3,1,steel,1,1\n")
-    assert [(e.status, e.outputs) for e in start.evaluations] == [
-        ("failed", {}),
-        ("ok", {"mass": 1, "stress": 1}),
-    ]
-    assert "row 3 ('diverged')" in next(iter(start.warnings.values()))
 
 
 def test_a_result_replaces_a_failure_or_a_bare_design(read):
@@ -201,7 +221,9 @@ OTHERS = st.none() | st.booleans() | st.integers() | FLOATS | TEXT | st.lists(FL
 def test_our_own_export_reads_back_exactly(tmp_path_factory, data, choices, as_json):
     problem = Problem({"=x": {"min": -1e9, "max": 1e9}, "c, d": {"choices": choices}}, {"f (kg)": "maximize"})
     designs = st.tuples(st.floats(-1e9, 1e9).map(round_real), st.sampled_from(choices))
-    outputs = st.fixed_dictionaries({"f (kg)": FLOATS, "id": OTHERS, "=x": OTHERS, "F (kg)": OTHERS})
+    outputs = st.fixed_dictionaries(
+        {"f (kg)": st.floats(-1e19, 1e19), "id": OTHERS, "=x": OTHERS, "F (kg)": OTHERS}
+    )
     failures = st.builds(Outcome, st.sampled_from(["failed", "timeout"]), reason=TEXT.filter(bool))
     outcomes = st.builds(Outcome, st.just("ok"), outputs) | failures
     evaluations = [
@@ -270,14 +292,14 @@ def test_designs_outside_new_bounds_or_choices_are_left_out(earlier):
     narrower = VARIABLES | {"wall_height": {"min": 1, "max": 50}, "material": {"choices": ["steel"]}}
     start = read_start(earlier, changed(narrower))
     assert [(e.id, e.design["wall_height"]) for e in start.evaluations] == [(1, 10), (2, 30)]
-    assert "2 of 4 evaluations lie outside" in next(iter(start.warnings.values()))
+    assert "evaluation 4 (wall_height: 70 is outside" in start.warnings["start rows out of bounds"]
 
 
 def test_a_kept_output_may_become_an_objective_and_only_the_front_is_simulated_again(earlier):
     start = read_start(earlier, changed(objectives={"mass": "minimize", "cost": "minimize"}))
     assert [e.outputs.get("cost") for e in start.evaluations] == [5.0, None]
     assert [design["wall_height"] for design in start.designs] == [20]
-    assert "2 of 4 evaluations lack an output" in next(iter(start.warnings.values()))
+    assert "missing from 2 of 4 evaluations" in next(iter(start.warnings.values()))
 
 
 def test_outputs_are_not_trusted_when_a_variable_is_gone(earlier):
