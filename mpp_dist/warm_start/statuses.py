@@ -59,18 +59,18 @@ def status_reader(heading: str, cells: Iterable[str]) -> Callable[[str], Ending]
     given = [value for value in values if not is_missing(value)]
     if not given:
         return None
-    numbers = {number for value in given if (number := _number(value)) is not None}
-    if _EXIT_CODE_HEADING.fullmatch(name) and not any(number % 1 for number in numbers):
+    if _EXIT_CODE_HEADING.fullmatch(name) and not any((_number(value) or 0) % 1 for value in given):
         return lambda cell: "unknown" if (code := _number(cell)) is None else "failed" if code else "ok"
-    if _FAILURE_HEADING.fullmatch(name) and numbers <= {0, 1}:
+    is_flag = all(_number(value) in (None, 0, 1) for value in given)
+    if _FAILURE_HEADING.fullmatch(name) and is_flag:
         return _failure_flag
-    if _SUCCESS_HEADING.fullmatch(name) and numbers <= {0, 1}:
+    if _SUCCESS_HEADING.fullmatch(name) and is_flag:
         return _success_flag
     if _STATUS_HEADING.fullmatch(name) or (
         _POSSIBLE_STATUS_HEADING.fullmatch(name) and any(_word(value) != "unknown" for value in given)
     ):
         return functools.partial(_status, _blanks_that_mean_ok(values))
-    if any(_word(value) in ("failed", "timeout") for value in given):
+    if any(_word(value) in ("failed", "timeout") for value in given if not value[0].isdigit()):
         # "FAIL" under another heading may judge the design, and not the simulation.
         return lambda cell: "unknown" if _word(cell) in ("failed", "timeout") else "ok"
     return None
