@@ -117,9 +117,9 @@ def _start(study: Study, valid: Callable[[Design], bool] | None) -> tuple[str, d
     """Return what the warm start holds, and its warnings."""
     if study.start is None:
         return "", {}
-    from mpp_dist.warm_start import read_start
+    from mpp_dist.warm_start import read_study_start
 
-    start = read_start(study.folder / Path(study.start.source).expanduser(), study.problem, valid)
+    start = read_study_start(study, valid)
     known, first = counted(len(start.evaluations), "evaluation"), counted(len(start.designs), "design")
     return f"{known} at no cost, and {first} to simulate first", dict(start.warnings)
 

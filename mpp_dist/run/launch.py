@@ -40,7 +40,7 @@ from mpp_dist.system.atomic import replace_file
 from mpp_dist.system.logs import Logger, log_file
 from mpp_dist.terminal import counted
 from mpp_dist.version import __version__
-from mpp_dist.warm_start import read_start
+from mpp_dist.warm_start import read_study_start
 
 _KEPT = {
     "front": "only the work directories of designs on the front, and of failed simulations, are kept",
@@ -182,7 +182,7 @@ def _begin(
     context = {"version": __version__, "fingerprints": package.fingerprints, **plan.origin}
     recorder.record(records.begin_record(study, run=run, time=time.time(), **context))
     if fresh and study.start is not None:
-        start = read_start(study.folder / Path(study.start.source).expanduser(), study.problem, valid)
+        start = read_study_start(study, valid)
         warnings |= start.warnings
         known, first = counted(len(start.evaluations), "evaluation"), counted(len(start.designs), "design")
         display.notice(f"start: {known}, {first} to simulate")

@@ -9,7 +9,7 @@ from mpp_dist.simulation.package import load_valid, pack
 from mpp_dist.simulation.simulator import Simulator, UnfitError
 from mpp_dist.simulation.store import Store
 from mpp_dist.study import load_study
-from mpp_dist.warm_start import read_start
+from mpp_dist.warm_start import read_study_start
 
 
 def _vet(file: Path, scratch: Path, *, runs_here: bool) -> str:
@@ -18,7 +18,7 @@ def _vet(file: Path, scratch: Path, *, runs_here: bool) -> str:
         study = load_study(file)
         package = pack(study, ship=not runs_here)
         if study.start is not None:
-            read_start(study.folder / Path(study.start.source).expanduser(), study.problem)
+            read_study_start(study)
         load_valid(study)
         if runs_here:
             simulator = Simulator(package, Store(scratch), worker=socket.gethostname())
