@@ -7,7 +7,7 @@ from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design, Evaluation, Outcome, Value
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem import Choice, Problem
-from mpp_dist.run.result import load
+from mpp_dist.results.result import load
 from mpp_dist.terminal import counted
 from mpp_dist.warm_start.entries import Entry, StartWarnings, admit, listing
 

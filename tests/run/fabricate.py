@@ -27,7 +27,13 @@ def fabricate(directory, problem, rows, *, name="made", budget=None, slots=2, st
         journal.append(records.step_record(Trial(index + 1, design), None, heard=index))
         journal.append(records.outcome_record(index + 1, outcome))
     if state:
-        journal.append(records.end_record(state, "the budget is spent", time=start + len(rows) // slots + 1))
+        journal.append(
+            records.end_record(
+                "requested" if state == "stopped" else state,
+                "the budget is spent",
+                time=start + len(rows) // slots + 1,
+            )
+        )
     journal.sync()
     journal.close()
     return directory

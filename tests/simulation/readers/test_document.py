@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpp_dist.simulation.collect import read_output
 from mpp_dist.simulation.job import SimulationError
+from mpp_dist.simulation.readers.collect import read_output
 from mpp_dist.simulation.readers.document import read_results
 from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.readers.text import MAX_WHOLE_BYTES
