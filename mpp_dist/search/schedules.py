@@ -8,9 +8,8 @@ from typing import Any
 
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.search.habitat import Habitat
-from mpp_dist.search.hunt import Hunt
 from mpp_dist.search.ledger import Ledger
-from mpp_dist.search.predators import predator_weights, section_at
+from mpp_dist.search.predators import Hunt, predator_weights, section_at
 from mpp_dist.search.prey import Prey, Vector
 from mpp_dist.search.space import Key
 from mpp_dist.search.streams import StableStream

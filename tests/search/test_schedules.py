@@ -8,8 +8,8 @@ from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.problem import Problem
 from mpp_dist.search import Search, Step
-from mpp_dist.search.hunt import Hunt
 from mpp_dist.search.paper import paper_method
+from mpp_dist.search.predators import Hunt
 from mpp_dist.search_settings import SearchSettings
 from tests.search.driving import Case, Driver
 
