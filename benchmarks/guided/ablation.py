@@ -10,8 +10,12 @@ import numpy as np
 from benchmarks.guided.awkward import AWKWARD
 from benchmarks.guided.problems import MAIN
 from benchmarks.guided.runs import Contender, guided
-from mpp_dist.search.guided import forecast, guide, judge, tuning, warps
-from mpp_dist.search.guided.features import Features
+from mpp_dist.search.guided import acquisition as judge
+from mpp_dist.search.guided import guide
+from mpp_dist.surrogate import fitting as forecast
+from mpp_dist.surrogate import hyperparameters as tuning
+from mpp_dist.surrogate import warps
+from mpp_dist.surrogate.features import Features
 
 BUDGET = 100
 TASKS = MAIN + AWKWARD

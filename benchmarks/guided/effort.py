@@ -14,7 +14,7 @@ from benchmarks.guided.runs import guided
 from benchmarks.guided.scoring import RESULTS
 from benchmarks.guided.task import Task
 from mpp_dist.search import Optimizer
-from mpp_dist.search.guided import forecast
+from mpp_dist.surrogate import fitting as forecast
 
 SIZES = (1000, 10_000)
 SLOTS = 256

@@ -8,7 +8,7 @@ from itertools import pairwise
 import moocore
 import numpy as np
 
-from mpp_dist.search.prey import Prey, Scales, Vector, non_dominated
+from mpp_dist.search.dominance import Prey, Scales, Vector, non_dominated
 
 
 def elite(candidates: Iterable[Prey], size: int, scales: Scales) -> list[Prey]:

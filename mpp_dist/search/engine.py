@@ -8,14 +8,14 @@ from typing import Any
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.evaluation import Design, Evaluation, Trial
 from mpp_dist.problem import Problem
-from mpp_dist.search.breeding import Breeder, GuidedBreeder, PaperBreeder
-from mpp_dist.search.habitat import Habitat
-from mpp_dist.search.ledger import Ledger
+from mpp_dist.problem.space import Key, Space
+from mpp_dist.search.hunts.breeding import Breeder, GuidedBreeder, PaperBreeder
+from mpp_dist.search.hunts.schedule import SCHEDULES
+from mpp_dist.search.lattice import Habitat
 from mpp_dist.search.method import Method
 from mpp_dist.search.paper import paper_method
 from mpp_dist.search.sampling import Sampler
-from mpp_dist.search.schedules import SCHEDULES
-from mpp_dist.search.space import Key, Space
+from mpp_dist.search.trials import Ledger
 from mpp_dist.search_settings import SearchSettings
 
 Move = list[Any]

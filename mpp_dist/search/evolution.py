@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpp_dist.search.space import Array, Space
+from mpp_dist.problem.space import Array, Space
 from mpp_dist.search_settings import SearchSettings
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Problem
-from mpp_dist.search.prey import Prey, Scales, Vector
-from mpp_dist.search.space import Key
+from mpp_dist.problem.space import Key
+from mpp_dist.search.dominance import Prey, Scales, Vector
 
 
 @dataclass(frozen=True, slots=True)

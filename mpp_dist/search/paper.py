@@ -1,10 +1,10 @@
 """The published algorithm, as a `Method`."""
 
 from mpp_dist.problem import Problem
-from mpp_dist.search.habitat import shape
+from mpp_dist.search.dominance import normalized_scales, raw_scales
+from mpp_dist.search.lattice import shape
 from mpp_dist.search.method import Method, Sizes
 from mpp_dist.search.predators import predator_count, weighted_sum
-from mpp_dist.search.prey import normalized_scales, raw_scales
 from mpp_dist.search_settings import SearchSettings
 
 PREY = 100

@@ -6,7 +6,7 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import Any, Literal, Self
 
-from mpp_dist.search.prey import Vector
+from mpp_dist.search.dominance import Vector
 from mpp_dist.search.streams import StableStream
 
 _BITS = 30

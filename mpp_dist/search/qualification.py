@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from mpp_dist.search.dominance import Prey, Scales, Vector, dominates
 from mpp_dist.search.method import Fitness
-from mpp_dist.search.prey import Prey, Scales, Vector, dominates
 
 
 def window(progress: float, initial: float) -> float:

@@ -4,9 +4,9 @@ import math
 from functools import cached_property
 from typing import Any
 
-from mpp_dist.search.ledger import Ledger
-from mpp_dist.search.space import Key, Space
+from mpp_dist.problem.space import Key, Space
 from mpp_dist.search.streams import NEIGHBOURS, SOBOL, numpy_stream
+from mpp_dist.search.trials import Ledger
 
 _BLOCK = 128
 _MOST_TRIES = 100_000

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 
 from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.problem import Problem
+from mpp_dist.problem.space import Space
 from mpp_dist.search import Search, Step
 from mpp_dist.search.paper import paper_method
-from mpp_dist.search.space import Space
 from mpp_dist.search_settings import SearchSettings
 
 VARIABLES = {

@@ -4,8 +4,8 @@ import random
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mpp_dist.search.dominance import Prey, Scales
 from mpp_dist.search.elitism import best, elite, indispensable, thin
-from mpp_dist.search.prey import Prey, Scales
 
 RAW = Scales((0.0, 0.0), (1.0, 1.0), (1.0,))
 

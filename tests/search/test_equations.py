@@ -11,14 +11,14 @@ from pytest import approx
 
 from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.problem import Problem
+from mpp_dist.problem.space import Space
+from mpp_dist.search.dominance import Prey, Scales, dominates, non_dominated, normalized_scales, raw_scales
 from mpp_dist.search.evolution import blend, clip, mutation_size, reflect
-from mpp_dist.search.habitat import Lattice, shape
-from mpp_dist.search.ledger import Ledger
+from mpp_dist.search.lattice import Lattice, shape
 from mpp_dist.search.predators import predator_count, predator_weights, section_at, weighted_sum
-from mpp_dist.search.prey import Prey, Scales, dominates, non_dominated, normalized_scales, raw_scales
 from mpp_dist.search.qualification import in_hypercube, kills, qualifies, window
-from mpp_dist.search.space import Space
 from mpp_dist.search.streams import StableStream
+from mpp_dist.search.trials import Ledger
 
 RAW = Scales((0.0, 0.0), (1.0, 1.0), (1.0,))
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mpp_dist.evaluation import Trial, round_real
-from mpp_dist.search.space import Space
+from mpp_dist.problem.space import Space
 from tests.search.driving import VARIABLES, Case, Driver, make_problem, through_json
 
 

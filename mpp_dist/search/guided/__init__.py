@@ -6,9 +6,9 @@ from dataclasses import replace
 from functools import cache
 
 from mpp_dist.problem import Problem
+from mpp_dist.problem.space import Key, Space
+from mpp_dist.search.dominance import Prey, Scales, Vector, normalized_scales, raw_scales
 from mpp_dist.search.method import Guide, Method, Situation, Sizes
-from mpp_dist.search.prey import Prey, Scales, Vector, normalized_scales, raw_scales
-from mpp_dist.search.space import Key, Space
 from mpp_dist.search_settings import SearchSettings
 
 PREY = 20

@@ -9,15 +9,15 @@ from threadpoolctl import ThreadpoolController
 
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Problem
-from mpp_dist.search.guided.brood import Breeder
-from mpp_dist.search.guided.evidence import Evidence, Goals, spread
-from mpp_dist.search.guided.features import Features
-from mpp_dist.search.guided.forecast import Forecaster
-from mpp_dist.search.guided.judge import Judge
+from mpp_dist.problem.space import Key, Space
+from mpp_dist.search.guided.acquisition import Judge
+from mpp_dist.search.guided.candidates import Breeder
 from mpp_dist.search.guided.polish import polish
-from mpp_dist.search.guided.warps import Array
 from mpp_dist.search.method import Situation
-from mpp_dist.search.space import Key, Space
+from mpp_dist.surrogate.features import Features
+from mpp_dist.surrogate.fitting import Forecaster
+from mpp_dist.surrogate.training_data import Evidence, Goals, spread
+from mpp_dist.surrogate.warps import Array
 
 BROODS = (96, 48, 48)
 LATE_BROODS = (64, 32)

@@ -5,9 +5,9 @@ from contextlib import suppress
 import numpy as np
 from scipy.optimize import minimize
 
-from mpp_dist.search.guided.judge import Judge
-from mpp_dist.search.guided.warps import Array
-from mpp_dist.search.space import Space
+from mpp_dist.problem.space import Space
+from mpp_dist.search.guided.acquisition import Judge
+from mpp_dist.surrogate.warps import Array
 
 STEPS = 12
 MOVED_VARIABLES = 40

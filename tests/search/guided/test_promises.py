@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
-from mpp_dist.search.guided import forecast, guide
+from mpp_dist.search.guided import guide
 from mpp_dist.search_settings import SearchSettings
+from mpp_dist.surrogate import fitting as forecast
 from tests.search.driving import Case, Driver
 
 GUIDED = {"method": "guided"}

@@ -7,12 +7,12 @@ from operator import attrgetter
 from typing import Any
 
 from mpp_dist.evaluation import Evaluation
-from mpp_dist.search.habitat import Habitat
-from mpp_dist.search.ledger import Ledger
+from mpp_dist.problem.space import Key
+from mpp_dist.search.dominance import Prey, Vector
+from mpp_dist.search.lattice import Habitat
 from mpp_dist.search.predators import Hunt, predator_weights, section_at
-from mpp_dist.search.prey import Prey, Vector
-from mpp_dist.search.space import Key
 from mpp_dist.search.streams import StableStream
+from mpp_dist.search.trials import Ledger
 from mpp_dist.search_settings import SearchSettings
 
 Sight = tuple[Sequence[Evaluation], Sequence[Evaluation], Sequence[Key]]

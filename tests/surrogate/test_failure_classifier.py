@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from mpp_dist.problem import Problem
-from mpp_dist.search.guided import failures
-from mpp_dist.search.guided.features import Features
-from mpp_dist.search.guided.tuning import tune
+from mpp_dist.surrogate import failure_classifier as failures
+from mpp_dist.surrogate.features import Features
+from mpp_dist.surrogate.hyperparameters import tune
 
 pytestmark = pytest.mark.filterwarnings("error")
 

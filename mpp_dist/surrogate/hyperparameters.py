@@ -11,8 +11,8 @@ from scipy.linalg import lapack
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
-from mpp_dist.search.guided.features import Features, Sites, bent
-from mpp_dist.search.guided.warps import Array, Kind, Warp, warps_for
+from mpp_dist.surrogate.features import Features, Sites, bent
+from mpp_dist.surrogate.warps import Array, Kind, Warp, warps_for
 
 MATERN, LINEAR, SQUARES, PRODUCTS, KINKS, OFFSETS, NOISE = range(7)
 _ROUGH_GROUPS = 48

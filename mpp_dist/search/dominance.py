@@ -8,7 +8,7 @@ import moocore
 import numpy as np
 
 from mpp_dist.problem import Problem
-from mpp_dist.search.space import Key
+from mpp_dist.problem.space import Key
 
 Vector = tuple[float, ...]
 

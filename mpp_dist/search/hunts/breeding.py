@@ -7,14 +7,14 @@ from typing import Protocol
 import numpy as np
 
 from mpp_dist.errors import MppError
+from mpp_dist.problem.space import Array, Key, Space
 from mpp_dist.search.evolution import Evolution
-from mpp_dist.search.habitat import Habitat
-from mpp_dist.search.ledger import Ledger
+from mpp_dist.search.hunts.schedule import Schedule
+from mpp_dist.search.lattice import Habitat
 from mpp_dist.search.method import Guide, Quarry, Situation
 from mpp_dist.search.predators import Hunt
-from mpp_dist.search.schedules import Schedule
-from mpp_dist.search.space import Array, Key, Space
 from mpp_dist.search.streams import BROOD, GUIDE, numpy_stream
+from mpp_dist.search.trials import Ledger
 from mpp_dist.search_settings import SearchSettings
 
 Child = tuple[Key, int]

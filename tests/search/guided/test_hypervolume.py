@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpp_dist.search.guided.gain import gain_over
+from mpp_dist.search.guided.hypervolume import gain_over
 
 
 def added_volume(front, point):

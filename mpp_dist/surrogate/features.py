@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpp_dist.problem import Choice, Integer, Problem
-from mpp_dist.search.guided.warps import Array
+from mpp_dist.surrogate.warps import Array
 
 CODE_LENGTH = 16
 """Up to this many choices get a column each. More share that many, so that the model's cost stays bounded."""

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from mpp_dist.search.guided.features import Features, bent
-from mpp_dist.search.guided.tuning import (
+from mpp_dist.surrogate.features import Features, bent
+from mpp_dist.surrogate.hyperparameters import (
     KINKS,
     LINEAR,
     MATERN,
@@ -18,7 +18,7 @@ from mpp_dist.search.guided.tuning import (
     Tuning,
     distances,
 )
-from mpp_dist.search.guided.warps import Array
+from mpp_dist.surrogate.warps import Array
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpp_dist.search.guided.evidence import WINDOW, Evidence, Rows, spread, undominated
-from mpp_dist.search.guided.warps import Array
+from mpp_dist.surrogate.training_data import WINDOW, Evidence, Rows, spread, undominated
+from mpp_dist.surrogate.warps import Array
 
 FRONT_SIZE = 600
 _STEEPEST = 1000

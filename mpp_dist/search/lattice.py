@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from mpp_dist.problem import Problem
+from mpp_dist.search.dominance import Prey, Scales, Vector, dominates, non_dominated
 from mpp_dist.search.elitism import best, elite, indispensable
 from mpp_dist.search.method import Method, Sizes
 from mpp_dist.search.predators import Hunt
-from mpp_dist.search.prey import Prey, Scales, Vector, dominates, non_dominated
 from mpp_dist.search.qualification import kills, qualifies, window
 from mpp_dist.search.streams import StableStream
 from mpp_dist.search_settings import SearchSettings

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_ndtr
 
-from mpp_dist.search.guided.features import Features
-from mpp_dist.search.guided.kernel import Kernel
-from mpp_dist.search.guided.tuning import Tuning, whitener
-from mpp_dist.search.guided.warps import Array
+from mpp_dist.surrogate.features import Features
+from mpp_dist.surrogate.hyperparameters import Tuning, whitener
+from mpp_dist.surrogate.kernel import Kernel
+from mpp_dist.surrogate.warps import Array
 
 RECENT = 16
 _BLUR = 1e-3

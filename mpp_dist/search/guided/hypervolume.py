@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mpp_dist.search.guided.warps import Array
+from mpp_dist.surrogate.warps import Array
 
 RAYS = 384
 

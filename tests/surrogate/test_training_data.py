@@ -2,8 +2,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpp_dist.search.guided.evidence import Evidence, Goals
-from mpp_dist.search.guided.forecast import milestone
+from mpp_dist.surrogate.fitting import milestone
+from mpp_dist.surrogate.training_data import Evidence, Goals
 
 GOALS = Goals(np.array([1.0, -1.0]), np.array([-np.inf, -np.inf, 1]), np.full(3, np.inf))
 NOTHING = Evidence.empty(GOALS, 2)

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from mpp_dist.search.guided.warps import Array
-from mpp_dist.search.space import Space
+from mpp_dist.problem.space import Space
+from mpp_dist.surrogate.warps import Array
 
 
 class Breeder:

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from scipy.optimize import approx_fprime
 
 from mpp_dist.problem import Problem
-from mpp_dist.search.guided.features import Features
-from mpp_dist.search.guided.model import Model
-from mpp_dist.search.guided.tuning import Posterior, tune
-from mpp_dist.search.guided.warps import warps_for
-from mpp_dist.search.space import Space
+from mpp_dist.problem.space import Space
+from mpp_dist.surrogate.features import Features
+from mpp_dist.surrogate.gaussian_process import Model
+from mpp_dist.surrogate.hyperparameters import Posterior, tune
+from mpp_dist.surrogate.warps import warps_for
 
 BEAM = {
     "width": {"min": 0.01, "max": 0.2},

@@ -6,10 +6,10 @@ from functools import cache
 import numpy as np
 from scipy.special import log_ndtr, ndtri
 
-from mpp_dist.search.guided.evidence import undominated
-from mpp_dist.search.guided.forecast import Forecast
-from mpp_dist.search.guided.gain import gain_over
-from mpp_dist.search.guided.warps import Array
+from mpp_dist.search.guided.hypervolume import gain_over
+from mpp_dist.surrogate.fitting import Forecast
+from mpp_dist.surrogate.training_data import undominated
+from mpp_dist.surrogate.warps import Array
 
 DRAWS = 12
 MARGINS = (0.1, 0.1, 0.1, 0.3, 1.0, 3.0)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpp_dist.search.guided.features import Features
-from mpp_dist.search.guided.kernel import Kernel
-from mpp_dist.search.guided.tuning import Targets, Tuning, whitener
-from mpp_dist.search.guided.warps import Array
+from mpp_dist.surrogate.features import Features
+from mpp_dist.surrogate.hyperparameters import Targets, Tuning, whitener
+from mpp_dist.surrogate.kernel import Kernel
+from mpp_dist.surrogate.warps import Array
 
 
 class Model:

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpp_dist.search.guided.evidence import Evidence, Rows
-from mpp_dist.search.guided.failures import FailureModel
-from mpp_dist.search.guided.features import Features
-from mpp_dist.search.guided.frame import Frame
-from mpp_dist.search.guided.model import Model
-from mpp_dist.search.guided.tuning import Tuning, tune
-from mpp_dist.search.guided.warps import Array
+from mpp_dist.search.guided.front_extent import Frame
+from mpp_dist.surrogate.failure_classifier import FailureModel
+from mpp_dist.surrogate.features import Features
+from mpp_dist.surrogate.gaussian_process import Model
+from mpp_dist.surrogate.hyperparameters import Tuning, tune
+from mpp_dist.surrogate.training_data import Evidence, Rows
+from mpp_dist.surrogate.warps import Array
 
 FIT_SIZE, TUNING_SIZE = 192, 128
 """The most evaluations in a fit and in a tuning, whose costs grow with the cube of these."""

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from mpp_dist.errors import MppError, StudyError
 from mpp_dist.evaluation import Design, Evaluation
 from mpp_dist.problem import Problem
-from mpp_dist.search.prey import Prey
-from mpp_dist.search.space import Key, Space
+from mpp_dist.problem.space import Key, Space
+from mpp_dist.search.dominance import Prey
 
 
 class Ledger:

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpp_dist.problem import Problem
-from mpp_dist.search.guided.tuning import distances
-from mpp_dist.search.guided.warps import Array
+from mpp_dist.surrogate.hyperparameters import distances
+from mpp_dist.surrogate.warps import Array
 
 Rows = NDArray[np.intp]
 
