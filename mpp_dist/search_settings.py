@@ -1,4 +1,4 @@
-"""The study's ``[search]`` table. docs/algorithm.md explains each setting."""
+"""The study's ``[search]`` table. docs/reference/search.md explains each setting."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal

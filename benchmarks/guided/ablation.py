@@ -10,11 +10,8 @@ import numpy as np
 from benchmarks.guided.awkward import AWKWARD
 from benchmarks.guided.problems import MAIN
 from benchmarks.guided.runs import Contender, guided
-from mpp_dist.search.guided import acquisition as judge
-from mpp_dist.search.guided import guide
-from mpp_dist.surrogate import fitting as forecast
-from mpp_dist.surrogate import hyperparameters as tuning
-from mpp_dist.surrogate import warps
+from mpp_dist.search.guided import acquisition, guide
+from mpp_dist.surrogate import fitting, hyperparameters, warps
 from mpp_dist.surrogate.features import Features
 
 BUDGET = 100
@@ -26,13 +23,13 @@ SEEDS = (11, 12, 13, 14, 15)
 def without_parts(*parts: int):
     """Hold these parts of the covariance at their least weight."""
 
-    class Reduced(tuning.Posterior):
+    class Reduced(hyperparameters.NegativeLogPosterior):
         def __init__(self, *arguments):
             super().__init__(*arguments)
             for part in parts:
                 self.bounds[part] = (self.bounds[part][0],) * 2
 
-    return patch.object(tuning, "Posterior", Reduced)
+    return patch.object(hyperparameters, "NegativeLogPosterior", Reduced)
 
 
 def without_powers():
@@ -48,12 +45,12 @@ def without_lattice():
 
 def without_pending():
     return patch.object(
-        guide, "Judge", lambda forecast, pending, rng: judge.Judge(forecast, pending[:0], rng)
+        guide, "Acquisition", lambda fitting, pending, rng: acquisition.Acquisition(fitting, pending[:0], rng)
     )
 
 
 def without_failure_model():
-    return patch.object(forecast.FailureModel, "log_safety", lambda self, points: np.zeros(len(points)))
+    return patch.object(fitting.FailureClassifier, "log_success", lambda self, points: np.zeros(len(points)))
 
 
 def _plain_warp(values):
@@ -66,19 +63,21 @@ def _variant(name, title, patcher=nullcontext, **options):
 
 WHOLE = _variant("none", "nothing")
 SERIAL = [
-    _variant("model", "the model: plain hunts", partial(patch.object, guide, "LEAST_EVIDENCE", np.inf)),
+    _variant("model", "the model: plain hunts", partial(patch.object, guide, "LEAST_RESULTS", np.inf)),
     _variant(
         "trend",
         "linear and quadratic trends",
-        partial(without_parts, tuning.LINEAR, tuning.SQUARES, tuning.PRODUCTS),
+        partial(without_parts, hyperparameters.LINEAR, hyperparameters.SQUARES, hyperparameters.PRODUCTS),
     ),
-    _variant("kinks", "the additive rough part", partial(without_parts, tuning.KINKS)),
-    _variant("warps", "warps of the outputs", partial(patch.object, tuning, "warps_for", _plain_warp)),
+    _variant("kinks", "the additive rough part", partial(without_parts, hyperparameters.KINKS)),
+    _variant(
+        "warps", "warps of the outputs", partial(patch.object, hyperparameters, "warps_for", _plain_warp)
+    ),
     _variant("powers", "powers of the variables", without_powers),
-    _variant("broods", "second and third broods", partial(patch.object, guide, "BROODS", guide.BROODS[:1])),
+    _variant("broods", "second and third broods", partial(patch.object, guide, "ROUNDS", guide.ROUNDS[:1])),
     _variant("polish", "polishing", partial(patch.object, guide, "polish", lambda child, *_: child[None])),
-    _variant("ends", "far reference points", partial(patch.object, judge, "MARGINS", (0.1,))),
-    _variant("floors", "floors under the costs", partial(patch.object, judge, "FLOORED", 0)),
+    _variant("ends", "far reference points", partial(patch.object, acquisition, "MARGINS", (0.1,))),
+    _variant("floors", "floors under the costs", partial(patch.object, acquisition, "FLOOR_CHANCE", 0)),
     _variant("lattice", "the lattice and its predators", without_lattice),
 ]
 

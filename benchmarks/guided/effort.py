@@ -14,7 +14,7 @@ from benchmarks.guided.runs import guided
 from benchmarks.guided.scoring import RESULTS
 from benchmarks.guided.task import Task
 from mpp_dist.search import Optimizer
-from mpp_dist.surrogate import fitting as forecast
+from mpp_dist.surrogate import fitting
 
 SIZES = (1000, 10_000)
 SLOTS = 256
@@ -47,7 +47,7 @@ def proposal_costs(task: Task) -> dict:
             optimizer.tell(trial.id, task.simulate(trial.design))
         milliseconds = 1000 * np.mean(seconds[size * 4 // 5 :])
         tracemalloc.start()
-        with patch.object(forecast, "Model", side_effect=forecast.Model) as fits:
+        with patch.object(fitting, "GaussianProcess", side_effect=fitting.GaussianProcess) as fits:
             trials = [optimizer.ask() for _ in range(SLOTS)]
         megabytes = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()

@@ -14,11 +14,11 @@ Path = Callable[[float], Sequence[float]]
 
 _SAMPLES = 20_001
 _SLACK = 1e-9
-"""Of a constraint on whose boundary a path runs."""
+"""A path that runs along a constraint's boundary may break it by this much, through rounding."""
 
 
 def curve(function: Callable[[Design], Outputs], paths: Iterable[Path], count: int) -> Points:
-    """`count` points, evenly spaced along the feasible, non-dominated parts of the paths, by rising f1."""
+    """Return `count` even points along the feasible non-dominated parts of the paths, sorted by f1."""
     rows = []
     for number, path in enumerate(paths):
         for index in range(_SAMPLES):
@@ -38,14 +38,14 @@ def curve(function: Callable[[Design], Outputs], paths: Iterable[Path], count: i
 
 
 def triangle(count: int) -> Points:
-    """The largest even grid of at most `count` points whose three coordinates sum to 1."""
+    """Return the largest even grid of at most `count` points whose three coordinates sum to 1."""
     divisions = max(1, int((np.sqrt(8 * count + 1) - 3) / 2))
     grid = [(a, b, divisions - a - b) for a in range(divisions + 1) for b in range(divisions + 1 - a)]
     return np.array(grid, dtype=float) / divisions
 
 
 def octant(count: int) -> Points:
-    """The triangle's grid, pushed out to the unit sphere."""
+    """Return the points of `triangle`, projected onto the unit sphere."""
     points = triangle(count)
     sphere: Points = points / np.linalg.norm(points, axis=1, keepdims=True)
     return sphere

@@ -1,4 +1,4 @@
-"""Scores of a set of points, shape (points, objectives), with every objective minimised."""
+"""Quality indicators of a set of points, which has the shape (points, objectives). Objectives are costs."""
 
 import math
 
@@ -11,13 +11,13 @@ from mpp_dist.errors import StudyError
 
 
 def gamma(points: ArrayLike, front: ArrayLike) -> float:
-    """Convergence γ: the mean distance from a point to the nearest one of `front`; infinite for none."""
+    """Return the convergence γ: the points' mean distance to `front`. It is infinite if there are none."""
     found, true = _pair(points, front)
     return float(KDTree(true).query(found)[0].mean()) if len(found) else math.inf
 
 
 def delta(points: ArrayLike, front: ArrayLike) -> float:
-    """Spread Δ (eq. 13) of two objectives: 0 for evenly spaced points that reach both ends of `front`."""
+    """Return the spread Δ (eq. 13), which is 0 for evenly spaced points that reach both ends of `front`."""
     found, true = _pair(points, front)
     if true.shape[1] != 2:
         raise StudyError(f"Δ is defined for two objectives, got {true.shape[1]}; use igd_plus or hypervolume")
@@ -32,19 +32,19 @@ def delta(points: ArrayLike, front: ArrayLike) -> float:
 
 
 def igd_plus(points: ArrayLike, front: ArrayLike) -> float:
-    """IGD+: the mean amount by which the best of `points` is worse than each point of `front`."""
+    """Return IGD+: the mean amount by which the best of `points` is worse than each point of `front`."""
     found, true = _pair(points, front)
     return float(moocore.igd_plus(found, ref=true)) if len(found) else math.inf
 
 
 def hypervolume(points: ArrayLike, reference: ArrayLike) -> float:
-    """The volume that `points` dominate, up to the `reference` point."""
+    """Return the volume that `points` dominate, up to the `reference` point."""
     found, corner = _pair(points, [np.asarray(reference, dtype=float)])
     return float(moocore.hypervolume(found, ref=corner[0])) if len(found) else 0.0
 
 
 def hypervolume_share(points: ArrayLike, front: ArrayLike) -> float:
-    """Hypervolume as a share of `front`'s, both scaled to its ideal and nadir, with reference point 1.1."""
+    """Return the hypervolume as a share of `front`'s, scaled to its ideal and nadir, with reference 1.1."""
     found, true = _pair(points, front)
     ideal, span = true.min(axis=0), np.ptp(true, axis=0)
     span[span == 0] = 1.0

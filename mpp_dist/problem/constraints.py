@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from mpp_dist.problem.declared import Declared, Number
 
 DEFAULT_TOLERANCE = 1e-4
-"""Of an equality, as a share of its target; absolute when the target is zero."""
+"""An equality's tolerance, as a share of its target. It is absolute when the target is zero."""
 
 
 class Constraint(Declared):
@@ -40,17 +40,17 @@ class Constraint(Declared):
 
     @cached_property
     def limits(self) -> tuple[float, float]:
-        """The least and greatest allowed values; infinite on an open side."""
+        """The least and greatest allowed values. An open side is infinite."""
         if self.equals is None:
             return (-math.inf if self.min is None else self.min, math.inf if self.max is None else self.max)
         slack = DEFAULT_TOLERANCE * (abs(self.equals) or 1) if self.tolerance is None else self.tolerance
         return self.equals - slack, self.equals + slack
 
     def margin(self, value: float) -> float:
-        """The distance to the nearest limit, in the output's unit; negative when it is broken."""
+        """Return the distance to the nearest limit, in the output's unit. It is negative past the limit."""
         low, high = self.limits
         return min(value - low, high - value)
 
     def violation(self, value: float) -> float:
-        """This constraint's unscaled term of the paper's eq. 2: zero when it is met."""
+        """Return this constraint's unscaled term of the paper's eq. 2, which is zero when it is met."""
         return max(0.0, -self.margin(value))

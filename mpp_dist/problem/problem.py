@@ -1,6 +1,6 @@
-"""Variables, objectives and constraints."""
+"""The problem's declaration, and the one place that turns outputs into costs and violations."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
@@ -18,6 +18,10 @@ MAX_VARIABLES = 1000
 MAX_OBJECTIVES = 20
 MAX_CONSTRAINTS = 1000
 MAX_NAME = 100
+HUGE = 1e300
+"""Solvers write the largest float to mean "no result", and a difference of two such would overflow."""
+
+Array = NDArray[np.float64]
 
 
 def _name(name: str) -> str:
@@ -52,7 +56,7 @@ class Problem(Declared):
     objectives: dict[Name, Sense]
     constraints: dict[Name, Constraint] = Field(default_factory=dict)
     units: dict[Name, str] = Field(default_factory=dict)
-    """Of outputs, for labels only."""
+    """The outputs' units, which are used for labels only."""
 
     def __init__(
         self,
@@ -89,8 +93,19 @@ class Problem(Declared):
         """The outputs that every simulation must give: objectives, then the other constrained ones."""
         return tuple(dict.fromkeys([*self.objectives, *self.constraints]))
 
+    @cached_property
+    def signs(self) -> tuple[float, ...]:
+        """The factor that turns each objective into a cost: 1 to minimise it, and -1 to maximise it."""
+        return tuple(-1.0 if sense == "maximize" else 1.0 for sense in self.objectives.values())
+
+    @cached_property
+    def limits(self) -> tuple[tuple[float, float], ...]:
+        """The least and greatest allowed value of each of `output_names`. An open side is infinite."""
+        limited, free = self.constraints, (-np.inf, np.inf)
+        return tuple(limited[name].limits if name in limited else free for name in self.output_names)
+
     def unit(self, name: str) -> str | None:
-        """The unit of a variable or an output, if it was declared."""
+        """Return the unit of a variable or an output, if one was declared."""
         declared = self.variables.get(name) or self.constraints.get(name)
         return (declared.unit if declared else None) or self.units.get(name)
 
@@ -98,7 +113,7 @@ class Problem(Declared):
         return all(limit.margin(outputs[name]) >= 0 for name, limit in self.constraints.items())
 
     def evaluation(self, trial: Trial, outcome: Outcome, *, imported: bool = False) -> Evaluation:
-        """Join a trial and its outcome, and judge its feasibility."""
+        """Return the evaluation of a trial and its outcome, with its feasibility worked out."""
         return Evaluation(
             id=trial.id,
             design=trial.design,
@@ -113,20 +128,51 @@ class Problem(Declared):
             imported=imported,
         )
 
-    def costs(self, evaluations: Iterable[Evaluation]) -> NDArray[np.float64]:
-        """Objectives of `ok` evaluations, shape (evaluations, objectives), with maximised ones negated."""
-        signs = [-1.0 if sense == "maximize" else 1.0 for sense in self.objectives.values()]
-        rows = [[evaluation.outputs[name] for name in self.objectives] for evaluation in evaluations]
-        return np.array(rows, dtype=float).reshape(-1, len(signs)) * np.array(signs)
+    def cost_vector(self, outputs: Mapping[str, Any]) -> tuple[float, ...]:
+        """Return the objectives' values, with maximised ones negated, so that lower is always better."""
+        return tuple([sign * outputs[name] for name, sign in zip(self.objectives, self.signs, strict=True)])
+
+    def violation_vector(self, outputs: Mapping[str, Any]) -> tuple[float, ...]:
+        """Return how far each constraint is broken, in its own unit, with zero for one that is met."""
+        return tuple([limit.violation(outputs[name]) for name, limit in self.constraints.items()])
+
+    def costs(self, evaluations: Iterable[Evaluation]) -> Array:
+        """Return the `cost_vector` of each `ok` evaluation, in the shape (evaluations, objectives)."""
+        rows = [self.cost_vector(evaluation.outputs) for evaluation in evaluations]
+        return np.array(rows, dtype=float).reshape(-1, len(self.signs))
+
+    def array_costs(self, values: Array) -> Array:
+        """Return the costs of `values`, which has a column for each of `output_names`."""
+        return values[..., : len(self.signs)] * self.signs
+
+    def array_violations(self, values: Array) -> Array:
+        """Return how far each of `values` lies outside the `limits` of its column."""
+        lows, highs = np.array(self.limits).T
+        return np.maximum(np.maximum(lows - values, values - highs), 0)
+
+    @np.errstate(over="ignore")
+    def total_violations(self, evaluations: Sequence[Evaluation]) -> list[float]:
+        """Return the sum of each `ok` evaluation's violations, each taken as a share of its limit."""
+        total = np.zeros(len(evaluations))
+        for name, limit in self.constraints.items():
+            excess = np.array([limit.violation(e.outputs[name]) for e in evaluations]).clip(max=HUGE)
+            size = max(abs(value or 0) for value in (limit.min, limit.max, limit.equals))
+            if excess.any():
+                total += excess / (limit.scale or size or np.median(excess[excess > 0]))
+        return list(map(float, total.clip(max=HUGE)))
 
     def front(self, evaluations: Iterable[Evaluation]) -> list[Evaluation]:
-        """The feasible non-dominated evaluations, ties included, best first objective first."""
+        """Return the feasible non-dominated evaluations, ties included, sorted by the first objective."""
         feasible = sorted((e for e in evaluations if e.feasible), key=lambda e: e.id)
         if not feasible:
             return []
         costs = self.costs(feasible)
-        if len(self.objectives) == 1:
-            best = costs[:, 0] == costs.min()
-        else:
-            best = moocore.is_nondominated(costs, keep_weakly=True)
+        best = is_non_dominated(costs)
         return [feasible[i] for i in np.lexsort(costs.T[::-1]) if best[i]]
+
+
+def is_non_dominated(costs: Array) -> NDArray[np.bool_]:
+    """Return, for each row of `costs`, whether no other row dominates it. Equal rows are all kept."""
+    if costs.shape[1] == 1:
+        return costs[:, 0] == costs.min()
+    return moocore.is_nondominated(costs, keep_weakly=True)

@@ -1,4 +1,4 @@
-"""Designs as points of the unit cube, where all breeding happens."""
+"""Designs as points of the unit cube, in which the search breeds and the models predict."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -6,14 +6,12 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mpp_dist.evaluation import DIGITS, Design, Value
-from mpp_dist.problem import Choice, Integer, Problem, Real
+from mpp_dist.problem import Array, Choice, Integer, Problem, Real
 
-Array = NDArray[np.float64]
 Key = tuple[Value, ...]
-"""A design's values in the problem's order: hashable, and safe from whoever holds the dict."""
+"""A design's values in the problem's order. Unlike the design's dict, it can be hashed and never changes."""
 
 _EXACT_POWERS = np.array([float(10**exponent) for exponent in range(23)])
 """The powers of ten that a float holds exactly."""
@@ -42,8 +40,8 @@ class Space:
 
         self._log = np.array([not isinstance(v, Choice) and v.scale == "log" for v in variables])
         self._least, self._greatest = np.array([_bounds(variable) for variable in variables], dtype=float).T
-        self._origin = self._warp(self._least - 0.5 * self.discrete)
-        self._extent = self._warp(self._greatest + 0.5 * self.discrete) - self._origin
+        self._origin = self._to_scale(self._least - 0.5 * self.discrete)
+        self._extent = self._to_scale(self._greatest + 0.5 * self.discrete) - self._origin
         # Digits finer than the cube can hold would turn a copy of a design into a new, almost equal one.
         reach = np.maximum(np.maximum(-self._least, self._greatest), 1e-300)
         self._finest = np.where(self._log, np.inf, DIGITS + 1 - np.floor(np.log10(reach)))
@@ -53,14 +51,13 @@ class Space:
         self._values: Callable[[Mapping[str, Any]], Any] = itemgetter(*self.names)
 
     def key(self, design: Mapping[str, Any]) -> Key:
-        values: Key = self._values(design) if len(self.names) > 1 else (self._values(design),)
-        return values
+        return self._values(design) if len(self.names) > 1 else (self._values(design),)
 
     def design(self, key: Key) -> Design:
         return dict(zip(self.names, key, strict=True))
 
     def encode(self, keys: Iterable[Key]) -> Array:
-        """Points of shape (designs, variables)."""
+        """Return the designs' points, in the shape (designs, variables)."""
         rows: list[Any] = list(keys)
         if self._positions:
             rows = [list(row) for row in rows]
@@ -68,10 +65,10 @@ class Space:
                 for row in rows:
                     row[axis] = positions[row[axis]]
         numbers = np.array(rows, dtype=float).reshape(-1, len(self.names))
-        return (self._warp(numbers) - self._origin) / self._extent
+        return self._to_unit(numbers)
 
     def decode(self, points: Array) -> list[Key]:
-        """The design at each point, inside the bounds and with reals of at most 12 significant digits."""
+        """Return the design at each point, inside the bounds and with at most 12 significant digits."""
         rows = self._numbers(points).tolist()
         for axis in self._discrete_axes:
             choices = self._choices.get(axis)
@@ -80,26 +77,23 @@ class Space:
         return list(map(tuple, rows))
 
     def snap(self, points: Array) -> Array:
-        """``encode(decode(points))``, without leaving numpy."""
-        return (self._warp(self._numbers(points)) - self._origin) / self._extent
+        """Return ``encode(decode(points))``, computed without leaving numpy."""
+        return self._to_unit(self._numbers(points))
 
     def least_step(self, points: Array) -> Array:
-        """How far each coordinate must move to reach the next integer or choice; 0 for a real variable."""
-        values = np.maximum(self._unwarp(points), 1.0)
+        """Return how far each coordinate must move to reach the next integer or choice, and 0 for reals."""
+        values = np.maximum(self._from_unit(points), 1.0)
         steps: Array = np.where(self._log, np.log1p(1 / values), 1.0)
         return steps / self._extent * self.discrete
 
     def another(self, points: Array, uniform: Array) -> Array:
-        """For each integer and choice, a point of its axis outside its own interval, picked by `uniform`."""
+        """Return, for each integer and choice, a point that has another value, picked by `uniform`."""
         numbers, half = self._numbers(points), 0.5 * self.discrete
-        low, high = (
-            (self._warp(edge) - self._origin) / self._extent for edge in (numbers - half, numbers + half)
-        )
-        elsewhere: Array = (high + uniform * (1 - (high - low))) % 1.0
-        return elsewhere
+        low, high = self._to_unit(numbers - half), self._to_unit(numbers + half)
+        return (high + uniform * (1 - (high - low))) % 1.0
 
     def nth(self, index: int) -> Key:
-        """Design number `index` of a finite space, from 0 to ``size - 1``."""
+        """Return design number `index` of a finite space, counting from 0 to ``size - 1``."""
         values: list[Value] = []
         for variable, count in zip(self._variables, self.levels, strict=True):
             index, position = divmod(index, count)
@@ -109,7 +103,7 @@ class Space:
         return tuple(values)
 
     def fault(self, design: Mapping[str, Any]) -> str | None:
-        """Why `design` is not one of this space, or None if it is."""
+        """Return why `design` is not in this space, or None if it is."""
         for axis, (name, variable) in enumerate(zip(self.names, self._variables, strict=True)):
             if name not in design:
                 return f"{name} is missing"
@@ -123,21 +117,22 @@ class Space:
                 return f"{name} is {value!r}, not a whole number"
         return None
 
-    def _warp(self, numbers: Array) -> Array:
+    def _to_scale(self, numbers: Array) -> Array:
         return np.log(numbers, out=numbers.copy(), where=self._log)
 
-    def _unwarp(self, points: Array) -> Array:
-        warped = self._origin + np.minimum(np.maximum(points, 0.0), 1.0) * self._extent
-        return np.exp(warped, out=warped, where=self._log)
+    def _to_unit(self, numbers: Array) -> Array:
+        return (self._to_scale(numbers) - self._origin) / self._extent
+
+    def _from_unit(self, points: Array) -> Array:
+        scaled = self._origin + np.minimum(np.maximum(points, 0.0), 1.0) * self._extent
+        return np.exp(scaled, out=scaled, where=self._log)
 
     def _numbers(self, points: Array) -> Array:
-        exact = self._unwarp(points)
+        exact = self._from_unit(points)
         magnitude = np.floor(np.log10(np.abs(exact) + (exact == 0)))
-        decimals = np.where(self.discrete, 0, np.minimum(DIGITS - 1 - magnitude, self._finest)).astype(
-            np.intp
-        )
-        # A whole number over an exact power of ten is the float nearest to that decimal, as `round_real`
-        # gives.
+        finest = np.minimum(DIGITS - 1 - magnitude, self._finest)
+        decimals = np.where(self.discrete, 0, finest).astype(np.intp)
+        # A whole number over an exact power of ten is the float nearest that decimal, as in `round_real`.
         powers = _EXACT_POWERS.take(decimals, mode="clip")
         numbers: Array = np.rint(exact * powers) / powers
         for place in zip(*np.nonzero((decimals < 0) | (decimals >= len(_EXACT_POWERS))), strict=True):

@@ -21,7 +21,7 @@ _UNSET: Any = object()
 
 
 def _given(**values: Any) -> dict[str, Any]:
-    """Positional arguments as keys, so that a missing one is reported like any missing key."""
+    """Return positional arguments as keys, so that a missing one is reported like any missing key."""
     return {key: value for key, value in values.items() if value is not _UNSET}
 
 
@@ -63,7 +63,7 @@ class Real(Declared):
         )
 
     def snap(self, value: float) -> float:
-        """The nearest value that a design may hold: 12 significant digits, inside the bounds."""
+        """Return the nearest value that has at most 12 significant digits and lies inside the bounds."""
         low, high = self.rounded_bounds
         return min(max(round_real(value), low), high)
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Problem
-from mpp_dist.run.pick import shares, violations
+from mpp_dist.run.pick import shares
 
 Floats = NDArray[np.float64]
 Counts = NDArray[np.int64]
@@ -43,7 +43,7 @@ def progress(
     known = np.searchsorted(spent[counts], marks, side="right")
     marks, known = marks[known > 0], known[known > 0]
     if not front:
-        measure, values = "violation", np.minimum.accumulate(violations(problem, counted))[known - 1]
+        measure, values = "violation", np.minimum.accumulate(problem.total_violations(counted))[known - 1]
     elif len(problem.objectives) == 1:
         ((name, sense),) = problem.objectives.items()
         keep_best = np.minimum if sense == "minimize" else np.maximum

@@ -16,10 +16,8 @@ from mpp_dist.errors import RunError, StudyError
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.problem.declared import suggest
+from mpp_dist.problem.problem import HUGE
 from mpp_dist.run.export import other_outputs
-
-HUGE = 1e300
-"""Solvers write the largest float to mean "no result", and a difference of two such would overflow."""
 
 _OPERATORS: dict[str, Callable[[Any, Any], bool]] = {
     "<=": operator.le,
@@ -116,22 +114,9 @@ def side_by_side(problem: Problem, designs: Collection[Evaluation]) -> list[list
     return rows
 
 
-@np.errstate(over="ignore")
-def violations(problem: Problem, solved: Sequence[Evaluation]) -> list[float]:
-    """How far each `ok` evaluation is from feasible: its violations, each as a share of its limit, summed."""
-    total = np.zeros(len(solved))
-    for name, constraint in problem.constraints.items():
-        excess = np.array([constraint.violation(evaluation.outputs[name]) for evaluation in solved])
-        excess = excess.clip(max=HUGE)
-        size = max(abs(limit or 0) for limit in (constraint.min, constraint.max, constraint.equals))
-        if excess.any():
-            total += excess / (constraint.scale or size or np.median(excess[excess > 0]))
-    return list(map(float, total.clip(max=HUGE)))
-
-
 def nearest(problem: Problem, evaluations: Iterable[Evaluation], count: int) -> list[Evaluation]:
     solved = [evaluation for evaluation in evaluations if evaluation.status == "ok"]
-    return [solved[index] for index in np.argsort(violations(problem, solved), kind="stable")[:count]]
+    return [solved[index] for index in np.argsort(problem.total_violations(solved), kind="stable")[:count]]
 
 
 def why_none_is_feasible(problem: Problem, evaluations: Sequence[Evaluation]) -> str:

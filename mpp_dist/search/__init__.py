@@ -1,4 +1,4 @@
-"""The Modified Predator-Prey algorithm, with no I/O, clock, Dask or printing. See docs/algorithm.md."""
+"""The Modified Predator-Prey search, with no I/O, clock or Dask. See docs/background/algorithm.md."""
 
 from mpp_dist.search.engine import Search, Step
 from mpp_dist.search.optimizer import Optimizer

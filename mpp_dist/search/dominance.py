@@ -1,13 +1,13 @@
-"""Prey, and how they are compared (the paper's section 2.3 and eq. 2)."""
+"""Prey, and how two of them are compared (the paper's section 2.3 and eq. 2)."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import moocore
 import numpy as np
 
 from mpp_dist.problem import Problem
+from mpp_dist.problem.problem import is_non_dominated
 from mpp_dist.problem.space import Key
 
 Vector = tuple[float, ...]
@@ -29,7 +29,7 @@ class Prey:
 
 @dataclass(frozen=True, slots=True)
 class Scales:
-    """What makes objectives, and violations, comparable. All numbers are finite, and divisors positive."""
+    """The offsets and divisors that make costs and violations comparable. Divisors are finite and positive."""
 
     origins: Vector
     spans: Vector
@@ -39,7 +39,7 @@ class Scales:
         return [(cost - o) / span for cost, o, span in zip(prey.costs, self.origins, self.spans, strict=True)]
 
     def violation(self, prey: Prey) -> float:
-        """Eq. 2. Zero for feasible prey alone, even when a scaled term underflows."""
+        """Return the total violation (eq. 2). It is zero only for feasible prey, even if a term underflows."""
         if not prey.violations:
             return 0.0
         total = 0.0
@@ -49,13 +49,13 @@ class Scales:
 
 
 def raw_scales(problem: Problem, prey: Sequence[Prey], archive: Sequence[Prey]) -> Scales:
-    """The paper's: nothing is scaled, except violations whose constraint gives a `scale`."""
+    """Return the paper's scales, which change only those violations whose constraint gives a `scale`."""
     count = len(problem.objectives)
     return Scales((0.0,) * count, (1.0,) * count, tuple(c.scale or 1.0 for c in problem.constraints.values()))
 
 
 def normalized_scales(problem: Problem, prey: Sequence[Prey], archive: Sequence[Prey]) -> Scales:
-    """Each objective from 0 to 1 over the present population, as the paper suggests below eq. 4."""
+    """Return scales that map each cost to 0 to 1 over the population, as the paper suggests below eq. 4."""
     columns = list(zip(*(member.costs for member in (*prey, *archive)), strict=True))
     spans = (max(column) - min(column) for column in columns)
     return Scales(
@@ -66,7 +66,7 @@ def normalized_scales(problem: Problem, prey: Sequence[Prey], archive: Sequence[
 
 
 def dominates(first: Prey, second: Prey, scales: Scales) -> bool:
-    """Constraint dominance: the lesser violation wins, and Pareto dominance decides between feasible prey."""
+    """Return whether `first` has the lesser violation or, if both are feasible, Pareto-dominates `second`."""
     if first.violations or second.violations:
         return scales.violation(first) < scales.violation(second)
     for mine, theirs in zip(first.costs, second.costs, strict=True):
@@ -76,14 +76,10 @@ def dominates(first: Prey, second: Prey, scales: Scales) -> bool:
 
 
 def non_dominated(prey: Sequence[Prey], scales: Scales) -> list[Prey]:
-    """Those of `prey` that none of them constraint-dominates, ties included, in the order given."""
+    """Return those of `prey` that none of them dominates, ties included, in the order given."""
     feasible = [member for member in prey if not member.violations]
     if not feasible:
         least = min(map(scales.violation, prey), default=0.0)
         return [member for member in prey if scales.violation(member) == least]
-    costs = np.array([member.costs for member in feasible])
-    if costs.shape[1] == 1:
-        best = costs[:, 0] == costs.min()
-    else:
-        best = moocore.is_nondominated(costs, keep_weakly=True)
+    best = is_non_dominated(np.array([member.costs for member in feasible]))
     return [member for member, keep in zip(feasible, best.tolist(), strict=True) if keep]

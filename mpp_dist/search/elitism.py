@@ -1,29 +1,29 @@
-"""The archive, and the choice of the best from many (section 2.6)."""
+"""Elitism: which prey enter the archive, and which the archive may replace (section 2.6)."""
 
 import heapq
 import math
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
-import moocore
 import numpy as np
 
+from mpp_dist.problem.problem import is_non_dominated
 from mpp_dist.search.dominance import Prey, Scales, Vector, non_dominated
 
 
 def elite(candidates: Iterable[Prey], size: int, scales: Scales) -> list[Prey]:
-    """At most `size` non-dominated candidates with distinct objectives. Of equal ones, the first stays."""
+    """Return at most `size` non-dominated candidates. Of those with equal costs, only the first is kept."""
     distinct: dict[Vector, Prey] = {}
     for member in non_dominated(list(candidates), scales):
         distinct.setdefault(member.costs, member)
     return thin(list(distinct.values()), size)
 
 
-def indispensable(prey: Sequence[Prey], leaders: Sequence[Prey], scales: Scales, omega: float) -> set[int]:
-    """The ids of those `prey` that no elite may replace: `leaders` that lie in no other leader's hypercube.
+def protected_ids(prey: Sequence[Prey], leaders: Sequence[Prey], scales: Scales, omega: float) -> set[int]:
+    """Return the ids of those `prey` that no elite may replace: `leaders` in no other leader's hypercube.
 
-    A prey that eq. 9 can't tell from another counts as dominated. Clipping can put every prey exactly on the
-    front, where none is dominated, and then no elite would ever return to a part that the lattice has lost.
+    A prey that eq. 9 can't tell from another counts as dominated. Otherwise clipping could put every prey
+    exactly on the front, and no elite would ever return to a part of it that the lattice has lost.
     """
     rows = {member.id: row for row, member in enumerate(leaders)}
     ids = [member.id for member in prey if member.id in rows]
@@ -37,20 +37,20 @@ def indispensable(prey: Sequence[Prey], leaders: Sequence[Prey], scales: Scales,
 
 
 def thin(prey: list[Prey], size: int) -> list[Prey]:
-    """Drop the most crowded prey, one at a time, until `size` are left. Ties drop the later one."""
+    """Return `size` of the prey, dropping one at a time by NSGA-II's crowding distance (Deb et al., 2002)."""
     count = len(prey)
     if count <= size:
         return prey
-    chains = [_Chain(column) for column in zip(*(member.costs for member in prey), strict=True)]
-    chains = [chain for chain in chains if chain.span]
+    lists = [_CrowdingList(column) for column in zip(*(member.costs for member in prey), strict=True)]
+    lists = [ordered for ordered in lists if ordered.span]
 
     def crowding(index: int) -> float:
         total = 0.0
-        for chain in chains:
-            total += chain.gaps[index]
+        for ordered in lists:
+            total += ordered.gaps[index]
         return total
 
-    # A removal only widens gaps, so an entry that is still current at the top of the heap is the least.
+    # A removal only widens gaps, so a current entry on top of the heap is the least. Ties drop the later.
     heap = [(crowding(index), -index) for index in range(count)]
     heapq.heapify(heap)
     while len(heap) > size:
@@ -59,13 +59,13 @@ def thin(prey: list[Prey], size: int) -> list[Prey]:
             heapq.heapreplace(heap, (current, index))
         else:
             heapq.heappop(heap)
-            for chain in chains:
-                chain.remove(-index)
+            for ordered in lists:
+                ordered.remove(-index)
     return [prey[index] for index in sorted(-index for _, index in heap)]
 
 
-class _Chain:
-    """Prey in the order of one objective, each with the gap between its two neighbours."""
+class _CrowdingList:
+    """A linked list of prey sorted by one objective, with the gap between each one's two neighbours."""
 
     def __init__(self, costs: Vector) -> None:
         count = len(costs)
@@ -89,19 +89,17 @@ class _Chain:
 
 
 def best(prey: Sequence[Prey], count: int, scales: Scales) -> list[Prey]:
-    """`count` prey, or all of them: feasible ones front by front, then the least infeasible."""
+    """Return up to `count` prey: feasible ones front by front, and then the least infeasible ones."""
     feasible = [member for member in prey if not member.violations]
     if len(feasible) <= count:
-        return (
-            feasible
-            + sorted((m for m in prey if m.violations), key=scales.violation)[: count - len(feasible)]
-        )
+        infeasible = sorted((member for member in prey if member.violations), key=scales.violation)
+        return feasible + infeasible[: count - len(feasible)]
     if len(feasible[0].costs) == 1:
         return sorted(feasible, key=lambda member: member.costs)[:count]
     costs, left = np.array([member.costs for member in feasible]), np.arange(len(feasible))
     chosen: list[Prey] = []
     while len(chosen) < count:
-        front = moocore.is_nondominated(costs[left], keep_weakly=True)
+        front = is_non_dominated(costs[left])
         chosen += thin([feasible[index] for index in left[front]], count - len(chosen))
         left = left[~front]
     return chosen

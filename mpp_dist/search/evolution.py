@@ -1,22 +1,22 @@
-"""Crossover and mutation in the unit cube (section 2.2), for many children at once."""
+"""Crossover and mutation (section 2.2), applied in the unit cube to many children at once."""
 
 import numpy as np
 
-from mpp_dist.problem.space import Array, Space
+from mpp_dist.problem import Array
+from mpp_dist.problem.space import Space
 from mpp_dist.search_settings import SearchSettings
 
 
 def blend(first: Array, second: Array, uniform: Array, alpha: float) -> Array:
-    """BLX-α (eq. 6), in a form that gives equal parents back exactly."""
+    """Return the BLX-α crossover of eq. 6, in a form that gives equal parents back exactly."""
     gamma = (1 + 2 * alpha) * uniform - alpha
     return first + gamma * (second - first)
 
 
 def mutation_size(uniform: Array, progress: float, exponent: float) -> Array:
-    """The step of eq. 8, without its sign, as a share of the variable's range. `progress` is t / t_max."""
+    """Return the size of eq. 8's step, as a share of the variable's range. `progress` is t / t_max."""
     beta = 10.0**-progress
-    size: Array = beta * (1 - uniform ** ((1 - progress) ** exponent))
-    return size
+    return beta * (1 - uniform ** ((1 - progress) ** exponent))
 
 
 def clip(points: Array) -> Array:
@@ -38,7 +38,7 @@ class Evolution:
         self._has_discrete = any(space.levels)
 
     def children(self, first: Array, second: Array, progress: float, rng: np.random.Generator) -> Array:
-        """One child for each row of the parents, shape (children, variables); `first` is the stronger."""
+        """Return one child for each row of the parents. `first` holds the stronger parent of each pair."""
         return self.mutate(self.cross(first, second, rng), progress, rng)
 
     def cross(self, first: Array, second: Array, rng: np.random.Generator) -> Array:

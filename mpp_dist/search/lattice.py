@@ -1,4 +1,4 @@
-"""The lattice and the archive, and what happens to them between hunts."""
+"""The lattice on which prey sit and predators move (section 2.1), and how its population changes."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -7,23 +7,17 @@ from typing import Any
 
 from mpp_dist.problem import Problem
 from mpp_dist.search.dominance import Prey, Scales, Vector, dominates, non_dominated
-from mpp_dist.search.elitism import best, elite, indispensable
-from mpp_dist.search.method import Method, Sizes
+from mpp_dist.search.elitism import best, elite, protected_ids
+from mpp_dist.search.method import Method, Sizes, lattice_shape
 from mpp_dist.search.predators import Hunt
 from mpp_dist.search.qualification import kills, qualifies, window
 from mpp_dist.search.streams import StableStream
 from mpp_dist.search_settings import SearchSettings
 
 
-def shape(prey: int, columns: int) -> tuple[int, int]:
-    """Rows and columns, I × J: at least two of each, or a cell's four corners would not be four places."""
-    columns = max(2, min(columns, prey // 2))
-    return max(2, -(-prey // columns)), columns
-
-
 @dataclass(slots=True)
 class Lattice:
-    """Prey by place, row after row. Cell n has place n as its top left corner."""
+    """A torus of prey, listed row after row. Cell n has place n as its top left corner."""
 
     columns: int
     prey: list[Prey]
@@ -35,7 +29,7 @@ class Lattice:
         return cell, right, (cell + columns) % places, (right + columns) % places
 
     def relocate(self, predators: int, stream: StableStream) -> list[int]:
-        """A cell for each predator, drawn again while it has had too many visits (eq. 5)."""
+        """Return a random cell for each predator, avoiding cells that have had too many visits (eq. 5)."""
         most = sum(self.visits) / len(self.visits) + 1
         cells: list[int] = []
         while len(cells) < predators:
@@ -47,8 +41,8 @@ class Lattice:
         return cells
 
 
-class Habitat:
-    """It is empty until `populate`, which needs the results of the start designs."""
+class Population:
+    """The lattice and the archive. Both are empty until `populate` is given the start designs' results."""
 
     def __init__(self, problem: Problem, settings: SearchSettings, method: Method, seed: int) -> None:
         self.lattice = Lattice(settings.columns, [], [])
@@ -59,7 +53,7 @@ class Habitat:
         self._settings = settings
         self._method = method
         self._seed = seed
-        self._ranked: dict[tuple[int, Vector], list[int]] = {}
+        self._rankings: dict[tuple[int, Vector], list[int]] = {}
 
     @property
     def populated(self) -> bool:
@@ -67,7 +61,7 @@ class Habitat:
 
     def populate(self, candidates: Sequence[Prey], sizes: Sizes) -> None:
         """Put the best candidates at random places, and random clones of them at those left over."""
-        rows, columns = shape(sizes.prey, self._settings.columns)
+        rows, columns = lattice_shape(sizes.prey, self._settings.columns)
         places = rows * columns
         stream = StableStream(self._seed, "populate", self.generation)
         self.scales = self._method.scales(self._problem, candidates, [])
@@ -75,34 +69,37 @@ class Habitat:
         prey += [prey[stream.below(len(prey))] for _ in range(places - len(prey))]
         self.lattice = Lattice(columns, stream.sample(prey, places), [0] * places)
         self.archive = elite(candidates, self._settings.archive_size, self.scales)
-        self._ranked = {}
+        self._rankings = {}
 
     def clear(self) -> None:
         self.lattice, self.archive = Lattice(self._settings.columns, [], []), []
 
     def locality(self, hunt: Hunt) -> list[int]:
-        """The hunt's four places, from the strongest prey to the weakest."""
+        """Return the hunt's four places, from the one with the strongest prey to the one with the weakest."""
         prey, scales, fitness, weights = self.lattice.prey, self.scales, self._method.fitness, hunt.weights
-        if (hunt.cell, weights) not in self._ranked:
-            self._ranked[hunt.cell, weights] = sorted(
+        if (hunt.cell, weights) not in self._rankings:
+            self._rankings[hunt.cell, weights] = sorted(
                 self.lattice.corners(hunt.cell),
                 key=lambda place: fitness(scales.costs(prey[place]), scales.violation(prey[place]), weights),
             )
-        return self._ranked[hunt.cell, weights]
+        return self._rankings[hunt.cell, weights]
+
+    def local_prey(self, hunt: Hunt) -> list[Prey]:
+        return [self.lattice.prey[place] for place in self.locality(hunt)]
 
     def victim(self, hunt: Hunt) -> int:
         return self.locality(hunt)[-1 - hunt.rank]
 
     def accepts(self, hunt: Hunt, child: Prey) -> bool:
-        """Whether `child` qualifies to take the place of the hunt's victim."""
-        prey, victim = self.lattice.prey, self.victim(hunt)
-        others = [prey[place] for place in self.locality(hunt) if place != victim]
+        """Return whether `child` qualifies to take the place of the hunt's victim."""
+        others = self.local_prey(hunt)
+        victim = others.pop(-1 - hunt.rank)
         omega = window(hunt.progress, self._settings.hypercube)
-        return qualifies(child, prey[victim], others, hunt.weights, self._method.fitness, self.scales, omega)
+        return qualifies(child, victim, others, hunt.weights, self._method.fitness, self.scales, omega)
 
     def put(self, place: int, prey: Prey) -> None:
         self.lattice.prey[place] = prey
-        self._ranked = {}
+        self._rankings = {}
 
     def controlled_kills(self, cell: int) -> int:
         elites = {member.id for member in self.archive}
@@ -114,15 +111,13 @@ class Habitat:
         for newcomer in newcomers:
             copies = Counter(member.id for member in prey)
             places = [place for place, member in enumerate(prey) if copies[member.id] > 1]
-            places = places or [
-                p for p, member in enumerate(prey) if dominates(newcomer, member, self.scales)
-            ]
+            places = places or [p for p, old in enumerate(prey) if dominates(newcomer, old, self.scales)]
             if places:
                 self.put(places[StableStream(self._seed, "admit", newcomer.id).below(len(places))], newcomer)
         self.archive = elite([*self.archive, *newcomers], self._settings.archive_size, self.scales)
 
     def elite_with(self, others: Iterable[Prey]) -> list[Prey]:
-        """What the archive would be if the generation ended now, with `others` among the prey."""
+        """Return what the archive would be if the generation ended now, with `others` among the prey."""
         candidates = [*self.archive, *self.lattice.prey, *others]
         if not candidates:
             return []
@@ -140,7 +135,7 @@ class Habitat:
         count = min(self._settings.elites_returned, (len(prey) - 1) // 2)
         places = stream.sample(list(range(len(prey))), count)
         omega = window(progress, self._settings.hypercube)
-        safe = indispensable([prey[place] for place in places], leaders, self.scales, omega)
+        safe = protected_ids([prey[place] for place in places], leaders, self.scales, omega)
         for place in places:
             if prey[place].id not in safe:
                 prey[place] = self.archive[stream.below(len(self.archive))]
@@ -148,7 +143,7 @@ class Habitat:
         if self._settings.prey_relocation and self.generation % max(1, len(prey) // predators) == 0:
             prey[:] = stream.sample(prey, len(prey))  # section 2.7
         self.scales = self._method.scales(self._problem, prey, self.archive)
-        self._ranked = {}
+        self._rankings = {}
 
     def snapshot(self) -> dict[str, Any]:
         return {
@@ -162,8 +157,6 @@ class Habitat:
 
     def restore(self, snapshot: dict[str, Any], prey: Callable[[int], Prey]) -> None:
         self.generation = snapshot["generation"]
-        self.lattice = Lattice(
-            snapshot["columns"], list(map(prey, snapshot["lattice"])), list(snapshot["visits"])
-        )
+        self.lattice = Lattice(snapshot["columns"], [*map(prey, snapshot["lattice"])], [*snapshot["visits"]])
         self.archive = list(map(prey, snapshot["archive"]))
         self.scales = Scales(*map(tuple, snapshot["scales"]))

@@ -1,4 +1,4 @@
-"""The parts in which methods differ. Everything else, from the lattice to the hunt loop, is shared."""
+"""The parts in which methods differ, and the paper's choice of them. Everything else is shared."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,12 @@ import numpy as np
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Problem
 from mpp_dist.problem.space import Key
-from mpp_dist.search.dominance import Prey, Scales, Vector
+from mpp_dist.search.dominance import Prey, Scales, Vector, normalized_scales, raw_scales
+from mpp_dist.search.predators import predator_count, weighted_sum
+from mpp_dist.search_settings import SearchSettings
+
+PREY = 100
+_LEAST_PREY = 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,16 +29,7 @@ class Sizes:
 
 
 @dataclass(frozen=True, slots=True)
-class Quarry:
-    """The hunt that needs a child: its weights, its four prey from the strongest, and its trials so far."""
-
-    weights: Vector
-    locality: Sequence[Prey]
-    trials: int
-
-
-@dataclass(frozen=True, slots=True)
-class Situation:
+class GuideInput:
     """All that a guide may know when it chooses. Under `generational`, none of it depends on arrival.
 
     Attributes:
@@ -41,10 +37,9 @@ class Situation:
             so a guide can keep a model of it. Read it during the call only, and never change it.
         own: this hunt's results that are not in `evaluations` yet; always empty under `async`.
         pending: designs that are being simulated, or whose results this hunt may not see.
-        archive: the elites; empty until the lattice is filled.
-        quarry: the hunt, or None when a further start design is wanted.
-        progress: the share of the budget that is spent.
-        rng: a stream keyed by the seed and this trial's place in the run.
+        weights, locality: the predator's weights, and its four prey from the strongest to the weakest. Both
+            are empty when the design is wanted outside any hunt.
+        rng: a random stream that is keyed by the seed and this trial's place in the run.
         allowed: whether a design may be proposed: new, valid and, for a retry under `generational`, this
             hunt's to take, which about one design in `predators` is. It calls the user's `valid`, so ask
             about the best candidates first.
@@ -53,17 +48,14 @@ class Situation:
     evaluations: Sequence[Evaluation]
     own: Sequence[Evaluation]
     pending: Sequence[Key]
-    archive: Sequence[Prey]
-    quarry: Quarry | None
-    progress: float
+    weights: Vector
+    locality: Sequence[Prey]
     rng: np.random.Generator
     allowed: Callable[[Key], bool]
 
 
 Fitness = Callable[[Sequence[float], float, Vector], float]
-"""From scaled costs, the scaled violation and a predator's weights to a number: the lower, the stronger."""
-
-Guide = Callable[[Situation], Key | None]
+"""Maps scaled costs, the scaled violation and a predator's weights to a number. Lower is stronger."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,19 +63,39 @@ class Method:
     """One way to search.
 
     `sizes`, `scales` and `fitness` run again when a journal is replayed, so they use plain arithmetic, draw
-    nothing and keep no state. `guide` never does.
+    nothing and keep no state. `guide` is never called in a replay.
 
     Attributes:
-        sizes: for a budget. It honours the `prey` and `predators` settings.
-        scales: from the prey and the archive. Called with every good start design when the lattice is filled,
-            and with the lattice after each generation.
+        sizes: gives the sizes for a budget. It honours the `prey` and `predators` settings.
+        scales: computes scales from prey and the archive. It gets every good start design when the lattice is
+            filled, and the lattice after each generation.
         fitness: ranks a locality.
         guide: chooses each child, and each start design beyond the first `Sizes.start`. When it is absent,
             returns None or raises, the paper's breeding or the Sobol sequence stands in. It may cache, but
-            its answer must follow from the `Situation` alone, or a resumed run would differ.
+            its answer must follow from the `GuideInput` alone, or a resumed run would differ.
     """
 
     sizes: Callable[[int], Sizes]
     scales: Callable[[Problem, Sequence[Prey], Sequence[Prey]], Scales]
     fitness: Fitness
-    guide: Guide | None = None
+    guide: Callable[[GuideInput], Key | None] | None = None
+
+
+def paper_method(problem: Problem, settings: SearchSettings) -> Method:
+    def sizes(budget: int) -> Sizes:
+        if settings.prey is not None and settings.prey < budget:
+            prey = settings.prey
+        else:
+            # A start that took the whole budget would leave nothing to hunt with.
+            prey = max(_LEAST_PREY, min(settings.prey or PREY, budget // 4))
+        rows, columns = lattice_shape(prey, settings.columns)
+        start = rows * columns if settings.fill == "new" else prey
+        return Sizes(prey, start, settings.predators or predator_count(prey, len(problem.objectives)))
+
+    return Method(sizes, normalized_scales if settings.normalize else raw_scales, weighted_sum)
+
+
+def lattice_shape(prey: int, columns: int) -> tuple[int, int]:
+    """Return the rows and columns, I × J. There are at least two of each, so that a cell has four corners."""
+    columns = max(2, min(columns, prey // 2))
+    return max(2, -(-prey // columns)), columns

@@ -1,4 +1,4 @@
-"""The search for callers who bring their own loop."""
+"""The search for callers who run the simulations themselves."""
 
 import copy
 import numbers
@@ -13,12 +13,12 @@ from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem import Problem
-from mpp_dist.search.engine import Search
+from mpp_dist.search.engine import Search, not_pending
 from mpp_dist.search_settings import SearchSettings
 
 
 class Optimizer:
-    """Proposes designs and hears their results, with no Dask, files or clock.
+    """Proposes designs and takes their results, with no Dask, files or clock.
 
     >>> problem = Problem({"x": {"min": -1, "max": 2}}, objectives={"a": "minimize", "b": "minimize"})
     >>> optimizer = Optimizer(problem, budget=40, seed=1)
@@ -69,7 +69,7 @@ class Optimizer:
         self._evaluations: dict[int, Evaluation] = {}
 
     def ask(self) -> Trial | None:
-        """The next trial; None when a pending result must be told first, or the search is done."""
+        """Return the next trial, or None when a pending result must be told first or the search is done."""
         trial, self._next = self._next or self._propose(), None
         if trial is None:
             return None
@@ -108,12 +108,12 @@ class Optimizer:
 
     @property
     def front(self) -> list[Evaluation]:
-        """Every feasible non-dominated evaluation, best first objective first."""
+        """Every feasible non-dominated evaluation, sorted from the best value of the first objective."""
         return _copies(self.problem.front(self._evaluations.values()))
 
     @property
     def archive(self) -> list[Evaluation]:
-        """The bounded elite set that steers the search; infeasible only while nothing feasible is known."""
+        """The elites that steer the search. They are infeasible only while no design is feasible."""
         return _copies(self._search.archive)
 
     def _propose(self) -> Trial | None:
@@ -128,10 +128,7 @@ class Optimizer:
         except TypeError:
             raise StudyError(f"expected a trial's id, got {reprlib.repr(trial_id)}; pass trial.id") from None
         except KeyError:
-            state = "has its result already" if trial_id in self._evaluations else "was never proposed"
-            raise StudyError(
-                f"trial {trial_id} {state}; tell each trial that `ask` gives once, by its id"
-            ) from None
+            raise not_pending(trial_id, self._evaluations) from None
         evaluation = self._evaluations[trial.id] = self.problem.evaluation(trial, outcome)
         self._search.tell(evaluation)
 

@@ -1,10 +1,10 @@
-"""How many predators there are, and what each one prefers (eq. 3, 4, 10 and 11)."""
+"""Predators: how many there are, what each one prefers (eq. 3, 4, 10 and 11), and the state of a hunt."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any, Literal, Self
+from typing import Literal
 
 from mpp_dist.search.dominance import Vector
 from mpp_dist.search.streams import StableStream
@@ -18,7 +18,7 @@ def predator_count(prey: int, objectives: int) -> int:
 
 
 def weighted_sum(costs: Sequence[float], violation: float, weights: Vector) -> float:
-    """Eq. 4, with the violation objective at weight 1."""
+    """Return the weighted sum of eq. 4, in which the violation has a weight of 1."""
     total = violation
     for cost, weight in zip(costs, weights, strict=True):
         total += weight * cost
@@ -26,7 +26,7 @@ def weighted_sum(costs: Sequence[float], violation: float, weights: Vector) -> f
 
 
 def section_at(spent: int, budget: int, sections: int) -> int:
-    """The primary iteration: 0, which is global, and each section take equal shares of the budget."""
+    """Return the paper's primary iteration. The global one, 0, and each section get equal budgets."""
     return min(sections, spent * (sections + 1) // budget)
 
 
@@ -34,7 +34,7 @@ def section_at(spent: int, budget: int, sections: int) -> int:
 def predator_weights(
     count: int, objectives: int, seed: int, section: int, sections: int
 ) -> tuple[Vector, ...]:
-    """Each predator's weights, which sum to 1, in primary iteration `section` of `sections`."""
+    """Return each predator's weights, which sum to 1, in primary iteration `section` of `sections`."""
     predators = range(1, count + 1)
     if objectives == 1:
         return ((1.0,),) * count
@@ -59,7 +59,7 @@ def predator_weights(
 
 
 def _simplex_points(count: int, parts: int, stream: StableStream) -> list[Vector]:
-    """Sobol points as the gaps between their sorted coordinates, which cover the simplex evenly."""
+    """Return points that cover the simplex evenly: the gaps between Sobol points' sorted coordinates."""
     from scipy.stats import qmc  # Slow to import, and two objectives do without it.
 
     # Replay repeats this, so the scrambling is a digital shift of our own: scipy's may change.
@@ -72,15 +72,15 @@ def _simplex_points(count: int, parts: int, stream: StableStream) -> list[Vector
     return points
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Hunt:
-    """Up to `hunt_trials` children, one after another, until one qualifies.
+    """One predator's attempt to replace a prey. It tries up to `hunt_trials` children until one qualifies.
 
     Attributes:
         number: counts the run's hunts from 0.
-        rank: of its victim, from the weakest; 1 for the second kill of eq. 12.
+        rank: its victim's place from the weakest prey. It is 1 for the second kill of eq. 12, and else 0.
         progress: the paper's t / t_max when the hunt began.
-        funds: how many more new designs it may have, where a schedule shares out the budget.
+        allowance: how many more new designs it may have, where a schedule shares out the budget.
         children: their trial ids. A child that repeats a known design has that design's id.
         state: "ready" for another child, "waiting" for the last one's result, or ended, as "caught" when the
             last child qualified and else as "missed".
@@ -91,15 +91,6 @@ class Hunt:
     weights: Vector
     rank: int
     progress: float
-    funds: int
+    allowance: int
     children: list[int] = field(default_factory=list)
     state: Literal["ready", "waiting", "caught", "missed"] = "ready"
-
-    def snapshot(self) -> list[Any]:
-        weights, children = list(self.weights), list(self.children)
-        return [self.number, self.cell, weights, self.rank, self.progress, self.funds, children, self.state]
-
-    @classmethod
-    def restore(cls, snapshot: list[Any]) -> Self:
-        number, cell, weights, rank, progress, funds, children, state = snapshot
-        return cls(number, cell, tuple(weights), rank, progress, funds, list(children), state)

@@ -7,7 +7,7 @@ from mpp_dist.search.method import Fitness
 
 
 def window(progress: float, initial: float) -> float:
-    """Eq. 9's ω, which starts at 10⁻² in the paper and shrinks tenfold over the run."""
+    """Return the hypercube's relative size ω (eq. 9), which shrinks tenfold over the run."""
     return float(initial * 10.0**-progress)
 
 
@@ -27,11 +27,10 @@ def qualifies(
     scales: Scales,
     omega: float,
 ) -> bool:
-    """The three criteria: stronger than the victim, dominated by none of the others, and close to none."""
+    """Return whether the child is stronger than the victim, and neither dominated by nor close to another."""
     costs, violation = scales.costs(child), scales.violation(child)
-    if not fitness(costs, violation, weights) < fitness(
-        scales.costs(victim), scales.violation(victim), weights
-    ):
+    to_beat = fitness(scales.costs(victim), scales.violation(victim), weights)
+    if not fitness(costs, violation, weights) < to_beat:
         return False
     if any(dominates(other, child, scales) for other in others):
         return False
@@ -40,5 +39,5 @@ def qualifies(
 
 
 def kills(elites: int) -> int:
-    """Eq. 12: how many prey die in a locality that has this many in the archive."""
+    """Return how many prey die in a locality that has this many prey in the archive (eq. 12)."""
     return 0 if elites >= 3 else 1 if elites else 2

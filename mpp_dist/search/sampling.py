@@ -1,4 +1,4 @@
-"""New designs that have no parents: the Sobol start, and the way on when breeding finds nothing new."""
+"""Designs that have no parents. They start a search, and keep it going when breeding finds nothing new."""
 
 import math
 from functools import cached_property
@@ -6,37 +6,37 @@ from typing import Any
 
 from mpp_dist.problem.space import Key, Space
 from mpp_dist.search.streams import NEIGHBOURS, SOBOL, numpy_stream
-from mpp_dist.search.trials import Ledger
+from mpp_dist.search.trials import TrialTable
 
 _BLOCK = 128
 _MOST_TRIES = 100_000
-"""Of designs that `valid` may reject in a row, in each way of looking, before we give up."""
+"""Each way of looking for a design gives up after `valid` has rejected this many in a row."""
 
 
 class Sampler:
-    """Finds a design that is new and valid. Which one depends on the ledger's designs, never on results."""
+    """Finds a design that is new and valid. The choice depends on the known designs, and never on results."""
 
-    def __init__(self, space: Space, ledger: Ledger, seed: int) -> None:
+    def __init__(self, space: Space, table: TrialTable, seed: int) -> None:
         self._space = space
-        self._ledger = ledger
+        self._table = table
         self._seed = seed
         self._block: tuple[int, list[Key]] = (-1, [])
         self._walked = 0
 
     @property
     def saw_everything(self) -> bool:
-        """After a `find` that failed: whether it tried every design there is."""
+        """Whether the last `find`, if it failed, tried every design that there is."""
         return self._walked == self._space.size
 
     def find(self, cursor: int) -> tuple[Key | None, int]:
-        """A design, or None, and where to go on in the Sobol sequence."""
+        """Return a design or None, and the place in the Sobol sequence at which to go on."""
         size = self._space.size
-        tries = 32 if size and size <= _MOST_TRIES else 1000 if self._ledger.ids else _MOST_TRIES
+        tries = 32 if size and size <= _MOST_TRIES else 1000 if self._table.ids else _MOST_TRIES
         for index in range(cursor, cursor + tries):
-            if self._ledger.may_propose(key := self._sobol_design(index)):
+            if self._table.may_propose(key := self._sobol_design(index)):
                 return key, index + 1
         found = self._walk(size) if size else None
-        if found is None and self._ledger.ids and not self.saw_everything:
+        if found is None and self._table.ids and not self.saw_everything:
             found = self._neighbour(cursor)
         return found, cursor + tries
 
@@ -58,19 +58,19 @@ class Sampler:
         return self._block[1][place]
 
     def _walk(self, size: int) -> Key | None:
-        """Go through a finite space in strides that reach every design once, and scatter on the way."""
+        """Go through a finite space in large strides that reach every design exactly once."""
         stride = size * 618_034 // 1_000_000
         while math.gcd(stride, size) != 1:
             stride += 1
-        while self._walked < min(size, len(self._ledger.ids) + _MOST_TRIES):
-            if self._ledger.may_propose(key := self._space.nth((self._seed + self._walked * stride) % size)):
+        while self._walked < min(size, len(self._table.ids) + _MOST_TRIES):
+            if self._table.may_propose(key := self._space.nth((self._seed + self._walked * stride) % size)):
                 return key
             self._walked += 1
         return None
 
     def _neighbour(self, cursor: int) -> Key | None:
-        """Where hardly anything is valid, look ever closer to the designs that were."""
-        space, keys = self._space, self._ledger.keys
+        """Look for a valid design close to the known ones, for problems where hardly any design is valid."""
+        space, keys = self._space, self._table.keys
         ids = sorted(keys)
         rng = numpy_stream(self._seed, NEIGHBOURS, cursor)
         for attempt in range(_MOST_TRIES // _BLOCK):
@@ -78,6 +78,6 @@ class Sampler:
             reach = 0.3 ** (1 + attempt % 8) + space.least_step(points) + space.unordered
             moved = rng.random(points.shape) < rng.random((_BLOCK, 1))
             for key in space.decode(points + moved * reach * rng.uniform(-1, 1, points.shape)):
-                if self._ledger.may_propose(key):
+                if self._table.may_propose(key):
                     return key
         return None

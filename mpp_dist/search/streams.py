@@ -7,17 +7,17 @@ import numpy as np
 
 _Item = TypeVar("_Item")
 
-BROOD, GUIDE, SOBOL, NEIGHBOURS = range(4)
-"""What a numpy stream is for."""
+BREEDING, GUIDE, SOBOL, NEIGHBOURS = range(4)
+"""The purposes of numpy streams, which keep them apart."""
 
 
 def numpy_stream(seed: int, *place: int) -> np.random.Generator:
-    """For draws that only choose designs. A journal records those, so numpy is free to change its streams."""
+    """Return a stream for draws that choose designs. The journal records those, so numpy may change it."""
     return np.random.default_rng([seed, *place])
 
 
 class StableStream:
-    """For draws that a replay repeats. It rests on `random.Random.random`, which Python promises to keep."""
+    """A stream for draws that a replay repeats. Python promises never to change `random.Random.random`."""
 
     def __init__(self, seed: int, *place: int | str) -> None:
         self._random = random.Random("/".join(map(str, (seed, *place)))).random
@@ -26,7 +26,7 @@ class StableStream:
         return int(self._random() * limit)
 
     def sample(self, items: list[_Item], count: int) -> list[_Item]:
-        """`count` of the items, in random order."""
+        """Return `count` of the items, in random order."""
         items = items.copy()
         for place in range(count):
             other = place + self.below(len(items) - place)

@@ -9,7 +9,7 @@ from mpp_dist.problem.space import Key, Space
 from mpp_dist.search.dominance import Prey
 
 
-class Ledger:
+class TrialTable:
     """The part of a search that grows with the run. A snapshot leaves it out, as the journal has it all."""
 
     def __init__(self, problem: Problem, space: Space, valid: Callable[[Design], bool] | None) -> None:
@@ -24,10 +24,7 @@ class Ledger:
         self.good_adopted = 0
         self._space = space
         self._valid = valid
-        self._signs = [
-            (name, -1.0 if sense == "maximize" else 1.0) for name, sense in problem.objectives.items()
-        ]
-        self._constraints = problem.constraints
+        self._problem = problem
 
     @property
     def used_up(self) -> bool:
@@ -53,14 +50,10 @@ class Ledger:
         return self.evaluations[trial_id].status == "ok"
 
     def prey(self, trial_id: int) -> Prey:
-        """Of an evaluation that succeeded."""
-        evaluation = self.evaluations[trial_id]
-        outputs = evaluation.outputs
-        costs = tuple([sign * outputs[name] for name, sign in self._signs])
-        if evaluation.feasible:
-            return Prey(trial_id, self.keys[trial_id], costs)
-        violations = tuple([limit.violation(outputs[name]) for name, limit in self._constraints.items()])
-        return Prey(trial_id, self.keys[trial_id], costs, violations)
+        """Return the prey for a trial that succeeded."""
+        problem, evaluation = self._problem, self.evaluations[trial_id]
+        violations = () if evaluation.feasible else problem.violation_vector(evaluation.outputs)
+        return Prey(trial_id, self.keys[trial_id], problem.cost_vector(evaluation.outputs), violations)
 
     def all_prey(self) -> list[Prey]:
         return [self.prey(trial_id) for trial_id in sorted(self.evaluations) if self.succeeded(trial_id)]
@@ -83,5 +76,4 @@ class Ledger:
     def _enter(self, trial_id: int, key: Key) -> None:
         self.ids[key] = trial_id
         self.keys[trial_id] = key
-        if trial_id > self.highest_id:
-            self.highest_id = trial_id
+        self.highest_id = max(self.highest_id, trial_id)

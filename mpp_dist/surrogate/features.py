@@ -1,12 +1,11 @@
-"""Points of the unit cube, as the model sees them."""
+"""The models' inputs, computed from points of the unit cube."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpp_dist.problem import Choice, Integer, Problem
-from mpp_dist.surrogate.warps import Array
+from mpp_dist.problem import Array, Choice, Integer, Problem
 
 CODE_LENGTH = 16
 """Up to this many choices get a column each. More share that many, so that the model's cost stays bounded."""
@@ -14,8 +13,8 @@ _WIDEST_RATIO = 1000
 
 
 @dataclass(frozen=True, slots=True)
-class Sites:
-    """Some points: their numeric variables on a linear and a logarithmic scale, and their choices' codes."""
+class EncodedPoints:
+    """Holds points' numeric variables on a linear and on a logarithmic scale, and their choices' codes."""
 
     plain: Array
     logarithmic: Array
@@ -26,10 +25,10 @@ class Sites:
 
 
 class Features:
-    """Each numeric variable gets a power of its own, between 1 (as it is) and 0 (its logarithm) or beyond.
+    """Encodes a problem's variables. Each numeric one gets a Box-Cox power, where 0 is its logarithm.
 
-    Choices are unordered, so they get codes at equal distances. Those that are all numbers, like a
-    catalogue of plate thicknesses, count as a numeric variable too.
+    Choices are unordered, so they get one-hot codes. Those that are all numbers, like a catalogue of plate
+    thicknesses, count as a numeric variable too.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -46,8 +45,8 @@ class Features:
                 low, high, log = values.min(), values.max(), False
                 self._levels[column] = (values - low) / (high - low)
             else:
-                rim = 0.5 * isinstance(variable, Integer)
-                low, high, log = variable.min - rim, variable.max + rim, variable.scale == "log"
+                half_step = 0.5 * isinstance(variable, Integer)
+                low, high, log = variable.min - half_step, variable.max + half_step, variable.scale == "log"
             self._numeric.append(column)
             is_log.append(log)
             is_positive.append(low > 0)
@@ -58,28 +57,30 @@ class Features:
         self.log_ratios = np.array(ratios, dtype=float).clip(1e-9, 30)
         self.declared_powers = 1.0 - self._is_log
         self.may_be_log = np.array(is_positive, dtype=float) * self.declared_powers
-        """1 for the variables whose logarithm a power law would take."""
+        """This is 1 for each positive variable on a linear scale, whose logarithm a power law would take."""
         widths = [codes.shape[1] for codes in self._codes.values()]
         self.numeric_count, self.choice_count = len(self._numeric), len(widths)
         self.owners = np.repeat(np.arange(self.numeric_count + len(widths)), [1] * len(ratios) + widths)
-        """The length scale that each column of numbers and codes takes."""
+        """For each column of numbers and codes, the index of its length scale."""
 
-    def sites(self, points: Array) -> Sites:
+    def encoded(self, points: Array) -> EncodedPoints:
         plain = points[:, self._numeric]
         for column, levels in self._levels.items():
             plain[:, self._numeric.index(column)] = levels[_chosen(points[:, column], len(levels))]
         logarithmic = np.log1p(plain * np.expm1(self.log_ratios)) / self.log_ratios
         codes = [table[_chosen(points[:, column], len(table))] for column, table in self._codes.items()]
-        return Sites(plain, np.where(self._is_log, plain, logarithmic), np.hstack([points[:, :0], *codes]))
+        return EncodedPoints(
+            plain, np.where(self._is_log, plain, logarithmic), np.hstack([points[:, :0], *codes])
+        )
 
     def bends(self, powers: Array) -> Array:
-        """The argument of `bent` for these powers: never quite zero, where its formula has a hole."""
+        """Return `power_transform`'s argument for these powers, avoiding zero, where it divides by zero."""
         bends = (powers * self.log_ratios).clip(-30, 30)
         return np.where(np.abs(bends) < 1e-5, 1e-5, bends)
 
 
-def bent(logarithmic: Array, bends: Array) -> Array:
-    """Each variable to its power, scaled to lie between -1 and 1."""
+def power_transform(logarithmic: Array, bends: Array) -> Array:
+    """Return each variable raised to its power, and scaled to lie between -1 and 1."""
     return 2 * np.expm1(logarithmic * bends) / np.expm1(bends) - 1
 
 
@@ -88,9 +89,8 @@ def _chosen(coordinates: Array, count: int) -> NDArray[np.intp]:
 
 
 def _codes(count: int) -> Array:
-    """Rows of length 1 that are orthogonal, or nearly so if there are too many."""
+    """Return a unit vector for each choice. They are orthogonal, or nearly so if there are too many."""
     if count <= CODE_LENGTH:
         return np.eye(count)
     codes = np.random.default_rng(count).standard_normal((count, CODE_LENGTH))
-    unit: Array = codes / np.linalg.norm(codes, axis=1, keepdims=True)
-    return unit
+    return codes / np.linalg.norm(codes, axis=1, keepdims=True)

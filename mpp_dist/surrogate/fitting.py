@@ -1,97 +1,91 @@
-"""Fits the models to the evidence, and keeps what a later proposal can use again.
+"""Fits all of a problem's models to its training data.
 
-Whatever is kept follows from the evaluations alone, so a resumed run, which starts with nothing kept,
-makes the same choices.
+Hyperparameters are kept from one fit to the next. They follow from the evaluations alone, so a resumed run,
+which starts with none kept, makes the same choices.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpp_dist.search.guided.front_extent import Frame
-from mpp_dist.surrogate.failure_classifier import FailureModel
+from mpp_dist.problem import Array
+from mpp_dist.surrogate.failure_classifier import FailureClassifier
 from mpp_dist.surrogate.features import Features
-from mpp_dist.surrogate.gaussian_process import Model
-from mpp_dist.surrogate.hyperparameters import Tuning, tune
-from mpp_dist.surrogate.training_data import Evidence, Rows
-from mpp_dist.surrogate.warps import Array
+from mpp_dist.surrogate.gaussian_process import GaussianProcess
+from mpp_dist.surrogate.hyperparameters import tune
+from mpp_dist.surrogate.kernel import Hyperparameters
+from mpp_dist.surrogate.training_data import Rows, TrainingData
 
 FIT_SIZE, TUNING_SIZE = 192, 128
-"""The most evaluations in a fit and in a tuning, whose costs grow with the cube of these."""
+"""The most evaluations that a fit and a tuning use. The time that each takes grows with the cube of this."""
 RETUNING_GROWTH = 1.25
 MODELLED_CONSTRAINTS = 32
-BELIEVED = 32
-"""Doubt shrinks round this many of the latest pending designs. All of them count as part of the front."""
+PENDING_LIMIT = 32
+"""The model's uncertainty shrinks round at most this many of the latest pending designs."""
 _FAILURE = -1
-"""Stands for a column of values where the output is whether the solver failed."""
+"""The column number that stands for whether the solver failed."""
 
 
 @dataclass(frozen=True, slots=True)
-class Forecast:
-    """`model` predicts these `columns` of the evidence's values, objectives first."""
+class Surrogates:
+    """The fitted models. `model` predicts the given `columns` of the data's values, objectives first."""
 
-    evidence: Evidence
-    frame: Frame
+    data: TrainingData
     columns: Rows
-    model: Model
-    failures: FailureModel | None
+    model: GaussianProcess
+    failures: FailureClassifier | None
 
-    def believing(self, pending: Array) -> "Forecast":
-        return replace(self, model=self.model.believing(pending[-BELIEVED:])) if len(pending) else self
+    def with_pending(self, pending: Array) -> "Surrogates":
+        pending = pending[-PENDING_LIMIT:]
+        return replace(self, model=self.model.with_pending(pending)) if len(pending) else self
 
 
-class Forecaster:
+class SurrogateFitter:
     def __init__(self, features: Features) -> None:
         self._features = features
-        self._tuned_on: Evidence | None = None
-        self._tunings: dict[int, Tuning] = {}
-        self._latest: Forecast | None = None
+        self._tuned_on: TrainingData | None = None
+        self._params: dict[int, Hyperparameters] = {}
 
-    def forecast(self, shared: Evidence, evidence: Evidence) -> Forecast:
-        """`evidence` is what all hunts share, followed by any results that only this hunt may see."""
-        if self._latest is None or self._latest.evidence is not evidence:
-            count = milestone(len(shared))
-            if np.isnan(shared.values[:count, 0]).sum() > count - 2:
-                count = len(shared)  # The first results have only just come, after many failures.
-            if self._tuned_on is None or len(self._tuned_on) != count:
-                self._tuned_on, self._tunings = shared.first(count), {}
-            self._latest = self._fit(evidence, self._tuned_on)
-        return self._latest
+    def fit(self, shared: TrainingData, data: TrainingData) -> Surrogates:
+        """Return models of `data`, which begins with `shared`. Only `shared` sets their hyperparameters."""
+        count = retuning_size(len(shared))
+        if np.isnan(shared.values[:count, 0]).sum() > count - 2:
+            count = len(shared)  # The first results have only just come, after many failures.
+        if self._tuned_on is None or len(self._tuned_on) != count:
+            self._tuned_on, self._params = shared.first(count), {}
+        tuned_on, rows = self._tuned_on, data.sample(FIT_SIZE)
+        columns = _modelled(data, rows)
+        params = [self._params_for(tuned_on, column) for column in columns]
+        model = GaussianProcess(self._features, params, data.points[rows], data.targets_at(rows)[:, columns])
+        rows = data.sample(FIT_SIZE, failures=True)
+        if not data.failed[rows].any():
+            return Surrogates(data, columns, model, None)
+        failure_params = self._params_for(tuned_on, _FAILURE)
+        failures = FailureClassifier(self._features, failure_params, data.points[rows], data.failed[rows])
+        # A failure teaches the outputs' model nothing, so its uncertainty there would draw trials for ever.
+        failed = data.points[rows[data.failed[rows]]]
+        return Surrogates(data, columns, model, failures).with_pending(failed)
 
-    def _fit(self, evidence: Evidence, tuned_on: Evidence) -> Forecast:
-        rows = evidence.sample(FIT_SIZE)
-        columns = _modelled(evidence, rows)
-        tunings = [self._tuning(tuned_on, column) for column in columns]
-        model = Model(self._features, tunings, evidence.points[rows], evidence.readings(rows)[:, columns])
-        rows = evidence.sample(FIT_SIZE, failures=True)
-        if not evidence.failed[rows].any():
-            return Forecast(evidence, Frame.of(evidence), columns, model, None)
-        tuning = self._tuning(tuned_on, _FAILURE)
-        failures = FailureModel(self._features, tuning, evidence.points[rows], evidence.failed[rows])
-        # A failure teaches the outputs' model nothing, so its doubt there would draw trials for ever.
-        failed = evidence.points[rows[evidence.failed[rows]]]
-        return Forecast(evidence, Frame.of(evidence), columns, model, failures).believing(failed)
-
-    def _tuning(self, evidence: Evidence, column: int) -> Tuning:
-        if column not in self._tunings:
-            rows = evidence.sample(TUNING_SIZE, failures=column == _FAILURE)
-            values = evidence.failed[rows] if column == _FAILURE else evidence.readings(rows)[:, column]
-            sites = self._features.sites(evidence.points[rows])
-            self._tunings[column] = tune(self._features, sites, values.astype(float))
-        return self._tunings[column]
+    def _params_for(self, data: TrainingData, column: int) -> Hyperparameters:
+        if column not in self._params:
+            rows = data.sample(TUNING_SIZE, failures=column == _FAILURE)
+            values = data.failed[rows] if column == _FAILURE else data.targets_at(rows)[:, column]
+            encoded = self._features.encoded(data.points[rows])
+            self._params[column] = tune(self._features, encoded, values.astype(float))
+        return self._params[column]
 
 
-def milestone(count: int) -> int:
-    """How many of `count` evaluations the tuning rests on: it is redone when they have grown enough."""
+def retuning_size(count: int) -> int:
+    """Return how many of `count` evaluations the hyperparameters are tuned on. It rises in steps."""
     reached = 1
     while (following := max(reached + 1, int(reached * RETUNING_GROWTH))) <= count:
         reached = following
     return reached
 
 
-def _modelled(evidence: Evidence, rows: Rows) -> Rows:
-    """Every objective, and of too many constraints those that were broken most often and most lately."""
-    count = len(evidence.goals.signs)
-    broken = evidence.goals.breaches(evidence.values[rows])[:, count:] > 0
+def _modelled(data: TrainingData, rows: Rows) -> Rows:
+    """Return the columns to model: all objectives, and the constraints broken most often and most lately."""
+    count = len(data.problem.signs)
+    broken = data.violations(rows)[:, count:] > 0
     pressing = np.argsort(-(np.arange(1, len(rows) + 1) ** 2 @ broken), kind="stable")[:MODELLED_CONSTRAINTS]
     return np.concatenate([np.arange(count), count + np.sort(pressing)])

@@ -1,4 +1,8 @@
-"""The tuned covariances of several outputs, evaluated together."""
+"""The Gaussian processes' covariance function, evaluated for several outputs together.
+
+It is a weighted sum of parts, so that an output which is simple in some way is learnt from few simulations.
+Any other output falls back on the Matérn 5/2 part, which has a length scale for each variable (ARD).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,24 +10,29 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from mpp_dist.surrogate.features import Features, bent
-from mpp_dist.surrogate.hyperparameters import (
-    KINKS,
-    LINEAR,
-    MATERN,
-    NOISE,
-    OFFSETS,
-    PRODUCTS,
-    SQUARES,
-    Tuning,
-    distances,
-)
-from mpp_dist.surrogate.warps import Array
+from mpp_dist.problem import Array
+from mpp_dist.surrogate.features import Features, power_transform
+from mpp_dist.surrogate.linalg import distances
+from mpp_dist.surrogate.warps import WarpKind
+
+MATERN, LINEAR, SQUARES, PRODUCTS, KINKS, OFFSETS, NOISE = range(7)
 
 
 @dataclass(frozen=True, slots=True)
-class View:
-    """Some points as each output's covariance sees them. Shapes: (outputs, points, columns)."""
+class Hyperparameters:
+    weights: Array
+    """The weights of the covariance's parts, from `MATERN` to `NOISE`."""
+    bends: Array
+    inverse_lengths: Array
+    """The inverse of the length scale of each column of numbers and codes."""
+    roughness: Array
+    """Each numeric variable's weight in the kinks part, which is a sum of one rough function for each."""
+    warp: WarpKind
+
+
+@dataclass(frozen=True, slots=True)
+class KernelInputs:
+    """Some points, transformed for each output's covariance. All shapes are (outputs, points, columns)."""
 
     rough: Array
     numbers: Array
@@ -33,43 +42,39 @@ class View:
 
 
 class Kernel:
-    """Its variances and covariances leave out `noises`, of which there is one for each output."""
+    """Computes variances and covariances. They leave out `noises`, which has one value for each output."""
 
-    def __init__(self, features: Features, tunings: Sequence[Tuning]) -> None:
+    def __init__(self, features: Features, parameters: Sequence[Hyperparameters]) -> None:
         self._features = features
-        self._weights = np.array([tuning.weights for tuning in tunings]).T[:, :, None, None]
-        self._bends = np.array([tuning.bends for tuning in tunings])[:, None]
-        self._inverse_lengths = np.array([tuning.inverse_lengths for tuning in tunings])[:, None]
-        self._roughness = np.array([tuning.weights[KINKS] * tuning.roughness for tuning in tunings])[:, None]
+        self._weights = np.array([p.weights for p in parameters]).T[:, :, None, None]
+        self._bends = np.array([p.bends for p in parameters])[:, None]
+        self._inverse_lengths = np.array([p.inverse_lengths for p in parameters])[:, None]
+        self._roughness = np.array([p.weights[KINKS] * p.roughness for p in parameters])[:, None]
         self.noises: Array = self._weights[NOISE].ravel()
 
-    def view(self, points: Array) -> View:
-        sites, roots = self._features.sites(points), np.sqrt(self._weights)
-        numbers = bent(sites.logarithmic, self._bends)
-        codes = np.broadcast_to(sites.codes, (len(numbers), *sites.codes.shape))
+    def inputs(self, points: Array) -> KernelInputs:
+        encoded, roots = self._features.encoded(points), np.sqrt(self._weights)
+        numbers = power_transform(encoded.logarithmic, self._bends)
+        codes = np.broadcast_to(encoded.codes, (len(numbers), *encoded.codes.shape))
         shares = numbers / np.sqrt(max(self._features.numeric_count, 1))
         trend = [
-            np.sqrt(1 + self._roughness.sum(axis=2, keepdims=True)) * np.ones((len(sites), 1)),
+            np.sqrt(1 + self._roughness.sum(axis=2, keepdims=True)) * np.ones((len(encoded), 1)),
             roots[LINEAR] * shares,
             roots[SQUARES] * shares * numbers,
             roots[OFFSETS] / np.sqrt(max(self._features.choice_count, 1)) * codes,
         ]
         scaled = np.concatenate([numbers, codes], axis=2) * self._inverse_lengths
-        return View(
-            sites.plain * self._roughness,
-            np.sqrt(roots[PRODUCTS]) * shares,
-            scaled,
-            np.concatenate(trend, axis=2),
-        )
+        rough, products = encoded.plain * self._roughness, np.sqrt(roots[PRODUCTS]) * shares
+        return KernelInputs(rough, products, scaled, np.concatenate(trend, axis=2))
 
-    def variance(self, view: View) -> Array:
-        """Shape: (outputs, points)."""
-        smooth: Array = self._weights[MATERN, ..., 0] + (view.trend**2).sum(axis=2)
-        return smooth + (view.numbers**2).sum(axis=2) ** 2
+    def variance(self, inputs: KernelInputs) -> Array:
+        """Return the prior variances, in the shape (outputs, points)."""
+        smooth: Array = self._weights[MATERN, ..., 0] + (inputs.trend**2).sum(axis=2)
+        return smooth + (inputs.numbers**2).sum(axis=2) ** 2
 
-    def covariance(self, left: View, right: View) -> Array:
-        """Shape: (outputs, left points, right points)."""
-        # In place throughout: this is where a proposal spends its time.
+    def covariance(self, left: KernelInputs, right: KernelInputs) -> Array:
+        """Return the prior covariances, in the shape (outputs, left points, right points)."""
+        # Everything here works in place, because this is where a proposal spends its time.
         reach = distances(left.scaled, right.scaled)
         total: Array = reach + 3
         total *= reach

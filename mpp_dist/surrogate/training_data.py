@@ -3,104 +3,88 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import moocore
 import numpy as np
 from numpy.typing import NDArray
 
-from mpp_dist.problem import Problem
-from mpp_dist.surrogate.hyperparameters import distances
-from mpp_dist.surrogate.warps import Array
+from mpp_dist.problem import Array, Problem
+from mpp_dist.problem.problem import is_non_dominated
+from mpp_dist.surrogate.linalg import distances
 
 Rows = NDArray[np.intp]
 
 WINDOW = 1500
 """Of the evaluations off the front, only the first few and this many of the latest are looked at."""
-_ABSURD = 1e7
-"""Times an output's usual size."""
+_PENALTY_FACTOR = 1e7
+"""A value this many times an output's usual size, and above this number, is taken for a failure."""
 
 
 @dataclass(frozen=True)
-class Goals:
-    """The outputs that a problem names: objectives come first. An open side of a limit is infinite."""
+class TrainingData:
+    """Holds a row of `points` and of output `values` for each evaluation, oldest first. Failures are NaN."""
 
-    signs: Array
-    """1 for an objective to minimise, -1 for one to maximise."""
-    lows: Array
-    highs: Array
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Goals":
-        constraints, free = problem.constraints, (-np.inf, np.inf)
-        limits = [constraints[name].limits if name in constraints else free for name in problem.output_names]
-        signs = [-1.0 if sense == "maximize" else 1.0 for sense in problem.objectives.values()]
-        return cls(np.array(signs), *np.array(limits).T)
-
-    def costs(self, values: Array) -> Array:
-        return values[..., : len(self.signs)] * self.signs
-
-    def breaches(self, values: Array) -> Array:
-        return np.maximum(np.maximum(self.lows - values, values - self.highs), 0)
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """A row for each evaluation, oldest first. A failed one's values are NaN."""
-
-    goals: Goals
+    problem: Problem
     points: Array
     values: Array
     front: Rows
-    """The feasible non-dominated rows, the oldest of each tie."""
+    """The feasible non-dominated rows. Of rows with equal costs, only the oldest is listed."""
 
     @classmethod
-    def empty(cls, goals: Goals, dimension: int) -> "Evidence":
-        return cls(
-            goals, np.empty((0, dimension)), np.empty((0, len(goals.lows))), np.empty(0, dtype=np.intp)
-        )
+    def empty(cls, problem: Problem) -> "TrainingData":
+        points, values = np.empty((0, len(problem.variables))), np.empty((0, len(problem.output_names)))
+        return cls(problem, points, values, np.empty(0, dtype=np.intp))
 
     def __len__(self) -> int:
         return len(self.points)
 
-    def extended(self, points: Array, values: Array) -> "Evidence":
-        feasible = np.flatnonzero((self.goals.breaches(values) == 0).all(axis=1)) + len(self)
+    def extended(self, points: Array, values: Array) -> "TrainingData":
+        feasible = np.flatnonzero((self.problem.array_violations(values) == 0).all(axis=1)) + len(self)
         values = np.vstack([self.values, values])
         rows = np.concatenate([self.front, feasible])
         if len(feasible):
-            rows = rows[undominated(self.goals.costs(values[rows]))]
-        return Evidence(self.goals, np.vstack([self.points, points]), values, rows)
+            rows = rows[undominated(self.problem.array_costs(values[rows]))]
+        return TrainingData(self.problem, np.vstack([self.points, points]), values, rows)
 
-    def first(self, count: int) -> "Evidence":
-        return self.empty(self.goals, self.points.shape[1]).extended(self.points[:count], self.values[:count])
+    def first(self, count: int) -> "TrainingData":
+        return self.empty(self.problem).extended(self.points[:count], self.values[:count])
+
+    def costs(self, rows: Rows) -> Array:
+        return self.problem.array_costs(self.values[rows])
+
+    def violations(self, rows: Rows) -> Array:
+        return self.problem.array_violations(self.values[rows])
 
     @cached_property
     def failed(self) -> NDArray[np.bool_]:
-        """Also true where a simulation reported its failure as an absurd number, like 1e10."""
+        """Whether each evaluation failed, or reported its failure as a penalty value such as 1e10."""
         failed: NDArray[np.bool_] = np.isnan(self.values[:, 0])
         sizes = np.abs(self.values)
-        for column in np.flatnonzero((sizes > _ABSURD).any(axis=0)):
+        for column in np.flatnonzero((sizes > _PENALTY_FACTOR).any(axis=0)):
             levels = np.unique(sizes[~np.isnan(sizes[:, column]), column][:100])
             if len(levels) > 4:
-                failed |= sizes[:, column] / _ABSURD > max(levels[len(levels) // 2], 1)
+                failed |= sizes[:, column] / _PENALTY_FACTOR > max(levels[len(levels) // 2], 1)
         return failed
 
     @cached_property
     def leaders(self) -> Rows:
-        """The front, best first objective first. Until there is one, the designs nearest to feasible."""
+        """The front's rows, sorted by their first cost. Until there is a front, those nearest to feasible."""
         if len(self.front):
-            return self.front[np.argsort(self.values[self.front, 0] * self.goals.signs[0], kind="stable")]
+            return self.front[np.argsort(self.costs(self.front)[:, 0], kind="stable")]
         rows = np.flatnonzero(~self.failed)[-WINDOW:]
-        breaches = self.goals.breaches(self.values[rows])
-        typical = np.array([np.median(column[column > 0]) if column.any() else 1 for column in breaches.T])
-        return rows[np.argsort((breaches / typical).sum(axis=1), kind="stable")[:8]]
+        violations = self.violations(rows)
+        typical = np.array([np.median(column[column > 0]) if column.any() else 1 for column in violations.T])
+        return rows[np.argsort((violations / typical).sum(axis=1), kind="stable")[:8]]
 
-    def readings(self, rows: Rows) -> Array:
-        """These rows' values for a model. A violation that is clipped at zero puts every feasible design
-        right on the limit, where a model gives it even odds, so such designs are moved inside."""
-        values, goals = self.values[rows], self.goals
-        for limits, inward in ((goals.lows, 1), (goals.highs, -1)):
+    def targets_at(self, rows: Rows) -> Array:
+        """Return these rows' values for a model to learn.
+
+        A violation that is clipped at zero puts every feasible design right on the limit, where a model would
+        give it even odds, so such designs are moved inside the limit.
+        """
+        values, (lows, highs) = self.values[rows], np.array(self.problem.limits).T
+        for limits, inward in ((lows, 1), (highs, -1)):
             slacks = inward * (values - limits)
-            clipped = (slacks.max(axis=0) == 0) & np.isinf(goals.highs - goals.lows)
-            clipped[: len(goals.signs)] = False
+            clipped = (slacks.max(axis=0) == 0) & np.isinf(highs - lows)
+            clipped[: len(self.problem.signs)] = False
             for column in np.flatnonzero(clipped):
                 broken = slacks[:, column] < 0
                 if broken.any():
@@ -110,8 +94,11 @@ class Evidence:
         return values
 
     def sample(self, size: int, *, failures: bool = False) -> Rows:
-        """At most `size` rows: the latest correct the model's last errors, the first span the whole box,
-        and the front with its nearest neighbours describes the region that matters."""
+        """Return at most `size` rows to fit a model to.
+
+        The latest correct the model's last errors, the first span the whole box, and the front and its
+        nearest neighbours describe the region that matters.
+        """
         rows = np.arange(len(self)) if failures else np.flatnonzero(~self.failed)
         if len(rows) <= size:
             return rows
@@ -125,14 +112,14 @@ class Evidence:
 
 
 def undominated(costs: Array) -> Rows:
-    """The indices of the non-dominated rows: of equal ones, the first."""
+    """Return the indices of the non-dominated rows. Of equal rows, only the first is kept."""
     if costs.shape[1] == 1:
         return costs.argmin(axis=0)
-    rows = np.flatnonzero(moocore.is_nondominated(costs, keep_weakly=True))
+    rows = np.flatnonzero(is_non_dominated(costs))
     rows = rows[np.lexsort(costs[rows].T)]
     return np.sort(rows[np.append(True, np.diff(costs[rows], axis=0).any(axis=1))])
 
 
 def spread(rows: Rows, count: int) -> Rows:
-    """At most `count` of the rows at even steps, both ends included."""
+    """Return at most `count` of the rows, at even steps and with both ends included."""
     return rows if len(rows) <= count else rows[np.linspace(0, len(rows) - 1, count).astype(np.intp)]

@@ -9,7 +9,7 @@ from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.problem import Problem
 from mpp_dist.problem.space import Space
 from mpp_dist.search import Search, Step
-from mpp_dist.search.paper import paper_method
+from mpp_dist.search.method import paper_method
 from mpp_dist.search_settings import SearchSettings
 
 VARIABLES = {
@@ -55,16 +55,16 @@ def luck(design, salt=""):
 def nosy_guide(space):
     """Its answer changes with everything that it is shown, so it exposes whatever depends on arrival."""
 
-    def guide(situation):
-        shown = [[e.id for e in situation.evaluations], situation.own, situation.pending, situation.archive]
-        chance = random.Random(repr([shown, situation.quarry, situation.progress, situation.rng.random()]))
+    def guide(given):
+        shown = [[e.id for e in given.evaluations], given.own, given.pending, given.archive]
+        chance = random.Random(repr([shown, given.quarry, given.progress, given.rng.random()]))
         if chance.random() < 0.2:
             return None
         # Few values on each axis, so that hunts often want the same design.
-        points = situation.rng.integers(0, 6, (30, len(space.names))) / 5
+        points = given.rng.integers(0, 6, (30, len(space.names))) / 5
         keys = space.decode(points)
         chance.shuffle(keys)
-        return next(filter(situation.allowed, keys), None)
+        return next(filter(given.allowed, keys), None)
 
     return guide
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpp_dist.search.dominance import Prey, Scales
-from mpp_dist.search.elitism import best, elite, indispensable, thin
+from mpp_dist.search.elitism import best, elite, protected_ids, thin
 
 RAW = Scales((0.0, 0.0), (1.0, 1.0), (1.0,))
 
@@ -64,7 +64,7 @@ def test_with_nothing_feasible_the_archive_holds_the_least_violation():
 
 def test_only_a_leader_with_a_hypercube_of_its_own_is_indispensable():
     members = population((1, 90), (10, 10), (10.05, 9.95), (20, 5), (30, 4), (50, 50))
-    assert indispensable(members, [*members[:5], members[3]], RAW, 0.01) == {0, 4}
+    assert protected_ids(members, [*members[:5], members[3]], RAW, 0.01) == {0, 4}
 
 
 def test_the_best_are_taken_front_by_front_and_then_by_violation():

@@ -18,7 +18,7 @@ from mpp_dist.search.lattice import Lattice, shape
 from mpp_dist.search.predators import predator_count, predator_weights, section_at, weighted_sum
 from mpp_dist.search.qualification import in_hypercube, kills, qualifies, window
 from mpp_dist.search.streams import StableStream
-from mpp_dist.search.trials import Ledger
+from mpp_dist.search.trials import TrialTable
 
 RAW = Scales((0.0, 0.0), (1.0, 1.0), (1.0,))
 
@@ -29,11 +29,11 @@ def prey(f1, f2, violation=0):
 
 def seen_as(outputs, **constraints):
     problem = Problem({"x": {"min": 0, "max": 1}}, {"mass": "minimize", "lift": "maximize"}, constraints)
-    ledger = Ledger(problem, Space(problem), None)
-    ledger.adopt(
+    table = TrialTable(problem, Space(problem), None)
+    table.adopt(
         problem.evaluation(Trial(1, {"x": 0.5}), Outcome("ok", {"mass": 3.0, "lift": 7.0, **outputs}))
     )
-    return ledger.prey(1), raw_scales(problem, [], []).violation(ledger.prey(1))
+    return table.prey(1), raw_scales(problem, [], []).violation(table.prey(1))
 
 
 def test_eq_1_a_maximised_objective_is_negated():

@@ -8,7 +8,7 @@ from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.problem import Problem
 from mpp_dist.search import Search, Step
-from mpp_dist.search.paper import paper_method
+from mpp_dist.search.method import paper_method
 from mpp_dist.search.predators import Hunt
 from mpp_dist.search_settings import SearchSettings
 from tests.search.driving import Case, Driver
@@ -149,7 +149,7 @@ def test_hunts_that_breed_the_same_design_share_one_evaluation():
 def test_the_last_of_the_budget_is_shared_out_by_rule():
     script = Script(predators=3, budget=4 + 7)
     script.ask()
-    assert [hunt.funds for hunt in script.hunts] == [3, 2, 2]
+    assert [hunt.allowance for hunt in script.hunts] == [3, 2, 2]
 
 
 def test_ids_stay_small():
@@ -253,9 +253,9 @@ def test_normalising_stops_a_large_objective_from_deciding_alone(normalize, vict
 def test_a_guide_s_choice_is_the_child(schedule):
     situations = []
 
-    def guide(situation):
-        situations.append(replace(situation, evaluations=list(situation.evaluations)))
-        return next(filter(situation.allowed, ((n / 100,) * 8 for n in range(100))))
+    def guide(given):
+        situations.append(replace(given, evaluations=list(given.evaluations)))
+        return next(filter(given.allowed, ((n / 100,) * 8 for n in range(100))))
 
     script = Script(predators=1, schedule=schedule, guide=guide)
     script.tell(first := script.ask(), None)
@@ -267,9 +267,7 @@ def test_a_guide_s_choice_is_the_child(schedule):
 
 
 @both_schedules
-@pytest.mark.parametrize(
-    "guide", [lambda situation: 1 / 0, lambda situation: None, lambda situation: (0.5,) * 8]
-)
+@pytest.mark.parametrize("guide", [lambda given: 1 / 0, lambda given: None, lambda given: (0.5,) * 8])
 def test_the_hunt_goes_on_when_a_guide_fails_or_repeats_itself(schedule, guide):
     script = Script(predators=2, budget=30, schedule=schedule, guide=guide)
     designs = set()
@@ -281,8 +279,8 @@ def test_the_hunt_goes_on_when_a_guide_fails_or_repeats_itself(schedule, guide):
 
 
 def test_a_guide_does_not_hide_an_error_in_valid():
-    def guide(situation):
-        situation.allowed((0.5, 0.5, 0.5))
+    def guide(given):
+        given.allowed((0.5, 0.5, 0.5))
 
     case = Case(settings={"prey": 4})
     problem, _ = case.search()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mpp_dist.problem import Problem
-from mpp_dist.surrogate import failure_classifier as failures
+from mpp_dist.surrogate import failure_classifier
 from mpp_dist.surrogate.features import Features
 from mpp_dist.surrogate.hyperparameters import tune
 
@@ -14,12 +14,12 @@ FEATURES = Features(Problem({name: {"min": 0, "max": 1} for name in "xyz"}, {"f"
 
 
 def fit(points, failed):
-    tuning = tune(FEATURES, FEATURES.sites(points), failed.astype(float))
-    return failures.FailureModel(FEATURES, tuning, points, failed)
+    tuning = tune(FEATURES, FEATURES.encoded(points), failed.astype(float))
+    return failure_classifier.FailureClassifier(FEATURES, tuning, points, failed)
 
 
 def chance_of_a_result(model, points):
-    return np.exp(model.log_safety(points) / model._caution)
+    return np.exp(model.log_success(points) / model._caution)
 
 
 def shell(rng, radii):
@@ -48,7 +48,7 @@ def test_the_fit_agrees_with_sampling_the_exact_posterior():
     places = np.linspace(0, 1, 6)
     covariance = np.exp(-(((places[:, None] - places) / 0.5) ** 2))
     failed = places > 0.5
-    root, coefficients, _ = failures._propagate(covariance, failed, 0.01)
+    root, coefficients, _ = failure_classifier._propagate(covariance, failed, 0.01)
 
     hidden = rng.multivariate_normal(np.zeros(6), covariance, 200_000)
     kept = hidden[((hidden + rng.normal(0, 0.1, hidden.shape) > 0) == failed).all(axis=1)]

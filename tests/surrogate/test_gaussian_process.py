@@ -7,8 +7,8 @@ from scipy.optimize import approx_fprime
 from mpp_dist.problem import Problem
 from mpp_dist.problem.space import Space
 from mpp_dist.surrogate.features import Features
-from mpp_dist.surrogate.gaussian_process import Model
-from mpp_dist.surrogate.hyperparameters import Posterior, tune
+from mpp_dist.surrogate.gaussian_process import GaussianProcess
+from mpp_dist.surrogate.hyperparameters import NegativeLogPosterior, tune
 from mpp_dist.surrogate.warps import warps_for
 
 BEAM = {
@@ -33,7 +33,9 @@ def sample(variables, function, count, seed):
 
 def fitted(variables, points, values):
     features = Features(Problem(variables, {"f": "minimize"}))
-    return Model(features, [tune(features, features.sites(points), values)], points, values[:, None])
+    return GaussianProcess(
+        features, [tune(features, features.encoded(points), values)], points, values[:, None]
+    )
 
 
 def wavy(width, height, tilt, **others):
@@ -66,7 +68,7 @@ def test_rounding_errors_round_zero_are_not_taken_for_orders_of_magnitude():
 def test_the_posteriors_gradient_matches_differences():
     points, values = sample(MIXED, wavy, 25, seed=0)
     features = Features(Problem(MIXED, {"f": "minimize"}))
-    posterior = Posterior(features, features.sites(points), values)
+    posterior = NegativeLogPosterior(features, features.encoded(points), values)
     vector = posterior.start(0.5) + 0.1 * np.random.default_rng(1).standard_normal(len(posterior.bounds))
     assert posterior(vector)[1] == pytest.approx(
         approx_fprime(vector, lambda v: posterior(v)[0], 1e-6), abs=1e-3
@@ -101,12 +103,12 @@ def test_noise_is_measured_and_smoothed_away():
 def test_believing_keeps_the_mean_and_leaves_the_doubt_of_a_fit_with_those_points():
     points, values = sample(MIXED, wavy, 30, seed=0)
     features = Features(Problem(MIXED, {"f": "minimize"}))
-    tuning = tune(features, features.sites(points), values)
-    fewer = Model(features, [tuning], points[:20], values[:20, None])
-    full = Model(features, [tuning], points, values[:, None])
+    tuning = tune(features, features.encoded(points), values)
+    fewer = GaussianProcess(features, [tuning], points[:20], values[:20, None])
+    full = GaussianProcess(features, [tuning], points, values[:, None])
     elsewhere, _ = sample(MIXED, wavy, 50, seed=1)
 
-    mean, doubt = fewer.believing(points[20:]).predict(elsewhere)
+    mean, doubt = fewer.with_pending(points[20:]).predict(elsewhere)
 
     assert mean == pytest.approx(fewer.mean(elsewhere))
     assert (doubt < fewer.predict(elsewhere)[1]).all()

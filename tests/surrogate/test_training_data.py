@@ -2,11 +2,11 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpp_dist.surrogate.fitting import milestone
-from mpp_dist.surrogate.training_data import Evidence, Goals
+from mpp_dist.surrogate.fitting import retuning_size
+from mpp_dist.surrogate.training_data import Goals, TrainingData
 
 GOALS = Goals(np.array([1.0, -1.0]), np.array([-np.inf, -np.inf, 1]), np.full(3, np.inf))
-NOTHING = Evidence.empty(GOALS, 2)
+NOTHING = TrainingData.empty(GOALS, 2)
 ROWS = st.lists(st.tuples(*[st.integers(0, 4)] * 3) | st.just((np.nan,) * 3), min_size=2, max_size=30)
 
 
@@ -24,12 +24,12 @@ def test_a_sample_is_bounded_and_has_the_first_the_latest_and_the_front():
     rng = np.random.default_rng(0)
     values = rng.uniform(0, 3, (10_000, 3))
     values[5::7] = np.nan
-    evidence = NOTHING.extended(rng.random((10_000, 2)), values)
-    rows = evidence.sample(192)
+    data = NOTHING.extended(rng.random((10_000, 2)), values)
+    rows = data.sample(192)
     assert len(set(rows)) == len(rows) == 192
-    assert {0, 9999, *evidence.front} <= set(rows)
-    assert not evidence.failed[rows].any()
-    assert evidence.failed[evidence.sample(192, failures=True)].any()
+    assert {0, 9999, *data.front} <= set(rows)
+    assert not data.failed[rows].any()
+    assert data.failed[data.sample(192, failures=True)].any()
 
 
 def test_a_penalty_value_is_a_failure_and_a_large_unit_is_not():
@@ -39,6 +39,6 @@ def test_a_penalty_value_is_a_failure_and_a_large_unit_is_not():
 
 
 def test_tuning_is_rare_and_never_far_behind():
-    reached = [milestone(count) for count in range(1, 10_001)]
+    reached = [retuning_size(count) for count in range(1, 10_001)]
     assert len(set(reached)) < 50
     assert all(0.75 * count <= at <= count for count, at in enumerate(reached, 1))

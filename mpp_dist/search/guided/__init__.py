@@ -1,14 +1,14 @@
-"""The `guided` method: the paper's hunts, with each trial the best of many children on a cheap model."""
+"""The `guided` method: the paper's hunts, with each child chosen from many by a surrogate model."""
 
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 
 from mpp_dist.problem import Problem
-from mpp_dist.problem.space import Key, Space
+from mpp_dist.problem.space import Key
 from mpp_dist.search.dominance import Prey, Scales, Vector, normalized_scales, raw_scales
-from mpp_dist.search.method import Guide, Method, Situation, Sizes
+from mpp_dist.search.method import GuideInput, Method, Sizes
 from mpp_dist.search_settings import SearchSettings
 
 PREY = 20
@@ -16,7 +16,7 @@ PREDATORS = 10
 START = 10
 
 
-def guided_method(problem: Problem, settings: SearchSettings, space: Space) -> Method:
+def guided_method(problem: Problem, settings: SearchSettings) -> Method:
     def sizes(budget: int) -> Sizes:
         start = max(4, min(START, budget // 3))
         return Sizes(settings.prey or PREY, start, settings.predators or PREDATORS)
@@ -26,20 +26,17 @@ def guided_method(problem: Problem, settings: SearchSettings, space: Space) -> M
         return replace(objectives, violations=typical_violations(problem, prey))
 
     @cache
-    def load_guide() -> Guide:
+    def load_guide() -> Callable[[GuideInput], Key | None]:
         # Reading a run builds its method too, and shouldn't wait for scipy.
         from mpp_dist.search.guided import guide
 
-        return guide.Guide(problem, space)
+        return guide.Guide(problem)
 
-    def choose(situation: Situation) -> Key | None:
-        return load_guide()(situation)
-
-    return Method(sizes, scales, tchebycheff, choose)
+    return Method(sizes, scales, tchebycheff, lambda given: load_guide()(given))
 
 
 def typical_violations(problem: Problem, prey: Sequence[Prey]) -> Vector:
-    """For each constraint: its `scale`, else the median of its violations, else the size of its limit."""
+    """Return each constraint's `scale`, or else its median violation, or else the size of its limit."""
     typical = []
     for index, constraint in enumerate(problem.constraints.values()):
         seen = [p.violations[index] for p in prey if p.violations and 0 < p.violations[index] < 1e300]
@@ -49,6 +46,6 @@ def typical_violations(problem: Problem, prey: Sequence[Prey]) -> Vector:
 
 
 def tchebycheff(costs: Sequence[float], violation: float, weights: Vector) -> float:
-    """Stands in for eq. 4, whose weighted sum favours only the ends of a front that isn't convex."""
+    """Return the weighted Tchebycheff distance. Eq. 4's sum would favour the ends of a concave front."""
     worst = max(weight * cost for weight, cost in zip(weights, costs, strict=True))
     return worst + violation

@@ -1,110 +1,113 @@
-"""What a child is worth: the hypervolume it is expected to add, times its chance of being feasible."""
+"""The acquisition function: constrained expected hypervolume improvement, estimated from fixed draws."""
 
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from numpy.random import Generator
 from scipy.special import log_ndtr, ndtri
 
-from mpp_dist.search.guided.hypervolume import gain_over
-from mpp_dist.surrogate.fitting import Forecast
+from mpp_dist.problem import Array
+from mpp_dist.search.guided.front_extent import FrontExtent
+from mpp_dist.search.guided.hypervolume import hypervolume_improvement
+from mpp_dist.surrogate.fitting import Surrogates
 from mpp_dist.surrogate.training_data import undominated
-from mpp_dist.surrogate.warps import Array
 
 DRAWS = 12
 MARGINS = (0.1, 0.1, 0.1, 0.3, 1.0, 3.0)
 """The reference point lies one of these shares of the front's extent beyond it. Far ones favour its ends."""
-BOLDNESS = (0.3, 1.0)
-"""Doubt about the objectives is multiplied by one of these: low ones refine, high ones explore."""
-FLOORED = 0.9
-"""The share of proposals that trust the frame's floors."""
+EXPLORATION = (0.3, 1.0)
+"""The objectives' standard deviations are multiplied by one of these. Low ones refine, high ones explore."""
+FLOOR_CHANCE = 0.9
+"""The share of proposals that assume that no cost can fall below its floor (see `FrontExtent`)."""
 _LEAST_GAIN = 1e-10
 
 
 @dataclass(frozen=True, slots=True)
-class Verdict:
-    """On some children.
+class CandidateScores:
+    """The acquisition function's values for some candidates.
 
     Attributes:
-        promise: the log of the expected gain, less what the risk of a failure costs.
-        slacks, doubts: how far inside each limit a child is predicted to be, and the standard deviation of
-            that. Shape (limits, children), in each output's warped unit.
-        score: the promise plus the log of the chance of keeping every limit.
+        log_gain: the log of the expected improvement, less a penalty for the risk that the solver fails.
+        slacks, deviations: how far inside each limit a candidate is predicted to be, and the standard
+            deviation of that. Both have the shape (limits, candidates), in each output's warped unit.
+        score: `log_gain` plus the log of the chance of keeping every limit.
     """
 
-    promise: Array
+    log_gain: Array
     slacks: Array
-    doubts: Array
+    deviations: Array
     score: Array
 
 
-class Judge:
-    """Judges children for one proposal. Pending designs count as if they had turned out as predicted."""
+class Acquisition:
+    """Scores candidates for one proposal. Pending designs count as if they had turned out as predicted."""
 
-    def __init__(self, forecast: Forecast, pending: Array, rng: np.random.Generator) -> None:
-        self._forecast = forecast = forecast.believing(pending)
-        evidence, warps = forecast.evidence, forecast.model.warps
-        self._signs = signs = evidence.goals.signs
+    def __init__(self, surrogates: Surrogates, known: FrontExtent, pending: Array, rng: Generator) -> None:
+        self._surrogates = surrogates = surrogates.with_pending(pending)
+        problem, warps = surrogates.data.problem, surrogates.model.warps
+        self._signs = signs = np.array(problem.signs)
         sides = [
             (row, side, float(warps[row].forward(limits[column])))
-            for side, limits in ((1.0, evidence.goals.lows), (-1.0, evidence.goals.highs))
-            for row, column in enumerate(forecast.columns)
+            for side, limits in zip((1.0, -1.0), np.array(problem.limits).T, strict=True)
+            for row, column in enumerate(surrogates.columns)
             if np.isfinite(limits[column])
         ]
         rows, self._sides, self._limits = np.array(sides).reshape(-1, 3).T[:, :, None]
         self._limited = rows[:, 0].astype(np.intp)
         bands = np.bincount(self._limited, -(self._sides * self._limits)[:, 0])
         self._bands = np.where(np.bincount(self._limited) == 2, bands, np.inf)[self._limited, None]
-        """The distance between an output's two limits, for each of them."""
+        """For each limit, the distance to the same output's other limit. It is infinite if there is none."""
 
-        frame, margin = forecast.frame, rng.choice(MARGINS)
-        self._reference, self._extent = frame.nadir + margin * frame.extent, (1 + margin) * frame.extent
-        floors = frame.floors if rng.random() < FLOORED else -np.inf
+        margin = rng.choice(MARGINS)
+        self._reference, self._extent = known.nadir + margin * known.extent, (1 + margin) * known.extent
+        floors = known.floors if rng.random() < FLOOR_CHANCE else -np.inf
         self._floors = np.maximum((floors - self._reference) / self._extent, -1e6)
-        front = frame.front
+        front = known.front
         if len(pending):
-            mean = forecast.model.mean(pending)
+            mean = surrogates.model.mean(pending)
             front = np.vstack([front, self._costs(mean).T[(self._slacks(mean) >= 0).all(axis=0)]])
         front = np.vstack([self._scaled(front), np.zeros(len(signs))])
         front = front[undominated(front)]
-        self._gain = gain_over(front, rng)
+        self._improvement = hypervolume_improvement(front, rng)
         self._front = np.ascontiguousarray(front.T)
         draws, self._draw_weights = _draws(len(signs))
-        self._draws = rng.choice(BOLDNESS) * signs[:, None, None] * draws[:, None]
+        self._draws = rng.choice(EXPLORATION) * signs[:, None, None] * draws[:, None]
 
-    def __call__(self, children: Array) -> Verdict:
-        mean, doubt = self._forecast.model.predict(children)
+    def __call__(self, children: Array) -> CandidateScores:
+        mean, deviation = self._surrogates.model.predict(children)
         count = len(self._signs)
-        drawn = self._costs(mean[:count, :, None] + doubt[:count, :, None] * self._draws)
+        drawn = self._costs(mean[:count, :, None] + deviation[:count, :, None] * self._draws)
         drawn = self._scaled(drawn.T).T
         # Where no draw gains anything, the child that comes nearest to the front is still the best guess.
         shortfall = (drawn[:, :, :1] - self._front[:, None]).min(axis=0).max(axis=1)
         shortfall = np.maximum(np.maximum(shortfall, drawn[:, :, 0].max(axis=0)), 0)
-        promise = np.log(self._gain(drawn) @ self._draw_weights + _LEAST_GAIN / (1 + 1000 * shortfall) ** 2)
-        if self._forecast.failures:
-            promise += self._forecast.failures.log_safety(children)
-        slacks, doubts = self._slacks(mean), doubt[self._limited]
-        return Verdict(promise, slacks, doubts, promise + log_ndtr(slacks / doubts).sum(axis=0))
+        expected = self._improvement(drawn) @ self._draw_weights
+        log_gain = np.log(expected + _LEAST_GAIN / (1 + 1000 * shortfall) ** 2)
+        if self._surrogates.failures:
+            log_gain += self._surrogates.failures.log_success(children)
+        slacks, deviations = self._slacks(mean), deviation[self._limited]
+        log_feasible = log_ndtr(slacks / deviations).sum(axis=0)
+        return CandidateScores(log_gain, slacks, deviations, log_gain + log_feasible)
 
-    def reserves(self, verdict: Verdict, deviations: float) -> Array:
-        """How far inside each limit to aim. Between two close limits, as of an equality: the middle."""
-        return np.minimum(deviations * verdict.doubts, 0.45 * self._bands)
+    def reserves(self, values: CandidateScores, count: float) -> Array:
+        """Return how far inside each limit to aim: `count` deviations, or midway between close limits."""
+        return np.minimum(count * values.deviations, 0.45 * self._bands)
 
     def _costs(self, warped: Array) -> Array:
-        warps = self._forecast.model.warps
+        warps = self._surrogates.model.warps
         return np.array([sign * warps[row].backward(warped[row]) for row, sign in enumerate(self._signs)])
 
     def _scaled(self, costs: Array) -> Array:
         return np.minimum(np.maximum((costs - self._reference) / self._extent, self._floors), 1e6)
 
     def _slacks(self, mean: Array) -> Array:
-        slacks: Array = (self._sides * (mean[self._limited] - self._limits)).clip(-1e9, 1e9)
-        return slacks
+        return (self._sides * (mean[self._limited] - self._limits)).clip(-1e9, 1e9)
 
 
 @cache
 def _draws(count: int) -> tuple[Array, Array]:
-    """Weighted draws from a normal distribution, wider than it to reach its tail. The first is hopeful."""
+    """Return normal draws and their importance weights. The draws are wide, and the first is optimistic."""
     levels = ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
     shuffle = np.random.default_rng(count).permutation
     width = 1 + 0.7 / np.sqrt(count)

@@ -1,18 +1,18 @@
-"""Breeds children by the dozen, for the model to choose from."""
+"""Generates candidate children in the unit cube, for the acquisition function to choose from."""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mpp_dist.problem import Array
 from mpp_dist.problem.space import Space
-from mpp_dist.surrogate.warps import Array
 
 
-class Breeder:
+class CandidateGenerator:
     def __init__(self, space: Space, rng: np.random.Generator) -> None:
         self._space, self._rng = space, rng
 
-    def first(self, locality: Array, elites: Array, costs: Array, count: int) -> Array:
-        """Children of the locality's prey and the elites, whose scaled costs are `costs`."""
+    def initial(self, locality: Array, elites: Array, costs: Array, count: int) -> Array:
+        """Return `count` children of the locality's prey and of the elites, whose scaled costs are `costs`."""
         rng, part = self._rng, count // 8
         gaps = np.abs(costs[:, None] - costs).sum(axis=2)
         neighbours = np.argsort(gaps, axis=1, kind="stable")[:, : 2 * costs.shape[1] + 1]
@@ -32,32 +32,31 @@ class Breeder:
         ]
         return self._space.snap(np.vstack(children))
 
-    def next(self, best: Array, count: int) -> Array:
-        """Children of the best children, which are given best first."""
+    def refined(self, best: Array, count: int) -> Array:
+        """Return `count` children of the best candidates so far, which are given best first."""
         rng, part = self._rng, count // 3
         parents, mates = best[(len(best) * rng.random((2, count)) ** 2).astype(np.intp)]
         blended = self._blend(parents[:part], mates[:part], rng.uniform(-0.5, 1.5, parents[:part].shape))
         return self._space.snap(np.vstack([blended, self._mutate(parents[part:])]))
 
     def _blend(self, parents: Array, mates: Array, shares: Array) -> Array:
-        """Eq. 6. A choice is inherited whole from one parent."""
+        """Return the blend crossover of eq. 6. A choice is inherited whole from one parent."""
         shares = np.where(self._space.unordered, self._rng.random(parents.shape) < 0.5, shares)
         return parents + shares * (mates - parents)
 
     def _redraw(self, parents: Array) -> Array:
-        """One variable, or a few, or all of them, from anywhere in the box: a front may come in pieces."""
+        """Draw some variables anew from their whole range, because a front may come in pieces."""
         return np.where(self._some_variables(parents), self._rng.random(parents.shape), parents)
 
     def _some_variables(self, parents: Array) -> NDArray[np.bool_]:
         count, dimension = parents.shape
-        chosen = (
-            self._rng.random(parents.shape) < (dimension ** self._rng.random((count, 1)) ** 2 - 1) / dimension
-        )
+        draws = self._rng.random(parents.shape)
+        chosen = draws < (dimension ** self._rng.random((count, 1)) ** 2 - 1) / dimension
         chosen[np.arange(count), self._rng.integers(dimension, size=count)] = True
         return chosen
 
     def _mutate(self, parents: Array) -> Array:
-        """Steps of every size from a thousandth of the box to all of it, in one variable or in many."""
+        """Move some variables by normal steps, whose size may be anything from tiny to most of the range."""
         rng, space = self._rng, self._space
         moved, count = self._some_variables(parents), len(parents)
         steps = 10 ** rng.uniform(-2.5, -0.2, (count, 1)) * rng.standard_normal(parents.shape)

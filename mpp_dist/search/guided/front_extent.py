@@ -1,25 +1,25 @@
-"""Where the front lies and how large it is, which decides what counts as a gain."""
+"""Where the front lies and how large it is, which sets the hypervolume's scale and reference point."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from mpp_dist.surrogate.training_data import WINDOW, Evidence, Rows, spread, undominated
-from mpp_dist.surrogate.warps import Array
+from mpp_dist.problem import Array
+from mpp_dist.surrogate.training_data import WINDOW, TrainingData, spread, undominated
 
 FRONT_SIZE = 600
 _STEEPEST = 1000
-"""A design that loses this many times more in one objective than it gains in another sets no scale."""
+"""A design that loses this many times more in one objective than it gains in another is no end of a front."""
 
 
 @dataclass(frozen=True, slots=True)
-class Frame:
-    """All in costs. While the front is empty or small, its size is guessed from the other designs.
+class FrontExtent:
+    """The front and its size, in costs. While it is empty or small, its size is guessed from other designs.
 
     Attributes:
-        front: thinned to a bounded size. Shape: (points, objectives).
-        floors: what probably can't be undercut, whatever a smooth model says: a best cost that several
-            designs share, or else zero for a cost that was never negative.
+        front: a bounded number of its points, in the shape (points, objectives).
+        floors: for each cost, a value that it probably can't fall below, whatever a smooth model says. That
+            is a best cost that several designs share, or else zero for a cost that was never negative.
     """
 
     front: Array
@@ -28,11 +28,9 @@ class Frame:
     floors: Array
 
     @classmethod
-    def of(cls, evidence: Evidence) -> "Frame":
-        def costs(rows: Rows) -> Array:
-            return evidence.goals.costs(evidence.values[rows])
-
-        good = np.flatnonzero(~evidence.failed)
+    def of(cls, data: TrainingData) -> "FrontExtent":
+        costs = data.costs
+        good = np.flatnonzero(~data.failed)
         early, late = costs(good[:200]), costs(good[-WINDOW:])
         least = costs(good).min(axis=0)
         at_best = late - least <= 1e-9 * (late[-50:] - least).mean(axis=0)
@@ -44,9 +42,9 @@ class Frame:
         floors = np.where(shared & (len(least) > 1), least, np.where(least >= 0, 0, -np.inf))
 
         usual = _usual_spread(early)
-        if not len(evidence.front):
+        if not len(data.front):
             return cls(early[:0], early.max(axis=0), np.maximum(np.ptp(early, axis=0), usual), floors)
-        leaders = evidence.leaders
+        leaders = data.leaders
         ends = leaders[costs(leaders).argmin(axis=0)]
         front = costs(np.union1d(spread(leaders, FRONT_SIZE), ends))
         ideal = front.min(axis=0)
@@ -58,9 +56,8 @@ class Frame:
 
 
 def _usual_spread(costs: Array) -> Array:
-    """Positive, even for a constant."""
+    """Return each cost's median absolute deviation, or another positive size where that is zero."""
     usual = np.median(np.abs(costs - np.median(costs, axis=0)), axis=0)
     whole = np.ptp(costs, axis=0)
     usual = np.where(usual > 0, usual, np.where(whole > 0, whole, 1))
-    spreads: Array = np.maximum(usual, 1e-9 * np.abs(costs).min(axis=0))
-    return spreads
+    return np.maximum(usual, 1e-9 * np.abs(costs).min(axis=0))

@@ -1,32 +1,22 @@
-"""The hypervolume that a point would add to a front. Costs are scaled so that the reference point is zero."""
+"""Hypervolume improvement: the volume that a point would add to a front, with the reference point at zero."""
 
-from typing import Protocol
+from collections.abc import Callable
 
 import numpy as np
 
-from mpp_dist.surrogate.warps import Array
+from mpp_dist.problem import Array
 
 RAYS = 384
 
 
-class Gain(Protocol):
-    def __call__(self, costs: Array) -> Array:
-        """From shape (objectives, ...) to shape (...)."""
-
-
-def gain_over(front: Array, random: np.random.Generator) -> Gain:
-    """`front` is non-dominated, and has shape (points, objectives)."""
-    return Staircase(front) if front.shape[1] == 2 else Rays(front, random)
-
-
-class Staircase:
-    """Exact, for two objectives."""
+class ExactImprovement:
+    """Computes the improvement exactly, for two objectives, from the steps of the front."""
 
     def __init__(self, front: Array) -> None:
         first, second = np.minimum(front[np.argsort(front[:, 0], kind="stable")], 0).T
         self._edges = np.append(first, 0)
         self._heights = np.append(0, second)
-        """Of the step that ends at each edge."""
+        """The height of the step that ends at each edge."""
         self._areas = np.append(0, np.cumsum(np.diff(self._edges) * second))
 
     def __call__(self, costs: Array) -> Array:
@@ -39,19 +29,19 @@ class Staircase:
         return np.where(last >= step, np.maximum(gain, 0), 0)
 
 
-class Rays:
-    """Proportional to an estimate, for any number of objectives, whose cost grows only linearly with it.
+class EstimatedImprovement:
+    """Estimates the improvement up to a factor, by random hypervolume scalarisations.
 
-    A volume is the mean, over rays from the reference point, of its reach to the power of the dimension.
+    A volume is the mean, over rays from the reference point, of how far it reaches along each ray to the
+    power of the dimension. The work grows only linearly with the number of objectives.
     """
 
     def __init__(self, front: Array, random: np.random.Generator) -> None:
         count = front.shape[1]
         rays = np.abs(random.standard_normal((count, RAYS if count > 1 else 1))) + 1e-3
         self._precision = np.float32 if count > 1 else np.float64
-        self._inverse = (
-            ((np.linalg.norm(rays, axis=0) / rays) ** count).clip(max=1e18).astype(self._precision)
-        )
+        inverse = (np.linalg.norm(rays, axis=0) / rays) ** count
+        self._inverse = inverse.clip(max=1e18).astype(self._precision)
         self._covered = self._volumes(front.T).max(axis=0)
 
     def __call__(self, costs: Array) -> Array:
@@ -65,3 +55,11 @@ class Rays:
         for depth, inverse in zip(depths[1:], self._inverse[1:], strict=True):
             np.minimum(volumes, depth * inverse, out=volumes)
         return volumes
+
+
+def hypervolume_improvement(front: Array, rng: np.random.Generator) -> Callable[[Array], Array]:
+    """Return a function from costs, shape (objectives, ...), to what each point would add to `front`.
+
+    `front` is non-dominated, and has the shape (points, objectives).
+    """
+    return ExactImprovement(front) if front.shape[1] == 2 else EstimatedImprovement(front, rng)

@@ -1,13 +1,13 @@
-"""Climbs from the best child on the model, which breeding does poorly along limits or in many variables."""
+"""Improves the best candidate by gradients, since breeding does poorly along limits or in many variables."""
 
 from contextlib import suppress
 
 import numpy as np
 from scipy.optimize import minimize
 
+from mpp_dist.problem import Array
 from mpp_dist.problem.space import Space
-from mpp_dist.search.guided.acquisition import Judge
-from mpp_dist.surrogate.warps import Array
+from mpp_dist.search.guided.acquisition import Acquisition
 
 STEPS = 12
 MOVED_VARIABLES = 40
@@ -18,8 +18,8 @@ SAFETY = (0.45, 2.55)
 _NUDGE = 1e-5
 
 
-def polish(child: Array, judge: Judge, space: Space, rng: np.random.Generator) -> Array:
-    """The points that SLSQP passes through. It moves real variables, and integers with many values."""
+def polish(child: Array, acquisition: Acquisition, space: Space, rng: np.random.Generator) -> Array:
+    """Return the points that SLSQP passes through. It moves real variables, and integers with many values."""
     levels = np.array(space.levels, dtype=float)
     free = np.flatnonzero(~space.unordered & ((levels == 0) | (levels > 20)))
     free = rng.permutation(free)[:MOVED_VARIABLES]
@@ -32,14 +32,14 @@ def polish(child: Array, judge: Judge, space: Space, rng: np.random.Generator) -
     path = []
 
     def table(move: Array) -> Array:
-        """Rows: the loss, then each limit's margin. Columns: the value, then its slope in each variable."""
+        """Return a row for the loss and for each limit's margin, each with its value and then its slopes."""
         if move.tobytes() not in seen:
             points = np.tile(child, (len(free) + 1, 1))
             points[:, free] += unit * move
             nudges = np.where(points[0, free] > 0.5, -_NUDGE, _NUDGE)
             points[np.arange(1, len(free) + 1), free] += nudges
-            verdict = judge(points.clip(0, 1))
-            rows = np.vstack([-verdict.promise, verdict.slacks - judge.reserves(verdict, safety)])
+            values = acquisition(points.clip(0, 1))
+            rows = np.vstack([-values.log_gain, values.slacks - acquisition.reserves(values, safety)])
             rows[:, 1:] = (rows[:, 1:] - rows[:, :1]) * (unit / nudges)
             seen[move.tobytes()] = rows
             path.append(points[0])

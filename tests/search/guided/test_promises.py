@@ -6,7 +6,7 @@ from threadpoolctl import threadpool_limits
 
 from mpp_dist.search.guided import guide
 from mpp_dist.search_settings import SearchSettings
-from mpp_dist.surrogate import fitting as forecast
+from mpp_dist.surrogate import fitting
 from tests.search.driving import Case, Driver
 
 GUIDED = {"method": "guided"}
@@ -14,8 +14,8 @@ GENERATIONAL = GUIDED | {"schedule": "generational"}
 
 
 def counted(monkeypatch, name):
-    calls, original = [], getattr(forecast, name)
-    monkeypatch.setattr(forecast, name, lambda *arguments: calls.append(arguments) or original(*arguments))
+    calls, original = [], getattr(fitting, name)
+    monkeypatch.setattr(fitting, name, lambda *arguments: calls.append(arguments) or original(*arguments))
     return calls
 
 
@@ -43,8 +43,8 @@ def test_generational_is_identical_for_any_slots_order_resumes_and_threads(case)
 @pytest.mark.parametrize("settings", [GUIDED, GENERATIONAL], ids=["async", "generational"])
 def test_a_resume_changes_nothing_once_samples_are_bounded_and_fits_are_batched(monkeypatch, settings):
     monkeypatch.setattr(guide, "LATE", 16)
-    monkeypatch.setattr(forecast, "FIT_SIZE", 24)
-    monkeypatch.setattr(forecast, "TUNING_SIZE", 18)
+    monkeypatch.setattr(fitting, "FIT_SIZE", 24)
+    monkeypatch.setattr(fitting, "TUNING_SIZE", 18)
     case = Case(budget=80, failing=0.1, settings=settings)
     resumed = Driver(case)
     for until in (21, 38, 55, 71):
@@ -55,7 +55,7 @@ def test_a_resume_changes_nothing_once_samples_are_bounded_and_fits_are_batched(
 
 def test_filling_many_slots_shares_one_fit_and_spreads_the_trials(monkeypatch):
     driver = Driver(Case(budget=200, settings=GUIDED)).run(until=30)
-    fits = counted(monkeypatch, "Model")
+    fits = counted(monkeypatch, "GaussianProcess")
     driver.fill(24)
     assert len(fits) == 1
     # The front runs from x = 0 to 0.5.
@@ -66,17 +66,17 @@ def test_a_fit_does_not_grow_with_the_run(monkeypatch):
     earlier = Driver(Case(budget=3000, settings={"schedule": "async"})).run()
     driver = Driver(Case(budget=5, settings=GUIDED))
     driver.call("adopt", earlier.evaluations)
-    fits, tunings = counted(monkeypatch, "Model"), counted(monkeypatch, "tune")
+    fits, tunings = counted(monkeypatch, "GaussianProcess"), counted(monkeypatch, "tune")
     driver.run()
-    assert {len(points) for _, _, points, _ in fits} == {forecast.FIT_SIZE}
-    assert [len(values) for _, _, values in tunings] == [forecast.TUNING_SIZE] * 2
+    assert {len(points) for _, _, points, _ in fits} == {fitting.FIT_SIZE}
+    assert [len(values) for _, _, values in tunings] == [fitting.TUNING_SIZE] * 2
 
 
 def test_the_run_goes_on_unguided_when_no_model_can_be_fitted(monkeypatch):
     def refuse(*arguments):
         raise np.linalg.LinAlgError("not positive definite")
 
-    monkeypatch.setattr(forecast, "tune", refuse)
+    monkeypatch.setattr(fitting, "tune", refuse)
     driver = Driver(Case(budget=40, settings=GUIDED))
     while not driver.search.done:
         driver.fill(1)
