@@ -24,7 +24,7 @@ class Benchmark:
     _front: Callable[[int], Points]
 
     def front(self, count: int = 500) -> Points:
-        """Return at most `count` evenly spread points of the true front, in the shape (points, objectives)."""
+        """Return at most `count` evenly spread points of the true front, one in each row."""
         return self._front(count).copy()
 
 

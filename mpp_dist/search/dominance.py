@@ -29,7 +29,7 @@ class Prey:
 
 @dataclass(frozen=True, slots=True)
 class Scales:
-    """The offsets and divisors that make costs and violations comparable. Divisors are finite and positive."""
+    """The offsets and the finite, positive divisors that make costs and violations comparable."""
 
     origins: Vector
     spans: Vector
@@ -39,7 +39,7 @@ class Scales:
         return [(cost - o) / span for cost, o, span in zip(prey.costs, self.origins, self.spans, strict=True)]
 
     def violation(self, prey: Prey) -> float:
-        """Return the total violation (eq. 2). It is zero only for feasible prey, even if a term underflows."""
+        """Return the total violation (eq. 2). It is positive for infeasible prey, even on underflow."""
         if not prey.violations:
             return 0.0
         total = 0.0

@@ -223,7 +223,7 @@ class Search:
     def restore(
         self, snapshot: dict[str, Any], trials: Sequence[Trial], evaluations: Sequence[Evaluation]
     ) -> None:
-        """Put a fresh search in the state of `snapshot`, given all earlier trials and evaluations in order."""
+        """Restore `snapshot` in a fresh search, given all earlier trials and evaluations in order."""
         table, key = self._table, self._space.key
         proposed = {trial.id for trial in trials}
         for evaluation in evaluations:

@@ -137,7 +137,7 @@ class NegativeLogPosterior:
         return misfit + penalty, gradient + slope
 
     def _prior(self, vector: Array) -> tuple[float, Array]:
-        """Return the normal priors' penalty and its slope. The usual length scale grows with the dimension."""
+        """Return the normal priors' penalty and slope. The usual length scale grows with dimension."""
         lengths = vector[self._lengths]
         drift = lengths.mean() - self._usual_length
         away = vector.copy()

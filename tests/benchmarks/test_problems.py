@@ -61,6 +61,7 @@ def test_values_and_bounds_agree_with_pymoo(name):
     costs, constraints = evaluate(name, rows)
     expected = peer.evaluate(rows, return_as_dictionary=True)
     assert costs == approx(expected["F"])
+    assert bool(factors) == (peer.n_ieq_constr > 0)
     if factors:
         assert constraints * factors == approx(expected["G"])
 

@@ -48,16 +48,16 @@ def outputs(design):
 
 
 def luck(design, salt=""):
-    """A number from 0 to 1 that belongs to the design."""
+    """Return a random number from 0 to 1 that is always the same for this design."""
     return random.Random(zlib.crc32(f"{salt}{design}".encode())).random()
 
 
-def nosy_guide(space):
-    """Its answer changes with everything that it is shown, so it exposes whatever depends on arrival."""
+def sensitive_guide(space):
+    """Return a guide whose answer changes with all of its input, to expose whatever depends on arrival."""
 
     def guide(given):
-        shown = [[e.id for e in given.evaluations], given.own, given.pending, given.archive]
-        chance = random.Random(repr([shown, given.quarry, given.progress, given.rng.random()]))
+        shown = [[e.id for e in given.evaluations], given.own, given.pending]
+        chance = random.Random(repr([shown, given.weights, given.locality, given.rng.random()]))
         if chance.random() < 0.2:
             return None
         # Few values on each axis, so that hunts often want the same design.
@@ -78,7 +78,7 @@ class Case:
     seed: int = 1
     failing: float = 0.0
     invalid: float = 0.0
-    nosy: bool = False
+    sensitive: bool = False
     settings: dict = field(default_factory=dict)
 
     def is_valid(self, design):
@@ -87,9 +87,9 @@ class Case:
     def search(self, **options):
         problem = make_problem(self.kind, self.objectives, self.constrained)
         settings = SearchSettings(**{"method": "paper", **self.settings})
-        if self.nosy:
+        if self.sensitive:
             options.setdefault(
-                "method", replace(paper_method(problem, settings), guide=nosy_guide(Space(problem)))
+                "method", replace(paper_method(problem, settings), guide=sensitive_guide(Space(problem)))
             )
         options.setdefault("valid", self.is_valid if self.invalid else None)
         return problem, Search(problem, settings, budget=self.budget, seed=self.seed, **options)

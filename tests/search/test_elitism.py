@@ -19,7 +19,7 @@ def ids(members):
 
 
 def plain_thin(members, size):
-    """The same rule, with every crowding distance worked out afresh after each removal."""
+    """Thin by the same rule, but work out every crowding distance afresh after each removal."""
     axes = range(len(members[0].costs))
     spans = [max(m.costs[axis] for m in members) - min(m.costs[axis] for m in members) for axis in axes]
     members = list(members)
@@ -62,7 +62,7 @@ def test_with_nothing_feasible_the_archive_holds_the_least_violation():
     assert ids(elite(population((1, 3, 2), (9, 9, 1), (0, 0, 3)), 40, RAW)) == [1]
 
 
-def test_only_a_leader_with_a_hypercube_of_its_own_is_indispensable():
+def test_only_a_leader_with_a_hypercube_of_its_own_is_protected():
     members = population((1, 90), (10, 10), (10.05, 9.95), (20, 5), (30, 4), (50, 50))
     assert protected_ids(members, [*members[:5], members[3]], RAW, 0.01) == {0, 4}
 

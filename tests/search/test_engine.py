@@ -132,7 +132,7 @@ def test_a_smaller_budget_ends_it_sooner(schedule):
     assert len(driver.run(slots=4).evaluations) == 157
 
 
-def test_a_result_is_heard_once(schedule):
+def test_a_result_is_accepted_only_once(schedule):
     driver = driver_for(schedule).run(until=1)
     with pytest.raises(StudyError, match="has its result already"):
         driver.search.tell(driver.evaluations[0])
@@ -160,7 +160,7 @@ def test_nothing_valid_ends_the_search_until_valid_is_mended(schedule):
     assert driver.run().search.spent == 10
 
 
-def test_an_error_in_valid_loses_no_move(schedule):
+def test_an_error_in_valid_loses_no_transition(schedule):
     def valid(design):
         return len(driver.evaluations) < 30 or design["typo"]
 

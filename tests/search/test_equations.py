@@ -14,7 +14,8 @@ from mpp_dist.problem import Problem
 from mpp_dist.problem.space import Space
 from mpp_dist.search.dominance import Prey, Scales, dominates, non_dominated, normalized_scales, raw_scales
 from mpp_dist.search.evolution import blend, clip, mutation_size, reflect
-from mpp_dist.search.lattice import Lattice, shape
+from mpp_dist.search.lattice import Lattice
+from mpp_dist.search.method import lattice_shape
 from mpp_dist.search.predators import predator_count, predator_weights, section_at, weighted_sum
 from mpp_dist.search.qualification import in_hypercube, kills, qualifies, window
 from mpp_dist.search.streams import StableStream
@@ -101,7 +102,7 @@ def test_normalised_objectives_run_from_0_to_1():
     ("size", "columns", "expected"), [(100, 5, (20, 5)), (101, 5, (21, 5)), (4, 5, (2, 2)), (7, 5, (3, 3))]
 )
 def test_the_lattice_is_the_smallest_that_holds_the_prey(size, columns, expected):
-    assert shape(size, columns) == expected
+    assert lattice_shape(size, columns) == expected
 
 
 @pytest.mark.parametrize(

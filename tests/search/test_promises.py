@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from mpp_dist.evaluation import Trial, round_real
 from mpp_dist.problem.space import Space
-from tests.search.driving import VARIABLES, Case, Driver, make_problem, through_json
+from tests.search.driving import VARIABLES, Case, Driver, through_json
 
 
 def random_case(number, schedule=None):
@@ -25,7 +25,7 @@ def random_case(number, schedule=None):
         seed=number,
         failing=pick([0, 0, 0.3, 0.8, 1]),
         invalid=pick([0, 0, 0.5, 0.9]),
-        nosy=pick([False, True]),
+        sensitive=pick([False, True]),
         settings={
             "schedule": schedule or pick(["generational", "async"]),
             "prey": pick([None, 4, 7, 12]),
@@ -81,16 +81,19 @@ def test_a_resume_changes_nothing_under_async(number, slots, shuffle):
     assert crashing.search.snapshot() == steady.search.snapshot()
 
 
+def expected_trials(case):
+    """Return the budget, or the number of valid designs if there are fewer, counted one by one."""
+    if case.kind in ("real", "mixed"):
+        return case.budget
+    variables = VARIABLES[case.kind]
+    values = (v.get("choices") or range(v["min"], v["max"] + 1) for v in variables.values())
+    designs = (dict(zip(variables, row, strict=True)) for row in itertools.product(*values))
+    return min(case.budget, sum(map(case.is_valid, designs)))
+
+
 def check_budget_and_designs(case, slots, shuffle):
     driver = Driver(case).run(slots, shuffle)
-    space = Space(driver.problem)
-    expected = case.budget
-    if space.size:
-        values = (
-            getattr(v, "choices", None) or range(v.min, v.max + 1) for v in driver.problem.variables.values()
-        )
-        valid = sum(case.is_valid(space.design(key)) for key in itertools.product(*values))
-        expected = min(case.budget, valid)
+    space, expected = Space(driver.problem), expected_trials(case)
     assert len(driver.evaluations) == driver.search.spent == expected
     if expected < case.budget:
         assert ("used up" if expected else "no valid design") in driver.search.stop_reason
@@ -103,7 +106,7 @@ def check_budget_and_designs(case, slots, shuffle):
         assert case.is_valid(trial.design)
         assert all(round_real(value) == value for value in trial.design.values() if isinstance(value, float))
     archive = driver.search.archive
-    assert len(archive) <= case.settings.get("archive_size", 10**6)
+    assert len(archive) <= case.settings.get("archive_size", 40)
     assert bool(archive) == any(evaluation.status == "ok" for evaluation in driver.evaluations)
     assert all(member.status == "ok" for member in archive)
 
@@ -169,7 +172,7 @@ def test_a_journal_from_a_release_that_searched_otherwise_still_resumes(number, 
     assert driver.search.spent == len(driver.trials)
     driver.run(slots=4)
     assert len(set(driver.designs)) == len({trial.id for trial in driver.trials}) == len(driver.trials)
-    assert driver.search.spent == old.budget or Space(make_problem(old.kind)).size
+    assert driver.search.spent == expected_trials(old)
 
 
 @pytest.mark.parametrize("schedule", ["generational", "async"])

@@ -45,7 +45,7 @@ class Script:
 
     @property
     def hunts(self):
-        return [Hunt.restore(hunt) for hunt in self.search.snapshot()["schedule"]["hunts"]]
+        return [Hunt(*hunt) for hunt in self.search.snapshot()["schedule"]["hunts"]]
 
 
 def test_one_hunt_retries_while_another_s_first_trial_still_runs():
@@ -212,7 +212,7 @@ def test_controlled_killing_takes_two_where_there_is_no_elite():
         for near in (True, False)
     ]
     assert set(ranks[0]) == {0}
-    assert ranks[1] == [0, 1] * (20 - len(ranks[0]))
+    assert ranks[1] == [0, 1] * (20 - len(ranks[0])) != []
 
 
 @both_schedules
@@ -263,19 +263,24 @@ def test_a_guide_s_choice_is_the_child(schedule):
     assert (first.design["x0"], second.design["x0"]) == (0, 0.01)
     last = situations[-1]
     assert [e.id for e in (*last.evaluations, *last.own)] == [1, 2, 3, 4, first.id]
-    assert (last.quarry.locality[-1].id, last.quarry.trials) == (4, 1)
+    assert (last.locality[-1].id, last.weights) == (4, (0.5, 0.5))
 
 
 @both_schedules
-@pytest.mark.parametrize("guide", [lambda given: 1 / 0, lambda given: None, lambda given: (0.5,) * 8])
-def test_the_hunt_goes_on_when_a_guide_fails_or_repeats_itself(schedule, guide):
+@pytest.mark.parametrize(
+    ("guide", "failures"),
+    [(lambda given: 1 / 0, 26), (lambda given: None, 0), (lambda given: (0.5,) * 8, 0)],
+    ids=["raises", "has no answer", "repeats itself"],
+)
+def test_the_hunt_goes_on_when_a_guide_fails_or_repeats_itself(schedule, guide, failures):
     script = Script(predators=2, budget=30, schedule=schedule, guide=guide)
     designs = set()
     while not script.search.done:
         script.tell(trial := script.ask(), HOPELESS)
         designs.add(str(trial.design))
     assert len(designs) == 26
-    assert script.search.guide_failures == (26 if script.search.guide_error else 0)
+    assert script.search.guide_failures == failures
+    assert isinstance(script.search.guide_error, ZeroDivisionError) == (failures > 0)
 
 
 def test_a_guide_does_not_hide_an_error_in_valid():

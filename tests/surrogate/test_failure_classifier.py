@@ -14,8 +14,8 @@ FEATURES = Features(Problem({name: {"min": 0, "max": 1} for name in "xyz"}, {"f"
 
 
 def fit(points, failed):
-    tuning = tune(FEATURES, FEATURES.encoded(points), failed.astype(float))
-    return failure_classifier.FailureClassifier(FEATURES, tuning, points, failed)
+    params = tune(FEATURES, FEATURES.encoded(points), failed.astype(float))
+    return failure_classifier.FailureClassifier(FEATURES, params, points, failed)
 
 
 def chance_of_a_result(model, points):

@@ -63,6 +63,7 @@ def test_a_limit_outside_a_warps_domain_lies_beyond_every_value():
 def test_rounding_errors_round_zero_are_not_taken_for_orders_of_magnitude():
     values = np.array([1e-33, 6e-17, 9e-17, 0.2, 0.4, 0.5, 0.7, 1.0, 1.3, 1.4])
     assert all(warp.power == 1 or warp.origin > 0 for warp in warps_for(values).values())
+    assert any(warp.power == 0 and warp.origin <= 0 for warp in warps_for(values[3:]).values())
 
 
 def test_the_posteriors_gradient_matches_differences():
@@ -100,18 +101,18 @@ def test_noise_is_measured_and_smoothed_away():
     assert np.std(model.warps[0].backward(model.mean(points)[0]) - truth) < 0.05
 
 
-def test_believing_keeps_the_mean_and_leaves_the_doubt_of_a_fit_with_those_points():
+def test_pending_points_keep_the_mean_and_leave_the_deviation_of_a_fit_with_them():
     points, values = sample(MIXED, wavy, 30, seed=0)
     features = Features(Problem(MIXED, {"f": "minimize"}))
-    tuning = tune(features, features.encoded(points), values)
-    fewer = GaussianProcess(features, [tuning], points[:20], values[:20, None])
-    full = GaussianProcess(features, [tuning], points, values[:, None])
+    params = tune(features, features.encoded(points), values)
+    fewer = GaussianProcess(features, [params], points[:20], values[:20, None])
+    full = GaussianProcess(features, [params], points, values[:, None])
     elsewhere, _ = sample(MIXED, wavy, 50, seed=1)
 
-    mean, doubt = fewer.with_pending(points[20:]).predict(elsewhere)
+    mean, deviation = fewer.with_pending(points[20:]).predict(elsewhere)
 
     assert mean == pytest.approx(fewer.mean(elsewhere))
-    assert (doubt < fewer.predict(elsewhere)[1]).all()
-    # Each fit estimates the output's variance anew, so the doubts agree up to one factor.
-    ratios = doubt / full.predict(elsewhere)[1]
+    assert (deviation < fewer.predict(elsewhere)[1]).all()
+    # Each fit estimates the output's variance anew, so the deviations agree up to one factor.
+    ratios = deviation / full.predict(elsewhere)[1]
     assert ratios == pytest.approx(ratios.mean(), rel=1e-3)

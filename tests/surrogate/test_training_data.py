@@ -2,11 +2,12 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mpp_dist.problem import Problem
 from mpp_dist.surrogate.fitting import retuning_size
-from mpp_dist.surrogate.training_data import Goals, TrainingData
+from mpp_dist.surrogate.training_data import TrainingData
 
-GOALS = Goals(np.array([1.0, -1.0]), np.array([-np.inf, -np.inf, 1]), np.full(3, np.inf))
-NOTHING = TrainingData.empty(GOALS, 2)
+SQUARE = {name: {"min": 0, "max": 1} for name in "xy"}
+NOTHING = TrainingData.empty(Problem(SQUARE, {"a": "minimize", "b": "maximize"}, {"c": {"min": 1}}))
 ROWS = st.lists(st.tuples(*[st.integers(0, 4)] * 3) | st.just((np.nan,) * 3), min_size=2, max_size=30)
 
 

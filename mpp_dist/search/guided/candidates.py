@@ -12,7 +12,7 @@ class CandidateGenerator:
         self._space, self._rng = space, rng
 
     def initial(self, locality: Array, elites: Array, costs: Array, count: int) -> Array:
-        """Return `count` children of the locality's prey and of the elites, whose scaled costs are `costs`."""
+        """Return `count` children of the locality's prey and of the elites, which have these `costs`."""
         rng, part = self._rng, count // 8
         gaps = np.abs(costs[:, None] - costs).sum(axis=2)
         neighbours = np.argsort(gaps, axis=1, kind="stable")[:, : 2 * costs.shape[1] + 1]

@@ -19,7 +19,7 @@ def cube(dimension):
 
 
 def valley(x):
-    """Its front is `LINE`, where every variable but the first is 0.3."""
+    """Return two costs whose front is `LINE`, where every variable but the first is 0.3."""
     return np.array([x[0], 1 - x[0]]) + np.sum((np.array(x[1:]) - 0.3) ** 2)
 
 
@@ -55,7 +55,7 @@ def designs(optimizer):
 
 
 def share(optimizer):
-    """Of the valley's hypervolume, by its true costs."""
+    """Return the front's share of the valley's hypervolume, by its true costs."""
     return hypervolume_share([valley(x) for x in designs(optimizer)], LINE)
 
 

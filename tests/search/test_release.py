@@ -1,0 +1,75 @@
+"""The search proposes what the released search proposed, and resumes from its records."""
+
+import json
+import math
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from mpp_dist.evaluation import Trial
+from mpp_dist.search import Step
+from tests.search import truss_run
+from tests.search.truss_run import PROBLEM, evaluate, finish, new_search
+
+RELEASE = "8831a86"
+ROOT = Path(__file__).parents[2]
+
+# The release's run of `paper` under `generational`: the sum of each variable over all designs.
+RELEASED_SUMS = [
+    *(4988.192387, 4540.174541, 4558.778151, 4797.108205, 4673.457425),
+    *(3744.966968, 4615.312578, 4271.425264, 5000.92534, 4198.382525),
+]
+
+
+def trials_of(rounds):
+    return [Trial(*trial) for record in rounds for trial, _ in record["steps"] if trial]
+
+
+def test_the_truss_gives_the_evaluations_that_were_recorded_from_the_release():
+    trials = trials_of(finish(new_search("paper", "generational"), []))
+    assert (len(trials), sum(trial.id for trial in trials)) == (300, 75473)
+    sums = [math.fsum(trial.design[name] for trial in trials) for name in PROBLEM.variables]
+    assert sums == pytest.approx(RELEASED_SUMS, abs=1e-5)
+
+
+@pytest.fixture(scope="module")
+def released_code(tmp_path_factory):
+    """Unpack the release, to run it here: a model's choices depend on how the processor rounds."""
+    folder = tmp_path_factory.mktemp("release")
+    command = ["git", "-C", ROOT, "archive", "--output", folder / "code.zip", RELEASE, "mpp_dist"]
+    if not shutil.which("git") or subprocess.run(command, capture_output=True, timeout=60).returncode:
+        pytest.skip(f"needs git, and a clone that has commit {RELEASE}")
+    shutil.unpack_archive(folder / "code.zip", folder)
+    where = run_python(folder, "-c", "import mpp_dist; print(mpp_dist.__file__)")
+    assert Path(where.strip()).is_relative_to(folder)
+    return folder
+
+
+def run_python(code, *arguments):
+    environment = os.environ | {"PYTHONPATH": str(code)}
+    return subprocess.check_output([sys.executable, "-P", *arguments], env=environment, text=True, timeout=120)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("schedule", ["generational", "async"])
+@pytest.mark.parametrize("method", ["paper", "guided"])
+def test_a_run_of_the_release_is_repeated_exactly_and_resumes(released_code, method, schedule):
+    released = json.loads(run_python(released_code, truss_run.__file__, method, schedule))
+    assert finish(search := new_search(method, schedule), []) == released
+    assert search.guide_failures == 0
+
+    stop = 2 * len(released) // 3
+    trials = trials_of(released[:stop])
+    evaluations = [evaluate(trial) for trial in trials[:stop]]
+    restored, replayed = new_search(method, schedule), new_search(method, schedule)
+    restored.restore(released[stop - 1]["snapshot"], trials, evaluations)
+    for record, evaluation in zip(released, evaluations, strict=False):
+        for trial, notes in record["steps"]:
+            replayed.replay(Step(trial and Trial(*trial), notes))
+        replayed.tell(evaluation)
+    assert finish(restored, trials[stop:]) == released[stop:]
+    assert finish(replayed, trials[stop:]) == released[stop:]
