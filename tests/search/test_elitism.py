@@ -4,8 +4,8 @@ import random
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpp_dist.search.elitism import best, elite, indispensable, thin
-from mpp_dist.search.prey import Prey, Scales
+from mpp_dist.search.dominance import Prey, Scales
+from mpp_dist.search.elitism import best, elite, protected_ids, thin
 
 RAW = Scales((0.0, 0.0), (1.0, 1.0), (1.0,))
 
@@ -19,7 +19,7 @@ def ids(members):
 
 
 def plain_thin(members, size):
-    """The same rule, with every crowding distance worked out afresh after each removal."""
+    """Thin by the same rule, but work out every crowding distance afresh after each removal."""
     axes = range(len(members[0].costs))
     spans = [max(m.costs[axis] for m in members) - min(m.costs[axis] for m in members) for axis in axes]
     members = list(members)
@@ -62,9 +62,9 @@ def test_with_nothing_feasible_the_archive_holds_the_least_violation():
     assert ids(elite(population((1, 3, 2), (9, 9, 1), (0, 0, 3)), 40, RAW)) == [1]
 
 
-def test_only_a_leader_with_a_hypercube_of_its_own_is_indispensable():
+def test_only_a_leader_with_a_hypercube_of_its_own_is_protected():
     members = population((1, 90), (10, 10), (10.05, 9.95), (20, 5), (30, 4), (50, 50))
-    assert indispensable(members, [*members[:5], members[3]], RAW, 0.01) == {0, 4}
+    assert protected_ids(members, [*members[:5], members[3]], RAW, 0.01) == {0, 4}
 
 
 def test_the_best_are_taken_front_by_front_and_then_by_violation():

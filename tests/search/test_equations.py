@@ -11,14 +11,15 @@ from pytest import approx
 
 from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.problem import Problem
+from mpp_dist.problem.space import Space
+from mpp_dist.search.dominance import Prey, Scales, dominates, non_dominated, normalized_scales, raw_scales
 from mpp_dist.search.evolution import blend, clip, mutation_size, reflect
-from mpp_dist.search.lattice import Lattice, shape
-from mpp_dist.search.ledger import Ledger
+from mpp_dist.search.lattice import Lattice
+from mpp_dist.search.method import lattice_shape
 from mpp_dist.search.predators import predator_count, predator_weights, section_at, weighted_sum
-from mpp_dist.search.prey import Prey, Scales, dominates, non_dominated, normalized_scales, raw_scales
 from mpp_dist.search.qualification import in_hypercube, kills, qualifies, window
-from mpp_dist.search.space import Space
 from mpp_dist.search.streams import StableStream
+from mpp_dist.search.trials import TrialTable
 
 RAW = Scales((0.0, 0.0), (1.0, 1.0), (1.0,))
 
@@ -29,11 +30,11 @@ def prey(f1, f2, violation=0):
 
 def seen_as(outputs, **constraints):
     problem = Problem({"x": {"min": 0, "max": 1}}, {"mass": "minimize", "lift": "maximize"}, constraints)
-    ledger = Ledger(problem, Space(problem), None)
-    ledger.adopt(
+    table = TrialTable(problem, Space(problem), None)
+    table.adopt(
         problem.evaluation(Trial(1, {"x": 0.5}), Outcome("ok", {"mass": 3.0, "lift": 7.0, **outputs}))
     )
-    return ledger.prey(1), raw_scales(problem, [], []).violation(ledger.prey(1))
+    return table.prey(1), raw_scales(problem, [], []).violation(table.prey(1))
 
 
 def test_eq_1_a_maximised_objective_is_negated():
@@ -101,7 +102,7 @@ def test_normalised_objectives_run_from_0_to_1():
     ("size", "columns", "expected"), [(100, 5, (20, 5)), (101, 5, (21, 5)), (4, 5, (2, 2)), (7, 5, (3, 3))]
 )
 def test_the_lattice_is_the_smallest_that_holds_the_prey(size, columns, expected):
-    assert shape(size, columns) == expected
+    assert lattice_shape(size, columns) == expected
 
 
 @pytest.mark.parametrize(

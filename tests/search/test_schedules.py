@@ -8,8 +8,8 @@ from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.problem import Problem
 from mpp_dist.search import Search, Step
-from mpp_dist.search.hunt import Hunt
-from mpp_dist.search.paper import paper_method
+from mpp_dist.search.method import paper_method
+from mpp_dist.search.predators import Hunt
 from mpp_dist.search_settings import SearchSettings
 from tests.search.driving import Case, Driver
 
@@ -45,7 +45,7 @@ class Script:
 
     @property
     def hunts(self):
-        return [Hunt.restore(hunt) for hunt in self.search.snapshot()["schedule"]["hunts"]]
+        return [Hunt(*hunt) for hunt in self.search.snapshot()["schedule"]["hunts"]]
 
 
 def test_one_hunt_retries_while_another_s_first_trial_still_runs():
@@ -149,7 +149,7 @@ def test_hunts_that_breed_the_same_design_share_one_evaluation():
 def test_the_last_of_the_budget_is_shared_out_by_rule():
     script = Script(predators=3, budget=4 + 7)
     script.ask()
-    assert [hunt.funds for hunt in script.hunts] == [3, 2, 2]
+    assert [hunt.allowance for hunt in script.hunts] == [3, 2, 2]
 
 
 def test_ids_stay_small():
@@ -212,7 +212,7 @@ def test_controlled_killing_takes_two_where_there_is_no_elite():
         for near in (True, False)
     ]
     assert set(ranks[0]) == {0}
-    assert ranks[1] == [0, 1] * (20 - len(ranks[0]))
+    assert ranks[1] == [0, 1] * (20 - len(ranks[0])) != []
 
 
 @both_schedules
@@ -253,9 +253,9 @@ def test_normalising_stops_a_large_objective_from_deciding_alone(normalize, vict
 def test_a_guide_s_choice_is_the_child(schedule):
     situations = []
 
-    def guide(situation):
-        situations.append(replace(situation, evaluations=list(situation.evaluations)))
-        return next(filter(situation.allowed, ((n / 100,) * 8 for n in range(100))))
+    def guide(given):
+        situations.append(replace(given, evaluations=list(given.evaluations)))
+        return next(filter(given.allowed, ((n / 100,) * 8 for n in range(100))))
 
     script = Script(predators=1, schedule=schedule, guide=guide)
     script.tell(first := script.ask(), None)
@@ -263,26 +263,29 @@ def test_a_guide_s_choice_is_the_child(schedule):
     assert (first.design["x0"], second.design["x0"]) == (0, 0.01)
     last = situations[-1]
     assert [e.id for e in (*last.evaluations, *last.own)] == [1, 2, 3, 4, first.id]
-    assert (last.quarry.locality[-1].id, last.quarry.trials) == (4, 1)
+    assert (last.locality[-1].id, last.weights) == (4, (0.5, 0.5))
 
 
 @both_schedules
 @pytest.mark.parametrize(
-    "guide", [lambda situation: 1 / 0, lambda situation: None, lambda situation: (0.5,) * 8]
+    ("guide", "failures"),
+    [(lambda given: 1 / 0, 26), (lambda given: None, 0), (lambda given: (0.5,) * 8, 0)],
+    ids=["raises", "has no answer", "repeats itself"],
 )
-def test_the_hunt_goes_on_when_a_guide_fails_or_repeats_itself(schedule, guide):
+def test_the_hunt_goes_on_when_a_guide_fails_or_repeats_itself(schedule, guide, failures):
     script = Script(predators=2, budget=30, schedule=schedule, guide=guide)
     designs = set()
     while not script.search.done:
         script.tell(trial := script.ask(), HOPELESS)
         designs.add(str(trial.design))
     assert len(designs) == 26
-    assert script.search.guide_failures == (26 if script.search.guide_error else 0)
+    assert script.search.guide_failures == failures
+    assert isinstance(script.search.guide_error, ZeroDivisionError) == (failures > 0)
 
 
 def test_a_guide_does_not_hide_an_error_in_valid():
-    def guide(situation):
-        situation.allowed((0.5, 0.5, 0.5))
+    def guide(given):
+        given.allowed((0.5, 0.5, 0.5))
 
     case = Case(settings={"prey": 4})
     problem, _ = case.search()

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from scipy.optimize import approx_fprime
 
 from mpp_dist.problem import Problem
-from mpp_dist.search.guided.features import Features
-from mpp_dist.search.guided.model import Model
-from mpp_dist.search.guided.tuning import Posterior, tune
-from mpp_dist.search.guided.warps import warps_for
-from mpp_dist.search.space import Space
+from mpp_dist.problem.space import Space
+from mpp_dist.surrogate.features import Features
+from mpp_dist.surrogate.gaussian_process import GaussianProcess
+from mpp_dist.surrogate.hyperparameters import NegativeLogPosterior, tune
+from mpp_dist.surrogate.warps import warps_for
 
 BEAM = {
     "width": {"min": 0.01, "max": 0.2},
@@ -33,7 +33,9 @@ def sample(variables, function, count, seed):
 
 def fitted(variables, points, values):
     features = Features(Problem(variables, {"f": "minimize"}))
-    return Model(features, [tune(features, features.sites(points), values)], points, values[:, None])
+    return GaussianProcess(
+        features, [tune(features, features.encoded(points), values)], points, values[:, None]
+    )
 
 
 def wavy(width, height, tilt, **others):
@@ -61,12 +63,13 @@ def test_a_limit_outside_a_warps_domain_lies_beyond_every_value():
 def test_rounding_errors_round_zero_are_not_taken_for_orders_of_magnitude():
     values = np.array([1e-33, 6e-17, 9e-17, 0.2, 0.4, 0.5, 0.7, 1.0, 1.3, 1.4])
     assert all(warp.power == 1 or warp.origin > 0 for warp in warps_for(values).values())
+    assert any(warp.power == 0 and warp.origin <= 0 for warp in warps_for(values[3:]).values())
 
 
 def test_the_posteriors_gradient_matches_differences():
     points, values = sample(MIXED, wavy, 25, seed=0)
     features = Features(Problem(MIXED, {"f": "minimize"}))
-    posterior = Posterior(features, features.sites(points), values)
+    posterior = NegativeLogPosterior(features, features.encoded(points), values)
     vector = posterior.start(0.5) + 0.1 * np.random.default_rng(1).standard_normal(len(posterior.bounds))
     assert posterior(vector)[1] == pytest.approx(
         approx_fprime(vector, lambda v: posterior(v)[0], 1e-6), abs=1e-3
@@ -98,18 +101,18 @@ def test_noise_is_measured_and_smoothed_away():
     assert np.std(model.warps[0].backward(model.mean(points)[0]) - truth) < 0.05
 
 
-def test_believing_keeps_the_mean_and_leaves_the_doubt_of_a_fit_with_those_points():
+def test_pending_points_keep_the_mean_and_leave_the_deviation_of_a_fit_with_them():
     points, values = sample(MIXED, wavy, 30, seed=0)
     features = Features(Problem(MIXED, {"f": "minimize"}))
-    tuning = tune(features, features.sites(points), values)
-    fewer = Model(features, [tuning], points[:20], values[:20, None])
-    full = Model(features, [tuning], points, values[:, None])
+    params = tune(features, features.encoded(points), values)
+    fewer = GaussianProcess(features, [params], points[:20], values[:20, None])
+    full = GaussianProcess(features, [params], points, values[:, None])
     elsewhere, _ = sample(MIXED, wavy, 50, seed=1)
 
-    mean, doubt = fewer.believing(points[20:]).predict(elsewhere)
+    mean, deviation = fewer.with_pending(points[20:]).predict(elsewhere)
 
     assert mean == pytest.approx(fewer.mean(elsewhere))
-    assert (doubt < fewer.predict(elsewhere)[1]).all()
-    # Each fit estimates the output's variance anew, so the doubts agree up to one factor.
-    ratios = doubt / full.predict(elsewhere)[1]
+    assert (deviation < fewer.predict(elsewhere)[1]).all()
+    # Each fit estimates the output's variance anew, so the deviations agree up to one factor.
+    ratios = deviation / full.predict(elsewhere)[1]
     assert ratios == pytest.approx(ratios.mean(), rel=1e-3)

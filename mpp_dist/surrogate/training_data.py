@@ -1,0 +1,125 @@
+"""All evaluations so far as arrays, and the bounded share of them that a model is fitted to."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpp_dist.problem import Array, Problem
+from mpp_dist.problem.problem import is_non_dominated
+from mpp_dist.surrogate.linalg import distances
+
+Rows = NDArray[np.intp]
+
+WINDOW = 1500
+"""Of the evaluations off the front, only the first few and this many of the latest are looked at."""
+_PENALTY_FACTOR = 1e7
+"""A value this many times an output's usual size, and above this number, is taken for a failure."""
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """Holds a row of `points` and of output `values` for each evaluation, oldest first. Failures are NaN."""
+
+    problem: Problem
+    points: Array
+    values: Array
+    front: Rows
+    """The feasible non-dominated rows. Of rows with equal costs, only the oldest is listed."""
+
+    @classmethod
+    def empty(cls, problem: Problem) -> "TrainingData":
+        points, values = np.empty((0, len(problem.variables))), np.empty((0, len(problem.output_names)))
+        return cls(problem, points, values, np.empty(0, dtype=np.intp))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def extended(self, points: Array, values: Array) -> "TrainingData":
+        feasible = np.flatnonzero((self.problem.array_violations(values) == 0).all(axis=1)) + len(self)
+        values = np.vstack([self.values, values])
+        rows = np.concatenate([self.front, feasible])
+        if len(feasible):
+            rows = rows[undominated(self.problem.array_costs(values[rows]))]
+        return TrainingData(self.problem, np.vstack([self.points, points]), values, rows)
+
+    def first(self, count: int) -> "TrainingData":
+        return self.empty(self.problem).extended(self.points[:count], self.values[:count])
+
+    def costs(self, rows: Rows) -> Array:
+        return self.problem.array_costs(self.values[rows])
+
+    def violations(self, rows: Rows) -> Array:
+        return self.problem.array_violations(self.values[rows])
+
+    @cached_property
+    def failed(self) -> NDArray[np.bool_]:
+        """Whether each evaluation failed, or reported its failure as a penalty value such as 1e10."""
+        failed: NDArray[np.bool_] = np.isnan(self.values[:, 0])
+        sizes = np.abs(self.values)
+        for column in np.flatnonzero((sizes > _PENALTY_FACTOR).any(axis=0)):
+            levels = np.unique(sizes[~np.isnan(sizes[:, column]), column][:100])
+            if len(levels) > 4:
+                failed |= sizes[:, column] / _PENALTY_FACTOR > max(levels[len(levels) // 2], 1)
+        return failed
+
+    @cached_property
+    def leaders(self) -> Rows:
+        """The front's rows, sorted by their first cost. Until there is a front, those nearest to feasible."""
+        if len(self.front):
+            return self.front[np.argsort(self.costs(self.front)[:, 0], kind="stable")]
+        rows = np.flatnonzero(~self.failed)[-WINDOW:]
+        violations = self.violations(rows)
+        typical = np.array([np.median(column[column > 0]) if column.any() else 1 for column in violations.T])
+        return rows[np.argsort((violations / typical).sum(axis=1), kind="stable")[:8]]
+
+    def targets_at(self, rows: Rows) -> Array:
+        """Return these rows' values for a model to learn.
+
+        A violation that is clipped at zero puts every feasible design right on the limit, where a model would
+        give it even odds, so such designs are moved inside the limit.
+        """
+        values, (lows, highs) = self.values[rows], np.array(self.problem.limits).T
+        for limits, inward in ((lows, 1), (highs, -1)):
+            slacks = inward * (values - limits)
+            clipped = (slacks.max(axis=0) == 0) & np.isinf(highs - lows)
+            clipped[: len(self.problem.signs)] = False
+            for column in np.flatnonzero(clipped):
+                broken = slacks[:, column] < 0
+                if broken.any():
+                    values[~broken, column] -= inward * np.median(slacks[broken, column])
+                else:
+                    values[:, column] += inward * (abs(limits[column]) or 1)
+        return values
+
+    def sample(self, size: int, *, failures: bool = False) -> Rows:
+        """Return at most `size` rows to fit a model to.
+
+        The latest correct the model's last errors, the first span the whole box, and the front and its
+        nearest neighbours describe the region that matters.
+        """
+        rows = np.arange(len(self)) if failures else np.flatnonzero(~self.failed)
+        if len(rows) <= size:
+            return rows
+        leaders = spread(self.leaders, size // 3)
+        kept = np.unique(np.concatenate([rows[: size // 6], rows[-size // 5 :], leaders]))
+        others = np.setdiff1d(rows[-WINDOW:], kept, assume_unique=True)
+        # Old members of the front say less than the neighbours that turned out worse than expected.
+        remoteness = distances(self.points[others], self.points[leaders]).min(axis=1)
+        nearest = others[np.lexsort((remoteness, np.isin(others, self.front)))[: size - len(kept)]]
+        return np.sort(np.concatenate([kept, nearest]))
+
+
+def undominated(costs: Array) -> Rows:
+    """Return the indices of the non-dominated rows. Of equal rows, only the first is kept."""
+    if costs.shape[1] == 1:
+        return costs.argmin(axis=0)
+    rows = np.flatnonzero(is_non_dominated(costs))
+    rows = rows[np.lexsort(costs[rows].T)]
+    return np.sort(rows[np.append(True, np.diff(costs[rows], axis=0).any(axis=1))])
+
+
+def spread(rows: Rows, count: int) -> Rows:
+    """Return at most `count` of the rows, at even steps and with both ends included."""
+    return rows if len(rows) <= count else rows[np.linspace(0, len(rows) - 1, count).astype(np.intp)]
