@@ -22,6 +22,7 @@ class SearchSettings(Declared):
 
     method: Literal["guided", "paper"] = "paper"
     schedule: Literal["async", "generational"] = "generational"
+    effort: Literal["auto", "normal", "high"] = "auto"
 
     prey: Annotated[Whole, Field(ge=4, le=10_000)] | None = None
     columns: Annotated[Whole, Field(ge=2, le=100)] = 5

@@ -21,6 +21,8 @@ def continued(history: History, study: Study, directory: Path) -> Study:
     """`study` as the next execution of the run in `history`. Raises StudyError if it is another study."""
     old = history.study.as_table()
     new = {"seed": old["seed"]} | study.as_table()
+    # No proposal is computed again, so the effort of the later ones is free to change.
+    old["search"] = old["search"] | {"effort": new["search"]["effort"]}
     changes = list(_differences({key: old[key] for key in _FIXED}, {key: new[key] for key in _FIXED}))
     if changes:
         same_problem = all(change.startswith(("search", "seed")) for change in changes)

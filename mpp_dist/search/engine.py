@@ -78,6 +78,7 @@ class Search:
         paper = PaperBreeder(space, settings, population, table, self._schedule, seed)
         self._guided = GuidedBreeder(method.guide, paper) if method.guide else None
         self._breeder = self._guided or paper
+        self._paced = settings.schedule == "async"
 
         self._budget = budget
         self._sizes = method.sizes(budget)
@@ -133,8 +134,15 @@ class Search:
     def guide_error(self) -> Exception | None:
         return self._guided.error if self._guided else None
 
-    def ask(self) -> Step | None:
-        """Return the next step, or None when a result must come first or the search is done."""
+    def ask(self, seconds: float | None = None) -> Step | None:
+        """Return the next step, or None when a result must come first or the search is done.
+
+        `seconds` is the CPU time that a proposal may take on average without idling a slot. It sets the
+        guide's effort under ``effort = "auto"``. `generational` ignores it, as its results must not depend
+        on the pace of the simulations.
+        """
+        if self._guided and self._paced:
+            self._guided.seconds = seconds
         transitions: list[Transition] = []
         while True:
             try:

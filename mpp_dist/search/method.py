@@ -43,6 +43,8 @@ class GuideInput:
         allowed: whether a design may be proposed: new, valid and, for a retry under `generational`, this
             hunt's to take, which about one design in `predators` is. It calls the user's `valid`, so ask
             about the best candidates first.
+        seconds: the CPU time that this choice may take without idling a slot, or None if that is unknown.
+            It is always None under `generational`.
     """
 
     evaluations: Sequence[Evaluation]
@@ -52,6 +54,7 @@ class GuideInput:
     locality: Sequence[Prey]
     rng: np.random.Generator
     allowed: Callable[[Key], bool]
+    seconds: float | None = None
 
 
 Fitness = Callable[[Sequence[float], float, Vector], float]

@@ -23,6 +23,12 @@ def test_a_smaller_budget_loses_nothing(tmp_path):
     assert (simulated, ended.result.spent, ended.result.budget) == ([], 20, 20)
 
 
+def test_the_effort_may_change(tmp_path):
+    run_inline(tmp_path / "run", budget=4, search={"method": "guided"})
+    result = run_inline(tmp_path / "run", budget=5, search={"method": "guided", "effort": "high"})[0].result
+    assert (result.spent, result.study.search.effort) == (5, "high")
+
+
 def test_a_drawn_seed_is_recorded(tmp_path):
     first = run_inline(tmp_path / "a", budget=10, seed=None)[0].result
     assert run_inline(tmp_path / "a", budget=10, seed=None)[0].result.study.seed == first.study.seed

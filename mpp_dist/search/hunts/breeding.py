@@ -96,6 +96,7 @@ class GuidedBreeder:
     _paper: PaperBreeder
     failures: int = 0
     error: Exception | None = None
+    seconds: float | None = None
 
     def child(self, hunt: Hunt) -> _Proposal | None:
         paper, tried = self._paper, len(hunt.children)
@@ -117,7 +118,7 @@ class GuidedBreeder:
 
     def _consult(self, hunt: Hunt | None, rng: Generator, allowed: Callable[[Key], bool]) -> Key | None:
         weights, locality = (hunt.weights, self._paper.population.local_prey(hunt)) if hunt else ((), [])
-        given = GuideInput(*self._paper.schedule.visible_to(hunt), weights, locality, rng, allowed)
+        given = GuideInput(*self._paper.schedule.visible_to(hunt), weights, locality, rng, allowed, self.seconds)
         try:
             key = self._guide(given)
         except MppError:
