@@ -1,4 +1,4 @@
-"""How the report's cost grows from 250 to 25,000 evaluations, in a real browser without WebGL.
+"""Measures how the report's cost grows from 250 to 25,000 evaluations, in a real browser without WebGL.
 
     python -m benchmarks.report
 

@@ -1,1 +1,1 @@
-"""Guided search beside its peers: `python -m benchmarks.guided` writes docs/benchmarks.md."""
+"""Compares guided search with its peers. `make bench` writes docs/background/benchmarks.md."""

@@ -1,21 +1,39 @@
-"""Measures whatever results/ lacks, and writes docs/benchmarks.md."""
+"""Measures whatever results/ lacks, and writes docs/background/benchmarks.md."""
 
 import platform
 import re
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks.guided import ablation, page
+from benchmarks.guided import ablation, cache, page
 from benchmarks.guided.awkward import AWKWARD
-from benchmarks.guided.effort import kept, proposal_costs, raw_hypervolumes
+from benchmarks.guided.effort import proposal_costs, raw_hypervolumes
 from benchmarks.guided.figures import draw_curves
 from benchmarks.guided.held_out import HELD_OUT
 from benchmarks.guided.problems import MAIN
-from benchmarks.guided.runs import GP, GUIDED, LONG, NSGA2, PAPER, PARALLEL, TPE, measure_missing
+from benchmarks.guided.runs import (
+    GP,
+    GUIDED,
+    LONG,
+    NSGA2,
+    PAPER,
+    PARALLEL,
+    TPE,
+    measure_missing,
+)
 
 DOCS = Path(__file__).parents[2] / "docs"
+PAGE = DOCS / "background" / "benchmarks.md"
 COMPARED = [GUIDED, PAPER, *NSGA2, TPE, GP]
 CHECKED = [GUIDED, PAPER, *NSGA2]
+RUNS = [
+    *((contender, MAIN) for contender in (*COMPARED, PARALLEL)),
+    *((contender, HELD_OUT + AWKWARD) for contender in CHECKED),
+    *((contender, tasks) for *pair, tasks in ablation.PAIRS for contender in pair),
+    (LONG, MAIN),
+]
+TIMED = [task for task in MAIN if task.name in ("truss", "dtlz2")]
 
 
 def machine() -> dict[str, str]:
@@ -29,22 +47,15 @@ def machine() -> dict[str, str]:
 
 
 def main() -> None:
-    measure_missing(
-        [
-            *((contender, MAIN) for contender in (*COMPARED, PARALLEL)),
-            *((contender, HELD_OUT + AWKWARD) for contender in CHECKED),
-            *((contender, tasks) for *pair, tasks in ablation.PAIRS for contender in pair),
-            (LONG, MAIN),
-        ]
-    )
-    timed = [task for task in MAIN if task.name in ("truss", "dtlz2")]
-    costs = {task.title: kept(f"cost-{task.name}", lambda task=task: proposal_costs(task)) for task in timed}
-    volumes = kept("published", raw_hypervolumes)
+    measure_missing(RUNS)
+    costs = {t.title: cache.cached(f"cost-{t.name}", partial(proposal_costs, t), ours=True) for t in TIMED}
+    volumes = cache.cached("published", raw_hypervolumes, ours=True)
 
     draw_curves(MAIN, COMPARED, DOCS / "images" / "bench" / "curves.png")
     draw_curves(HELD_OUT, CHECKED, DOCS / "images" / "bench" / "held-out.png")
-    (DOCS / "benchmarks.md").write_text(page.render(costs, volumes, kept("machine", machine)))
-    print(f"Wrote {DOCS / 'benchmarks.md'}")
+    text = page.render(costs, volumes, cache.cached("machine", machine, ours=False))
+    PAGE.write_text(text, encoding="utf-8")
+    print(f"Wrote {PAGE}")
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from mpp_dist.surrogate.features import Features
 BUDGET = 100
 TASKS = MAIN + AWKWARD
 SEEDS = (11, 12, 13, 14, 15)
-"""Not the comparison's seeds, since what is kept is decided here."""
+"""These are not the comparison's seeds, because the ablation decides which parts are kept."""
 
 
 def without_parts(*parts: int):
@@ -40,13 +40,15 @@ def without_powers():
 def without_lattice():
     """The guide is told of no hunt, so the elites stand in for the locality's prey."""
     choose = guide.Guide.__call__
-    return patch.object(guide.Guide, "__call__", lambda self, seen: choose(self, replace(seen, quarry=None)))
+    no_hunt = partial(replace, weights=(), locality=[])
+    return patch.object(guide.Guide, "__call__", lambda self, given: choose(self, no_hunt(given)))
 
 
 def without_pending():
-    return patch.object(
-        guide, "Acquisition", lambda fitting, pending, rng: acquisition.Acquisition(fitting, pending[:0], rng)
-    )
+    def unaware(surrogates, known, pending, rng):
+        return acquisition.Acquisition(surrogates, known, pending[:0], rng)
+
+    return patch.object(guide, "Acquisition", unaware)
 
 
 def without_failure_model():
@@ -74,7 +76,9 @@ SERIAL = [
         "warps", "warps of the outputs", partial(patch.object, hyperparameters, "warps_for", _plain_warp)
     ),
     _variant("powers", "powers of the variables", without_powers),
-    _variant("broods", "second and third broods", partial(patch.object, guide, "ROUNDS", guide.ROUNDS[:1])),
+    _variant(
+        "broods", "later rounds of candidates", partial(patch.object, guide, "ROUNDS", guide.ROUNDS[:1])
+    ),
     _variant("polish", "polishing", partial(patch.object, guide, "polish", lambda child, *_: child[None])),
     _variant("ends", "far reference points", partial(patch.object, acquisition, "MARGINS", (0.1,))),
     _variant("floors", "floors under the costs", partial(patch.object, acquisition, "FLOOR_CHANCE", 0)),

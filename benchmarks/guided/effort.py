@@ -1,9 +1,7 @@
 """What a proposal costs as a run grows, and raw hypervolumes to set beside published ones."""
 
-import json
 import time
 import tracemalloc
-from collections.abc import Callable
 from unittest.mock import patch
 
 import moocore
@@ -11,7 +9,6 @@ import numpy as np
 
 from benchmarks.guided.problems import standard
 from benchmarks.guided.runs import guided
-from benchmarks.guided.scoring import RESULTS
 from benchmarks.guided.task import Task
 from mpp_dist.search import Optimizer
 from mpp_dist.surrogate import fitting
@@ -27,16 +24,12 @@ SAMO_COBRA = [  # the task, simulations, the reference point, and the published 
 ]
 
 
-def kept(name: str, measure: Callable[[], dict]) -> dict:
-    path = RESULTS / f"{name}.json"
-    if not path.exists():
-        path.write_text(json.dumps(measure(), indent=1) + "\n")
-    return json.loads(path.read_text())
-
-
 def proposal_costs(task: Task) -> dict:
-    """In one long run: milliseconds a proposal over the last fifth before each size, which holds one
-    retuning; then, for `SLOTS` proposals in a row, the fits, and the most memory in use beyond the run's."""
+    """Return what a proposal costs at each of `SIZES` in one long run.
+
+    The time is the mean over the last fifth before that size, which holds one retuning. The fits and the
+    extra memory are those of `SLOTS` proposals in a row.
+    """
     optimizer = Optimizer(task.problem, budget=2 * SIZES[-1], seed=1, method="guided")
     seconds, costs = [], {}
     for size in SIZES:

@@ -1,4 +1,4 @@
-"""The curves of docs/benchmarks.md."""
+"""Draws the curves of docs/background/benchmarks.md."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,7 +20,7 @@ COLOURS = {
 
 
 def draw_curves(tasks: Sequence[Task], contenders: Sequence[Contender], path: Path) -> None:
-    """Medians, in a band from the worst seed to the best. The scale stretches near 1, where runs differ."""
+    """Draw each median in a band from the worst seed to the best, on a scale that stretches near 1."""
     matplotlib.use("agg")
     from matplotlib import pyplot
 

@@ -33,7 +33,7 @@ def nsga2_score(task: Task, mark: int) -> float:
 
 
 def simulations_to_match(task: Task, score: float) -> float:
-    """When the median of the better NSGA-II population reaches `score`, by interpolation between marks."""
+    """Return when the better NSGA-II population's median reaches `score`, interpolating between marks."""
     curve = np.max([contender.curve(task) for contender in NSGA2], axis=0)
     if curve[-1] < score:
         return np.inf
@@ -44,6 +44,11 @@ def simulations_to_match(task: Task, score: float) -> float:
 
 def count(simulations: float) -> str:
     return f"over {MARKS[-1]:,}" if np.isinf(simulations) else f"{float(f'{simulations:.2g}'):,.0f}"
+
+
+def seeds(contender: Contender) -> str:
+    first, last = contender.seeds[0], contender.seeds[-1]
+    return f"seed {first} alone" if first == last else f"seeds {first} to {last}"
 
 
 def shape(task: Task) -> str:
@@ -115,7 +120,7 @@ def long_and_wide() -> dict:
 
 
 def late_failures(task: Task, contender: Contender, budget: int) -> np.ndarray:
-    """For each seed, the share of the second half's trials that failed."""
+    """Return, for each seed, the share of the second half's trials that failed."""
     failures = contender.column(task, "failures")
     return (failures[:, MARKS.index(budget)] - failures[:, MARKS.index(budget // 2)]) / (budget / 2)
 
@@ -133,9 +138,9 @@ def failures() -> dict:
     return {"table": table(header, rows), "share": float(np.median(shares[0]))}
 
 
-def earnings() -> str:
+def ablations() -> dict:
     def scores(contender: Contender, tasks: Sequence[Task]) -> np.ndarray:
-        """Shape: (tasks, seeds, the marks 50, 75 and 100)."""
+        """Return the scores at 50, 75 and 100 simulations, in the shape (tasks, seeds, marks)."""
         return np.array([contender.column(t, "scores")[:, MARKS.index(50) :] for t in tasks])
 
     def log_gaps(scores: np.ndarray) -> np.ndarray:
@@ -144,12 +149,14 @@ def earnings() -> str:
     def error(values: np.ndarray) -> float:
         return values.std(ddof=1) / np.sqrt(values.size)
 
-    rows = []
+    rows, unclear = [], []
     for variant, whole, tasks in ablation.PAIRS:
         kept, cut = scores(whole, tasks), scores(variant, tasks)
         growth, losses = log_gaps(cut) - log_gaps(kept), (kept - cut)[:, :, -1]
         mean, low, high = np.exp(growth.mean() + error(growth) * np.array([0, -2, 2]))
         by_task = growth.mean(axis=1)
+        if low <= 1 <= high:
+            unclear.append(variant.title)
         rows.append(
             [
                 variant.title,
@@ -158,7 +165,8 @@ def earnings() -> str:
                 f"{tasks[by_task.argmax()].title}, {np.exp(by_task.max()):.1f}",
             ]
         )
-    return table(["part", "gap without it", "score it earns at 100", "the gap grows most on"], rows)
+    header = ["part", "gap without it", "score it earns at 100", "the gap grows most on"]
+    return {"table": table(header, rows), "unclear": unclear}
 
 
 def held_out_early() -> str:
@@ -204,7 +212,7 @@ def published(volumes: dict[str, list[float]]) -> str:
 
 def render(costs: dict[str, dict], volumes: dict[str, list[float]], machine: dict[str, str]) -> str:
     template = jinja2.Template(
-        Path(__file__).with_name("page.md.j2").read_text(),
+        Path(__file__).with_name("page.md.j2").read_text(encoding="utf-8"),
         undefined=jinja2.StrictUndefined,
         keep_trailing_newline=True,
     )
@@ -217,13 +225,17 @@ def render(costs: dict[str, dict], volumes: dict[str, list[float]], machine: dic
         failures=failures(),
         held_out=at_300(HELD_OUT, GUIDED, [PAPER]) | {"early": held_out_early()},
         awkward=at_300(AWKWARD, GUIDED, [PAPER]),
-        earnings=earnings(),
+        ablations=ablations(),
         least_gap=LEAST_GAP,
         ablation_problems=len(ablation.TASKS),
         whole=float(np.mean([ablation.WHOLE.column(task, "scores")[:, -1] for task in ablation.TASKS])),
         effort=effort(costs),
         published=published(volumes),
-        ablation_seeds=len(ablation.SEEDS),
-        gp_seeds=len(GP.seeds),
+        ablation_seeds=seeds(ablation.WHOLE),
+        seeds=seeds(GUIDED),
+        gp_seeds=seeds(GP),
+        held_out_problems=len(HELD_OUT),
+        level=LEVEL,
+        slots=SLOTS,
         machine=machine,
     )

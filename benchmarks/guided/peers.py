@@ -13,7 +13,7 @@ History = list[Outputs | None]
 
 
 def nsga2(task: Task, budget: int, seed: int, population: int) -> list[tuple[Design, Outputs | None]]:
-    """pymoo's NSGA-II, with its mixed-variable operators where needed. A failure is a large violation."""
+    """Run pymoo's NSGA-II, with its mixed-variable operators where needed. A failure is a large violation."""
     from pymoo.algorithms.moo.nsga2 import NSGA2
     from pymoo.core import mixed, variable
     from pymoo.core.problem import ElementwiseProblem
@@ -61,7 +61,7 @@ def nsga2(task: Task, budget: int, seed: int, population: int) -> list[tuple[Des
 
 
 def optuna_study(task: Task, budget: int, seed: int, sampler: str) -> History:
-    """Optuna's `TPESampler` or `GPSampler`, told of the constraints.
+    """Run Optuna's `TPESampler` or `GPSampler`, which is told of the constraints.
 
     They ignore failed trials and would repeat them for ever, so a failure breaks a constraint of its own, and
     gets the worst costs so far.

@@ -2,7 +2,6 @@
 
 import contextlib
 import heapq
-import json
 import multiprocessing
 import sys
 import time
@@ -14,8 +13,9 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks.guided import cache
 from benchmarks.guided.peers import History, nsga2, optuna_study
-from benchmarks.guided.scoring import RESULTS, yardstick
+from benchmarks.guided.scoring import reference_front
 from benchmarks.guided.task import Task
 from mpp_dist.search import Optimizer
 
@@ -25,7 +25,7 @@ MARKS += (15_000, 20_000)
 
 
 def mpp(task: Task, budget: int, seed: int, slots: int = 1, **settings: Any) -> History:
-    """Our optimizer, with simulations that take log-normal times (sigma 0.7) on a pretended clock."""
+    """Run our optimizer, with simulations that take log-normal times (σ = 0.7) on a simulated clock."""
     optimizer = Optimizer(task.problem, budget=budget, seed=seed, **settings)
     durations = np.random.default_rng(seed)
     running: list[tuple[float, int, dict]] = []
@@ -40,12 +40,15 @@ def mpp(task: Task, budget: int, seed: int, slots: int = 1, **settings: Any) -> 
             optimizer.fail(trial_id)
         else:
             optimizer.tell(trial_id, outputs)
+    # The search survives a broken guide, so a mistake in an ablation would score as a missing model.
+    if isinstance(error := optimizer._search.guide_error, TypeError | AttributeError):
+        raise error
     return history
 
 
 @dataclass(frozen=True)
 class Contender:
-    """`name` is its file in results/: delete that file to measure it again."""
+    """A method to score. `name` is its file in results/, and `ours` is whether it runs our search."""
 
     name: str
     title: str
@@ -53,11 +56,11 @@ class Contender:
     budget: int
     seeds: tuple[int, ...] = (1, 2, 3, 4, 5)
     patch: Callable[[], contextlib.AbstractContextManager] = contextlib.nullcontext
+    ours: bool = True
     records: dict[str, dict] = field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
-        if (path := RESULTS / f"{self.name}.json").exists():
-            self.records.update(json.loads(path.read_text()))
+        self.records.update(cache.load(self.name, ours=self.ours))
 
     def measure(self, task: Task, seed: int) -> dict:
         with self.patch(), threadpool_limits(1):
@@ -65,7 +68,7 @@ class Contender:
             history = self.run(task, self.budget, seed)
             seconds = time.process_time() - began
         costs, marks = task.feasible_costs(history), [mark for mark in MARKS if mark <= self.budget]
-        scores = [round(yardstick(task).score(costs[:mark]), 4) for mark in marks]
+        scores = [round(reference_front(task).score(costs[:mark]), 4) for mark in marks]
         failures = [history[:mark].count(None) for mark in marks]
         return {"seconds": round(seconds, 2), "scores": scores} | (
             {"failures": failures} if task.can_fail else {}
@@ -73,15 +76,14 @@ class Contender:
 
     def keep(self, task: Task, seed: int, record: dict) -> None:
         self.records[f"{task.name} {seed}"] = record
-        lines = (f'"{key}":{json.dumps(r, separators=(",", ":"))}' for key, r in sorted(self.records.items()))
-        (RESULTS / f"{self.name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        cache.save(self.name, dict(sorted(self.records.items())), ours=self.ours)
 
     def column(self, task: Task, key: str) -> np.ndarray:
-        """One row for each seed."""
+        """Return this figure of the task's runs, with a row for each seed."""
         return np.array([self.records[f"{task.name} {seed}"][key] for seed in self.seeds])
 
     def curve(self, task: Task) -> np.ndarray:
-        """The median score at each mark within the budget."""
+        """Return the median score at each mark within the budget."""
         return np.median(self.column(task, "scores"), axis=0)
 
     def score(self, task: Task, mark: int) -> float:
@@ -99,7 +101,7 @@ def measure_missing(entries: Iterable[tuple[Contender, Sequence[Task]]]) -> None
         (c, task, seed) for c, task, seed in runs.values() if f"{task.name} {seed}" not in c.records
     ]
     for _, task, _ in _missing:
-        yardstick(task)  # Before the fork, so that one process writes it down.
+        reference_front(task)  # Before the fork, so that one process writes it down.
     with multiprocessing.get_context("fork").Pool() as pool:
         for count, record in enumerate(pool.imap(_measure, range(len(_missing))), 1):
             contender, task, seed = _missing[count - 1]
@@ -117,11 +119,15 @@ def _nsga2(task: Task, budget: int, seed: int, population: int) -> History:
 
 
 NSGA2 = [
-    Contender(f"nsga2-{size}", f"NSGA-II, population {size}", partial(_nsga2, population=size), 20_000)
+    Contender(
+        f"nsga2-{size}", f"NSGA-II, population {size}", partial(_nsga2, population=size), 20_000, ours=False
+    )
     for size in (20, 100)
 ]
-TPE = Contender("optuna-tpe", "Optuna TPE", partial(optuna_study, sampler="TPESampler"), 300)
-GP = Contender("optuna-gp", "Optuna GP", partial(optuna_study, sampler="GPSampler"), 100, seeds=(1,))
+TPE = Contender("optuna-tpe", "Optuna TPE", partial(optuna_study, sampler="TPESampler"), 300, ours=False)
+GP = Contender(
+    "optuna-gp", "Optuna GP", partial(optuna_study, sampler="GPSampler"), 100, seeds=(1,), ours=False
+)
 PAPER = Contender("paper", "paper", partial(mpp, method="paper"), 300)
 
 guided = partial(mpp, method="guided")

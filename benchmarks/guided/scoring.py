@@ -7,24 +7,23 @@ the front, it is the best known: long NSGA-II runs, with their designs polished 
 import functools
 import json
 from dataclasses import asdict, dataclass
-from pathlib import Path
 
 import moocore
 import numpy as np
 from scipy.optimize import minimize
 
+from benchmarks.guided.cache import RESULTS
 from benchmarks.guided.peers import nsga2
 from benchmarks.guided.task import Task
 from mpp_dist.evaluation import Design
 from mpp_dist.problem import Real
 
-RESULTS = Path(__file__).parent / "results"
 REFERENCE_POINT = 1.1
 POLISHED = 400
 
 
 @dataclass(frozen=True)
-class Yardstick:
+class ReferenceFront:
     ideal: list[float]
     nadir: list[float]
     volume: float
@@ -41,15 +40,15 @@ def _known() -> dict[str, dict]:
     return json.loads(path.read_text()) if path.exists() else {}
 
 
-def yardstick(task: Task) -> Yardstick:
+def reference_front(task: Task) -> ReferenceFront:
     known = _known()
     if task.name not in known:
         front = moocore.filter_dominated(task.front() if task.front else best_known_front(task))
-        unit = Yardstick(front.min(axis=0).tolist(), front.max(axis=0).tolist(), 1.0)
+        unit = ReferenceFront(front.min(axis=0).tolist(), front.max(axis=0).tolist(), 1.0)
         known[task.name] = asdict(unit) | {"volume": unit.score(front)}
         lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in known.items())
         (RESULTS / "fronts.json").write_text(f"{{\n{lines}\n}}\n")
-    return Yardstick(**known[task.name])
+    return ReferenceFront(**known[task.name])
 
 
 def best_known_front(task: Task) -> np.ndarray:
@@ -93,7 +92,7 @@ def best_known_front(task: Task) -> np.ndarray:
 def _polish(
     task: Task, start: Design, anchor: np.ndarray, direction: np.ndarray, span: np.ndarray
 ) -> list[float]:
-    """The costs of the design, near `start`, that gets farthest below `anchor` along `direction`."""
+    """Return the costs of the design, near `start`, that gets farthest below `anchor` along `direction`."""
     reals = {name: v for name, v in task.problem.variables.items() if isinstance(v, Real)}
     low, high = np.array([(v.min, v.max) for v in reals.values()]).T
 

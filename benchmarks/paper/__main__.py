@@ -1,4 +1,4 @@
-"""Run what is not cached yet, then rewrite the tables and pictures of docs/paper.md."""
+"""Run what is not cached yet, then rewrite the tables and pictures of docs/background/paper.md."""
 
 import re
 import sys
@@ -13,7 +13,7 @@ from benchmarks.paper.tables import tables
 
 ROOT = Path(__file__).parents[2]
 CACHE = ROOT / ".paper_cache"
-PAGE = ROOT / "docs" / "paper.md"
+PAGE = ROOT / "docs" / "background" / "paper.md"
 
 
 def main():

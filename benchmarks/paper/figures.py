@@ -1,4 +1,4 @@
-"""The pictures of docs/paper.md, and the lattice of docs/algorithm.md."""
+"""Draws the pictures of docs/background/paper.md, and the lattice of algorithm.md."""
 
 import io
 

@@ -21,13 +21,13 @@ from mpp_dist.search import Search
 from mpp_dist.search_settings import SearchSettings
 
 TRUE_POINTS = 5000
-"""Of the true front whose hypervolume is the whole."""
+"""The true front is sampled at this many points to compute its hypervolume."""
 _PROBE_BUDGET = 800
 _RUN_TIME_SIGMA = 0.7
 
 
 def result(experiment, seed, folder):
-    """A run's archive, hypervolume shares and recorded prey, from `folder` if this code has run it before."""
+    """Return a run's archive, hypervolume shares and recorded prey, from `folder` if they are cached."""
     path = folder / f"{experiment.name}-{experiment.variant}-{seed}-{_fingerprint(experiment)}.json"
     if not path.exists():
         folder.mkdir(parents=True, exist_ok=True)
@@ -39,7 +39,7 @@ def result(experiment, seed, folder):
 
 @cache
 def _fingerprint(experiment):
-    """Of a short run, so that a change of behaviour retires its results, and a changed comment doesn't."""
+    """Return a hash of a short run, so that a change of behaviour discards the cached results."""
     probe = _run(experiment, 0, _PROBE_BUDGET)
     text = json.dumps([experiment.budget, experiment.marks, experiment.settings, probe])
     return hashlib.sha256(text.encode()).hexdigest()[:10]

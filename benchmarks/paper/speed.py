@@ -1,6 +1,5 @@
 """The optimizer's own CPU time on ZDT1, beside pymoo's NSGA-II in the same process."""
 
-import json
 import statistics
 import time
 
@@ -9,18 +8,15 @@ from pymoo.optimize import minimize
 from pymoo.problems import get_problem
 
 from mpp_dist.benchmarks import BENCHMARKS
-from mpp_dist.evaluation import Outcome
-from mpp_dist.search import Optimizer, Search
-from mpp_dist.search_settings import SearchSettings
+from mpp_dist.search import Optimizer
 
 BUDGET = 25_000
-RESUMED = 100_000
 SCHEDULES = ("generational", "async")
 _ZDT1 = BENCHMARKS["zdt1"]
 
 
 def measure():
-    """CPU seconds: the median of three turns at `BUDGET`, one at ten times that, and one resume."""
+    """Return CPU seconds: the median of three turns at `BUDGET`, and one turn at ten times that."""
     contenders = {"nsga2": _nsga2} | {
         name: lambda budget, name=name: _mpp(budget, name) for name in SCHEDULES
     }
@@ -30,7 +26,6 @@ def measure():
     return {
         "short": {name: statistics.median(turn[name] for turn in turns) for name in contenders},
         "long": {name: _timed(contenders[name], 10 * BUDGET) for name in SCHEDULES},
-        **_resume(),
     }
 
 
@@ -49,27 +44,3 @@ def _mpp(budget, schedule):
     while not optimizer.done:
         trial = optimizer.ask()
         optimizer.tell(trial.id, _ZDT1.function(trial.design))
-
-
-def _resume():
-    def fresh():
-        return Search(_ZDT1.problem, SearchSettings(method="paper"), budget=RESUMED, seed=1)
-
-    def replay(search):
-        for step, evaluation in zip(steps, evaluations, strict=True):
-            search.replay(step)
-            search.tell(evaluation)
-
-    search, steps, evaluations = fresh(), [], []
-    while step := search.ask():
-        steps.append(step)
-        evaluations.append(
-            _ZDT1.problem.evaluation(step.trial, Outcome("ok", _ZDT1.function(step.trial.design)))
-        )
-        search.tell(evaluations[-1])
-    snapshot = search.snapshot()
-    return {
-        "restore": _timed(fresh().restore, snapshot, [step.trial for step in steps], evaluations),
-        "replay": _timed(replay, fresh()),
-        "snapshot_bytes": len(json.dumps(snapshot)),
-    }

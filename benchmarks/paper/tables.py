@@ -1,4 +1,4 @@
-"""The tables of docs/paper.md. `results` maps a problem and a variant to one run for each seed."""
+"""The tables of docs/background/paper.md. `results` maps a problem and a variant to each seed's run."""
 
 import platform
 import re
@@ -23,7 +23,12 @@ from benchmarks.paper.experiments import (
 from benchmarks.paper.runs import TRUE_POINTS
 from mpp_dist.benchmarks import delta, gamma, hypervolume_share, igd_plus
 
-_COLUMNS = {"clip": "ours", "reflect": "ours, reflecting", "async": "ours, `async`", "nsga2": "pymoo NSGA-II"}
+_COLUMNS = {
+    "clip": "ours, clipping",
+    "reflect": "ours, reflecting",
+    "async": "ours, `async`",
+    "nsga2": "pymoo NSGA-II",
+}
 _SIGNIFICANCE = 0.05
 
 
@@ -125,7 +130,7 @@ def _constrained(results):
 
 
 def _change(before, after, digits, *, higher_is_better):
-    """Medians, with a verdict where a Mann-Whitney test tells the seeds' values apart."""
+    """Return both medians, marked where a Mann-Whitney test tells the seeds' values apart."""
     text = f"{np.median(before):.{digits}f} → {np.median(after):.{digits}f}"
     test = mannwhitneyu(after, before)
     if not test.pvalue < _SIGNIFICANCE:
@@ -151,7 +156,7 @@ def _effects(results, experiments):
 
 
 def _speed(times):
-    short, long, kilobytes = times["short"], times["long"], times["snapshot_bytes"] / 1000
+    short, long = times["short"], times["long"]
     rows = [[_COLUMNS["nsga2"], f"{short['nsga2']:.1f} s", "1", "", ""]]
     for name in speed.SCHEDULES:
         ratio, growth = short[name] / short["nsga2"], long[name] / short[name]
@@ -173,8 +178,6 @@ def _speed(times):
     ]
     return (
         f"{_markdown(header, rows)}\n\n"
-        f"After {speed.RESUMED:,} evaluations the search's snapshot is {kilobytes:.1f} kB. "
-        f"Restoring it takes {times['restore']:.2f} s, and replaying every step {times['replay']:.1f} s.\n\n"
         f"Measured on {_processor()}, with Python {platform.python_version()}, numpy {np.__version__} "
         f"and pymoo {pymoo.__version__}."
     )

@@ -1,1 +1,1 @@
-"""How busy the slots are, and how far one coordinator scales. `make scaling` rewrites docs/scaling.md."""
+"""Measures how far one coordinator scales. `make scaling` writes docs/background/scaling.md."""

@@ -2,6 +2,7 @@
 
 import statistics
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,45 +10,50 @@ import mpp_dist as mpp
 from benchmarks.scaling.runs import bare_rate, rate, restore_seconds, resume_seconds, run_ours, run_pymoo
 from mpp_dist.benchmarks import BENCHMARKS, hypervolume_share
 
-# The tool, its schedule, slots, the mean simulation's seconds, and the budget.
-BUSY = [
-    ("paper", "async", 64, 1, 2500),
-    ("guided", "async", 64, 5, 1000),
-    ("guided", "async", 256, 20, 1800),
-    ("paper", "generational", 64, 1, 300),
-    ("pymoo NSGA-II", "Dask runner", 64, 1, 768),
-]
+
+class Workload(NamedTuple):
+    """A run whose busy share is measured. `mean` is the mean simulation's length in seconds."""
+
+    method: str
+    schedule: str
+    slots: int
+    mean: float
+    budget: int
+
+
+WORKLOADS = {
+    "guided-64-1s": Workload("guided", "async", 64, 1, 2500),
+    "guided-64-5s": Workload("guided", "async", 64, 5, 1000),
+    "guided-256-20s": Workload("guided", "async", 256, 20, 1800),
+    "paper-async": Workload("paper", "async", 64, 1, 2500),
+    "paper-generational": Workload("paper", "generational", 64, 1, 300),
+    "pymoo": Workload("pymoo NSGA-II", "Dask runner", 64, 1, 768),
+}
 RATE_SLOTS, RATE_TASKS, RATE_ROUNDS = 64, 3000, 3
 SIZES = (10_000, 100_000)
 
 
-def busy(folder: Path) -> list[dict]:
-    results = []
-    for index, (method, schedule, slots, mean, budget) in enumerate(BUSY):
-        size = {"slots": slots, "budget": budget, "mean": mean}
-        if method.startswith("pymoo"):
-            rows = np.array(run_pymoo(**size))
-        else:
-            run_ours(folder / f"busy-{index}", method=method, schedule=schedule, **size)
-            evaluations = mpp.load(folder / f"busy-{index}/run").evaluations
-            rows = np.array(
-                [[e.outputs[name] for name in ("f1", "f2", "began", "ended")] for e in evaluations]
-            )
-        share, curve = busy_share(rows[:, 2], rows[:, 3], slots), _quality(rows, mean)
-        results.append({"method": method, "schedule": schedule, **size, "busy": share, "quality": curve})
-        print(f"{method}, {schedule}, {slots} slots: {share:.1%} busy", flush=True)
-    return results
+def busy(workload: Workload, folder: Path) -> dict:
+    if workload.method.startswith("pymoo"):
+        rows = np.array(run_pymoo(slots=workload.slots, budget=workload.budget, mean=workload.mean))
+    else:
+        run_ours(folder / "busy", **workload._asdict())
+        evaluations = mpp.load(folder / "busy/run").evaluations
+        rows = np.array([[e.outputs[name] for name in ("f1", "f2", "began", "ended")] for e in evaluations])
+    share = busy_share(rows[:, 2], rows[:, 3], workload.slots)
+    print(f"{workload}: {share:.1%} busy", flush=True)
+    return workload._asdict() | {"busy": share, "quality": _quality(rows, workload.mean)}
 
 
 def busy_share(began: np.ndarray, ended: np.ndarray, slots: int) -> float:
-    """From the start that first fills every slot, to the last start, after which slots can only drain."""
+    """Return the slots' busy share from the start that first fills them all until the last start."""
     opens, closes = np.sort(began)[[slots - 1, -1]]
     worked = np.clip(ended, opens, closes) - np.clip(began, opens, closes)
     return float(worked.sum() / (slots * (closes - opens)))
 
 
 def _quality(rows: np.ndarray, mean: float) -> list[list[float]]:
-    """The share of the true hypervolume, against the time since the first start in mean simulations."""
+    """Return the share of the true hypervolume against the time since the first start in mean simulations."""
     true_front, elapsed = BENCHMARKS["zdt1"].front(), (rows[:, 3] - rows[:, 2].min()) / mean
     moments = np.geomspace(0.5, elapsed.max(), 40)
     return [[round(t, 3), round(hypervolume_share(rows[elapsed <= t, :2], true_front), 4)] for t in moments]

@@ -68,12 +68,12 @@ def run_ours(folder: Path, *, method: str, schedule: str, slots: int, budget: in
 
 
 def restore_seconds(run: Path, *, checkpoint: bool) -> float:
-    """From opening the journal to a search that is ready to propose, in a new process."""
+    """Time a new process from opening the journal until its search is ready to propose."""
     return json.loads(subprocess.check_output([sys.executable, "-c", RESTORE, run, str(int(checkpoint))]))
 
 
 def resume_seconds(run: Path) -> float:
-    """From typing `mpp resume`, with one more simulation in the budget, to that simulation's start."""
+    """Time `mpp resume`, with one more simulation in the budget, until that simulation starts."""
     budget = str(mpp.load(run).budget + 1)
     began = time.time()
     command = [sys.executable, "-m", "mpp_dist", "resume", run, "--budget", budget]
@@ -82,13 +82,13 @@ def resume_seconds(run: Path) -> float:
 
 
 def _dask(slots: int) -> LocalCluster:
-    """Dask as it comes: one worker process, and no TLS."""
+    """Start a plain Dask cluster, with one worker process and no TLS."""
     options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
     return LocalCluster(n_workers=1, threads_per_worker=slots, **options)
 
 
 def bare_rate(*, slots: int, tasks: int) -> float:
-    """Tasks a second of the least that a Dask refill loop can do: callbacks that enqueue, batched gathers."""
+    """Return the tasks a second of a minimal Dask loop that refills slots and gathers in batches."""
     design = dict.fromkeys(model.VARIABLES, 0.5)
     with _dask(slots) as cluster, Client(cluster) as client:
         done, sent, arrivals = queue.SimpleQueue(), 0, []
@@ -103,7 +103,7 @@ def bare_rate(*, slots: int, tasks: int) -> float:
 
 
 def rate(finishes: list[float], slots: int) -> float:
-    """Without the first results, which wait for processes to start."""
+    """Return results a second, leaving out the first ones, which wait for processes to start."""
     steady = sorted(finishes)[4 * slots :]
     return (len(steady) - 1) / (steady[-1] - steady[0])
 
@@ -120,7 +120,7 @@ class _Sleeping(ElementwiseProblem):
 
 
 def run_pymoo(*, slots: int, budget: int, mean: float) -> list[list[float]]:
-    """NSGA-II with one individual a slot, through pymoo's Dask runner. Rows of f1, f2, began and ended."""
+    """Run NSGA-II on pymoo's Dask runner, and return each simulation's f1, f2, start and end."""
     rows = []
 
     def note(algorithm: NSGA2) -> None:

@@ -51,7 +51,9 @@ def released_code(tmp_path_factory):
 
 def run_python(code, *arguments):
     environment = os.environ | {"PYTHONPATH": str(code)}
-    return subprocess.check_output([sys.executable, "-P", *arguments], env=environment, text=True, timeout=120)
+    return subprocess.check_output(
+        [sys.executable, "-P", *arguments], env=environment, text=True, timeout=120
+    )
 
 
 @pytest.mark.slow
