@@ -36,20 +36,15 @@ def _is_docstring(node: object) -> bool:
 @cache
 def search_fingerprint() -> str:
     paths = sorted(path for pattern in SEARCH_CODE for path in PACKAGE.glob(pattern))
-    return fingerprint(path.read_text(encoding="utf-8") for path in paths)
-
-
-def read(name: str) -> tuple[dict, str | None]:
-    """Return a file's records, and the fingerprint of the code that they hold for."""
-    path = RESULTS / f"{name}.json"
-    records = json.loads(path.read_text()) if path.exists() else {}
-    return records, records.pop("code", None)
+    # declared.py only checks the user's input, so no proposal depends on it.
+    return fingerprint(path.read_text(encoding="utf-8") for path in paths if path.name != "declared.py")
 
 
 def load(name: str, *, ours: bool) -> dict:
     """Return a file's records, or none if they measure our search and its code has changed."""
-    records, code = read(name)
-    return {} if ours and code != search_fingerprint() else records
+    path = RESULTS / f"{name}.json"
+    records = json.loads(path.read_text()) if path.exists() else {}
+    return {} if ours and records.pop("code", None) != search_fingerprint() else records
 
 
 def save(name: str, records: dict, *, ours: bool) -> None:

@@ -114,6 +114,7 @@ def test_front_points_are_evenly_spaced_and_the_caller_s_own():
     assert BENCHMARKS["zdt1"].front().any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["coello", "constr", "srn", "tnk", "binh", "osyczka"])
 def test_a_grid_comes_close_to_the_front_and_never_passes_it(name):
     low, high = bounds(name)

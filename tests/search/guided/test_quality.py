@@ -59,6 +59,7 @@ def share(optimizer):
     return hypervolume_share([valley(x) for x in designs(optimizer)], LINE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slots", [1, 8])
 def test_sixty_simulations_beat_six_hundred_of_the_papers(slots):
     osyczka = BENCHMARKS["osyczka"]
@@ -85,12 +86,14 @@ def test_one_objective():
     assert designs(optimizer) == pytest.approx(0.3, abs=0.01)
 
 
+@pytest.mark.slow
 def test_six_objectives_each_get_near_their_best():
     optimizer = solve(cube(7), lambda x: ((0.1 + 0.7 * np.eye(7)[:6] - x) ** 2).sum(axis=1), 70, 6)
     assert optimizer.problem.costs(optimizer.front).min(axis=0).max() < 0.2
     assert np.median(designs(optimizer)[:, 6]) == pytest.approx(0.1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_thirty_variables():
     optimizer = solve(cube(30), valley, 100)
     assert np.median(np.abs(designs(optimizer)[:, 1:] - 0.3)) < 0.05
@@ -113,6 +116,7 @@ def test_integer_log_and_choice_variables():
     assert len(best) >= 15
 
 
+@pytest.mark.slow
 def test_a_curved_equality_is_met_to_its_default_tolerance():
     optimizer = solve(
         cube(4), lambda x: [*valley(x), x[1] ** 2 + np.sin(3 * x[2]) * x[3]], 70, limits=[{"equals": 0.6}]
@@ -128,6 +132,7 @@ def test_a_feasible_region_of_a_millionth_of_the_box_is_found():
     assert len(optimizer.front) >= 5
 
 
+@pytest.mark.slow
 def test_the_limit_that_binds_is_found_among_more_than_are_modelled():
     optimizer = solve(
         cube(3), lambda x: [*valley(x), *(x[1] + np.arange(40.0)[::-1])], 30, limits=[{"min": 0.5}] * 40
@@ -135,6 +140,7 @@ def test_the_limit_that_binds_is_found_among_more_than_are_modelled():
     assert np.median(designs(optimizer)[:, 1]) == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "spoil",
     [
@@ -166,6 +172,7 @@ def test_with_nothing_to_learn_it_explores():
     assert np.ptp(late, axis=0).min() > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fails", [lambda x: x[1] < 1 / 3, lambda x: x[0] > 2 / 3], ids=["beside", "across"])
 def test_a_failing_third_of_the_box_is_avoided(fails):
     optimizer = solve(cube(4), lambda x: None if fails(x) else valley(x), 100)
@@ -173,6 +180,7 @@ def test_a_failing_third_of_the_box_is_avoided(fails):
     assert share(optimizer) > 0.8
 
 
+@pytest.mark.slow
 def test_a_failing_region_that_holds_the_best_designs_is_skirted():
     def simulate(x):
         return None if np.linalg.norm(np.array(x) - [0.5, 0.4, 0.4, 0.4]) < 0.5 else valley(x)
