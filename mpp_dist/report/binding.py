@@ -8,7 +8,7 @@ import numpy as np
 
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Choice, Integer, Problem
-from mpp_dist.run.pick import HUGE
+from mpp_dist.problem.problem import HUGE
 
 NEAR_BOUND = 0.01
 """Of a real variable's range, on its own scale. An integer must be at the bound itself."""

@@ -7,7 +7,8 @@ import numpy as np
 
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Problem
-from mpp_dist.run.pick import HUGE, side_by_side, suggestions, why_none_is_feasible
+from mpp_dist.problem.problem import HUGE
+from mpp_dist.run.pick import side_by_side, suggestions, why_none_is_feasible
 from mpp_dist.terminal import number
 
 _LEFT, _TOP, _WIDTH, _HEIGHT = 84, 12, 420, 240
