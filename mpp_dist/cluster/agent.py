@@ -1,8 +1,8 @@
-"""What runs in a Dask worker for a coordinator: admission, one task per trial, and tidying up.
+"""The functions that a coordinator calls in a Dask worker: admission, one task per trial, and cleanup.
 
-A run's simulations belong to the worker's process, not to Dask's tasks. A task only waits for one. So they
-go on when the coordinator or the scheduler dies, and the next task for the same trial joins them.
-Arguments and results are plain data, because the scheduler unpickles them too.
+A simulation belongs to the worker's process, and its Dask task only waits for it. So it survives the death of
+the coordinator or the scheduler, and the next task for the same trial attaches to it. Arguments and results
+are plain data, because the scheduler unpickles them too.
 """
 
 import asyncio
@@ -28,7 +28,7 @@ from mpp_dist.simulation.slot.store import Store
 from mpp_dist.version import __version__
 
 ABANDONED_AFTER = 120.0
-"""Seconds without a word from its coordinator, after which a run with nothing to do loses its processes."""
+"""A worker ends an idle run's processes after this many seconds without a call from its coordinator."""
 _WATCH_EVERY = 1.0
 
 
@@ -43,17 +43,17 @@ class WallTime:
 
     @functools.cached_property
     def usable(self) -> float:
-        """What was left when the worker was first ready. A new job would have no more than that."""
+        """The time left when the worker was first ready. A new job would have no more than that."""
         return self.left
 
 
 wall_time: WallTime | None = None
-"""A batch job's program sets it."""
+"""This worker's time limit, which is set only in a batch job."""
 
 T = TypeVar("T")
 
 
-class Worker(Protocol):
+class DaskWorker(Protocol):
     """Dask's worker, which it passes to any function that has a `dask_worker` argument."""
 
     name: Any
@@ -61,7 +61,7 @@ class Worker(Protocol):
 
 
 class _CorePool:
-    """A worker's cores. Dask can't guard them: it forgets tasks whose client died, and counts each as one."""
+    """Counts a worker's free cores. Dask can't: it counts one per task, and forgets a dead client's tasks."""
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -88,31 +88,31 @@ class _RunningTrial:
 
 
 class _WorkerRun:
-    """One run on one worker."""
+    """The state that one worker keeps for one run."""
 
     def __init__(self, store: Store, cores: _CorePool) -> None:
         self.store = store
         self.cores = cores
         self.coordinator = ""
         self.digest = ""
-        self.cores_each = 1
-        self.heard = time.monotonic()
+        self.cores_per_simulation = 1
+        self.last_contact = time.monotonic()
         self.closed = False
         self.simulators: list[Simulator] = []
-        """The last is current. Earlier ones have the files and settings of simulations that still run."""
+        """New trials use the last one. Earlier ones hold the files of simulations that are still running."""
         self.running: dict[int, _RunningTrial] = {}
         self._awake_at = time.monotonic()
         self._longest_gap = math.inf
         self._was_frozen = False
 
     def admit(self, coordinator: str, patience: float) -> None:
-        """From here on, tasks that an earlier coordinator left on their way start nothing."""
+        """Accept tasks from this coordinator only, so that late ones from an earlier one start nothing."""
         self.coordinator = coordinator
         self._longest_gap = max(patience / 2, 3 * _WATCH_EVERY)
         self._awake_at, self._was_frozen = time.monotonic(), False
 
     def was_frozen(self) -> bool:
-        """Whether this process has been frozen, since its admission, for long enough to be given up."""
+        """Return whether this process has, since admission, been frozen long enough to count as lost."""
         now = time.monotonic()
         if now - self._awake_at > self._longest_gap:
             self._was_frozen = True
@@ -120,11 +120,11 @@ class _WorkerRun:
         return self._was_frozen
 
     def start(self, trial: Trial, key: str) -> Future[Outcome]:
-        """The trial's simulation, which the task `key` waits for from now on."""
+        """Start the trial unless it is already running, and note that the task `key` waits for it."""
         if (held := self.running.get(trial.id)) and held.trial == trial:
             held.key = key
             return held.future
-        simulator, cores = self.simulators[-1], self.cores_each
+        simulator, cores = self.simulators[-1], self.cores_per_simulation
 
         def simulate() -> Outcome:
             self.cores.take(cores, lambda: self.closed)
@@ -138,8 +138,8 @@ class _WorkerRun:
         future.add_done_callback(lambda _: self.running.get(trial.id) is entry and self.running.pop(trial.id))
         return future
 
-    def inventory(self, worker: Worker) -> dict[str, Any]:
-        # Running first: a trial that ends between the two looks is then in both, not in neither.
+    def inventory(self, worker: DaskWorker) -> dict[str, Any]:
+        # Running trials are listed first, so one that ends meanwhile is in both lists and not in neither.
         running = [
             (each.trial.id, each.trial.design, each.key if each.key in worker.state.tasks else None)
             for each in list(self.running.values())
@@ -147,7 +147,7 @@ class _WorkerRun:
         stored = {trial_id: self.store.read(trial_id) for trial_id in self.store.finished()}
         return {
             "disk": self.store.disk,
-            "slots": self.cores.count // self.cores_each,
+            "slots": self.cores.count // self.cores_per_simulation,
             "time_left": wall_time and wall_time.left,
             "wall_time": wall_time and wall_time.usable,
             "running": running,
@@ -165,37 +165,37 @@ class _WorkerRun:
             simulator.close()
 
 
-# By worker name, since Dask may put several workers in one process, and ours are made anew to rejoin.
+# The keys use the worker's name: one process may hold several workers, and ours are recreated to rejoin.
 _runs: dict[tuple[str, str], _WorkerRun] = {}
 _cores: dict[str, _CorePool] = {}
-# A dead coordinator's calls may still be on their way, or at work. The one that greeted last has the say.
+# Calls from a dead coordinator may still arrive, so only the latest ticket from `greet` is admitted.
 _tickets: dict[tuple[str, str], int] = {}
 _next_ticket = itertools.count()
-_admitting: defaultdict[tuple[str, str], threading.Lock] = defaultdict(threading.Lock)
+_admission_locks: defaultdict[tuple[str, str], threading.Lock] = defaultdict(threading.Lock)
 
 
-def greet(run: str, dask_worker: Worker) -> dict[str, Any]:
-    """The first call, and so the same in every version."""
+def greet(run: str, dask_worker: DaskWorker) -> dict[str, Any]:
+    """Return this worker's version and a ticket. This call comes first, so no version may change it."""
     key = run, str(dask_worker.name)
-    if served := _runs.get(key):
-        served.heard = time.monotonic()
+    if worker_run := _runs.get(key):
+        worker_run.last_contact = time.monotonic()
     _tickets[key] = next(_next_ticket)
-    digest = served.digest if served and not served.closed else None
+    digest = worker_run.digest if worker_run and not worker_run.closed else None
     return {"version": __version__, "digest": digest, "ticket": _tickets[key]}
 
 
-async def admit(run: str, request: bytes, package: bytes | None, dask_worker: Worker) -> bytes:
-    """Get ready to simulate for a coordinator, and tell it what this worker holds, or why it is unfit."""
+async def admit(run: str, request: bytes, package: bytes | None, dask_worker: DaskWorker) -> bytes:
+    """Prepare to simulate for a coordinator. Return this worker's inventory, or why it is unfit."""
     settings, key = json.loads(request), (run, str(dask_worker.name))
-    lock = _admitting[key]
+    lock = _admission_locks[key]
 
     def take_over() -> dict[str, Any]:
         with lock:
             if settings["ticket"] != _tickets.get(key):
                 return {"overtaken": True}
-            served = _prepare(run, settings, package, dask_worker)
-            served.admit(settings["coordinator"], settings["patience"])
-            return served.inventory(dask_worker)
+            worker_run = _prepare(run, settings, package, dask_worker)
+            worker_run.admit(settings["coordinator"], settings["patience"])
+            return worker_run.inventory(dask_worker)
 
     try:
         answer = await asyncio.wrap_future(_in_thread(take_over))
@@ -204,12 +204,12 @@ async def admit(run: str, request: bytes, package: bytes | None, dask_worker: Wo
     return json.dumps(answer).encode()
 
 
-def _prepare(run: str, settings: dict[str, Any], package: bytes | None, worker: Worker) -> _WorkerRun:
+def _prepare(run: str, settings: dict[str, Any], package: bytes | None, worker: DaskWorker) -> _WorkerRun:
     name = str(worker.name)
-    served = _runs.get((run, name))
-    ready = served is not None and not served.closed and served.digest == settings["digest"]
+    worker_run = _runs.get((run, name))
+    ready = worker_run is not None and not worker_run.closed and worker_run.digest == settings["digest"]
     if package is not None and not ready:
-        busy = served if served and served.running and not served.closed else None
+        busy = worker_run if worker_run and worker_run.running and not worker_run.closed else None
         store = busy.store if busy else Store(choose_scratch(run, **settings["scratch"]))
         simulator = Simulator(pickle.loads(package), store, worker=name)
         try:
@@ -217,32 +217,32 @@ def _prepare(run: str, settings: dict[str, Any], package: bytes | None, worker: 
         except BaseException:
             simulator.close()
             raise
-        if (served := busy) is None:
+        if (worker_run := busy) is None:
             _drop(run, name)
-            served = _runs[run, name] = _WorkerRun(
+            worker_run = _runs[run, name] = _WorkerRun(
                 store, _cores.setdefault(name, _CorePool(worker.state.nthreads))
             )
             _in_thread(lambda: _watch(run, name))
-        served.simulators.append(simulator)
-        served.digest = settings["digest"]
-    assert served is not None, "the greeting gave a digest, and put off dropping the run"
-    served.cores_each = min(settings["cores"], served.cores.count)
-    return served
+        worker_run.simulators.append(simulator)
+        worker_run.digest = settings["digest"]
+    assert worker_run is not None, "the greeting gave a digest, and put off dropping the run"
+    worker_run.cores_per_simulation = min(settings["cores"], worker_run.cores.count)
+    return worker_run
 
 
 async def simulate(run: str, coordinator: str, message: bytes) -> tuple[str, Any]:
-    """Run a trial as its Dask task. Return a kind of answer and its detail, and never raise."""
+    """Run a trial as a Dask task, and return the kind of answer and its detail. This never raises."""
     worker_name, key, trial_id, design = json.loads(message)
     trial = Trial(trial_id, design)
-    served = _runs.get((run, worker_name))
-    if served is None or served.closed:
+    worker_run = _runs.get((run, worker_name))
+    if worker_run is None or worker_run.closed:
         return "unknown", None
-    if served.coordinator != coordinator:
+    if worker_run.coordinator != coordinator:
         return "superseded", None
-    if served.was_frozen() and trial.id not in served.running:
+    if worker_run.was_frozen() and trial.id not in worker_run.running:
         return "unknown", None  # The trial may have gone to another worker meanwhile.
-    served.heard = time.monotonic()
-    future = served.start(trial, key)
+    worker_run.last_contact = time.monotonic()
+    future = worker_run.start(trial, key)
     try:
         return "outcome", json.dumps(dataclasses.asdict(await asyncio.wrap_future(future)))
     except InterruptedError:
@@ -253,46 +253,46 @@ async def simulate(run: str, coordinator: str, message: bytes) -> tuple[str, Any
         return "broken", str(error) or repr(error)
 
 
-async def tidy(run: str, forget: list[int], discard: list[int], dask_worker: Worker) -> None:
-    """Drop outcomes that the journal has, and work directories that nobody wants. Also a sign of life."""
-    if served := _runs.get((run, str(dask_worker.name))):
-        served.heard = time.monotonic()
-        await asyncio.wrap_future(_in_thread(lambda: served.tidy(forget, discard)))
+async def tidy(run: str, forget: list[int], discard: list[int], dask_worker: DaskWorker) -> None:
+    """Remove recorded outcomes and unwanted work directories. The call also shows that the run is alive."""
+    if worker_run := _runs.get((run, str(dask_worker.name))):
+        worker_run.last_contact = time.monotonic()
+        await asyncio.wrap_future(_in_thread(lambda: worker_run.tidy(forget, discard)))
 
 
-async def release(run: str, coordinator: str, dask_worker: Worker) -> bytes:
-    """End the run's processes, and hand over what finished before they ended."""
+async def release(run: str, coordinator: str, dask_worker: DaskWorker) -> bytes:
+    """End the run's processes, and return the inventory, which has the outcomes that finished before."""
     name = str(dask_worker.name)
-    served = _runs.get((run, name))
-    if served is None or served.coordinator not in ("", coordinator):
+    worker_run = _runs.get((run, name))
+    if worker_run is None or worker_run.coordinator not in ("", coordinator):
         return b"null"
-    await asyncio.wrap_future(_in_thread(served.close))
-    return json.dumps(served.inventory(dask_worker)).encode()
+    await asyncio.wrap_future(_in_thread(worker_run.close))
+    return json.dumps(worker_run.inventory(dask_worker)).encode()
 
 
 def is_simulating() -> bool:
-    return any(served.running for served in list(_runs.values()))
+    return any(worker_run.running for worker_run in list(_runs.values()))
 
 
 def close_all() -> None:
     """End every simulation of this process, before it exits."""
-    for closing in [_in_thread(served.close) for served in list(_runs.values())]:
+    for closing in [_in_thread(worker_run.close) for worker_run in list(_runs.values())]:
         closing.result()
 
 
 def _drop(run: str, name: str) -> None:
-    if served := _runs.pop((run, name), None):
-        served.close()
+    if worker_run := _runs.pop((run, name), None):
+        worker_run.close()
 
 
 def _watch(run: str, name: str) -> None:
-    """Keep a host's sense of time, and drop it once it is abandoned."""
-    served = _runs[run, name]
-    while _runs.get((run, name)) is served:
+    """Check regularly whether this process was frozen, and drop the run once it is abandoned."""
+    worker_run = _runs[run, name]
+    while _runs.get((run, name)) is worker_run:
         time.sleep(_WATCH_EVERY)
-        served.was_frozen()
-        if not served.running and time.monotonic() - served.heard > ABANDONED_AFTER:
-            if _runs.get((run, name)) is served:
+        worker_run.was_frozen()
+        if not worker_run.running and time.monotonic() - worker_run.last_contact > ABANDONED_AFTER:
+            if _runs.get((run, name)) is worker_run:
                 _drop(run, name)
             return
 

@@ -24,6 +24,7 @@ _NUMERIC = re.compile(rf"[-+−(]?(?:\.?[0-9]|{NOT_FINITE}$)|\*+(?:$|[-+.0-9])")
 _TYPOGRAPHY = str.maketrans("０１２３４５６７８９．，＋－−–\xa0\u202f\u2009’", "0123456789.,+---   '")
 _OTHER_MARK = {".": ",", ",": "."}
 # Nearly every cell is like this, and needs no second reading: unlike 1.234, it can't be in thousands.
+_PLAIN_NUMBER = re.compile(r"-?[0-9]{1,30}(?:\.[0-9]{0,30})?(?:[eE][-+]?[0-9]{1,2})?")
 _PLAIN_CELL = re.compile(r"-?(?![1-9]\d{0,2}\.\d{3}$)\d{1,20}\.\d{1,30}(?:e[+-]?\d\d?)?", re.ASCII)
 _CELL_FORMS = {
     mark: re.compile(
@@ -83,6 +84,8 @@ def parse_number(token: str, style: NumberStyle | None = None) -> float:
         if math.isfinite(value := float(token if _PLAIN_CELL.fullmatch(token) else style.to_c(token))):
             return value
         raise ValueError(f"{reprlib.repr(token)} is too large for a number; correct it")
+    if _PLAIN_NUMBER.fullmatch(token):
+        return float(token)
     text = token.strip().replace("−", "-")
     found = _NUMBER.fullmatch(text) if len(text) <= MAX_NUMBER else None
     if found and math.isfinite(value := float(f"{found[1] or found[3]}e{found[2] or found[4] or 0}")):

@@ -9,7 +9,7 @@ from mpp_dist.simulation.readers.regex_search import CONTEXT
 
 PLAIN_NUMBER = re.compile(
     r"(?<=[ \t\n=:])(?<!- )-?[0-9]++(?:\.[0-9]++|(?! [0-9]))(?:[eE][-+]?[0-9]++)?"
-    r"(?=[,;)]?[\t\n]|[,;) ] |\ (?![eEdD][-+]|[x×*·] ?10))"
+    r"(?=[,;)]?[\t\n]|[,;) ] |\ (?![eEdD][-+]|[x×*·] ?10|(?:[kpnuµμMG]|meg)[ \t]*\n))"
 )
 """A number that is clearly apart from its neighbours. Nearly all are, and need no closer look."""
 
@@ -30,6 +30,7 @@ _GROUPED = re.compile(
 )
 _SPACED_THOUSANDS = re.compile(r"(?<![\w.])[1-9][0-9]{0,2}( [0-9]{3})+(?![0-9])")
 _MINUTES = re.compile(r":[0-5][0-9]\b")
+_RATIO_OR_SPACED_SCALE = re.compile(r"/[0-9]| (?:[kpnuµμMG]|meg)[ \t]*(?:\n|\Z)")
 _SUFFIX = re.compile(r"[^\W\d_]*")
 _SCALE = re.compile(r"[kpnuµμfMGPU]|(?i:meg\w*)")
 _SCALE_OR_UNIT = {"m", "K", "T", "a", "g", "t", "F", "mil"}
@@ -70,7 +71,8 @@ def partial_number(match: re.Match[str], regex: str) -> Fault | None:
         )
         return Fault(detail, bool(scales))
     spaced = _SPACED_THOUSANDS.match(text, start + token.startswith(("-", "+")))
-    if ends_in_digit and (grouped is None or _MINUTES.match(text, end) or (spaced and spaced.end() > end)):
+    goes_on = _MINUTES.match(text, end) or _RATIO_OR_SPACED_SCALE.match(text, end)
+    if ends_in_digit and (grouped is None or goes_on or (spaced and spaced.end() > end)):
         cure = "if the rest is another value, write what follows the group in the regex"
         return Fault(f"{_takes_only(match)}; {cure}", False) if match.end() <= end + 1 else None
     return None

@@ -45,7 +45,7 @@ def read_pattern(path: Path, shown: str, reader: Reader) -> Reading:
     for keep_colours in (False, True):
         with open_text(path) as file:
             windows = search.windows(file, shown, keep_colours=keep_colours)
-            if reading := _pick(_Candidates(search, reader).of(windows), reader, shown):
+            if reading := _pick(_MatchExaminer(search, reader).of(windows), reader, shown):
                 return reading
         if not search.saw_colours:
             break
@@ -90,7 +90,7 @@ def _needed(reader: Reader) -> tuple[int, int]:
     return (max(row, 0), max(-row, 0)) if isinstance(row, int) else (0, reader.last or 0)
 
 
-class _Candidates:
+class _MatchExaminer:
     """Examines the matches that the reader can use, and the lines between and after them."""
 
     def __init__(self, search: RegexSearch, reader: Reader) -> None:
