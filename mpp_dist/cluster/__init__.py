@@ -1,1 +1,1 @@
-"""Dask: starting a cluster or attaching to one, counting its slots and submitting trials."""
+"""Where simulations run: allocating slots, the workers' side of a run, providers of workers, and Dask."""

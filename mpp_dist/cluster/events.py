@@ -1,4 +1,4 @@
-"""What a pool tells its coordinator."""
+"""The events that a pool of workers sends to its coordinator."""
 
 from dataclasses import dataclass, field
 
@@ -7,11 +7,11 @@ from mpp_dist.evaluation import Design, Outcome
 
 @dataclass(frozen=True)
 class Inventory:
-    """What a worker has of a run. Designs come along because a journal that was cut back reuses ids."""
+    """A run's trials on one worker. Designs are included because a truncated journal reuses trial ids."""
 
     disk: str
     running: dict[int, tuple[Design, str | None]] = field(default_factory=dict)
-    """With the Dask key to attach to, if the worker still has that task."""
+    """Each running trial's design, and the key of its Dask task if the worker still has that task."""
     finished: dict[int, tuple[Design, Outcome]] = field(default_factory=dict)
     removable: frozenset[int] = frozenset()
     """The trials whose work directories may be removed once they are off the front."""
@@ -19,18 +19,18 @@ class Inventory:
 
 @dataclass(frozen=True)
 class WorkerJoined:
-    """A worker is ready. A batch job's has `time_left` of its `wall_time`, in seconds."""
+    """A worker is ready. In a batch job, it has `time_left` seconds of its `wall_time`."""
 
     address: str
     slots: int
-    holdings: Inventory
+    inventory: Inventory
     time_left: float | None = None
     wall_time: float | None = None
 
 
 @dataclass(frozen=True)
 class WorkerLeft:
-    """A worker is gone. It `died` unless the scheduler, the link or its own disk was at fault."""
+    """A worker is gone. `died` is false if the cause was the scheduler, the network or the worker's disk."""
 
     address: str
     died: bool
@@ -41,7 +41,7 @@ class TrialFinished:
     trial_id: int
     outcome: Outcome
     design: Design | None = None
-    """Set for an outcome that was found on a disk, where it may be that of an earlier use of the id."""
+    """This is set for an outcome found on a disk, which may belong to an earlier trial with the same id."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class TrialPostponed:
 
 @dataclass(frozen=True)
 class ShareChanged:
-    """This run is number `rank`, from zero, of `runs` that use the cluster."""
+    """The cluster is now shared by `runs` runs, among which this one has the zero-based index `rank`."""
 
     rank: int
     runs: int
@@ -71,14 +71,14 @@ class ShareChanged:
 
 @dataclass(frozen=True)
 class TimePassed:
-    """For this long the scheduler answered and this process was awake: a lost worker could have returned."""
+    """Time passed in which a lost worker could have returned: the scheduler answered and we were awake."""
 
     seconds: float
 
 
 @dataclass(frozen=True)
 class Awaiting:
-    """What the cluster waits for, such as jobs in a queue. None when that is over."""
+    """The cluster is waiting for something, such as queued jobs. `text` is None when the wait is over."""
 
     text: str | None
 
@@ -90,7 +90,7 @@ class Notice:
 
 @dataclass(frozen=True)
 class Warned:
-    """Something that the user should know, and that is recorded. It is `lasting` if it can affect results."""
+    """A warning is to be shown and recorded. It is `lasting` if it can affect the results."""
 
     cause: str
     detail: str
@@ -99,8 +99,6 @@ class Warned:
 
 @dataclass(frozen=True)
 class FatalError:
-    """The run can't go on."""
-
     error: BaseException
 
 

@@ -1,4 +1,4 @@
-"""Where a pool's workers come from."""
+"""The interface through which a pool gets its workers."""
 
 from collections.abc import Callable, Collection
 from typing import Any
@@ -7,8 +7,8 @@ from typing import Any
 class Provider:
     """A cluster that someone else runs. Subclasses start their own. All methods run on the pool's loop."""
 
-    may_differ = True
-    """Whether workers may differ from this host and each other, in their files and their software."""
+    remote = True
+    """Whether workers may be on other hosts, whose files and software can differ from this one's."""
 
     def __init__(self, address: str = "", security: Any = None) -> None:
         self.address = address
@@ -23,15 +23,15 @@ class Provider:
     async def maintain(self, names: Collection[str]) -> str | None:
         """Keep the cluster at its size, given the names of the workers that are connected.
 
-        Returns what is awaited, if anything, for the display. Raises RunError to stop the run.
+        Return a text for the display if the cluster is waiting for something. Raise RunError to stop the run.
         """
         return None if names else f"waiting for workers to join {self.address}"
 
     def note_admission(self, name: str, fault: str | None) -> None:
-        """A worker was admitted, or else left out for this fault."""
+        """Take note that a worker was admitted, or was rejected because of `fault`."""
 
     async def replace(self, name: str) -> None:
-        """Give up a worker that is frozen or out of wall time."""
+        """Replace a worker that is frozen or has run out of wall time."""
 
     async def close(self) -> None:
-        """Release all that `start` and `maintain` took, also after either has failed."""
+        """Release everything that `start` and `maintain` acquired, even if one of them failed."""

@@ -8,7 +8,7 @@ from mpp_dist.journal.directory import RUN_FILE
 
 
 def choose_scratch(run: str, *, directory: str, scratch: str | None, folder: str) -> Path:
-    """The study's `scratch`, else the run directory if this host sees it, else a private temporary folder.
+    """Return the study's `scratch`, else the run directory if it is visible, else a private temporary one.
 
     The choice is the same after a restart, so that a new worker finds what the old one finished.
     """

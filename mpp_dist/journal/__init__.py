@@ -1,1 +1,1 @@
-"""A run's record: its format, its replay and its checkpoint. It holds raw outcomes, and knows no search."""
+"""A run's journal, its replay and its checkpoint. It stores raw outcomes and doesn't import the search."""

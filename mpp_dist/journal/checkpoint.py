@@ -10,7 +10,7 @@ CHECKPOINT = "checkpoint.json"
 
 
 class Checkpoint(NamedTuple):
-    """The search's snapshot after it had taken `moves` moves and heard `heard` results."""
+    """The search's state after the first `moves` entries of `History.moves` and the first `heard` results."""
 
     moves: int
     heard: int
@@ -18,13 +18,13 @@ class Checkpoint(NamedTuple):
 
 
 def write_checkpoint(directory: Path, checkpoint: Checkpoint, line: int, line_crc: int) -> None:
-    """The synced journal holds all that the checkpoint has seen by its `line`, whose checksum is given."""
+    """Write a checkpoint, tied by `line_crc` to a synced journal `line` that covers all that it has seen."""
     record = {"line": line, "line_crc": line_crc, **checkpoint._asdict()}
     replace_file(directory / CHECKPOINT, seal(record)[0])
 
 
 def read_checkpoint(directory: Path, checksums: list[int]) -> Checkpoint | None:
-    """The checkpoint, unless it is missing, damaged, or not of the journal with these checksums."""
+    """Return the checkpoint, or None if it is missing, damaged or from a journal with other checksums."""
     try:
         opened = unseal((directory / CHECKPOINT).read_bytes())
     except OSError:

@@ -1,4 +1,4 @@
-"""Telling a run directory from a folder of the user's, before anything in it is written or removed."""
+"""Tells a run directory from a folder of the user's, before anything in it is written or removed."""
 
 import json
 import os
@@ -10,7 +10,7 @@ from mpp_dist.journal.lock import LOCK, is_lock_file
 
 LOG = "coordinator.log"
 RUN_FILE = "run.json"
-"""The file by which a worker knows that it sees the run directory, and not another of the same path."""
+"""A worker reads this file to check that it sees the run directory, and not another with the same path."""
 
 _RESERVED = (RUN_FILE, "front.csv", "checkpoint.json", "stop", "service.json", "work", "store", "jobs/job.sh")
 
@@ -33,7 +33,7 @@ def refuse_if_taken(directory: Path) -> None:
     if is_run(directory):
         return
     taken = [name for name in _RESERVED if os.path.lexists(directory / name)]
-    # A shell that redirects to the log has just made it, and a run that was refused leaves its lock.
+    # An empty log may come from a shell's redirection, and a lock file from a run that was refused.
     taken += [LOG] if (directory / LOG).exists() and (directory / LOG).stat().st_size else []
     taken += [LOCK] if os.path.lexists(directory / LOCK) and not is_lock_file(directory / LOCK) else []
     if taken:

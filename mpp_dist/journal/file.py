@@ -30,22 +30,22 @@ _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
 
 def seal(record: Record, previous: int = 0) -> tuple[bytes, int]:
-    """A record's line and its checksum."""
+    """Return the line that encodes a record, and the line's checksum."""
     body = _encode({"format": FORMAT, **record})[1:].encode()
     checksum = zlib.crc32(body, previous)
     return b'%s%08x",%s\n' % (_OPENING, checksum, body), checksum
 
 
 def unseal(line: bytes, previous: int = 0) -> tuple[Record, int] | None:
-    """The record of a line and its checksum, or None if the line is damaged."""
+    """Return a line's record and its checksum, or None if the line is damaged."""
     checksum = zlib.crc32(line[_BODY:].rstrip(b"\r\n"), previous)
     if line[:_BODY] != b'%s%08x",' % (_OPENING, checksum):
         return None
     try:
-        # Faster than json, and it shares the keys between records.
+        # This is faster than `json`, and it shares the keys between records.
         return from_json(line, cache_strings="keys"), checksum
     except ValueError:
-        return json.loads(line), checksum  # It refuses the lone surrogates of a badly encoded log.
+        return json.loads(line), checksum  # pydantic refuses the lone surrogates of a badly encoded log.
 
 
 def is_journal(path: Path) -> bool:
@@ -66,13 +66,13 @@ class Journal:
         self._descriptor: int | None = None
 
     def read(self) -> Iterator[Record]:
-        """Every whole record. A torn last one is left out; damage anywhere else is an error."""
+        """Yield every whole record. A torn last one is left out, and damage anywhere else is an error."""
         try:
             with self.path.open("rb") as file:
                 for line in file:
                     opened = unseal(line, self._last_checksum)
                     if opened is None or opened[0]["format"] > FORMAT:
-                        # A line with no end is the last for us, even if a live run has written on since.
+                        # A line with no end counts as the last, even if a live run has written more since.
                         self._refuse_unless_torn(line, last=not line.endswith(b"\n") or not file.read(1))
                         return
                     self.checksums.append(opened[1])
@@ -112,7 +112,7 @@ class Journal:
     def _extend(self, data: bytes) -> None:
         if self._descriptor is None:
             self._descriptor = os.open(self.path, os.O_WRONLY)
-            os.ftruncate(self._descriptor, self._size)  # Trims a torn record.
+            os.ftruncate(self._descriptor, self._size)  # This trims a torn record.
         try:
             written = 0
             while written < len(data):

@@ -18,7 +18,7 @@ from mpp_dist.study import Study
 
 
 class SearchInput(NamedTuple):
-    """One input of the search other than a result, and how many results the search had heard before it."""
+    """An input to the search other than a result. `heard` is how many results the search had before it."""
 
     heard: int
     kind: Literal["budget", "adopt", "request", "step"]
@@ -26,7 +26,7 @@ class SearchInput(NamedTuple):
 
 
 class History:
-    """Everything that a run's journal says. `begun` is False, and `study` unset, until its first record."""
+    """The state that a journal describes. Before the first record, `begun` is False and `study` is unset."""
 
     study: Study
     begin: Record
@@ -38,11 +38,11 @@ class History:
         self.trials: list[Trial] = []
         self.pending: dict[int, Trial] = {}
         self.evaluations: list[Evaluation] = []
-        """In order of arrival, imported ones first."""
+        """The evaluations in order of arrival, with the imported ones first."""
         self.imported = 0
         self.moves: list[SearchInput] = []
         self.slots: list[tuple[float, int]] = []
-        """The slot count from each time on."""
+        """Each change in the number of slots, as the time and the new number."""
         self.disks: set[str] = set()
         """The workers' disks that may hold the outcome of a pending trial."""
         self.ending: Ending | None = None
@@ -50,13 +50,13 @@ class History:
         self.reason: str | None = None
         self.warnings: dict[str, Record] = {}
         """The `warning` records that still hold, by cause."""
-        with collector_paused():
+        with gc_paused():
             for record in records:
                 self.apply(record)
 
     @property
     def spent(self) -> int:
-        """Simulations that have finished."""
+        """The number of finished simulations, without imported evaluations."""
         return len(self.evaluations) - self.imported
 
     def apply(self, record: Record) -> None:
@@ -83,11 +83,8 @@ class History:
             case "warning":
                 self.warnings[record["cause"]] = record
             case "end":
-                self.ending, self.end_code, self.reason = (
-                    record["state"],
-                    read_end_code(record),
-                    record["reason"],
-                )
+                self.ending, self.reason = record["state"], record["reason"]
+                self.end_code = read_end_code(record)
                 self.slots.append((record["time"], 0))
             case other:
                 raise RunError(f"the journal has a record of the unknown type {other!r}; upgrade mpp-dist")
@@ -97,7 +94,7 @@ class History:
         if not self.begun:
             self.first_budget = study.budget
         else:
-            # Also when it is the same: a search that found no valid design then looks again.
+            # This is added even if the budget is unchanged, so a search that found no valid design retries.
             self._add_search_input("budget", study.budget)
         if self.slots and self.slots[-1][1]:
             # A crash left no end record, so its slots count until the last sign of life.
@@ -118,13 +115,13 @@ class History:
         self._add_search_input("request", (record["designs"], False))
 
     def _add_search_input(self, kind: Literal["budget", "adopt", "request"], content: Any) -> None:
-        # These are recorded between two executions, when the search has heard every result.
+        # These inputs are recorded between two executions, when the search has received every result.
         self.moves.append(SearchInput(self.spent, kind, content))
 
 
 @contextlib.contextmanager
-def collector_paused() -> Iterator[None]:
-    """A replay makes no garbage, and looking for some among its objects would take a third of its time."""
+def gc_paused() -> Iterator[None]:
+    """Pause garbage collection, which would take a third of a replay's time and find nothing."""
     was_on = gc.isenabled()
     gc.disable()
     try:

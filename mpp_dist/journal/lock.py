@@ -1,4 +1,4 @@
-"""One coordinator per run directory, by a lock that the kernel drops when its owner dies."""
+"""The lock that allows one coordinator per run directory. The kernel drops it when its owner dies."""
 
 import contextlib
 import json
@@ -14,7 +14,7 @@ from mpp_dist.system import locks
 
 LOCK = "lock"
 _PATIENCE = 1.0
-"""Seconds to keep trying: a reader's probe holds the lock for an instant, and so may a dying owner."""
+"""Seconds to keep trying for the lock, since a reader's check or a dying owner may hold it briefly."""
 
 
 class Owner(NamedTuple):
@@ -27,7 +27,7 @@ def locked(directory: Path) -> Iterator[None]:
     descriptor = os.open(directory / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
     try:
         _acquire(descriptor, directory)
-        # The owner's name is a courtesy. A full disk must be reported by the journal, not here.
+        # The owner's name only serves messages, so a full disk is left for the journal to report.
         with contextlib.suppress(OSError):
             name = json.dumps({"pid": os.getpid(), "host": socket.gethostname()}).encode()
             os.ftruncate(descriptor, 0)
@@ -70,7 +70,7 @@ def is_locked(directory: Path) -> bool:
 
 
 def owner(directory: Path) -> Owner | None:
-    """The coordinator that holds the directory now, if any and if it could write its name."""
+    """Return the coordinator that holds the directory, or None if there is none or its name is unknown."""
     try:
         return Owner(**json.loads((directory / LOCK).read_bytes())) if is_locked(directory) else None
     except (OSError, ValueError, TypeError):

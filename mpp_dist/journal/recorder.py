@@ -1,4 +1,4 @@
-"""A run's journal and history together, so that nothing enters one without the other."""
+"""Keeps a run's journal and history in step, so that no record enters one without the other."""
 
 from pathlib import Path
 
@@ -7,7 +7,7 @@ from mpp_dist.journal.history import History
 
 
 class Recorder:
-    """The caller holds the directory's lock."""
+    """Opens a run's journal for writing. The caller must hold the directory's lock."""
 
     def __init__(self, directory: Path) -> None:
         self.directory = directory

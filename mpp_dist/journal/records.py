@@ -10,7 +10,7 @@ from mpp_dist.study import Study
 
 Ending = Literal["finished", "stopped", "failed"]
 EndCode = Literal["finished", "failed", "requested", "interrupted", "terminated", "not_started"]
-"""Why an execution ended, for programs. The `reason` beside it is for people, and may be reworded."""
+"""The code that tells programs why an execution ended. The `reason` is for people, and may be reworded."""
 
 _OUTCOME_KEYS = tuple(field.name for field in fields(Outcome) if field.name != "warnings")
 _STOPS_IN_FORMAT_1: dict[str, EndCode] = {
@@ -29,7 +29,7 @@ def _outcome_fields(outcome: Outcome | Evaluation) -> Record:
 
 
 def begin_record(study: Study, *, run: str, time: float, **context: Any) -> Record:
-    """Opens each execution of a run, with the settings in force."""
+    """Return the record that opens each execution of a run, with the settings in force."""
     table = study.as_table()
     return {"type": "begin", "run": run, "time": time, "folder": str(study.folder), "study": table, **context}
 
@@ -57,7 +57,7 @@ def slots_record(count: int, disks: Iterable[str], *, time: float) -> Record:
 
 
 def warning_record(cause: str, detail: str, *, lasting: bool) -> Record:
-    """A warning that is not `lasting` holds for this execution only, because it can't affect a result."""
+    """Return a warning's record. One that can't affect a result is not `lasting`, and ends at a resume."""
     return {"type": "warning", "cause": cause, "detail": detail, "lasting": lasting}
 
 

@@ -1,4 +1,4 @@
-"""Warnings that follow from a run's evaluations. They are derived afresh, so each lasts while it is true."""
+"""Warnings derived from a run's evaluations. They are not recorded, so each lasts only while it is true."""
 
 from collections.abc import Sequence
 
@@ -11,9 +11,9 @@ from mpp_dist.results.failures import causes
 from mpp_dist.results.pick import why_none_is_feasible
 
 EARLY_CHECK = 10
-"""Successful simulations after which a constant objective is worth a warning, while the run goes on."""
+"""The number of successful simulations after which a running run warns of a constant objective."""
 _EARLY_CHECK_OF_CONSTRAINTS = 50
-"""A constraint that is clipped at zero may well stay there for the first few designs."""
+"""Constraints get longer, because one that is clipped at zero may stay there for the first designs."""
 _ORDINARY_VALUES = 5
 
 
@@ -63,7 +63,7 @@ def _outlier(name: str, solved: Sequence[Evaluation]) -> str | None:
 def _least_outlier(sizes: NDArray[np.float64]) -> float | None:
     """Return the smallest size that lies above a gap which only a penalty or nonsense would leave.
 
-    Honest outputs may span many decades. So the gap must be huge, unless the value is round, as in 9999.
+    Valid outputs may span many decades. So the gap must be huge, unless the value is round, as in 9999.
     """
     distinct, counts = np.unique(sizes[sizes > 0], return_counts=True)
     with np.errstate(over="ignore"):

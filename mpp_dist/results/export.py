@@ -12,12 +12,12 @@ OUTPUT_PREFIX = "output_"
 
 # A spreadsheet runs a cell that starts with one of these, and some trim the cell first.
 _NEEDS_MARK = re.compile(r"\s*[=+\-@＝＋－＠']|[\t\r\n]")
-# Semicolons and tabs too, since a spreadsheet may be set to split on them.
+# Semicolons and tabs are quoted too, since a spreadsheet may be set to split on them.
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]|^\s|\s$')
 
 
 def reason_column(problem: Problem) -> str:
-    """The name of the last column, which gives way to a variable or output of that name."""
+    """Return the name of the failure reason's column, prefixed if a variable or output has that name."""
     name = "reason"
     while name in problem.variables or name in problem.output_names:
         name = f"failure_{name}"
@@ -25,7 +25,7 @@ def reason_column(problem: Problem) -> str:
 
 
 def other_outputs(problem: Problem, evaluations: Iterable[Evaluation]) -> dict[str, str]:
-    """The column of each output that the problem doesn't name, in order of appearance."""
+    """Return the column name of each output that the problem doesn't declare, in order of appearance."""
     named = set(problem.output_names)
     others = dict.fromkeys(name for e in evaluations for name in e.outputs if name not in named)
     taken = {*RESERVED_NAMES, *problem.variables, reason_column(problem)}
@@ -42,7 +42,7 @@ def other_outputs(problem: Problem, evaluations: Iterable[Evaluation]) -> dict[s
 
 
 def flatten(problem: Problem, evaluations: Iterable[Evaluation]) -> tuple[list[str], list[list[Any]]]:
-    """A header and a row for each evaluation. A missing value is None."""
+    """Return a header and one row for each evaluation. A missing value is None."""
     listed = list(evaluations)
     outputs = {name: name for name in problem.output_names} | other_outputs(problem, listed)
     header = [*RESERVED_NAMES, *problem.variables, *outputs.values()]
@@ -63,28 +63,28 @@ def to_records(problem: Problem, evaluations: Iterable[Evaluation]) -> list[dict
 
 
 def to_json(problem: Problem, evaluations: Iterable[Evaluation]) -> str:
-    """A JSON list of flat objects, one a line."""
+    """Return a JSON list of flat objects, one per line."""
     lines = ",\n".join(json.dumps(record, allow_nan=False) for record in to_records(problem, evaluations))
     return f"[\n{lines}\n]\n" if lines else "[]\n"
 
 
 def to_csv(problem: Problem, evaluations: Iterable[Evaluation]) -> str:
-    """CSV with every digit of each number, and with text that no spreadsheet takes for a formula."""
+    """Return CSV with every digit of each number, and with text that no spreadsheet takes for a formula."""
     header, rows = flatten(problem, evaluations)
     fixed = len(RESERVED_NAMES) + len(problem.variables)
     lines = [_line([cell_text(name) for name in header])]
     lines += [_line([*map(cell_text, row[:fixed]), *map(output_cell, row[fixed:])]) for row in rows]
-    # A solver's bytes that were no UTF-8 may have reached a reason as lone surrogates.
+    # A solver's bytes that were not valid UTF-8 may have reached a reason as lone surrogates.
     return "".join(lines).encode(errors="backslashreplace").decode()
 
 
 def unmark(cell: str) -> str:
-    """A text cell without the apostrophe that `to_csv` may have put before it."""
+    """Return a text cell without the apostrophe that `to_csv` may have put before it."""
     return cell.removeprefix("'")
 
 
 def output_value(cell: str) -> Any:
-    """What `to_csv` wrote into a cell of an output that the problem doesn't name."""
+    """Return the value that `to_csv` wrote into the cell of an output that the problem doesn't declare."""
     if not cell:
         return None
     try:
@@ -109,7 +109,7 @@ def cell_text(value: Any) -> str:
 
 
 def output_cell(value: Any) -> str:
-    """An output has no declared type, so text that would read back as a number or a list is marked too."""
+    """Return an output's cell. Outputs are untyped, so text that reads as JSON gets an apostrophe too."""
     if isinstance(value, str) and output_value(value) != value:
         return f"'{value}"
     return cell_text(value)

@@ -19,7 +19,7 @@ class Cause:
 
 
 def causes(evaluations: Iterable[Evaluation]) -> list[Cause]:
-    """The causes of the failed and timed-out evaluations, the most frequent first."""
+    """Return the causes of the failed and timed-out evaluations, the most frequent first."""
     groups: dict[str, Cause] = {}
     for evaluation in evaluations:
         if evaluation.status != "ok":

@@ -1,4 +1,4 @@
-"""Reading a journal again and again, at the cost of its new lines only."""
+"""Reads a growing journal repeatedly, parsing only its new lines each time."""
 
 import copy
 from pathlib import Path
@@ -12,20 +12,20 @@ from mpp_dist.results.result import Result, load
 class IncrementalReader:
     def __init__(self, directory: Path) -> None:
         self._directory = directory
-        self._forget()
+        self._reset()
 
-    def _forget(self) -> None:
+    def _reset(self) -> None:
         self._history = History()
         self._size = self._checksum = 0
         self._last_line = b""
 
     def read(self) -> Result:
-        """The same as `load`. The result stays as it is while the journal grows."""
+        """Return what `load` would. The result is a copy, which later reads don't change."""
         was_running = is_locked(self._directory)
         try:
             whole = self._catch_up()
         except BaseException:
-            self._forget()
+            self._reset()
             raise
         running = is_locked(self._directory) or (was_running and self._history.ending is None)
         if not self._history.begun or not (whole or running):
@@ -38,12 +38,12 @@ class IncrementalReader:
         return Result(self._directory, history, running=running)
 
     def _catch_up(self) -> bool:
-        """Apply the new records. Returns whether that reached the end of the file."""
+        """Apply the new records, and return whether that reached the end of the file."""
         with (self._directory / JOURNAL).open("rb") as file:
             file.seek(self._size - len(self._last_line))
-            # A line's checksum stands for all before it. So if the last is there, nothing was rewritten.
+            # A checksum covers all earlier lines, so if the last line is unchanged, nothing was rewritten.
             if file.read(len(self._last_line)) != self._last_line:
-                self._forget()
+                self._reset()
                 file.seek(0)
             for line in file:
                 opened = unseal(line, self._checksum) if line.endswith(b"\n") else None

@@ -1,4 +1,4 @@
-"""A run in a notebook's cell: static HTML, so it also shows in a saved or untrusted notebook."""
+"""Shows a run in a notebook as static HTML, which also works in a saved or untrusted notebook."""
 
 from collections.abc import Sequence
 from html import escape
@@ -44,7 +44,7 @@ def _table(problem: Problem, picks: dict[str, Evaluation]) -> str:
 def _chart(
     problem: Problem, evaluations: Sequence[Evaluation], front: Sequence[Evaluation], marked: Evaluation
 ) -> str:
-    """The front in its first two objectives, or a lone objective against the id."""
+    """Return an SVG of the front in its first two objectives, or of a single objective against the id."""
     names = list(problem.objectives)[:2]
     units = {name: f" ({unit})" if (unit := problem.unit(name)) else "" for name in names}
     labels = ["id", *(f"{problem.objectives[name]} {name}{units[name]}" for name in names)][-2:]
@@ -52,10 +52,9 @@ def _chart(
     points = np.array([[e.id, *(e.outputs[name] for name in names)][-2:] for e in shown]).clip(-HUGE, HUGE)
     low, high = points.min(axis=0), points.max(axis=0)
     shares = np.where(high > low, (points - low) / np.where(high > low, high - low, 1), 0.5)
-    pixels = np.rint(np.array([_LEFT, _TOP + _HEIGHT]) + (0.04 + 0.92 * shares) * [_WIDTH, -_HEIGHT]).astype(
-        int
-    )
-    # One dot for each 3 by 3 pixels keeps the notebook small, however long the run.
+    origin = np.array([_LEFT, _TOP + _HEIGHT])
+    pixels = np.rint(origin + (0.04 + 0.92 * shares) * [_WIDTH, -_HEIGHT]).astype(int)
+    # Drawing one dot per 3 by 3 pixels keeps the notebook small, however long the run.
     dots = {(x // 3, y // 3): f'<circle cx="{x}" cy="{y}" r="3"/>' for x, y in pixels.tolist()}
     bottom, right = _TOP + _HEIGHT, _LEFT + _WIDTH
 

@@ -40,21 +40,16 @@ class _Condition:
 
     def holds(self, evaluation: Evaluation) -> bool:
         value = self.read(evaluation)
-        # An output without a role may be missing, or text, in some evaluations.
-        comparable = (
-            isinstance(value, str) if isinstance(self.target, str) else isinstance(value, int | float)
-        )
-        return (
-            self.compare(value, self.target)
-            if comparable
-            else value is not None and self.compare is operator.ne
-        )
+        # An output that is neither objective nor constraint may be missing, or text, in some evaluations.
+        if isinstance(value, str if isinstance(self.target, str) else int | float):
+            return self.compare(value, self.target)
+        return value is not None and self.compare is operator.ne
 
 
 def candidates(
     problem: Problem, evaluations: Sequence[Evaluation], where: str | Iterable[str]
 ) -> list[Evaluation]:
-    """The front as it would be with the conditions as further constraints. It is never empty."""
+    """Return the front with the conditions as further constraints. Raise RunError if it would be empty."""
     texts = [where] if isinstance(where, str) else where
     conditions = [_condition(text, problem, evaluations) for text in texts]
     left = [evaluation for evaluation in evaluations if evaluation.feasible]
@@ -73,7 +68,7 @@ def candidates(
 
 @np.errstate(over="ignore")
 def shares(costs: NDArray[np.float64], front: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Costs on a scale from 0, the front's best, to 1, its worst. Where it is flat, `costs` set the scale."""
+    """Scale costs from 0 at the front's best to 1 at its worst. Where the front is flat, use their range."""
     costs, front = costs.clip(-HUGE, HUGE), front.clip(-HUGE, HUGE)
     extent = np.where(np.ptp(front, axis=0) > 0, np.ptp(front, axis=0), np.ptp(costs, axis=0))
     scaled: NDArray[np.float64] = (costs - front.min(axis=0)) / np.where(extent > 0, extent, 1)
@@ -83,14 +78,17 @@ def shares(costs: NDArray[np.float64], front: NDArray[np.float64]) -> NDArray[np
 def compromise(
     problem: Problem, front: Sequence[Evaluation], weights: Mapping[str, float] | None = None
 ) -> Evaluation:
-    """The least worst shortfall (Chebyshev), which unlike a weighted sum reaches a concave front's middle."""
+    """Return the design whose largest weighted shortfall is smallest (Chebyshev scalarisation).
+
+    Unlike a weighted sum, this can choose the middle of a concave front.
+    """
     factors = np.array(_weights(problem, weights or {}))
     shortfalls = shares(problem.costs(front), problem.costs(front)) * (factors / factors.max())
     return front[np.lexsort((shortfalls.sum(axis=1), shortfalls.max(axis=1)))[0]]
 
 
 def best(problem: Problem, front: Sequence[Evaluation], objective: str) -> Evaluation:
-    """Among designs that tie on `objective`, the compromise of the other objectives."""
+    """Return the best design in `objective`. Ties are broken by the compromise of the other objectives."""
     _check_objective(problem, objective)
     costs = problem.costs(front)[:, list(problem.objectives).index(objective)]
     return compromise(problem, [front[index] for index in np.flatnonzero(costs == costs.min()).tolist()])
@@ -99,14 +97,14 @@ def best(problem: Problem, front: Sequence[Evaluation], objective: str) -> Evalu
 def suggestions(
     problem: Problem, front: Sequence[Evaluation], weights: Mapping[str, float] | None = None
 ) -> dict[str, Evaluation]:
-    """By label: the compromise, if there is anything to trade, and each objective's best design."""
+    """Return labelled designs: the best in each objective and, with several objectives, the compromise."""
     balanced = compromise(problem, front, weights)
     bests = {f"best {name}": best(problem, front, name) for name in problem.objectives}
     return {"compromise": balanced} | bests if len(bests) > 1 else bests
 
 
 def side_by_side(problem: Problem, designs: Collection[Evaluation]) -> list[list[Any]]:
-    """A table with a column for each design: its id, outputs and variables, labelled with their units."""
+    """Return a table with a column per design, and rows for its id, outputs and variables, with units."""
     rows: list[list[Any]] = [["id", *(evaluation.id for evaluation in designs)]]
     for name in [*problem.output_names, *problem.variables]:
         label = f"{name} ({unit})" if (unit := problem.unit(name)) else name

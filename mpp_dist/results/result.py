@@ -1,4 +1,4 @@
-"""A run as its readers see it."""
+"""`Result`, the read-only view of a run, and `load`, which reads one from its directory."""
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
@@ -36,19 +36,19 @@ class Result:
         self.name: str = self.study.name
         self.budget: int = self.study.budget
         self.spent: int = history.spent
-        """Finished simulations. Imported evaluations are not among them."""
+        """The number of finished simulations, which doesn't include imported evaluations."""
         self.state: State = "running" if running else history.ending or "crashed"
         self.reason: str | None = None if running else history.reason
         """Why the run ended."""
 
     @cached_property
     def evaluations(self) -> list[Evaluation]:
-        """Every evaluation, by id."""
+        """Every evaluation, sorted by id."""
         return sorted(self.history.evaluations, key=lambda evaluation: evaluation.id)
 
     @cached_property
     def front(self) -> list[Evaluation]:
-        """Every feasible non-dominated evaluation, best first objective first."""
+        """Every feasible non-dominated evaluation, sorted from best to worst in the first objective."""
         return self.problem.front(self.evaluations)
 
     @cached_property
@@ -58,7 +58,7 @@ class Result:
         return [f"{cause}: {detail}" for cause, detail in (recorded | diagnose(self.history)).items()]
 
     def pick(self, weights: Mapping[str, float] | None = None, where: str | Iterable[str] = ()) -> Evaluation:
-        """A compromise: the feasible design whose worst shortfall from an objective's best is smallest.
+        """Return a compromise: the feasible design whose worst shortfall from an objective's best is least.
 
         Shortfalls are shares of the front's extent, times the objective's weight, which is 1 unless given.
         `where` holds conditions like ``"stress<200"``. Raises RunError when no design qualifies.
@@ -66,11 +66,11 @@ class Result:
         return compromise(self.problem, candidates(self.problem, self.evaluations, where), weights)
 
     def best(self, objective: str, where: str | Iterable[str] = ()) -> Evaluation:
-        """The feasible design with the best value of one objective."""
+        """Return the feasible design with the best value of one objective."""
         return best(self.problem, candidates(self.problem, self.evaluations, where), objective)
 
     def to_pandas(self, *, front: bool = False) -> "pandas.DataFrame":
-        """Every evaluation, or only the front, with the columns of `mpp export`."""
+        """Return every evaluation, or only the front, with the columns of `mpp export`."""
         try:
             import pandas
         except ImportError:
@@ -80,7 +80,7 @@ class Result:
         return frame.astype(dict.fromkeys(self.problem.output_names, float) | {"feasible": bool})
 
     def summary(self) -> dict[str, Any]:
-        """What `mpp status --json` prints."""
+        """Return the summary that `mpp status --json` prints."""
         failures = causes(self.evaluations)
         return {
             "name": self.name,

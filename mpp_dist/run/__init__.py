@@ -1,1 +1,1 @@
-"""A run: its coordinator, journal, checkpoints and results."""
+"""Running a study: the coordinator, and starting, resuming and stopping it."""

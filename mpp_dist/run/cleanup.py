@@ -1,4 +1,4 @@
-"""Following the front, and removing what the journal has made needless: stored outcomes, work directories."""
+"""Keeps the front up to date, and removes stored outcomes and work directories that are no longer needed."""
 
 import threading
 import time
@@ -13,7 +13,7 @@ from mpp_dist.system.logs import Logger
 from mpp_dist.system.threads import BackgroundTask
 
 _SHORTEST_REST = 0.02
-_REST_SHARE = 20
+_REST_FACTOR = 20
 """The thread rests this many times as long as it took to find the front, which may be huge."""
 
 _log = Logger(__name__)
@@ -22,7 +22,7 @@ _log = Logger(__name__)
 class Cleanup:
     """Works on its own thread, since deleting a case on a network disk can take longer than a simulation.
 
-    It may only be given what the journal holds on disk.
+    Callers must pass only what the journal has already synced to disk.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class Cleanup:
 
     @property
     def front_size(self) -> int | None:
-        """It is unknown on a resume, until the earlier evaluations are sorted."""
+        """The size of the front, or None after a resume until the earlier evaluations are sorted."""
         return None if self._front is None else len(self._front)
 
     @property
@@ -69,7 +69,7 @@ class Cleanup:
                 self._task.wake()
 
     def close(self, patience: Callable[[], float]) -> None:
-        """Bring everything up to date. What is left over when `patience` ends is done on the next resume."""
+        """Finish the pending work. Whatever is left after `patience` seconds is done on the next resume."""
         self._task.close(patience)
 
     def _work(self) -> float:
@@ -79,15 +79,15 @@ class Cleanup:
         rest = _SHORTEST_REST
         try:
             began = time.thread_time()
-            beaten = self._update_front(new, removable)
-            rest = max(rest, _REST_SHARE * (time.thread_time() - began))
-            self._remove(forget, beaten if self._keeps_front else [])
+            off_front = self._update_front(new, removable)
+            rest = max(rest, _REST_FACTOR * (time.thread_time() - began))
+            self._remove(forget, off_front if self._keeps_front else [])
         except Exception as error:
             self._emit(FatalError(error))
         return rest
 
     def _update_front(self, new: list[Evaluation], removable: set[int]) -> list[int]:
-        """Return the `ok` trials that are not on the front, among the `removable` and the former front."""
+        """Update the front. Return the `ok` trials off it that are `removable` or were on it before."""
         before = self._front
         front = before or []
         if new:

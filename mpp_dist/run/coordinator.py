@@ -1,6 +1,6 @@
 """The coordinator's decisions: what to record, where to send it and when to stop.
 
-Events and the time come in, and orders go out. Dask, threads, the disk and signals are in `execution`.
+It takes events and the time, and returns instructions. `execution` handles Dask, threads, disk and signals.
 """
 
 from collections.abc import Callable
@@ -32,18 +32,19 @@ class Instructions:
     want: int = 0
     """How many trials the run should have by now, to fill every slot."""
     forget: list[int] = field(default_factory=list)
-    """Outcomes on workers' disks that the journal has."""
+    """The trials whose outcomes are in the journal, and so can be removed from the workers' disks."""
     removable: list[int] = field(default_factory=list)
-    """Work directories that workers reported, from earlier executions."""
+    """The trials of earlier executions whose work directories a worker reported."""
     retire: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
     warnings: list[events.Warned] = field(default_factory=list)
 
 
 class Coordinator:
-    """`record` must apply each record to `history` at once. `now` is any steady clock, in seconds.
+    """Makes a run's decisions. `record` must apply each record to `history` at once.
 
-    With `remote`, workers may have disks of their own, and come back with them. A local cluster has one.
+    `now` is any steady clock, in seconds. With `remote`, workers may have their own disks and return with
+    them.
     """
 
     def __init__(self, history: History, record: Callable[[Record], None], *, remote: bool) -> None:
@@ -54,7 +55,7 @@ class Coordinator:
         durations = (e.seconds for e in history.evaluations if e.status == "ok" and e.seconds is not None)
         expected = next((count for _, count in reversed(history.slots) if count), 0)
         self.allocator = SlotAllocator(
-            patience=cluster.lost_after, most=cluster.slots, durations=durations, expected=expected
+            patience=cluster.lost_after, max_slots=cluster.slots, durations=durations, expected=expected
         )
         self.awaiting: str | None = None
         self.finished: str | None = None
@@ -79,15 +80,14 @@ class Coordinator:
                     self._positions[step.trial.id] = len(self._history.trials) - 1
                     self.allocator.add(step.trial)
             case events.WorkerJoined():
-                for trial_id, (design, outcome) in sorted(event.holdings.finished.items()):
+                for trial_id, (design, outcome) in sorted(event.inventory.finished.items()):
                     self._finish(trial_id, outcome, design)
                 self._instructions.submit += self.allocator.join(event, now)
-                self._instructions.removable += event.holdings.removable
+                self._instructions.removable += event.inventory.removable
                 self._slots_changed = True
             case events.WorkerLeft(address, died):
-                self._instructions.submit = [
-                    each for each in self._instructions.submit if each.address != address
-                ]
+                placements = self._instructions.submit
+                self._instructions.submit = [each for each in placements if each.address != address]
                 self._give_up(self.allocator.leave(address, died=died))
                 self._slots_changed = True
             case events.TrialDropped(trial_id, address):
@@ -111,7 +111,7 @@ class Coordinator:
                 self.finished = reason
 
     def decide(self, now: float, *, time: float, stopping: bool = False) -> Instructions:
-        """Close a batch of events. `time` is the wall clock, for the journal."""
+        """Return instructions for the events handled so far. `time` is the wall clock, for the journal."""
         instructions, self._instructions = self._instructions, Instructions()
         if stopping or self.error is not None:
             instructions.submit.clear()
@@ -124,13 +124,13 @@ class Coordinator:
             self._record(records.slots_record(self.allocator.slots, disks, time=time))
         instructions.submit += placements
         instructions.want = len(self._history.trials) + free
-        instructions.retire = self.allocator.spent_workers(now)
+        instructions.retire = self.allocator.expiring_workers(now)
         return instructions
 
     def _finish(self, trial_id: int, outcome: Outcome, design: Design | None = None) -> None:
         trial = self._history.pending.get(trial_id)
         if trial is not None and design not in (None, trial.design):
-            return  # Of an earlier use of this id. The trial's slot overwrites it.
+            return  # It belongs to an earlier trial with this id, and the new outcome will overwrite it.
         self._instructions.forget.append(trial_id)
         if trial is None:
             return
@@ -180,6 +180,5 @@ def _too_many_failures(limit: int, last: Evaluation) -> str:
     # Python's banner would make the simulation's error look like a crash of ours.
     shown = [f"  | {line}" for line in tail if not line.startswith("Traceback (most recent")]
     head = f"{counted(limit, 'simulation')} in a row failed. The last, trial {last.id}: {last.reason}"
-    return "\n".join(
-        [head, *shown, "Fix the cause (`mpp check` tries one), or raise max_consecutive_failures."]
-    )
+    advice = "Fix the cause (`mpp check` tries one), or raise max_consecutive_failures."
+    return "\n".join([head, *shown, advice])

@@ -1,4 +1,4 @@
-"""The files that follow from the journal: `front.csv` and the checkpoint."""
+"""Writes the files that are derived from the journal: `front.csv` and the checkpoint."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ from mpp_dist.system.threads import BackgroundTask
 
 FRONT = "front.csv"
 _SHORTEST_REST = 0.5
-_REST_SHARE = 20
+_REST_FACTOR = 20
 """The writer rests this many times as long as it worked, so that a huge front can't slow a fast run."""
 
 
@@ -27,7 +27,7 @@ def unwritable(path: Path, cause: object) -> Warned:
 class DerivedFiles:
     """Writes on a thread of its own. A write that fails or hangs is a warning, and never ends the run.
 
-    It may only be given what the journal holds on disk.
+    Callers must pass only what the journal has already synced to disk.
     """
 
     def __init__(self, directory: Path, problem: Problem, warn: Callable[[Warned], None]) -> None:
@@ -66,4 +66,4 @@ class DerivedFiles:
                     self._unwritten.setdefault(self._writing, write)
                     cause = error.strerror if isinstance(error, OSError) else repr(error)
                     self._warn(unwritable(self._directory / self._writing, cause))
-        return max(_SHORTEST_REST, _REST_SHARE * (time.thread_time() - began))
+        return max(_SHORTEST_REST, _REST_FACTOR * (time.thread_time() - began))

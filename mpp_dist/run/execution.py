@@ -26,7 +26,7 @@ from mpp_dist.system.logs import Logger
 _TICK = 0.1
 _QUIET_SECONDS = 60.0
 _BACKLOG = 8
-"""Work directories that may wait for their removal, beyond one a slot, before new trials wait for them."""
+"""New trials are held back when more work directories await removal than this plus the number of slots."""
 _CLOSING_SECONDS = 60.0
 _CLOSING_SECONDS_ON_A_STOP = 3.0
 
@@ -34,7 +34,7 @@ _log = Logger(__name__)
 
 
 class Execution:
-    """Only this thread writes the journal. The pool, the search and the helpers send it events."""
+    """Runs the main loop. Only its thread writes the journal, and all other threads send it events."""
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class Execution:
         self._display = display
         self._stop = stop
         self._events: SimpleQueue[Event | Checkpoint] = SimpleQueue()
-        self._coordinator = Coordinator(history, recorder.record, remote=provider.may_differ)
+        self._coordinator = Coordinator(history, recorder.record, remote=provider.remote)
         self._pool = Pool(provider, settings, self._events.put)
         self._proposer = Proposer(search, history, self._events.put)
         self._files = DerivedFiles(recorder.directory, history.study.problem, self._events.put)
@@ -67,9 +67,9 @@ class Execution:
         self._needs_cluster = not search.done
         self._failed = sum(evaluation.status != "ok" for evaluation in history.evaluations)
         self._shown_at = 0.0
-        self._heard_at = time.monotonic()
-        self._pace: tuple[float, int] | None = None
-        """When this execution first had a slot, and what was spent by then."""
+        self._last_result_at = time.monotonic()
+        self._first_slot: tuple[float, int] | None = None
+        """When this execution first had a slot, and how many simulations had finished by then."""
 
     @property
     def finished(self) -> str | None:
@@ -77,7 +77,7 @@ class Execution:
         return self._coordinator.finished
 
     def run(self) -> BaseException | None:
-        """Go on until the search ends, a stop is asked for or an error is met, which is returned."""
+        """Run until the search ends, a stop is requested or an error occurs. Return the error, if any."""
         coordinator = self._coordinator
         self._proposer.start()
         try:
@@ -85,7 +85,7 @@ class Execution:
             if self._needs_cluster:
                 self._pool.start()
             while not (coordinator.finished or coordinator.error or self._stop.reason):
-                self._turn(wait=_TICK)
+                self._iterate(wait=_TICK)
         except BaseException as error:
             coordinator.error = coordinator.error or error
         try:
@@ -114,11 +114,11 @@ class Execution:
                 self._display.warn(cause, detail)
 
     def _closing_patience(self) -> float:
-        self._stop.look_in(self._recorder.directory)
+        self._stop.check_stop_file(self._recorder.directory)
         return _CLOSING_SECONDS_ON_A_STOP if self._stop.reason else _CLOSING_SECONDS
 
-    def _turn(self, *, wait: float, stopping: bool = False) -> None:
-        """Record first, then act: one sync covers all that has arrived."""
+    def _iterate(self, *, wait: float, stopping: bool = False) -> None:
+        """Handle the events that have arrived, sync their records at once, and only then act on them."""
         checkpoint = self._take_events(wait)
         now = time.monotonic()
         instructions = self._coordinator.decide(now, time=time.time(), stopping=stopping)
@@ -129,7 +129,7 @@ class Execution:
         for evaluation in instructions.tell:
             self._proposer.tell(evaluation)
             self._failed += evaluation.status != "ok"
-            self._heard_at = now
+            self._last_result_at = now
         # If removing is slower than simulating, the disk would fill up.
         if self._cleanup.backlog <= _BACKLOG + self._coordinator.allocator.slots:
             self._proposer.want(instructions.want)
@@ -144,15 +144,14 @@ class Execution:
         self._warn_of_idle_slots()
         if now - self._shown_at >= _TICK:
             self._shown_at = now
-            self._stop.look_in(self._recorder.directory)
+            self._stop.check_stop_file(self._recorder.directory)
             self._display.update(self._progress())
 
     def _announce(self, instructions: Instructions) -> None:
         for each in instructions.tell:
             took = "" if each.seconds is None else f" after {format_duration(each.seconds)} on {each.worker}"
-            _log.info(
-                "trial %d: %s%s%s", each.id, each.status, took, f": {each.reason}" if each.reason else ""
-            )
+            reason = f": {each.reason}" if each.reason else ""
+            _log.info("trial %d: %s%s%s", each.id, each.status, took, reason)
         for text in instructions.notices:
             self._display.notice(text)
         for warning in instructions.warnings:
@@ -174,13 +173,13 @@ class Execution:
         self._pool.release()
         self._collect_from_disk()
         try:
-            self._turn(wait=0, stopping=True)
+            self._iterate(wait=0, stopping=True)
         finally:
             self._proposer.stop()
-        self._turn(wait=0, stopping=True)
+        self._iterate(wait=0, stopping=True)
 
     def _collect_from_disk(self) -> None:
-        """Outcomes in the run directory need no worker to hand them over."""
+        """Collect the outcomes that are stored in the run directory, which needs no worker."""
         store = Store(self._recorder.directory)
         for trial_id in sorted(store.finished()):
             if stored := store.read(trial_id):
@@ -197,19 +196,25 @@ class Execution:
 
     def _progress(self) -> Progress:
         allocator, spent, now = self._coordinator.allocator, self._history.spent, time.monotonic()
-        if self._pace is None and allocator.slots:
-            self._pace, self._heard_at = (now, spent), now
+        if self._first_slot is None and allocator.slots:
+            self._first_slot, self._last_result_at = (now, spent), now
         left = None
-        if self._pace is not None and spent > self._pace[1] and allocator.slots:
-            left = (self._history.study.budget - spent) * (now - self._pace[0]) / (spent - self._pace[1])
+        if self._first_slot is not None and spent > self._first_slot[1] and allocator.slots:
+            left = (
+                (self._history.study.budget - spent)
+                * (now - self._first_slot[0])
+                / (spent - self._first_slot[1])
+            )
         note = self._coordinator.awaiting
         if note is None and self._coordinator.outage.is_on:
             note = "waiting for an outage to end"
         if note is None and (held := allocator.awaiting_disks):
             note = f"{held} held for a lost worker that may have finished them"
-        if note is None and now - self._heard_at > _QUIET_SECONDS:
-            # In doubling steps, so that a batch log gets few lines from it.
-            quiet = _QUIET_SECONDS * 2 ** (int((now - self._heard_at) / _QUIET_SECONDS).bit_length() - 1)
+        if note is None and now - self._last_result_at > _QUIET_SECONDS:
+            # The time shown doubles, so that a batch log gets few lines from it.
+            quiet = _QUIET_SECONDS * 2 ** (
+                int((now - self._last_result_at) / _QUIET_SECONDS).bit_length() - 1
+            )
             note = f"no result for over {format_duration(quiet)}"
         budget, front = self._history.study.budget, self._cleanup.front_size
         return Progress(spent, budget, allocator.busy, allocator.slots, self._failed, front, left, note)

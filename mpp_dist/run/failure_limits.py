@@ -1,4 +1,4 @@
-"""When failures stop a run: an outage that doesn't end, or too many in a row. The time is passed in."""
+"""Decides when failures stop a run: an outage doesn't end, or too many trials fail in a row."""
 
 from collections import Counter
 
@@ -9,13 +9,12 @@ _PATIENCE_IN_DELAYS = 120
 
 
 class Outage:
-    """Follows the trials whose attempts showed a `retry_on` text. Their waits start at `retry_delay`."""
+    """Tracks the trials whose attempts showed a `retry_on` text. Their waits start at `retry_delay`."""
 
     def __init__(self, retry_delay: float | None) -> None:
         self._first_wait = retry_delay or _FIRST_WAIT
-        self.patience = (
-            max(_SHORTEST_PATIENCE, _PATIENCE_IN_DELAYS * retry_delay) if retry_delay else _PATIENCE
-        )
+        wanted = _PATIENCE_IN_DELAYS * retry_delay if retry_delay else _PATIENCE
+        self.patience = max(_SHORTEST_PATIENCE, wanted)
         """Seconds after which the outage stops the run."""
         self._attempts: Counter[int] = Counter()
         self._since: float | None = None
@@ -27,7 +26,7 @@ class Outage:
     def wait_after_attempt(self, trial_id: int, now: float) -> float:
         """Note a failed attempt, and return the seconds to wait. They double, up to a tenth of `patience`.
 
-        Once that has run out they are long, so that a moment comes in which no trial is running.
+        After `patience` has run out, the wait is that long, so that eventually no trial is running.
         """
         self._since = now if self._since is None else self._since
         self._attempts[trial_id] += 1
@@ -35,7 +34,7 @@ class Outage:
         return self.patience if self.has_lasted(now) else min(doubled, self.patience / 10)
 
     def note_outcome(self, trial_id: int) -> None:
-        """Any outcome shows that the run is getting on, as when there are fewer licences than slots."""
+        """End the outage. Any outcome shows progress, as when there are just fewer licences than slots."""
         self._attempts.pop(trial_id, None)
         self._since = None
 
@@ -44,10 +43,10 @@ class Outage:
 
 
 class ConsecutiveFailures:
-    """Rows of failed trials, in proposal order. A pending trial breaks a row, as an `ok` one does.
+    """Counts consecutive failures in the order of proposal. A pending or `ok` trial ends a sequence.
 
-    Bad meshes fail in seconds while good designs run for hours, so the order of arrival would show long
-    rows in a healthy run.
+    The order of arrival would show long sequences in a healthy run, because bad meshes fail in seconds while
+    good designs run for hours.
     """
 
     def __init__(self) -> None:
@@ -55,7 +54,7 @@ class ConsecutiveFailures:
         self._last_of: dict[int, int] = {}
 
     def fail(self, position: int) -> int:
-        """Note that the trial proposed at `position` failed, and return the length of its row."""
+        """Note that the trial proposed at `position` failed, and return the length of its sequence."""
         first = self._first_of.pop(position - 1, position)
         last = self._last_of.pop(position + 1, position)
         self._first_of[last], self._last_of[first] = first, last

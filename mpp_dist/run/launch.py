@@ -1,4 +1,4 @@
-"""Starting or resuming a run: all that happens around an execution."""
+"""Starts or resumes a run: locks its directory, opens and ends its journal, and runs one execution."""
 
 import contextlib
 import errno
@@ -27,7 +27,7 @@ from mpp_dist.results.result import Result
 from mpp_dist.run.derived_files import unwritable
 from mpp_dist.run.execution import Execution
 from mpp_dist.run.progress import Display
-from mpp_dist.run.resuming import continued, failed_designs, restore_search, simulation_changes
+from mpp_dist.run.resuming import failed_designs, restore_search, resumed_study, simulation_changes
 from mpp_dist.run.stopping import STOP_FILE, StopRequest
 from mpp_dist.simulation.packaging.package import Package, load_valid, pack
 from mpp_dist.simulation.packaging.study_warnings import NO_TIMEOUT, study_warnings
@@ -53,12 +53,12 @@ _log = Logger(__name__)
 
 @dataclass(frozen=True, kw_only=True)
 class Launch:
-    """A study, and what its file can't hold."""
+    """What to run: a study, and the arguments that a study file can't hold."""
 
     study: Study
     directory: Path
     source: dict[str, Any] = field(default_factory=dict)
-    """Recorded for `mpp resume`, which reads the study's file again."""
+    """Where the study came from. It is recorded so that `mpp resume` can read the study's file again."""
     function: Callable[[Design], Any] | None = None
     valid: Callable[[Design], bool] | None = None
     client: Client | None = None
@@ -67,7 +67,7 @@ class Launch:
 
 @dataclass(frozen=True)
 class RunEnd:
-    """`error` stopped the run, or else a signal did if `exit_code` is not zero."""
+    """How a run ended. Without an `error`, a non-zero `exit_code` means that it was asked to stop."""
 
     result: Result
     error: BaseException | None
@@ -75,17 +75,17 @@ class RunEnd:
 
 
 def launch(plan: Launch, display: Display) -> RunEnd:
-    """Run to the end. What is wrong before the run starts is raised; a later error is in the answer."""
+    """Run a study. An error before the run starts is raised, and a later one is returned in the `RunEnd`."""
     directory = plan.directory
     provider = choose_provider(plan.study, directory, plan.client)
-    package = pack(plan.study, plan.function, ship=provider.may_differ, exclude=directory)
+    package = pack(plan.study, plan.function, ship=provider.remote, exclude=directory)
     valid = plan.valid or load_valid(plan.study)
     stop = StopRequest()
-    with _claim(directory) as recorder, log_file() as log:
+    with _open_directory(directory) as recorder, log_file() as log:
         _log.info("mpp-dist %s, process %d on %s", __version__, os.getpid(), socket.gethostname())
         _begin(recorder, plan, package, valid, display)
         history = recorder.history
-        with stop.catching_signals(), _short_thread_turns():
+        with stop.catching_signals(), _short_switch_interval():
             search = restore_search(history, read_checkpoint(directory, recorder.journal.checksums), valid)
             recorder.journal.sync()
             replace_file(directory / RUN_FILE, json.dumps(history.begin, indent=1).encode())
@@ -115,7 +115,7 @@ def launch(plan: Launch, display: Display) -> RunEnd:
             elif execution.finished:
                 code, reason = "finished", execution.finished
             recorder.record(records.end_record(code, reason, time=time.time()))
-            # On a full disk the run then reads as crashed, and resumes the same.
+            # If the disk is full, the run reads as crashed, and it resumes just as well.
             with contextlib.suppress(OSError):
                 recorder.journal.sync()
             execution.show_diagnosis()
@@ -127,7 +127,7 @@ def launch(plan: Launch, display: Display) -> RunEnd:
 
 
 @contextlib.contextmanager
-def _claim(directory: Path) -> Iterator[Recorder]:
+def _open_directory(directory: Path) -> Iterator[Recorder]:
     try:
         refuse_if_taken(directory)
         directory.mkdir(parents=True, exist_ok=True)
@@ -154,7 +154,7 @@ def _begin(
     history, study = recorder.history, plan.study
     warnings = study_warnings(package, study.problem)
     if not history.trials:
-        # Nothing was proposed, so nothing is lost: a study that could not start may be put right freely.
+        # Nothing was proposed, so nothing can be lost, and the study may have changed in any way.
         recorder.start_over()
         history = recorder.history
         run = secrets.token_hex(8)
@@ -164,7 +164,7 @@ def _begin(
         budget = counted(study.budget, "simulation")
         display.notice(f"{study.name}: {budget}, seed {study.seed}, in {plan.directory}")
     else:
-        run, study = history.begin["run"], continued(history, study, plan.directory)
+        run, study = history.begin["run"], resumed_study(history, study, plan.directory)
         if study.budget > plan.study.budget:
             started = counted(study.budget, "simulation")
             display.notice(f"the run has already started {started}, so that stays its budget")
@@ -188,9 +188,8 @@ def _begin(
     if plan.retry_failed:
         _retry(recorder, display)
     for cause, detail in warnings.items():
-        recorder.record(
-            records.warning_record(cause, detail, lasting=cause not in (NO_TIMEOUT, _START_CHANGED))
-        )
+        lasting = cause not in (NO_TIMEOUT, _START_CHANGED)
+        recorder.record(records.warning_record(cause, detail, lasting=lasting))
         display.warn(cause, detail)
 
 
@@ -223,8 +222,8 @@ def _disk_error(directory: Path, error: OSError) -> RunError:
 
 
 @contextlib.contextmanager
-def _short_thread_turns() -> Iterator[None]:
-    """Dask's loop gives up the GIL at each socket call, and would wait 5 ms for it during a model's fit."""
+def _short_switch_interval() -> Iterator[None]:
+    """Switch threads sooner. Otherwise Dask's loop waits 5 ms for the GIL per socket call during a fit."""
     before = sys.getswitchinterval()
     sys.setswitchinterval(min(before, 0.0005))
     try:

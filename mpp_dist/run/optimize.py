@@ -91,14 +91,13 @@ def optimize(
 
 
 def _tables(settings: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    homes = {key: table for table, section in SECTIONS.items() for key in section.model_fields}
-    homes = {key: table for key, table in homes.items() if key not in _FOR_COMMANDS}
+    table_of = {key: table for table, section in SECTIONS.items() for key in section.model_fields}
+    table_of = {key: table for key, table in table_of.items() if key not in _FOR_COMMANDS}
     tables: dict[str, dict[str, Any]] = {}
     for key, value in settings.items():
-        if key not in homes:
-            raise StudyError(f"optimize has no setting {key!r}; {suggest(key, [*_ARGUMENTS, *homes])}")
+        if key not in table_of:
+            raise StudyError(f"optimize has no setting {key!r}; {suggest(key, [*_ARGUMENTS, *table_of])}")
         if value is not None:
-            tables.setdefault(homes[key], {})[key] = (
-                os.fspath(value) if isinstance(value, os.PathLike) else value
-            )
+            plain = os.fspath(value) if isinstance(value, os.PathLike) else value
+            tables.setdefault(table_of[key], {})[key] = plain
     return tables

@@ -1,4 +1,4 @@
-"""How far a run is, and the plain lines that say so."""
+"""A run's progress, and the displays that print it as plain lines."""
 
 import time
 from dataclasses import dataclass
@@ -47,14 +47,14 @@ class Display:
         say(text)
 
     def update(self, progress: Progress) -> None:
-        """Called several times a second."""
+        """Show the progress. This is called several times a second."""
 
     def close(self) -> None:
-        """Called before the run's summary or error is printed."""
+        """Finish the display, before the run's summary or error is printed."""
 
 
 class LogDisplay(Display):
-    """Plain lines for a batch log: one for each twentieth of the budget, and never a long silence."""
+    """Prints lines for a batch log: one per twentieth of the budget, and at least one every five minutes."""
 
     _SHORTEST_PAUSE = 2.0
     _LONGEST_PAUSE = 300.0
@@ -78,11 +78,9 @@ class LogDisplay(Display):
 
     def close(self) -> None:
         latest, shown = self._latest, self._shown
-        if (
-            latest
-            and latest.spent
-            and (not shown or (latest.spent, latest.front_size) != (shown.spent, shown.front_size))
-        ):
+        if latest is None or not latest.spent:
+            return
+        if shown is None or (latest.spent, latest.front_size) != (shown.spent, shown.front_size):
             self._show(latest)
 
     def _show(self, progress: Progress) -> None:

@@ -1,4 +1,4 @@
-"""The search, on a thread of its own, so that fitting a model never holds up collecting results."""
+"""Runs the search on a thread of its own, so that fitting a model never holds up collecting results."""
 
 import time
 from collections.abc import Callable
@@ -13,12 +13,12 @@ from mpp_dist.search import Search, Step
 from mpp_dist.system.threads import daemon_thread
 
 _CHECKPOINT_EVERY = 1.0
-"""Seconds at least, for runs whose generations take less."""
+"""The fewest seconds between checkpoints, which matters when generations are quick."""
 
 
 @dataclass(frozen=True)
 class Proposed:
-    """`heard` is how many results the search had when it took the step: the journal may be further on."""
+    """The search took a step after receiving `heard` results. The journal may already hold more."""
 
     step: Step
     heard: int
@@ -35,7 +35,7 @@ SearchEvent = Proposed | SearchEnded | Checkpoint | Warned | FatalError
 
 
 class Proposer:
-    """Owns the search from `start` on. Results must be told in the journal's order."""
+    """Runs the search, which nothing else may use after `start`. Results must come in the journal's order."""
 
     def __init__(self, search: Search, history: History, emit: Callable[[SearchEvent], None]) -> None:
         self._search = search
@@ -53,7 +53,7 @@ class Proposer:
         self._inbox.put(evaluation)
 
     def want(self, total: int) -> None:
-        """Propose until the run has `total` trials. As a total, it needn't count those on their way."""
+        """Propose until the run has `total` trials. A total stays right while proposals are on their way."""
         self._inbox.put(total)
 
     def stop(self) -> None:
@@ -87,10 +87,10 @@ class Proposer:
             if search.done:
                 self._emit(SearchEnded(search.stop_reason or "the search is done"))
                 break
-            self._listen(wait=step is None)
+            self._read_inbox(wait=step is None)
         self._checkpoint()
 
-    def _listen(self, *, wait: bool) -> None:
+    def _read_inbox(self, *, wait: bool) -> None:
         while wait or not self._inbox.empty():
             message, wait = self._inbox.get(), False
             if message is None:

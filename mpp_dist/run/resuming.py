@@ -8,24 +8,24 @@ from typing import Any
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design
 from mpp_dist.journal.checkpoint import Checkpoint
-from mpp_dist.journal.history import History, collector_paused
+from mpp_dist.journal.history import History, gc_paused
 from mpp_dist.search import Search, Step
 from mpp_dist.study import Study
 
 _FIXED = ("variables", "objectives", "constraints", "search", "seed")
-_FREE_IN_SIMULATION = ("timeout", "retries", "retry_delay", "retry_on", "max_consecutive_failures", "keep")
+_FREE_TO_CHANGE = ("timeout", "retries", "retry_delay", "retry_on", "max_consecutive_failures", "keep")
 _SHOWN = 10
 
 
-def continued(history: History, study: Study, directory: Path) -> Study:
-    """`study` as the next execution of the run in `history`. Raises StudyError if it is another study."""
+def resumed_study(history: History, study: Study, directory: Path) -> Study:
+    """Return `study` as it applies to the run in `history`. Raise StudyError if it is a different study."""
     old = history.study.as_table()
     new = {"seed": old["seed"]} | study.as_table()
     changes = list(_differences({key: old[key] for key in _FIXED}, {key: new[key] for key in _FIXED}))
     if changes:
         same_problem = all(change.startswith(("search", "seed")) for change in changes)
         other = "with other search settings" if same_problem else "of another problem"
-        listed = "".join(f"  {change}\n" for change in _first(changes))
+        listed = "".join(f"  {change}\n" for change in _truncated(changes))
         raise StudyError(
             f"{directory} holds a run {other}:\n{listed}"
             "Undo the change to resume it, or choose a new directory (--dir). To reuse its simulations\n"
@@ -36,22 +36,20 @@ def continued(history: History, study: Study, directory: Path) -> Study:
 
 
 def simulation_changes(history: History, study: Study, fingerprints: Mapping[str, str]) -> list[str]:
-    """The settings and files that could make new simulations disagree with earlier ones."""
+    """Return the changed settings and files that could make new simulations disagree with earlier ones."""
 
     def settings(of: Study) -> dict[str, Any]:
         table = of.as_table()
-        simulation = {
-            key: value for key, value in table["simulation"].items() if key not in _FREE_IN_SIMULATION
-        }
-        return {"simulation": simulation, "outputs": table["outputs"]}
+        relevant = {key: value for key, value in table["simulation"].items() if key not in _FREE_TO_CHANGE}
+        return {"simulation": relevant, "outputs": table["outputs"]}
 
     before = history.begin.get("fingerprints", {})
     files = sorted(name for name in {*before, *fingerprints} if before.get(name) != fingerprints.get(name))
     keys = [change.partition(": ")[0] for change in _differences(settings(history.study), settings(study))]
-    return _first(keys + files)
+    return _truncated(keys + files)
 
 
-def _first(items: list[str]) -> list[str]:
+def _truncated(items: list[str]) -> list[str]:
     return items[:_SHOWN] + ([f"and {len(items) - _SHOWN} more"] if len(items) > _SHOWN else [])
 
 
@@ -72,7 +70,7 @@ def _shown(value: Any, length: int = 200) -> str:
 
 
 def failed_designs(history: History) -> list[Design]:
-    """Designs whose every simulation has failed, and that are not being tried again already."""
+    """Return the designs whose every simulation has failed, and that are not being tried again already."""
     settled = [e.design for e in history.evaluations if e.status == "ok"]
     settled += [trial.design for trial in history.pending.values()]
     seen = {tuple(design.values()) for design in settled}
@@ -80,11 +78,11 @@ def failed_designs(history: History) -> list[Design]:
     return [design for values, design in failed.items() if values not in seen]
 
 
-@collector_paused()
+@gc_paused()
 def restore_search(
     history: History, checkpoint: Checkpoint | None, valid: Callable[[Design], bool] | None = None
 ) -> Search:
-    """The search as it stands after everything in `history`. No proposal is computed again."""
+    """Return the search in its state after everything in `history`, without computing any proposal again."""
     study = history.study
     assert study.seed is not None
     search = Search(study.problem, study.search, budget=history.first_budget, seed=study.seed, valid=valid)

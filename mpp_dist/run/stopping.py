@@ -23,19 +23,19 @@ ON_REQUEST: tuple[EndCode, str] = ("requested", "stopped on request")
 
 
 class StopRequest:
-    """Whether the run has been asked to stop, with the `end` record's code and reason, and the exit code."""
+    """Records a request to stop: the `end` record's code and reason, and the process's exit code."""
 
     def __init__(self) -> None:
         self.reason: tuple[EndCode, str] | None = None
         self.exit_code = 0
 
-    def look_in(self, directory: Path) -> None:
+    def check_stop_file(self, directory: Path) -> None:
         if self.reason is None and (directory / STOP_FILE).exists():
             self.reason, self.exit_code = ON_REQUEST, 128 + signal.SIGTERM
 
     @contextlib.contextmanager
     def catching_signals(self) -> Iterator[None]:
-        """A signal only sets `reason`, so it can't interrupt a write. Only the main thread gets signals."""
+        """Make signals set `reason`, so that they can't interrupt a write. It needs the main thread."""
         previous = {}
         if threading.current_thread() is threading.main_thread():
             for number in _SIGNALS:
@@ -54,7 +54,7 @@ class StopRequest:
 
 
 def request_stop(directory: Path, *, patience: float = 60.0) -> bool:
-    """Stop the directory's coordinator and wait for it. Returns whether there was one."""
+    """Stop the directory's coordinator and wait for it to end. Return whether there was one."""
     if not is_locked(directory):
         return False
     deadline = time.monotonic() + patience
@@ -64,7 +64,7 @@ def request_stop(directory: Path, *, patience: float = 60.0) -> bool:
                 raise RunError(
                     f"the coordinator of {directory} did not stop in {patience:g} s; kill it safely"
                 )
-            # Again each time, because a coordinator that is just starting removes an old request.
+            # The request is repeated, because a coordinator that is just starting removes an old one.
             (directory / STOP_FILE).touch()
             time.sleep(0.1)
         remove_control_file(directory / STOP_FILE)

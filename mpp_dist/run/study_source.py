@@ -1,4 +1,4 @@
-"""The settings of an execution that the command line starts: the study's file, the run's past, and flags."""
+"""Builds the study for `mpp run` and `mpp resume` from the study's file, the run's record and the flags."""
 
 import json
 import os
@@ -34,7 +34,7 @@ class StudySource:
     """The file's own values of the keys that flags can override."""
 
     def record(self, directory: Path) -> dict[str, Any]:
-        """The file's path is kept both ways, so that the run may move with its study or without it."""
+        """Return what to record. Both paths are kept, so the run may move with its study or without it."""
         paths = [os.path.relpath(self.file, directory), str(self.file)]
         return {"files": paths, "declared": self.declared}
 
@@ -45,11 +45,11 @@ def default_directory(study: Study) -> Path:
 
 def from_file(path: Path, flags: Flags) -> StudySource:
     study = load_study(path)
-    return StudySource(_flagged(study, flags), study.folder / study_file(path).name, _overridable(study))
+    return StudySource(_with_flags(study, flags), study.folder / study_file(path).name, _overridable(study))
 
 
 def from_run(directory: Path, flags: Flags) -> StudySource:
-    """The study's file is read again. An earlier flag holds until that key is changed in the file."""
+    """Read a run's study file again. An earlier flag still applies unless its key has changed in the file."""
     directory = directory.expanduser().resolve()
     begin = _last_begin(directory)
     if "files" not in begin:
@@ -63,18 +63,18 @@ def from_run(directory: Path, flags: Flags) -> StudySource:
     if file is None:
         if not last.folder.is_dir():
             raise StudyError(f"the study {absolute} is gone; use `mpp run NEW_PLACE --dir {directory}`")
-        return StudySource(_flagged(last, flags), absolute, begin["declared"])
+        return StudySource(_with_flags(last, flags), absolute, begin["declared"])
     study = load_study(file)
     declared, earlier = _overridable(study), _overridable(last)
     kept = {key: earlier[key] for key in declared if declared[key] == begin["declared"][key]}
     if (last.cluster.credentials or "").startswith("/dev/fd/"):
-        # `mpp serve` lends its own cluster for one execution, by a descriptor that is long closed.
+        # `mpp serve` passed its cluster's credentials by a descriptor, which has since been closed.
         kept.pop("cluster", None)
-    return StudySource(_flagged(study.replace(**kept), flags), file, declared)
+    return StudySource(_with_flags(study.replace(**kept), flags), file, declared)
 
 
 def _last_begin(directory: Path) -> Record:
-    """From the copy in run.json if there is one: it spares a replay, and outlives a cut in the first line."""
+    """Return the last `begin` record. Its copy in run.json saves a replay and survives a torn first line."""
     try:
         begin: Record = json.loads((directory / RUN_FILE).read_bytes())
         if begin["type"] == "begin" and Study(folder=directory, **begin["study"]):
@@ -91,7 +91,7 @@ def _overridable(study: Study) -> dict[str, Any]:
     return {"budget": study.budget, "seed": study.seed, "cluster": study.cluster.as_table()}
 
 
-def _flagged(study: Study, flags: Flags) -> Study:
+def _with_flags(study: Study, flags: Flags) -> Study:
     if flags.local and flags.scheduler is not None:
         raise StudyError("--local and --scheduler exclude each other; give one")
     cluster = study.cluster.as_table()
@@ -104,8 +104,8 @@ def _flagged(study: Study, flags: Flags) -> Study:
     credentials = flags.credentials and str(flags.credentials.expanduser().absolute())
     given = {"kind": kind, "slots": flags.slots, "address": flags.scheduler, "credentials": credentials}
     top = {"budget": flags.budget, "seed": flags.seed}
-    return study.replace(**_set(top), cluster=cluster | _set(given))
+    return study.replace(**_without_none(top), cluster=cluster | _without_none(given))
 
 
-def _set(values: dict[str, Any]) -> dict[str, Any]:
+def _without_none(values: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value is not None}

@@ -10,9 +10,9 @@ from mpp_dist.system.processes import PACKAGE_PARENT, kill_group
 
 
 class ChildProcess:
-    """Its process group is led by a shell that waits on a pipe from this process, and then kills the group.
+    """Runs a module in a process group whose leader, a shell, kills the group when our pipe to it closes.
 
-    A group of its own also keeps Ctrl-C from it, so that its parent can stop things in order.
+    The separate group also keeps Ctrl-C from the child, so that its parent can stop it cleanly.
     """
 
     def __init__(
@@ -38,7 +38,7 @@ class ChildProcess:
                 stdout=output,
                 stderr=errors,
                 pass_fds=descriptors,
-                # `python -m` looks here first, so it must hold this package and nobody's upload.
+                # `python -m` imports from here first, so it must hold this package and no uploaded files.
                 cwd=PACKAGE_PARENT,
                 process_group=self._watchdog.pid,
             )
@@ -47,7 +47,7 @@ class ChildProcess:
             raise
 
     def end(self) -> int:
-        """Kill whatever is left of it, and return its exit code."""
+        """Kill the child's whole process group, and return the child's exit code."""
         # Until the watchdog is waited for, its id can't be another group's.
         if self._watchdog.returncode is None:
             kill_group(self._watchdog.pid)

@@ -1,4 +1,4 @@
-"""Working under an ASCII locale, as in many batch jobs, where Python can't spell a name such as Träger."""
+"""Support for ASCII locales, common in batch jobs, in which Python can't encode a name such as Träger."""
 
 import os
 import sys

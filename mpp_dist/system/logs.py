@@ -86,7 +86,7 @@ class Logger(logging.LoggerAdapter[logging.Logger]):
 
 @contextlib.contextmanager
 def log_file() -> Iterator[LogFile]:
-    """Collect the records of this thread, and of the `daemon_thread`s that it starts."""
+    """Collect the log records of this thread, and of the threads that it starts with `daemon_thread`."""
     token = _current_file.set(file := LogFile())
     try:
         yield file

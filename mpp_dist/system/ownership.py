@@ -39,7 +39,7 @@ def fingerprint(folder: Path) -> str:
                 if entry.is_dir(follow_symlinks=False):
                     pending.append(entry.path)
                 else:
-                    # In whole seconds, because two mounts of one network disk may round differently.
+                    # Times are in whole seconds, because two mounts of one disk may round differently.
                     status = entry.stat(follow_symlinks=False)
                     digest.update(b"\0%d %d\0" % (status.st_size, status.st_mtime))
     return digest.hexdigest()[:32]
@@ -67,7 +67,7 @@ def draft_path(path: Path) -> Path:
 
 @contextlib.contextmanager
 def drafting(path: Path) -> Iterator[Path]:
-    """Give a `draft_path`, and afterwards remove whatever still has that name."""
+    """Yield a `draft_path`, and afterwards remove whatever still has that name."""
     draft = draft_path(path)
     try:
         yield draft

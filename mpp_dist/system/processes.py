@@ -17,7 +17,7 @@ GRACE = 2.0
 STOP_SIGNALS = tuple(
     signal.Signals[f"SIG{name}"] for name in ("TERM", "INT", "HUP", "QUIT", "USR1", "USR2", "XCPU")
 )
-"""What batch systems send to a job that they are about to end."""
+"""The signals that batch systems send to a job that they are about to end."""
 
 PACKAGE_PARENT = str(Path(__file__).parents[2])
 """The folder from which a new Python process can import this package."""
@@ -82,7 +82,7 @@ def adopt_orphans() -> None:
 
 
 def reap() -> dict[int, int]:
-    """Exit codes of the children that have ended, by pid; negative for a signal."""
+    """Return the exit codes of the children that have ended, by pid. A signal gives a negative code."""
     ended = {}
     with contextlib.suppress(ChildProcessError):
         while (child := os.waitpid(-1, os.WNOHANG))[0]:
@@ -91,7 +91,7 @@ def reap() -> dict[int, int]:
 
 
 def has_children() -> bool:
-    """One system call, where a look at the process table takes milliseconds. A zombie counts."""
+    """Return whether this process has a child, even a zombie. It is far quicker than listing processes."""
     if sys.platform != "linux":
         return bool(Descendants()())
     try:
@@ -108,16 +108,16 @@ class _ProcessEntry(NamedTuple):
 
 
 class Descendants:
-    """Call it for the names of this process's living descendants, by pid, without those that it `spares`.
+    """When called, returns the names of this process's living descendants by pid, except those in `spares`.
 
-    It remembers which processes are strangers, so use one only for moments: pids are given out again.
+    It caches which processes are unrelated, so use an instance only briefly, because pids are reused.
     On Linux it reads /proc itself, because psutil takes several times as long and misses a living process
     whose first thread has ended.
     """
 
     def __init__(self, spares: Collection[int] = (), *, with_their_trees: bool = False) -> None:
         self._spared = spares
-        self._strangers = {0, *(spares if with_their_trees else ())}
+        self._unrelated = {0, *(spares if with_their_trees else ())}
 
     def __call__(self) -> dict[int, str]:
         if sys.platform != "linux":
@@ -129,25 +129,25 @@ class Descendants:
         # A process may fork and end while we look, so look again for newcomers.
         for _ in range(3):
             new = {int(name) for name in os.listdir("/proc") if name.isdecimal()} - seen  # noqa: PTH208
-            for pid in sorted(new - self._strangers):
-                self._place(pid, ours)
+            for pid in sorted(new - self._unrelated):
+                self._classify(pid, ours)
             seen |= new
             if not new:
                 break
         return {pid: entry.name for pid, entry in ours.items() if entry.alive and pid not in self._spared}
 
-    def _place(self, pid: int, ours: dict[int, _ProcessEntry]) -> bool:
-        """Sort a process among `ours` or the strangers. False if it has gone."""
+    def _classify(self, pid: int, ours: dict[int, _ProcessEntry]) -> bool:
+        """Add a process to `ours` or to the unrelated ones. Return False if it no longer exists."""
         orphaned = False
-        while pid not in ours and pid not in self._strangers:
+        while pid not in ours and pid not in self._unrelated:
             if (entry := _look_up(pid)) is None:
                 return False
-            if not self._place(entry.parent, ours) and not orphaned:
+            if not self._classify(entry.parent, ours) and not orphaned:
                 orphaned = True  # Its parent has just ended, so it has a new one.
             elif entry.parent in ours:
                 ours[pid] = entry
             else:
-                self._strangers.add(pid)
+                self._unrelated.add(pid)
         return True
 
     def _ask_psutil(self) -> dict[int, str]:
@@ -156,17 +156,16 @@ class Descendants:
         found = {}
         for child in psutil.Process().children():
             with contextlib.suppress(psutil.Error):
-                for process in (
-                    [] if child.pid in self._strangers else [child, *child.children(recursive=True)]
-                ):
+                tree = [] if child.pid in self._unrelated else [child, *child.children(recursive=True)]
+                for process in tree:
                     if process.pid not in self._spared and process.status() != psutil.STATUS_ZOMBIE:
                         found[process.pid] = process.name()
         return found
 
 
 def end(find: Callable[[], Collection[int]], pause: Callable[[float], object], grace: float = GRACE) -> None:
-    """SIGTERM to what `find` gives, then SIGKILL until it gives nothing. `pause` passes the time between."""
-    # SIGCONT, because a stopped process would not act on the first.
+    """Send SIGTERM to the pids from `find`, and SIGKILL after `grace`. `pause` is called between checks."""
+    # SIGCONT follows, because a stopped process would not act on SIGTERM.
     send(alive := find(), signal.SIGTERM, signal.SIGCONT)
     started = time.monotonic()
     while alive and (waited := time.monotonic() - started) < grace + _UNKILLABLE_AFTER:

@@ -1,4 +1,4 @@
-"""Hosts of a test's own: namespaces on a private bridge, with no way out. They go when their holders do."""
+"""Simulated hosts: namespaces on a private bridge with no route out, which end with the test's process."""
 
 import contextlib
 import os
@@ -37,8 +37,8 @@ class Host:
     def hide(self, folder):
         self.do("mount", "-t", "tmpfs", "none", folder)
 
-    def kill_guests(self):
-        """End what was started in here, daemons included."""
+    def kill_processes(self):
+        """Kill every process that was started on this host, daemons included."""
         ours = Path(f"/proc/{self.pid}/ns/net").readlink()
         assert ours != Path("/proc/self/ns/net").readlink()
         for link in Path("/proc").glob("[0-9]*/ns/net"):
@@ -47,7 +47,7 @@ class Host:
                     os.kill(int(link.parts[2]), signal.SIGKILL)
 
     def close(self):
-        self.kill_guests()
+        self.kill_processes()
         self._holder.communicate()
 
 
@@ -74,7 +74,7 @@ class Network:
         return host
 
     def cut(self, host):
-        """Its packets vanish, and neither end is told."""
+        """Drop a host's packets, without telling either end."""
         self._switch.do("ip", "link", "set", f"to-{host.name}", "nomaster")
 
     def restore(self, host):

@@ -80,7 +80,7 @@ class Process:
 
 
 class Gate:
-    """Lets the first so many simulations end, in the order of their starts."""
+    """Lets a given number of simulations end, in the order in which they started."""
 
     def __init__(self, folder):
         self.folder = folder
@@ -154,7 +154,7 @@ class Rig:
         return self.start(*MPP, *arguments, **options)
 
     def scheduler(self, *arguments, **options):
-        """A scheduler that listens. The first one's address is the rig's."""
+        """Start a scheduler, wait until it listens, and use its address from then on."""
         process = self.mpp("scheduler", *(arguments or ("--port", "0")), **options)
         process.says("run a study with")
         self.address = process.output.split()[0]
@@ -177,7 +177,7 @@ class Rig:
         wait_for(lambda: slots() == count, f"{count} slots")
 
     def assert_complete(self, budget, *, repeats=0):
-        """Every trial has a good outcome, and by the simulation's own log, so many were started again."""
+        """Check that every trial is `ok`, and that the simulation's own log shows `repeats` restarts."""
         result, starts = self.result(), self.gate.starts
         assert (result.state, result.spent) == ("finished", budget)
         assert [each.reason for each in result.evaluations if each.status != "ok"] == []

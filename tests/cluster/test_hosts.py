@@ -10,7 +10,7 @@ IMPATIENT = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "11s"}
 
 
 def start_worker(rig, host, slots):
-    """With a disk of its own, and nothing where the study is."""
+    """Start a worker that has its own disk and can't see the study's folder."""
     host.hide(rig.study)
     host.hide(rig.environment["TMPDIR"])
     return rig.worker(host.name, slots, on=host)

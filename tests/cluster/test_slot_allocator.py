@@ -16,7 +16,7 @@ def worker(address, slots=1, disk="shared", time_left=None, running=()):
     return WorkerJoined(address, slots, Inventory(disk, running=held), time_left)
 
 
-def roster_of(*workers, trials=(), **options):
+def allocator_with(*workers, trials=(), **options):
     allocator = SlotAllocator(patience=60, **options)
     for each in workers:
         allocator.join(each, 0)
@@ -30,29 +30,29 @@ def placed(allocator, now=0):
 
 
 def test_it_asks_for_as_many_trials_as_there_are_free_slots():
-    allocator = roster_of(worker("a", 3), worker("b", 2), trials=[1, 2])
+    allocator = allocator_with(worker("a", 3), worker("b", 2), trials=[1, 2])
     assert allocator.place(0)[1] == 3
     allocator.finish(1)
     assert allocator.place(0) == ([], 4)
 
 
 def test_the_slots_setting_caps_a_larger_cluster():
-    allocator = roster_of(worker("a", 8), trials=[1, 2, 3], most=2)
+    allocator = allocator_with(worker("a", 8), trials=[1, 2, 3], max_slots=2)
     assert (len(placed(allocator)), allocator.place(0), allocator.slots) == (2, ([], 0), 2)
 
 
 @pytest.mark.parametrize(
-    ("slots", "most", "seconds", "asked"),
+    ("slots", "max_slots", "seconds", "asked"),
     [(64, None, 1, 67), (64, 64, 0.001, 72), (64, None, 5, 64), (7, None, 0.001, 7), (64, 32, 0.001, 32)],
 )
-def test_only_many_slots_with_quick_simulations_get_trials_ahead(slots, most, seconds, asked):
-    allocator = roster_of(worker("a", slots), most=most)
+def test_only_many_slots_with_quick_simulations_get_trials_ahead(slots, max_slots, seconds, asked):
+    allocator = allocator_with(worker("a", slots), max_slots=max_slots)
     allocator.finish(0, seconds)
     assert allocator.place(0)[1] == asked
 
 
 def test_a_lost_trial_goes_to_a_worker_that_sees_its_disk():
-    allocator = roster_of(worker("a", disk="one"), trials=[1])
+    allocator = allocator_with(worker("a", disk="one"), trials=[1])
     placed(allocator)
     allocator.join(worker("b", disk="two", slots=4), 0)
     allocator.join(worker("c", disk="one"), 0)
@@ -61,7 +61,7 @@ def test_a_lost_trial_goes_to_a_worker_that_sees_its_disk():
 
 
 def test_a_lost_trial_waits_for_its_disk_but_holds_no_slot():
-    allocator = roster_of(worker("a", disk="one"), trials=[1])
+    allocator = allocator_with(worker("a", disk="one"), trials=[1])
     placed(allocator)
     allocator.join(worker("b", disk="two"), 0)
     allocator.leave("a", died=True)
@@ -72,7 +72,7 @@ def test_a_lost_trial_waits_for_its_disk_but_holds_no_slot():
 
 
 def test_after_a_long_outage_the_first_worker_back_leaves_the_others_trials():
-    allocator = roster_of(worker("a", disk="one"), trials=[1])
+    allocator = allocator_with(worker("a", disk="one"), trials=[1])
     placed(allocator)
     allocator.leave("a", died=False)
     allocator.wait(500)
@@ -103,7 +103,7 @@ def test_after_a_restart_each_disk_is_asked_before_a_rerun():
 
 
 def test_only_the_trial_that_kills_workers_fails():
-    allocator = roster_of(trials=[1, 2, 3])
+    allocator = allocator_with(trials=[1, 2, 3])
     failed, finished = [], []
     for life in range(10):
         address = f"worker-{life}"
@@ -117,7 +117,7 @@ def test_only_the_trial_that_kills_workers_fails():
 
 
 def test_a_lost_scheduler_is_no_trials_fault():
-    allocator = roster_of(trials=[1])
+    allocator = allocator_with(trials=[1])
     for _ in range(10):
         allocator.join(worker("a"), 0)
         assert placed(allocator) == {1: "a"}
@@ -125,14 +125,14 @@ def test_a_lost_scheduler_is_no_trials_fault():
 
 
 def test_a_worker_takes_nothing_that_its_wall_time_would_cut():
-    allocator = roster_of(worker("a", time_left=1000))
+    allocator = allocator_with(worker("a", time_left=1000))
     allocator.finish(0, seconds=100)
-    assert (allocator.place(870)[1], allocator.spent_workers(870)) == (1, [])
-    assert (allocator.place(890)[1], allocator.spent_workers(890)) == (0, ["a"])
+    assert (allocator.place(870)[1], allocator.expiring_workers(870)) == (1, [])
+    assert (allocator.place(890)[1], allocator.expiring_workers(890)) == (0, ["a"])
 
 
 def test_a_new_job_is_used_even_if_simulations_may_outlast_it():
-    allocator = roster_of(worker("a", time_left=100), trials=[1])
+    allocator = allocator_with(worker("a", time_left=100), trials=[1])
     allocator.finish(0, seconds=95)
     assert placed(allocator, 5) == {1: "a"}
 
@@ -141,7 +141,7 @@ def test_a_new_job_is_used_even_if_simulations_may_outlast_it():
 def test_runs_share_the_slots_evenly(sizes, runs):
     used = []
     for rank in range(runs):
-        allocator = roster_of(*(worker(str(i), size) for i, size in enumerate(sizes)), trials=range(30))
+        allocator = allocator_with(*(worker(str(i), size) for i, size in enumerate(sizes)), trials=range(30))
         allocator.share(rank, runs)
         used.append(list(placed(allocator).values()))
     counts = list(map(len, used))

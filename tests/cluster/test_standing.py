@@ -44,7 +44,7 @@ def test_a_cluster_needs_no_flags_and_is_closed_by_default(rig):
 
 @pytest.mark.timeout(900)
 def test_twenty_kills_of_the_coordinator_start_each_simulation_once(rig):
-    budget, slots, dice, allowed = 90, 4, random.Random(1), 0
+    budget, slots, rng, allowed = 90, 4, random.Random(1), 0
     rig.write_study(budget)
     rig.gate.allow(allowed)
     rig.scheduler()
@@ -55,12 +55,12 @@ def test_twenty_kills_of_the_coordinator_start_each_simulation_once(rig):
         if kill % 4 == 3:
             # Somewhere between replaying the journal and re-attaching.
             run.says("resuming")
-            time.sleep(dice.uniform(0, 0.4))
+            time.sleep(rng.uniform(0, 0.4))
         else:
             # With all slots busy, and results on their way.
             rig.gate.await_starts(allowed + slots)
             rig.gate.allow(allowed := allowed + 2)
-            time.sleep(dice.uniform(0, 0.1))
+            time.sleep(rng.uniform(0, 0.1))
         assert run.popen.poll() is None, run.output
         run.kill()
         # Some simulations end while there is no coordinator, and the others outlast the gap.
@@ -83,10 +83,11 @@ def test_slots_follow_the_workers(rig):
     rig.gate.await_starts(5)
     rig.await_slots(5)
 
-    sleepers = psutil.Process(first.popen.pid).children(recursive=True)
+    descendants = psutil.Process(first.popen.pid).children(recursive=True)
+    assert descendants
     first.signal(signal.SIGTERM)
     first.ends(143)
-    assert [each for each in sleepers if each in survivors(rig.folder)] == []
+    assert [each for each in descendants if each in survivors(rig.folder)] == []
     rig.await_slots(3)
     rig.gate.open()
     assert "worker first is gone" in run.ends()

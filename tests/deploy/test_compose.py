@@ -30,7 +30,9 @@ def test_the_image_has_its_sources_and_a_user_who_owns_the_volumes():
     owned = re.search(r"install -d -o mpp .*", DOCKERFILE)[0].split()
     assert {volume.split(":")[1] for each in SERVICES.values() for volume in each["volumes"]} <= set(owned)
     let_in = (ROOT / ".dockerignore").read_text().splitlines()
-    for source in " ".join(re.findall(r"^COPY ([^-].*) \S+$", DOCKERFILE, re.MULTILINE)).split():
+    sources = " ".join(re.findall(r"^COPY ([^-].*) \S+$", DOCKERFILE, re.MULTILINE)).split()
+    assert sources
+    for source in sources:
         assert (ROOT / source).exists()
         assert f"!{source}" in let_in
 
@@ -76,7 +78,7 @@ def test_the_commands_finish_a_study_across_a_restart_of_the_coordinator(install
         container.check_health()
 
     # A container takes all its processes with it.
-    coordinator.host.kill_guests()
+    coordinator.host.kill_processes()
     coordinator.start()
     rig.gate.open()
     (rig.directory,) = {journal.parent for journal in (rig.folder / "runs").rglob("journal.jsonl")}

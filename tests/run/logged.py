@@ -54,7 +54,7 @@ ASYNC = 'method = "paper"\nschedule = "async"'
 
 
 def logged_study(folder, *, budget, body="pass", search=ASYNC, cluster="slots = 2"):
-    """Returns the study's file and its default run directory."""
+    """Write the study, and return its file and its default run directory."""
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "model.py").write_text(MODEL.replace("BODY", body))
     (folder / "study.toml").write_text(STUDY.format(budget=budget, search=search, cluster=cluster))
@@ -62,13 +62,13 @@ def logged_study(folder, *, budget, body="pass", search=ASYNC, cluster="slots = 
 
 
 def witnessed(folder, event):
-    """How often the simulation logged `event` for each trial id."""
+    """Return how often the simulation logged `event` for each trial id."""
     log = folder / "witness.log"
     lines = log.read_text().split("\n")[:-1] if log.exists() else []
     return Counter(int(line.split()[1]) for line in lines if line.startswith(event))
 
 
 def start(folder, *arguments, **options):
-    """`mpp` in the background, with its processes marked by `folder`."""
+    """Start `mpp` in the background, with its processes marked by `folder`."""
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen([*MPP, *map(str, arguments)], env=marked(folder), **pipes | options)

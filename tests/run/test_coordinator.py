@@ -27,7 +27,7 @@ def proposed(*numbers):
     return [Proposed(Step(trial(number), None), 0) for number in numbers]
 
 
-def begun():
+def new_coordinator():
     study = Study(folder=Path(), budget=50, simulation={"max_consecutive_failures": 3}, **PROBLEM.as_table())
     history = History([begin_record(study, run="run", time=0)])
     return history, Coordinator(history, history.apply, remote=True)
@@ -40,7 +40,7 @@ def turn(coordinator, *events):
 
 
 def test_a_result_frees_its_slot_and_counts_once():
-    history, coordinator = begun()
+    history, coordinator = new_coordinator()
     assert turn(coordinator, WorkerJoined("a", 2, Inventory("disk"))).want == 2
     assert [each.trial.id for each in turn(coordinator, *proposed(1, 2)).submit] == [1, 2]
     instructions = turn(coordinator, TrialFinished(2, OK), TrialFinished(2, FAILED))
@@ -48,14 +48,14 @@ def test_a_result_frees_its_slot_and_counts_once():
 
 
 def test_a_lost_worker_is_no_outcome():
-    history, coordinator = begun()
+    history, coordinator = new_coordinator()
     turn(coordinator, WorkerJoined("a", 1, Inventory("disk")), *proposed(1))
     instructions = turn(coordinator, WorkerLeft("a", died=True), WorkerJoined("b", 1, Inventory("disk")))
     assert (instructions.submit, instructions.want, history.spent) == ([(trial(1), "b", None)], 1, 0)
 
 
 def test_a_trial_that_keeps_taking_its_worker_down_fails():
-    history, coordinator = begun()
+    history, coordinator = new_coordinator()
     turn(coordinator, *proposed(1))
     for _ in range(4):
         assert turn(coordinator, WorkerJoined("a", 1, Inventory("disk"))).submit
@@ -64,7 +64,7 @@ def test_a_trial_that_keeps_taking_its_worker_down_fails():
 
 
 def test_a_restarted_coordinator_collects_attaches_and_distrusts_other_designs():
-    history, coordinator = begun()
+    history, coordinator = new_coordinator()
     turn(coordinator, WorkerJoined("a", 3, Inventory("disk")), *proposed(1, 2, 3))
     held = Inventory(
         "disk",
@@ -76,8 +76,8 @@ def test_a_restarted_coordinator_collects_attaches_and_distrusts_other_designs()
     assert instructions.submit == [(trial(2), "a", "key"), (trial(3), "a", None)]
 
 
-def test_a_pending_trial_breaks_a_row_of_failures():
-    _, coordinator = begun()
+def test_a_pending_trial_ends_a_sequence_of_failures():
+    _, coordinator = new_coordinator()
     turn(coordinator, *proposed(1, 2, 3, 4, 5), *(TrialFinished(number, FAILED) for number in (1, 2, 4, 5)))
     assert coordinator.error is None
     turn(coordinator, TrialFinished(3, FAILED))
@@ -86,8 +86,8 @@ def test_a_pending_trial_breaks_a_row_of_failures():
     )
 
 
-def test_a_resumed_run_gets_a_new_row():
-    history, coordinator = begun()
+def test_a_resumed_run_counts_consecutive_failures_afresh():
+    history, coordinator = new_coordinator()
     turn(coordinator, *proposed(1, 2, 3), TrialFinished(1, FAILED), TrialFinished(2, FAILED))
     resumed = Coordinator(history, history.apply, remote=True)
     turn(resumed, TrialFinished(3, FAILED))
@@ -95,16 +95,16 @@ def test_a_resumed_run_gets_a_new_row():
 
 
 @given(st.lists(st.integers(0, 12), unique=True))
-def test_rows_are_those_of_the_definition(positions):
-    streaks, marks = ConsecutiveFailures(), [" "] * 13
+def test_consecutive_failures_match_a_plain_count(positions):
+    failures, marks = ConsecutiveFailures(), [" "] * 13
     for position in positions:
         marks[position] = "x"
         left, right = "".join(marks[:position]), "".join(marks[position:])
-        assert streaks.fail(position) == len(left.split(" ")[-1] + right.split(" ")[0])
+        assert failures.fail(position) == len(left.split(" ")[-1] + right.split(" ")[0])
 
 
 def test_an_outage_holds_its_slots_with_growing_waits_and_then_stops_the_run():
-    history, coordinator = begun()
+    history, coordinator = new_coordinator()
     turn(coordinator, WorkerJoined("a", 2, Inventory("disk")), *proposed(1, 2))
     attempts, warnings = [], []
     for now in range(4000):
@@ -125,7 +125,7 @@ def test_an_outage_holds_its_slots_with_growing_waits_and_then_stops_the_run():
 
 
 def test_a_result_shows_that_an_outage_is_only_a_shortage():
-    _, coordinator = begun()
+    _, coordinator = new_coordinator()
     turn(coordinator, WorkerJoined("a", 2, Inventory("disk")), *proposed(1, 2))
     coordinator.handle(TrialPostponed(1, "a", "no licence"), 0)
     coordinator.handle(TrialFinished(2, OK), 5000)

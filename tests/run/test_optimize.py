@@ -32,7 +32,7 @@ try:
 except KeyboardInterrupt:
     print("interrupted")
 else:
-    print(len(result.evaluations), all(e.outputs["f"] == e.design["x"] + offset for e in result.front))
+    print(len(result.evaluations), all(e.outputs["f"] == e.design["x"] + offset for e in result.evaluations))
 """
 
 

@@ -30,7 +30,7 @@ class ExecutionSettings:
     scratch: dict[str, str | None]
     """The keyword arguments of `choose_scratch`."""
     disk: str
-    """The token of the run directory's disk."""
+    """The token that identifies the run directory's disk."""
     patience: float
     """Seconds of silence after which a scheduler or a worker counts as lost."""
     coordinator: str = field(default_factory=lambda: secrets.token_hex(4))
@@ -41,14 +41,14 @@ class ExecutionSettings:
 
     @cached_property
     def sending(self) -> asyncio.Semaphore:
-        """Each parcel on its way is another copy in memory, and hundreds of workers may join at once."""
+        """Limits concurrent uploads: each is a copy in memory, and hundreds of workers may join at once."""
         return asyncio.Semaphore(max(1, _BYTES_IN_FLIGHT // len(self.pickled_package)))
 
 
 class WorkerRejectedError(MppError):
     """A worker can't run this study. With `study_fault`, the cause lies in the study's files or command."""
 
-    def __init__(self, reason: str, *, study_fault: bool) -> None:
+    def __init__(self, reason: str, *, study_fault: bool = False) -> None:
         super().__init__(reason)
         self.study_fault = study_fault
 
@@ -56,21 +56,16 @@ class WorkerRejectedError(MppError):
 async def admit(
     run_on: Callable[..., Awaitable[Any]], address: str, settings: ExecutionSettings
 ) -> WorkerJoined:
-    """Raises Unfit for a worker to leave out. Any other error is the link's, and worth another try."""
+    """Admit a worker, or raise WorkerRejectedError. Other errors are the network's, and can be retried."""
     try:
         greeting = await run_on(agent.greet, address, settings.run)
     except Exception as error:
-        # A worker's own error may cross the scheduler as mere text.
+        # The scheduler may pass a worker's error on as text, without its type.
         if not re.search("(Import|ModuleNotFound|Attribute|Type)Error", repr(error)):
             raise
-        raise WorkerRejectedError(
-            f"install mpp-dist {__version__} there ({error})", study_fault=False
-        ) from error
+        raise WorkerRejectedError(f"install mpp-dist {__version__} there ({error})") from error
     if greeting["version"] != __version__:
-        theirs = greeting["version"]
-        raise WorkerRejectedError(
-            f"it has mpp-dist {theirs}; install {__version__}, as here", study_fault=False
-        )
+        raise WorkerRejectedError(f"it has mpp-dist {greeting['version']}; install {__version__}, as here")
     digest = settings.package.digest
     request = {
         "coordinator": settings.coordinator,
@@ -89,10 +84,11 @@ async def admit(
         raise ConnectionError("another coordinator of this run greeted it later")
     if "unfit" in answer:
         raise WorkerRejectedError(answer["unfit"], study_fault=answer["study_fault"])
-    return WorkerJoined(address, answer["slots"], holdings(answer), answer["time_left"], answer["wall_time"])
+    inventory = read_inventory(answer)
+    return WorkerJoined(address, answer["slots"], inventory, answer["time_left"], answer["wall_time"])
 
 
-def holdings(inventory: dict[str, Any]) -> Inventory:
+def read_inventory(inventory: dict[str, Any]) -> Inventory:
     return Inventory(
         disk=inventory["disk"],
         running={trial_id: (design, key) for trial_id, design, key in inventory["running"]},

@@ -1,4 +1,4 @@
-"""One connection to a scheduler: who its workers are, and which of them this run can use."""
+"""One connection to a scheduler. It tracks the scheduler's workers, and which of them this run can use."""
 
 import asyncio
 import json
@@ -10,7 +10,12 @@ from typing import Any
 from distributed import Client
 
 from mpp_dist.cluster import agent
-from mpp_dist.cluster.dask_backend.admission import ExecutionSettings, WorkerRejectedError, admit, holdings
+from mpp_dist.cluster.dask_backend.admission import (
+    ExecutionSettings,
+    WorkerRejectedError,
+    admit,
+    read_inventory,
+)
 from mpp_dist.cluster.dask_backend.other_runs import OtherRuns
 from mpp_dist.cluster.dask_backend.tasks import WorkerTasks
 from mpp_dist.cluster.events import (
@@ -34,7 +39,7 @@ from mpp_dist.system.logs import Logger
 _TICK = 0.5
 _TICK_WITHOUT_WORKERS = 0.05
 _TIDY_EVERY = 20.0
-"""Seconds. It is also the sign of life that keeps an idle worker from dropping the run."""
+"""Seconds between cleanups on the workers. These calls also keep an idle worker from dropping the run."""
 _LOSSES_IN_A_ROW = 5
 
 _log = Logger(__name__)
@@ -45,10 +50,10 @@ class _Worker:
     name: str
     trials: WorkerTasks
     heartbeat: float
-    heard: float
+    heartbeat_at: float
     """When its heartbeat last changed."""
     disk: str | None = None
-    """Known once it is admitted."""
+    """The token of its disk, which is set only while the worker is admitted."""
     unfit: WorkerRejectedError | None = None
     retired: bool = False
     losses: int = 0
@@ -58,7 +63,7 @@ class _Worker:
 
 
 class Connection:
-    """Lives on the pool's event loop."""
+    """Admits workers and sends them trials. All methods run on the pool's event loop."""
 
     def __init__(
         self,
@@ -77,7 +82,7 @@ class Connection:
         self._discard: list[int] = []
         self._releasing = False
         self._clock = 0.0
-        """Seconds that this process has been awake: time spent suspended must not make others look frozen."""
+        """This counts only time awake, so that suspending this process makes no worker look frozen."""
         self._fit_at = self._tidied_at = 0.0
 
     async def watch(self) -> str:
@@ -96,7 +101,7 @@ class Connection:
             if self._client.scheduler_comm is not stream:
                 return "the connection broke"
             if not self._releasing:
-                await self._follow(listed)
+                await self._update_workers(listed)
                 text = await self._provider.maintain([worker.name for worker in self._workers.values()])
                 if awaited != (awaited := text or self._awaited()):
                     self._emit(Awaiting(awaited))
@@ -108,7 +113,7 @@ class Connection:
     def submit(self, placements: Sequence[Placement]) -> None:
         for placement in placements:
             worker = self._workers.get(placement.address)
-            # Or else its `WorkerLeft` is on the way, and puts the trial back.
+            # If the worker is gone, its `WorkerLeft` event is on the way and requeues the trial.
             if worker is not None and worker.disk is not None:
                 self._spawn(worker, self._simulate(worker, placement))
 
@@ -128,14 +133,14 @@ class Connection:
         async def release(address: str) -> None:
             answer = await self._run(agent.release, address, self._settings.run, self._settings.coordinator)
             if (inventory := json.loads(answer)) is not None:
-                for trial_id, (design, outcome) in holdings(inventory).finished.items():
+                for trial_id, (design, outcome) in read_inventory(inventory).finished.items():
                     self._emit(TrialFinished(trial_id, outcome, design))
 
         present = [address for address, worker in self._workers.items() if not worker.retired]
         await _gather_logging_errors("ending a worker's simulations", map(release, present))
 
     async def leave(self) -> None:
-        remote = [address for address, worker in self._workers.items() if self._is_remote(worker)]
+        remote = [address for address, worker in self._workers.items() if self._has_other_disk(worker)]
         await asyncio.gather(self._tidy(remote), self._other_runs.leave())
 
     async def close(self) -> None:
@@ -145,17 +150,15 @@ class Connection:
             await asyncio.wait_for(self._client.close(), 1)
 
     async def _list_workers(self) -> dict[str, Any]:
-        if shared := await self._other_runs.look(self._clock):
+        if shared := await self._other_runs.poll(self._clock):
             self._emit(shared)
         workers: dict[str, Any] = (await self._client.scheduler.identity(n_workers=-1))["workers"]
         return workers
 
-    async def _follow(self, listed: dict[str, Any]) -> None:
+    async def _update_workers(self, listed: dict[str, Any]) -> None:
         for address in self._workers.keys() - listed.keys():
-            if self._workers[address].disk is not None:
-                self._emit(
-                    Notice(f"worker {self._workers[address].name} is gone; its trials run again for free")
-                )
+            if (gone := self._workers[address]).disk is not None:
+                self._emit(Notice(f"worker {gone.name} is gone; its trials run again for free"))
             self._dismiss(address, died=True)
             del self._workers[address]
         for address, facts in listed.items():
@@ -165,8 +168,8 @@ class Connection:
                 trials = WorkerTasks(self._client, address, name, self._settings)
                 worker = self._workers[address] = _Worker(name, trials, heartbeat, self._clock)
             if heartbeat != worker.heartbeat:
-                worker.heartbeat, worker.heard = heartbeat, self._clock
-            if self._clock - worker.heard > self._settings.patience:
+                worker.heartbeat, worker.heartbeat_at = heartbeat, self._clock
+            if self._clock - worker.heartbeat_at > self._settings.patience:
                 if worker.disk is not None or worker.tasks:
                     self._emit(
                         Notice(f"worker {worker.name} has been silent for {self._settings.patience:g} s")
@@ -180,8 +183,8 @@ class Connection:
         if self._clock - self._tidied_at > _TIDY_EVERY:
             self._tidied_at, due = self._clock, admitted
         else:
-            # Work directories go at once, or quick simulations would fill a small scratch disk.
-            remote = {self._workers[a].disk: a for a in admitted if self._is_remote(self._workers[a])}
+            # Work directories are removed at once, or quick simulations would fill a small scratch disk.
+            remote = {self._workers[a].disk: a for a in admitted if self._has_other_disk(self._workers[a])}
             due = list(remote.values()) if self._discard else []
         if due:
             self._spawn(self._workers[due[0]], self._tidy(due))
@@ -190,15 +193,14 @@ class Connection:
         workers = self._workers.values()
         if any(worker.disk is not None for worker in workers):
             return None
-        return (
-            "loading the simulation" if any(w.tasks for w in workers) else "waiting for a worker that is fit"
-        )
+        loading = any(worker.tasks for worker in workers)
+        return "loading the simulation" if loading else "waiting for a worker that is fit"
 
     def _stop_if_none_is_fit(self) -> None:
         faults = [worker.unfit for worker in self._workers.values() if worker.unfit]
         if not faults or len(faults) < len(self._workers):
             self._fit_at = self._clock
-        elif not self._provider.may_differ:
+        elif not self._provider.remote:
             raise (StudyError if faults[0].study_fault else RunError)(str(faults[0]))
         elif self._clock - self._fit_at > self._settings.patience:
             raise RunError(f"no worker can run this study: {faults[0]}")
@@ -210,14 +212,14 @@ class Connection:
             self._leave_out(address, unfit)
         except Exception as error:
             _log.info("admitting worker %s failed: %r", worker.name, error)
-            # It died meanwhile, or the link did, and the census will tell. Or else a firewall is in the way.
+            # A dead worker or link shows in the next listing. If it stays listed, a firewall is likely.
             worker.unreached_since = worker.unreached_since or self._clock
             if self._clock - worker.unreached_since > self._settings.patience:
                 reason = f"the scheduler can't call it at {address} ({error}); check its --host and firewall"
-                self._leave_out(address, WorkerRejectedError(reason, study_fault=False))
+                self._leave_out(address, WorkerRejectedError(reason))
             await asyncio.sleep(_TICK)
         else:
-            worker.disk, worker.unreached_since = joined.holdings.disk, None
+            worker.disk, worker.unreached_since = joined.inventory.disk, None
             _log.info("worker %s joined from %s; slots: %d", worker.name, address, joined.slots)
             self._provider.note_admission(worker.name, None)
             self._emit(joined)
@@ -225,7 +227,7 @@ class Connection:
     def _leave_out(self, address: str, unfit: WorkerRejectedError) -> None:
         worker = self._workers[address]
         worker.unfit = unfit
-        if self._provider.may_differ:
+        if self._provider.remote:
             self._emit(Warned(f"worker {worker.name} is left out", str(unfit), lasting=False))
         self._provider.note_admission(worker.name, str(unfit))
         self._dismiss(address, died=False)
@@ -238,7 +240,7 @@ class Connection:
                 "trial %d came back from %s with no outcome: %s %s", trial.id, worker.name, kind, detail or ""
             )
         if kind in ("interrupted", "lost"):
-            await asyncio.sleep(2 * _TICK)  # If the worker is gone too, the census gets to say so first.
+            await asyncio.sleep(2 * _TICK)  # If the worker is gone too, the next listing reports that first.
         worker.losses = worker.losses + 1 if kind == "lost" else 0
         if kind == "outcome":
             self._emit(TrialFinished(trial.id, Outcome(**json.loads(detail))))
@@ -247,21 +249,17 @@ class Connection:
         elif kind == "outage":
             self._emit(TrialPostponed(trial.id, address, detail))
         elif worker.losses >= _LOSSES_IN_A_ROW:
-            self._leave_out(
-                address, WorkerRejectedError(f"Dask keeps losing its tasks: {detail}", study_fault=False)
-            )
+            self._leave_out(address, WorkerRejectedError(f"Dask keeps losing its tasks: {detail}"))
         elif kind in ("unknown", "lost"):
-            # No fault of the trial's. Admitted anew, the worker tells what it runs and has finished.
+            # The trial is not at fault. The worker is admitted again, and then reports its inventory.
             self._dismiss(address, died=False)
         elif kind == "superseded":
             self._emit(
                 FatalError(RunError("another coordinator of this run, from a copy of it, took its workers"))
             )
         else:
-            fault = (
-                f"the worker can't store a simulation's files: {detail}; free some space, or check that disk"
-            )
-            self._leave_out(address, WorkerRejectedError(fault, study_fault=False))
+            fault = f"the worker can't store a simulation's files: {detail}"
+            self._leave_out(address, WorkerRejectedError(f"{fault}; free some space, or check that disk"))
 
     def _dismiss(self, address: str, *, died: bool) -> None:
         """Stop using a worker. It is admitted again if it turns out to be alive and fit."""
@@ -275,16 +273,20 @@ class Connection:
 
     async def _tidy(self, addresses: list[str]) -> None:
         forget, discard, self._forget, self._discard = self._forget, self._discard, [], []
-        calls, served = [], set()
+        calls, seen_disks = [], set()
         for address in addresses:
             worker = self._workers[address]
-            lists = (forget, discard) if self._is_remote(worker) and worker.disk not in served else ([], [])
-            served.add(worker.disk)
+            lists = (
+                (forget, discard)
+                if self._has_other_disk(worker) and worker.disk not in seen_disks
+                else ([], [])
+            )
+            seen_disks.add(worker.disk)
             calls.append(self._run(agent.tidy, address, self._settings.run, *lists))
         await _gather_logging_errors("tidying a worker's disk", calls)
 
-    def _is_remote(self, worker: _Worker) -> bool:
-        """The coordinator tidies the run directory's disk by itself."""
+    def _has_other_disk(self, worker: _Worker) -> bool:
+        """Return whether a worker's disk differs from the run directory's, which the coordinator tidies."""
         return worker.disk not in (None, self._settings.disk)
 
     async def _run(self, function: Callable[..., Any], address: str, *arguments: Any) -> Any:

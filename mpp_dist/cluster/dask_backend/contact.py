@@ -1,4 +1,4 @@
-"""From the address that a user gives to a full one, and the security settings to reach it with."""
+"""Turns the address that a user gives into a full one, with the security settings to reach it."""
 
 import re
 from pathlib import Path
@@ -25,7 +25,7 @@ class Contact(NamedTuple):
 
 
 def contact(address: str, credentials: Path | None) -> Contact:
-    """A connection is in the clear only if the address says so, or if there is nothing to secure it with."""
+    """Return how to reach a scheduler. It uses TLS unless the address says tcp:// or no credentials exist."""
     parts = _ADDRESS.fullmatch(address.strip())
     if parts is None or not 0 < int(parts["port"] or DEFAULT_PORT) < 2**16:
         raise StudyError(f"{address!r} is no scheduler's address; write it as tls://HOST:PORT")
@@ -48,7 +48,7 @@ def contact_of_client(client: Client) -> Contact:
 
 
 def credentials_for(address: str, given: Path | None) -> Path | None:
-    """The file that secures a connection to `address`. With None, Dask's own settings apply."""
+    """Return the credentials file for `address`, or None if Dask's own settings apply."""
     scheme = address.strip().rpartition("://")[0]
     if scheme not in ("", "tls"):
         return None

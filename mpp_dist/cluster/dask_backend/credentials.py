@@ -1,4 +1,4 @@
-"""Mutual TLS from one text: a private key and its self-signed certificate, shared by every role."""
+"""Credentials for mutual TLS: one text with a private key and its self-signed certificate, for all roles."""
 
 import datetime
 import os
@@ -16,7 +16,7 @@ _MAX_BYTES = 100_000
 
 
 def named_file(given: Path | None) -> Path | None:
-    """The file that the user chose, by a flag, a key or the environment."""
+    """Return the credentials file that the user named in a flag, the study or the environment, if any."""
     named = given or os.environ.get("MPP_CREDENTIALS")
     return Path(named).expanduser() if named else None
 
@@ -26,7 +26,7 @@ def default_file() -> Path:
 
 
 def ensure_credentials(file: Path) -> str:
-    """Read the file, after making it if it is missing. Of two processes that race, both get the same text."""
+    """Read the file, creating it first if it is missing. Two processes that race get the same text."""
     if not os.path.lexists(file):
         try:
             file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -48,7 +48,7 @@ def new_credentials() -> str:
         .issuer_name(name)
         .public_key(key.public_key())
         .serial_number(x509.random_serial_number())
-        # Backdated for nodes whose clocks run behind, and lasting so that no run outlives it.
+        # It is backdated for nodes whose clocks run behind, and valid for longer than any run.
         .not_valid_before(now - datetime.timedelta(days=1))
         .not_valid_after(now + datetime.timedelta(days=3650))
         .sign(key, hashes.SHA256())
@@ -74,7 +74,7 @@ def read_credentials(file: Path) -> str:
 
 
 def security(credentials: str) -> Security:
-    """Dask's settings for accepting only peers that hold the same credentials."""
+    """Return Dask's settings for accepting only peers that hold the same credentials."""
     certificate = credentials[credentials.index("-----BEGIN CERTIFICATE-----") :]
     roles = {
         f"tls_{role}_{part}": text

@@ -17,7 +17,7 @@ from distributed.core import Server, rpc
 from mpp_dist.cluster import agent
 
 DASK_SETTINGS = {
-    # Both always open an HTTP port, without authentication. Ours are on loopback and have no routes.
+    # Schedulers and workers always open an unauthenticated HTTP port. Ours are on loopback, with no routes.
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     # These sample all threads many times a second, for a dashboard that we don't serve.
@@ -42,7 +42,7 @@ class Scheduler(distributed.Scheduler):
 async def start_scheduler(
     security: Security, *, host: str = LOOPBACK, port: int = 0, worker_ttl: float | None = None
 ) -> Scheduler:
-    """A running scheduler. With no `worker_ttl`, silent workers are left for the coordinator to judge."""
+    """Start a scheduler. Without `worker_ttl`, it leaves silent workers for the coordinator to handle."""
     with dask.config.set({**DASK_SETTINGS, "distributed.scheduler.worker-ttl": worker_ttl}):
         scheduler = Scheduler(
             protocol="tls",
@@ -66,7 +66,7 @@ async def list_workers(
 
 
 class RejoiningWorker:
-    """A process that works for a cluster, under one name.
+    """A worker that keeps its name and its simulations when it loses the scheduler and joins again.
 
     A Dask worker never reconnects, so each time a new one is made in this same process. Simulations belong
     to the process (see `agent`), and run on meanwhile.
@@ -75,12 +75,11 @@ class RejoiningWorker:
     def __init__(self, name: str, *, threads: int, host: str | None, say: Callable[[str], None]) -> None:
         dask.config.set(DASK_SETTINGS)
         self._name, self._threads, self._host, self._say = name, threads, host, say
-        self._earlier: str | None = None
-        """The address that it had when it last joined."""
+        self._last_address: str | None = None
         self._complaints: set[str] = set()
 
     async def serve(self, address: str, security: Security) -> bool:
-        """Work until the scheduler is lost. Returns whether it got to join."""
+        """Work until the scheduler is lost, and return whether the worker managed to join."""
         worker = None
         try:
             async with asyncio.timeout(_JOIN_TIMEOUT):
@@ -97,7 +96,7 @@ class RejoiningWorker:
                     dashboard_address=f"{LOOPBACK}:0",
                 )
                 await worker
-            self._earlier = worker.address
+            self._last_address = worker.address
             self._complaints.clear()
             self._say(f"{self._name} joined {address}")
             await worker.finished()
@@ -115,26 +114,26 @@ class RejoiningWorker:
         return True
 
     async def _check_scheduler(self, address: str, security: Security) -> None:
-        """Fail quickly with no scheduler. After a cut link, it may still hold our name for our old self."""
+        """Fail quickly if there is no scheduler. Unregister our last address, which may hold our name."""
         arguments = security.get_connection_args("worker")
         async with rpc(address, connection_args=arguments, timeout=_CHECK_TIMEOUT) as scheduler:
             await scheduler.identity(n_workers=0)
-            if self._earlier is not None:
-                await scheduler.unregister(address=self._earlier, stimulus_id="rejoin", close=False)
+            if self._last_address is not None:
+                await scheduler.unregister(address=self._last_address, stimulus_id="rejoin", close=False)
 
 
 async def work(
     address: str, security: Security, *, name: str, threads: int, host: str | None, say: Callable[[str], None]
 ) -> None:
-    """Be a worker until cancelled, and rejoin whenever the scheduler is lost."""
-    member = RejoiningWorker(name, threads=threads, host=host, say=say)
+    """Run a worker until cancelled, and rejoin whenever the scheduler is lost."""
+    worker = RejoiningWorker(name, threads=threads, host=host, say=say)
     while True:
-        await member.serve(address, security)
+        await worker.serve(address, security)
         await asyncio.sleep(REJOIN_PAUSE)
 
 
 def run_node(node: Coroutine[Any, Any, None]) -> int:
-    """Run a scheduler or a worker as this process's whole work. Returns the exit code."""
+    """Run a scheduler or a worker until it ends or a signal arrives, and return the exit code."""
     if not logging.getLogger("mpp_dist").isEnabledFor(logging.DEBUG):
         # Dask logs a traceback for each lost connection. We report those in our own words.
         for library in ("distributed", "tornado", "asyncio"):
@@ -165,7 +164,7 @@ def run_node(node: Coroutine[Any, Any, None]) -> int:
 
 
 def connection_fault(error: BaseException) -> str:
-    """Why a connection failed, from the depths of Dask's chain of errors."""
+    """Return in plain words why a connection failed, judging by Dask's whole chain of errors."""
     chain = [error]
     while (cause := chain[-1].__cause__ or chain[-1].__context__) and cause not in chain:
         chain.append(cause)
@@ -184,9 +183,9 @@ def connection_fault(error: BaseException) -> str:
 
 
 def _own_address_towards(address: str) -> str:
-    """This host's address on the route to the scheduler. Dask would keep a guess made with the link down."""
+    """Return this host's address on the route to the scheduler. Dask caches a guess made with no link."""
     family, kind, _, _, there = socket.getaddrinfo(*get_address_host_port(address), type=socket.SOCK_DGRAM)[0]
     with socket.socket(family, kind) as probe:
-        probe.connect(there)  # Sends nothing.
+        probe.connect(there)  # Connecting a UDP socket sends nothing.
         here: str = probe.getsockname()[0]
     return f"[{here}]" if ":" in here else here

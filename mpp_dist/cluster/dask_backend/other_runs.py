@@ -11,7 +11,7 @@ _GONE_AFTER = 8.0
 
 
 class OtherRuns:
-    """Each run keeps changing its own entry in the scheduler's metadata. One that stops has died."""
+    """Each run keeps changing its entry in the scheduler's metadata. An entry that stops marks a dead run."""
 
     def __init__(self, client: Client, run: str) -> None:
         self._client: Any = client
@@ -20,8 +20,8 @@ class OtherRuns:
         """Each run's last entry, and when it changed."""
         self._shared: ShareChanged | None = None
 
-    async def look(self, now: float) -> ShareChanged | None:
-        """This run's share, if it has changed."""
+    async def poll(self, now: float) -> ShareChanged | None:
+        """Update this run's entry, and return its share of the cluster if that has changed."""
         await self._client.set_metadata([_METADATA_KEY, self._run], now)
         entries = await self._client.get_metadata([_METADATA_KEY], {})
         for run, entry in entries.items():

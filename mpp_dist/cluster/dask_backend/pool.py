@@ -1,4 +1,4 @@
-"""A run's side of a Dask cluster, kept on a thread of its own so that the coordinator never waits on Dask."""
+"""A run's use of a Dask cluster. It has a thread of its own, so that the coordinator never waits on Dask."""
 
 import asyncio
 import contextlib
@@ -21,7 +21,7 @@ from mpp_dist.system.logs import Logger
 from mpp_dist.system.threads import daemon_thread
 
 _FIRST_CONTACT = 15.0
-"""Seconds to try a scheduler that has never answered, where a wrong address is the likely cause."""
+"""Seconds to keep trying a scheduler that has never answered. It is short, as the address may be wrong."""
 _CONNECT_TIMEOUT = 5.0
 _RELEASE_TIMEOUT = 6.0
 _CLOSE_TIMEOUT = 20.0
@@ -54,7 +54,7 @@ class Pool:
         self._call(lambda connection: connection.submit(placements))
 
     def tidy(self, forget: Sequence[int], discard: Sequence[int]) -> None:
-        """Have workers drop these trials' stored outcomes, and those trials' work directories."""
+        """Have workers remove the stored outcomes in `forget` and the work directories in `discard`."""
         self._call(lambda connection: connection.tidy(forget, discard))
 
     def retire(self, address: str) -> None:
@@ -81,9 +81,9 @@ class Pool:
     def _main(self) -> None:
         with _quiet_dask(), asyncio.Runner(loop_factory=lambda: self._loop) as runner:
             asyncio.set_event_loop(self._loop)
-            runner.run(self._live())
+            runner.run(self._serve_until_closed())
 
-    async def _live(self) -> None:
+    async def _serve_until_closed(self) -> None:
         serving = asyncio.create_task(self._serve())
         await self._closing.wait()
         if self._connection is not None:
@@ -135,10 +135,10 @@ class Pool:
                 if client is not None:
                     with _log.ignoring_errors("closing the failed connection"):
                         await asyncio.wait_for(client.close(), 1)
-                hopeless = (
+                permanent = (
                     isinstance(error, ImportError | TypeError) or connection_fault(error) == WRONG_CREDENTIALS
                 )
-                if hopeless or self._loop.time() >= deadline:
+                if permanent or self._loop.time() >= deadline:
                     raise RunError(_unreachable(address, error)) from error
                 self._emit(Awaiting(f"waiting for the scheduler at {address}"))
                 await asyncio.sleep(0.5)

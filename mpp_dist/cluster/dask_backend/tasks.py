@@ -13,7 +13,7 @@ from mpp_dist.cluster.dask_backend.admission import ExecutionSettings
 from mpp_dist.evaluation import Trial
 
 Answer = tuple[str, Any]
-"""What `agent.simulate` returns, or else "lost" and the cause, if Dask lost the task."""
+"""What `agent.simulate` returned, or "lost" and the cause if Dask lost the task."""
 
 _BATCH_SECONDS = 0.01
 """Dask sends a client's messages at most this often, and a batch of tasks costs little more than one."""
@@ -22,7 +22,7 @@ _keys = itertools.count()
 
 
 class WorkerTasks:
-    """Lives on the pool's event loop."""
+    """Submits one worker's trials in batches. All methods run on the pool's event loop."""
 
     def __init__(self, client: Client, address: str, name: str, settings: ExecutionSettings) -> None:
         self._client: Any = client
@@ -37,13 +37,13 @@ class WorkerTasks:
         self._answers: dict[str, Answer] = {}
 
     async def simulate(self, trial: Trial, key: str | None) -> Answer:
-        """Run a trial, or with the `key` of its task, wait for one that runs already."""
+        """Run a trial and return its answer. Given a `key`, attach to that running task instead."""
         key = key or f"sim-{self._settings.coordinator}-{trial.id}-{next(_keys)}"
-        # As bytes, because Dask would take a string that equals a key for that task's result.
+        # The message is bytes, because Dask would replace a string that equals a key by that task's result.
         self._unsent[key] = json.dumps([self._name, key, trial.id, trial.design]).encode()
         try:
             future = await self._send(key)
-            await future.exception()  # Waits for the end, and fetches nothing.
+            await future.exception()  # This waits for the end without fetching the result.
             return await (self._fetch(key) if future.status == "finished" else future)
         except BaseException as error:
             # Dask reports a cancelled future by the same exception that cancels this task.
@@ -75,7 +75,7 @@ class WorkerTasks:
         return self._futures[key]
 
     async def _fetch(self, key: str) -> Answer:
-        """Awaiting the future would fetch from many workers at once, and so wait for any frozen one."""
+        """Fetch from this worker only. Awaiting a future fetches from many, and a frozen one blocks it."""
         self._done.add(key)
         async with self._fetching:
             if key not in self._answers:

@@ -1,4 +1,4 @@
-"""From a study's `[cluster]` table to its provider."""
+"""Chooses the provider that a study's `[cluster]` table asks for."""
 
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from mpp_dist.study.cluster import BATCH_KINDS
 
 
 def choose_provider(study: Study, directory: Path, client: Client | None = None) -> Provider:
-    """Starts nothing, so that a wrong setting is refused before the run's directory is touched."""
+    """Return the provider unstarted, so that a wrong setting is refused before the directory is touched."""
     settings = study.cluster
     if client is not None:
         return Provider(*contact_of_client(client))

@@ -18,10 +18,10 @@ from mpp_dist.system.logs import tail
 from mpp_dist.system.processes import PACKAGE_PARENT, kill_group
 
 SLOTS_PER_WORKER = 64
-"""A worker only waits for its slots' processes, and costs 50 MB and most of a second to start."""
+"""One worker serves many slots, since it only waits for them and costs 50 MB and about a second to start."""
 _FALSE_STARTS = 5
 
-# Not multiprocessing, which would run the user's script again. -P keeps their folder off the module path.
+# multiprocessing would run the user's script again. -P keeps the user's folder off the module path.
 _PROGRAM = (
     f"import sys; sys.path.append({PACKAGE_PARENT!r}); "
     "from mpp_dist.cluster.providers.local_worker import main; main()"
@@ -32,7 +32,7 @@ class _WorkerProcess:
     def __init__(self, name: str, threads: int) -> None:
         self.name, self.threads, self.joined = name, threads, False
         self._log = tempfile.TemporaryFile()  # noqa: SIM115
-        # In a session of its own, so that Ctrl-C reaches only the coordinator, which stops it in order.
+        # It gets its own session, so that Ctrl-C reaches only the coordinator, which stops it cleanly.
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-c", _PROGRAM, name, str(threads)],
             stdin=subprocess.PIPE,
@@ -43,8 +43,8 @@ class _WorkerProcess:
             start_new_session=True,
         )
 
-    def introduce(self, address: str, credentials: str) -> None:
-        """Secrets go by the pipe, since other users can read a command line."""
+    def send_contact(self, address: str, credentials: str) -> None:
+        """Send the address and credentials through the pipe, because other users can read a command line."""
         assert self.process.stdin is not None
         with contextlib.suppress(BrokenPipeError):
             self.process.stdin.write(json.dumps([address, credentials]).encode() + b"\n")
@@ -59,7 +59,7 @@ class _WorkerProcess:
 
 
 class LocalCluster(Provider):
-    may_differ = False
+    remote = False
 
     def __init__(self, slots: int, cores: int) -> None:
         super().__init__()
@@ -78,7 +78,7 @@ class LocalCluster(Provider):
         self._scheduler = await start_scheduler(self.security)
         self.address = self._scheduler.address
         for worker in self._workers:
-            worker.introduce(self.address, self.credentials)
+            worker.send_contact(self.address, self.credentials)
 
     async def maintain(self, names: Collection[str]) -> str | None:
         for worker in list(self._workers):
@@ -99,7 +99,7 @@ class LocalCluster(Provider):
         self._workers.remove(worker)
         log = worker.end()
         self._workers.append(_WorkerProcess(next(self._names), worker.threads))
-        self._workers[-1].introduce(self.address, self.credentials)
+        self._workers[-1].send_contact(self.address, self.credentials)
         return log
 
     async def close(self) -> None:

@@ -1,4 +1,4 @@
-"""The program of the service's own cluster. In a process apart, no page or upload can delay its scheduler."""
+"""The program of the service's cluster. It is a separate process, so no request can delay its scheduler."""
 
 import asyncio
 import json
@@ -10,7 +10,7 @@ from mpp_dist.cluster.providers.local import LocalCluster
 
 _TICK = 1.0
 _FROZEN_TICKS = 60
-"""Counted in ticks, since time that the whole machine spends suspended is no worker's fault."""
+"""A worker is frozen after this many silent ticks. Unlike seconds, ticks stop while the machine sleeps."""
 
 
 async def _serve(slots: int) -> None:

@@ -1,4 +1,4 @@
-"""The program of a local cluster's worker. It ends when the coordinator's pipe closes, however it closes."""
+"""The program of a local worker. It ends when the pipe from the coordinator closes, for whatever reason."""
 
 import asyncio
 import json

@@ -63,7 +63,7 @@ def run_worker(
 ) -> int:
     """Work until a signal comes, and return the exit code."""
     if file := credentials_for(address, credentials):
-        # A scheduler that was started in the same moment has yet to write it.
+        # A scheduler that was started at the same moment may not have written the file yet.
         deadline = time.monotonic() + _CREDENTIALS_WAIT
         while not file.exists() and time.monotonic() < deadline:
             time.sleep(0.1)
@@ -73,7 +73,7 @@ def run_worker(
 
 
 def check_scheduler(host: str, port: int, credentials: Path | None) -> str:
-    """Raises RunError unless the scheduler that these same arguments start answers."""
+    """Return the status of the scheduler that these arguments start. Raise RunError if it doesn't answer."""
     host = LOOPBACK if host in ANY_HOST else f"[{host}]" if ":" in host else host
     scheduler = contact(f"tls://{host}:{port}", named_file(credentials) or default_file())
     workers = _workers(scheduler)
@@ -82,7 +82,7 @@ def check_scheduler(host: str, port: int, credentials: Path | None) -> str:
 
 
 def check_worker(address: str, credentials: Path | None, *, name: str | None) -> str:
-    """Raises RunError unless the worker of that name, or else one of this host, has joined."""
+    """Confirm that the named worker, or without a name any of this host, has joined, or raise RunError."""
     scheduler = contact(address, credentials)
     for joined in (str(worker["name"]) for worker in _workers(scheduler)):
         if joined == name if name else joined.rpartition("-")[0] == socket.gethostname():
@@ -96,7 +96,7 @@ def _workers(scheduler: Contact) -> list[dict[str, Any]]:
     except Exception as error:
         fault = connection_fault(error)
         try:
-            # Dask retries until its time is up, and tells only of its last attempt, which that may cut short.
+            # Dask reports only its last attempt, which the timeout may cut short. A socket shows the cause.
             place = urlsplit(scheduler.address)
             socket.create_connection((place.hostname, place.port or 0), timeout=2).close()
         except OSError as plain_error:

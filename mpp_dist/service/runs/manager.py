@@ -9,7 +9,7 @@ from typing import Any
 
 from mpp_dist.journal.file import JOURNAL
 from mpp_dist.journal.lock import is_locked
-from mpp_dist.run.resuming import continued, failed_designs
+from mpp_dist.run.resuming import failed_designs, resumed_study
 from mpp_dist.run.stopping import request_stop
 from mpp_dist.run.study_source import Flags, from_run
 from mpp_dist.service.refusal import Refusal
@@ -80,7 +80,7 @@ class RunManager:
         history = result.history
         study = from_run(directory, Flags(budget=budget)).study
         if history.trials:
-            study = continued(history, study, directory)
+            study = resumed_study(history, study, directory)
         needs_room = not history.pending or (retry_failed and failed_designs(history))
         if (
             needs_room

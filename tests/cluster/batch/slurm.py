@@ -57,7 +57,7 @@ class Slurm:
         return self.host.do(*words, env=self._rig.environment)
 
     def jobs(self, states=None):
-        """Each job's state by its id. By default, of those in the queue."""
+        """Return each job's state by its id. By default, only jobs in the queue are included."""
         lines = self.do("squeue", "--noheader", "--format=%i %T", *([f"--states={states}"] if states else []))
         return dict(map(str.split, lines.splitlines()))
 

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from mpp_dist.cluster.providers.batch.jobs import FALSE_STARTS, REST, BatchJobs, FalseStart
+from mpp_dist.cluster.providers.batch.jobs import FALSE_STARTS, RETRY_PAUSE, BatchJobs, FalseStart
 from mpp_dist.cluster.providers.batch.systems import ListedJob
 
 
@@ -14,9 +14,9 @@ def test_a_new_job_may_be_missing_from_a_listing_unless_it_has_run():
     batch_jobs = BatchJobs(2, inherit=False)
     batch_jobs.submitted("1", 0)
     batch_jobs.submitted("2", 0)
-    batch_jobs.compare({}, 1, started={"2"})
+    batch_jobs.reconcile({}, 1, started={"2"})
     assert (batch_jobs.jobs, batch_jobs.false_starts) == ({"1"}, [FalseStart("2")])
-    batch_jobs.compare({}, 100)
+    batch_jobs.reconcile({}, 100)
     assert batch_jobs.vacancies(100) == 2
 
 
@@ -25,60 +25,60 @@ def test_jobs_that_worked_are_replaced_for_ever_and_others_are_not():
     for job in map(str, range(20)):
         batch_jobs.submitted(job, 0)
         batch_jobs.note_admission(job, None, 0)
-        batch_jobs.compare({}, 0)
+        batch_jobs.reconcile({}, 0)
         assert batch_jobs.vacancies(0) == 1
     for job in map(str, range(20, 20 + FALSE_STARTS)):
-        assert not batch_jobs.hopeless
+        assert not batch_jobs.all_slots_failed
         batch_jobs.submitted(job, 0)
-        batch_jobs.compare({}, 0, started={job})
-    assert batch_jobs.hopeless
-    assert batch_jobs.vacancies(10 * REST) == 0
+        batch_jobs.reconcile({}, 0, started={job})
+    assert batch_jobs.all_slots_failed
+    assert batch_jobs.vacancies(10 * RETRY_PAUSE) == 0
 
 
-def test_a_bad_node_costs_one_seat_a_rest_while_another_job_is_queued():
+def test_a_bad_node_pauses_one_job_slot_while_another_job_is_queued():
     batch_jobs = BatchJobs(2, inherit=True)
-    batch_jobs.compare(listing(j1="running", j2="queued"), 0)
+    batch_jobs.reconcile(listing(j1="running", j2="queued"), 0)
     batch_jobs.note_admission("1", "no solver", 0)
-    assert (batch_jobs.to_cancel, batch_jobs.hopeless) == ({"1"}, False)
+    assert (batch_jobs.to_cancel, batch_jobs.all_slots_failed) == ({"1"}, False)
     assert batch_jobs.awaited([]) == "1 job waiting in the queue, 1 job failed to start"
-    assert [batch_jobs.vacancies(now) for now in (1, REST)] == [0, 1]
+    assert [batch_jobs.vacancies(now) for now in (1, RETRY_PAUSE)] == [0, 1]
 
 
 def test_running_jobs_are_inherited_first_and_the_surplus_is_cancelled():
     queue = listing(j1="queued", j2="queued", j3="running", j4="ending")
-    heir, stranger = BatchJobs(2, inherit=True), BatchJobs(2, inherit=False)
+    inheriting, fresh = BatchJobs(2, inherit=True), BatchJobs(2, inherit=False)
     for _ in range(2):
-        heir.compare(queue, 0)
-        stranger.compare(queue, 0)
-        assert (heir.jobs, heir.to_cancel) == ({"1", "3"}, {"2"})
-        assert (stranger.jobs, stranger.to_cancel) == (set(), {"1", "2", "3"})
+        inheriting.reconcile(queue, 0)
+        fresh.reconcile(queue, 0)
+        assert (inheriting.jobs, inheriting.to_cancel) == ({"1", "3"}, {"2"})
+        assert (fresh.jobs, fresh.to_cancel) == (set(), {"1", "2", "3"})
 
 
 def test_a_job_in_an_error_state_is_cancelled():
     batch_jobs = BatchJobs(1, inherit=False)
     batch_jobs.submitted("1", 0)
-    batch_jobs.compare(listing(j1="stuck"), 1)
+    batch_jobs.reconcile(listing(j1="stuck"), 1)
     assert (batch_jobs.to_cancel, batch_jobs.vacancies(1), len(batch_jobs.false_starts)) == ({"1"}, 1, 1)
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_every_job_in_the_queue_has_a_seat_or_is_being_cancelled(seed):
-    dice, batch_jobs, queue = random.Random(seed), BatchJobs(3, inherit=True), {}
+def test_every_job_in_the_queue_has_a_slot_or_is_being_cancelled(seed):
+    rng, batch_jobs, queue = random.Random(seed), BatchJobs(3, inherit=True), {}
     for now in range(0, 20_000, 100):
         for job in list(queue):
-            event = dice.choice(["none", "work", "work", "end", "dismiss"])
+            event = rng.choice(["none", "work", "work", "end", "dismiss"])
             if event == "work":
                 batch_jobs.note_admission(job, None, now)
             elif event == "dismiss":
                 batch_jobs.dismiss(job, now)
             elif event == "end":
                 del queue[job]
-        batch_jobs.compare(queue, now)
+        batch_jobs.reconcile(queue, now)
         assert batch_jobs.jobs | batch_jobs.to_cancel == set(queue)
         assert not batch_jobs.jobs & batch_jobs.to_cancel
         assert len(batch_jobs.jobs) <= 3
         for index in range(batch_jobs.vacancies(now)):
             job = str(now + index)
             queue[job] = ListedJob(job, "queued")
-            if dice.random() < 0.9:  # Or else the submission went through, but its answer was lost.
+            if rng.random() < 0.9:  # Or else the submission went through, but its answer was lost.
                 batch_jobs.submitted(job, now)

@@ -16,7 +16,7 @@ from tests.support import ROOT, need, survivors, wait_for
 def test_calculix_reaches_its_budget_through_a_cancelled_job(rig, slurm):
     need("ccx")
     shutil.copytree(ROOT / "workers/calculix", rig.study, ignore=shutil.ignore_patterns("runs"))
-    # The real solver, behind a door at which the test can keep a job busy.
+    # A wrapper holds the real solver back until the file `door` exists, which keeps a job busy.
     door, wrapper = rig.folder / "door", rig.folder / "bin" / "ccx"
     wrapper.parent.mkdir()
     wrapper.write_text(
@@ -42,7 +42,9 @@ def test_calculix_reaches_its_budget_through_a_cancelled_job(rig, slurm):
     assert stat.S_IMODE(contact.stat().st_mode) == 0o600
     secret = json.loads(contact.read_text())["credentials"].splitlines()[1]
     assert secret not in slurm.do("scontrol", "write", "batch_script", victim, "-")
-    for process in survivors(rig.folder):
+    processes = survivors(rig.folder)
+    assert processes
+    for process in processes:
         with contextlib.suppress(psutil.NoSuchProcess):
             assert secret not in str([process.cmdline(), process.environ()])
 

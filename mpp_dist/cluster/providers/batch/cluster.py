@@ -27,9 +27,9 @@ from mpp_dist.system.ownership import remove_control_file
 SCRIPT_FILE = "job.sh"
 _TICK = 0.25
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 1.0, 30.0
-"""Seconds between listings. They grow while nothing changes, since a site's controller serves everyone."""
-_OUTAGE = 1800.0
-"""Seconds for which a batch system that has worked may refuse us, while we have no worker."""
+"""Seconds between listings. The pause grows while nothing changes, to spare the site's shared controller."""
+_MAX_REFUSAL_SECONDS = 1800.0
+"""How long a batch system that has worked before may refuse our commands while the run has no worker."""
 _RELEASE_SECONDS = 12.0
 
 
@@ -71,7 +71,7 @@ class BatchCluster(Provider):
         return self._jobs.awaited(self._connected) or (None if names else "submitting jobs")
 
     def note_admission(self, name: str, fault: str | None) -> None:
-        # Kept for `_manage_jobs`, since a worker may join before its job's id is known.
+        # `_manage_jobs` applies this later, since a worker may join before its job's id is known.
         self._admissions[name.removeprefix(WORKER_PREFIX)] = fault
 
     async def replace(self, name: str) -> None:
@@ -83,7 +83,7 @@ class BatchCluster(Provider):
             if self._managing is not None:
                 self._managing.cancel()
                 await asyncio.gather(self._managing, return_exceptions=True)
-                # A job that escapes its cancelling ends when it finds this gone.
+                # A job that survives being cancelled ends when it finds this file gone.
                 remove_control_file(self._queue.folder / CONTACT_FILE)
                 await self._release()
         finally:
@@ -91,7 +91,7 @@ class BatchCluster(Provider):
                 await self._scheduler.close()
 
     def _write_files(self, addresses: list[str], credentials: str) -> bool:
-        """Returns whether an earlier execution had the same script, so that its jobs can serve this one."""
+        """Write the contact file and script. Return whether the script is unchanged, so old jobs can stay."""
         folder, script = self._queue.folder, os.fsencode(self._queue.script)
         folder.mkdir(exist_ok=True)
         contact = {"addresses": addresses, "credentials": credentials}
@@ -102,7 +102,7 @@ class BatchCluster(Provider):
         return False
 
     async def _manage_jobs(self) -> None:
-        """The only caller of the batch system until `close`, so a listing never races a submission."""
+        """Submit and cancel jobs. Only this task does so until `close`, so no listing races a submission."""
         batch_jobs, known, pause, due = self._jobs, None, _SHORTEST_PAUSE, 0.0
         while True:
             now = time.monotonic()
@@ -128,11 +128,11 @@ class BatchCluster(Provider):
 
     async def _adjust(self) -> None:
         batch_jobs, queue = self._jobs, self._queue
-        # Logs first: a job that had one before the listing, and is not in it, has surely ended.
+        # Logs are read first: a job that had a log before the listing, and is not in it, has surely ended.
         started = await asyncio.to_thread(set, filter(queue.log, batch_jobs.unseen()))
         listed = await queue.list()
         self._apply_admissions(time.monotonic())
-        batch_jobs.compare(listed, time.monotonic(), started=started)
+        batch_jobs.reconcile(listed, time.monotonic(), started=started)
         await queue.cancel(batch_jobs.to_cancel)
         while batch_jobs.vacancies(time.monotonic()):
             self._has_had_jobs |= bool(batch_jobs.jobs)
@@ -142,26 +142,26 @@ class BatchCluster(Provider):
     def _refused(self, error: CommandError) -> None:
         now = time.monotonic()
         since = self._refusal[1] if self._refusal and not self._connected else now
-        if not self._has_had_jobs or now - since > _OUTAGE:
+        if not self._has_had_jobs or now - since > _MAX_REFUSAL_SECONDS:
             raise RunError(f"{error}\nCheck [cluster]; the script is {self._queue.folder / SCRIPT_FILE}.")
         self._refusal = (str(error), since)
 
     async def _report_false_starts(self) -> None:
         failed = list(self._jobs.false_starts)
-        if failed and self._jobs.hopeless:
-            accounts = [await asyncio.to_thread(self._account, each) for each in reversed(failed[-5:])]
-            # The last log may have yet to cross a network file system.
-            account = next((text for text in accounts if "\n" in text), accounts[0])
+        if failed and self._jobs.all_slots_failed:
+            descriptions = [await asyncio.to_thread(self._describe, each) for each in reversed(failed[-5:])]
+            # The latest job's log may not be visible yet on a network file system.
+            description = next((text for text in descriptions if "\n" in text), descriptions[0])
             raise RunError(
-                f"no job gave a working worker, so no more are submitted; {account}\n"
+                f"no job gave a working worker, so no more are submitted; {description}\n"
                 f"Fix the cause and resume. The script is {self._queue.folder / SCRIPT_FILE}."
             )
         if failed and failed[0] != self._shown:
             self._shown = failed[0]
             if failed[0].fault is None:
-                self.notify(await asyncio.to_thread(self._account, failed[0]))
+                self.notify(await asyncio.to_thread(self._describe, failed[0]))
 
-    def _account(self, start: FalseStart) -> str:
+    def _describe(self, start: FalseStart) -> str:
         head = f"job {start.id}: {start.fault}" if start.fault else f"job {start.id} ended at start-up"
         if log := self._queue.log(start.id):
             return f"{head}. The end of {log[0]}:\n{textwrap.indent(log[1] or '(empty)', '  | ')}"
@@ -202,6 +202,6 @@ def _address_on(interface: str) -> str:
 
 
 def _own_addresses() -> list[str]:
-    """Jobs try each in turn: a login node's name often stands for a network that the nodes are not on."""
+    """Return this host's addresses. Jobs try each, as a login node's name is often on another network."""
     others = [address for address in _interfaces().values() if not address.startswith("127.")]
     return [socket.gethostname(), *(others or [LOOPBACK])]

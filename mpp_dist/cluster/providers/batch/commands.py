@@ -29,7 +29,7 @@ class CommandError(RunError):
 
 
 class BatchQueue:
-    """One run's jobs. They are known by their name, so a resumed run finds them with no record of its own."""
+    """Manages one run's jobs. They are found by their name, so a resumed run needs no record of them."""
 
     def __init__(self, study: Study, directory: Path) -> None:
         job = jobqueue_job(study, directory)
@@ -59,13 +59,13 @@ class BatchQueue:
         return {job.id: job for job in self._system.parse(listing, self.name)}
 
     async def cancel(self, ids: Collection[str]) -> None:
-        """It is an error to some systems if a job has just ended. The next listing tells what worked."""
+        """Cancel jobs. Errors are ignored, as some systems report an ended job. The next listing checks."""
         if ids:
             with contextlib.suppress(CommandError):
                 await self._call([*self._cancel, *sorted(ids)])
 
     def log(self, job_id: str) -> tuple[Path, str] | None:
-        """A job's log and the end of its text, if it has started."""
+        """Return the path and the last lines of a job's log, or None if the job has not started."""
         for file in (self.folder / f"{job_id}.log", self.folder / f"{self.name}.o{job_id}"):
             with contextlib.suppress(OSError):
                 return file, tail(file, _LOG_BYTES, _LOG_LINES)
@@ -74,7 +74,7 @@ class BatchQueue:
     async def _call(self, command: Collection[str], stdin: str = "") -> str:
         program, pipe = next(iter(command)), asyncio.subprocess.PIPE
         try:
-            # In a session of its own: Ctrl-C must not end the command that releases the jobs.
+            # It gets its own session, so that Ctrl-C can't end the command that cancels the jobs.
             process = await asyncio.create_subprocess_exec(
                 *command,
                 stdin=pipe,
@@ -95,7 +95,7 @@ class BatchQueue:
                 kill_group(process.pid)
                 await process.wait()
         out, err = (stream.decode(errors="replace") for stream in streams)
-        if process.returncode and "No unfinished job" not in out + err:  # LSF's word for an empty queue.
+        if process.returncode and "No unfinished job" not in out + err:  # LSF fails on an empty queue.
             raise CommandError(f"{program} failed: {' '.join((err or out).split())[-600:]}")
         return out
 
@@ -108,7 +108,7 @@ def _user() -> str:
 
 
 def _environment() -> dict[str, str]:
-    """Without what would filter the listing, rename our jobs, or hand them the coordinator's allocation."""
+    """Return the environment without variables that filter listings, rename jobs or pass on an allocation."""
     unwanted: tuple[str, ...] = ("SQUEUE_", "SCANCEL_", "SBATCH_JOB_NAME", "LSB_BJOBS_FORMAT")
     if "SLURM_JOB_ID" in os.environ:
         unwanted += ("SLURM_",)

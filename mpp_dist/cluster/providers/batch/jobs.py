@@ -1,4 +1,4 @@
-"""Which jobs to submit and to cancel. Plain logic: listings and the time come in, decisions go out."""
+"""Decides which jobs to submit and to cancel. It does no I/O: listings and the time are passed in."""
 
 from collections import Counter
 from collections.abc import Collection, Mapping
@@ -8,8 +8,8 @@ from typing import NamedTuple
 from mpp_dist.cluster.providers.batch.systems import ListedJob
 
 FALSE_STARTS = 3
-REST = 600.0
-"""Seconds until a seat whose jobs keep failing is tried again, while other seats keep the run going."""
+RETRY_PAUSE = 600.0
+"""Seconds until a job slot whose jobs keep failing is tried again, while the others keep the run going."""
 _LISTING_LAG = 30.0
 """Seconds for which a new job may be missing from a listing, unless its log shows that it has run."""
 
@@ -23,18 +23,18 @@ class FalseStart(NamedTuple):
 
 @dataclass
 class _JobSlot:
-    """Room for one job at a time."""
+    """A place for one job at a time. When that job ends, a new one is submitted for the place."""
 
     job: ListedJob | None = None
     submitted: float | None = None
-    """When, until the job has been seen."""
+    """When the job was submitted. It is None once the job has been listed or its worker admitted."""
     worked: bool = False
     false_starts: int = 0
     due: float = 0.0
 
 
 class BatchJobs:
-    """Keeps `size` jobs in the queue. With `inherit`, those that it finds there count."""
+    """Keeps `size` jobs in the queue. With `inherit`, jobs that are already there count towards that."""
 
     def __init__(self, size: int, *, inherit: bool) -> None:
         self._slots = [_JobSlot() for _ in range(size)]
@@ -42,18 +42,18 @@ class BatchJobs:
         self._dismissed: set[str] = set()
         self.to_cancel: set[str] = set()
         self.false_starts: list[FalseStart] = []
-        """Since a worker was last found fit."""
+        """The jobs that have failed to start since a worker was last admitted."""
 
     @property
     def jobs(self) -> set[str]:
         return {slot.job.id for slot in self._slots if slot.job}
 
     @property
-    def hopeless(self) -> bool:
+    def all_slots_failed(self) -> bool:
         return all(slot.false_starts >= FALSE_STARTS for slot in self._slots)
 
     def vacancies(self, now: float) -> int:
-        return 0 if self.hopeless else len(self._vacant(now))
+        return 0 if self.all_slots_failed else len(self._vacant(now))
 
     def unseen(self) -> list[str]:
         return [slot.job.id for slot in self._slots if slot.job and slot.submitted is not None]
@@ -62,14 +62,16 @@ class BatchJobs:
         if slots := self._vacant(now):
             slots[0].job, slots[0].submitted, slots[0].worked = ListedJob(job_id, "queued"), now, False
 
-    def compare(self, listed: Mapping[str, ListedJob], now: float, *, started: Collection[str] = ()) -> None:
-        """Take in a listing that was asked for after the last submission. `started` jobs have a log."""
+    def reconcile(
+        self, listed: Mapping[str, ListedJob], now: float, *, started: Collection[str] = ()
+    ) -> None:
+        """Update the slots from a listing made after the last submission. The `started` jobs have a log."""
         for slot in self._slots:
             if slot.job is None:
                 continue
             if found := listed.get(slot.job.id):
                 slot.job, slot.submitted = found, None
-                # A job that is ending may have yet to deliver its log.
+                # An ending job that never worked is kept, because its log may not be there yet.
                 if found.state == "stuck" or (found.state == "ending" and slot.worked):
                     self._vacate(slot, now, "the batch system could not start it")
             elif slot.submitted is None or slot.job.id in started or now - slot.submitted > _LISTING_LAG:
@@ -85,7 +87,7 @@ class BatchJobs:
         self.to_cancel = self._dismissed & alive.keys()
 
     def note_admission(self, job_id: str, fault: str | None, now: float) -> None:
-        """A job's worker is fit, or has this fault. Another job would most likely have it too."""
+        """Note a job's admission, or its `fault`. A fault pauses the slot, as a new job would repeat it."""
         if (slot := self._slot_of(job_id)) is None:
             return
         if fault is None:
@@ -102,16 +104,15 @@ class BatchJobs:
         self.to_cancel.add(job_id)
 
     def awaited(self, connected: Collection[str]) -> str | None:
-        """What keeps the jobs that have no worker, for the display."""
+        """Return a text for the display that says why some jobs have no worker yet."""
         absent = [slot.job for slot in self._slots if slot.job and slot.job.id not in connected]
+        empty = [slot for slot in self._slots if not slot.job]
         counts = Counter(job.state for job in absent)
         reasons = ", ".join(sorted({job.reason for job in absent if job.state == "queued" and job.reason}))
         parts = {
             f"waiting in the queue{f' ({reasons})' if reasons else ''}": counts["queued"],
             "starting": counts["running"],
-            "failed to start": sum(
-                not slot.job and slot.false_starts >= FALSE_STARTS for slot in self._slots
-            ),
+            "failed to start": sum(slot.false_starts >= FALSE_STARTS for slot in empty),
         }
         texts = [f"{n} job{'' if n == 1 else 's'} {text}" for text, n in parts.items() if n]
         return ", ".join(texts) or None
@@ -128,6 +129,6 @@ class BatchJobs:
             self._dismissed.add(slot.job.id)
         if not slot.worked:
             slot.false_starts += 1
-            slot.due = now + (REST if slot.false_starts >= FALSE_STARTS else 0)
+            slot.due = now + (RETRY_PAUSE if slot.false_starts >= FALSE_STARTS else 0)
             self.false_starts.append(FalseStart(slot.job.id, fault))
         slot.job = None

@@ -18,13 +18,13 @@ CONTACT_FILE = "contact.json"
 
 
 def job_name(directory: Path) -> str:
-    """Ten characters, all that `qstat` shows. A copy of a run gets another, and leaves its jobs be."""
+    """Return a name of the ten characters that `qstat` shows. A copy of a run gets another name."""
     digest = hashlib.sha256(os.fsencode(directory)).digest()
     return f"mpp-{base64.b32encode(digest).decode().lower()[:6]}"
 
 
 def job_script(study: Study, directory: Path) -> str:
-    """What a run in `directory` submits. Nothing is written, and the batch system need not be here."""
+    """Return the script that a run in `directory` submits. This writes nothing and needs no batch system."""
     settings, job = study.cluster, jobqueue_job(study, directory)
     worker = [
         str(Path(settings.python or sys.executable).expanduser()),
@@ -44,9 +44,9 @@ def job_script(study: Study, directory: Path) -> str:
 
 
 def jobqueue_job(study: Study, directory: Path) -> Any:
-    """dask-jobqueue's job, for its directives and commands.
+    """Return dask-jobqueue's job object, which supplies the directives and the commands.
 
-    Its own worker line is of no use: that worker never rejoins a scheduler, nor knows its wall time.
+    Its worker command is not used, because that worker neither rejoins a scheduler nor knows its wall time.
     """
     settings, system = study.cluster, SYSTEMS[study.cluster.kind]
     arguments = system.arguments(settings)

@@ -1,4 +1,4 @@
-"""What differs between batch systems, beyond what dask-jobqueue knows: it can't list a queue."""
+"""What differs between batch systems and is missing from dask-jobqueue, such as how to list a queue."""
 
 import math
 import re
@@ -23,29 +23,29 @@ class ListedJob(NamedTuple):
 @dataclass(frozen=True)
 class BatchSystem:
     job_class: str
-    """Of dask-jobqueue."""
+    """The name of dask-jobqueue's class for this system."""
     arguments: Callable[[ClusterSettings], dict[str, Any]]
-    """For that class."""
+    """Returns the keyword arguments for that class."""
     id_variable: str
     listing: tuple[str, ...]
     """The command that lists a user's jobs, without the user's name."""
     state_column: int
     states: dict[State, str]
-    """A pattern for each. Any other state is that of a job that has started."""
+    """A pattern for the system's codes of each state. A code that matches none means that the job runs."""
     reason_column: int | None = None
 
     def parse(self, listing: str, name: str) -> Iterator[ListedJob]:
-        """The jobs of this name."""
+        """Yield the jobs in a listing that have this name."""
         for words in map(str.split, listing.splitlines()):
-            if name in words and (job_id := number_of(words[0])):
+            if name in words and (job_id := job_number(words[0])):
                 code = words[self.state_column]
                 states = (state for state, pattern in self.states.items() if re.fullmatch(pattern, code))
                 reason = " ".join(words[self.reason_column :]) if self.reason_column else ""
                 yield ListedJob(job_id, next(states, "running"), "" if reason == "None" else reason)
 
 
-def number_of(job_id: str) -> str:
-    """PBS adds its server's name, which its own listing cuts short."""
+def job_number(job_id: str) -> str:
+    """Return the number that starts a job id. PBS appends its server's name, which its listing truncates."""
     return number[0] if (number := re.match(r"\d+", job_id)) else ""
 
 

@@ -1,4 +1,4 @@
-"""A batch job's program: a worker that follows its run from one coordinator to the next, or else ends."""
+"""The program of a batch job: a worker that rejoins its run after a resume, and ends if the run is gone."""
 
 import argparse
 import asyncio
@@ -14,7 +14,7 @@ from pathlib import Path
 from mpp_dist.cluster import agent
 from mpp_dist.cluster.dask_backend.credentials import security
 from mpp_dist.cluster.dask_backend.nodes import REJOIN_PAUSE, RejoiningWorker, run_node
-from mpp_dist.cluster.providers.batch.systems import SYSTEMS, number_of
+from mpp_dist.cluster.providers.batch.systems import SYSTEMS, job_number
 from mpp_dist.formats.durations import parse_clock
 from mpp_dist.terminal import say
 
@@ -30,17 +30,17 @@ def main() -> int:
     parser.add_argument("--time-left", type=float)
     given = parser.parse_args()
 
-    job_id = number_of(os.environ[SYSTEMS[given.kind].id_variable])
-    # Slurm knows best, also of a limit that the queue or an option set.
+    job_id = job_number(os.environ[SYSTEMS[given.kind].id_variable])
+    # Slurm's own answer is preferred, since it includes a limit that the queue or an option set.
     time_left = _slurm_time_left(job_id) if given.kind == "slurm" else None
     if (time_left := given.time_left if time_left is None else time_left) is not None:
         agent.wall_time = agent.WallTime(time.monotonic() + time_left)
-    member = RejoiningWorker(f"{WORKER_PREFIX}{job_id}", threads=given.cores, host=None, say=say)
-    return run_node(_serve(member, given.contact, given.patience))
+    worker = RejoiningWorker(f"{WORKER_PREFIX}{job_id}", threads=given.cores, host=None, say=say)
+    return run_node(_serve(worker, given.contact, given.patience))
 
 
-async def _serve(member: RejoiningWorker, contact_file: Path, patience: float) -> None:
-    """Simulations are finished even with no coordinator: the next one finds their outcomes on the disk."""
+async def _serve(worker: RejoiningWorker, contact_file: Path, patience: float) -> None:
+    """Work while the run needs this job. Simulations finish even with no coordinator, for the next one."""
     needed_at = time.monotonic()
     for turn in itertools.count():
         try:
@@ -52,7 +52,7 @@ async def _serve(member: RejoiningWorker, contact_file: Path, patience: float) -
             joined = False
         else:
             address = contact["addresses"][turn % len(contact["addresses"])]
-            joined = await member.serve(address, security(contact["credentials"]))
+            joined = await worker.serve(address, security(contact["credentials"]))
         if joined or agent.is_simulating():
             needed_at = time.monotonic()
         elif time.monotonic() - needed_at > patience:
