@@ -30,7 +30,7 @@ _GROUPED = re.compile(
 )
 _SPACED_THOUSANDS = re.compile(r"(?<![\w.])[1-9][0-9]{0,2}( [0-9]{3})+(?![0-9])")
 _MINUTES = re.compile(r":[0-5][0-9]\b")
-_RATIO_OR_SPACED_SCALE = re.compile(r"/[0-9]| (?:[kpnuµμMG]|meg)[ \t]*(?:\n|\Z)")
+_SPACED_SCALE = re.compile(r" (?:[kpnuµμMG]|meg)[ \t]*(?:\n|\Z)")
 _SUFFIX = re.compile(r"[^\W\d_]*")
 _SCALE = re.compile(r"[kpnuµμfMGPU]|(?i:meg\w*)")
 _SCALE_OR_UNIT = {"m", "K", "T", "a", "g", "t", "F", "mil"}
@@ -71,7 +71,7 @@ def partial_number(match: re.Match[str], regex: str) -> Fault | None:
         )
         return Fault(detail, bool(scales))
     spaced = _SPACED_THOUSANDS.match(text, start + token.startswith(("-", "+")))
-    goes_on = _MINUTES.match(text, end) or _RATIO_OR_SPACED_SCALE.match(text, end)
+    goes_on = _MINUTES.match(text, end) or _SPACED_SCALE.match(text, end)
     if ends_in_digit and (grouped is None or goes_on or (spaced and spaced.end() > end)):
         cure = "if the rest is another value, write what follows the group in the regex"
         return Fault(f"{_takes_only(match)}; {cure}", False) if match.end() <= end + 1 else None

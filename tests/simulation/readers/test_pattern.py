@@ -190,7 +190,6 @@ def test_refused(content, regex, reason):
         ("Drag 3.5\nDrag - summary\n", r"Drag ([\d.]+)", 3.5, "line passed over"),
         ("total 12.5\ntotal 3 files\n", r"total (\d+\.\d+)", 12.5, "line passed over"),
         ("Cd = 12.5 k\n", CD, 12.5, "part of a number"),
-        ("Cd = 1/3\n", NARROW, 1, "part of a number"),
         ("Cd = 1:30\n", NARROW, 1, "part of a number"),
         ("Cd = 1.234,5\n", NARROW, 1.234, "part of a number"),
         ("Cd = 1,234, Cl = 2\n", r"Cd = (\d+),", 1, "part of a number"),
