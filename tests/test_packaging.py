@@ -14,7 +14,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
         wheel.extractall(tmp_path / "site")
         names = wheel.namelist()
     assert {name.split("/")[0] for name in names if ".dist-info" not in name} == {"mpp_dist"}
-    assert not [name for name in names if "/runs/" in name or "__pycache__" in name]
+    assert not [name for name in names if ("/workers/" in name and "/runs/" in name) or "__pycache__" in name]
     sources = {path.relative_to(ROOT).as_posix() for path in (ROOT / "mpp_dist").rglob("*.*")}
     assert {name for name in sources if "__pycache__" not in name} <= set(names)
 

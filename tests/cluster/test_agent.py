@@ -31,15 +31,13 @@ class Calls:
         return json.loads(asyncio.run(agent.admit(self.run, *parts, self.worker)))
 
     def simulate(self, coordinator, trial_id):
-        proposal = json.dumps([trial_id, {"x": 0.5, "y": 0.5}]).encode()
-        return asyncio.run(agent.simulate(self.run, coordinator, b"key", proposal))[0]
+        message = json.dumps([self.worker.name, "key", trial_id, {"x": 0.5, "y": 0.5}]).encode()
+        return asyncio.run(agent.simulate(self.run, coordinator, message))[0]
 
 
 @pytest.fixture
-def calls(rig, monkeypatch):
-    calls = Calls(rig)
-    monkeypatch.setattr(agent, "get_worker", lambda: calls.worker)
-    yield calls
+def calls(rig):
+    yield Calls(rig)
     agent.close_all()
 
 

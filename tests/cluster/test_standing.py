@@ -176,7 +176,7 @@ def test_unfit_workers_are_named_and_cost_nothing(rig):
 
     run = rig.run()
     run.says("is left out", 3)
-    reasons = {line.split()[1]: line for line in run.output.splitlines() if "is left out" in line}
+    reasons = {line.split()[2]: line for line in run.output.splitlines() if "is left out" in line}
     assert "the-solver" in reasons["bare"]
     assert "it has mpp-dist 0.0.0" in reasons["old"]
     assert "install mpp-dist" in reasons["stranger"]

@@ -73,7 +73,7 @@ def test_the_cookie_of_the_link_only_reads(service, files):
     form = {"files": {"file": tar_of(files)}}
     refused(service.stranger.post("/api/runs", headers=headers, **form), 401, "token is needed")
     for origin in ("http://elsewhere.invalid", "http://127.0.0.1:1", "null"):
-        response = service.stranger.post("/api/runs", headers=headers | {"StudySource": origin}, **form)
+        response = service.stranger.post("/api/runs", headers=headers | {"Origin": origin}, **form)
         refused(response, 403, "another site")
     as_token = {"Authorization": f"Bearer {headers['Cookie'].partition('=')[2]}"}
     refused(service.stranger.post("/api/runs", headers=as_token, **form), 401, "token is wrong")

@@ -9,7 +9,7 @@ from mpp_dist.errors import RunError
 from mpp_dist.journal.history import History
 from mpp_dist.journal.lock import locked
 from mpp_dist.results.incremental_reader import IncrementalReader
-from mpp_dist.service.runs.manager import run_cache
+from mpp_dist.service.runs import run_cache
 from tests.run.fabricate import fabricate
 from tests.service.test_api import PROBLEM, ROWS
 

@@ -125,7 +125,7 @@ def test_what_cannot_be_copied_is_named(bench):
     for make, message in [
         (lambda path: path.symlink_to("../nowhere"), "odd can't be read"),
         (lambda path: path.symlink_to("odd"), "odd is part of a loop"),
-        (lambda path: path.symlink_to(folder.parent), "odd links back"),
+        (lambda path: path.symlink_to(folder.parent), "odd/case links back"),
         (os.mkfifo, "Not a regular file"),
     ]:
         make(folder / "odd")
