@@ -16,7 +16,7 @@ def check(
     ] = None,
 ) -> None:
     """Validate a study, run one simulation here, and show where each output was read."""
-    from mpp_dist.cli.checking import check_study
+    from mpp_dist.cli.check_study import check_study
     from mpp_dist.study import load_study
 
     check_study(load_study(study), study, values or [])

@@ -66,7 +66,7 @@ def resume(
 
 
 def _execute(source: "StudySource", directory: Path, *, retry_failed: bool) -> None:
-    from mpp_dist.cli.live import LiveDisplay
+    from mpp_dist.cli.progress_bar import LiveDisplay
     from mpp_dist.cli.summary import failure_table, front_table, headline, next_steps
     from mpp_dist.run.launch import Launch, launch
     from mpp_dist.run.progress import LogDisplay

@@ -7,8 +7,8 @@ from typing import Any
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.report.binding import binding_bounds, binding_constraints
+from mpp_dist.report.failure_regions import Regions
 from mpp_dist.report.progress import progress
-from mpp_dist.report.regions import Regions
 from mpp_dist.report.timeline import timeline
 from mpp_dist.results.export import other_outputs
 from mpp_dist.results.failures import Cause, causes

@@ -16,8 +16,8 @@ from mpp_dist.journal.records import begin_record, end_record, outcome_record, s
 from mpp_dist.problem import Problem
 from mpp_dist.report import data, report_json, revision
 from mpp_dist.report.binding import binding_bounds, binding_constraints
+from mpp_dist.report.failure_regions import Regions
 from mpp_dist.report.progress import REFERENCE, hypervolumes, progress
-from mpp_dist.report.regions import Regions
 from mpp_dist.report.timeline import timeline
 from mpp_dist.results.result import load
 from mpp_dist.study import Study
