@@ -34,7 +34,7 @@ __all__ = [
     "optimize",
 ]
 
-_HOMES = {
+_NAMES_BY_MODULE = {
     "evaluation": ("Evaluation", "Trial"),
     "problem": ("Choice", "Constraint", "Integer", "Problem", "Real"),
     "run.optimize": ("optimize",),
@@ -47,11 +47,11 @@ def __dir__() -> list[str]:
     return __all__
 
 
-# Hidden from type checkers, which would otherwise accept any misspelt name.
+# This is hidden from type checkers, which would otherwise accept any misspelt name.
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        for module, names in _HOMES.items():
+        for module, names in _NAMES_BY_MODULE.items():
             if name in names:
                 return getattr(importlib.import_module(f"mpp_dist.{module}"), name)
         raise AttributeError(f"module 'mpp_dist' has no attribute {name!r}")

@@ -2,7 +2,7 @@
 
 
 class MppError(Exception):
-    """Base of every error that mpp-dist raises on purpose."""
+    """The base class of every error that mpp-dist raises on purpose."""
 
 
 class StudyError(MppError, ValueError):

@@ -1,4 +1,4 @@
-"""Trials and what became of them.
+"""Trials, their outcomes, and the evaluations that pair them.
 
 Every slot's process imports this module, so it uses the standard library alone.
 """
@@ -8,18 +8,18 @@ from typing import Any, Literal
 
 Value = float | int | str | bool
 Design = dict[str, Any]
-"""One `Value` for each variable, in the problem's order."""
+"""A design has one `Value` for each variable, in the problem's order."""
 Outputs = dict[str, Any]
-"""A finite float for each output that the problem names, and plain JSON data for any other."""
+"""These hold a finite float for each output that the problem names, and plain JSON data for any other."""
 Status = Literal["ok", "failed", "timeout"]
 
 RESERVED_NAMES = ("id", "status", "feasible")
 DIGITS = 12
-"""Significant digits of every real that we propose or write: Fortran solvers silently cut longer ones."""
+"""Every real that we propose or write has this many digits, as Fortran solvers silently cut longer ones."""
 
 
 def round_real(value: float) -> float:
-    """`value` to 12 significant digits, and never a negative zero."""
+    """Round `value` to 12 significant digits, and turn a negative zero into zero."""
     return float(f"{value:.{DIGITS}g}") + 0.0
 
 
@@ -43,7 +43,7 @@ class Outcome:
     finished: float | None = None
     worker: str | None = None
     warnings: dict[str, str] = field(default_factory=dict)
-    """Reasons to doubt the outputs: for each cause, a few fixed words, the detail that names the cure."""
+    """Reasons to doubt the outputs. Each key is a short, fixed cause, and its value says what to do."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,5 +69,5 @@ class Evaluation:
 
     @property
     def seconds(self) -> float | None:
-        """How long the simulation took, if that is known."""
+        """Return how long the simulation took, or None if that is unknown."""
         return None if self.started is None or self.finished is None else self.finished - self.started

@@ -1,4 +1,4 @@
-"""The one check of what a simulation returned. Slot processes import it: standard library only."""
+"""Validates what a simulation returned. Slots import this module, so it uses only the standard library."""
 
 import difflib
 import json
@@ -13,7 +13,7 @@ from mpp_dist.errors import MppError
 from mpp_dist.evaluation import Outputs
 
 MAX_OUTPUT_BYTES = 1_000_000
-"""Of one evaluation's outputs as JSON: every one is journalled and held in memory."""
+"""This limits one evaluation's outputs as JSON, because all of them are journalled and held in memory."""
 _MAX_DEPTH = 8
 
 _LEAST_PENALTY = 9.9e19
@@ -32,7 +32,7 @@ class OutputError(MppError, ValueError):
 
 
 def clean_outputs(returned: object, required: Iterable[str]) -> Outputs:
-    """Outputs as plain JSON data, with a finite float for each `required` name.
+    """Return the outputs as plain JSON data, with a finite float for each `required` name.
 
     Other outputs never fail an evaluation by their type: missing and non-finite numbers become None,
     arrays become lists, and times, quantities with a unit and unknown objects become text.
@@ -42,9 +42,11 @@ def clean_outputs(returned: object, required: Iterable[str]) -> Outputs:
     outputs: Outputs = {}
     for name in required:
         if name not in returned:
-            raise OutputError(_missing(name, [str(key) for key in returned]))
+            raise OutputError(_missing_message(name, [str(key) for key in returned]))
         outputs[name] = _finite(name, returned[name])
-    others = {str(name): _plain(value, 0) for name, value in returned.items() if str(name) not in outputs}
+    others = {
+        str(name): _as_json_data(value, 0) for name, value in returned.items() if str(name) not in outputs
+    }
     if others and (size := len(json.dumps(others))) > MAX_OUTPUT_BYTES:
         raise OutputError(
             f"the outputs take {size:,} bytes and the limit is {MAX_OUTPUT_BYTES:,}; write some to a file"
@@ -76,7 +78,7 @@ def _is_penalty(size: float) -> bool:
     )
 
 
-def _missing(name: str, given: list[str]) -> str:
+def _missing_message(name: str, given: list[str]) -> str:
     nearest = difflib.get_close_matches(name, given[:1000], n=1)
     if nearest:
         return f"output {name!r} is missing; the simulation gave {nearest[0]!r}, so rename one of them"
@@ -109,13 +111,13 @@ def _scalar(name: str, value: Any) -> Any:
 
 
 def _is_masked(value: Any) -> bool:
-    """Whether any item of a masked array is masked. In pandas, `mask` is a method."""
+    """Return whether any item of a masked array is masked. In pandas, `mask` is a method instead."""
     mask: Any = getattr(value, "mask", None)
     return getattr(mask, "dtype", None) == "bool" and bool(mask.any())
 
 
 def _has_unit(value: Any) -> bool:
-    """Whether the value is a NumPy time, which counts hidden ticks, or a quantity of Pint or the like."""
+    """Return whether the value is a NumPy time, whose unit is implicit, or a quantity such as Pint's."""
     is_time = getattr(getattr(value, "dtype", None), "kind", None) in ("m", "M")
     return is_time or (hasattr(value, "to") and (hasattr(value, "units") or hasattr(value, "unit")))
 
@@ -129,12 +131,12 @@ def _as_float(value: Any) -> float:
         return math.nan
 
 
-def _plain(value: Any, depth: int) -> Any:
+def _as_json_data(value: Any, depth: int) -> Any:
     if type(value) is float:
         return value if math.isfinite(value) else None
     if (masked := _is_masked(value)) or _has_unit(value):
         if depth < _MAX_DEPTH and getattr(value, "shape", None):
-            return [_plain(item, depth + 1) for item in value]
+            return [_as_json_data(item, depth + 1) for item in value]
         return None if masked else _as_text(value)
     if hasattr(value, "tolist"):
         value = value.tolist()
@@ -145,9 +147,9 @@ def _plain(value: Any, depth: int) -> Any:
             return None
         return int(value) if isinstance(value, numbers.Integral) else number
     if depth < _MAX_DEPTH and isinstance(value, Mapping):
-        return {str(key): _plain(item, depth + 1) for key, item in value.items()}
+        return {str(key): _as_json_data(item, depth + 1) for key, item in value.items()}
     if depth < _MAX_DEPTH and isinstance(value, list | tuple):
-        return [_plain(item, depth + 1) for item in value]
+        return [_as_json_data(item, depth + 1) for item in value]
     return _as_text(value)
 
 

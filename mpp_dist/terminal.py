@@ -1,4 +1,4 @@
-"""Text for a terminal or a batch log."""
+"""Formats and prints text for a terminal or a batch job's log."""
 
 import contextlib
 import re
@@ -6,23 +6,23 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-# All but tab and line feed; also what reverses the direction of text, and what can't be encoded.
+# These are the control characters except tab and line feed, the marks of text direction, and surrogates.
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def plain(text: object) -> str:
-    """Text with its control characters spelt out, so that a solver's log can't drive the terminal."""
+    """Return the text with control characters escaped, so that a solver's log can't control the terminal."""
     return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], str(text).replace("\r\n", "\n"))
 
 
 def say(text: object) -> None:
-    """Print progress. A closed terminal or a full log must not stop the run that it describes."""
+    """Print to stderr, ignoring errors, since a closed terminal or a full log must not stop a run."""
     with contextlib.suppress(OSError, ValueError):
         print(plain(text), file=sys.stderr, flush=True)
 
 
 def number(value: Any) -> str:
-    """A value for reading; `mpp export` has every digit."""
+    """Format a value for display, with six significant digits. `mpp export` gives every digit."""
     if value is None:
         return "-"
     return f"{value:.6g}" if isinstance(value, float) else str(value)
@@ -34,7 +34,7 @@ def counted(amount: int, noun: str) -> str:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    """Aligned columns: numbers to the right, text to the left."""
+    """Return the rows in aligned columns, with numbers on the right and text on the left."""
     body = [list(row) for row in rows]
     numeric = [any(isinstance(row[i], int | float) for row in body) for i in range(len(header))]
     cells = [[plain(number(value)).replace("\n", " ") for value in row] for row in [list(header), *body]]

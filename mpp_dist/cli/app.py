@@ -1,4 +1,4 @@
-"""The list of commands, and how errors and signals become exit codes."""
+"""Registers the commands, and turns errors and signals into exit codes."""
 
 import logging
 import os
@@ -67,7 +67,7 @@ def _options(
 def main() -> None:
     if locale.is_ascii() and os.environ.get("PYTHONUTF8") != "1":
         os.execve(sys.executable, sys.orig_argv, locale.python_environment())
-    # Taken out here, so that it may stand anywhere on the line.
+    # The flag is removed before Typer parses the line, so that it may stand anywhere.
     debug = "--debug" in sys.argv[1:]
     if debug:
         logging.getLogger("mpp_dist").setLevel(logging.DEBUG)
@@ -80,7 +80,7 @@ def main() -> None:
         finally:
             sys.stdout.flush()
     except BrokenPipeError:
-        # As in `mpp export | head`. Python would complain again when it flushes at exit.
+        # The reader has gone, as in `mpp export | head`. Without this, the flush at exit would fail too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(128 + signal.SIGPIPE)
     except Exception as error:

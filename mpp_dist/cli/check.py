@@ -1,5 +1,3 @@
-"""`mpp check`: run one simulation, and show everything that went into it and came out."""
-
 from pathlib import Path
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""What `mpp check` does and prints. It is apart from the command, which `mpp --help` imports."""
+"""Does the work of `mpp check`. It is kept apart from the command so that `mpp --help` needn't import it."""
 
 import math
 import os
@@ -37,19 +37,19 @@ def check_study(study: Study, path: Path, values: Sequence[str]) -> None:
     package = pack(study, ship=study.cluster.kind != "local")
     valid = load_valid(study)
     design = check.choose_design(problem, values, valid)
-    start, warnings = _start(study, valid)
+    start, warnings = _describe_start(study, valid)
     print(plain(f"{study.name}: {sizes}, a budget of {study.budget:,}"))
     _section("Start", start)
     _section("Design", table(("variable", "value", "unit"), _design_rows(study, design)))
     _print_job_script(study)
-    scratch = _scratch(study)
+    scratch = _scratch_folder(study)
     warnings |= study_warnings(package, problem)
     _warn(warnings)
     say(f"\nSimulating under {scratch} ...")
     outcome, details = _simulate(study, package, design, scratch)
     workdir = details.workdir
 
-    _section("Rendered", "\n".join(_rendered(package.job, design, workdir)))
+    _section("Rendered", "\n".join(_rendered_lines(package.job, design, workdir)))
     rows = list(_output_rows(study, outcome, details))
     _section("Outputs", table(("output", "value", "role", "read from"), rows) if rows else "")
     _warn({cause: detail for cause, detail in outcome.warnings.items() if cause not in warnings})
@@ -59,12 +59,12 @@ def check_study(study: Study, path: Path, values: Sequence[str]) -> None:
         "Work directory", f"{workdir}" + (f" (log: {LOG_FILE})" if (workdir / LOG_FILE).exists() else "")
     )
     if outcome.status != "ok":
-        advice = check.blame_path(package, design, workdir, outcome)
+        advice = check.diagnose_path(package, design, workdir, outcome)
         if code := re.match(r"exit code (\d+)$", outcome.reason or ""):
             advice = advice or f"if this solver gives that code on success, add exit_codes = [0, {code[1]}]"
         advice = advice or "look in the work directory, or try another design with --set NAME=VALUE"
         raise RunError(f"the simulation failed: {outcome.reason}\n{advice[0].upper()}{advice[1:]}.")
-    _section("Time", _estimate(study, outcome))
+    _section("Time", _time_estimate(study, outcome))
     verdict = (
         "The study runs, but see the warnings above" if warnings or outcome.warnings else "The study works"
     )
@@ -81,7 +81,7 @@ def _print_job_script(study: Study) -> None:
         from mpp_dist.cluster.providers.batch.script import job_script
         from mpp_dist.run.study_source import default_directory
 
-        # Not indented, so that it can be pasted.
+        # The script is not indented, so that it can be pasted.
         print(f"\nJob script\n{plain(job_script(study, default_directory(study))).rstrip()}", flush=True)
 
 
@@ -100,8 +100,8 @@ def _simulate(study: Study, package: Package, design: Design, scratch: Path) -> 
         ) from None
 
 
-def _scratch(study: Study) -> Path:
-    """Where a run's work directories would be, since a solver may depend on that."""
+def _scratch_folder(study: Study) -> Path:
+    """Return a folder in the place where a run would simulate, since a solver may depend on the path."""
     name = "check-" + re.sub(r"[^\w.-]+", "-", study.name)[:60]
     if study.cluster.scratch and "$" not in (expanded := os.path.expandvars(study.cluster.scratch)):
         home, name = study.folder / Path(expanded).expanduser(), f"mpp-{os.getuid()}-{name}"
@@ -113,8 +113,8 @@ def _scratch(study: Study) -> Path:
     return Path(tempfile.mkdtemp(prefix="mpp-check-"))
 
 
-def _start(study: Study, valid: Callable[[Design], bool] | None) -> tuple[str, dict[str, str]]:
-    """Return what the warm start holds, and its warnings."""
+def _describe_start(study: Study, valid: Callable[[Design], bool] | None) -> tuple[str, dict[str, str]]:
+    """Return a summary of the warm start, and its warnings."""
     if study.start is None:
         return "", {}
     from mpp_dist.warm_start import read_study_start
@@ -129,8 +129,8 @@ def _design_rows(study: Study, design: Design) -> Iterator[tuple[object, ...]]:
         yield name, design[name], variable.unit or ""
 
 
-def _rendered(job: Job, design: Design, workdir: Path) -> Iterator[str]:
-    """The command, and the lines of each template that its marks changed."""
+def _rendered_lines(job: Job, design: Design, workdir: Path) -> Iterator[str]:
+    """Yield the command as it was run, and the lines of each template that rendering changed."""
     if job.command:
         try:
             line = CommandTemplate(job.command).render(Trial(check.TRIAL_ID, design), job.cores).strip()
@@ -176,7 +176,7 @@ def _output_rows(study: Study, outcome: Outcome, details: TrialDetails) -> Itera
         yield name, shown, ", ".join(roles), origin
 
 
-def _estimate(study: Study, outcome: Outcome) -> str:
+def _time_estimate(study: Study, outcome: Outcome) -> str:
     seconds = (outcome.finished or 0) - (outcome.started or 0)
     cluster = study.cluster
     slots = cluster.slots or 1

@@ -1,5 +1,3 @@
-"""`mpp export`."""
-
 import enum
 import sys
 from pathlib import Path
@@ -38,7 +36,7 @@ def export(
 
 
 def _write(text: str) -> None:
-    """A file gets every character, as UTF-8 whatever the locale. A terminal gets no control characters."""
+    """Write UTF-8 whatever the locale, or, on a terminal, text with its control characters escaped."""
     if sys.stdout.isatty():
         sys.stdout.write(plain(text))
     else:

@@ -1,5 +1,3 @@
-"""`mpp init`: copy a ready study."""
-
 import shlex
 import shutil
 from pathlib import Path
@@ -10,7 +8,7 @@ import typer
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.terminal import plain, say, table
 
-_LEFT_BY_USE = {"runs", "__pycache__"}
+_NOT_COPIED = {"runs", "__pycache__"}
 
 
 def init(
@@ -38,7 +36,7 @@ def init(
 
 def _ready_studies() -> dict[str, Path]:
     package = Path(__file__).parent.parent
-    # A wheel has them inside the package, and a checkout beside it.
+    # The studies are inside the package in a wheel, and beside it in a checkout.
     home = package / "workers" if (package / "workers").is_dir() else package.parent / "workers"
     studies = {path.parent.name: path.parent for path in sorted(home.glob("*/study.toml"))}
     if not studies:
@@ -52,14 +50,14 @@ def _headline(study: Path) -> str:
 
 def _copy(source: Path, target: Path) -> None:
     every = (path.relative_to(source) for path in sorted(source.rglob("*")) if path.is_file())
-    names = [name for name in every if _LEFT_BY_USE.isdisjoint(name.parts)]
+    names = [name for name in every if _NOT_COPIED.isdisjoint(name.parts)]
     try:
         for path in (target / name for name in names):
             if path.exists() or path.is_symlink():
                 raise StudyError(f"{path} exists, and nothing was copied; name another folder")
         for name in names:
             (target / name).parent.mkdir(parents=True, exist_ok=True)
-            # Without its mode: an installed file may be read-only, and the copy is for editing.
+            # The mode is not copied, because an installed file may be read-only.
             shutil.copyfile(source / name, target / name)
     except OSError as error:
         raise StudyError(

@@ -1,5 +1,3 @@
-"""`mpp pick`."""
-
 import json
 from pathlib import Path
 from typing import Annotated
@@ -37,11 +35,8 @@ def pick(
             *(best(problem, front, name) for name in problem.objectives),
         ]
         first, *bests = to_records(problem, chosen)
-        print(
-            json.dumps(
-                {"compromise": first, "best": dict(zip(problem.objectives, bests, strict=True))}, indent=2
-            )
-        )
+        best_by_objective = dict(zip(problem.objectives, bests, strict=True))
+        print(json.dumps({"compromise": first, "best": best_by_objective}, indent=2))
         return
     picks = suggestions(problem, front, weights)
     print(table(["", *picks], side_by_side(problem, picks.values())))

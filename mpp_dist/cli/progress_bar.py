@@ -15,7 +15,7 @@ from mpp_dist.terminal import plain
 
 
 class LiveDisplay(Display):
-    """Drawn by rich's own thread, so that a paused terminal doesn't pause the run."""
+    """Draws the bar in rich's own thread, so that a paused terminal doesn't pause the run."""
 
     def __init__(self) -> None:
         self._progress: Progress | None = None
@@ -24,7 +24,7 @@ class LiveDisplay(Display):
         )
 
     @staticmethod
-    def fits(stream: TextIO) -> bool:
+    def is_supported(stream: TextIO) -> bool:
         return stream.isatty() and os.environ.get("TERM") != "dumb"
 
     def print(self, text: str) -> None:

@@ -1,4 +1,4 @@
-"""What the commands that take --server share."""
+"""The options and helpers of the commands that take --server."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,7 +10,7 @@ from mpp_dist.service import TOKEN_VARIABLE, require
 
 if TYPE_CHECKING:
     from mpp_dist.results.result import Result
-    from mpp_dist.service.client import Service
+    from mpp_dist.service.client import ServiceClient
 
 RUN_HELP = "The run's directory, or with --server its id."
 Server = Annotated[str | None, typer.Option(metavar="URL", help="The link that `mpp serve` printed.")]
@@ -19,14 +19,14 @@ Token = Annotated[
 ]
 
 
-def connect(server: str, token: str | None) -> "Service":
+def connect(server: str, token: str | None) -> "ServiceClient":
     require("talking to a service", "httpx")
-    from mpp_dist.service.client import Service
+    from mpp_dist.service.client import ServiceClient
 
-    return Service(server, token)
+    return ServiceClient(server, token)
 
 
-def service_if_named(server: str | None, token: str | None) -> "Service | None":
+def service_if_named(server: str | None, token: str | None) -> "ServiceClient | None":
     if server is None and token is not None:
         raise StudyError("--token goes with --server")
     return None if server is None else connect(server, token)

@@ -1,5 +1,3 @@
-"""`mpp report`."""
-
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -31,7 +29,7 @@ def report(
     path = (output or directory).expanduser()
     if path.is_dir():
         path /= NAME
-    # A slip of the shell's completion must not cost a journal or a study.
+    # A wrong tab completion must not overwrite a journal or a study.
     if path.exists() and path.suffix.lower() not in (".html", ".htm"):
         raise StudyError(f"{path} exists and is not an HTML file; give --output another name")
     if path.exists() and path != (output and output.expanduser()) and not _is_report(path):

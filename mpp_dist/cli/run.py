@@ -1,5 +1,3 @@
-"""`mpp run` and `mpp resume`."""
-
 import os
 import sys
 from pathlib import Path
@@ -14,6 +12,7 @@ if TYPE_CHECKING:
     from mpp_dist.run.study_source import StudySource
 
 Budget = Annotated[int | None, typer.Option(min=1, help="Simulations in all, failed ones included.")]
+Seed = Annotated[int | None, typer.Option(min=0, help="Seed of the search.")]
 Slots = Annotated[int | None, typer.Option(min=1, help="Simulations at a time.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use this running Dask scheduler.")]
 Credentials = Annotated[Path | None, typer.Option(help="The file that `mpp scheduler` wrote.")]
@@ -27,7 +26,7 @@ def run(
     ] = None,
     budget: Budget = None,
     slots: Slots = None,
-    seed: Annotated[int | None, typer.Option(min=0, help="Seed of the search.")] = None,
+    seed: Seed = None,
     scheduler: Scheduler = None,
     credentials: Credentials = None,
     local: Local = False,
@@ -75,7 +74,7 @@ def _execute(source: "StudySource", directory: Path, *, retry_failed: bool) -> N
     plan = Launch(
         study=source.study, directory=directory, source=source.record(directory), retry_failed=retry_failed
     )
-    display = LiveDisplay() if LiveDisplay.fits(sys.stderr) else LogDisplay()
+    display = LiveDisplay() if LiveDisplay.is_supported(sys.stderr) else LogDisplay()
     try:
         ended = launch(plan, display)
     finally:
@@ -85,8 +84,7 @@ def _execute(source: "StudySource", directory: Path, *, retry_failed: bool) -> N
         if result.history.trials:
             say(f"\nThe run keeps {counted(result.spent, 'finished simulation')}.\n{next_steps(result)}\n")
         raise ended.error
-    print(
-        "\n\n".join(filter(None, [headline(result), front_table(result), failure_table(result)])), flush=True
-    )
+    parts = [headline(result), front_table(result), failure_table(result)]
+    print("\n\n".join(filter(None, parts)), flush=True)
     say(f"\n{next_steps(result)}")
     raise typer.Exit(ended.exit_code)

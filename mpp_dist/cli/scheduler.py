@@ -1,24 +1,18 @@
-"""`mpp scheduler`."""
-
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+Host = Annotated[str, typer.Option(help="Listen on this name or address of this machine; 0.0.0.0 for all.")]
+Port = Annotated[int, typer.Option(min=0, max=65535, help="Listen on this port; 0 for a free one.")]
+DEFAULT_CREDENTIALS = "[default: $MPP_CREDENTIALS, or ~/.config/mpp-dist/credentials.pem]"
+
 
 def scheduler(
-    host: Annotated[
-        str, typer.Option(help="Listen on this name or address of this machine; 0.0.0.0 for all.")
-    ] = "127.0.0.1",
-    port: Annotated[
-        int, typer.Option(min=0, max=65535, help="Listen on this port; 0 for a free one.")
-    ] = 8786,
+    host: Host = "127.0.0.1",
+    port: Port = 8786,
     credentials: Annotated[
-        Path | None,
-        typer.Option(
-            help="The cluster's key, made if it is missing.  "
-            "[default: $MPP_CREDENTIALS, or ~/.config/mpp-dist/credentials.pem]"
-        ),
+        Path | None, typer.Option(help=f"The cluster's key, made if it is missing.  {DEFAULT_CREDENTIALS}")
     ] = None,
     check: Annotated[
         bool, typer.Option("--check", help="Start nothing; exit with 0 if this scheduler answers.")

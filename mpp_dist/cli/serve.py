@@ -1,22 +1,17 @@
-"""`mpp serve`."""
-
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from mpp_dist.cli.run import Credentials, Scheduler
+from mpp_dist.cli.scheduler import Host, Port
 from mpp_dist.service import DEFAULT_PORT, TOKEN_VARIABLE, require
 
 
 def serve(
     runs: Annotated[Path, typer.Argument(help="The folder of run directories; made if it is missing.")],
-    host: Annotated[
-        str, typer.Option(help="Listen on this name or address of this machine; 0.0.0.0 for all.")
-    ] = "127.0.0.1",
-    port: Annotated[
-        int, typer.Option(min=0, max=65535, help="Listen on this port; 0 for a free one.")
-    ] = DEFAULT_PORT,
+    host: Host = "127.0.0.1",
+    port: Port = DEFAULT_PORT,
     slots: Annotated[
         int | None,
         typer.Option(
@@ -61,7 +56,7 @@ def serve(
             slots=slots,
             scheduler=scheduler,
             credentials=credentials,
-            most_runs=max_runs,
+            max_runs=max_runs,
             upload_bytes=max_upload * MEGABYTE,
         )
     )

@@ -1,5 +1,3 @@
-"""`mpp show`."""
-
 from pathlib import Path
 from typing import Annotated
 
@@ -28,13 +26,8 @@ def show(
 
     state = "pending"
     if evaluation is not None:
-        verdict = (
-            "on the front"
-            if evaluation in result.front
-            else "feasible"
-            if evaluation.feasible
-            else "infeasible"
-        )
+        feasibility = "feasible" if evaluation.feasible else "infeasible"
+        verdict = "on the front" if evaluation in result.front else feasibility
         state = f"{evaluation.status}, {verdict}" if evaluation.status == "ok" else evaluation.status
         state += f": {evaluation.reason}" if evaluation.reason else ""
         if evaluation.imported:
@@ -65,5 +58,5 @@ def show(
 
 
 def _tail(log: Path) -> str:
-    """What a running or successful simulation has printed. A failure's log is in the journal."""
+    """Return the end of a running or successful simulation's log. A failure's log is in the journal."""
     return tail(log, 4096, lines=40) if log.is_file() else ""

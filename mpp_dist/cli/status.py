@@ -1,5 +1,3 @@
-"""`mpp status`."""
-
 import json
 from pathlib import Path
 from typing import Annotated, Any

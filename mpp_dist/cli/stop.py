@@ -1,5 +1,3 @@
-"""`mpp stop`."""
-
 from pathlib import Path
 from typing import Annotated
 
@@ -24,7 +22,7 @@ def stop(
 
         if not is_run(directory.expanduser()):
             raise no_run(directory.expanduser().absolute())
-        # Also a run that waits for its service, which would otherwise start it again.
+        # The service's request is withdrawn too, or the service would start the run again.
         was_requested = withdraw_request(directory.expanduser())
         was_running = request_stop(directory.expanduser()) or was_requested
         status = load(directory).summary()

@@ -1,12 +1,10 @@
-"""`mpp submit`."""
-
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from mpp_dist.cli.remote import Token, connect
-from mpp_dist.cli.run import Budget
+from mpp_dist.cli.run import Budget, Seed
 from mpp_dist.service import DEFAULT_PORT
 from mpp_dist.terminal import counted, plain, say
 
@@ -18,7 +16,7 @@ def submit(
     ] = f"http://127.0.0.1:{DEFAULT_PORT}",
     token: Token = None,
     budget: Budget = None,
-    seed: Annotated[int | None, typer.Option(min=0, help="Seed of the search.")] = None,
+    seed: Seed = None,
 ) -> None:
     """Send a study's folder to a service, and print the new run's id."""
     service = connect(server, token)
@@ -26,4 +24,4 @@ def submit(
     print(plain(status["id"]), flush=True)
     state = ", ".join(filter(None, [status["state"], status["reason"]]))
     say(f"{status['name']}: {counted(status['budget'], 'simulation')}, {state}")
-    say(f"Watch it at {service.page(status['id'])}")
+    say(f"Watch it at {service.report_url(status['id'])}")

@@ -1,4 +1,4 @@
-"""A run in a few lines, for its end and for `mpp status`."""
+"""Summarises a run in a few lines, which are printed at its end and by `mpp status`."""
 
 import shlex
 from pathlib import Path
@@ -32,7 +32,7 @@ def headline(result: Result) -> str:
 
 
 def front_table(result: Result) -> str:
-    """Designs from end to end of the front, with their variables if those fit on a line."""
+    """Tabulate designs spread evenly along the front, with their variables if those fit on a line."""
     front, problem = result.front, result.problem
     if not front:
         return plain(why_none_is_feasible(problem, result.evaluations)) if result.evaluations else ""
@@ -63,7 +63,7 @@ def warnings(result: Result) -> str:
 
 
 def next_steps(result: Result) -> str:
-    where = _typed(result.directory)
+    where = _shell_path(result.directory)
     steps = []
     if result.state != "finished":
         steps.append((f"mpp resume {where}", "continue the run"))
@@ -82,7 +82,7 @@ def next_steps(result: Result) -> str:
     return "Next:\n" + "\n".join(f"  {command:{width}}  # {purpose}" for command, purpose in steps)
 
 
-def _typed(directory: Path) -> str:
-    """The directory as the user would type it here."""
+def _shell_path(directory: Path) -> str:
+    """Return the directory as the user would type it in a shell, relative to the current one if possible."""
     short = directory.relative_to(Path.cwd()) if directory.is_relative_to(Path.cwd()) else directory
     return shlex.quote(f"./{short}" if str(short).startswith("-") else str(short))

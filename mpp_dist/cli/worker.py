@@ -1,10 +1,9 @@
-"""`mpp worker`."""
-
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from mpp_dist.cli.scheduler import DEFAULT_CREDENTIALS
 from mpp_dist.terminal import plain
 
 
@@ -17,11 +16,7 @@ def worker(
         ),
     ] = None,
     credentials: Annotated[
-        Path | None,
-        typer.Option(
-            help="The file that `mpp scheduler` wrote.  "
-            "[default: $MPP_CREDENTIALS, or ~/.config/mpp-dist/credentials.pem]"
-        ),
+        Path | None, typer.Option(help=f"The file that `mpp scheduler` wrote.  {DEFAULT_CREDENTIALS}")
     ] = None,
     name: Annotated[str | None, typer.Option(help="Unique in the cluster.  [default: HOST-PID]")] = None,
     host: Annotated[

@@ -1,4 +1,4 @@
-"""A run as one page: a file that works offline, or the same page kept up to date by a server."""
+"""Shows a run as one HTML page, which works offline as a file or is kept up to date by the service."""
 
 from mpp_dist.report.page import render, report_json, revision
 

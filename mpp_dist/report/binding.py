@@ -1,4 +1,4 @@
-"""Which bounds and constraints hold the front where it is?"""
+"""Finds the bounds and constraints that are active on the front, and so limit it."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -8,22 +8,22 @@ import numpy as np
 
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Choice, Integer, Problem
-from mpp_dist.results.pick import HUGE
+from mpp_dist.problem.problem import HUGE
 
 NEAR_BOUND = 0.01
-"""Of a real variable's range, on its own scale. An integer must be at the bound itself."""
+"""A real is at a bound within this share of its range, on its own scale. An integer must equal the bound."""
 NEAR_LIMIT = 0.02
-"""Of the limit's size, or of the output's spread where that is smaller."""
+"""An output is at a limit within this share of the limit's size, or of its own spread if that is smaller."""
 
 NOTABLE = 0.1
-"""A smaller share of the front at a bound is listed, but not singled out."""
+"""A bound is highlighted if at least this share of the front is at it. Otherwise it is only listed."""
 
 _BINS = 32
 _CHOICES = 4
 
 
 def binding_bounds(problem: Problem, front: Sequence[Evaluation]) -> list[dict[str, Any]]:
-    """For each variable, where the front's designs lie in its range, and the share of them at each bound."""
+    """Return, for each variable, a histogram of the front's designs and their share at each bound."""
     rows: list[dict[str, Any]] = []
     for name, variable in problem.variables.items() if front else ():
         values = [evaluation.design[name] for evaluation in front]
@@ -56,7 +56,7 @@ def binding_bounds(problem: Problem, front: Sequence[Evaluation]) -> list[dict[s
 def binding_constraints(
     problem: Problem, evaluations: Sequence[Evaluation], front: Sequence[Evaluation]
 ) -> list[dict[str, Any]]:
-    """For each constraint, the share of the front that it binds and of the solved designs that it rules out.
+    """Return the share of the front that each constraint binds, and of solved designs that violate it.
 
     `closest` is the front's value nearest to the limit or, with no front, the best that any design reached.
     """
@@ -67,7 +67,7 @@ def binding_constraints(
         values = np.array([evaluation.outputs[name] for evaluation in solved]).clip(-HUGE, HUGE)
         margins = np.minimum(values - low, high - values)
         on_front = np.array([evaluation.outputs[name] for evaluation in front]).clip(-HUGE, HUGE)
-        # Percentiles, since one wild design would make every other seem to be at the limit.
+        # The spread uses percentiles, since one outlier would make every other design seem at the limit.
         spread = float(np.ptp(np.percentile(values, [5, 95])))
         binds = np.full(len(front), constraint.equals is not None)
         for limit in (low, high):

@@ -1,4 +1,4 @@
-"""What the page draws, as JSON data. Evaluations go by column, which is small and quick to plot."""
+"""Builds the JSON data that the page draws. Evaluations go by column, which is small and quick to plot."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from typing import Any
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.report.binding import binding_bounds, binding_constraints
-from mpp_dist.report.failure_regions import Regions
+from mpp_dist.report.failure_regions import FailureRegions
 from mpp_dist.report.progress import progress
 from mpp_dist.report.timeline import timeline
 from mpp_dist.results.export import other_outputs
@@ -16,7 +16,8 @@ from mpp_dist.results.pick import nearest, suggestions
 from mpp_dist.results.result import Result
 
 MAX_VALUES = 2_000_000
-"""Evaluations times columns. A larger run's page holds a sample, the front first; its figures count all."""
+"""Beyond this many evaluations times columns, a page holds a sample that favours the front.
+Its statistics still count every evaluation."""
 MAX_OTHER_OUTPUTS = 40
 MAX_CAUSES = 8
 
@@ -34,17 +35,21 @@ def report_data(result: Result) -> dict[str, Any]:
     examples = [cause.evaluations[0] for cause in failures[:MAX_CAUSES]]
     others = _scalar_outputs(problem, evaluations)
     room = MAX_VALUES // (len(problem.variables) + len(problem.output_names) + len(others))
-    held = _sample(evaluations, front, [*picks.values(), *examples], room)
+    shown = _sample(evaluations, front, [*picks.values(), *examples], room)
     on_front = {evaluation.id for evaluation in front}
-    failed = [evaluation for evaluation in held if evaluation.status != "ok"]
+    failed = [evaluation for evaluation in shown if evaluation.status != "ok"]
     summary = result.summary()
     return {
         "summary": {key: value for key, value in summary.items() if key != "failures"},
-        "ids": [evaluation.id for evaluation in held],
-        "kinds": "".join("p" if e.id in on_front else _kind(e) for e in held),
-        "imported": [evaluation.id for evaluation in held if evaluation.imported],
-        "seconds": [_seconds(evaluation) for evaluation in held],
-        "columns": [*_variables(problem, held), *_outputs(problem, held), *_others(problem, others, held)],
+        "ids": [evaluation.id for evaluation in shown],
+        "kinds": "".join("p" if e.id in on_front else _kind(e) for e in shown),
+        "imported": [evaluation.id for evaluation in shown if evaluation.imported],
+        "seconds": [_seconds(evaluation) for evaluation in shown],
+        "columns": [
+            *_variable_columns(problem, shown),
+            *_output_columns(problem, shown),
+            *_other_columns(problem, others, shown),
+        ],
         "reasons": {e.id: (e.reason or e.status)[:_MAX_TEXT] for e in failed},
         "logs": {e.id: e.log[-_MAX_LOG:] for e in [*examples, *failed[-_MAX_LOGS:]] if e.log},
         "picks": [{"label": label, "id": evaluation.id} for label, evaluation in picks.items()],
@@ -57,7 +62,7 @@ def report_data(result: Result) -> dict[str, Any]:
 
 
 def _kind(evaluation: Evaluation) -> str:
-    """Dominated, infeasible, failed or timed out."""
+    """Return the page's letter for a dominated, infeasible, failed or timed-out evaluation."""
     if evaluation.status == "ok":
         return "d" if evaluation.feasible else "i"
     return evaluation.status[0]
@@ -77,11 +82,11 @@ def _sample(
     return [evaluation for evaluation in evaluations if evaluation.id in ids]
 
 
-def _variables(problem: Problem, held: Sequence[Evaluation]) -> list[dict[str, Any]]:
+def _variable_columns(problem: Problem, shown: Sequence[Evaluation]) -> list[dict[str, Any]]:
     columns = []
     for name, variable in problem.variables.items():
         column: dict[str, Any] = {"name": name, "role": "variable", "unit": variable.unit}
-        values = [evaluation.design[name] for evaluation in held]
+        values = [evaluation.design[name] for evaluation in shown]
         if isinstance(variable, Choice):
             places = {choice: place for place, choice in enumerate(variable.choices)}
             column |= {"choices": list(map(_text, variable.choices)), "values": [places[v] for v in values]}
@@ -95,7 +100,7 @@ def _variables(problem: Problem, held: Sequence[Evaluation]) -> list[dict[str, A
     return columns
 
 
-def _outputs(problem: Problem, held: Sequence[Evaluation]) -> list[dict[str, Any]]:
+def _output_columns(problem: Problem, shown: Sequence[Evaluation]) -> list[dict[str, Any]]:
     columns = []
     for name in problem.output_names:
         constraint = problem.constraints.get(name)
@@ -108,14 +113,14 @@ def _outputs(problem: Problem, held: Sequence[Evaluation]) -> list[dict[str, Any
                 "limits": constraint
                 and [limit if math.isfinite(limit) else None for limit in constraint.limits],
                 "equals": constraint and constraint.equals,
-                "values": [evaluation.outputs.get(name) for evaluation in held],
+                "values": [evaluation.outputs.get(name) for evaluation in shown],
             }
         )
     return columns
 
 
 def _scalar_outputs(problem: Problem, evaluations: Sequence[Evaluation]) -> dict[str, str]:
-    """The first outputs without a role that hold a number or text somewhere."""
+    """Return the labels of the first undeclared outputs that ever hold a number or text, by name."""
     scalar = {
         name for e in evaluations for name, value in e.outputs.items() if isinstance(value, int | float | str)
     }
@@ -123,10 +128,12 @@ def _scalar_outputs(problem: Problem, evaluations: Sequence[Evaluation]) -> dict
     return dict(columns[:MAX_OTHER_OUTPUTS])
 
 
-def _others(problem: Problem, names: dict[str, str], held: Sequence[Evaluation]) -> list[dict[str, Any]]:
+def _other_columns(
+    problem: Problem, names: dict[str, str], shown: Sequence[Evaluation]
+) -> list[dict[str, Any]]:
     columns = []
     for name, label in names.items():
-        values = [evaluation.outputs.get(name) for evaluation in held]
+        values = [evaluation.outputs.get(name) for evaluation in shown]
         numeric = all(
             value is None or (type(value) in (int, float) and abs(value) < 1e308) for value in values
         )
@@ -146,9 +153,9 @@ def _failures(
 ) -> dict[str, Any] | None:
     if not failures:
         return None
-    regions = Regions(problem, evaluations)
+    regions = FailureRegions(problem, evaluations)
     return {
-        "telling": regions.telling_variables([e for cause in failures for e in cause.evaluations]),
+        "telling": regions.best_predictors([e for cause in failures for e in cause.evaluations]),
         "more": len(failures[MAX_CAUSES:]),
         "causes": [
             {

@@ -1,4 +1,4 @@
-"""The page: its markup, styles, scripts and data in one file."""
+"""Puts the report's markup, styles, scripts and data into one HTML file."""
 
 import base64
 import hashlib
@@ -17,7 +17,7 @@ from mpp_dist.report.data import report_data
 from mpp_dist.results.result import Result
 from mpp_dist.version import __version__
 
-# They share one scope, in this order.
+# The scripts are concatenated in this order, and share one scope.
 _SCRIPTS = (
     "text",
     "run",
@@ -44,7 +44,7 @@ def render(
     home: str | None = None,
     status: Mapping[str, Any] | None = None,
 ) -> str:
-    """The whole page. With `poll`, it keeps asking that URL for `report_json`; `home` adds a link there."""
+    """Return the page. It polls the URL `poll` for new `report_json`, and links to `home`, if given."""
     plotly, script, policy = _scripts()
     templates = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     return templates.from_string(_asset("report.html")).render(
@@ -54,7 +54,7 @@ def render(
         version=__version__,
         policy=policy,
         style=_asset("report.css"),
-        # No text inside the data can close its element.
+        # Escaping `<` keeps any text in the data from closing its script element.
         data=report_json(result, status).replace("<", "\\u003c"),
         plotly=plotly,
         script=script,
@@ -62,14 +62,14 @@ def render(
 
 
 def report_json(result: Result, status: Mapping[str, Any] | None = None) -> str:
-    """Everything that the page draws. `status` corrects the summary with what the journal can't show."""
+    """Return all that the page draws. `status` overrides the summary with what the journal can't show."""
     data = report_data(result)
     data["summary"].update(status or {})
     return json.dumps(data, separators=(",", ":"), allow_nan=False)
 
 
 def revision(directory: Path) -> str:
-    """A cheap token that changes whenever the report would. Take it before reading the run."""
+    """Return a cheap token that changes whenever the report would. Call this before reading the run."""
     journal = (directory / JOURNAL).stat()
     return f"{__version__}-{journal.st_size:x}-{journal.st_mtime_ns:x}-{is_locked(directory):d}"
 
@@ -80,13 +80,14 @@ def _asset(name: str) -> str:
 
 @cache
 def _scripts() -> tuple[str, str, str]:
-    """plotly.js, our script, and a policy under which nothing else runs and nothing leaves the page."""
+    """Return plotly.js, our script, and a Content Security Policy that lets only these two run."""
     from plotly.offline import get_plotlyjs
 
     ours = '(() => {\n"use strict";\n' + "\n".join(_asset(f"{name}.js") for name in _SCRIPTS) + "})();"
     plotly = get_plotlyjs()
     digests = (base64.b64encode(hashlib.sha256(text.encode()).digest()).decode() for text in (plotly, ours))
     allowed = " ".join(f"'sha256-{digest}'" for digest in digests)
+    # The policy also keeps data from leaving the page.
     # plotly's 3D scenes compile functions at run time, and its pictures are saved through data and blob URLs.
     policy = (
         f"default-src 'none'; script-src {allowed} 'unsafe-eval'; style-src 'unsafe-inline'; "

@@ -1,4 +1,4 @@
-"""Is the run still improving? One measure against the simulations spent."""
+"""Measures the front's quality against the simulations spent, to show whether a run is still improving."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,11 +15,11 @@ Floats = NDArray[np.float64]
 Counts = NDArray[np.int64]
 
 REFERENCE = 1.1
-"""The hypervolume's corner, where 0 is an objective's best value on today's front and 1 its worst."""
+"""The hypervolume's reference point, where 0 is an objective's best value on the front and 1 its worst."""
 RECENT = 0.2
 """The share of the simulations over which the latest gain is measured."""
 
-_MARKS = 100
+_CURVE_POINTS = 100
 _EXACT_OBJECTIVES = 3
 _DIRECTIONS = 1024
 _BLOCK = 256
@@ -28,9 +28,11 @@ _BLOCK = 256
 def progress(
     problem: Problem, arrivals: Sequence[Evaluation], front: Sequence[Evaluation]
 ) -> dict[str, Any] | None:
-    """The hypervolume as a share of today's, a lone objective's best value, or else the least violation.
+    """Return a curve of the run's progress against the simulations spent, or None if none succeeded.
 
-    `gain` is how much of today's value came in the last `recent` simulations, as a share of it.
+    The curve is the hypervolume as a share of its latest value. With one objective it is the best value, and
+    with no feasible design the least violation. `gain` is the share of the latest value that came in the last
+    `recent` simulations.
     """
     spent = np.cumsum([not evaluation.imported for evaluation in arrivals], dtype=np.int64)
     counts = np.array([e.feasible if front else e.status == "ok" for e in arrivals], dtype=bool)
@@ -39,7 +41,7 @@ def progress(
     counted = [evaluation for evaluation, keep in zip(arrivals, counts, strict=True) if keep]
     total = int(spent[-1])
     recent = round(RECENT * total)
-    marks = np.union1d(np.linspace(0, total, _MARKS + 1).round().astype(np.int64), [total - recent])
+    marks = np.union1d(np.linspace(0, total, _CURVE_POINTS + 1).round().astype(np.int64), [total - recent])
     known = np.searchsorted(spent[counts], marks, side="right")
     marks, known = marks[known > 0], known[known > 0]
     if not front:
@@ -64,7 +66,7 @@ def progress(
 
 
 def hypervolumes(points: Floats, sizes: Counts) -> Floats:
-    """For each of the rising `sizes`, a figure proportional to the hypervolume of that many first points."""
+    """Return, for each n of the rising `sizes`, the first n points' hypervolume up to a common factor."""
     inside = (points < REFERENCE).all(axis=1)
     batches = np.split(points[inside], np.cumsum(inside)[sizes - 1].tolist())[:-1]
     return np.array(_exact(batches) if points.shape[1] <= _EXACT_OBJECTIVES else _estimated(batches))
@@ -81,9 +83,10 @@ def _exact(batches: list[Floats]) -> list[float]:
 
 
 def _estimated(batches: list[Floats]) -> list[float]:
-    """The volume in polar form: how far the dominated region reaches from the corner along fixed rays.
+    """Estimate the hypervolumes in polar coordinates, from how far the dominated region reaches along rays.
 
-    The rays stay the same for all batches, so the curve never falls, and each point is looked at once.
+    The rays start at the reference point and are the same for all batches, so the curve never falls and each
+    point is visited once.
     """
     objectives = batches[0].shape[1]
     rays = np.abs(np.random.default_rng(0).normal(size=(objectives, _DIRECTIONS)))

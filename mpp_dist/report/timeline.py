@@ -1,4 +1,4 @@
-"""Were the slots busy? Simulations in progress against the slots there were."""
+"""Compares the simulations in progress with the slots available, to show whether the slots were busy."""
 
 from typing import Any
 
@@ -13,14 +13,14 @@ _BINS = 120
 
 
 def timeline(history: History, *, running: bool) -> dict[str, Any] | None:
-    """Mean counts in equal steps of time. Time with no slot, in a queue or between resumes, is left out."""
+    """Return mean counts in equal time steps, leaving out time with no slot, as in a queue or a pause."""
     timed = [e for e in history.evaluations if e.started is not None and e.finished is not None]
     if not timed or not history.slots:
         return None
     spans = np.array([(e.started, e.finished) for e in timed], dtype=float)
     solved = np.array([evaluation.status == "ok" for evaluation in timed])
     counts = np.array([count for _, count in history.slots], dtype=float)
-    # Clocks may be set back, and the last count holds until the last sign of life.
+    # Clocks may be set back, and the last count of slots holds until the latest simulation ends.
     changes = np.maximum.accumulate([*(time for time, _ in history.slots), spans.max()])
     clock = np.concatenate([[0], np.cumsum(np.diff(changes) * (counts > 0))])
     if clock[-1] <= 0:
@@ -48,7 +48,10 @@ def timeline(history: History, *, running: bool) -> dict[str, Any] | None:
 
 
 def _pending_since(history: History) -> list[float]:
-    """A trial's start is recorded only with its outcome. It went out when the result before it came in."""
+    """Estimate when each pending trial started, which the journal records only with its outcome.
+
+    A trial is taken to have started when the result before it arrived.
+    """
     since = []
     for move in history.moves:
         trial = move.content[0] if move.kind == "step" else None
@@ -60,7 +63,7 @@ def _pending_since(history: History) -> list[float]:
 
 
 def _mean_count(intervals: Floats, edges: Floats, weights: Floats | None) -> Floats:
-    """How many of the intervals are open, on average, between each two edges."""
+    """Return how many of the intervals are open, on average, between each pair of adjacent edges."""
     steps = np.ones(len(intervals)) if weights is None else weights
     times = np.concatenate([edges[:1], intervals[:, 0], intervals.max(axis=1), edges[-1:]])
     order = np.argsort(times, kind="stable")

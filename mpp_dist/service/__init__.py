@@ -1,4 +1,4 @@
-"""`mpp serve` and its client. This file and `orders` load without the `service` extra."""
+"""`mpp serve` and its client. This module and `runs.run_requests` load without the `service` extra."""
 
 from importlib.util import find_spec
 

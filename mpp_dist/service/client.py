@@ -1,4 +1,4 @@
-"""The service, as `mpp submit` and the commands with --server use it."""
+"""The HTTP client that `mpp submit` and the commands with --server use."""
 
 import contextlib
 import os
@@ -18,13 +18,13 @@ from mpp_dist.service import TOKEN_VARIABLE
 if TYPE_CHECKING:
     from mpp_dist.results.result import Result
 
-# A stop waits for the run to end, and a submission for its turn and its imports.
+# The timeout is long because a stop waits for the run to end, and a submission waits to be validated.
 _TIMEOUT = httpx.Timeout(600.0, connect=10.0)
-_CALLERS_FAULT = (400, 401, 403, 404, 413, 422)
+_CLIENT_ERRORS = (400, 401, 403, 404, 413, 422)
 
 
-class Service:
-    """The token is `token`, else the one in the link, else the environment's. No message shows it."""
+class ServiceClient:
+    """Takes its token from `token`, else the link, else the environment. No message shows the token."""
 
     def __init__(self, link: str, token: str | None) -> None:
         try:
@@ -45,7 +45,7 @@ class Service:
             )
         self._is_loopback = parts.hostname in ("localhost", "127.0.0.1", "::1")
 
-    def page(self, run_id: str) -> str:
+    def report_url(self, run_id: str) -> str:
         return f"{self.url}/runs/{quote(run_id)}"
 
     def submit(self, path: Path, *, budget: int | None, seed: int | None) -> dict[str, Any]:
@@ -83,7 +83,7 @@ class Service:
         return dict(self._json("POST", f"{_route(run_id)}/stop"))
 
     def load(self, run_id: str) -> "Result":
-        """The run from a copy of its journal, so that it is shown and exported as a local one is."""
+        """Load the run from a copy of its journal, so that it is shown and exported as a local one is."""
         from mpp_dist.journal.file import JOURNAL
         from mpp_dist.results.result import load
 
@@ -110,12 +110,12 @@ class Service:
         try:
             return response.json()
         except ValueError:
-            raise self._stranger(response) from None
+            raise self._unexpected_response(response) from None
 
     @contextlib.contextmanager
     def _request(self, method: str, route: str, **options: Any) -> Iterator[httpx.Response]:
         try:
-            # With a transport of our own, no proxy of the environment gets to see a local token.
+            # Our own transport ignores the environment's proxies, which must not see a local token.
             transport = httpx.HTTPTransport() if self._is_loopback else None
             headers = {"Authorization": f"Bearer {self._token}"}
             with (
@@ -123,7 +123,7 @@ class Service:
                 client.stream(method, self.url + route, **options) as response,
             ):
                 if not response.is_success:
-                    raise self._refused(response)
+                    raise self._error_from(response)
                 yield response
         except httpx.HTTPError as error:
             advice = "Check that `mpp serve` runs at that address, and whether it serves http or https"
@@ -131,15 +131,15 @@ class Service:
                 advice = "To trust its certificate, name that file in SSL_CERT_FILE"
             raise RunError(f"can't use {self.url}: {str(error) or type(error).__name__}. {advice}.") from None
 
-    def _refused(self, response: httpx.Response) -> Exception:
+    def _error_from(self, response: httpx.Response) -> Exception:
         response.read()
         try:
             detail = response.json()["detail"]
         except (ValueError, LookupError, TypeError):
-            return self._stranger(response)
-        return (StudyError if response.status_code in _CALLERS_FAULT else RunError)(f"{self.url}: {detail}")
+            return self._unexpected_response(response)
+        return (StudyError if response.status_code in _CLIENT_ERRORS else RunError)(f"{self.url}: {detail}")
 
-    def _stranger(self, response: httpx.Response) -> RunError:
+    def _unexpected_response(self, response: httpx.Response) -> RunError:
         proxy = response.status_code == HTTPStatus.REQUEST_ENTITY_TOO_LARGE
         advice = "raise the upload limit of the proxy before it" if proxy else "check the address"
         answer = f"{response.status_code} {response.reason_phrase}"

@@ -1,4 +1,4 @@
-"""Starting the service's parts in order, and ending them in order."""
+"""Starts the service's parts in order, and closes them in reverse."""
 
 import contextlib
 import errno
@@ -29,7 +29,7 @@ from mpp_dist.system import locks
 from mpp_dist.terminal import say
 
 _SHORT_TOKEN = 16
-_CLAIM_SECONDS = 2.0
+_LOCK_SECONDS = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,13 +43,13 @@ class ServiceSettings:
     slots: int | None
     scheduler: str | None
     credentials: Path | None
-    most_runs: int
+    max_runs: int
     upload_bytes: int
 
 
 def serve(settings: ServiceSettings) -> None:
-    """Serve until a signal comes. Its handler runs, and raises, before anything is closed."""
-    # Every process from here on inherits the environment, simulations too.
+    """Serve until a signal arrives. The signal's handler runs, and raises, before anything is closed."""
+    # The token is removed because every later process, simulations too, inherits the environment.
     os.environ.pop(TOKEN_VARIABLE, None)
     token = _checked_token(settings.token) if settings.token else secrets.token_hex(24)
     _check_tls(settings.certificate, settings.key)
@@ -57,10 +57,10 @@ def serve(settings: ServiceSettings) -> None:
     folder = settings.folder.expanduser().resolve()
     with contextlib.ExitStack() as stack:
         listener = stack.enter_context(_listen(settings.host, settings.port))
-        stack.enter_context(_claim(folder))
+        stack.enter_context(_lock_folder(folder))
         cluster = stack.enter_context(contextlib.closing(standing or OwnCluster(settings.slots)))
         cache = RunCache(folder)
-        supervisor = RunSupervisor(cache, cluster, most=settings.most_runs)
+        supervisor = RunSupervisor(cache, cluster, max_runs=settings.max_runs)
         limits = Limits.for_uploads_of(settings.upload_bytes)
         installer = UploadInstaller(folder, supervisor, limits, runs_here=cluster.is_local)
         installer.remove_drafts()
@@ -135,8 +135,8 @@ def _listen(host: str, port: int) -> socket.socket:
 
 
 @contextlib.contextmanager
-def _claim(folder: Path) -> Iterator[None]:
-    """One service for each folder, by a lock on the folder itself, which leaves no file behind."""
+def _lock_folder(folder: Path) -> Iterator[None]:
+    """Keep other services out of the folder. Locking the folder itself leaves no file behind."""
     if (folder / JOURNAL).exists():
         raise StudyError(f"{folder} is one run; serve the folder that holds it")
     try:
@@ -147,7 +147,7 @@ def _claim(folder: Path) -> Iterator[None]:
     try:
         # Some network disks lock only files. Each run's own lock still keeps out a second coordinator.
         with contextlib.suppress(OSError):
-            if not locks.acquire(descriptor, _CLAIM_SECONDS):
+            if not locks.acquire(descriptor, _LOCK_SECONDS):
                 raise RunError(f"another service uses {folder}; stop it, or choose another folder")
         yield
     finally:

@@ -1,4 +1,4 @@
-"""One simulation outside any run, for `mpp check`: choosing its design, and running it."""
+"""Chooses a design and simulates it outside any run, for `mpp check`."""
 
 import math
 import random
@@ -21,16 +21,18 @@ from mpp_dist.system.ownership import drafting
 TRIAL_ID = 1
 
 _DRAWS = 10_000
-_QUICK = 60.0
-"""Seconds. A failure this quick is worth a second simulation to explain."""
+_QUICK_SECONDS = 60.0
+"""A simulation that failed this quickly is worth repeating to find the cause."""
 
 
 def choose_design(problem: Problem, given: Sequence[str], valid: Callable[[Design], bool] | None) -> Design:
-    """The middle of every range that `given` (NAME=VALUE) doesn't set, or else a design that is `valid`."""
-    fixed = dict(_assignment(problem, text) for text in given)
+    """Return the `given` NAME=VALUE pairs with the other ranges' middles, or random values until `valid`."""
+    fixed = dict(_parse_assignment(problem, text) for text in given)
     draws = random.Random(0)
     for attempt in range(_DRAWS if len(fixed) < len(problem.variables) else 1):
-        design = {name: _at(v, draws.random() if attempt else 0.5) for name, v in problem.variables.items()}
+        design = {
+            name: _value_at(v, draws.random() if attempt else 0.5) for name, v in problem.variables.items()
+        }
         if valid is None or valid(design | fixed):
             return design | fixed
     raise StudyError(
@@ -56,14 +58,16 @@ def simulate_once(package: Package, design: Design, scratch: Path) -> tuple[Outc
             simulator.close()
 
 
-def blame_path(package: Package, design: Design, workdir: Path, outcome: Outcome) -> str | None:
-    """Whether a failure is down to the work directory's path: OpenFOAM, for one, can't take a space."""
+def diagnose_path(package: Package, design: Design, workdir: Path, outcome: Outcome) -> str | None:
+    """Return advice if the work directory's path may have caused a failure, as a space does in OpenFOAM."""
     odd = _odd_characters(str(workdir))
     if not odd:
         return None
     what = " and ".join("a space" if character == " " else repr(character) for character in odd[:3])
     cure = 'move the study to a plain path, or name one under [cluster], as in scratch = "/var/tmp"'
-    if (outcome.finished or 0) - (outcome.started or 0) > _QUICK or _odd_characters(tempfile.gettempdir()):
+    if (outcome.finished or 0) - (outcome.started or 0) > _QUICK_SECONDS or _odd_characters(
+        tempfile.gettempdir()
+    ):
         return f"the work directory's path has {what}, which some solvers can't take; {cure}"
     with tempfile.TemporaryDirectory(prefix="mpp-check-", ignore_cleanup_errors=True) as plain:
         try:
@@ -79,7 +83,7 @@ def _odd_characters(path: str) -> list[str]:
     return list(dict.fromkeys(re.findall(r"[^A-Za-z0-9_./-]", path)))
 
 
-def _at(variable: Variable, share: float) -> Value:
+def _value_at(variable: Variable, share: float) -> Value:
     if isinstance(variable, Choice):
         return variable.choices[0 if share == 0.5 else int(share * len(variable.choices))]
     low, high = variable.min, variable.max
@@ -89,7 +93,7 @@ def _at(variable: Variable, share: float) -> Value:
     return round(min(max(value, low), high)) if isinstance(variable, Integer) else variable.snap(value)
 
 
-def _assignment(problem: Problem, text: str) -> tuple[str, Value]:
+def _parse_assignment(problem: Problem, text: str) -> tuple[str, Value]:
     name, equals, token = (part.strip() for part in text.partition("="))
     if not equals:
         raise StudyError(f"--set: expected NAME=VALUE, got {text!r}")

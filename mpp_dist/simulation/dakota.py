@@ -18,7 +18,7 @@ _FAIL = re.compile(r"fail(?:ed|ure)?\W*", re.IGNORECASE)
 
 
 def parameters(layout: DakotaLayout, trial: Trial) -> str:
-    """The parameters file, in Dakota's columns. Dakota's own reals have 16 digits, which CalculiX cuts."""
+    """Return the parameters file in Dakota's layout, but with 12 digits: CalculiX cuts Dakota's 16."""
     reals = layout.variables[: layout.continuous]
 
     def count(standard: str, aprepro: str, number: int) -> tuple[str, Value]:
@@ -50,12 +50,12 @@ def _line(label: str, value: Value, aprepro: bool) -> str:
 
 
 def read_results(layout: DakotaLayout, directory: Path) -> dict[str, Reading]:
-    """Values by label when the labels are the study's names, and else by position."""
+    """Read the results file. Values are matched by label if those are the study's names, else by position."""
     if not (directory / RESULTS_FILE).is_file():
         raise SimulationError(f"missing file {RESULTS_FILE}: the driver must write its second argument")
     entries = _entries(read_whole(directory / RESULTS_FILE, RESULTS_FILE), layout.responses)
     labels = [label for _, label, _ in entries]
-    names = _names(labels, layout.responses)
+    names = _output_names(labels, layout.responses)
     readings = {}
     for name, (token, _, line) in zip(names, entries, strict=True):
         origin = f"{RESULTS_FILE}, line {line}"
@@ -69,9 +69,9 @@ def read_results(layout: DakotaLayout, directory: Path) -> dict[str, Reading]:
 
 
 def _entries(text: str, responses: tuple[str, ...]) -> list[tuple[str, str, int]]:
-    """Each value's token, label and line."""
+    """Return each value's token, label and line number."""
     if text.lstrip()[:4].lower() == "fail":
-        raise _reported(text)
+        raise _reported_failure(text)
     # Some drivers write gradients in [ ] and Hessians in [[ ]], whether or not they were asked for.
     for _ in range(2):
         text = _DERIVATIVES.sub(lambda found: " " + "\n" * found[0].count("\n"), text)
@@ -79,7 +79,7 @@ def _entries(text: str, responses: tuple[str, ...]) -> list[tuple[str, str, int]
     for number, line in enumerate(text.split("\n"), 1):
         for token in line.split():
             if _FAIL.fullmatch(token) and token not in responses:
-                raise _reported(line[line.index(token) :])
+                raise _reported_failure(line[line.index(token) :])
             is_word = (token[0].isalpha() or token[0] == "_") and not looks_numeric(token)
             if entries and not entries[-1][1] and (is_word or token in responses):
                 entries[-1] = (entries[-1][0], token, entries[-1][2])
@@ -93,12 +93,12 @@ def _entries(text: str, responses: tuple[str, ...]) -> list[tuple[str, str, int]
     return entries
 
 
-def _reported(text: str) -> SimulationError:
+def _reported_failure(text: str) -> SimulationError:
     return SimulationError(f"the driver reported a failure: {text.strip()[:400]}")
 
 
-def _names(labels: list[str], responses: tuple[str, ...]) -> list[str]:
-    """The output that each value is."""
+def _output_names(labels: list[str], responses: tuple[str, ...]) -> list[str]:
+    """Return the name of the output that each value belongs to."""
     by_case = {name.casefold(): name for name in responses}
     labels = [label if label in responses else by_case.get(label.casefold(), label) for label in labels]
     if all(labels.count(name) == 1 for name in responses):

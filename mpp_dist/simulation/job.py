@@ -1,4 +1,4 @@
-"""What a slot's processes know of the study: plain data, so that they need no pydantic."""
+"""Describes the simulation to a slot's processes as plain data, so that they need no pydantic."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -28,7 +28,7 @@ class Phrase(NamedTuple):
 
 @dataclass(frozen=True)
 class DakotaLayout:
-    """Names in the order of Dakota's files. The first `continuous` variables are the real ones."""
+    """Lists names in the order of Dakota's files. The first `continuous` variables are the real ones."""
 
     aprepro: bool
     variables: tuple[str, ...]
@@ -51,11 +51,11 @@ class Case:
 
 @dataclass(frozen=True)
 class Job:
-    """The simulation. Paths are absolute, references to Python files included."""
+    """Everything that a slot needs to simulate a design. All paths are absolute, also in references."""
 
     folder: str
     function: str | bytes | None
-    """A reference, or a pickled callable."""
+    """This is a reference such as "/folder/model.py:simulate", or a pickled callable."""
     command: str | None
     parser: str | None
     import_paths: tuple[str, ...]
@@ -87,18 +87,18 @@ class Job:
 
     @property
     def reads_log(self) -> bool:
-        """Whether an output is read from what the simulation prints."""
+        """Return whether any output is read from what the simulation prints."""
         return any(reader.file is None for reader in self.readers.values())
 
 
 @dataclass(frozen=True)
-class Setup:
-    """A job on one host. The job's paths are that host's, and its `env` is expanded."""
+class InstalledJob:
+    """A job as installed on one host, with that host's paths and with its `env` expanded."""
 
     job: Job
     scratch: str
     worker: str
     snapshot: str = ""
-    """The case as it was at the run's start, without its linked files."""
+    """This folder holds the case as it was at the run's start, without its linked files."""
     link_stamps: dict[str, tuple[int, int]] = field(default_factory=dict)
-    """Each linked file's size and time of change."""
+    """Each linked file's size and modification time are kept, to notice when it changes."""

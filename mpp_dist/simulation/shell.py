@@ -1,4 +1,4 @@
-"""As much of the shell's grammar as it takes to quote a value and to find a line's programs."""
+"""Parses just enough of the shell's grammar to quote a value and to find the programs that a line runs."""
 
 import itertools
 import re
@@ -21,7 +21,7 @@ _CHANGES_THE_SHELL = re.compile(
 
 
 def quote(value: str, *, after: str) -> str:
-    """`value` as the shell must see it to take it as text, when it follows `after`."""
+    """Quote `value` so that the shell takes it as literal text when it follows the text `after`."""
     if re.fullmatch(r"[\w@%+=:,./-]+", value):
         return value
     context = _context(after)
@@ -38,7 +38,7 @@ def quote(value: str, *, after: str) -> str:
 
 
 def _context(text: str) -> str:
-    """What is open at the end of `text`: a quote, a bracket, nothing, or something with other rules."""
+    """Return the quote, bracket or other construct that is open at the end of `text`, or "" if none is."""
     stack = [""]
     position = 0
     while position < len(text):
@@ -77,9 +77,9 @@ def _context(text: str) -> str:
 
 
 def simple_commands(line: str) -> Iterator[list[str]]:
-    """The words of each command that is sure to be looked up on the starting PATH, without redirections.
+    """Yield the words, without redirections, of each command that is sure to use the initial PATH.
 
-    It stops where it can't tell any more. A `{{ }}` mark shows as `$_`.
+    Parsing stops at the first construct that makes this uncertain. A `{{ }}` mark appears as `$_`.
     """
     words: list[str] = []
     redirected = False
@@ -105,7 +105,7 @@ def simple_commands(line: str) -> Iterator[list[str]]:
 
 
 def words_of(line: str) -> list[str]:
-    """Every word of the line, except those that it writes to."""
+    """Return every word of the line, except the files that it redirects output to."""
     tokens = _TOKEN.findall(_MARK.sub("$_", line))
     return [
         "".join(shlex.split(token))

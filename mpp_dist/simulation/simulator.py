@@ -1,4 +1,4 @@
-"""A worker's handle on its slots. Nothing of the user's runs in the process that holds it."""
+"""Lets a worker run trials in its slots. None of the user's code runs in the worker's own process."""
 
 import contextlib
 import os
@@ -33,18 +33,18 @@ class TrialDetails:
     """What `mpp check` shows beyond the outcome."""
 
     origins: dict[str, tuple[float | None, str]]
-    """For each output, the number if it was read from a file, and where it came from or why not."""
+    """Each output has its number, if that was read from a file, and its source or why reading failed."""
     workdir: Path
 
 
 class Simulator:
     """Runs trials from any number of threads. Slots are made on demand, and reused.
 
-    Raises UnfitError if this host lacks the study's files or the command's programs.
+    Raises UnfitHostError if this host lacks the study's files or the command's programs.
     """
 
     def __init__(self, package: Package, store: Store, *, worker: str) -> None:
-        self._setup = install(package, store, worker)
+        self._installed = install(package, store, worker)
         self._store = store
         self._lock = threading.Lock()
         self._fork_server: tuple[subprocess.Popen[bytes], socket.socket] | None = None
@@ -53,7 +53,7 @@ class Simulator:
         self._closed = False
 
     def verify(self) -> None:
-        """Load the user's function and parser in one slot. Raises UnfitError if that fails."""
+        """Load the user's function and parser in one slot. Raises UnfitHostError if that fails."""
         reply = self._request({})
         if "unfit" in reply:
             error = UnfitHostError(reply["unfit"])
@@ -74,7 +74,7 @@ class Simulator:
             raise
 
     def explain(self, trial: Trial) -> tuple[Outcome, TrialDetails]:
-        """Like `run`, and also say how the outputs were found."""
+        """Simulate a trial as `run` does, and also return how the outputs were found."""
         reply = self._request({"id": trial.id, "design": trial.design})
         if "outage" in reply:
             raise OutageError(reply["outage"])
@@ -85,10 +85,9 @@ class Simulator:
         with self._lock:
             self._closed = True
             fork_server = self._fork_server
-            # Unlike closing, this reaches the other end while a thread reads or a fork holds a copy.
-            for connection in [slot.socket for slot in self._slots] + (
-                [fork_server[1]] if fork_server else []
-            ):
+            # Unlike a close, a shutdown reaches the peer even while a thread reads or a fork holds a copy.
+            slot_sockets = [slot.socket for slot in self._slots]
+            for connection in slot_sockets + ([fork_server[1]] if fork_server else []):
                 with contextlib.suppress(OSError):
                     connection.shutdown(socket.SHUT_WR)
             while self._idle:
@@ -130,7 +129,7 @@ class Simulator:
             if self._fork_server is None or not _is_open(self._fork_server[1]):
                 self._fork_server = self._start_fork_server()
             ours, theirs = socket.socketpair()
-            # If the nursery has just died, the slot reads as ended, which is reported like any other.
+            # If the fork server has just died, the slot's socket closes, which `_request` reports.
             with theirs, contextlib.suppress(ConnectionError):
                 socket.send_fds(self._fork_server[1], [b"+"], [theirs.fileno()])
             self._slots.add(slot := Channel(ours))
@@ -144,29 +143,29 @@ class Simulator:
         if self._fork_server:
             self._fork_server[1].close()
             self._fork_server[0].poll()
-        job = self._setup.job
+        job = self._installed.job
         ours, theirs = socket.socketpair()
         ours.settimeout(None)
         arguments = [PACKAGE_PARENT, str(theirs.fileno()), str(os.getpid())]
         with theirs:
             process = subprocess.Popen(
-                # -P: a file in the current folder must not hide a module that we import.
+                # With -P, a file in the current folder can't hide a module that we import.
                 [sys.executable, "-P", "-u", "-c", _BOOTSTRAP, *arguments],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
-                # A function needs LD_LIBRARY_PATH and the like from the start. A solver's could break Python.
+                # A function needs LD_LIBRARY_PATH from the start, but a command's `env` could break Python.
                 env={**python_environment(), **(job.env if job.function else {})},
                 start_new_session=True,
             )
         assert process.stdin is not None
         with contextlib.suppress(BrokenPipeError), process.stdin:
-            pickle.dump(self._setup, process.stdin)
+            pickle.dump(self._installed, process.stdin)
         return process, ours
 
 
 def _is_open(connection: socket.socket) -> bool:
-    """Whether the other end of a silent socket is still there."""
+    """Return whether the peer of an idle socket is still connected."""
     try:
         connection.recv(1, socket.MSG_DONTWAIT | socket.MSG_PEEK)
     except BlockingIOError:

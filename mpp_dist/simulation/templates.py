@@ -1,4 +1,4 @@
-"""Strict, sandboxed Jinja for the case's `*.j2` files and for the command line."""
+"""Renders the case's `*.j2` files and the command line with strict, sandboxed Jinja."""
 
 import functools
 import math
@@ -31,7 +31,7 @@ _LONE_TAG = re.compile(
 
 
 class _TemplateReal(float):
-    """Exact in arithmetic, and of 12 digits wherever it becomes text: in a list, `join` or `~` too."""
+    """A float that keeps every digit in arithmetic, but prints with 12, even in a list, `join` or `~`."""
 
     def __repr__(self) -> str:
         if not math.isfinite(self):
@@ -47,7 +47,7 @@ def _real(value: Any) -> Any:
     return _TemplateReal(value) if isinstance(value, float) else value
 
 
-def _giving_reals(function: Callable[..., Any]) -> Callable[..., Any]:
+def _returning_reals(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def wrapped(*arguments: Any, **options: Any) -> Any:
         return _real(function(*arguments, **options))
@@ -63,7 +63,7 @@ def _text(value: Any) -> str:
     return str(_real(value))
 
 
-class _Environment(ImmutableSandboxedEnvironment):
+class _Sandbox(ImmutableSandboxedEnvironment):
     intercepted_binops = frozenset(("+", "-", "*", "/", "//", "%", "**"))
     intercepted_unops = frozenset(("+", "-"))
 
@@ -76,10 +76,10 @@ class _Environment(ImmutableSandboxedEnvironment):
             optimized=False,
             keep_trailing_newline=True,
             newline_sequence=newline,
-            # OpenFOAM's dictionaries and the shell both use `{#`, so Jinja's comments are out of reach.
+            # OpenFOAM's dictionaries and the shell both use `{#`, so Jinja's comments are disabled.
             comment_start_string="\0{#",
         )
-        self.filters = {name: _giving_reals(function) for name, function in self.filters.items()}
+        self.filters = {name: _returning_reals(function) for name, function in self.filters.items()}
         self.globals = {"range": self.globals["range"], "namespace": self.globals["namespace"], **_FUNCTIONS}
         self.globals["pi"] = _TemplateReal(math.pi)
 
@@ -97,9 +97,9 @@ class _Environment(ImmutableSandboxedEnvironment):
 
 
 class _Template:
-    """Raises SimulationError for a fault in the text, naming its line."""
+    """A parsed template. A mistake in its text raises SimulationError, which names the line."""
 
-    def __init__(self, name: str, source: str, environment: _Environment) -> None:
+    def __init__(self, name: str, source: str, environment: _Sandbox) -> None:
         self.name = name
         self._environment = environment
         try:
@@ -121,7 +121,7 @@ class _Template:
             )
 
     def uses(self) -> dict[str, int]:
-        """The names that a design has to supply, each with the first line that uses it."""
+        """Return the names that a design has to supply, each with the first line that uses it."""
         # A variable may be called `min` or `cores`, so only what is never a variable is left out.
         free = meta.find_undeclared_variables(self._tree) | set(self._environment.globals)
         found = [(node.name, node.lineno) for node in self._tree.find_all(nodes.Name) if node.name in free]
@@ -155,7 +155,7 @@ class _Template:
 
 
 class FileTemplate(_Template):
-    """Bytes outside the marks come through as they are, whatever their code page."""
+    """A template for a file. Bytes outside the marks are kept as they are, whatever their code page."""
 
     def __init__(self, name: str, data: bytes) -> None:
         try:
@@ -167,21 +167,21 @@ class FileTemplate(_Template):
         # To many solvers a blank line means something, so a line with only a {% tag %} leaves none. Its
         # line break moves inside the tag, which keeps the line numbers of messages right.
         source = _LONE_TAG.sub(lambda tag: tag[1] or f"{tag[2]}\n{tag[3]}", text.replace("\r\n", "\n"))
-        super().__init__(name, source, _Environment(_text, "\r\n" if "\r\n" in text else "\n"))
+        super().__init__(name, source, _Sandbox(_text, "\r\n" if "\r\n" in text else "\n"))
 
     def render(self, trial: Trial, cores: int) -> bytes:
         return self._render(trial, cores).encode("utf-8", "surrogateescape")
 
 
 class CommandTemplate(_Template):
-    """Each value stays one piece of text to the shell, inside the user's quotes or outside them."""
+    """A template for a command. Each value is quoted as literal text, inside the user's quotes or not."""
 
     def __init__(self, line: str) -> None:
-        super().__init__("the command", line, _Environment(self._marked))
+        super().__init__("the command", line, _Sandbox(self._marked))
 
     @staticmethod
     def _marked(value: Any) -> str:
-        """NULs, which no command can hold, mark a value for quoting. A macro's text has some already."""
+        """Mark a value for quoting with NULs, which no command can hold. A macro's own NULs are removed."""
         return "\0" + _text(value).replace("\0", "") + "\0"
 
     def render(self, trial: Trial, cores: int) -> str:

@@ -31,12 +31,12 @@ def _option(text: str) -> str:
     return text
 
 
-def _listed(value: Any) -> Any:
+def _as_list(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
 def _bytes(text: Any) -> int:
-    """Batch systems mean powers of 1024 by G, GB and GiB alike."""
+    """Parse a size such as "16GB". Batch systems mean powers of 1024 by G, GB and GiB alike."""
     size = isinstance(text, str) and re.fullmatch(r"(\d{1,9}(?:\.\d+)?) ?([MGT])(?:I?B)?", text.upper())
     if not size or not float(size[1]):
         raise ValueError(f'expected a size with its unit, like "500MB" or "16GB", got {text!r:.80}')
@@ -65,9 +65,9 @@ class ClusterSettings(Declared):
     cores: _Count | None = None
     memory: Annotated[str, BeforeValidator(lambda text: _bytes(text) and text)] | None = None
     jobs: _Count | None = None
-    setup: Annotated[tuple[str, ...], BeforeValidator(_listed)] | None = None
+    setup: Annotated[tuple[str, ...], BeforeValidator(_as_list)] | None = None
     options: (
-        Annotated[tuple[Annotated[str, AfterValidator(_option)], ...], BeforeValidator(_listed)] | None
+        Annotated[tuple[Annotated[str, AfterValidator(_option)], ...], BeforeValidator(_as_list)] | None
     ) = None
     interface: _Word | None = None
     python: Annotated[str, Field(min_length=1)] | None = None
@@ -86,7 +86,7 @@ class ClusterSettings(Declared):
 
     @property
     def job_count(self) -> int:
-        """As many as were asked for, but no more than `slots` can use."""
+        """Return the number of batch jobs that was asked for, but no more than `slots` can use."""
         needed = self.slots and math.ceil(self.slots / self.job_slots)
         return min(filter(None, (self.jobs, needed)), default=1)
 

@@ -1,4 +1,4 @@
-"""Reading study.toml."""
+"""Reads a study file, and explains common mistakes in its TOML."""
 
 import re
 import textwrap
@@ -12,8 +12,8 @@ from mpp_dist.study.study import Study, refuse_unknown_keys
 
 MAX_STUDY_BYTES = 1_000_000
 
-# What word processors and habits from other formats put in a line, and the fix.
-_SLIPS = (
+# Each pair is a mistake that comes from word processors or from other formats, and the hint to fix it.
+_COMMON_MISTAKES = (
     (r"^```", "delete the lines of backticks that came with the copied text"),
     (r"^\{\\rtf", "this is rich text; save the file as plain text"),
     (r"[“”„‘’]", 'use straight quotes (")'),
@@ -29,7 +29,7 @@ _SLIPS = (
 
 
 def study_file(path: Path | str) -> Path:
-    """The absolute path of a study's file, given the file or its folder."""
+    """Return the absolute path of a study's file, given the file or its folder."""
     path = Path(path).expanduser().absolute()
     return path / "study.toml" if path.is_dir() else path
 
@@ -83,6 +83,6 @@ def _parse(text: str) -> dict[str, Any]:
         message = f"not valid TOML: {error}"
         if place := re.search(r"at line (\d+)", str(error)):
             line = text.split("\n")[int(place[1]) - 1].strip(" \t")[:200]
-            hint = next((hint for pattern, hint in _SLIPS if re.search(pattern, line)), None)
+            hint = next((hint for pattern, hint in _COMMON_MISTAKES if re.search(pattern, line)), None)
             message += f"\n  {line}" + (f"\nhint: {hint}" if hint else "")
         raise StudyError(message) from None

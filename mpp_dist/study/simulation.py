@@ -36,7 +36,7 @@ def _phrase(text: str) -> str:
     return _text(text)
 
 
-def _inside(text: str) -> str:
+def _work_path(text: str) -> str:
     path = PurePosixPath(_text(text))
     if path.is_absolute() or ".." in path.parts:
         raise ValueError(
@@ -58,15 +58,15 @@ def _variable_value(value: Any) -> str:
     return str(value)
 
 
-def _listed(value: Any) -> Any:
+def _as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
 Reference = Annotated[str, AfterValidator(_reference)]
 Text = Annotated[str, AfterValidator(_text)]
 Phrase = Annotated[str, AfterValidator(_phrase)]
-WorkPath = Annotated[str, AfterValidator(_inside)]
-_Listed = BeforeValidator(_listed)
+WorkPath = Annotated[str, AfterValidator(_work_path)]
+_OneOrMany = BeforeValidator(_as_list)
 _Environment = dict[
     Annotated[str, AfterValidator(_variable_name)], Annotated[str, BeforeValidator(_variable_value)]
 ]
@@ -79,16 +79,16 @@ class TextInFile(Declared):
     text: Phrase
 
 
-def _sought(value: Any) -> Any:
+def _phrase_entry(value: Any) -> Any:
     if isinstance(value, dict):
-        return TextInFile(**value) if value.keys() != {"text"} else _sought(value["text"])
+        return TextInFile(**value) if value.keys() != {"text"} else _phrase_entry(value["text"])
     if not isinstance(value, str | TextInFile):
         raise ValueError(f'expected text or {{ file = "log", text = "..." }}, got {reprlib.repr(value)}')
     return _phrase(value) if isinstance(value, str) else value
 
 
-_Sought = Annotated[
-    tuple[Annotated[SerializeAsAny[str | TextInFile], BeforeValidator(_sought)], ...], _Listed
+_Phrases = Annotated[
+    tuple[Annotated[SerializeAsAny[str | TextInFile], BeforeValidator(_phrase_entry)], ...], _OneOrMany
 ]
 
 
@@ -98,18 +98,18 @@ class SimulationSettings(Declared):
     function: Reference | None = None
     command: Text | None = None
     case: Text | None = None
-    link: Annotated[tuple[WorkPath, ...], _Listed] = ()
+    link: Annotated[tuple[WorkPath, ...], _OneOrMany] = ()
     stdin: WorkPath | None = None
     env: _Environment = Field(default_factory=dict)
     format: Literal["dakota", "dakota-aprepro"] | None = None
     parser: Reference | None = None
-    require: _Sought = ()
-    forbid: _Sought = ()
-    exit_codes: Annotated[tuple[Annotated[Whole, Field(ge=0, le=255)], ...], _Listed] = (0,)
+    require: _Phrases = ()
+    forbid: _Phrases = ()
+    exit_codes: Annotated[tuple[Annotated[Whole, Field(ge=0, le=255)], ...], _OneOrMany] = (0,)
     timeout: Seconds | None = None
     retries: Annotated[Whole, Field(ge=0, le=MAX_RETRIES)] = 0
     retry_delay: Seconds | None = None
-    retry_on: _Sought = ()
+    retry_on: _Phrases = ()
     max_consecutive_failures: Annotated[Whole, Field(ge=1)] = 20
     keep: Literal["front", "failed", "all", "none"] = "front"
     valid: Reference | None = None

@@ -1,11 +1,9 @@
-"""The study's `[start]` table."""
-
 from pydantic import Field
 
 from mpp_dist.problem.declared import Declared
 
 
 class StartSettings(Declared):
-    """A warm start from a CSV file or an earlier run's directory."""
+    """The study's `[start]` table: a warm start from a CSV file or an earlier run's directory."""
 
     source: str = Field(alias="from", min_length=1)

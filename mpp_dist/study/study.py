@@ -65,17 +65,17 @@ class Study(Declared):
         return super().as_table() | self.problem.as_table()
 
     def replace(self, **changes: Any) -> "Study":
-        """A checked copy with some top-level keys changed."""
+        """Return a validated copy with some top-level keys changed."""
         return Study(folder=self.folder, **(self.as_table() | changes))
 
 
 def refuse_unknown_keys(table: Mapping[str, Any]) -> None:
-    faults = [((key,), f"unknown key; {_home_of(key)}") for key in table if key not in _KEYS]
+    faults = [((key,), f"unknown key; {_advice_for_key(key)}") for key in table if key not in _KEYS]
     if faults:
         raise InvalidValuesError(list(faults))
 
 
-def _home_of(key: str) -> str:
+def _advice_for_key(key: str) -> str:
     for name, section in SECTIONS.items():
         if key in section.model_fields:
             return f"it belongs under [{name}]"

@@ -136,7 +136,7 @@ def test_each_check_simulates_anew_with_the_values_that_are_set(study, capsys):
         ("metal=stel", "did you mean 'steel'"),
     ],
 )
-def test_a_bad_value(study, value, message):
+def test_a_bad_value_for_set_is_refused(study, value, message):
     with pytest.raises(StudyError, match=message):
         check(study('command = "true"'), [value])
 

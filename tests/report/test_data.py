@@ -16,7 +16,7 @@ from mpp_dist.journal.records import begin_record, end_record, outcome_record, s
 from mpp_dist.problem import Problem
 from mpp_dist.report import data, report_json, revision
 from mpp_dist.report.binding import binding_bounds, binding_constraints
-from mpp_dist.report.failure_regions import Regions
+from mpp_dist.report.failure_regions import FailureRegions
 from mpp_dist.report.progress import REFERENCE, hypervolumes, progress
 from mpp_dist.report.timeline import timeline
 from mpp_dist.results.result import load
@@ -103,7 +103,7 @@ def region(fails, seed=0, count=300):
         for _ in range(count)
     ]
     evaluations = evaluate(problem, [(d, None if fails(d, random) else {"f": 0.0}) for d in designs])
-    return Regions(problem, evaluations).around([e for e in evaluations if e.status != "ok"])
+    return FailureRegions(problem, evaluations).around([e for e in evaluations if e.status != "ok"])
 
 
 def test_failures_in_a_corner_are_located():

@@ -135,7 +135,7 @@ class Served:
         return wait_for(matching, f"{run} to have {expected}")
 
     def processes(self, *words):
-        """Those of any service that was started in this home, whose command line has all these words."""
+        """Return the processes of any service started in this home whose command line has all these words."""
         found = []
         for process in survivors(self.home):
             with contextlib.suppress(psutil.Error):

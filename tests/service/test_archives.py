@@ -1,6 +1,5 @@
 """Unpacking, on archives of each kind."""
 
-import contextlib
 import io
 import random
 import stat
@@ -104,15 +103,22 @@ def test_only_the_right_to_execute_is_kept(tmp_path):
 
 
 @KINDS
-def test_damage_anywhere_is_a_refusal_or_harmless(pack, tmp_path):
+def test_damage_anywhere_is_refused_or_leaves_only_whole_files(pack, tmp_path):
     draws = random.Random(1)
     whole = pack({"study.toml": b"budget = 3\n" * 20, "case/mesh": draws.randbytes(300)})
+    refusals = 0
     for index in range(300):
         data = bytearray(whole)
         place = draws.randrange(min(len(data), 2000))
         data[place:] = b"" if index % 3 == 0 else bytes([draws.randrange(256)]) + data[place + 1 :]
-        with contextlib.suppress(Refusal):
-            assert len(unpacked(bytes(data), tmp_path / str(index))) <= 2
+        try:
+            sizes = sorted(map(len, unpacked(bytes(data), tmp_path / str(index)).values()))
+        except Refusal:
+            refusals += 1
+        else:
+            # A plain tar has no checksum of its content, but no file may be cut short or repeated.
+            assert sizes in ([220], [300], [220, 300]), index
+    assert 0 < refusals < 300
 
 
 def test_the_client_sends_what_a_run_needs_and_no_more(tmp_path):

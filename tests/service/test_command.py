@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from mpp_dist.errors import RunError, StudyError
-from mpp_dist.service.client import Service
+from mpp_dist.service.client import ServiceClient
 from tests.service.serving import Gated, Served
 from tests.support import mpp, need
 
@@ -33,7 +33,7 @@ def test_over_tls_with_a_given_token_that_reaches_no_log_or_simulation(tmp_path)
         assert service.link.startswith("https://127.0.0.1:") and token not in service.link
         assert "Secure" in service.stranger.get("/", params={"token": token}).headers["set-cookie"]
         with pytest.raises(RunError, match="SSL_CERT_FILE"):
-            Service(service.url, token).statuses()
+            ServiceClient(service.url, token).statuses()
         environment = os.environ | {"MPP_TOKEN": token, "SSL_CERT_FILE": str(certificate)}
         run = mpp("submit", study.folder, "--server", service.url, env=environment).stdout.strip()
         service.wait(run, state="finished")
@@ -68,20 +68,20 @@ def test_the_clients_errors(service, monkeypatch):
         ("http://127.0.0.1:port/?token=secret", None, "no http"),
     ]:
         with pytest.raises(StudyError, match=words) as caught:
-            Service(link, token).statuses()
+            ServiceClient(link, token).statuses()
         assert "secret" not in str(caught.value)
     with pytest.raises(StudyError, match="there is no run 'absent'"):
-        Service(service.link, None).load("absent")
+        ServiceClient(service.link, None).load("absent")
     with pytest.raises(StudyError, match="no run's id"):
-        Service(service.link, None).stop("runs/a")
+        ServiceClient(service.link, None).stop("runs/a")
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         with pytest.raises(RunError, match="Check that `mpp serve` runs"):
-            Service(f"127.0.0.1:{reserved.getsockname()[1]}", "token").statuses()
+            ServiceClient(f"127.0.0.1:{reserved.getsockname()[1]}", "token").statuses()
 
 
 @pytest.mark.parametrize("command", ["serve", "submit", "status", "export", "stop"])
-def test_without_the_extra(command, service, tmp_path):
+def test_without_the_service_extra_it_says_what_to_install(command, service, tmp_path):
     program = (
         "import sys; sys.modules.update(fastapi=None, httpx=None); from mpp_dist.cli import main; main()"
     )

@@ -14,13 +14,13 @@ from tests.support import mpp
 def files(service, tmp_path):
     """A good study's files. After the test, no file or process may have been added to the service."""
 
-    def holdings():
+    def service_files():
         paths = [*service.home.iterdir(), *service.runs.iterdir(), *service.temporary.iterdir()]
         return {path for path in paths if "dask" not in path.name}
 
-    before = holdings()
+    before = service_files()
     yield Gated(tmp_path).files()
-    assert holdings() == before
+    assert service_files() == before
     assert service.processes("mpp_dist.service.uploads.validation") == []
 
 

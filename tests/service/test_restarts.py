@@ -16,7 +16,7 @@ from tests.support import MPP, mpp, wait_for
 
 @contextlib.contextmanager
 def ignoring_sigint():
-    """As a script's background jobs do."""
+    """Ignore SIGINT, as a script's background jobs do."""
     previous = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
         yield

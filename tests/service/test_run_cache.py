@@ -1,4 +1,4 @@
-"""The incremental reader against the plain one."""
+"""The incremental reader and the cache of runs, compared with `load`."""
 
 import random
 
@@ -24,8 +24,8 @@ def test_it_agrees_with_load_wherever_the_journal_is_cut_or_rewritten(tmp_path):
         ends = (cut, journal.find(b"\n", cut - 1), journal.find(b"\n", cut - 1) + 1)
         (tmp_path / "journal.jsonl").write_bytes(journal[: draws.choice(ends)])
         seen.append((reader.read(), mpp_dist.load(tmp_path)))
-    for followed, loaded in seen:
-        assert (followed.summary(), followed.evaluations) == (loaded.summary(), loaded.evaluations)
+    for incremental, loaded in seen:
+        assert (incremental.summary(), incremental.evaluations) == (loaded.summary(), loaded.evaluations)
     (tmp_path / "journal.jsonl").write_bytes(journals[0].replace(b'"a"', b'"c"'))
     with pytest.raises(RunError, match="damaged at line 1"):
         reader.read()
@@ -45,9 +45,9 @@ def test_polling_a_growing_run_reads_each_record_once(tmp_path, applied):
     with locked(directory):
         for size in range(whole.index(b"\n") + 1, len(whole), 97):
             journal.write_bytes(whole[:size])
-            assert runs.digest(directory).summary["state"] == "running"
+            assert runs.summary(directory).status["state"] == "running"
         journal.write_bytes(whole)
-    assert runs.digest(directory).summary["state"] == "finished"
+    assert runs.summary(directory).status["state"] == "finished"
     assert runs.report(directory, {}) is runs.report(directory, {})
     assert len(applied) == whole.count(b"\n")
 
@@ -56,9 +56,9 @@ def test_the_list_stays_cheap_when_the_runs_do_not_fit_in_memory(tmp_path, appli
     monkeypatch.setattr(run_cache, "_HELD_EVALUATIONS", 1)
     directories = [fabricate(tmp_path / name, PROBLEM, ROWS) for name in "abc"]
     runs = run_cache.RunCache(tmp_path)
-    first = [runs.digest(directory) for directory in directories]
+    first = [runs.summary(directory) for directory in directories]
     applied.clear()
-    assert [runs.digest(directory) for directory in directories] == first
+    assert [runs.summary(directory) for directory in directories] == first
     assert applied == []
     assert runs.result(directories[0]).spent == 10
     assert applied != []

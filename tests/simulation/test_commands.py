@@ -139,7 +139,7 @@ def test_retries_start_afresh(bench, retries, status, attempts):
     ("keep", "left", "kept"),
     [("all", "12", set()), ("front", "12", {1, 2}), ("failed", "2", set()), ("none", "", set())],
 )
-def test_keep(bench, keep, left, kept):
+def test_keep_decides_which_work_directories_stay(bench, keep, left, kept):
     command = f"mkdir -p locked/in; chmod 500 locked; test $MPP_TRIAL_ID = 1 && {WRITE_F}"
     simulator = bench.simulator(command=command, keep=keep)
     assert [simulator.run(trial(id)).status for id in (1, 2)] == ["ok", "failed"]

@@ -9,7 +9,7 @@ import pytest
 
 from mpp_dist.simulation.readers import error_messages
 from mpp_dist.simulation.readers.error_messages import complaint_in
-from mpp_dist.simulation.slot.log import Log
+from mpp_dist.simulation.slot.log import SimulationLog
 
 SAMPLES = Path(__file__).parent / "samples"
 ROWS = "  12   1.5e-03   0.25\n" * 300
@@ -47,7 +47,7 @@ ENDINGS = {
 
 
 def complaint(text, size=1 << 16):
-    log, data = Log(), text if isinstance(text, bytes) else text.encode()
+    log, data = SimulationLog(), text if isinstance(text, bytes) else text.encode()
     for start in range(0, len(data), size):
         log.write(data[start : start + size])
     return log.complaint()
@@ -205,7 +205,7 @@ def test_a_message_is_whole_wherever_a_batch_ends():
 
 
 def test_memory_does_not_grow_with_the_stream():
-    log = Log()
+    log = SimulationLog()
     log.write(b"Error: no mesh\n")
     tracemalloc.start()
     try:

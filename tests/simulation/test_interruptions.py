@@ -41,8 +41,8 @@ def start_worker(bench, command, *arguments, **options):
     return worker
 
 
-def chain(bench):
-    """The solver, its shell, the runner, the supervisor and the nursery."""
+def process_chain(bench):
+    """Return the solver, its shell, the runner, the supervisor and the fork server."""
     solver = wait_for(lambda: bench.running("sleep"), "the solver")[0]
     return [solver, *solver.parents()[:4]]
 
@@ -111,7 +111,7 @@ def test_closing_interrupts_every_trial_and_stores_nothing(bench):
 def test_a_batch_system_ending_the_job_is_no_failure(bench, order):
     simulator = bench.simulator(command="sleep 600; exit $?")
     future = bench.threads.submit(simulator.run, trial())
-    processes = chain(bench)
+    processes = process_chain(bench)
     for process in (processes[index] for index in order):
         try:
             process.terminate()
@@ -125,16 +125,16 @@ def test_a_batch_system_ending_the_job_is_no_failure(bench, order):
 
 def test_a_solver_that_someone_ends_has_failed(bench):
     future = bench.threads.submit(bench.simulator(command="sleep 600; exit $?").run, trial())
-    chain(bench)[0].terminate()
+    process_chain(bench)[0].terminate()
     assert future.result().reason.startswith("killed by SIGTERM")
 
 
 def test_a_killed_supervisors_tree_is_ended_and_the_trial_can_run_again(bench):
     simulator = bench.simulator(command=f"if test -e ../../go; then {WRITE_F}; else {STUBBORN}; fi")
     future = bench.threads.submit(simulator.run, trial())
-    chain(bench)[3].kill()
+    process_chain(bench)[3].kill()
     assert isinstance(future.exception(), InterruptedError)
-    wait_for(lambda: len(bench.running()) == 1, "all but the nursery to end")
+    wait_for(lambda: len(bench.running()) == 1, "all but the fork server to end")
     (bench.store.scratch / "go").touch()
     assert simulator.run(trial()).status == "ok"
 
@@ -166,7 +166,7 @@ def test_a_full_disk_is_not_the_functions_failure(bench):
     assert not bench.store.finished()
 
 
-def test_the_store(tmp_path):
+def test_the_store_identifies_its_disk_and_keeps_outcomes_until_forgotten(tmp_path):
     store = Store(tmp_path / "a")
     assert (store.finished(), store.removable(), store.read(1)) == (set(), set(), None)
     assert store.disk == Store(tmp_path / "a").disk != Store(tmp_path / "b").disk

@@ -12,7 +12,7 @@ from mpp_dist.study.simulation import SimulationSettings
 
 
 @pytest.fixture
-def stocked(bench):
+def bench_with_files(bench):
     bench.write("model.py", "raise SystemExit('never imported here')\ndef simulate(design): ...")
     bench.write("broken.py", "\n\nx = 1\ndef simulate(:")
     bench.write("solve.sh", "#!/bin/sh\n", 0o755)
@@ -55,9 +55,9 @@ def stocked(bench):
         ({"command": "echo {{ x"}, "template error in the command, line 1"),
     ],
 )
-def test_refused(stocked, settings, message):
+def test_a_simulation_that_cannot_run_is_refused(bench_with_files, settings, message):
     with pytest.raises(StudyError, match=message):
-        stocked.pack(**settings)
+        bench_with_files.pack(**settings)
 
 
 @pytest.mark.parametrize(
@@ -82,12 +82,12 @@ def test_refused(stocked, settings, message):
         "echo 'never closed",
     ],
 )
-def test_a_command_that_may_work_is_not_refused(stocked, command):
-    assert stocked.pack(command=command, case="case").job.command == command
+def test_a_command_that_may_work_is_not_refused(bench_with_files, command):
+    assert bench_with_files.pack(command=command, case="case").job.command == command
 
 
-def test_the_path_of_the_study_counts(stocked):
-    package = stocked.pack(
+def test_the_path_of_the_study_counts(bench_with_files):
+    package = bench_with_files.pack(
         command="solve.sh >> $MPP_STUDY_DIR/model.py", env={"PATH": "$MPP_STUDY_DIR:$PATH"}
     )
     assert list(package.fingerprints) == ["solve.sh"]
@@ -134,13 +134,13 @@ def test_what_cannot_be_copied_is_named(bench):
         (folder / "odd").unlink()
 
 
-def test_limits_of_the_case(stocked, monkeypatch):
-    os.truncate(stocked.write("big/mesh.j2", ""), templates.MAX_TEMPLATE_BYTES + 1)
+def test_limits_of_the_case(bench_with_files, monkeypatch):
+    os.truncate(bench_with_files.write("big/mesh.j2", ""), templates.MAX_TEMPLATE_BYTES + 1)
     with pytest.raises(StudyError, match="larger than a template may be"):
-        stocked.pack(command="true", case="big")
+        bench_with_files.pack(command="true", case="big")
     monkeypatch.setattr(case, "MAX_CASE_FILES", 2)
     with pytest.raises(StudyError, match="has over 2 files"):
-        stocked.pack(command="true", case="case")
+        bench_with_files.pack(command="true", case="case")
 
 
 @pytest.mark.parametrize(

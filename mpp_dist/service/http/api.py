@@ -1,4 +1,4 @@
-"""The routes under /api. Those that read a run are plain functions, which FastAPI gives a thread."""
+"""The routes under /api. Those that read a run are not async, so that FastAPI runs them in a thread."""
 
 import asyncio
 import dataclasses
@@ -16,7 +16,7 @@ from mpp_dist.journal.file import JOURNAL
 from mpp_dist.results.export import to_csv, to_records
 from mpp_dist.run.study_source import Flags
 from mpp_dist.service.http.bodies import small_body, upload
-from mpp_dist.service.http.schema import Error, Page, Paging, Resumption, Row, Status, Submission
+from mpp_dist.service.http.schema import Error, Page, PageQuery, Resumption, Row, Status, Submission
 from mpp_dist.service.refusal import Refusal
 from mpp_dist.service.runs.manager import RunManager
 from mpp_dist.service.uploads.installer import UploadInstaller
@@ -36,9 +36,9 @@ _ARCHIVE_BODY = {
 _RESUME_BODY = {"content": {"application/json": {"schema": Resumption.model_json_schema()}}}
 
 
-class Json(JSONResponse):
+class AsciiJson(JSONResponse):
     def render(self, content: Any) -> bytes:
-        # As ASCII, because a solver's log may hold lone surrogates, which UTF-8 can't.
+        # A solver's log may hold lone surrogates, which JSON can escape but UTF-8 can't encode.
         return json.dumps(content, allow_nan=False, separators=(",", ":")).encode()
 
 
@@ -54,7 +54,7 @@ def api_routes(runs: RunManager, installer: UploadInstaller) -> APIRouter:
     @router.get("/runs", response_model=list[Status])
     def list_runs() -> Response:
         """Every run, the one that changed last first."""
-        return Json(runs.statuses())
+        return AsciiJson(runs.statuses())
 
     @router.post(
         "/runs", status_code=201, response_model=Status, openapi_extra={"requestBody": _ARCHIVE_BODY}
@@ -66,12 +66,12 @@ def api_routes(runs: RunManager, installer: UploadInstaller) -> APIRouter:
             flags = Flags(budget=options.budget, seed=options.seed)
             directory = await installer.accept(archive, options.study, flags)
         answer = await asyncio.to_thread(runs.status, directory)
-        return Json(answer, HTTPStatus.CREATED, {"Location": f"/api/runs/{directory.name}"})
+        return AsciiJson(answer, HTTPStatus.CREATED, {"Location": f"/api/runs/{directory.name}"})
 
     @router.get("/runs/{run_id}", response_model=Status)
     def status(run_id: str) -> Response:
         """How far a run is, and its failures by cause."""
-        return Json(runs.status(cache.find(run_id)))
+        return AsciiJson(runs.status(cache.find(run_id)))
 
     @router.get("/runs/{run_id}/front", response_model=list[Row])
     def front(run_id: str, format: Literal["json", "csv"] = "json") -> Response:
@@ -79,22 +79,22 @@ def api_routes(runs: RunManager, installer: UploadInstaller) -> APIRouter:
         result = cache.result(cache.find(run_id))
         if format == "csv":
             return Response(to_csv(result.problem, result.front), media_type="text/csv")
-        return Json(to_records(result.problem, result.front))
+        return AsciiJson(to_records(result.problem, result.front))
 
     @router.get("/runs/{run_id}/evaluations", response_model=Page)
-    def evaluations(run_id: str, paging: Annotated[Paging, Query()]) -> Response:
+    def evaluations(run_id: str, paging: Annotated[PageQuery, Query()]) -> Response:
         """A page of evaluations. To follow a run, ask from the offset at which the last page ended."""
         result = cache.result(cache.find(run_id))
         arrived = result.history.evaluations
         rows = to_records(result.problem, arrived[paging.offset : paging.offset + paging.limit])
-        return Json({"total": len(arrived), **paging.model_dump(), "evaluations": rows})
+        return AsciiJson({"total": len(arrived), **paging.model_dump(), "evaluations": rows})
 
     @router.get("/runs/{run_id}/evaluations/{evaluation_id}", response_model=Evaluation)
     def evaluation(run_id: str, evaluation_id: int) -> Response:
         """One evaluation, with its times, its worker and a failure's log."""
         for each in cache.result(cache.find(run_id)).history.evaluations:
             if each.id == evaluation_id:
-                return Json(dataclasses.asdict(each))
+                return AsciiJson(dataclasses.asdict(each))
         raise Refusal(HTTPStatus.NOT_FOUND, f"{run_id} has no evaluation {evaluation_id}")
 
     @router.get("/runs/{run_id}/journal", response_class=PlainTextResponse)
@@ -104,7 +104,7 @@ def api_routes(runs: RunManager, installer: UploadInstaller) -> APIRouter:
 
         def chunks() -> Iterator[bytes]:
             with path.open("rb") as file:
-                # The first short read ends it, or a slow client might never catch up with a fast run.
+                # The first short read ends the stream, or a slow client might never catch up with a fast run.
                 while len(chunk := file.read(_CHUNK)) == _CHUNK:
                     yield chunk
                 yield chunk
@@ -122,7 +122,7 @@ def api_routes(runs: RunManager, installer: UploadInstaller) -> APIRouter:
         """Stop a run, and answer when it has stopped. It stays stopped after a restart."""
         directory = cache.find(run_id)
         await runs.stop(directory)
-        return Json(await asyncio.to_thread(runs.status, directory))
+        return AsciiJson(await asyncio.to_thread(runs.status, directory))
 
     @router.post("/runs/{run_id}/resume", response_model=Status, openapi_extra={"requestBody": _RESUME_BODY})
     async def resume(run_id: str, request: Request, options: Annotated[Resumption, Query()]) -> Response:
@@ -132,6 +132,6 @@ def api_routes(runs: RunManager, installer: UploadInstaller) -> APIRouter:
             given = Resumption.model_validate_json(body, strict=True)
             options = options.model_copy(update=given.model_dump(exclude_unset=True))
         await asyncio.to_thread(runs.resume, directory, options.budget, retry_failed=options.retry_failed)
-        return Json(await asyncio.to_thread(runs.status, directory))
+        return AsciiJson(await asyncio.to_thread(runs.status, directory))
 
     return router

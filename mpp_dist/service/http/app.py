@@ -1,4 +1,4 @@
-"""The web application: the routes behind the guard, and how each kind of error is answered."""
+"""Builds the web application from its routes, its authentication and its error responses."""
 
 import errno
 from http import HTTPStatus
@@ -13,7 +13,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from mpp_dist.errors import MppError, StudyError
-from mpp_dist.service.http.api import Json, api_routes
+from mpp_dist.service.http.api import AsciiJson, api_routes
 from mpp_dist.service.http.authentication import HEALTH, Authentication, is_page
 from mpp_dist.service.http.pages import page_routes, refusal_page
 from mpp_dist.service.refusal import Refusal
@@ -25,7 +25,7 @@ _EXPECTED = (MppError, OSError, HTTPException, RequestValidationError, Validatio
 
 
 def make_app(runs: RunManager, installer: UploadInstaller, token: str) -> FastAPI:
-    # FastAPI's own pages of documentation load their scripts from a CDN.
+    # FastAPI's documentation pages are turned off, because they load their scripts from a CDN.
     app = FastAPI(title="mpp-dist", version=__version__, docs_url=None, redoc_url=None)
 
     @app.get(HEALTH, openapi_extra={"security": []})
@@ -36,9 +36,9 @@ def make_app(runs: RunManager, installer: UploadInstaller, token: str) -> FastAP
     app.include_router(api_routes(runs, installer))
     app.include_router(page_routes(runs))
     for kind in _EXPECTED:
-        app.add_exception_handler(kind, _answer)
+        app.add_exception_handler(kind, _error_response)
     app.add_middleware(GZipMiddleware, minimum_size=2000, compresslevel=1)
-    app.add_middleware(Authentication, token=token, refuse=_answer)
+    app.add_middleware(Authentication, token=token, refuse=_error_response)
     describe = app.openapi
 
     def openapi() -> dict[str, Any]:
@@ -50,10 +50,12 @@ def make_app(runs: RunManager, installer: UploadInstaller, token: str) -> FastAP
     return app
 
 
-def _answer(request: Request, error: Exception) -> Response:
+def _error_response(request: Request, error: Exception) -> Response:
     refusal = _as_refusal(error)
     response = (
-        refusal_page(request, refusal) if is_page(request) else Json({"detail": str(refusal)}, refusal.status)
+        refusal_page(request, refusal)
+        if is_page(request)
+        else AsciiJson({"detail": str(refusal)}, refusal.status)
     )
     if isinstance(error, HTTPException):
         response.headers.update(error.headers or {})

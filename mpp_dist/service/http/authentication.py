@@ -1,4 +1,4 @@
-"""Who may ask for what. It stands before the router, so no route can be left open by mistake."""
+"""Checks each request's token or cookie before the router sees it, so no route is left open by mistake."""
 
 import hashlib
 import hmac
@@ -15,7 +15,7 @@ from mpp_dist.service.refusal import Refusal
 
 HEALTH = "/health"
 
-_READING = ("GET", "HEAD")
+_READ_METHODS = ("GET", "HEAD")
 _COOKIE_SECONDS = 30 * 24 * 3600
 _HEADERS = {
     "Cache-Control": "no-store",
@@ -27,7 +27,7 @@ _HEADERS = {
 
 def is_page(request: Request) -> bool:
     path = request.scope["path"]
-    return request.method in _READING and (path == "/" or path.startswith("/runs/"))
+    return request.method in _READ_METHODS and (path == "/" or path.startswith("/runs/"))
 
 
 class Authentication:
@@ -39,7 +39,7 @@ class Authentication:
 
     def __init__(self, app: ASGIApp, token: str, refuse: Callable[[Request, Refusal], Response]) -> None:
         self._app, self._token, self._refuse = app, token, refuse
-        self._pass = hmac.new(token.encode(), b"mpp-dist: reading", hashlib.sha256).hexdigest()
+        self._cookie_value = hmac.new(token.encode(), b"mpp-dist: reading", hashlib.sha256).hexdigest()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:
@@ -55,19 +55,19 @@ class Authentication:
         await answer(scope, receive, send_with_headers)
 
     def _admit(self, request: Request) -> ASGIApp:
-        reading = request.method in _READING
+        reading = request.method in _READ_METHODS
         host = request.headers.get("host", "")
         origin = request.headers.get("origin")
         if not reading and origin is not None and origin.partition("://")[2] != host:
             raise Refusal(HTTPStatus.FORBIDDEN, "a page of another site may not post here; use `mpp submit`")
-        # One name for each port, so that two services on a host don't sign each other out.
+        # The cookie is named after the port, so that two services on a host don't sign each other out.
         port = host.rpartition(":")[2]
         cookie = f"mpp-{port}" if port.isascii() and port.isdigit() else "mpp"
         scheme, _, bearer = request.headers.get("authorization", "").partition(" ")
         linked = request.query_params.get("token")
         given = bearer if scheme.lower() == "bearer" else linked
         if given is None:
-            if reading and _equal(request.cookies.get(cookie, ""), self._pass):
+            if reading and _equal(request.cookies.get(cookie, ""), self._cookie_value):
                 return self._app
             raise Refusal(
                 HTTPStatus.UNAUTHORIZED,
@@ -80,11 +80,16 @@ class Authentication:
         if linked is None:
             return self._app
         if is_page(request):
-            # Out of the address bar and the history. Relative, so that it also holds behind a proxy.
+            # This takes the token out of the address bar and history. A relative URL works behind a proxy.
             response = RedirectResponse("./" + quote(request.scope["path"].rpartition("/")[2]), 303)
             secure = request.scope["scheme"] == "https"
             response.set_cookie(
-                cookie, self._pass, max_age=_COOKIE_SECONDS, httponly=True, samesite="lax", secure=secure
+                cookie,
+                self._cookie_value,
+                max_age=_COOKIE_SECONDS,
+                httponly=True,
+                samesite="lax",
+                secure=secure,
             )
             return response
         rest = [pair for pair in request.query_params.multi_items() if pair[0] != "token"]

@@ -1,4 +1,4 @@
-"""Reading a request's body, but never more of it than a limit."""
+"""Reads a request's body, up to a limit on its size."""
 
 import contextlib
 import tempfile
@@ -16,11 +16,11 @@ from mpp_dist.service.uploads.limits import Limits
 
 _MAX_JSON_BYTES = 10_000
 _FORM_BYTES = 10_000
-"""Room for a form's boundaries and fields, beside an archive of the full size."""
+"""A form may exceed the archive's limit by this much, for its boundaries and fields."""
 
 
 def _limited(request: Request, limit: int, refusal: Refusal) -> Request:
-    """A stated length is refused before the body is read. A chunked body is counted as it comes."""
+    """Return the request with a body that raises `refusal` beyond `limit`, by stated or counted length."""
     if int(request.headers.get("content-length", 0)) > limit:
         raise refusal
     size = 0
@@ -45,7 +45,7 @@ async def small_body(request: Request) -> bytes:
 async def upload(
     request: Request, limits: Limits, folder: Path
 ) -> AsyncIterator[tuple[IO[bytes], dict[str, str]]]:
-    """The body or a form's one file, in a file without a name, and the form's other fields."""
+    """Yield the body, or a form's one file, as a temporary file, together with the form's other fields."""
     if request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
         limited = _limited(request, limits.upload_bytes + _FORM_BYTES, limits.too_large())
         async with limited.form(max_files=1, max_fields=10) as form:

@@ -28,7 +28,7 @@ def page_routes(runs: RunManager) -> APIRouter:
 
     @router.get("/")
     def index() -> Response:
-        # Active runs first and by id, or their rows would trade places with every result.
+        # Active runs come first and are sorted by id, or their rows would move with every result.
         statuses = runs.statuses()
         active = sorted((each for each in statuses if each["state"] in _ACTIVE), key=lambda each: each["id"])
         return _page("runs.html", runs=active + [each for each in statuses if each["state"] not in _ACTIVE])
@@ -36,13 +36,13 @@ def page_routes(runs: RunManager) -> APIRouter:
     @router.get("/runs/{run_id}")
     def report(run_id: str) -> Response:
         directory = cache.find(run_id)
-        status, result = runs.waiting(directory), cache.result(directory)
+        status, result = runs.status_override(directory), cache.result(directory)
         return _html(render(result, poll=f"./{quote(run_id)}/data", home="../", status=status))
 
     @router.get("/runs/{run_id}/data")
     def report_data(run_id: str, request: Request) -> Response:
         directory = cache.find(run_id)
-        data = cache.report(directory, runs.waiting(directory))
+        data = cache.report(directory, runs.status_override(directory))
         headers = {"ETag": f'"{data.revision}"'}
         # A proxy that compresses marks the tag as weak.
         if request.headers.get("if-none-match", "").removeprefix("W/") == headers["ETag"]:

@@ -29,7 +29,7 @@ class Resumption(_Options):
     retry_failed: Annotated[bool, Field(description="Simulate failed designs again.")] = False
 
 
-class Paging(_Options):
+class PageQuery(_Options):
     offset: Annotated[int, Field(ge=0)] = 0
     limit: Annotated[int, Field(ge=1, le=MAX_PAGE)] = 1000
 

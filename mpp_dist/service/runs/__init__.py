@@ -1,1 +1,1 @@
-"""The service's runs: reading them, and keeping their coordinators alive."""
+"""Reads the service's runs, and keeps their coordinators alive."""

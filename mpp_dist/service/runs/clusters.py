@@ -18,11 +18,11 @@ from mpp_dist.terminal import say
 
 _START_SECONDS = 120.0
 _CLOSE_SECONDS = 1.5
-_PROBE_SECONDS = 2.0
+_CHECK_SECONDS = 2.0
 
 
 class ClusterAccess(NamedTuple):
-    """What a coordinator needs to join the cluster."""
+    """The flags and open file descriptors that a coordinator needs to join the cluster."""
 
     flags: list[str]
     descriptors: list[int]
@@ -31,11 +31,11 @@ class ClusterAccess(NamedTuple):
 class ServiceCluster(Protocol):
     is_local: bool
 
-    def fault(self) -> str | None:
-        """Why no run can start now, if so. It may block for a moment."""
+    def why_unavailable(self) -> str | None:
+        """Return why no run can start now, or None if one can. This may block for a moment."""
 
     def has_died(self) -> bool:
-        """True once, when the address that coordinators were given is gone for good."""
+        """Return True, once, when the address that coordinators were given is gone for good."""
 
     def access(self) -> contextlib.AbstractContextManager[ClusterAccess]: ...
 
@@ -43,30 +43,30 @@ class ServiceCluster(Protocol):
 
 
 class OwnCluster:
-    """On loopback, with credentials that are never in a named file. It is started again if it dies."""
+    """A cluster on loopback that is restarted if it dies. Its credentials are never in a named file."""
 
     is_local = True
 
     def __init__(self, slots: int | None) -> None:
         self._slots = slots
         self._contact: list[str] | None = None
-        self._child: ChildProcess | None = self._start()
+        self._program: ChildProcess | None = self._start()
 
     def _start(self) -> ChildProcess:
-        program = "mpp_dist.cluster.providers.local_shared"
-        return ChildProcess(program, [str(self._slots or 0)], output=subprocess.PIPE, errors=None)
+        module = "mpp_dist.cluster.providers.local_shared"
+        return ChildProcess(module, [str(self._slots or 0)], output=subprocess.PIPE, errors=None)
 
-    def fault(self) -> str | None:
+    def why_unavailable(self) -> str | None:
         if self._contact is None:
-            self._child = self._child or self._start()
-            pipe = self._child.process.stdout
+            self._program = self._program or self._start()
+            pipe = self._program.process.stdout
             assert pipe is not None
             if select.select([pipe], [], [], _START_SECONDS)[0] and (line := pipe.readline()):
                 self._contact = json.loads(line)
         return None if self._contact else "the service's cluster does not start; see the service's output"
 
     def has_died(self) -> bool:
-        if self._child is None or (code := self._child.process.poll()) is None:
+        if self._program is None or (code := self._program.process.poll()) is None:
             return False
         say(f"the cluster died ({describe_exit(code)}); a new one takes over its runs")
         self.close()
@@ -79,23 +79,23 @@ class OwnCluster:
         with tempfile.TemporaryFile() as file:
             file.write(credentials.encode())
             file.seek(0)
-            # `mpp resume` knows by such a path that this cluster was only lent.
+            # `mpp resume` can tell from a /dev/fd path that the cluster is the service's, and won't last.
             yield ClusterAccess(
                 ["--scheduler", address, "--credentials", f"/dev/fd/{file.fileno()}"], [file.fileno()]
             )
 
     def close(self) -> None:
-        child, self._child, self._contact = self._child, None, None
-        if child is not None:
-            child.process.terminate()
+        program, self._program, self._contact = self._program, None, None
+        if program is not None:
+            program.process.terminate()
             with contextlib.suppress(subprocess.TimeoutExpired):
-                child.process.wait(_CLOSE_SECONDS)
-            child.end()
-            child.process.communicate()
+                program.process.wait(_CLOSE_SECONDS)
+            program.end()
+            program.process.communicate()
 
 
 class StandingCluster:
-    """It may be down when the service starts, as after a reboot. Runs then wait, rather than fail."""
+    """A cluster that others run. While it is down, as after a reboot, runs wait instead of failing."""
 
     is_local = False
 
@@ -107,19 +107,21 @@ class StandingCluster:
         self._flags = ["--scheduler", self._address]
         if file := credentials_for(address, credentials):
             self._flags += ["--credentials", str(file.expanduser().absolute())]
-        self._fault: str | None = None
-        self._probed = -math.inf
+        self._why_unavailable: str | None = None
+        self._checked_at = -math.inf
 
-    def fault(self) -> str | None:
-        if time.monotonic() - self._probed > _PROBE_SECONDS:
+    def why_unavailable(self) -> str | None:
+        if time.monotonic() - self._checked_at > _CHECK_SECONDS:
             place = urlsplit(self._address)
             try:
-                socket.create_connection((place.hostname, place.port or 0), _PROBE_SECONDS).close()
-                self._fault = None
+                socket.create_connection((place.hostname, place.port or 0), _CHECK_SECONDS).close()
+                self._why_unavailable = None
             except OSError as error:
-                self._fault = f"waiting for the scheduler at {self._address}: {error.strerror or error}"
-            self._probed = time.monotonic()
-        return self._fault
+                self._why_unavailable = (
+                    f"waiting for the scheduler at {self._address}: {error.strerror or error}"
+                )
+            self._checked_at = time.monotonic()
+        return self._why_unavailable
 
     def has_died(self) -> bool:
         return False
@@ -128,4 +130,4 @@ class StandingCluster:
         return contextlib.nullcontext(ClusterAccess(self._flags, []))
 
     def close(self) -> None:
-        """It is not ours to close."""
+        """Leave the cluster running, because the service didn't start it."""

@@ -1,4 +1,4 @@
-"""What the service can say about a run, and do to it. The API and the pages are thin layers over this."""
+"""Reports on, stops and resumes the service's runs. The API and the pages are thin layers over this."""
 
 import asyncio
 import contextlib
@@ -38,12 +38,12 @@ class RunManager:
         return [self.status(directory) for directory in self.cache.directories()]
 
     def status(self, directory: Path) -> dict[str, Any]:
-        """`mpp status --json` and the run's id. A run that can't be read is `damaged`, and says why."""
-        # Asked before and after, so that a run which starts or ends meanwhile is not seen half way.
+        """Return what `mpp status --json` prints, with the id. An unreadable run has the state `damaged`."""
+        # The supervisor is asked before and after reading, in case the run starts or ends meanwhile.
         before = self._supervisor.pending_status(directory)
         status: dict[str, Any] = {"id": directory.name}
         try:
-            status |= self.cache.digest(directory).summary
+            status |= self.cache.summary(directory).status
         except Refusal as refusal:
             status |= {"name": directory.name, "state": "damaged", "reason": str(refusal), "failures": []}
             status |= dict.fromkeys(_COUNTS, 0) | {"warnings": []}
@@ -55,17 +55,15 @@ class RunManager:
             status["updated"] = (directory / JOURNAL).stat().st_mtime
         return status
 
-    def waiting(self, directory: Path) -> dict[str, Any]:
-        """The true status of a run that waits for its coordinator, and so reads as stopped. Else nothing."""
+    def status_override(self, directory: Path) -> dict[str, Any]:
+        """Return the real status of a run that awaits its coordinator and so reads as stopped, else {}."""
         pending_status = self._supervisor.pending_status(directory)
-        return (
-            pending_status.as_status()
-            if pending_status and self.cache.result(directory).state != "running"
-            else {}
-        )
+        if pending_status and self.cache.result(directory).state != "running":
+            return pending_status.as_status()
+        return {}
 
     async def stop(self, directory: Path) -> None:
-        """Returns when the run has stopped, whoever started it. One that isn't running is left as it is."""
+        """Stop the run if it is running, whoever started it, and return when it has stopped."""
         await asyncio.to_thread(self._supervisor.withdraw, directory)
         deadline = time.monotonic() + 2 * STOP_SECONDS
         while self._supervisor.pending_status(directory) and time.monotonic() < deadline:
@@ -73,7 +71,7 @@ class RunManager:
         await asyncio.to_thread(request_stop, directory, patience=STOP_SECONDS)
 
     def resume(self, directory: Path, budget: int | None, *, retry_failed: bool) -> None:
-        """What a coordinator would refuse at once is refused here, where the caller hears of it."""
+        """Queue the run. What its coordinator would refuse is refused here, so that the caller is told."""
         if self._supervisor.pending_status(directory) or is_locked(directory):
             raise Refusal(HTTPStatus.CONFLICT, f"{directory.name} is running or queued; stop it first")
         result = self.cache.result(directory)
@@ -82,13 +80,10 @@ class RunManager:
         if history.trials:
             study = resumed_study(history, study, directory)
         needs_room = not history.pending or (retry_failed and failed_designs(history))
-        if (
-            needs_room
-            and study.budget <= len(history.trials)
-            and (result.state == "finished" or retry_failed)
-        ):
+        is_spent = study.budget <= len(history.trials)
+        if needs_room and is_spent and (result.state == "finished" or retry_failed):
             raise Refusal(
                 HTTPStatus.CONFLICT,
                 f"{directory.name} has spent its budget; give one above {len(history.trials)} to go on",
             )
-        self._supervisor.take(directory, RunRequest(history.begin["time"], study.budget, retry_failed))
+        self._supervisor.enqueue(directory, RunRequest(history.begin["time"], study.budget, retry_failed))

@@ -1,4 +1,4 @@
-"""The runs in the service's folder, as its readers see them. All of it is a cache of their journals."""
+"""Caches the results, summaries and reports that are read from the journals in the service's folder."""
 
 import contextlib
 import gzip
@@ -21,16 +21,16 @@ from mpp_dist.results.result import Result
 from mpp_dist.service.refusal import Refusal
 
 _HELD_EVALUATIONS = 200_000
-"""Beyond this many in memory, runs that have ended keep only their digests, the least recently used first."""
-_REST_SHARE = 5
-"""While a run goes on, a view of it is kept for this many times as long as it took to make."""
-_LONGEST_REST = 10.0
+"""Beyond this many in memory, ended runs are dropped, least recently used first. Their summaries stay."""
+_THROTTLE_FACTOR = 5
+"""While a run goes on, a throttled view is reused for this many times as long as it took to compute."""
+_MAX_THROTTLE_SECONDS = 10.0
 
 T = TypeVar("T")
 
 
 class RunSummary(NamedTuple):
-    summary: dict[str, Any]
+    status: dict[str, Any]
     began: float
     """The time of the latest `begin` record."""
     end_code: EndCode | None
@@ -42,15 +42,15 @@ class ReportData(NamedTuple):
 
 
 class _CachedView(Generic[T]):
-    """Something made from a run, made again only when the run has changed. So is the error that it gave."""
+    """Caches a value computed from a run, or the error that computing it gave, until the run changes."""
 
-    def __init__(self, directory: Path, make: Callable[[str], T], *, rests: bool) -> None:
-        self._directory, self._make, self._rests = directory, make, rests
+    def __init__(self, directory: Path, make: Callable[[str], T], *, throttled: bool) -> None:
+        self._directory, self._make, self._throttled = directory, make, throttled
         self._lock = threading.Lock()
         self._revision: str | None = None
-        self._rest_until = -math.inf
+        self._reuse_until = -math.inf
         self._value: T | None = None
-        self._fault = ""
+        self._error = ""
 
     def get(self) -> T:
         with self._lock:
@@ -60,59 +60,59 @@ class _CachedView(Generic[T]):
                 raise Refusal(
                     HTTPStatus.CONFLICT, f"can't read the run's journal: {error.strerror}"
                 ) from None
-            if current != self._revision and not (live and time.monotonic() < self._rest_until):
-                self._remake(current, rest=live and self._rests)
+            if current != self._revision and not (live and time.monotonic() < self._reuse_until):
+                self._remake(current, throttle=live and self._throttled)
             if self._value is None:
-                raise Refusal(HTTPStatus.CONFLICT, self._fault)
+                raise Refusal(HTTPStatus.CONFLICT, self._error)
             return self._value
 
-    def _remake(self, current: str, *, rest: bool) -> None:
+    def _remake(self, current: str, *, throttle: bool) -> None:
         began = time.thread_time()
-        self._revision, self._value, self._rest_until = current, None, -math.inf
+        self._revision, self._value, self._reuse_until = current, None, -math.inf
         try:
             self._value = self._make(current)
         except Exception as error:
-            # Whatever is in one directory, the others must stay readable.
-            self._fault = str(error) if isinstance(error, MppError) else f"can't read the run: {error!r}"
-            self._fault = self._fault.replace(f"{self._directory.parent}/", "")
+            # Any error is caught, so that one damaged run leaves the others readable.
+            self._error = str(error) if isinstance(error, MppError) else f"can't read the run: {error!r}"
+            self._error = self._error.replace(f"{self._directory.parent}/", "")
             if isinstance(error.__cause__ or error, OSError | MemoryError):
-                self._revision = None  # It may pass without any change to the journal.
+                self._revision = None  # Such an error may clear while the journal is unchanged.
             return
-        if rest:
+        if throttle:
             cost = time.thread_time() - began
-            self._rest_until = time.monotonic() + min(_REST_SHARE * cost, _LONGEST_REST)
+            self._reuse_until = time.monotonic() + min(_THROTTLE_FACTOR * cost, _MAX_THROTTLE_SECONDS)
 
 
-class _Contents:
-    """What grows with a run."""
+class _LoadedRun:
+    """Holds the cached views whose size grows with the run, so that they can be dropped together."""
 
     def __init__(self, directory: Path) -> None:
         reader = IncrementalReader(directory)
         self.size = 0
-        self.result = _CachedView(directory, lambda _: reader.read(), rests=False)
+        self.result = _CachedView(directory, lambda _: reader.read(), throttled=False)
         self.report: _CachedView[ReportData] | None = None
         self.status: dict[str, Any] = {}
 
 
 class RunCache:
-    """Safe from any thread. A run that can't be read raises Refusal."""
+    """Reads runs for any number of threads. Its methods raise Refusal for a run that can't be read."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._lock = threading.Lock()
-        self._digests: dict[Path, _CachedView[RunSummary]] = {}
-        self._contents: dict[Path, _Contents] = {}
-        """In order of their last use."""
+        self._summaries: dict[Path, _CachedView[RunSummary]] = {}
+        self._loaded: dict[Path, _LoadedRun] = {}
+        """The most recently used run comes last."""
 
     def directories(self) -> list[Path]:
-        """Every run, the one that changed last first."""
+        """Return every run's directory, the most recently changed first."""
         changed = {}
         for path in self.folder.iterdir():
             with contextlib.suppress(OSError):
                 if self._is_run(path.name):
                     changed[path] = (path / JOURNAL).stat().st_mtime
         with self._lock:
-            self._digests = {path: view for path, view in self._digests.items() if path in changed}
+            self._summaries = {path: view for path, view in self._summaries.items() if path in changed}
         return sorted(changed, key=lambda path: (-changed[path], path))
 
     def find(self, run_id: str) -> Path:
@@ -128,40 +128,40 @@ class RunCache:
         return plain and (self.folder / name / JOURNAL).is_file()
 
     def result(self, directory: Path) -> Result:
-        contents = self._use(directory)
-        result = contents.result.get()
-        contents.size = len(result.history.evaluations) + 100
+        loaded = self._touch(directory)
+        result = loaded.result.get()
+        loaded.size = len(result.history.evaluations) + 100
         return result
 
-    def digest(self, directory: Path) -> RunSummary:
+    def summary(self, directory: Path) -> RunSummary:
         def make(_: str) -> RunSummary:
             result = self.result(directory)
             return RunSummary(result.summary(), result.history.begin["time"], result.history.end_code)
 
         with self._lock:
-            view = self._digests.setdefault(directory, _CachedView(directory, make, rests=True))
+            view = self._summaries.setdefault(directory, _CachedView(directory, make, throttled=True))
         return view.get()
 
     def report(self, directory: Path, status: dict[str, Any]) -> ReportData:
-        """What the live page draws, with its summary corrected by `status`."""
+        """Return the data that the live page draws, with `status` overriding its summary."""
 
         def make(current: str) -> ReportData:
             data = report_json(self.result(directory), status).encode()
             return ReportData(f"{current}-{zlib.crc32(ascii(status).encode()):x}", gzip.compress(data, 1))
 
-        contents = self._use(directory)
+        loaded = self._touch(directory)
         with self._lock:
-            if contents.report is None or contents.status != status:
-                contents.report, contents.status = _CachedView(directory, make, rests=True), status
-            view = contents.report
+            if loaded.report is None or loaded.status != status:
+                loaded.report, loaded.status = _CachedView(directory, make, throttled=True), status
+            view = loaded.report
         return view.get()
 
-    def _use(self, directory: Path) -> _Contents:
+    def _touch(self, directory: Path) -> _LoadedRun:
         with self._lock:
-            contents = self._contents.pop(directory, None) or _Contents(directory)
-            excess = contents.size + sum(each.size for each in self._contents.values()) - _HELD_EVALUATIONS
-            for other in list(self._contents):
+            loaded = self._loaded.pop(directory, None) or _LoadedRun(directory)
+            excess = loaded.size + sum(each.size for each in self._loaded.values()) - _HELD_EVALUATIONS
+            for other in list(self._loaded):
                 if excess > 0 and not is_locked(other):
-                    excess -= self._contents.pop(other).size
-            self._contents[directory] = contents
-        return contents
+                    excess -= self._loaded.pop(other).size
+            self._loaded[directory] = loaded
+        return loaded

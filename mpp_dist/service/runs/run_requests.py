@@ -12,7 +12,7 @@ REQUEST_FILE = "service.json"
 
 class RunRequest(NamedTuple):
     after: float
-    """The time of the journal's last `begin` record when the order was placed. A later one has obeyed it."""
+    """The time of the latest `begin` record when the request was made. A later record means it started."""
     budget: int | None = None
     retry_failed: bool = False
 
@@ -27,12 +27,12 @@ def read_request(directory: Path) -> RunRequest | None:
     except (FileNotFoundError, NotADirectoryError):
         return None
     except (ValueError, TypeError):
-        # Its presence is what counts. The journal says whether anything is left to do.
+        # A damaged file still counts as a request. The journal says whether anything is left to do.
         return RunRequest(after=0.0)
 
 
 def withdraw_request(directory: Path) -> bool:
-    """Returns whether there was one."""
+    """Remove the run's request, and return whether it had one."""
     if not (directory / REQUEST_FILE).exists():
         return False
     remove_control_file(directory / REQUEST_FILE)

@@ -1,4 +1,4 @@
-"""Keeping one coordinator alive for each run that has an order."""
+"""Keeps one coordinator alive for each run that has a request file."""
 
 import contextlib
 import math
@@ -34,19 +34,19 @@ from mpp_dist.system.ownership import remove_control_file
 from mpp_dist.terminal import say
 
 MAX_CRASHES = 5
-"""In a row, with no simulation finished in between."""
+"""A run fails when its coordinator dies this many times with no simulation finished in between."""
 STOP_SECONDS = 30.0
 
 _TICK = 0.1
 _FIRST_PAUSE = 0.25
 _RETRY_PAUSE = 2.0
 _SHUTDOWN_SECONDS = 6.0
-"""A container has 10 s in all."""
+"""Shutting down must fit into the 10 s that a container gets before it is killed."""
 _MAX_ERROR_BYTES = 2000
 
 
 class PendingStatus(NamedTuple):
-    """What the service is doing about a run, which its journal can't show while no coordinator has it."""
+    """The state of a supervised run, which its journal can't show while no coordinator is running."""
 
     state: str
     reason: str | None
@@ -60,32 +60,32 @@ class PendingStatus(NamedTuple):
 class _SupervisedRun:
     directory: Path
     pending_status: PendingStatus
-    child: ChildProcess | None = None
+    coordinator: ChildProcess | None = None
     error_file: IO[bytes] | None = None
-    """Receives the error that the latest coordinator ended with."""
+    """The latest coordinator writes the error that ends it to this file."""
     error: str = ""
     spent: int = 0
     crashes: int = 0
     not_before: float = 0.0
     kill_at: float = math.inf
 
-    def show(self, state: str, reason: str | None = None) -> None:
+    def set_state(self, state: str, reason: str | None = None) -> None:
         self.pending_status = self.pending_status._replace(state=state, reason=reason)
 
 
 class RunSupervisor:
-    """Orders on disk are the truth, and one thread makes the processes follow them."""
+    """Starts and stops coordinators from one thread, so that they match the request files on disk."""
 
-    def __init__(self, cache: RunCache, cluster: ServiceCluster, *, most: int) -> None:
-        self._cache, self._cluster, self._most = cache, cluster, most
-        self._full = f"waiting for its turn: the service runs at most {most} at a time"
+    def __init__(self, cache: RunCache, cluster: ServiceCluster, *, max_runs: int) -> None:
+        self._cache, self._cluster, self._max_runs = cache, cluster, max_runs
+        self._queued_reason = f"waiting for its turn: the service runs at most {max_runs} at a time"
         self._lock = threading.Lock()
         self._runs: dict[Path, _SupervisedRun] = {}
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._main, name="mpp-run-supervisor", daemon=True)
 
     def start(self) -> None:
-        """Those that were running go first, and the queue keeps its order."""
+        """Start supervising the requested runs: first those that were running, then the queue in order."""
         found = []
         for directory in self._cache.directories():
             with contextlib.suppress(OSError):
@@ -97,8 +97,8 @@ class RunSupervisor:
             self._add(directory, request)
         self._thread.start()
 
-    def take(self, directory: Path, request: RunRequest, *, draft: Path | None = None) -> None:
-        """Have the run started. A `draft` becomes the directory, with its order already inside."""
+    def enqueue(self, directory: Path, request: RunRequest, *, draft: Path | None = None) -> None:
+        """Ask for the run to be started. A `draft` gets the request, and is then renamed to `directory`."""
         with self._lock:
             if directory in self._runs or is_locked(directory):
                 raise Refusal(HTTPStatus.CONFLICT, f"{directory.name} is running or queued; stop it first")
@@ -108,7 +108,7 @@ class RunSupervisor:
             self._add(directory, request)
 
     def withdraw(self, directory: Path) -> None:
-        """Have the run stopped. It has stopped when `pending_status` is None."""
+        """Ask for the run to be stopped. It has stopped when `pending_status` returns None."""
         with self._lock:
             withdraw_request(directory)
 
@@ -117,23 +117,23 @@ class RunSupervisor:
         return run.pending_status if run else None
 
     def close(self) -> None:
-        """Stop every coordinator. Orders stay, so the next start goes on from here."""
+        """Stop every coordinator. The request files stay, so the runs go on at the service's next start."""
         deadline = time.monotonic() + _SHUTDOWN_SECONDS
         self._closing.set()
         if self._thread.is_alive():
             self._thread.join(_SHUTDOWN_SECONDS / 3)
-        children = [run.child for run in list(self._runs.values()) if run.child]
-        for child in children:
-            child.process.terminate()
-        for child in children:
+        coordinators = [run.coordinator for run in list(self._runs.values()) if run.coordinator]
+        for coordinator in coordinators:
+            coordinator.process.terminate()
+        for coordinator in coordinators:
             with contextlib.suppress(subprocess.TimeoutExpired):
-                child.process.wait(max(0.0, deadline - time.monotonic()))
-            child.end()
+                coordinator.process.wait(max(0.0, deadline - time.monotonic()))
+            coordinator.end()
 
     def _add(self, directory: Path, request: RunRequest) -> None:
         run = _SupervisedRun(directory, PendingStatus("running", None, request.budget))
-        if len(self._runs) >= self._most:
-            run.show("queued", self._full)
+        if len(self._runs) >= self._max_runs:
+            run.set_state("queued", self._queued_reason)
         self._runs[directory] = run
 
     def _main(self) -> None:
@@ -141,7 +141,7 @@ class RunSupervisor:
             runs = list(self._runs.values())
             if self._cluster.has_died():
                 for run in runs:
-                    if run.child is not None:
+                    if run.coordinator is not None:
                         _reap(run)
             for run in runs:
                 if self._closing.is_set():
@@ -154,43 +154,47 @@ class RunSupervisor:
     def _supervise(self, run: _SupervisedRun) -> None:
         request = read_request(run.directory)
         code = None
-        if run.child is not None:
-            if run.child.process.poll() is None and (request is not None or self._ask_to_stop(run)):
+        if run.coordinator is not None:
+            if run.coordinator.process.poll() is None and (request is not None or self._ask_to_stop(run)):
                 return
             code = _reap(run)
             run.not_before = 0.0
         elif request is not None and time.monotonic() < run.not_before:
             return
         if is_locked(run.directory):
-            # A plain command has it. What that leaves undone is still ours.
+            # A coordinator from outside the service has the run. We resume whatever it leaves undone.
             if request is None:
                 self._drop(run)
         elif request is None:
             self._drop(run, ending=ON_REQUEST)
         else:
-            self._follow(run, request, self._cache.digest(run.directory), code)
+            self._start_or_finish(run, request, self._cache.summary(run.directory), code)
 
     def _ask_to_stop(self, run: _SupervisedRun) -> bool:
-        """Ask a coordinator to stop. Returns whether to go on waiting for it."""
+        """Ask a coordinator to stop, and return whether to go on waiting for it."""
         run.kill_at = min(run.kill_at, time.monotonic() + STOP_SECONDS)
         try:
-            # Again each time, because a coordinator that is just starting removes an old request.
+            # The file is made on every pass, because a coordinator removes it while starting.
             (run.directory / STOP_FILE).touch()
         except OSError:
             # The directory is gone, or the disk is full.
-            assert run.child is not None
-            run.child.process.terminate()
+            assert run.coordinator is not None
+            run.coordinator.process.terminate()
         return time.monotonic() < run.kill_at
 
-    def _follow(self, run: _SupervisedRun, request: RunRequest, digest: RunSummary, code: int | None) -> None:
-        """Decide about a run with an order and no coordinator. `code` is of one that has just exited."""
-        summary, was_started = digest.summary, digest.began != request.after
-        lost_its_cluster = code is not None and summary["state"] == "failed" and self._cluster.fault()
-        if was_started and _is_settled(digest) and not lost_its_cluster:
-            say(f"{run.directory.name}: {summary['state']}: {summary['reason']}")
+    def _start_or_finish(
+        self, run: _SupervisedRun, request: RunRequest, summary: RunSummary, code: int | None
+    ) -> None:
+        """Start, queue or drop a requested run that has no coordinator. `code` is set if one just exited."""
+        status, was_started = summary.status, summary.began != request.after
+        lost_its_cluster = (
+            code is not None and status["state"] == "failed" and self._cluster.why_unavailable()
+        )
+        if was_started and _has_ended_for_good(summary) and not lost_its_cluster:
+            say(f"{run.directory.name}: {status['state']}: {status['reason']}")
             return self._drop(run)
         if was_started:
-            request = RunRequest(digest.began, summary["budget"])
+            request = RunRequest(summary.began, status["budget"])
             with self._lock:
                 if read_request(run.directory) is None:
                     return None
@@ -198,13 +202,13 @@ class RunSupervisor:
         if code is not None and not was_started and run.error:
             return self._drop(run, ending=("failed", run.error))
         if code is not None and not lost_its_cluster:
-            return self._count_crash(run, code, summary["spent"])
-        if sum(other.child is not None for other in list(self._runs.values())) >= self._most:
-            return run.show("queued", self._full)
-        if fault := self._cluster.fault():
+            return self._count_crash(run, code, status["spent"])
+        if sum(other.coordinator is not None for other in list(self._runs.values())) >= self._max_runs:
+            return run.set_state("queued", self._queued_reason)
+        if reason := self._cluster.why_unavailable():
             run.not_before = time.monotonic() + _RETRY_PAUSE
-            return run.show("queued", fault)
-        run.spent = summary["spent"]
+            return run.set_state("queued", reason)
+        run.spent = status["spent"]
         return self._launch(run, request)
 
     def _count_crash(self, run: _SupervisedRun, code: int, spent: int) -> None:
@@ -215,7 +219,7 @@ class RunSupervisor:
             self._drop(run, ending=("failed", reason))
         else:
             run.not_before = time.monotonic() + _FIRST_PAUSE * 2 ** (run.crashes - 1)
-            run.show("running", f"its coordinator died ({how}), and is started again")
+            run.set_state("running", f"its coordinator died ({how}), and is started again")
             say(f"{run.directory.name}: {run.pending_status.reason}")
 
     def _launch(self, run: _SupervisedRun, request: RunRequest) -> None:
@@ -226,16 +230,16 @@ class RunSupervisor:
         arguments += ["--error-descriptor", str(descriptor := run.error_file.fileno())]
         with (run.directory / LOG).open("ab") as log, self._cluster.access() as access:
             descriptors = [descriptor, *access.descriptors]
-            run.child = ChildProcess(
+            run.coordinator = ChildProcess(
                 "mpp_dist", arguments + access.flags, output=log, descriptors=descriptors
             )
-        run.show("running")
+        run.set_state("running")
         say(f"{run.directory.name}: started")
 
     def _drop(self, run: _SupervisedRun, ending: tuple[EndCode, str] | None = None) -> None:
-        """Be done with a run. An `ending` that no coordinator recorded is written for it."""
+        """Stop supervising a run, and record `ending` in its journal if no coordinator recorded one."""
         if ending is not None and run.directory.is_dir():
-            if ending[0] == "failed" or not _is_settled(self._cache.digest(run.directory)):
+            if ending[0] == "failed" or not _has_ended_for_good(self._cache.summary(run.directory)):
                 with locked(run.directory), contextlib.closing((recorder := Recorder(run.directory)).journal):
                     recorder.record(end_record(*ending, time=time.time()))
                     recorder.journal.sync()
@@ -246,25 +250,25 @@ class RunSupervisor:
             del self._runs[run.directory]
 
     def _postpone(self, run: _SupervisedRun, error: Exception) -> None:
-        """A full disk or a damaged journal may be put right, and must not hold up the other runs."""
+        """Try the run again later, so that a full disk or a damaged journal doesn't hold up other runs."""
         reason = str(error) if isinstance(error, MppError | OSError) else repr(error)
         if reason != run.pending_status.reason:
             say(f"{run.directory.name}: {reason}")
-        run.show("queued", reason)
+        run.set_state("queued", reason)
         run.not_before = time.monotonic() + _RETRY_PAUSE
         with self._lock, contextlib.suppress(OSError):
-            if run.child is None and read_request(run.directory) is None:
+            if run.coordinator is None and read_request(run.directory) is None:
                 del self._runs[run.directory]
 
 
-def _is_settled(digest: RunSummary) -> bool:
+def _has_ended_for_good(summary: RunSummary) -> bool:
     """Return whether the run ended by itself or by a user's wish, and not by a crash or a shutdown."""
-    return digest.end_code not in (None, "not_started", "terminated")
+    return summary.end_code not in (None, "not_started", "terminated")
 
 
 def _reap(run: _SupervisedRun) -> int:
-    assert run.child is not None and run.error_file is not None
-    code, run.child = run.child.end(), None
+    assert run.coordinator is not None and run.error_file is not None
+    code, run.coordinator = run.coordinator.end(), None
     with run.error_file as file:
         run.error = os.pread(file.fileno(), _MAX_ERROR_BYTES, 0).decode(errors="replace").strip()
     return code

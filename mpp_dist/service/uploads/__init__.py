@@ -1,1 +1,1 @@
-"""From a study's folder on the client to a run directory in the service."""
+"""Packs a study's folder on the client, and turns the upload into a run directory in the service."""

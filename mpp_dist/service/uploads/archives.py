@@ -1,4 +1,4 @@
-"""Unpacking an uploaded zip or tar archive: only files and folders, inside one folder, within limits."""
+"""Unpacks an uploaded zip or tar archive. It accepts only files and folders, in one folder, within limits."""
 
 import gzip
 import io
@@ -20,8 +20,15 @@ _MAX_DEPTH = 50
 _MAX_NAME_BYTES = 255
 _MAX_PATH_BYTES = 2000
 _INDEX_BYTES_PER_FILE = 2048
-"""What an archive may spend on one member's headers, on average."""
-_DAMAGE = (tarfile.TarError, zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, RecursionError)
+"""An archive may use this many bytes of headers for each member, on average."""
+_DAMAGE_ERRORS = (
+    tarfile.TarError,
+    zipfile.BadZipFile,
+    gzip.BadGzipFile,
+    zlib.error,
+    EOFError,
+    RecursionError,
+)
 
 
 class _ArchiveMember(NamedTuple):
@@ -32,8 +39,8 @@ class _ArchiveMember(NamedTuple):
     open: Callable[[], IO[bytes] | None]
 
 
-class _Metered(io.BufferedIOBase):
-    """Both libraries hold an index or a header in memory, however long it claims to be. This bounds those."""
+class _LimitedReader(io.BufferedIOBase):
+    """Limits the bytes read, since tarfile and zipfile load a header or an index of any claimed size."""
 
     def __init__(self, file: Any, limits: Limits) -> None:
         self._file, self._limits = file, limits
@@ -58,35 +65,35 @@ class _Metered(io.BufferedIOBase):
 
 
 def unpack(archive: IO[bytes], folder: Path, limits: Limits) -> None:
-    """Raises Refusal. What was written by then is the caller's to remove."""
+    """Unpack the archive into a new `folder`. After a Refusal, the caller must remove what was written."""
     archive.seek(0)
     head = archive.read(512)
     archive.seek(0)
     if head.startswith(b"\x1f\x8b"):
-        source, members = _Metered(gzip.GzipFile(fileobj=archive, mode="rb"), limits), _tar_members
+        source, members = _LimitedReader(gzip.GzipFile(fileobj=archive, mode="rb"), limits), _tar_members
     elif head[257:262] == b"ustar":
-        source, members = _Metered(archive, limits), _tar_members
+        source, members = _LimitedReader(archive, limits), _tar_members
     elif head.startswith(b"PK"):
-        source, members = _Metered(archive, limits), _zip_members
+        source, members = _LimitedReader(archive, limits), _zip_members
     else:
         what = "is not a zip, tar or tar.gz archive" if head else "is empty"
-        raise _bad(f"the upload {what}; send the study's folder as an archive, or use `mpp submit`")
+        raise _bad_request(f"the upload {what}; send the study's folder as an archive, or use `mpp submit`")
     folder.mkdir()
     try:
         _write(members(source), source, folder, limits)
-    except (*_DAMAGE, ValueError, NotImplementedError, OverflowError) as error:
-        raise _bad(f"the archive is damaged or cut short ({error}); make it again") from None
+    except (*_DAMAGE_ERRORS, ValueError, NotImplementedError, OverflowError) as error:
+        raise _bad_request(f"the archive is damaged or cut short ({error}); make it again") from None
 
 
-def _write(members: Iterator[_ArchiveMember], source: _Metered, folder: Path, limits: Limits) -> None:
+def _write(members: Iterator[_ArchiveMember], source: _LimitedReader, folder: Path, limits: Limits) -> None:
     kinds: dict[tuple[str, ...], str] = {(): "folder"}
     size = 0
     for count, member in enumerate(members, 1):
-        parts = _checked(member)
+        parts = _checked_parts(member)
         for depth in range(len(parts) + 1):
             kind = member.kind if depth == len(parts) else "folder"
             if parts[:depth] in kinds and "file" in (kind, kinds[parts[:depth]]):
-                raise _bad(f"the archive has {'/'.join(parts[:depth])!r:.200} twice; make it again")
+                raise _bad_request(f"the archive has {'/'.join(parts[:depth])!r:.200} twice; make it again")
             kinds[parts[:depth]] = kind
         size += member.size
         if max(count, len(kinds) - 1) > limits.files:
@@ -99,7 +106,7 @@ def _write(members: Iterator[_ArchiveMember], source: _Metered, folder: Path, li
             _copy(member, source, path)
 
 
-def _copy(member: _ArchiveMember, source: _Metered, path: Path) -> None:
+def _copy(member: _ArchiveMember, source: _LimitedReader, path: Path) -> None:
     content = member.open()
     assert content is not None
     spare = source.allowance
@@ -114,20 +121,20 @@ def _copy(member: _ArchiveMember, source: _Metered, path: Path) -> None:
         path.chmod(mode | (mode & 0o444) >> 2)
 
 
-def _checked(member: _ArchiveMember) -> tuple[str, ...]:
+def _checked_parts(member: _ArchiveMember) -> tuple[str, ...]:
     name, shown = member.name, f"{member.name!r:.200}"
     parts = tuple(part for part in name.split("/") if part not in ("", "."))
     if name.startswith("/") or name[1:3] == ":/" or ".." in name.replace("\\", "/").split("/"):
-        raise _bad(f"the archive's {shown} lies outside its folder; use relative paths without '..'")
+        raise _bad_request(f"the archive's {shown} lies outside its folder; use relative paths without '..'")
     if member.kind not in ("file", "folder"):
-        raise _bad(
+        raise _bad_request(
             f"the archive's {shown} is a {member.kind}, and only files and folders are accepted; "
             "use `mpp submit`, which sends a link's content"
         )
     encoded = name.encode(errors="surrogateescape")
     too_long = len(encoded) > _MAX_PATH_BYTES or max(map(len, encoded.split(b"/"))) > _MAX_NAME_BYTES
     if too_long or len(parts) > _MAX_DEPTH or "\0" in name or member.size < 0:
-        raise _bad(f"the archive's {shown} is too long, too deep or no file's name; rename it")
+        raise _bad_request(f"the archive's {shown} is too long, too deep or no file's name; rename it")
     return parts
 
 
@@ -153,7 +160,9 @@ def _zip_members(source: Any) -> Iterator[_ArchiveMember]:
             # Windows' own tools have written backslashes.
             name, mode = info.filename.replace("\\", "/"), info.external_attr >> 16
             if info.flag_bits & 1 or info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                raise _bad(f"the archive's {name!r:.200} is encrypted or oddly compressed; use a plain zip")
+                raise _bad_request(
+                    f"the archive's {name!r:.200} is encrypted or oddly compressed; use a plain zip"
+                )
             if info.header_offset < 0:
                 raise EOFError("its start is missing")
             kind: Any = "folder" if name.endswith("/") else "file"
@@ -162,5 +171,5 @@ def _zip_members(source: Any) -> Iterator[_ArchiveMember]:
             yield _ArchiveMember(name, kind, info.file_size, mode, partial(archive.open, info))
 
 
-def _bad(message: str) -> Refusal:
+def _bad_request(message: str) -> Refusal:
     return Refusal(HTTPStatus.BAD_REQUEST, message)

@@ -1,4 +1,4 @@
-"""From an archive to a run directory, which appears whole or not at all."""
+"""Turns an uploaded archive into a run directory, which appears whole or not at all."""
 
 import asyncio
 import contextlib
@@ -33,17 +33,17 @@ class UploadInstaller:
     def __init__(self, folder: Path, supervisor: RunSupervisor, limits: Limits, *, runs_here: bool) -> None:
         self.limits = limits
         self._folder, self._supervisor, self._runs_here = folder, supervisor, runs_here
-        self._turn = asyncio.Semaphore(_VALIDATED_AT_ONCE)
+        self._validation_limit = asyncio.Semaphore(_VALIDATED_AT_ONCE)
 
     def remove_drafts(self) -> None:
-        """Of uploads that the service's end cut short."""
+        """Remove the unfinished directories of uploads that were interrupted when the service ended."""
         ownership.remove_drafts(self._folder)
 
     async def accept(self, archive: IO[bytes], study_name: str | None, flags: Flags) -> Path:
-        """Make the run and have it started. Raises Refusal or StudyError, and then leaves nothing."""
+        """Create the run and queue it. After a Refusal or a StudyError, nothing is left on disk."""
         draft = ownership.draft_path(self._folder / "upload")
         upload = draft / _STUDY_FOLDER
-        async with self._turn:
+        async with self._validation_limit:
             draft.mkdir()
             try:
                 await asyncio.to_thread(unpack, archive, upload, self.limits)
@@ -65,7 +65,7 @@ class UploadInstaller:
         with tempfile.TemporaryFile() as log:
             child = ChildProcess("mpp_dist.service.uploads.validation", arguments, output=log)
             try:
-                # A study whose imports take longer than this is left for its coordinator to judge.
+                # A study whose imports take longer than this is accepted, and its coordinator checks it.
                 deadline = time.monotonic() + _VALIDATION_SECONDS
                 while time.monotonic() < deadline and (code := child.process.poll()) is None:
                     # The study's threads may keep the process from ending.
@@ -84,7 +84,7 @@ class UploadInstaller:
         ownership.remove_new_folder(scratch)
 
     def _install(self, draft: Path, source: StudySource) -> Path:
-        """Open the journal, so that every command takes the directory for a run, even while it is queued."""
+        """Start the journal and queue the run. With a journal, every command recognises it while it waits."""
         stem = re.sub(r"[^a-z0-9]+", "-", source.study.name.lower())[:40].strip("-") or "study"
         while (directory := self._folder / f"{stem}-{secrets.token_hex(3)}").exists():
             pass
@@ -99,13 +99,13 @@ class UploadInstaller:
         # The upload is the study's only copy here, and must survive a power cut as the journal does.
         for path in draft.rglob("*"):
             sync_to_disk(path)
-        self._supervisor.take(directory, RunRequest(after=now), draft=draft)
+        self._supervisor.enqueue(directory, RunRequest(after=now), draft=draft)
         sync_to_disk(self._folder)
         return directory
 
 
 def _find_study(upload: Path, name: str | None) -> Path:
-    """At the top of the archive, or of its only folder: `name`, else study.toml, else the only TOML file."""
+    """Find `name` or study.toml at the top of the archive or of its only folder, else the only TOML file."""
     # macOS adds a folder and hidden files of its own.
     top = [path for path in upload.iterdir() if path.name != "__MACOSX" and not path.name.startswith(".")]
     homes = [upload, *(path for path in top if len(top) == 1 and path.is_dir())]

@@ -1,4 +1,4 @@
-"""How large an upload may be. The client asks first, so that it packs nothing in vain."""
+"""The limits on an upload's size. The client asks for them first, so that it packs nothing in vain."""
 
 from dataclasses import dataclass
 from http import HTTPStatus
@@ -15,7 +15,7 @@ class Limits:
     upload_bytes: int
     unpacked_bytes: int
     files: int
-    """Folders included."""
+    """Folders count as files."""
 
     @classmethod
     def for_uploads_of(cls, size: int) -> "Limits":

@@ -1,4 +1,4 @@
-"""The program that tries an uploaded study's files and imports its code, which the service must not."""
+"""Checks an uploaded study in a process of its own, because the service must not import users' code."""
 
 import socket
 import sys
@@ -13,7 +13,7 @@ from mpp_dist.warm_start import read_study_start
 
 
 def _validate(file: Path, scratch: Path, *, runs_here: bool) -> str:
-    """What is wrong, or nothing."""
+    """Return what is wrong with the study, or an empty string."""
     try:
         study = load_study(file)
         package = pack(study, ship=not runs_here)

@@ -1,1 +1,1 @@
-"""What is sent to workers: checking and packing a study's files, and installing them on a worker."""
+"""Checks and packs a study's files on the coordinator, and installs them on a worker."""

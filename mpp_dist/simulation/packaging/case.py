@@ -1,4 +1,4 @@
-"""Taking stock of the case folder, and checking its templates before any trial needs them."""
+"""Lists the case folder's files, and checks its templates before any trial needs them."""
 
 import itertools
 import os
@@ -90,7 +90,7 @@ def inner_target(path: Path, case: Path, skip: Callable[[Path], bool]) -> str | 
     for target in (Path(os.path.normpath(path.parent / path.readlink())), real):
         if target.is_relative_to(case) and Path(os.path.realpath(target)) == real and target != path:
             inside = [step for step in (target, *target.parents) if case in step.parents]
-            if any(files.is_passed_over(step, skip) for step in inside):
+            if any(files.is_skipped(step, skip) for step in inside):
                 return None
             rendered = target.with_suffix("") if target.suffix == TEMPLATE_SUFFIX else target
             return os.path.relpath(rendered, path.parent)
@@ -98,7 +98,7 @@ def inner_target(path: Path, case: Path, skip: Callable[[Path], bool]) -> str | 
 
 
 def check_templates(study: Study, case: Case | None) -> set[str]:
-    """Refuse a template that no design could fill. Returns the names that the templates use."""
+    """Refuse a template that no design could fill, and return the names that the templates use."""
     variables = study.problem.variables
     used: set[str] = set()
     try:

@@ -1,4 +1,4 @@
-"""Listing and fingerprinting the study's files."""
+"""Lists and fingerprints the study's files."""
 
 import hashlib
 import os
@@ -11,14 +11,14 @@ from mpp_dist.errors import StudyError
 from mpp_dist.simulation.slot.store import STORE_FOLDER
 
 MAX_HASHED_BYTES = 64 << 20
-"""A larger file is known by its size and time, so that no worker reads a whole mesh before it starts."""
+"""A larger file is identified by its size and time, so that no worker reads a whole mesh before it starts."""
 
 _NEVER_INPUTS = ("__pycache__", ".git", ".hg", ".svn")
-_MARKS_OF_OTHER_FOLDERS = ("journal.jsonl", f"{STORE_FOLDER}/outcomes", "pyvenv.cfg", "conda-meta")
+_RUN_OR_ENVIRONMENT_MARKERS = ("journal.jsonl", f"{STORE_FOLDER}/outcomes", "pyvenv.cfg", "conda-meta")
 
 
 def walk(root: Path, skip: Callable[[Path], bool], above: tuple[Path, ...] = ()) -> Iterator[Path]:
-    """Every folder and file below `root`, parents first, through links; without runs and environments."""
+    """Yield every folder and file below `root`, parents first. Follow links; skip runs and environments."""
     above = (*above, root.resolve())
     for path in sorted(root.iterdir()):
         if path.name in _NEVER_INPUTS or skip(path):
@@ -27,14 +27,14 @@ def walk(root: Path, skip: Callable[[Path], bool], above: tuple[Path, ...] = ())
             yield path
         elif path.resolve() in above:
             raise StudyError(f"{path} links back to a folder above it; remove the link")
-        elif not is_passed_over(path, lambda _: False):
+        elif not is_skipped(path, lambda _: False):
             yield path
             yield from walk(path, skip, above)
 
 
-def is_passed_over(folder: Path, skip: Callable[[Path], bool]) -> bool:
+def is_skipped(folder: Path, skip: Callable[[Path], bool]) -> bool:
     """Return whether `walk` stays out of this folder."""
-    marked = any((folder / mark).exists() for mark in _MARKS_OF_OTHER_FOLDERS)
+    marked = any((folder / mark).exists() for mark in _RUN_OR_ENVIRONMENT_MARKERS)
     return marked or folder.name in _NEVER_INPUTS or skip(folder)
 
 
@@ -49,12 +49,12 @@ def fingerprint(path: Path) -> str:
 
 
 def digest(data: bytes) -> str:
-    """The fingerprint of a file with these bytes."""
+    """Return the fingerprint that a file with these bytes would have."""
     return hashlib.sha256(data).hexdigest()[:32]
 
 
 def matches(name: str, pattern: str) -> bool:
-    """Whether `pattern` names this relative path or a folder above it. `**` stands for any folders."""
+    """Return whether `pattern` matches this relative path or a folder above it. `**` matches any folders."""
     return _matches(PurePosixPath(name).parts, PurePosixPath(pattern).parts)
 
 

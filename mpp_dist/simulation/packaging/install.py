@@ -1,4 +1,4 @@
-"""On a worker: finding or unpacking the study's files, and fixing the case for the rest of the run."""
+"""Finds or unpacks the study's files on a worker, and takes a snapshot of the case for the run."""
 
 import shutil
 import stat
@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from mpp_dist.errors import RunError
-from mpp_dist.simulation.job import Case, Job, Setup
+from mpp_dist.simulation.job import Case, InstalledJob, Job
 from mpp_dist.simulation.packaging import files, programs
 from mpp_dist.simulation.packaging.package import MAX_SHIPPED_BYTES, MAX_SHIPPED_FILES, Package
 from mpp_dist.simulation.slot.store import Store
@@ -20,7 +20,7 @@ class UnfitHostError(RunError):
     log = ""
 
 
-def install(package: Package, store: Store, worker: str) -> Setup:
+def install(package: Package, store: Store, worker: str) -> InstalledJob:
     job = package.job
     if package.ships and (difference := _difference(package)):
         if package.shipped_files is None:
@@ -29,26 +29,28 @@ def install(package: Package, store: Store, worker: str) -> Setup:
                 f"bytes or {MAX_SHIPPED_FILES:,} files); "
                 "put it on a disk that the workers share, or make it smaller"
             )
-        job = _moved(job, _unpack(package.shipped_files, job.folder, store))
+        job = _relocated(job, _unpack(package.shipped_files, job.folder, store))
     if fault := programs.command_fault(job, on_this_host=True):
         raise UnfitHostError(fault)
     store.create()
-    setup = Setup(replace(job, env=programs.environment(job)), str(store.scratch), worker)
+    installed = InstalledJob(replace(job, env=programs.environment(job)), str(store.scratch), worker)
     if job.case is None or package.job.case is None:
-        return setup
-    marks = {name: package.inputs[str(Path(package.job.case.folder, name))] for name in _held(job.case)}
+        return installed
+    fingerprints = {
+        name: package.inputs[str(Path(package.job.case.folder, name))] for name in _snapshot_names(job.case)
+    }
     stamps = {name: stamp(Path(job.case.folder, name)) for name in job.case.linked}
-    return replace(setup, snapshot=str(_snapshot(job.case, marks, store)), link_stamps=stamps)
+    return replace(installed, snapshot=str(_snapshot(job.case, fingerprints, store)), link_stamps=stamps)
 
 
 def _difference(package: Package) -> str | None:
-    """How this host's view of the study's files differs from the coordinator's."""
+    """Return how this host's view of the study's files differs from the coordinator's, or None."""
     try:
         # Other files in the folder may change, such as a log that the simulation keeps there.
         for path in (package.job.folder, *(package.shipped_files or ())):
             Path(path).stat()
-        for path, mark in package.inputs.items():
-            if files.fingerprint(Path(path)) != mark:
+        for path, fingerprint in package.inputs.items():
+            if files.fingerprint(Path(path)) != fingerprint:
                 return f"{path} differs from the coordinator's"
     except OSError as error:
         return f"{error.filename} can't be read here"
@@ -56,7 +58,7 @@ def _difference(package: Package) -> str | None:
 
 
 def _unpack(shipped_files: dict[str, tuple[int, bytes]], folder: str, store: Store) -> Path:
-    """A root under which each file has its absolute path, so that `../common` still leads where it did."""
+    """Write each file at its absolute path under a new root, so that `../common` works. Return the root."""
 
     def fill(root: Path) -> None:
         Path(f"{root}{folder}").mkdir(parents=True, exist_ok=True)
@@ -72,7 +74,7 @@ def _unpack(shipped_files: dict[str, tuple[int, bytes]], folder: str, store: Sto
     return root
 
 
-def _moved(job: Job, root: Path) -> Job:
+def _relocated(job: Job, root: Path) -> Job:
     def reference(text: str) -> str:
         return f"{root}{text}" if text.startswith("/") else text
 
@@ -87,28 +89,28 @@ def _moved(job: Job, root: Path) -> Job:
     )
 
 
-def _held(case: Case) -> tuple[str, ...]:
+def _snapshot_names(case: Case) -> tuple[str, ...]:
     return (*case.copied, *case.templates)
 
 
-def _snapshot(case: Case, marks: dict[str, str], store: Store) -> Path:
-    """Trials are copied from this copy, so that editing the case doesn't change a run half way."""
+def _snapshot(case: Case, fingerprints: dict[str, str], store: Store) -> Path:
+    """Return a copy of the case for trials to start from, so that edits to the case don't affect the run."""
 
     def fill(snapshot: Path) -> None:
-        for name, mark in marks.items():
+        for name, fingerprint in fingerprints.items():
             source, copy = Path(case.folder, name), snapshot / name
             copy.parent.mkdir(parents=True, exist_ok=True)
             if source.is_file():
                 shutil.copy2(source, copy)
                 copy.chmod(copy.stat().st_mode | stat.S_IWUSR)
-            if not copy.exists() or files.fingerprint(copy) != mark:
+            if not copy.exists() or files.fingerprint(copy) != fingerprint:
                 raise UnfitHostError(
                     f"{source} has changed since the run started; resume the run to use it as it is now"
                 )
 
     # A chmod +x must take effect on resuming, so modes count too.
-    runnable = [name for name in marks if _is_executable(Path(case.folder, name))]
-    snapshot = store.inputs / f"case-{files.digest(repr((marks, runnable)).encode())[:12]}"
+    runnable = [name for name in fingerprints if _is_executable(Path(case.folder, name))]
+    snapshot = store.inputs / f"case-{files.digest(repr((fingerprints, runnable)).encode())[:12]}"
     publish_folder(snapshot, fill)
     return snapshot
 

@@ -1,4 +1,4 @@
-"""On the coordinator: checking a study's simulation, and packing what workers need to run it."""
+"""Checks a study's simulation on the coordinator, and packs what workers need to run it."""
 
 import os
 import re
@@ -33,23 +33,23 @@ _IMPORT_SECONDS_BEYOND_TIMEOUT = 60.0
 
 @dataclass(frozen=True)
 class Package:
-    """Plain data and bytes: a scheduler can unpickle it without having any of the user's code."""
+    """What workers get. It is plain data, so that a scheduler can unpickle it without the user's code."""
 
     job: Job
     fingerprints: dict[str, str]
-    """Of the simulation's files, by path from the study's folder."""
+    """The fingerprint of each of the simulation's files, by its path from the study's folder."""
     inputs: dict[str, str] = field(repr=False)
-    """The same, by absolute path."""
+    """The fingerprint of each of those files, by its absolute path."""
     ships: bool
     shipped_files: dict[str, tuple[int, bytes]] | None = field(repr=False)
-    """Each shipped file's mode and content, by absolute path. None if workers must see the folder."""
+    """Each shipped file's mode and content, by absolute path. It is None if nothing is shipped."""
     left_out: tuple[str, ...]
     """Old results in the case, which no work directory gets."""
     template_names: frozenset[str]
 
     @cached_property
     def digest(self) -> str:
-        """Changes with anything that a worker uses."""
+        """Return a hash that changes whenever anything that a worker uses does."""
         shipped_files = {
             path: (mode, files.digest(data)) for path, (mode, data) in (self.shipped_files or {}).items()
         }
@@ -61,7 +61,7 @@ class Package:
 def pack(
     study: Study, function: Callable[..., Any] | None = None, *, ship: bool, exclude: Path | None = None
 ) -> Package:
-    """Raises StudyError for what is wrong before any run. None of the user's code runs in this process.
+    """Check and pack the simulation without running any of the user's code, or raise StudyError.
 
     With `ship`, workers may see neither the study's folder nor this host's programs. `exclude` is the run
     directory.
@@ -89,7 +89,7 @@ def load_valid(study: Study) -> Callable[[Design], bool] | None:
     except (Exception, SystemExit) as error:
         raise StudyError(f"simulation.valid: importing {name} failed: {loading.describe(error)}") from error
     finally:
-        # From now on the user's files must hide neither our modules nor another study's.
+        # After the import, the user's files must hide neither our modules nor another study's.
         sys.path[:] = dict.fromkeys(path + roots)
         for added in set(sys.modules) - modules:
             if Path(vars(sys.modules[added]).get("__file__") or "") in code.sources:
@@ -124,10 +124,12 @@ def _pack(study: Study, function: Callable[..., Any] | None, ship: bool, exclude
         paths += [Path(case.folder, name) for name in (*case.copied, *case.templates, *case.linked)]
     inputs = {path: files.fingerprint(path) for path in paths}
     inputs |= {path: files.digest(source) for path, source in code.sources.items()}
-    fingerprints = {os.path.relpath(path, folder): mark for path, mark in sorted(inputs.items())}
+    fingerprints = {
+        os.path.relpath(path, folder): fingerprint for path, fingerprint in sorted(inputs.items())
+    }
     fingerprints |= {f"link {name}": to for name, to in (job.case.inner_links if job.case else {}).items()}
-    if function and (mark := callable_fingerprint(function)):
-        fingerprints["the function"] = mark
+    if function and (fingerprint := callable_fingerprint(function)):
+        fingerprints["the function"] = fingerprint
 
     def is_private(path: Path) -> bool:
         return path in others or path.name.startswith(".") or not path.exists()
@@ -135,7 +137,7 @@ def _pack(study: Study, function: Callable[..., Any] | None, ship: bool, exclude
     # A callable's folder is merely the current one, which may be a home directory.
     beside = () if function else (path for path in files.walk(folder, is_private) if path.is_file())
     shipped_files = _read_shipped_files(inputs, beside) if ship else None
-    by_path = {str(path): mark for path, mark in inputs.items()}
+    by_path = {str(path): fingerprint for path, fingerprint in inputs.items()}
     return Package(
         job, fingerprints, by_path, ship, shipped_files, tuple(left_out), frozenset(template_names)
     )
@@ -156,11 +158,11 @@ def _job(
             raise StudyError(
                 f"simulation.env.{name}: is set once for all trials; use MPP_TRIAL_ID in the command"
             )
-    knowable = not ship and "PYTHONPATH" not in settings.env
+    must_exist = not ship and "PYTHONPATH" not in settings.env
     target: str | bytes | None = None if function is None else code.add_callable(function)
     if settings.function:
-        target = code.add_reference("function", settings.function, folder, must_exist=knowable)
-    parser = settings.parser and code.add_reference("parser", settings.parser, folder, must_exist=knowable)
+        target = code.add_reference("function", settings.function, folder, must_exist=must_exist)
+    parser = settings.parser and code.add_reference("parser", settings.parser, folder, must_exist=must_exist)
     # Workers on this host can import whatever this process can.
     inherited = [] if ship else [str(Path(entry).resolve()) for entry in sys.path]
 
@@ -184,7 +186,7 @@ def _job(
     job = Job(
         folder=str(folder),
         function=target,
-        command=_as_dakota_finds_it(settings.command, folder, case) if layout else settings.command,
+        command=_resolve_dakota_driver(settings.command, folder, case) if layout else settings.command,
         parser=parser,
         import_paths=(*map(str, code.roots), *inherited),
         sources={str(path): source for path, source in code.sources.items()},
@@ -233,8 +235,8 @@ def _check_stdin(job: Job) -> None:
         )
 
 
-def _as_dakota_finds_it(command: str | None, folder: Path, case: Case | None) -> str | None:
-    """To Dakota, `./driver` is beside the input file, even when it runs in a work directory."""
+def _resolve_dakota_driver(command: str | None, folder: Path, case: Case | None) -> str | None:
+    """Resolve `./driver` in the study's folder, as Dakota does even when it runs in a work directory."""
     name = re.match(r"\./([\w./-]+)(?:\s|$)", command or "")
     if name and (folder / name[1]).is_file() and not (case and Path(case.folder, name[1]).exists()):
         return f'"$MPP_STUDY_DIR"{name.string[1:]}'
@@ -243,7 +245,7 @@ def _as_dakota_finds_it(command: str | None, folder: Path, case: Case | None) ->
 
 def _dakota_layout(problem: Problem, format: str, readers: Mapping[str, Reader]) -> DakotaLayout:
     def group(variable: Variable) -> int:
-        """Dakota's order: continuous, integer ranges, then sets of integers, of strings and of reals."""
+        """Rank a variable in Dakota's order: reals, integer ranges, sets of integers, strings, reals."""
         if not isinstance(variable, Choice):
             return 1 if isinstance(variable, Integer) else 0
         kinds = set(map(type, variable.choices))
@@ -262,7 +264,7 @@ def _dakota_layout(problem: Problem, format: str, readers: Mapping[str, Reader])
 
 
 def _read_shipped_files(*groups: Iterable[Path]) -> dict[str, tuple[int, bytes]] | None:
-    """The files with their modes, or None as soon as they are over a limit."""
+    """Return each file's mode and content, or None as soon as the files exceed a limit."""
     modes: dict[Path, int] = {}
     size = 0
     for group in groups:

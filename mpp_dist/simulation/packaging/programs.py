@@ -1,4 +1,4 @@
-"""A simulation's environment, and whether this host has the programs that its command names."""
+"""Builds a simulation's environment, and checks that this host has the programs that its command names."""
 
 import os
 import re
@@ -25,8 +25,8 @@ _INTERPRETER = re.compile(r"(?:python|pvpython|bash|sh|csh|perl|ruby|julia|Rscri
 
 
 def environment(job: Job) -> dict[str, str]:
-    """What a simulation's environment has beyond the worker's."""
-    # Last on the PATH, so that `python` exists where our environment was never activated.
+    """Return the variables that a simulation gets in addition to the worker's environment."""
+    # Our Python goes last on the PATH, so that `python` exists even if its environment was never activated.
     path = [os.environ.get("PATH", os.defpath), str(Path(sys.executable).parent)]
     added = dict.fromkeys(("MPP_CORES", *THREAD_VARIABLES), str(job.cores))
     added |= {"MPP_STUDY_DIR": job.folder, "PYTHONUNBUFFERED": "1", "PATH": os.pathsep.join(path)}
@@ -40,7 +40,7 @@ def environment(job: Job) -> dict[str, str]:
 
 
 def named_scripts(job: Job) -> list[Path]:
-    """The scripts and programs in the study's folder that the command names."""
+    """Return the scripts and programs in the study's folder that the command names."""
     folder = Path(job.folder)
     words = shell.words_of(job.command or "")
     paths = [folder / re.sub(r"^\$\{?MPP_STUDY_DIR\}?/", "", word) for word in words]
@@ -48,7 +48,7 @@ def named_scripts(job: Job) -> list[Path]:
 
 
 def command_fault(job: Job, *, on_this_host: bool) -> str | None:
-    """Why the command can't start, if that is certain. Installed programs count only `on_this_host`."""
+    """Return why the command can't start, if certain. Installed programs are checked only `on_this_host`."""
     env = os.environ | environment(job)
     installed = []
     for position, words in enumerate(shell.simple_commands(job.command or "")):
@@ -117,7 +117,7 @@ def _cannot_execute(path: Path) -> str | None:
 
 
 def _from_case(job: Job, name: str) -> Path | None:
-    """The file of the case that becomes `name` in the work directory."""
+    """Return the file of the case that becomes `name` in the work directory, or None."""
     if case := job.case:
         if target := case.inner_links.get(str(Path(name))):
             return _from_case(job, os.path.normpath(Path(name).parent / target))
@@ -132,7 +132,7 @@ def _from_case(job: Job, name: str) -> Path | None:
 
 
 def _not_on_path(programs: list[str], env: Mapping[str, str]) -> str | None:
-    """The shell is asked, because only it knows its built-ins and exported functions."""
+    """Return the first missing program. The shell is asked, as only it knows its built-ins and functions."""
     if not programs:
         return None
     script = 'for name; do command -v -- "$name" >/dev/null || { printf "\\n%s" "$name"; exit 3; }; done'
@@ -154,5 +154,5 @@ def _is_script(path: Path) -> bool:
 
 
 def _expand(text: str, values: Mapping[str, str]) -> str:
-    """`$NAME`, `${NAME}` and `${NAME:-default}` as in a shell. `$$` is a dollar sign."""
+    """Expand `$NAME`, `${NAME}` and `${NAME:-default}` as a shell does. `$$` gives a dollar sign."""
     return _VARIABLE.sub(lambda found: found[1] or values.get(found[2] or found[4]) or found[3] or "", text)

@@ -1,4 +1,4 @@
-"""Finding the user's Python and what it imports, without running any of it."""
+"""Finds the user's Python files and what they import, without running any of them."""
 
 import ast
 import contextlib
@@ -23,7 +23,7 @@ from mpp_dist.simulation.slot import loading
 
 MAX_PICKLE_BYTES = 100 << 20
 
-_OURS = Path(__file__).parents[2]
+_PACKAGE_FOLDER = Path(__file__).parents[2]
 
 
 @dataclass
@@ -73,7 +73,9 @@ class UserCode:
         ready = {name: path for name, path in own.items() if not _is_being_imported(sys.modules[name])}
         roots = {name: root for name, path in ready.items() if (root := _import_root(name, path))}
         nameless = [name for name in own if name not in roots and name != "__main__"]
-        by_value = [sys.modules[name] for name in nameless if name not in ready or not _is_hooked(name)]
+        by_value = [
+            sys.modules[name] for name in nameless if name not in ready or not _comes_from_import_hook(name)
+        ]
         pickled = _pickle(function, by_value)
         home = own.get(getattr(getattr(function, "func", function), "__module__", None) or "")
         named = [name for name in roots if name.encode() in pickled]
@@ -92,13 +94,13 @@ class UserCode:
 
     def _add_files(self, pending: list[Path]) -> None:
         while pending:
-            if (path := pending.pop()) not in self.sources and not path.is_relative_to(_OURS):
+            if (path := pending.pop()) not in self.sources and not path.is_relative_to(_PACKAGE_FOLDER):
                 self.sources[path] = path.read_bytes()
                 pending += _imported(path, self.sources[path], self.roots)
 
 
 def callable_fingerprint(function: Callable[..., Any]) -> str | None:
-    """Of its own source alone: the script around it changes whenever the budget does."""
+    """Return a hash of the function's own source, since the script around it changes with the budget."""
     try:
         return files.digest(inspect.getsource(getattr(function, "func", function)).encode())
     except (OSError, TypeError, SyntaxError):
@@ -138,14 +140,14 @@ _INSTALLED = tuple(
         *(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")),
         *site.getsitepackages(),
         site.getusersitepackages(),
-        str(_OURS),
+        str(_PACKAGE_FOLDER),
     )
     for folder in (path, str(Path(path).resolve()))
 )
 
 
 def _own_file(module: object) -> Path | None:
-    """The source of a module that the user wrote, as opposed to installed."""
+    """Return the module's source file if the user wrote it, or None if it is installed."""
     file = vars(module).get("__file__") if type(module) is ModuleType else None
     if not isinstance(file, str) or not file.endswith(".py") or file.startswith(_INSTALLED):
         return None
@@ -153,7 +155,7 @@ def _own_file(module: object) -> Path | None:
 
 
 def _import_root(name: str, path: Path) -> Path | None:
-    """The folder on `sys.path` from which importing `name` gives this file."""
+    """Return the folder on `sys.path` from which importing `name` gives this file, or None."""
     parts = name.split(".")
     for root in (Path(entry).resolve() for entry in sys.path):
         if path in (root.joinpath(*parts, "__init__.py"), root.joinpath(*parts[:-1], f"{parts[-1]}.py")):
@@ -165,8 +167,8 @@ def _is_being_imported(module: ModuleType) -> bool:
     return bool(getattr(module.__spec__, "_initializing", False))
 
 
-def _is_hooked(name: str) -> bool:
-    """Whether an import hook supplies the module's package, as for some editable installs."""
+def _comes_from_import_hook(name: str) -> bool:
+    """Return whether an import hook supplies the module's package, as for some editable installs."""
     top = name.partition(".")[0]
     specs = (finder.find_spec(top, None) for finder in sys.meta_path if hasattr(finder, "find_spec"))
     origin = getattr(sys.modules.get(top), "__file__", None)
@@ -180,7 +182,7 @@ def _can_import(top: str, folder: Path) -> bool:
 
 
 def _module_files(parts: Sequence[str], roots: Sequence[Path]) -> Iterator[Path]:
-    """The files that importing a dotted name would run, from the first of `roots` that has any."""
+    """Yield the files that importing a dotted name would run, from the first of `roots` that has any."""
     for root in roots:
         steps = [root.joinpath(*parts[: end + 1]) for end in range(len(parts))]
         candidates = [path for step in steps for path in (step / "__init__.py", Path(f"{step}.py"))]
@@ -193,7 +195,7 @@ def _imported(path: Path, source: bytes, roots: Sequence[Path]) -> Iterator[Path
     try:
         tree = ast.parse(source)
     except (SyntaxError, ValueError, RecursionError):
-        return  # The import will say so, if it ever happens.
+        return  # The error is reported if the module is ever imported.
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             for alias in node.names:
@@ -222,7 +224,7 @@ def _check_defined(key: str, path: Path, name: str) -> ast.Module:
             isinstance(node.ctx, ast.Store) or node.id in ("globals", "exec")
         ):
             bound.add(node.id)
-    # Any of the others can define a name that the text doesn't show.
+    # A star import, `__getattr__`, `globals` or `exec` can define a name that the text doesn't show.
     if not bound & {name.partition(".")[0], "*", "__getattr__", "globals", "exec"}:
         functions = [node.name for node in tree.body if isinstance(node, ast.FunctionDef)]
         advice = suggest(name, functions) if functions else f"define it there, as `def {name}(...)`"

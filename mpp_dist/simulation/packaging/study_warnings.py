@@ -1,4 +1,4 @@
-"""What could give a wrong number without any failure, as far as the study's files show it."""
+"""Looks in the study's files for what could give a wrong number without any failure."""
 
 import re
 from pathlib import Path
@@ -21,12 +21,12 @@ def study_warnings(package: Package, problem: Problem) -> dict[str, str]:
     command = job.command or ""
     if package.left_out:
         found["old result"] = (
-            f"{_listed(package.left_out)} is in the case but was not copied, because each simulation must "
-            "write it anew; delete it there"
+            f"{_short_list(package.left_out)} is in the case but was not copied, because each simulation "
+            "must write it anew; delete it there"
         )
     if job.case and (marked := _unrendered(job.case, problem)):
         found["unrendered marks"] = (
-            f"{_listed(marked)} has {{{{ }}}} marks but is copied as it is; rename it to {marked[0]}.j2"
+            f"{_short_list(marked)} has {{{{ }}}} marks but is copied as it is; rename it to {marked[0]}.j2"
         )
     unused = tuple(name for name in problem.variables if name not in package.template_names)
     if (
@@ -35,7 +35,7 @@ def study_warnings(package: Package, problem: Problem) -> dict[str, str]:
         and not _reads_design(package)
     ):
         found["unused variable"] = (
-            f"no template names {_listed(unused)}, so only design.json has that; mark it in a template"
+            f"no template names {_short_list(unused)}, so only design.json has that; mark it in a template"
         )
     if re.search(r"\|&?\s*tee\b", command) and "pipefail" not in command:
         found["hidden exit code"] = (
@@ -71,5 +71,5 @@ def _head(path: Path) -> bytes:
         return file.read(_SEARCHED_BYTES)
 
 
-def _listed(names: tuple[str, ...]) -> str:
+def _short_list(names: tuple[str, ...]) -> str:
     return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")

@@ -1,1 +1,1 @@
-"""Running a trial in a slot's processes, and storing its outcome."""
+"""Runs a trial in a slot's processes, and stores its outcome."""

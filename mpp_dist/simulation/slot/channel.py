@@ -1,4 +1,4 @@
-"""Messages between a slot's processes: lines of JSON on a socket pair."""
+"""Carries messages between a slot's processes, as lines of JSON on a socket pair."""
 
 import json
 import socket
@@ -18,7 +18,7 @@ class Channel:
         return self.socket.fileno()
 
     def send(self, message: Message) -> None:
-        """A peer that has gone is no error here: the next read says so."""
+        """Send a message. If the peer has gone, the next read reports it, so no error is raised here."""
         try:
             self.socket.sendall(json.dumps(message).encode() + b"\n")
         except ConnectionError:

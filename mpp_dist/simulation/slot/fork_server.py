@@ -1,7 +1,7 @@
 """The process that a worker starts, and that forks a supervisor for each slot.
 
 A fork costs a millisecond and shares its memory, where a new interpreter would pay for every import again.
-The nursery also ends whatever a supervisor leaves behind when it is killed.
+The fork server also ends whatever a supervisor leaves behind when it is killed.
 """
 
 import contextlib
@@ -14,28 +14,28 @@ import sys
 import time
 from functools import partial
 
-from mpp_dist.simulation.job import Setup
+from mpp_dist.simulation.job import InstalledJob
 from mpp_dist.simulation.slot.channel import Channel
-from mpp_dist.simulation.slot.supervisor import Supervisor
+from mpp_dist.simulation.slot.supervisor import SlotSupervisor
 from mpp_dist.system import processes
 
-_PATIENCE = 1.0
-"""Seconds for supervisors to notice by themselves that the worker has gone."""
+_NOTICE_SECONDS = 1.0
+"""Supervisors get this long to notice by themselves that the worker has gone."""
 
 
 def main(descriptor: int, worker_pid: int) -> None:
-    """Read a pickled `Setup` from stdin. Then each socket that arrives on `descriptor` becomes a slot."""
+    """Read a pickled `InstalledJob` from stdin, then make a slot of each socket sent on `descriptor`."""
     signals = processes.Signals()
     try:
-        setup: Setup = pickle.load(sys.stdin.buffer)
+        installed: InstalledJob = pickle.load(sys.stdin.buffer)
     except (EOFError, pickle.UnpicklingError):
         return  # The worker has died already.
     with open(os.devnull) as nothing:  # noqa: PTH123
         os.dup2(nothing.fileno(), 0)
-    if "{" in (setup.job.command or "") or (setup.job.case and setup.job.case.templates):
+    if "{" in (installed.job.command or "") or (installed.job.case and installed.job.case.templates):
         importlib.import_module("mpp_dist.simulation.templates")
     processes.adopt_orphans()
-    # The worker's number for it may be beyond what `select` takes.
+    # The descriptor is duplicated, because its number in the worker may be too high for `select`.
     worker = socket.socket(fileno=os.dup(descriptor))
     os.close(descriptor)
     supervisors: set[int] = set()
@@ -44,7 +44,7 @@ def main(descriptor: int, worker_pid: int) -> None:
         worker.close()
         signals.close()
         os.set_inheritable(slot, False)
-        Supervisor(setup, Channel(socket.socket(fileno=slot))).serve()
+        SlotSupervisor(installed, Channel(socket.socket(fileno=slot))).serve()
 
     # A forked copy of a dead worker can hold the socket open, so the parent is watched too.
     while signals.stop is None and os.getppid() == worker_pid:
@@ -63,8 +63,8 @@ def main(descriptor: int, worker_pid: int) -> None:
             os.close(slots[0])
     worker.close()
     # Each supervisor ends its own tree: a second SIGTERM from here would abort mpirun's cleaning up.
-    for patience in (_PATIENCE, processes.GRACE + _PATIENCE):
-        deadline = time.monotonic() + patience
+    for seconds in (_NOTICE_SECONDS, processes.GRACE + _NOTICE_SECONDS):
+        deadline = time.monotonic() + seconds
         while supervisors and time.monotonic() < deadline:
             time.sleep(0.005)
             supervisors -= processes.reap().keys()

@@ -1,4 +1,4 @@
-"""Importing the user's Python, as it was when the run started."""
+"""Imports the user's Python as it was when the run started."""
 
 import functools
 import importlib
@@ -16,7 +16,7 @@ _pinned: dict[str, bytes] = {}
 
 
 class _PinnedLoader(SourceFileLoader):
-    """Leaves no `__pycache__` in the user's folder, and never trusts one."""
+    """Loads a module from its pinned source, and neither reads nor writes the user's `__pycache__`."""
 
     def get_code(self, fullname: str) -> CodeType:
         source = _pinned[self.path] if self.path in _pinned else self.get_data(self.path)
@@ -38,7 +38,7 @@ class _PinnedFinder:
 
 
 def prepare(import_paths: Sequence[str], sources: Mapping[str, bytes]) -> None:
-    """Search the user's folders first, as `python model.py` does, and take `sources` over their files.
+    """Search the user's folders first, as `python model.py` does, and prefer `sources` to the files.
 
     A runner that starts late in a run then loads the same code as the first did, whatever was edited since.
     """
@@ -49,7 +49,7 @@ def prepare(import_paths: Sequence[str], sources: Mapping[str, bytes]) -> None:
 
 
 def load(reference: str | bytes) -> Callable[..., Any]:
-    """The callable that was pickled, or that "/folder/file.py:name" or "package.module:name" names."""
+    """Return the callable that was pickled, or that "/folder/file.py:name" or "package.module:name" names."""
     if isinstance(reference, bytes):
         function: Callable[..., Any] = pickle.loads(reference)
         _restore_main(function)
@@ -85,7 +85,7 @@ def _import_file(path: Path) -> ModuleType:
 
 
 def _restore_main(function: Any) -> None:
-    """Give a script's functions their names back, by which `multiprocessing` hands them to a pool."""
+    """Put a script's globals back into `__main__`, where `multiprocessing` looks its functions up."""
     names = getattr(getattr(function, "func", function), "__globals__", {})
     if names.get("__name__") == "__main__":
         vars(sys.modules["__main__"]).update({k: v for k, v in names.items() if not k.startswith("__")})

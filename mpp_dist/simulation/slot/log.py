@@ -1,4 +1,4 @@
-"""What a simulation prints: searched as it arrives, and kept within a limit."""
+"""Searches what a simulation prints as it arrives, and keeps it within a limit on size."""
 
 import os
 from collections.abc import Iterable
@@ -11,18 +11,18 @@ from mpp_dist.simulation.readers.error_messages import ErrorSearch
 MAX_LOG_BYTES = 8 << 20
 """A log that grows beyond this is cut to its first and last `_KEPT_BYTES`."""
 MAX_WHOLE_LOG_BYTES = 10 << 30
-"""The limit instead, while outputs have yet to be read from the log."""
+"""This limit applies instead while outputs have yet to be read from the log."""
 TAIL_BYTES = 4096
 TAIL_LINES = 40
 
 _KEPT_BYTES = 1 << 20
 _QUOTED_BYTES = 200
 _OUR_FRAMES = (f'  File "{Path(__file__).parent}/', '  File "<string>", line 1 in <module>')
-"""In Python's report of a crash, these would crowd out the user's."""
+"""These frames are left out of Python's report of a crash, where they would crowd out the user's."""
 
 
-class Log:
-    """The file appears with the first byte. With no `path`, only the tail is kept.
+class SimulationLog:
+    """Writes a log file, which is created with the first byte. With no `path`, only the tail is kept.
 
     The file has the bytes as they were printed. Searches and the tail have no colour codes.
     """
@@ -66,7 +66,7 @@ class Log:
                 self._cut(self._file)
 
     def line_with(self, phrase: str) -> str | None:
-        """The first line that showed one of the `phrases`."""
+        """Return the first line that showed `phrase`, which must be one of those given at the start."""
         if phrase not in self._found:
             return None
         return self._found[phrase].partition(b"\n")[0].decode(errors="replace").strip()

@@ -1,6 +1,6 @@
 """The process in which the user's function, command, templates, patterns and parser run.
 
-It lives from trial to trial, so imports are paid once. Its supervisor replaces it when it crashes or hangs.
+It outlives each trial, so modules are imported once. Its supervisor replaces it when it crashes or hangs.
 """
 
 import atexit
@@ -22,20 +22,20 @@ from typing import Any
 from mpp_dist.evaluation import Design, Trial
 from mpp_dist.outputs import OutputError
 from mpp_dist.simulation import dakota, shell
-from mpp_dist.simulation.job import Setup, SimulationError
+from mpp_dist.simulation.job import InstalledJob, SimulationError
 from mpp_dist.simulation.readers.collect import Collector
 from mpp_dist.simulation.slot import loading
 from mpp_dist.simulation.slot.channel import Channel, Message
-from mpp_dist.simulation.slot.workdir import Workdir
+from mpp_dist.simulation.slot.workdir import WorkdirBuilder
 from mpp_dist.system import processes
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 
 
 class Runner:
-    def __init__(self, setup: Setup, supervisor: Channel) -> None:
-        self._setup = setup
-        self._job = setup.job
+    def __init__(self, installed: InstalledJob, supervisor: Channel) -> None:
+        self._installed = installed
+        self._job = installed.job
         self._supervisor = supervisor
         self._pid = os.getpid()
         self._function: Callable[[Design], object] | None = None
@@ -43,12 +43,12 @@ class Runner:
         self._directory = Path()
         self._returned: object = None
         self._opened: set[str] | None = None
-        """The files that the parser has opened, while they are being noted."""
+        """This collects the files that the parser opens during its first call, and is None otherwise."""
         self._parsed_before = False
 
     @cached_property
-    def _workdir(self) -> Workdir:
-        return Workdir(self._setup)
+    def _builder(self) -> WorkdirBuilder:
+        return WorkdirBuilder(self._installed)
 
     def serve(self) -> None:
         steps: dict[str, Callable[..., Message]] = {
@@ -71,13 +71,13 @@ class Runner:
                 _flush()
                 processes.reap()
                 self._supervisor.send(reply | {"has_children": processes.has_children()})
-        _leave()
+        _run_exit_handlers()
 
     def _load(self) -> Message:
         job = self._job
         os.environ.update(job.env)
-        # Before the user's folder is on the path, where a file could hide a module that these need.
-        _ = self._workdir
+        # Templates are loaded first, since a file in the user's folder could hide a module that they need.
+        _ = self._builder
         if job.function or job.parser:
             # The log then shows the line at which the user's code crashed, or hung until its timeout.
             faulthandler.enable()
@@ -102,9 +102,9 @@ class Runner:
         self._returned = None
         os.chdir(self._directory)
         os.environ.update(MPP_TRIAL_ID=str(id), PWD=str(self._directory))
-        self._workdir.fill(self._directory, trial)
+        self._builder.fill(self._directory, trial)
         if self._function is None:
-            return {"exit_code": self._run_command(self._workdir.command(trial))}
+            return {"exit_code": self._run_command(self._builder.command(trial))}
         self._returned = self._call(self._function, design, "")
         if self._job.readers or self._parser or self._job.require or self._job.forbid:
             return {}
@@ -115,7 +115,7 @@ class Runner:
         if self._job.dakota:
             line = f"{line.rstrip()} {dakota.PARAMETERS_FILE} {dakota.RESULTS_FILE}"
         with stdin.open("rb") as file:
-            # A session of its own, so that a script's `kill 0` reaches only the script.
+            # The command gets a session of its own, so that a script's `kill 0` reaches only the script.
             process = subprocess.Popen([shell.SHELL, "-c", line], stdin=file, start_new_session=True)
         # Orphans are reaped as they end, or a script that waits for one to go would wait for ever.
         while (ended := os.wait())[0] != process.pid:
@@ -124,7 +124,7 @@ class Runner:
         return process.returncode
 
     def _read(self) -> Message:
-        self._workdir.check_links()
+        self._builder.check_links()
         collector = Collector(self._job, self._directory)
         if self._function:
             collector.add_returned(self._returned)
@@ -141,20 +141,20 @@ class Runner:
         """Call the user's parser. The first time, also warn of the case's own files that it opens."""
         if self._job.case and not self._parsed_before:
             self._parsed_before, self._opened = True, set()
-            sys.addaudithook(self._note_opened)
+            sys.addaudithook(self._record_opened)
         with contextlib.suppress(OSError):
             os.chdir(self._directory)
         try:
             collector.add_parsed(self._call(parser, self._directory, "parser failed: "))
         finally:
             opened, self._opened = self._opened or set(), None
-        if stale := self._workdir.unchanged(self._directory, opened):
+        if stale := self._builder.unchanged(self._directory, opened):
             collector.warnings["unchanged file"] = (
                 f"the parser read {', '.join(stale[:5])}, unchanged from the case; if that is an old result, "
                 "delete it there, and if it is an input, list it under simulation.link"
             )
 
-    def _note_opened(self, event: str, arguments: tuple[Any, ...]) -> None:
+    def _record_opened(self, event: str, arguments: tuple[Any, ...]) -> None:
         if self._opened is not None and event == "open":
             self._opened.add(str(arguments[0]))
 
@@ -176,7 +176,7 @@ class Runner:
             _print_traceback(error)
             raise SimulationError(context + loading.describe(error)) from None
         finally:
-            # A child that the user's code forked has come back here too, and must not answer for us.
+            # A process that the user's code forked returns here too, and must not reply to the supervisor.
             if os.getpid() != self._pid:
                 _flush()
                 os._exit(0)
@@ -200,8 +200,8 @@ def _flush() -> None:
     processes.LIBC.fflush(None)
 
 
-def _leave() -> None:
-    """Do for the user's modules what an ending interpreter does, which a forked one skips."""
+def _run_exit_handlers() -> None:
+    """Run `atexit` functions and flush open files, which a forked interpreter skips when it exits."""
     atexit._run_exitfuncs()
     for item in gc.get_objects():
         if type(item) in (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom):

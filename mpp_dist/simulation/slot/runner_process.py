@@ -1,4 +1,4 @@
-"""A slot's runner as its supervisor sees it: starting it, giving it steps with a timeout, and ending it.
+"""Lets a supervisor start its slot's runner, give it steps with a timeout, and end it.
 
 All waiting happens in one `select`, so no simulation can keep the supervisor from noticing a stop.
 """
@@ -13,19 +13,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from mpp_dist.simulation.job import Setup, SimulationError
+from mpp_dist.simulation.job import InstalledJob, SimulationError
 from mpp_dist.simulation.slot.channel import Channel, Message
-from mpp_dist.simulation.slot.log import Log
+from mpp_dist.simulation.slot.log import SimulationLog
 from mpp_dist.simulation.slot.runner import Runner
 from mpp_dist.system import processes
 
-_LINGER = 0.5
-"""Seconds for what is about to end by itself: a `tee` after its command, the reading of outputs."""
-_TIME_TO_LEAVE = 1.0
-_HOLD = 0.1
-_HOLD_AFTER_SIGNAL = 2.0
-"""Seconds for which a failure is held back. A batch system signals a job's processes one by one, and a
-solver that it reached before us has not failed."""
+_FINISH_SECONDS = 0.5
+"""Work that is about to end gets this long, such as a `tee` after its command or the reading of outputs."""
+_EXIT_SECONDS = 1.0
+_HOLD_SECONDS = 0.1
+_HOLD_SECONDS_AFTER_SIGNAL = 2.0
+"""A failure is reported only after this delay. A batch system signals a job's processes one by one, and a
+solver that got the signal before we did has not failed."""
 
 
 class TimedOutError(SimulationError):
@@ -37,32 +37,32 @@ class StoppedError(Exception):
 
 
 @dataclass
-class _Fork:
+class _ForkedRunner:
     pid: int
     channel: Channel
-    printed: int
-    """The pipe from its stdout and stderr."""
-    open_ends: list[Any]
+    output_pipe: int
+    """The runner's stdout and stderr arrive on this descriptor."""
+    open_streams: list[Any]
     exit_code: int | None = None
     has_children: bool = False
-    residents: set[int] = field(default_factory=set)
-    """Itself and what the user's imports started. These stay from trial to trial."""
+    permanent_pids: set[int] = field(default_factory=set)
+    """The runner and the processes that the user's imports started stay from trial to trial."""
 
 
 class RunnerProcess:
-    """Its methods raise StoppedError when the `worker` goes, or a signal asks this process to stop."""
+    """Controls a runner. Methods raise StoppedError if the `worker` goes or this process is told to stop."""
 
-    def __init__(self, setup: Setup, worker: Channel) -> None:
-        self._setup = setup
-        self._job = setup.job
+    def __init__(self, installed: InstalledJob, worker: Channel) -> None:
+        self._installed = installed
+        self._job = installed.job
         self._worker = worker
         self._worker_gone = False
         self._signals = processes.Signals()
-        self._child: _Fork | None = None
-        self.log = Log()
-        """Receives what the runner and its descendants print."""
+        self._fork: _ForkedRunner | None = None
+        self.log = SimulationLog()
+        """This log receives what the runner and its descendants print."""
         self.signalled = False
-        """Whether the latest exit that was described came from a signal that batch systems send."""
+        """This is true if the exit that was last described came from a signal that batch systems send."""
 
     def next_request(self) -> Message:
         """Wait for the worker's next request. Raises EOFError when the worker has gone."""
@@ -73,12 +73,12 @@ class RunnerProcess:
                 try:
                     return self._worker.receive()
                 except EOFError:
-                    self._dismiss()
+                    self._ask_to_exit()
                     raise
         raise StoppedError
 
     def describe_exit(self, code: int) -> str:
-        # A shell reports a child that signal N killed as 128 + N.
+        # A shell reports a process that signal N killed as 128 + N.
         number = -code if code < 0 else code - 128 if 128 < code < 160 else None
         self.signalled = number in (*processes.STOP_SIGNALS, signal.SIGKILL)
         if number is None:
@@ -89,7 +89,7 @@ class RunnerProcess:
 
     def start(self) -> None:
         """Fork a runner and have it import the user's code, unless one is running."""
-        if self._child and self._child.exit_code is None:
+        if self._fork and self._fork.exit_code is None:
             return
         self.end()
         ours, theirs = socket.socketpair()
@@ -103,7 +103,7 @@ class RunnerProcess:
             os.dup2(writer, 2)
             os.close(reader)
             os.close(writer)
-            Runner(self._setup, Channel(theirs)).serve()
+            Runner(self._installed, Channel(theirs)).serve()
 
         try:
             pid = processes.fork(main)
@@ -112,9 +112,9 @@ class RunnerProcess:
             os.close(writer)
         os.set_blocking(reader, False)
         channel = Channel(ours)
-        child = self._child = _Fork(pid, channel, reader, [channel, reader])
-        # What imports print is apart from any trial's log: `require` must not depend on which came first.
-        self.log = Log(None, self._job.printed_phrases)
+        fork = self._fork = _ForkedRunner(pid, channel, reader, [channel, reader])
+        # Imports get a log of their own, so that `require` works the same for a runner's first trial.
+        self.log = SimulationLog(None, self._job.printed_phrases)
         try:
             loaded = self.ask({"do": "load"}, self._job.load_timeout)
         except SimulationError as error:
@@ -122,70 +122,70 @@ class RunnerProcess:
         if "failure" in loaded:
             self.end()
             raise SimulationError(loaded["failure"])
-        child.residents = set(processes.Descendants()()) if child.has_children else {pid}
+        fork.permanent_pids = set(processes.Descendants()()) if fork.has_children else {pid}
 
     def ask(self, request: Message, timeout: float | None, *, nearly_done: bool = False) -> Message:
         """Have the runner do one step. A `nearly_done` trial gets a moment more when the worker goes."""
-        child = self._child
-        assert child is not None
-        child.channel.send(request)
+        fork = self._fork
+        assert fork is not None
+        fork.channel.send(request)
         deadline = time.monotonic() + (timeout or math.inf)
         leave = math.inf
         while True:
             reply = self._wait(min(deadline, leave) - time.monotonic())
             self.check_for_stop()
             if reply is not None:
-                self._read_printed()
-                child.has_children = reply["has_children"]
+                self._read_output()
+                fork.has_children = reply["has_children"]
                 if "os_error" in reply:
                     raise OSError(*reply["os_error"])
                 return reply
             if self._worker_gone:
-                leave = min(leave, time.monotonic() + (_LINGER if nearly_done else 0))
+                leave = min(leave, time.monotonic() + (_FINISH_SECONDS if nearly_done else 0))
                 if time.monotonic() >= leave:
                     raise StoppedError
-            if child.exit_code is not None:
+            if fork.exit_code is not None:
                 self.end()
-                how = self.describe_exit(child.exit_code)
-                raise SimulationError(how if child.exit_code < 0 else f"the Python process ended: {how}")
+                how = self.describe_exit(fork.exit_code)
+                raise SimulationError(how if fork.exit_code < 0 else f"the Python process ended: {how}")
             if time.monotonic() >= deadline:
                 doing = " while reading the outputs" if nearly_done else ""
                 raise TimedOutError(f"timeout after {timeout:g} s{doing}")
 
     def _wait(self, seconds: float) -> Message | None:
         """Handle whatever happens next, and return the runner's reply if that was it."""
-        child = self._child
+        fork = self._fork
         watched = [self._signals, *([] if self._worker_gone else [self._worker])]
-        ready = processes.readable(watched + (child.open_ends if child else []), max(0, min(seconds, 60)))
+        ready = processes.readable(watched + (fork.open_streams if fork else []), max(0, min(seconds, 60)))
         if self._signals in ready:
             self._reap()
         # The worker sends nothing during a request, so this is the end of its socket.
         self._worker_gone |= self._worker in ready
-        if child and child.printed in ready:
-            self._read_printed()
-        if child and child.channel in ready:
+        if fork and fork.output_pipe in ready:
+            self._read_output()
+        if fork and fork.channel in ready:
             try:
-                return child.channel.read()
+                return fork.channel.read()
             except EOFError:
-                child.open_ends.remove(child.channel)
+                fork.open_streams.remove(fork.channel)
         return None
 
     def _reap(self) -> None:
         self._signals.clear()
         ended = processes.reap()
-        if self._child and self._child.pid in ended:
-            self._child.exit_code = ended[self._child.pid]
+        if self._fork and self._fork.pid in ended:
+            self._fork.exit_code = ended[self._fork.pid]
 
-    def _read_printed(self) -> None:
-        """One read empties the pipe, and returns even while something prints without end."""
-        child = self._child
-        if child and child.printed in child.open_ends:
+    def _read_output(self) -> None:
+        """Read the pipe once. That empties it, and returns even while something prints without end."""
+        fork = self._fork
+        if fork and fork.output_pipe in fork.open_streams:
             try:
-                data = os.read(child.printed, 1 << 16)
+                data = os.read(fork.output_pipe, 1 << 16)
             except BlockingIOError:
                 return
             if not data:
-                child.open_ends.remove(child.printed)
+                fork.open_streams.remove(fork.output_pipe)
             self.log.write(data)
 
     def sleep(self, seconds: float) -> None:
@@ -201,42 +201,42 @@ class RunnerProcess:
             raise StoppedError
 
     def hold_failure(self) -> None:
-        """Raise if a signal for the whole job arrives just after a failure."""
-        deadline = time.monotonic() + (_HOLD_AFTER_SIGNAL if self.signalled else _HOLD)
+        """Wait briefly after a failure, and raise StoppedError if a signal for the whole job arrives."""
+        deadline = time.monotonic() + (_HOLD_SECONDS_AFTER_SIGNAL if self.signalled else _HOLD_SECONDS)
         while self._signals.stop is None and time.monotonic() < deadline:
             if self._signals in processes.readable([self._signals], 0.02):
                 self._reap()
         self.check_for_stop()
 
-    def strays(self) -> Callable[[], dict[int, str]]:
+    def leftovers(self) -> Callable[[], dict[int, str]]:
         """Return a function that finds the processes that the trial has started."""
-        child = self._child
-        return processes.Descendants(child.residents) if child and child.has_children else dict
+        fork = self._fork
+        return processes.Descendants(fork.permanent_pids) if fork and fork.has_children else dict
 
-    def end_strays(self) -> list[str]:
+    def end_leftovers(self) -> list[str]:
         """End what a command left running, before its files are read, and return their names."""
-        find = self.strays()
-        deadline = time.monotonic() + _LINGER
-        while (strays := find()) and time.monotonic() < deadline:
+        find = self.leftovers()
+        deadline = time.monotonic() + _FINISH_SECONDS
+        while (leftovers := find()) and time.monotonic() < deadline:
             self._wait(0.02)
-        if strays:
+        if leftovers:
             processes.end(find, self._wait)
-        self._read_printed()
-        return sorted(set(strays.values()))
+        self._read_output()
+        return sorted(set(leftovers.values()))
 
-    def _dismiss(self) -> None:
+    def _ask_to_exit(self) -> None:
         """Let an idle runner close what the user's modules hold open."""
         self._worker_gone = True
-        self.log = Log()
-        if child := self._child:
-            child.channel.send({"do": "leave"})
-            deadline = time.monotonic() + _TIME_TO_LEAVE
-            while child.exit_code is None and time.monotonic() < deadline:
+        self.log = SimulationLog()
+        if fork := self._fork:
+            fork.channel.send({"do": "leave"})
+            deadline = time.monotonic() + _EXIT_SECONDS
+            while fork.exit_code is None and time.monotonic() < deadline:
                 self._wait(0.01)
 
     def end(self) -> None:
         """End every descendant. A log that can't be written must not prevent that."""
-        if (child := self._child) is None:
+        if (fork := self._fork) is None:
             return
 
         def pause(seconds: float) -> None:
@@ -245,6 +245,6 @@ class RunnerProcess:
 
         processes.end(processes.Descendants(), pause)
         pause(0)
-        self._child = None
-        child.channel.socket.close()
-        os.close(child.printed)
+        self._fork = None
+        fork.channel.socket.close()
+        os.close(fork.output_pipe)

@@ -1,4 +1,4 @@
-"""Noticing that simulations write to `../`, where they would read each other's files."""
+"""Notices when simulations write to `../`, where they would read each other's files."""
 
 import contextlib
 import os
@@ -10,7 +10,7 @@ from pathlib import Path
 CAUSE = "shared files"
 
 _NOT_FROM_A_SIMULATION = re.compile(r"[0-9]+(-[0-9]+)?|\.nfs.*|\.DS_Store|\.fuse_hidden.*")
-_REST_SHARE = 50
+_THROTTLE_FACTOR = 50
 """A folder of many kept work directories is slow to list, so listings take a fiftieth of the time at most."""
 
 
@@ -31,7 +31,7 @@ class SharedFileWatch:
     @contextlib.contextmanager
     def watching(self, workdir: Path, warnings: dict[str, str]) -> Iterator[None]:
         """Add a warning if something beside the new `workdir` is written during the block."""
-        # The file system's own time, since a file server's clock may differ from this host's.
+        # This is the file system's own time, since a file server's clock may differ from this host's.
         began = workdir.stat().st_mtime_ns
         try:
             yield
@@ -39,7 +39,7 @@ class SharedFileWatch:
             if (now := time.monotonic()) >= self._next_look:
                 if name := self._written_since(began):
                     warnings[CAUSE] = detail(f"a simulation wrote ../{name}")
-                self._next_look = now + _REST_SHARE * max(0, time.monotonic() - now - 0.01)
+                self._next_look = now + _THROTTLE_FACTOR * max(0, time.monotonic() - now - 0.01)
 
     def _written_since(self, began: int) -> str | None:
         with contextlib.suppress(OSError), os.scandir(self._folder) as entries:

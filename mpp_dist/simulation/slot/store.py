@@ -1,4 +1,4 @@
-"""One run's folder on one disk: work directories, and outcomes that the journal doesn't have yet."""
+"""Keeps a run's work directories on one disk, with the outcomes that the journal doesn't have yet."""
 
 import contextlib
 import json
@@ -15,8 +15,8 @@ from mpp_dist.system.atomic import publish_folder, replace_file
 
 STORE_FOLDER = "store"
 WORK_FOLDER = "work"
-_WORTH_SYNCING = 1.0
-"""Seconds of simulation. A quicker one is cheaper to repeat after a power cut than to sync every time."""
+_MIN_SECONDS_TO_SYNC = 1.0
+"""A quicker simulation is cheaper to repeat after a power cut than to sync every time."""
 _FULL_DISK_BYTES = 1 << 20
 
 
@@ -30,7 +30,7 @@ class Store:
         self._removable = self._own / "removable"
         self.work = self.scratch / WORK_FOLDER
         self.inputs = self._own / "inputs"
-        """Copies of the study's files, each in a folder named by its content."""
+        """This holds copies of the study's files, each in a folder named by its content."""
 
     def create(self) -> None:
         for folder in (self._outcomes, self._removable, self.work):
@@ -38,7 +38,7 @@ class Store:
 
     @cached_property
     def disk(self) -> str:
-        """A random token kept in the folder: two stores with the same token are the same folder."""
+        """Return a random token kept in the folder. Two stores with the same token are the same folder."""
         path = self._own / "disk"
 
         def draw(draft: Path) -> None:
@@ -75,7 +75,7 @@ class Store:
         """Remove these trials' removable work directories. Return those that stay because they changed."""
         changed = []
         for id in ids:
-            # A record that is missing, or that a crash cut short, allows nothing.
+            # If the record is missing, or a crash cut it short, the directory stays.
             with contextlib.suppress(FileNotFoundError, ValueError):
                 name, recorded = json.loads((self._removable / str(id)).read_bytes())
                 if not ownership.remove_if_unchanged(self.work / name, recorded):
@@ -87,7 +87,7 @@ class Store:
         return _ids(self._outcomes, ".json")
 
     def read(self, id: int) -> tuple[Design, Outcome] | None:
-        """What was simulated under this id and how it ended, unless there is no whole record."""
+        """Return the design and outcome stored under this id, or None if there is no whole record."""
         try:
             record = json.loads(self._outcome(id).read_bytes())
             return record["design"], Outcome(**record["outcome"])
@@ -95,14 +95,14 @@ class Store:
             return None
 
     def outcome_of(self, trial: Trial) -> Outcome | None:
-        """An id can come again with another design, after a journal has been cut back."""
+        """Return the stored outcome if its design matches, since ids recur after a journal is truncated."""
         stored = self.read(trial.id)
         return stored[1] if stored and stored[0] == trial.design else None
 
     def write(self, trial: Trial, outcome: Outcome) -> None:
         data = json.dumps({"design": trial.design, "outcome": asdict(outcome)}).encode()
         seconds = (outcome.finished or 0) - (outcome.started or 0)
-        replace_file(self._outcome(trial.id), data, durable=seconds >= _WORTH_SYNCING)
+        replace_file(self._outcome(trial.id), data, durable=seconds >= _MIN_SECONDS_TO_SYNC)
 
     def forget(self, ids: Iterable[int]) -> None:
         """Drop outcomes that the journal now has."""
@@ -110,7 +110,7 @@ class Store:
             ownership.remove_control_file(self._outcome(id))
 
     def claim(self, id: int, wait: Callable[[], object]) -> contextlib.AbstractContextManager[None]:
-        """Be the only process that simulates a trial, calling `wait` for as long as another does."""
+        """Lock a trial so that only this process simulates it, calling `wait` while another has the lock."""
         return locks.locked_byte(self._own / "lock", id, wait)
 
     def _outcome(self, id: int) -> Path:

@@ -1,6 +1,6 @@
 """One slot's supervisor: it takes a trial through its attempts, and stores the outcome.
 
-It runs nothing of the user's. That is left to the runner, which it can end at any time.
+It runs none of the user's code. That is left to the runner, which it can end at any time.
 """
 
 import contextlib
@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from mpp_dist.evaluation import Outcome, Outputs, Trial
-from mpp_dist.simulation.job import LOG_FILE, OutageError, Setup, SimulationError
+from mpp_dist.simulation.job import LOG_FILE, InstalledJob, OutageError, SimulationError
 from mpp_dist.simulation.slot.channel import Channel, Message
-from mpp_dist.simulation.slot.log import Log
+from mpp_dist.simulation.slot.log import SimulationLog
 from mpp_dist.simulation.slot.runner_process import RunnerProcess, StoppedError, TimedOutError
 from mpp_dist.simulation.slot.shared_files import SharedFileWatch
 from mpp_dist.simulation.slot.store import Store
@@ -26,13 +26,13 @@ from mpp_dist.system.ownership import remove_new_folder
 MAX_REASON = 500
 
 
-class Supervisor:
-    def __init__(self, setup: Setup, worker: Channel) -> None:
-        self._setup = setup
-        self._job = setup.job
-        self._store = Store(Path(setup.scratch))
+class SlotSupervisor:
+    def __init__(self, installed: InstalledJob, worker: Channel) -> None:
+        self._installed = installed
+        self._job = installed.job
+        self._store = Store(Path(installed.scratch))
         self._worker = worker
-        self._runner = RunnerProcess(setup, worker)
+        self._runner = RunnerProcess(installed, worker)
         self._shared_files = SharedFileWatch(self._store.work)
         self._workdir = Path()
         self._origins: Message = {}
@@ -86,7 +86,7 @@ class Supervisor:
         return {"outcome": asdict(outcome), "origins": self._origins, "workdir": str(self._workdir)}
 
     def _apply_keep(self, id: int, outcome: Outcome) -> None:
-        """Settle the work directory's fate now, so that a later change of `keep` can't affect it."""
+        """Keep, mark or remove the work directory now, so that a later change of `keep` can't affect it."""
         keep = self._job.keep
         if keep == "none" or (keep == "failed" and outcome.status == "ok"):
             remove_new_folder(self._workdir)
@@ -95,7 +95,7 @@ class Supervisor:
                 self._store.mark_removable(id, self._workdir)
 
     def _simulate(self, trial: Trial) -> Outcome:
-        runner, worker = self._runner, self._setup.worker
+        runner, worker = self._runner, self._installed.worker
         started: float | None = None
         for attempt in range(self._job.retries + 1):
             if attempt:
@@ -130,15 +130,15 @@ class Supervisor:
     def _logging(self) -> Iterator[None]:
         """Give an attempt its log, and leave none of its processes behind."""
         job, runner = self._job, self._runner
-        log = runner.log = Log(self._workdir / LOG_FILE, job.printed_phrases, whole=job.reads_log)
+        log = runner.log = SimulationLog(self._workdir / LOG_FILE, job.printed_phrases, whole=job.reads_log)
         try:
             yield
         except (TimedOutError, StoppedError):
             runner.end()
             raise
         finally:
-            # A function may hold on to what it started, such as a pool, so the runner goes with it.
-            if runner.strays()():
+            # A function may hold on to what it started, such as a pool, so the runner is ended too.
+            if runner.leftovers()():
                 runner.end()
             log.close()
 
@@ -146,7 +146,7 @@ class Supervisor:
         job, runner = self._job, self._runner
         request = {"do": "simulate", "id": trial.id, "design": trial.design, "workdir": str(self._workdir)}
         reply = runner.ask(request, job.timeout)
-        left = self._note_strays()
+        left = self._warn_of_leftovers()
         if "failure" in reply and "origins" not in reply:
             raise SimulationError(reply["failure"])
         transcript.check(reply.get("exit_code"))
@@ -155,18 +155,18 @@ class Supervisor:
         self._origins = reply.get("origins", {})
         self._warnings |= reply.get("warnings", {})
         if "failure" in reply:
-            raise SimulationError(transcript.explained(reply["failure"] + left))
+            raise SimulationError(transcript.with_solver_error(reply["failure"] + left))
         self._warnings |= transcript.warnings()
         outputs: Outputs = reply["outputs"]
         return outputs
 
-    def _note_strays(self) -> str:
+    def _warn_of_leftovers(self) -> str:
         """Warn of processes that may still be writing the outputs. Return a remark for a failure's reason."""
         job, runner = self._job, self._runner
         if job.command:
-            names = runner.end_strays()
+            names = runner.end_leftovers()
         else:
-            names = sorted(set(runner.strays()().values())) if job.readers or job.parser else []
+            names = sorted(set(runner.leftovers()().values())) if job.readers or job.parser else []
         if not names:
             return ""
         left = f"the {'command' if job.command else 'function'} left {', '.join(names)} running"

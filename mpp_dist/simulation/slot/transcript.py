@@ -1,4 +1,4 @@
-"""What one attempt printed and wrote to log files, held against `require`, `forbid` and `retry_on`."""
+"""Checks what one attempt printed and wrote to log files against `require`, `forbid` and `retry_on`."""
 
 import contextlib
 from collections.abc import Iterable
@@ -11,7 +11,7 @@ from mpp_dist.simulation.slot.log import MAX_WHOLE_LOG_BYTES
 from mpp_dist.simulation.slot.runner_process import RunnerProcess
 
 _USUAL_LOGS = ("log", "log.*", "*.log", "*.err", "*.out")
-"""Where a solver's messages are likely to be, when the command redirects them."""
+"""A solver's messages are likely to be in these files when the command redirects them."""
 _LOGS_SEARCHED = 3
 
 
@@ -22,7 +22,7 @@ class Transcript:
         self._workdir = workdir
 
     def check(self, exit_code: int | None) -> None:
-        """Raise SimulationError unless the attempt ended, and wrote, as a successful one does."""
+        """Raise SimulationError unless the exit code and the logs are those of a successful attempt."""
         job = self._job
         crash = None if exit_code in (None, *job.exit_codes) else self._runner.describe_exit(exit_code or 0)
         for phrase in job.forbid:
@@ -37,11 +37,13 @@ class Transcript:
             if self._line_with(phrase) is None:
                 where = f"is not in {phrase.file}" if phrase.file else "was not printed"
                 absent = ", which was not written" if phrase.file and not self._files([phrase.file]) else ""
-                raise SimulationError(self.explained(f"required text {phrase.text!r} {where}{absent}"))
+                raise SimulationError(
+                    self.with_solver_error(f"required text {phrase.text!r} {where}{absent}")
+                )
         if self._runner.log.was_cut and job.reads_log:
             raise SimulationError(f"too much was printed to read outputs from: {MAX_WHOLE_LOG_BYTES:,} bytes")
 
-    def explained(self, failure: str) -> str:
+    def with_solver_error(self, failure: str) -> str:
         """Add the solver's own error message, if there is one, to a failure that we noticed."""
         cause = None if failure.startswith("parser failed") else self._cause()
         return f"{failure}; the solver said: {cause}" if cause else failure

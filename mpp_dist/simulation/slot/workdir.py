@@ -1,4 +1,4 @@
-"""Filling a fresh work directory: the case, its templates, and the design."""
+"""Fills a fresh work directory with the case, its rendered templates and the design."""
 
 import json
 import shutil
@@ -7,17 +7,17 @@ from pathlib import Path
 
 from mpp_dist.evaluation import Trial
 from mpp_dist.simulation import dakota
-from mpp_dist.simulation.job import DESIGN_FILE, Case, Setup, SimulationError
+from mpp_dist.simulation.job import DESIGN_FILE, Case, InstalledJob, SimulationError
 
 TEMPLATE_SUFFIX = ".j2"
 
 
-class Workdir:
-    def __init__(self, setup: Setup) -> None:
-        self._setup = setup
-        self._job = job = setup.job
+class WorkdirBuilder:
+    def __init__(self, installed: InstalledJob) -> None:
+        self._installed = installed
+        self._job = job = installed.job
         self._case = job.case or Case("", (), (), (), ())
-        self._snapshot = Path(setup.snapshot)
+        self._snapshot = Path(installed.snapshot)
         self._templates = {}
         self._command = None
         if self._case.templates or "{" in (job.command or ""):
@@ -49,8 +49,8 @@ class Workdir:
         return self._command.render(trial, self._job.cores) if self._command else self._job.command or ""
 
     def check_links(self) -> None:
-        """Every trial shares a linked file, so after a change to one no result can be trusted."""
-        for name, before in self._setup.link_stamps.items():
+        """Fail if a linked file has changed. Every trial shares it, so no later result can be trusted."""
+        for name, before in self._installed.link_stamps.items():
             if stamp(Path(self._case.folder, name)) != before:
                 raise SimulationError(
                     f"linked file changed during the run: {name}; if the solver writes to it, "
@@ -58,7 +58,7 @@ class Workdir:
                 )
 
     def unchanged(self, directory: Path, paths: Iterable[str]) -> list[str]:
-        """Those of `paths` that came from the case, and that the simulation did not write."""
+        """Return those of `paths` that came from the case and that the simulation did not write."""
         wanted = {(directory / path).resolve() for path in list(paths)}
         if not wanted:
             return []
@@ -67,7 +67,7 @@ class Workdir:
 
 
 def stamp(path: Path) -> tuple[int, int]:
-    """A file's size and time of change."""
+    """Return a file's size and modification time, or (-1, -1) if it can't be read."""
     try:
         status = path.stat()
     except OSError:
