@@ -1,4 +1,4 @@
-# A standing cluster with the service as its coordinator. See docs/clusters.md.
+# A standing cluster with the service as its coordinator. See docs/how-to/run-on-a-cluster.md.
 #   docker compose up --build --detach --scale worker=4
 #   docker compose logs coordinator      # the link, with its token
 
