@@ -12,16 +12,7 @@ from benchmarks.guided.effort import proposal_costs, raw_hypervolumes
 from benchmarks.guided.figures import draw_curves
 from benchmarks.guided.held_out import HELD_OUT
 from benchmarks.guided.problems import MAIN
-from benchmarks.guided.runs import (
-    GP,
-    GUIDED,
-    LONG,
-    NSGA2,
-    PAPER,
-    PARALLEL,
-    TPE,
-    measure_missing,
-)
+from benchmarks.guided.runs import GP, GUIDED, LONG, NSGA2, PAPER, PARALLEL, TPE, measure_missing
 
 DOCS = Path(__file__).parents[2] / "docs"
 PAGE = DOCS / "background" / "benchmarks.md"

@@ -49,7 +49,7 @@ def members(path, kind):
     fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     fields += getattr(kind, "model_fields", [])
     yield from ((f"{path}.{name}", "name") for name in fields)
-    yield from parameters(path, kind)
+    yield from parameters(path, kind.__init__)
     for name in dir(kind):
         if not name.startswith("_") and name not in (*fields, *dir(pydantic.BaseModel)):
             yield f"{path}.{name}", "name"

@@ -116,8 +116,8 @@ def test_damage_anywhere_is_refused_or_leaves_only_whole_files(pack, tmp_path):
         except Refusal:
             refusals += 1
         else:
-            # A plain tar has no checksum of its content, but no file may be cut short or repeated.
-            assert sizes in ([220], [300], [220, 300]), index
+            # A plain tar has no checksum of its content, but no file may be lost or cut short.
+            assert sizes == [220, 300], index
     assert 0 < refusals < 300
 
 

@@ -165,6 +165,9 @@ def _zip_members(source: Any) -> Iterator[_ArchiveMember]:
                 )
             if info.header_offset < 0:
                 raise EOFError("its start is missing")
+            # If a length in the archive's index is damaged, zipfile takes the next entries for a comment.
+            if b"PK\x01\x02" in info.comment + info.extra:
+                raise EOFError("its index is damaged")
             kind: Any = "folder" if name.endswith("/") else "file"
             if stat.S_IFMT(mode) not in (0, stat.S_IFREG, stat.S_IFDIR):
                 kind = "link" if stat.S_ISLNK(mode) else "special file"
