@@ -2,11 +2,18 @@
 
 import math
 from collections import deque
+from decimal import Context, Decimal
 from typing import NamedTuple
 
 from mpp_dist.errors import MppError
 from mpp_dist.formats.numbers import parse_number
 from mpp_dist.simulation.readers.reader import Reader
+
+Flaw = tuple[str, str]
+"""A reason not to use a row: a cause and a detail, as `ReadError` takes them."""
+
+_EXACT = Context(prec=40)
+"""Enough digits for the product of two floats' shortest spellings."""
 
 
 class ReadError(MppError):
@@ -30,7 +37,7 @@ class Cell(NamedTuple):
 
     token: str
     line: int
-    flaw: tuple[str, str] | None = None
+    flaw: Flaw | None = None
 
 
 class Picker:
@@ -66,20 +73,22 @@ class Picker:
             )
         if isinstance(self._row, int):
             cell = self._held[0]
-            return self._reading(self._value(cell), f"line {cell.line}")
+            return self._reading(self.value(cell), f"line {cell.line}")
         for cell in self._held:
             self._fold(cell)
         if self._error:
             raise self._error
         assert self._best is not None
         count = self._reader.last or self.count
+        if count == 1:
+            return self._reading(self._best[0], f"line {self._best[1]}, the only value")
         if self._row == "mean":
             return self._reading(self._sum / count, f"mean of {count} values up to line {self._best[1]}")
         return self._reading(self._best[0], f"line {self._best[1]}, the {self._row} of {count} values")
 
     def _fold(self, cell: Cell) -> None:
         try:
-            value = self._value(cell)
+            value = self.value(cell)
         except ReadError as error:
             self._error = self._error or error
             return
@@ -92,7 +101,8 @@ class Picker:
         ):
             self._best = (value, cell.line)
 
-    def _value(self, cell: Cell) -> float:
+    def value(self, cell: Cell) -> float:
+        """Return the cell's number, as a magnitude if the reader asks for that."""
         if cell.flaw:
             raise ReadError(cell.flaw[0], f"{cell.flaw[1]} ({self._shown}, line {cell.line})")
         try:
@@ -102,8 +112,18 @@ class Picker:
         return abs(value) if self._reader.absolute else value
 
     def _reading(self, value: float, place: str) -> Reading:
-        return Reading(value * self._reader.factor, f"{self._shown}, {place}")
+        return Reading(scaled(value, self._reader.factor), f"{self._shown}, {place}")
 
 
-def half_written(text: str) -> tuple[str, str]:
+def scaled(value: float, factor: float) -> float:
+    """Return the product in decimal arithmetic, so that a change of unit keeps the solver's digits.
+
+    >>> scaled(0.01775831, 1000), 0.01775831 * 1000
+    (17.75831, 17.758309999999998)
+    """
+    return float(_EXACT.multiply(Decimal(repr(value)), Decimal(repr(factor))))
+
+
+def half_written(text: str) -> Flaw:
+    """Return the flaw of a last line that the solver may not have finished."""
     return "half-written line", f"the file ends in {text.strip()[-40:]!r}, with no line break"

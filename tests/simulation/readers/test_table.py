@@ -188,9 +188,11 @@ def test_any_layout_gives_the_columns_own_numbers(table, style, newline, encodin
 def test_a_last_line_cut_anywhere_never_gives_another_number(table, style, index):
     table = [[value if 1e-90 < abs(value) < 1e90 else 1.0 for value in row] for row in table]
     *lines, last = write(style, table, "{:.3e}")
-    for cut in range(1, len(last) + 1):
+    true = float(f"{table[-1][index]:.3e}")
+    assert read("\n".join([*lines, last]), column="tabc"[index]) == true
+    for cut in range(1, len(last)):
         got = read("\n".join([*lines, last[:cut]]), column="tabc"[index])
-        assert isinstance(got, str) or got == float(f"{table[-1][index]:.3e}"), last[:cut]
+        assert got == true or str(got).startswith(("half-written line", "bad number")), last[:cut]
 
 
 def test_memory_does_not_grow_with_the_file(tmp_path):

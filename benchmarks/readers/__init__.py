@@ -1,0 +1,1 @@
+"""How often the table reader is right, how it differs from the first release, and how fast it is."""

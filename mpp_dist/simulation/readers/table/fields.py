@@ -1,0 +1,158 @@
+"""Splitting one line of a solver's table into cells, and telling numbers from text.
+
+A cell is the text under one heading, so a vector in brackets is one cell. Its numbers are its fields.
+"""
+
+import re
+
+from mpp_dist.formats.numbers import MANTISSA, NOT_FINITE, looks_numeric
+from mpp_dist.formats.tables import split_cells
+
+SPACE = " "
+"""The separator of a line whose cells are parted by any white space."""
+COMMA_NUMBER = re.compile(r"[-+]?[0-9]+,[0-9]+(?:[eE][-+]?[0-9]+)?")
+
+_BARS = "|│┃║┆"
+_BAR = re.compile(f"[{_BARS}]+")
+# Bad numbers count too: overflows, decimal commas, and a spreadsheet's negative number in brackets.
+_NUMBER = re.compile(
+    rf"[-+−]?(?:{MANTISSA}(?:[eEdDqQ][-+]?[0-9]+|[-+][0-9]{{3}})?|{NOT_FINITE}"
+    r"|[0-9][0-9.]*,[0-9,.]+(?:[eE][-+]?[0-9]+)?)|\*{2,}\S*|\([0-9.][^\s(),]*\)"
+)
+_NO_VALUE = re.compile(r"(?i)|-+|—|\.{2,}|\?+|n/?a|<na>|none|null|missing|failed|diverged|crashed|#[\w/!?]+")
+_BRACKETED = re.compile(r"\([0-9.][^\s(),]*\)")
+_FUSED = re.compile(r"-(?<=[0-9*]-)(?=[0-9]*\.[0-9])")
+"""Between two fixed-width Fortran fields, when a minus sign has taken the space."""
+_WORD = re.compile(r'"([^"]*)"|([^\s"]+)')
+_GROUPED = re.compile(r'"[^"]*"|\([^()]*\)|\[[^\[\]]*\]')
+_MARKED = re.compile(r'[(\["),\]]')
+_WIDE_CELL = re.compile(r"\S+(?: \S+)*")
+_NO_BRACKETS = str.maketrans("()[]", "    ")
+_REMARK = re.compile(r"\s(?:#|!|//)\s")
+_PER_UNIT = re.compile(r"1/[^\W\d]")
+
+
+def is_number(cell: str) -> bool:
+    """Return whether the whole cell stands for a number, be it a bad one."""
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def is_absent(cell: str) -> bool:
+    """Return whether the cell is one of the ways in which programs write that they have no value."""
+    return _NO_VALUE.fullmatch(cell) is not None
+
+
+def has_number(cell: str) -> bool:
+    """Return whether the cell is a number or a vector."""
+    return is_number(cell) or (cell.startswith(("(", "[")) and all(map(is_number, fields_of(cell) or [""])))
+
+
+def kinds_of(cells: list[str]) -> str:
+    """Return a letter for each cell: `n` for a number, a vector or a missing value, and `t` for text."""
+    return "".join("n" if has_number(cell) or is_absent(cell) else "t" for cell in cells)
+
+
+def starts_with_number(cells: list[str]) -> bool:
+    """Return whether a row starts with a number or a date, and not with a label."""
+    first = cells[0] if cells else ""
+    return has_number(first) or (
+        looks_numeric(first.lstrip("([")) and not _PER_UNIT.match(first.lstrip("(["))
+    )
+
+
+def holds_several_numbers(cell: str) -> bool:
+    """Return whether the text has two numbers outside brackets, so that it can't be one cell."""
+    return sum(map(is_number, _GROUPED.sub("", cell).split())) > 1
+
+
+def separators_of(line: str) -> list[str]:
+    """Return the separators that the line may have, the likeliest first."""
+    line = line.strip()
+    if line[:1] and line[0] in _BARS:
+        return ["|", SPACE]
+    if ";" in line.rstrip(";"):
+        return [";"]
+    if "," in line and "," in (bare := _GROUPED.sub("_", line)):
+        cells = [cell.strip() for cell in bare.split(",")]
+        # A comma can also be a decimal mark, or part the halves of a complex number.
+        if not any(" " in cell.replace("\t", " ") and _is_spaced(cell) for cell in cells):
+            return [",", SPACE]
+        return [SPACE, ","]
+    return ["|", SPACE] if _BAR.search(line) else [SPACE]
+
+
+def split_row(line: str, separator: str) -> list[str]:
+    """Return the cells of a line.
+
+    >>> split_row('5 mag(U) (1 2 3) "free end" 0.7, -0.4', SPACE)
+    ['5', 'mag(U)', '(1 2 3)', 'free end', '(0.7, -0.4)']
+    """
+    if separator == SPACE:
+        return _split_spaced(line)
+    if separator == "|":
+        cells = [cell.strip() for cell in _BAR.split(line.strip())]
+        cells = cells[not cells[0] : len(cells) - (not cells[-1])]
+        return [f"({cell})" if " " in cell and all(map(is_number, cell.split())) else cell for cell in cells]
+    cells = split_cells(line, separator)
+    if separator == ";":
+        return [cell.replace(",", ".") if COMMA_NUMBER.fullmatch(cell) else cell for cell in cells]
+    return join_brackets(cells, ", ") if "(" in line or "[" in line else cells
+
+
+def split_wide(line: str) -> list[str]:
+    """Return the cells between tabs, or else between gaps of two spaces or more."""
+    if "\t" in line.strip():
+        return [cell for cell in split_cells(line, "\t") if cell]
+    return _WIDE_CELL.findall(line)
+
+
+def fields_of(cell: str) -> list[str]:
+    """Return the numbers of a vector or a complex pair, or else the cell alone."""
+    if not cell.startswith(("(", "[")) and not (cell.endswith((")", "]")) and is_number(cell.rstrip(")]"))):
+        return [cell]
+    if _BRACKETED.fullmatch(cell):
+        return [cell]
+    words = cell.translate(_NO_BRACKETS).split()
+    return words[0].split(",") if len(words) == 1 else [word.rstrip(",") for word in words if word != ","]
+
+
+def flatten(cells: list[str]) -> list[str]:
+    """Return the fields of all the cells."""
+    return [field for cell in cells for field in fields_of(cell)]
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """Return the cells without the empty ones at the end."""
+    return cells[: next((index for index in range(len(cells), 0, -1) if cells[index - 1]), 0)]
+
+
+def join_brackets(pieces: list[str], gap: str) -> list[str]:
+    """Return the pieces with those between a bracket and its partner joined by `gap`."""
+    cells: list[str] = []
+    start = depth = 0
+    for end, piece in enumerate(pieces, 1):
+        depth += piece.count("(") + piece.count("[") - piece.count(")") - piece.count("]")
+        if depth <= 0:
+            cells.append(gap.join(pieces[start:end]))
+            start, depth = end, 0
+    return cells + pieces[start:]
+
+
+def _is_spaced(cell: str) -> bool:
+    return "\t" in cell or sum(map(is_number, cell.split())) > 1 == all(map(looks_numeric, cell.split()[-2:]))
+
+
+def _split_spaced(line: str) -> list[str]:
+    line = _BAR.sub(" ", _REMARK.split(line.strip(), maxsplit=1)[0].rstrip(";,"))
+    if "-" in line:
+        line = _FUSED.sub(" -", line)
+    if not _MARKED.search(line):
+        return line.split()
+    words = [quoted or bare for quoted, bare in _WORD.findall(line.replace(")(", ") ("))]
+    cells: list[str] = []
+    for word in join_brackets(words, " "):
+        if cells and cells[-1].endswith(",") and is_number(cells[-1][:-1]) and is_number(word.rstrip(",")):
+            cells[-1] = f"({cells[-1]} {word})"
+        else:
+            cells.append(word)
+    return cells

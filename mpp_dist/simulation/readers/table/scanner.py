@@ -1,0 +1,298 @@
+"""One pass through a file, which hands the rows of the wanted table to its blocks."""
+
+from collections.abc import Iterator
+
+from mpp_dist.formats.colours import without_colours
+from mpp_dist.simulation.readers.pick import Flaw, ReadError, Reading, half_written
+from mpp_dist.simulation.readers.reader import Reader
+from mpp_dist.simulation.readers.table.blocks import Blocks
+from mpp_dist.simulation.readers.table.breaks import Break, Next
+from mpp_dist.simulation.readers.table.doubts import Doubts
+from mpp_dist.simulation.readers.table.fields import starts_with_number
+from mpp_dist.simulation.readers.table.first_row import (
+    cells_of,
+    has_decimal_comma,
+    header_of,
+    is_overruled,
+    may_be_row,
+    named_layout,
+    numbered_layout,
+    numbers_its_columns,
+    unpaired,
+)
+from mpp_dist.simulation.readers.table.headings import has_names, stem_of, words_of
+from mpp_dist.simulation.readers.table.layout import Column, Layout
+from mpp_dist.simulation.readers.table.rows import Kind, Table
+from mpp_dist.simulation.readers.table.text import (
+    Gap,
+    is_never_row,
+    is_prose,
+    is_rule,
+    is_set_in_columns,
+)
+
+_MAX_UNPAIRED = 8
+"""Rows that are tried under a header before it is given up."""
+
+
+class Scanner:
+    """Is in one of three states: outside the blocks, before a block's first row, or in a table."""
+
+    def __init__(self, reader: Reader, shown: str) -> None:
+        assert reader.column is not None
+        self._reader, self._shown = reader, shown
+        self._columns: list[Column] = [reader.column]
+        self._columns += [int(key) if key.isdecimal() else key for key in reader.where]
+        self._columns += [] if reader.over is None else [reader.over]
+        self._names = tuple(column for column in self._columns if isinstance(column, str))
+        self._stem = stem_of(self._names[0]).split('"')[0] if self._names else ""
+        self._blocks = Blocks(reader, shown)
+        self._doubts = Doubts(reader, shown, self._blocks)
+        self._is_inside = not reader.after
+        self._title = ""
+        self._table: Table | None = None
+        self._earlier: Table | None = None
+        """The table of the block before, which this block may only continue."""
+        self._gap = Gap()
+        self._has_header = False
+        self._other_header = ""
+        self._unpaired = 0
+        self._flaw: Flaw | None = None
+        """A reason to trust no row until the next header."""
+        self._last_row = ""
+        if self._is_inside:
+            self._blocks.open(is_distinct=True)
+
+    def read(self, lines: Iterator[tuple[int, str]]) -> Reading:
+        """Return the number in a file with these numbered lines."""
+        after = self._reader.after
+        plain = None
+        for number, raw in lines:
+            if "\x1b" in raw:
+                raw = without_colours(raw)
+            if after and after in raw:
+                self._take_title(number, raw)
+            elif plain and (found := plain[0].fullmatch(raw)):
+                table = self._table
+                assert table is not None
+                table.before, table.last = table.last, raw
+                self._blocks.current.add(number, [found[group] for group in plain[1]])
+                continue
+            elif self._is_inside:
+                self._take(number, raw)
+            table = self._table
+            is_running = table and table.last is raw and not self._blocks.held and not self._flaw
+            plain = table.plain_rows() if table and is_running else None
+        return self._result()
+
+    def _result(self) -> Reading:
+        self._doubts.drop_stray_lines(self._table, self._gap)
+        if self._reader.after and not self._title:
+            raise ReadError("missing table", f"no line of {self._shown} has {self._reader.after!r}")
+        if self._names and not self._has_header:
+            header = " ".join((self._other_header or self._gap.last_text).split())[:200]
+            found = f"; the names there are {header!r}" if header else ""
+            wanted = " and ".join(map(repr, dict.fromkeys(self._names)))
+            raise ReadError("missing column", f"no header in {self._shown} has {wanted}{found}")
+        return self._blocks.result()
+
+    def _take_title(self, number: int, raw: str) -> None:
+        self._doubts.drop_stray_lines(self._table, self._gap)
+        self._earlier = self._table if self._gap.has_page else None
+        self._last_row = self._table.last if self._table else self._last_row
+        self._title, self._is_inside, self._table, self._gap = raw.strip(), True, None, Gap()
+        self._blocks.open(is_distinct=True)
+        self._take_text(number, raw)
+        self._gap.paragraph.clear()
+
+    def _take(self, number: int, raw: str) -> None:
+        line, table, gap = raw.strip(), self._table, self._gap
+        if gap.is_in_rows and line[:1].isdigit() and not (self._stem and self._stem in raw):
+            return
+        if is_rule(line, table.last if table else ""):
+            if line in ("-", "+", "|"):
+                self._take_stump(number, raw)
+            # A paragraph that is no header is the next block's title, so this block was empty.
+            if self._title and not (table or self._names or line or gap.is_in_rows) and gap.paragraph:
+                self._is_inside = any(map(is_set_in_columns, gap.paragraph))
+            gap.add_rule(raw)
+        elif is_never_row(raw) or (table and table.is_header(line)):
+            self._take_text(number, raw)
+        elif not self._names and (not table or table.is_loose) and numbers_its_columns(raw):
+            self._blocks.skip(number, "was taken for a header; give the column's name, in quotes")
+            self._take_text(number, raw)
+        elif table and not gap.headers:
+            self._take_in_table(number, raw, table)
+        elif self._names:
+            self._seek_named(number, raw)
+        elif may_be_row(raw, cells_of(raw)):
+            self._start(number, raw, numbered_layout(gap.lines, raw))
+        else:
+            self._take_text(number, raw)
+
+    def _take_text(self, number: int, raw: str) -> None:
+        text = self._gap.add_text(number, raw)
+        if self._names and has_names(text, self._names):
+            if self._title and not self._table and self._gap.ends_empty_table(text):
+                self._is_inside = False
+            self._gap.headers.append((number, text))
+            self._has_header, self._unpaired = True, 0
+
+    def _take_stump(self, number: int, raw: str) -> None:
+        """Count a last row that was cut before its first number, and so doesn't look like one."""
+        if self._table and not raw.endswith("\n") and not self._gap.has_rows:
+            self._blocks.add(number, [""], half_written(raw))
+
+    def _seek_named(self, number: int, raw: str) -> None:
+        """Take a line that may be a header with the wanted names, or the first row under one."""
+        gap, table, cells = self._gap, self._table, cells_of(raw)
+        is_labelled = not starts_with_number(cells)
+        is_repeat = is_labelled and any(words_of(raw) == words_of(text) for _, text in gap.headers)
+        if is_repeat or not may_be_row(raw, cells):
+            self._take_text(number, raw)
+            return
+        layout = named_layout(gap.headers, raw, self._columns)
+        if table and self._is_only_mentioned(raw, table, is_paired=layout is not None):
+            gap.headers.clear()
+            self._take_in_table(number, raw, table)
+        elif layout and is_overruled(layout.header, gap, raw):
+            self._blocks.skip(number, "is under a nearer header that lacks the name; set after")
+            self._pass_row()
+        elif layout:
+            if table is None or self._goes_on(number, raw, table, fits=True):
+                self._start(number, raw, layout)
+        elif (has_names(raw, self._names) and (is_labelled or not gap.has_rows)) or (
+            is_labelled and is_prose(raw)
+        ):
+            self._take_text(number, raw)
+        else:
+            self._take_unpaired(number, raw, is_labelled=is_labelled)
+
+    def _is_only_mentioned(self, raw: str, table: Table, *, is_paired: bool) -> bool:
+        """Return whether the lines with the wanted names are remarks, after which the table goes on."""
+        texts = [text for _, text in self._gap.headers]
+        own = words_of(table.layout.header)
+        if any(
+            words_of(text) == own or (words_of(text) & own - set(self._names) and not is_prose(text))
+            for text in texts
+        ):
+            return False
+        if is_paired and (any(map(is_set_in_columns, texts)) or not table.order(raw).may_go_on):
+            return False
+        return table.judge(raw, table.layout.fit(raw)) is Kind.ROW
+
+    def _take_unpaired(self, number: int, raw: str, *, is_labelled: bool) -> None:
+        gap = self._gap
+        headers = [found for found in gap.headers if not is_prose(found[1]) or is_set_in_columns(found[1])]
+        other = header_of(gap.lines, raw) if headers else None
+        if headers and self._unpaired < _MAX_UNPAIRED and not (other and other[0] > headers[-1][0]):
+            self._unpaired += 1
+            flaw = unpaired(headers[-1][0], raw) if raw.endswith("\n") else half_written(raw)
+            self._blocks.add(number, [""], flaw)
+        elif is_labelled:
+            gap.add_text(number, raw)
+        else:
+            self._pass_row()
+
+    def _pass_row(self) -> None:
+        """Pass over a row of another table."""
+        self._other_header = self._other_header or self._gap.last_text
+        self._gap.add_row()
+
+    def _start(self, number: int, raw: str, layout: Layout) -> None:
+        """Take the first row under a header, or of a table that has none."""
+        gap, selection, columns = self._gap, self._blocks.current, list(self._columns)
+        if self._reader.row == "mean" and self._reader.over is None and (time := layout.time_column()):
+            selection.time_column = time
+            columns.append(time)
+        if gap.unsupported:
+            selection.flaw = (
+                "ambiguous table",
+                f"{self._shown} has {gap.unsupported[:60]!r}, so its rows are scaled or wrapped; "
+                "have the solver write a plain table",
+            )
+        self._flaw = has_decimal_comma(raw, gap.last_text)
+        if self._earlier and not self._earlier.order(raw).restarts:
+            self._blocks.note_page_break(number)
+        above = self._table.last if self._table else self._last_row
+        self._table, self._earlier = Table(layout, columns, gap.texts(), raw, above), None
+        self._blocks.hold(not self._names)
+        self._add(number, raw, self._table, layout.cells)
+
+    def _add(self, number: int, raw: str, table: Table, cells: list[str] | None) -> None:
+        tokens, flaw = table.tokens(raw, cells)
+        self._blocks.add(number, tokens, flaw or self._flaw)
+        if cells:
+            table.before, table.last = table.last, raw
+        if table.before and not table.layout.labelled:
+            self._blocks.hold(False)
+        self._gap = Gap()
+
+    def _take_in_table(self, number: int, raw: str, table: Table) -> None:
+        gap, cells = self._gap, table.layout.fit(raw)
+        kind = table.judge(raw, cells)
+        if (
+            kind is Kind.MISFIT
+            and self._names
+            and has_names(raw, self._names)
+            and not raw.strip()[0].isdigit()
+        ):
+            kind = Kind.TEXT
+        if kind is not Kind.TEXT and gap.is_in_rows:
+            return
+        if self._blocks.held and self._doubts.drop_preamble(raw, table, gap, kind):
+            self._start(number, raw, numbered_layout(gap.lines, raw))
+            return
+        if kind in (Kind.SUMMARY, Kind.DOUBTFUL):
+            kind = Kind.ROW if self._doubts.counts_as_row(number, raw, table, gap, kind) else Kind.TEXT
+        if kind is Kind.TEXT:
+            if table.layout.labelled or not any(map(str.isalpha, raw)):
+                self._take_stump(number, raw)
+            self._take_text(number, raw)
+            return
+        fits = table.is_like(cells) or (kind is Kind.ROW and not gap.has_title)
+        if gap.is_empty or self._goes_on(number, raw, table, fits=fits):
+            if cells and self._blocks.held:
+                self._doubts.check_first_row(table, cells)
+            self._add(number, raw, table, cells)
+
+    def _goes_on(self, number: int, raw: str, table: Table, *, fits: bool) -> bool:
+        """Act on the text before a row, and return whether the row is still to be taken."""
+        found = Break(table, self._gap, raw, fits=fits)
+        verdict = found.under(self._title) if self._title else found.in_file()
+        if verdict is Next.LIKELY_SAME:
+            self._blocks.note_interruption(number)
+        if verdict in (Next.SAME, Next.LIKELY_SAME):
+            return True
+        if self._title:
+            if verdict is Next.LIKELY_OTHER:
+                self._blocks.skip(
+                    number, "may go on with the table, and was left out; remove after to read on"
+                )
+            self._is_inside = verdict is Next.OTHER
+        elif verdict is Next.LIKELY_OTHER and self._names and found.header:
+            self._flaw = (
+                "ambiguous table",
+                f"line {found.header[0]} may be the header of another table; set after",
+            )
+            return True
+        elif verdict in (Next.PART, Next.BLOCK) or not self._names:
+            return self._open_block(number, raw, table, is_part=verdict is Next.PART, fits=fits)
+        self._gap.add_row()
+        return False
+
+    def _open_block(self, number: int, raw: str, table: Table, *, is_part: bool, fits: bool) -> bool:
+        """Start a block that no `after` marks, and return whether the row is still to be taken."""
+        gap = self._gap
+        if is_part and not gap.lines and gap.blanks == 1 and (table.is_double_spaced or not table.before):
+            table.is_double_spaced = True
+            return True
+        self._blocks.open(is_distinct=not is_part)
+        if is_part and gap.has_page:
+            self._blocks.note_page_break(number)
+        # A column's number means nothing in a table of another shape, unless `block` chooses among them.
+        if not (self._names or is_part) and (fits or self._reader.block not in (None, "all")):
+            self._start(number, raw, numbered_layout(gap.lines, raw))
+            return False
+        table.first = table.first if is_part else raw
+        return True
