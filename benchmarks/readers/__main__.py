@@ -12,6 +12,7 @@ from collections import Counter
 from pathlib import Path
 
 from benchmarks.readers import speed
+from benchmarks.readers.generator import Sample
 from benchmarks.readers.release import is_for_release, read_with, unpack_release
 from benchmarks.readers.trial import is_clear, read_samples, verdict
 
@@ -24,7 +25,7 @@ def check_truth(seeds: range, release: Path, folder: Path) -> bool:
     counts: Counter[str] = Counter()
     faults: dict[str, list[int]] = {"wrong": [], "read rightly by the release only": []}
     for start in range(0, len(seeds), BATCH):
-        shared = []
+        shared: list[tuple[int, Sample, str, Path]] = []
         for seed, case, outcome in read_samples(seeds[start : start + BATCH]):
             result = verdict(case.value, outcome.value)
             counts.update([result, *["right, with a warning"] * (result == "right" and bool(outcome.notes))])

@@ -142,7 +142,7 @@ class _Generator:
         random = self.random
         target = random.choice([index for index, role in enumerate(self.roles) if role == "value"])
         blocks = [self.rows() for _ in range(random.randint(2, 3) if self.has("blocks", 0.3) else 1)]
-        entry = {"column": self.column(target)}
+        entry: dict[str, Any] = {"column": self.column(target)}
         if self.style.short_rows and target < len(self.roles) - 1 and self.has("ragged ends", 0.3):
             for row in blocks[0][:-1]:
                 row.pop()
@@ -186,6 +186,7 @@ class _Generator:
             wanted = str(random.choice(rows)[index])
             entry["where"] = {self.names[index]: wanted if self.roles[index] == "label" else float(wanted)}
             rows = [row for row in rows if row[index] == wanted]
+        row: Any
         entry["row"] = row = random.choice(
             ["first", "last", "min", "max", "mean", random.randint(1, len(rows))]
         )

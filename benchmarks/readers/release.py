@@ -14,9 +14,8 @@ RELEASE = "8831a86"
 _PROGRAM = """
 import json, sys, time, tracemalloc
 from pathlib import Path
-from mpp_dist.simulation.collect import read_output
+from mpp_dist.simulation.collect import Reader, read_output
 from mpp_dist.simulation.job import SimulationError
-from mpp_dist.simulation.readers.reader import Reader
 
 requests, traces = json.load(sys.stdin)
 for path, entry in requests:

@@ -32,8 +32,13 @@ TABLES: dict[str, tuple[str, Row, dict[str, Any]]] = {
     ),
     "a message every 50 rows": (
         "t a b c",
-        lambda i, v: f"{i} {' '.join(v)}" + "\nWriting the restart file" * (i % 50 == 0),
+        lambda i, v: f"{i} {' '.join(v)}" + "\nWriting restart file" * (i % 50 == 0),
         {"column": "b"},
+    ),
+    "a short table above a long log": (
+        "step drag\n1 2.5",
+        lambda _, v: f"Solving for p, residual = {v[0]}",
+        {"column": "drag"},
     ),
     "a short table under a long log": (
         "",

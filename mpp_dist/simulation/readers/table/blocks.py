@@ -116,6 +116,12 @@ class Blocks:
         if isinstance(self._block, str) or self._block < 0 or self._block == self._count:
             self._kept.append(self.current)
 
+    def start_again(self) -> None:
+        """Forget all rows and blocks."""
+        self.current = Selection(self._reader, self._shown)
+        self._count = self._distinct = 0
+        self.open(is_distinct=True)
+
     def add(self, number: int, tokens: Sequence[str], flaw: Flaw | None) -> None:
         """Take a row, as `Selection.add` does."""
         self.held.append((number, tokens, flaw))

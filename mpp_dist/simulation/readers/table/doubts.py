@@ -2,7 +2,7 @@
 
 from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.readers.table.blocks import Blocks
-from mpp_dist.simulation.readers.table.fields import separators_of, starts_with_number
+from mpp_dist.simulation.readers.table.fields import SPACE, separators_of, starts_with_number
 from mpp_dist.simulation.readers.table.first_row import cells_of, header_of, may_be_row
 from mpp_dist.simulation.readers.table.rows import Kind, Table
 from mpp_dist.simulation.readers.table.text import Gap, is_message
@@ -60,9 +60,13 @@ class Doubts:
 
     def drop_preamble(self, raw: str, table: Table, gap: Gap, kind: Kind) -> bool:
         """Return whether the line starts the real table, and the held rows only stood above it."""
+        if not (self._blocks.held or (table.layout.labelled and gap.has_text)):
+            return False
         cells, reader = cells_of(raw), self._reader
         if not may_be_row(raw, cells):
             return False
+        if not self._blocks.held:
+            return starts_with_number(cells) and self._drop_labelled_tables(table, gap)
         if not starts_with_number(cells) and not self._is_under_preamble(raw, table, gap, kind):
             return False
         is_next_block = bool(reader.after and gap.has_text)
@@ -72,15 +76,25 @@ class Doubts:
             # Either row may be the odd one, unless the first only gives a count.
             self._blocks.spoil(table.tokens(raw, None)[1])
             return len(cells) > table.layout.width and "." not in table.first and raw.endswith("\n")
-        is_table = bool(table.before) and (not table.is_loose or table.layout.width > 2)
+        is_headed = bool(table.layout.names) and table.layout.separator != SPACE
+        is_table = is_headed or (bool(table.before) and (not table.is_loose or table.layout.width > 2))
         is_alike = kind is Kind.ROW and gap.is_empty
         if is_table and (is_alike or is_next_block or reader.block):
             return False
         if (is_next_block and gap.has_blank) or self._holds_named_row():
             return False
         first = self._blocks.drop()
-        if is_table or is_alike:
+        if is_table or is_alike or (table.layout.names and table.layout.width > 2):
             self._blocks.skip(first, _MAY_BE_ROW)
+        return True
+
+    def _drop_labelled_tables(self, table: Table, gap: Gap) -> bool:
+        """Return whether a log's lists of names and values give way to its first table of numbers."""
+        reader = self._reader
+        if reader.after or reader.block or self._names_rows or table.layout.separator != SPACE:
+            return False
+        self._blocks.start_again()
+        self._blocks.skip(gap.lines[0][0], "ends rows with labels, which were left out; set after or block")
         return True
 
     def _is_under_preamble(self, raw: str, table: Table, gap: Gap, kind: Kind) -> bool:

@@ -71,7 +71,10 @@ def separators_of(line: str) -> list[str]:
     if line[:1] and line[0] in _BARS:
         return ["|", SPACE]
     if ";" in line.rstrip(";"):
-        return [";"]
+        by_comma, by_semicolon = (sum(map(is_number, split_cells(line, mark))) for mark in ",;")
+        # With decimal commas, a split at the commas has whole numbers only.
+        is_in_text = by_comma > by_semicolon and (not by_semicolon or "." in line)
+        return [",", ";"] if is_in_text else [";"]
     if "," in line and "," in (bare := _GROUPED.sub("_", line)):
         cells = [cell.strip() for cell in bare.split(",")]
         # A comma can also be a decimal mark, or part the halves of a complex number.
@@ -126,6 +129,11 @@ def trimmed(cells: list[str]) -> list[str]:
     return cells[: next((index for index in range(len(cells), 0, -1) if cells[index - 1]), 0)]
 
 
+def without_fusion(line: str) -> str:
+    """Return the line with a space between Fortran fields that touch."""
+    return _FUSED.sub(" -", line) if "-" in line else line
+
+
 def join_brackets(pieces: list[str], gap: str) -> list[str]:
     """Return the pieces with those between a bracket and its partner joined by `gap`."""
     cells: list[str] = []
@@ -139,13 +147,14 @@ def join_brackets(pieces: list[str], gap: str) -> list[str]:
 
 
 def _is_spaced(cell: str) -> bool:
-    return "\t" in cell or sum(map(is_number, cell.split())) > 1 == all(map(looks_numeric, cell.split()[-2:]))
+    if "\t" in cell:
+        return any(map(looks_numeric, cell.split()))
+    return sum(map(is_number, cell.split())) > 1 == all(map(looks_numeric, cell.split()[-2:]))
 
 
 def _split_spaced(line: str) -> list[str]:
     line = _BAR.sub(" ", _REMARK.split(line.strip(), maxsplit=1)[0].rstrip(";,"))
-    if "-" in line:
-        line = _FUSED.sub(" -", line)
+    line = without_fusion(line)
     if not _MARKED.search(line):
         return line.split()
     words = [quoted or bare for quoted, bare in _WORD.findall(line.replace(")(", ") ("))]

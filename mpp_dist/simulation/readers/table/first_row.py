@@ -51,12 +51,20 @@ def may_be_row(line: str, cells: list[str]) -> bool:
             return not words
         # XFOIL's preamble has "1 1 Reynolds number fixed".
         return 2 * words <= len(fields) or separators_of(line)[0] != SPACE or not is_sentence(line)
+    if set(cells[1:]) == {"-"}:
+        return True
     values = sum(is_number(field) or (is_absent(field) and field.strip("-") != "") for field in fields[1:])
     if separators_of(line)[0] != SPACE:
         return values > 0
     return values > 0 and not ASSIGNMENT.search(
         line[line.find(":") + 1 :] if values > 1 and len(cells) == values + 1 else line
     )
+
+
+def has_values(line: str) -> bool:
+    """Return whether a line that is no message ends in two numbers, by whichever separator."""
+    ending = re.split(r"[\s,;|]+", line.strip())[-2:]
+    return len(ending) == 2 and all(map(is_number, ending)) and not is_message(line.strip())
 
 
 def numbers_its_columns(line: str) -> bool:
@@ -77,7 +85,8 @@ def named_layout(headers: Iterable[tuple[int, str]], line: str, columns: list[Co
     """Return the layout under the nearest header that pairs with the line and has the wanted names."""
     wanted = tuple(column for column in columns if isinstance(column, str))
     for _, header in sorted(headers, key=lambda found: (is_message(found[1].strip()), -found[0])):
-        fallback, firm = None, []
+        fallback = None
+        firm: list[Pairing] = []
         for pairing in pairings(header, line, wanted):
             layout = Layout(pairing, line, header)
             if (

@@ -68,6 +68,7 @@ def words_of(header: str) -> frozenset[str]:
     return frozenset(re.findall(r"[^\s,;|\"#%!│]+", header))
 
 
+@lru_cache(maxsize=32)
 def has_names(header: str, wanted: tuple[str, ...]) -> bool:
     """Return whether some way of splitting the header has all the wanted names."""
     if not all(stem_of(name) in header or '""' in header for name in wanted):

@@ -2,9 +2,8 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-from mpp_dist.formats.numbers import looks_numeric
 from mpp_dist.formats.tables import split_cells, split_unit
 from mpp_dist.simulation.readers.pick import ReadError
 from mpp_dist.simulation.readers.table.alignment import UNSURE, align, join_labels, spans_of
@@ -20,11 +19,14 @@ from mpp_dist.simulation.readers.table.fields import (
     split_wide,
     starts_with_number,
     trimmed,
+    without_fusion,
 )
 from mpp_dist.simulation.readers.table.headings import COMPONENTS, Pairing, positions, stem_of
 from mpp_dist.simulation.readers.table.text import SUMMARY
 
 Column = int | str
+PlainRows = Callable[[str], list[str] | None]
+"""Returns the wanted tokens of a line, or None if the line needs a closer look."""
 
 # A capital T is a temperature, and SU2's "Time(sec)" is how long an iteration took.
 _TIME = re.compile(
@@ -34,7 +36,10 @@ _TIME = re.compile(
 _NUMBERED_LABEL = re.compile(r"[^\W\d] [0-9]+  ")
 _PLAIN_NUMBER = r"[-+]?+\.?+[0-9][0-9.]*+(?:[eEdD][-+]?+[0-9]++)?+"
 _PLAIN_WORD = r"[A-Za-z_][\w.-]*+(?! [0-9]++  )"
-_PLAIN_FIELD = re.compile(r"[^\s()\[\],;|]+")
+_COMMA_NUMBER = r"[-+]?+[0-9]++(?:[.,][0-9]++)?+(?:[eE][-+]?+[0-9]++)?+"
+_BLANKS = r"(?:[ \t]++|(?<=[0-9])(?=-[0-9]*+\.[0-9]))"
+_PLAIN_FIELD = re.compile(r'[^\s()\[\],;|"]+')
+_FIELD_WITH_COMMA = re.compile(r'[^\s()\[\];|"]+')
 
 
 class Layout:
@@ -45,7 +50,7 @@ class Layout:
         self.width = len(pairing.names) or len(pairing.cells)
         self.cells = pairing.cells[: self.width]
         self.kinds = kinds_of(self.cells).ljust(self.width, "n")
-        self.labelled = not starts_with_number(self.cells)
+        self.labelled = not starts_with_number(self.cells) and bool(self.cells[0] or not self.names)
         self.field_count = len(flatten(self.cells)) + self.width - len(self.cells)
         self._flat = pairing.flat
         self._has_tabs = "\t" in row.strip()
@@ -83,7 +88,9 @@ class Layout:
         if isinstance(column, int):
             count = sum(sizes) + self.width - len(cells)
             if count != self.field_count:
-                raise ReadError("uneven table", f"a row has {count} values, and the first {self.field_count}")
+                raise ReadError(
+                    "uneven table", f"a row's width is {count}, and the first's {self.field_count}"
+                )
             if abs(column) > count:
                 raise ReadError("missing column", f"there is no column {column} among {count}")
             return column - 1 if column > 0 else count + column
@@ -111,39 +118,44 @@ class Layout:
             raise ReadError("ambiguous table", f"the words of column {column!r} run into those beside it")
         return fields[index]
 
-    def plain_rows(self, line: str, columns: Sequence[Column]) -> tuple[re.Pattern[str], list[int]] | None:
-        """Return a pattern for rows of single words and plain numbers like this one, and the columns' groups.
+    def plain_rows(self, line: str, columns: Sequence[Column]) -> PlainRows | None:
+        """Return a quick reader for rows of single words and plain numbers like this one, if it is such.
 
         Such a row needs no judgement, and most rows of a large table are such.
         """
-        cells, found = self.fit(line), _PLAIN_FIELD.findall(line)
+        has_commas = self.separator == ";"
+        field = _FIELD_WITH_COMMA if has_commas else _PLAIN_FIELD
+        line = without_fusion(line) if self.separator == SPACE else line
+        cells, found = self.fit(line), [text.replace(",", ".") for text in field.findall(line)]
         if not cells or len(cells) < self.width or found != trimmed(flatten(cells)):
-            return None
-        if self.labelled and self.width < 3:
             return None
         try:
             indices = [self.index(column, cells) for column in columns]
         except ReadError:
             return None
+        if max(indices) >= len(found):
+            return None
         order = sorted(set(indices))
-        *gaps, ending = (_gap_pattern(gap) for gap in _PLAIN_FIELD.split(line))
-        pieces = [gap or r"[ \t]++" for gap in gaps]
-        pieces[0] = gaps[0] or r"[ \t]*+"
-        for index, field in enumerate(found):
-            word = _PLAIN_NUMBER if looks_numeric(field) or is_number(field) else _PLAIN_WORD
+        *gaps, ending = map(_gap_pattern, field.split(line))
+        pieces = [gaps[0] or r"[ \t]*+", *(gap or _BLANKS for gap in gaps[1:])]
+        for index, text in enumerate(found):
+            word = _PLAIN_WORD if not is_number(text) else _COMMA_NUMBER if has_commas else _PLAIN_NUMBER
             pieces[index] += f"({word})" if index in order else word
         body = "".join(
-            piece
-            if (count := len(list(run))) == 1
-            else piece * count
-            if "([" in piece
-            else f"(?:{piece}){{{count}}}+"
-            for piece, run in itertools.groupby(pieces)
+            piece * count if "([" in piece else f"(?:{piece}){{{count}}}+"
+            for piece, count in ((piece, len(list(run))) for piece, run in itertools.groupby(pieces))
         )
-        groups = [order.index(index) + 1 for index in indices]
         # A summary, or a repeated header whose names are numbers, has the shape of a row too.
-        others = rf"(?![\s|]*+(?:{SUMMARY.pattern}\b|{re.escape(self.header.strip())}\s*$))"
-        return re.compile(others * self.labelled + body + (ending or r"[ \t]*+") + "\n"), groups
+        others = rf'(?![\s|"]*+(?:{SUMMARY.pattern}\b|{re.escape(self.header.strip())}\s*$))'
+        match = re.compile(others * self.labelled + body + (ending or r"[ \t]*+") + "\n").fullmatch
+        groups = [order.index(index) + 1 for index in indices]
+
+        def tokens(raw: str) -> list[str] | None:
+            if not (row := match(raw)):
+                return None
+            return [row[group].replace(",", ".") if has_commas else row[group] for group in groups]
+
+        return tokens
 
     def _fit_spaced(self, line: str, words: list[str]) -> list[str] | None:
         kinds = kinds_of(words)

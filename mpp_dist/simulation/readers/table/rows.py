@@ -1,7 +1,6 @@
 """A table as far as it has been read, and whether a later line is one of its rows."""
 
 import itertools
-import re
 from enum import Enum, auto
 
 from mpp_dist.formats.numbers import looks_numeric, parse_number, same_format
@@ -18,7 +17,7 @@ from mpp_dist.simulation.readers.table.fields import (
 )
 from mpp_dist.simulation.readers.table.first_row import cells_of, may_be_row
 from mpp_dist.simulation.readers.table.headings import words_of
-from mpp_dist.simulation.readers.table.layout import Column, Layout
+from mpp_dist.simulation.readers.table.layout import Column, Layout, PlainRows
 from mpp_dist.simulation.readers.table.text import (
     ASSIGNMENT,
     SUMMARY,
@@ -26,6 +25,8 @@ from mpp_dist.simulation.readers.table.text import (
     is_prose,
     reports_failure,
 )
+
+_MAX_MODELS = 20
 
 
 class Kind(Enum):
@@ -96,22 +97,32 @@ class Table:
         self._columns = columns
         self._above = above if above and self.is_like(layout.fit(above)) else ""
         """The last row of the block before, if it has the same shape."""
-        self._plain: tuple[re.Pattern[str], list[int]] | None = None
+        self._plain: PlainRows | None = None
+        self._models = 0
 
     def order(self, line: str) -> Order:
         """Return how the line's first cell follows those of the rows."""
         return Order(self.first, self.before, self.last or self.first, line)
 
-    def plain_rows(self) -> tuple[re.Pattern[str], list[int]] | None:
-        """Return a pattern for the rows that need no judgement, and the groups of their tokens."""
-        if self._plain is None:
-            self._plain = self.layout.plain_rows(self.last, self._columns)
+    def plain_rows(self) -> PlainRows | None:
+        """Return the quick reader for rows that need no judgement. A few rows are tried as its model."""
+        if self._plain is None and self._models < _MAX_MODELS:
+            self._plain, self._models = self.layout.plain_rows(self.last, self._columns), self._models + 1
         return self._plain
 
     def is_header(self, line: str) -> bool:
         """Return whether the line repeats the table's header, which may have numbers for names."""
         header = self.layout.header
         return bool(header) and not line[0].isdigit() and words_of(line) == words_of(header)
+
+    def is_setting(self, line: str) -> bool:
+        """Return whether the line is a log's "name = value" among rows that start with a number."""
+        return (
+            not self.layout.labelled
+            and line[0].isalpha()
+            and "=" in line
+            and (len(line.rpartition("=")[2].split()) < max(self.layout.width, 2))
+        )
 
     def is_like(self, cells: list[str] | None) -> bool:
         """Return whether the cells have numbers wherever the first row has."""
@@ -129,9 +140,11 @@ class Table:
                 return Kind.ROW if cells else Kind.MISFIT
             return Kind.MISFIT if reports_failure(line) and self.order(line).is_near else Kind.TEXT
         values = sum(has_number(cell) or (is_absent(cell) and bool(cell.strip("-"))) for cell in cells or ())
+        if layout.labelled and cells and "-" in cells[1:] and kinds_of(cells) == layout.kinds:
+            return Kind.ROW
         if cells and values and SUMMARY.fullmatch(cells[0]):
             return Kind.SUMMARY
-        if cells and values and is_absent(cells[0]):
+        if cells and values and is_absent(cells[0]) and (self.is_like(cells) or layout.separator != SPACE):
             return Kind.ROW
         if not layout.labelled:
             return self._judge_label_among_numbers(line, words, cells)
@@ -155,11 +168,8 @@ class Table:
         if not raw.endswith("\n") and self._is_cut(raw, cells):
             return [""], half_written(raw)
         if cells is None:
-            text, count = " ".join(raw.split())[:80], len(flatten(split_row(raw, self.layout.separator)))
-            return [""], (
-                "uneven table",
-                f"{text!r} doesn't fit: its width is {count}, and the table's {self.layout.field_count}",
-            )
+            text = " ".join(raw.split())[:80]
+            return [""], ("uneven table", f"{text!r} doesn't fit a table of width {self.layout.field_count}")
         tokens: list[str] = []
         flaw = None
         for position, column in enumerate(self._columns):
@@ -184,12 +194,12 @@ class Table:
     def _judge_label_among_numbers(self, line: str, words: list[str], cells: list[str] | None) -> Kind:
         """Return the kind of a line that starts with text, in a table whose rows start with a number."""
         kinds, wanted = kinds_of(words), self.layout.kinds
+        if cells and self.layout.separator != SPACE and self.layout.names and any(map(has_number, cells)):
+            return Kind.ROW if kinds[1:] == wanted[1 : len(kinds)] else Kind.DOUBTFUL
         if len(wanted) > 1 and kinds.endswith(wanted) and has_number(words[-1]):
             return Kind.DOUBTFUL  # A mark or a message stands before a whole row.
         if not any(map(has_number, words)) or not kinds.endswith(wanted[1:]) or len(wanted) < 2:
             return Kind.TEXT
-        if cells and self.layout.separator != SPACE and self.layout.names:
-            return Kind.ROW
         is_remark = len(wanted) < 3 and (ASSIGNMENT.search(line) or is_prose(line.strip()))
         return Kind.TEXT if is_remark else Kind.DOUBTFUL
 

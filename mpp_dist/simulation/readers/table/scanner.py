@@ -12,6 +12,7 @@ from mpp_dist.simulation.readers.table.fields import starts_with_number
 from mpp_dist.simulation.readers.table.first_row import (
     cells_of,
     has_decimal_comma,
+    has_values,
     header_of,
     is_overruled,
     may_be_row,
@@ -66,18 +67,26 @@ class Scanner:
     def read(self, lines: Iterator[tuple[int, str]]) -> Reading:
         """Return the number in a file with these numbered lines."""
         after = self._reader.after
-        plain = None
+        table = plain = None
+        owes_blank = False
         for number, raw in lines:
             if "\x1b" in raw:
                 raw = without_colours(raw)
-            if after and after in raw:
+            is_title = after is not None and after in raw
+            if plain and table and not is_title:
+                if tokens := plain(raw):
+                    table.before, table.last = table.last, raw
+                    table.is_double_spaced, owes_blank = owes_blank, False
+                    self._blocks.current.add(number, tokens)
+                    continue
+                if raw == "\n" and table.is_double_spaced and not owes_blank:
+                    owes_blank = True
+                    continue
+            if owes_blank:
+                self._gap.add_rule("\n")
+                owes_blank = False
+            if is_title:
                 self._take_title(number, raw)
-            elif plain and (found := plain[0].fullmatch(raw)):
-                table = self._table
-                assert table is not None
-                table.before, table.last = table.last, raw
-                self._blocks.current.add(number, [found[group] for group in plain[1]])
-                continue
             elif self._is_inside:
                 self._take(number, raw)
             table = self._table
@@ -109,14 +118,16 @@ class Scanner:
         line, table, gap = raw.strip(), self._table, self._gap
         if gap.is_in_rows and line[:1].isdigit() and not (self._stem and self._stem in raw):
             return
-        if is_rule(line, table.last if table else ""):
+        if line[:1].isalpha() and self._stem not in raw and not (table or gap.headers or self._title):
+            gap.add_preamble(number, raw)
+        elif is_rule(line, table.last if table else ""):
             if line in ("-", "+", "|"):
                 self._take_stump(number, raw)
             # A paragraph that is no header is the next block's title, so this block was empty.
             if self._title and not (table or self._names or line or gap.is_in_rows) and gap.paragraph:
                 self._is_inside = any(map(is_set_in_columns, gap.paragraph))
             gap.add_rule(raw)
-        elif is_never_row(raw) or (table and table.is_header(line)):
+        elif (table and (table.is_setting(line) or table.is_header(line))) or is_never_row(raw):
             self._take_text(number, raw)
         elif not self._names and (not table or table.is_loose) and numbers_its_columns(raw):
             self._blocks.skip(number, "was taken for a header; give the column's name, in quotes")
@@ -146,9 +157,16 @@ class Scanner:
     def _seek_named(self, number: int, raw: str) -> None:
         """Take a line that may be a header with the wanted names, or the first row under one."""
         gap, table, cells = self._gap, self._table, cells_of(raw)
+        if table and self._is_next_page(raw, table):
+            self._flaw = None
+            if self._goes_on(number, raw, table, fits=True):
+                self._add(number, raw, table, table.layout.fit(raw))
+            return
         is_labelled = not starts_with_number(cells)
         is_repeat = is_labelled and any(words_of(raw) == words_of(text) for _, text in gap.headers)
         if is_repeat or not may_be_row(raw, cells):
+            if not is_repeat and gap.is_under_header(number) and has_values(raw):
+                self._blocks.skip(number, "may be the first row, and was left out; use a regex if it is")
             self._take_text(number, raw)
             return
         layout = named_layout(gap.headers, raw, self._columns)
@@ -167,6 +185,11 @@ class Scanner:
             self._take_text(number, raw)
         else:
             self._take_unpaired(number, raw, is_labelled=is_labelled)
+
+    def _is_next_page(self, raw: str, table: Table) -> bool:
+        """Return whether a plain row follows the table's own header, so that its layout still holds."""
+        is_own = self._gap.last_text == table.layout.header and not self._gap.unsupported
+        return is_own and (plain := table.plain_rows()) is not None and plain(raw) is not None
 
     def _is_only_mentioned(self, raw: str, table: Table, *, is_paired: bool) -> bool:
         """Return whether the lines with the wanted names are remarks, after which the table goes on."""
@@ -222,11 +245,17 @@ class Scanner:
     def _add(self, number: int, raw: str, table: Table, cells: list[str] | None) -> None:
         tokens, flaw = table.tokens(raw, cells)
         self._blocks.add(number, tokens, flaw or self._flaw)
+        table.is_double_spaced = self._gap.blanks == 1 and bool(table.last) and self._is_double_spaced(table)
         if cells:
             table.before, table.last = table.last, raw
         if table.before and not table.layout.labelled:
             self._blocks.hold(False)
         self._gap = Gap()
+
+    def _is_double_spaced(self, table: Table) -> bool:
+        """Return whether a blank line has followed every row so far, so that it can't part two blocks."""
+        has_only_blanks = self._reader.block not in (None, "all") and not table.heading
+        return (table.is_double_spaced or not table.before) and not has_only_blanks
 
     def _take_in_table(self, number: int, raw: str, table: Table) -> None:
         gap, cells = self._gap, table.layout.fit(raw)
@@ -240,7 +269,7 @@ class Scanner:
             kind = Kind.TEXT
         if kind is not Kind.TEXT and gap.is_in_rows:
             return
-        if self._blocks.held and self._doubts.drop_preamble(raw, table, gap, kind):
+        if not self._names and self._doubts.drop_preamble(raw, table, gap, kind):
             self._start(number, raw, numbered_layout(gap.lines, raw))
             return
         if kind in (Kind.SUMMARY, Kind.DOUBTFUL):
@@ -284,8 +313,7 @@ class Scanner:
     def _open_block(self, number: int, raw: str, table: Table, *, is_part: bool, fits: bool) -> bool:
         """Start a block that no `after` marks, and return whether the row is still to be taken."""
         gap = self._gap
-        if is_part and not gap.lines and gap.blanks == 1 and (table.is_double_spaced or not table.before):
-            table.is_double_spaced = True
+        if is_part and not gap.lines and gap.blanks == 1 and self._is_double_spaced(table):
             return True
         self._blocks.open(is_distinct=not is_part)
         if is_part and gap.has_page:
@@ -294,5 +322,6 @@ class Scanner:
         if not (self._names or is_part) and (fits or self._reader.block not in (None, "all")):
             self._start(number, raw, numbered_layout(gap.lines, raw))
             return False
-        table.first = table.first if is_part else raw
+        if not is_part:
+            table.first, table.before, table.last = raw, "", ""
         return True

@@ -112,7 +112,7 @@ class Gap:
         """The text since the last blank line."""
         self.is_empty = True
         self.blanks = self.row_count = 0
-        self.has_blank = self.has_page = self.has_text = self.has_title = self.is_underlined = False
+        self.has_blank = self.has_page = self.has_text = self.is_underlined = False
         self.has_rows = self.is_in_rows = False
         """Whether rows of another table were passed over, and whether the latest lines were such."""
         self.unsupported = ""
@@ -120,6 +120,11 @@ class Gap:
     @property
     def last_text(self) -> str:
         return self.lines[-1][1] if self.lines else ""
+
+    @property
+    def has_title(self) -> bool:
+        """Return whether some text is neither a comment nor a known message."""
+        return any(not COMMENT.match(text) and not is_message(text) for text in self.texts())
 
     def add_row(self) -> None:
         """Note a row of another table."""
@@ -137,6 +142,11 @@ class Gap:
         else:
             self.has_blank, self.blanks = True, self.blanks + 1
             self.paragraph.clear()
+
+    def add_preamble(self, number: int, raw: str) -> None:
+        """Note a line above the wanted header. It needs no judgement, and a log may have millions."""
+        self.lines.append((number, raw.rstrip("\n")))
+        self.is_in_rows = False
 
     def add_text(self, number: int, raw: str) -> str:
         """Note a line of text, and return it, joined to the line before if the two are one header."""
@@ -158,8 +168,11 @@ class Gap:
         if not COMMENT.match(line):
             self.paragraph.append(text.strip())
             self.has_text = True
-            self.has_title = self.has_title or not is_message(line)
         return text
+
+    def is_under_header(self, number: int) -> bool:
+        """Return whether the line with this number comes straight after one with the wanted names."""
+        return bool(self.headers) and self.headers[-1][0] == number - 1 and not is_prose(self.headers[-1][1])
 
     def ends_empty_table(self, header: str) -> bool:
         """Return whether this header has come before with no rows, and a title stands between the two."""
