@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint paper bench faults scaling
+.PHONY: demo test quick lint paper bench faults scaling readers
 
 demo: .venv/base
 	rm -rf runs/demo
@@ -11,7 +11,11 @@ demo: .venv/base
 # Most tests wait for other processes, so more of them run at once than a small machine has cores.
 test: .venv/dev
 	$(BIN)/python -m compileall -q mpp_dist
-	$(BIN)/pytest -n 4 --dist worksteal $(PYTEST_FLAGS)
+	$(BIN)/pytest -n 5 --maxschedchunk 1 $(PYTEST_FLAGS)
+
+quick: .venv/dev
+	$(BIN)/python -m compileall -q mpp_dist
+	$(BIN)/pytest -n 2 -m "not slow" $(PYTEST_FLAGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -19,7 +23,7 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-paper faults scaling: .venv/dev
+paper faults scaling readers: .venv/dev
 	$(BIN)/python -m benchmarks.$@
 
 bench: .venv/bench

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from benchmarks.readers.generator import Sample, sample
-from mpp_dist.simulation.collect import read_output
 from mpp_dist.simulation.job import SimulationError
+from mpp_dist.simulation.readers.collect import read_output
 from mpp_dist.simulation.readers.reader import Reader
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from mpp_dist.simulation.collect import read_output
 from mpp_dist.simulation.job import SimulationError
+from mpp_dist.simulation.readers.collect import read_output
 from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.study.outputs import OutputSource
 from tests.simulation.support import SAMPLES
