@@ -1,5 +1,3 @@
-"""`mpp check`: run one simulation, and show everything that went into it and came out."""
-
 from pathlib import Path
 from typing import Annotated
 
@@ -16,7 +14,7 @@ def check(
     ] = None,
 ) -> None:
     """Validate a study, run one simulation here, and show where each output was read."""
-    from mpp_dist.cli.checking import check_study
+    from mpp_dist.cli.check_study import check_study
     from mpp_dist.study import load_study
 
     check_study(load_study(study), study, values or [])

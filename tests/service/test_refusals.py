@@ -14,13 +14,13 @@ from tests.support import mpp
 def files(service, tmp_path):
     """A good study's files. After the test, no file or process may have been added to the service."""
 
-    def holdings():
+    def service_files():
         paths = [*service.home.iterdir(), *service.runs.iterdir(), *service.temporary.iterdir()]
         return {path for path in paths if "dask" not in path.name}
 
-    before = holdings()
+    before = service_files()
     yield Gated(tmp_path).files()
-    assert holdings() == before
+    assert service_files() == before
     assert service.processes("mpp_dist.service.uploads.validation") == []
 
 
@@ -73,7 +73,7 @@ def test_the_cookie_of_the_link_only_reads(service, files):
     form = {"files": {"file": tar_of(files)}}
     refused(service.stranger.post("/api/runs", headers=headers, **form), 401, "token is needed")
     for origin in ("http://elsewhere.invalid", "http://127.0.0.1:1", "null"):
-        response = service.stranger.post("/api/runs", headers=headers | {"StudySource": origin}, **form)
+        response = service.stranger.post("/api/runs", headers=headers | {"Origin": origin}, **form)
         refused(response, 403, "another site")
     as_token = {"Authorization": f"Bearer {headers['Cookie'].partition('=')[2]}"}
     refused(service.stranger.post("/api/runs", headers=as_token, **form), 401, "token is wrong")
