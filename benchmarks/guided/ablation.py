@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.guided.awkward import AWKWARD
 from benchmarks.guided.problems import MAIN
 from benchmarks.guided.runs import Contender, guided
-from mpp_dist.search.guided import acquisition, guide
+from mpp_dist.search.guided import acquisition, effort, global_search, guide
 from mpp_dist.surrogate import fitting, hyperparameters, warps
 from mpp_dist.surrogate.features import Features
 
@@ -32,6 +32,10 @@ def without_parts(*parts: int):
     return patch.object(hyperparameters, "NegativeLogPosterior", Reduced)
 
 
+def with_effort(**changes):
+    return patch.object(effort, "NORMAL", replace(effort.NORMAL, **changes))
+
+
 def without_powers():
     bends = Features.bends
     return patch.object(Features, "bends", lambda self, powers: bends(self, self.declared_powers))
@@ -48,7 +52,7 @@ def without_pending():
     def unaware(surrogates, known, pending, rng):
         return acquisition.Acquisition(surrogates, known, pending[:0], rng)
 
-    return patch.object(guide, "Acquisition", unaware)
+    return patch.object(global_search, "Acquisition", unaware)
 
 
 def without_failure_model():
@@ -76,10 +80,10 @@ SERIAL = [
         "warps", "warps of the outputs", partial(patch.object, hyperparameters, "warps_for", _plain_warp)
     ),
     _variant("powers", "powers of the variables", without_powers),
+    _variant("broods", "later rounds of candidates", partial(with_effort, rounds=effort.NORMAL.rounds[:1])),
     _variant(
-        "broods", "later rounds of candidates", partial(patch.object, guide, "ROUNDS", guide.ROUNDS[:1])
+        "polish", "polishing", partial(patch.object, global_search, "polish", lambda child, *_: child[None])
     ),
-    _variant("polish", "polishing", partial(patch.object, guide, "polish", lambda child, *_: child[None])),
     _variant("ends", "far reference points", partial(patch.object, acquisition, "MARGINS", (0.1,))),
     _variant("floors", "floors under the costs", partial(patch.object, acquisition, "FLOOR_CHANCE", 0)),
     _variant("lattice", "the lattice and its predators", without_lattice),

@@ -43,6 +43,7 @@ class GuideInput:
         allowed: whether a design may be proposed: new, valid and, for a retry under `generational`, this
             hunt's to take, which about one design in `predators` is. It calls the user's `valid`, so ask
             about the best candidates first.
+        progress: the share of the budget that was spent when the hunt began, or 0 outside any hunt.
         seconds: the CPU time that this choice may take without idling a slot, or None if that is unknown.
             It is always None under `generational`.
     """
@@ -54,6 +55,7 @@ class GuideInput:
     locality: Sequence[Prey]
     rng: np.random.Generator
     allowed: Callable[[Key], bool]
+    progress: float = 0.0
     seconds: float | None = None
 
 

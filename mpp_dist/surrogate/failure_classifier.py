@@ -35,16 +35,20 @@ class FailureClassifier:
         self._root, self._coefficients, random_failures = _propagate(covariance, failed, self._edge_variance)
         # The outputs' model often promises most just where the solver fails, so every recent failure in the
         # region doubles the caution.
-        self._caution = 2 * 2 ** float((failed - random_failures)[-RECENT:].sum())
+        self.caution = 2 * 2 ** float((failed - random_failures)[-RECENT:].sum())
 
     def log_success(self, points: Array) -> Array:
         """Return the log of each point's chance of lying outside the failing region, times the caution."""
+        return self.caution * log_ndtr(self.safety(points))
+
+    def safety(self, points: Array) -> Array:
+        """Return how many standard deviations each point lies outside the failing region."""
         inputs = self._kernel.inputs(points)
         covariance = self._kernel.covariance(inputs, self._known)[0]
         whitened = covariance @ self._root.T
         variance = np.maximum(self._kernel.variance(inputs)[0] - np.vecdot(whitened, whitened), 0)
-        depth = covariance @ self._coefficients / np.sqrt(variance + self._edge_variance)
-        return self._caution * log_ndtr(-depth)
+        depth: Array = covariance @ self._coefficients / np.sqrt(variance + self._edge_variance)
+        return -depth
 
 
 def _propagate(

@@ -31,8 +31,10 @@ class Features:
     thicknesses, count as a numeric variable too.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._numeric: list[int] = []
+    def __init__(self, problem: Problem, *, sizes_only: bool = False) -> None:
+        """With `sizes_only`, a long catalogue of numbers gets no codes, which saves many columns."""
+        self.numeric: list[int] = []
+        """The variables that count as numbers, by their place in the problem."""
         self._levels: dict[int, Array] = {}
         self._codes: dict[int, Array] = {}
         ratios, is_log, is_positive = [], [], []
@@ -44,10 +46,12 @@ class Features:
                 values = np.array(variable.choices, dtype=float)
                 low, high, log = values.min(), values.max(), False
                 self._levels[column] = (values - low) / (high - low)
+                if sizes_only and len(values) > 3:
+                    del self._codes[column]
             else:
                 half_step = 0.5 * isinstance(variable, Integer)
                 low, high, log = variable.min - half_step, variable.max + half_step, variable.scale == "log"
-            self._numeric.append(column)
+            self.numeric.append(column)
             is_log.append(log)
             is_positive.append(low > 0)
             widest = np.log(_WIDEST_RATIO)
@@ -55,23 +59,38 @@ class Features:
             ratios.append(ratio if log else min(ratio, widest))
         self._is_log = np.array(is_log, dtype=bool)
         self.log_ratios = np.array(ratios, dtype=float).clip(1e-9, 30)
+        self._growths = np.expm1(self.log_ratios)
         self.declared_powers = 1.0 - self._is_log
         self.may_be_log = np.array(is_positive, dtype=float) * self.declared_powers
         """This is 1 for each positive variable on a linear scale, whose logarithm a power law would take."""
         widths = [codes.shape[1] for codes in self._codes.values()]
-        self.numeric_count, self.choice_count = len(self._numeric), len(widths)
+        self.numeric_count, self.choice_count = len(self.numeric), len(widths)
         self.owners = np.repeat(np.arange(self.numeric_count + len(widths)), [1] * len(ratios) + widths)
         """For each column of numbers and codes, the index of its length scale."""
 
     def encoded(self, points: Array) -> EncodedPoints:
-        plain = points[:, self._numeric]
+        plain = points[:, self.numeric]
         for column, levels in self._levels.items():
-            plain[:, self._numeric.index(column)] = levels[_chosen(points[:, column], len(levels))]
-        logarithmic = np.log1p(plain * np.expm1(self.log_ratios)) / self.log_ratios
+            plain[:, self.numeric.index(column)] = levels[_chosen(points[:, column], len(levels))]
         codes = [table[_chosen(points[:, column], len(table))] for column, table in self._codes.items()]
-        return EncodedPoints(
-            plain, np.where(self._is_log, plain, logarithmic), np.hstack([points[:, :0], *codes])
-        )
+        return self.with_numbers(plain, np.hstack([points[:, :0], *codes]))
+
+    def with_numbers(self, plain: Array, codes: Array) -> EncodedPoints:
+        """Return points whose numbers may lie between integers, or between the sizes of a catalogue."""
+        logarithmic = np.log1p(plain * self._growths) / self.log_ratios
+        return EncodedPoints(plain, np.where(self._is_log, plain, logarithmic), codes)
+
+    def nearest(self, plain: Array, point: Array) -> Array:
+        """Return `point` with these numbers. A catalogue's number becomes the choice of the nearest size."""
+        point = point.copy()
+        point[self.numeric] = plain
+        for column, levels in self._levels.items():
+            point[column] = (np.abs(levels - point[column]).argmin() + 0.5) / len(levels)
+        return point
+
+    def log_slopes(self, plain: Array) -> Array:
+        """Return the slope of each number's logarithmic scale along its plain one."""
+        return np.where(self._is_log, 1, self._growths / (1 + plain * self._growths) / self.log_ratios)
 
     def bends(self, powers: Array) -> Array:
         """Return `power_transform`'s argument for these powers, avoiding zero, where it divides by zero."""

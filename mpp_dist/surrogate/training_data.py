@@ -93,6 +93,12 @@ class TrainingData:
                     values[:, column] += inward * (abs(limits[column]) or 1)
         return values
 
+    def remoteness(self, rows: Rows) -> Array:
+        """Return the fourth power of each row's distance from the nearest leader, scaled to about 1."""
+        squares = distances(self.points[rows], self.points[spread(self.leaders, 96)]).min(axis=1) ** 2
+        remoteness: Array = (squares / (squares.mean() + 1e-9)) ** 2
+        return remoteness
+
     def sample(self, size: int, *, failures: bool = False) -> Rows:
         """Return at most `size` rows to fit a model to.
 

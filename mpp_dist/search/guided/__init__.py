@@ -30,7 +30,7 @@ def guided_method(problem: Problem, settings: SearchSettings) -> Method:
         # Reading a run builds its method too, and shouldn't wait for scipy.
         from mpp_dist.search.guided import guide
 
-        return guide.Guide(problem)
+        return guide.Guide(problem, settings.effort)
 
     return Method(sizes, scales, tchebycheff, lambda given: load_guide()(given))
 

@@ -40,24 +40,39 @@ class CandidateScores:
     score: Array
 
 
+class WarpedLimits:
+    """Every finite limit of the modelled outputs, on the scale of its output's warp.
+
+    Attributes:
+        rows, sides: each limit's row among the model's outputs, and 1 for a lower limit or -1 for an upper.
+        bands: the distance to the same output's other limit. It is infinite if there is none.
+    """
+
+    def __init__(self, surrogates: Surrogates) -> None:
+        warps = surrogates.model.warps
+        sides = [
+            (row, side, float(warps[row].forward(limits[column])))
+            for side, limits in zip((1.0, -1.0), np.array(surrogates.data.problem.limits).T, strict=True)
+            for row, column in enumerate(surrogates.columns)
+            if np.isfinite(limits[column])
+        ]
+        rows, self.sides, self._values = np.array(sides).reshape(-1, 3).T[:, :, None]
+        self.rows = rows[:, 0].astype(np.intp)
+        bands = np.bincount(self.rows, -(self.sides * self._values)[:, 0])
+        self.bands = np.where(np.bincount(self.rows) == 2, bands, np.inf)[self.rows, None]
+
+    def slacks(self, mean: Array) -> Array:
+        """Return how far inside each limit these means lie, in the shape (limits, points)."""
+        return (self.sides * (mean[self.rows] - self._values)).clip(-1e9, 1e9)
+
+
 class Acquisition:
     """Scores candidates for one proposal. Pending designs count as if they had turned out as predicted."""
 
     def __init__(self, surrogates: Surrogates, known: FrontExtent, pending: Array, rng: Generator) -> None:
         self._surrogates = surrogates = surrogates.with_pending(pending)
-        problem, warps = surrogates.data.problem, surrogates.model.warps
-        self._signs = signs = np.array(problem.signs)
-        sides = [
-            (row, side, float(warps[row].forward(limits[column])))
-            for side, limits in zip((1.0, -1.0), np.array(problem.limits).T, strict=True)
-            for row, column in enumerate(surrogates.columns)
-            if np.isfinite(limits[column])
-        ]
-        rows, self._sides, self._limits = np.array(sides).reshape(-1, 3).T[:, :, None]
-        self._limited = rows[:, 0].astype(np.intp)
-        bands = np.bincount(self._limited, -(self._sides * self._limits)[:, 0])
-        self._bands = np.where(np.bincount(self._limited) == 2, bands, np.inf)[self._limited, None]
-        """For each limit, the distance to the same output's other limit. It is infinite if there is none."""
+        self._signs = signs = np.array(surrogates.data.problem.signs)
+        self._limits = WarpedLimits(surrogates)
 
         margin = rng.choice(MARGINS)
         self._reference, self._extent = known.nadir + margin * known.extent, (1 + margin) * known.extent
@@ -66,7 +81,7 @@ class Acquisition:
         front = known.front
         if len(pending):
             mean = surrogates.model.mean(pending)
-            front = np.vstack([front, self._costs(mean).T[(self._slacks(mean) >= 0).all(axis=0)]])
+            front = np.vstack([front, self._costs(mean).T[(self._limits.slacks(mean) >= 0).all(axis=0)]])
         front = np.vstack([self._scaled(front), np.zeros(len(signs))])
         front = front[undominated(front)]
         self._improvement = hypervolume_improvement(front, rng)
@@ -86,13 +101,13 @@ class Acquisition:
         log_gain = np.log(expected + _LEAST_GAIN / (1 + 1000 * shortfall) ** 2)
         if self._surrogates.failures:
             log_gain += self._surrogates.failures.log_success(children)
-        slacks, deviations = self._slacks(mean), deviation[self._limited]
+        slacks, deviations = self._limits.slacks(mean), deviation[self._limits.rows]
         log_feasible = log_ndtr(slacks / deviations).sum(axis=0)
         return CandidateScores(log_gain, slacks, deviations, log_gain + log_feasible)
 
     def reserves(self, values: CandidateScores, count: float) -> Array:
         """Return how far inside each limit to aim: `count` deviations, or midway between close limits."""
-        return np.minimum(count * values.deviations, 0.45 * self._bands)
+        return np.minimum(count * values.deviations, 0.45 * self._limits.bands)
 
     def _costs(self, warped: Array) -> Array:
         warps = self._surrogates.model.warps
@@ -100,9 +115,6 @@ class Acquisition:
 
     def _scaled(self, costs: Array) -> Array:
         return np.minimum(np.maximum((costs - self._reference) / self._extent, self._floors), 1e6)
-
-    def _slacks(self, mean: Array) -> Array:
-        return (self._sides * (mean[self._limited] - self._limits)).clip(-1e9, 1e9)
 
 
 @cache

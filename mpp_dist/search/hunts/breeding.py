@@ -118,9 +118,8 @@ class GuidedBreeder:
 
     def _consult(self, hunt: Hunt | None, rng: Generator, allowed: Callable[[Key], bool]) -> Key | None:
         weights, locality = (hunt.weights, self._paper.population.local_prey(hunt)) if hunt else ((), [])
-        given = GuideInput(
-            *self._paper.schedule.visible_to(hunt), weights, locality, rng, allowed, self.seconds
-        )
+        visible, progress = self._paper.schedule.visible_to(hunt), hunt.progress if hunt else 0.0
+        given = GuideInput(*visible, weights, locality, rng, allowed, progress, self.seconds)
         try:
             key = self._guide(given)
         except MppError:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
-from mpp_dist.search.guided import guide
+from mpp_dist.search.guided import effort
 from mpp_dist.search_settings import SearchSettings
 from mpp_dist.surrogate import fitting
 from tests.search.driving import Case, Driver
@@ -44,7 +44,7 @@ def test_generational_is_identical_for_any_slots_order_resumes_and_threads(case)
 @pytest.mark.slow
 @pytest.mark.parametrize("settings", [GUIDED, GENERATIONAL], ids=["async", "generational"])
 def test_a_resume_changes_nothing_once_samples_are_bounded_and_fits_are_batched(monkeypatch, settings):
-    monkeypatch.setattr(guide, "LATE", 16)
+    monkeypatch.setattr(effort, "LATE", 16)
     monkeypatch.setattr(fitting, "FIT_SIZE", 24)
     monkeypatch.setattr(fitting, "TUNING_SIZE", 18)
     case = Case(budget=80, failing=0.1, settings=settings)

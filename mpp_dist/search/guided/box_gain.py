@@ -1,0 +1,86 @@
+"""The acquisition function of large problems: a smooth gain in one box that the front does not dominate."""
+
+import numpy as np
+from scipy.special import erfcx, log_ndtr
+
+from mpp_dist.problem import Array
+from mpp_dist.search.guided.acquisition import WarpedLimits
+from mpp_dist.surrogate.features import EncodedPoints
+from mpp_dist.surrogate.grouped_process import GroupedProcess
+
+BOLDNESS, CAUTION, LENIENCY, EXPLORATION = 3.0, 0.25, 1.5, 2.0
+"""At full daring: the weight of the gain, the factor on the limits' standard deviations, and by how many
+deviations the limits and the costs are taken to be better than predicted."""
+_SOFTNESS = 0.8
+"""With this, the soft positive part equals the expected improvement where the mean is on the corner."""
+_NUDGE = 1e-4
+_AROUND = np.array([-_NUDGE, 0, _NUDGE])
+
+
+class BoxGain:
+    """Scores a design by the log of the volume between it and `corner`, plus its log chance of feasibility.
+
+    Each side of the volume is a soft positive part, like an expected improvement but with a slope everywhere.
+    Maximising the sum gives each limit the margin that is worth its price. That alone leads to ever shorter
+    steps, from which the models learn nothing, so a `daring` from 0 to 1 trades safety for longer ones.
+    """
+
+    def __init__(
+        self, model: GroupedProcess, limits: WarpedLimits, signs: Array, corner: Array, daring: float
+    ) -> None:
+        self.model, self.corner, self._limits, self._signs = model, corner, limits, signs[:, None]
+        self._boldness, self._caution = BOLDNESS**daring, CAUTION**daring
+        self._leniency, self._exploration = LENIENCY * daring**2, EXPLORATION * daring
+
+    def __call__(self, points: Array) -> Array:
+        mean, deviation = self.model.predict(points)
+        gain = self._gain(mean, deviation)[0].sum(axis=0)
+        safeties = self._limits.slacks(mean) / (self._caution * deviation[self._limits.rows])
+        scores: Array = self._boldness * gain + log_ndtr(safeties + self._leniency).sum(axis=0)
+        return scores
+
+    def differentiate(self, at: EncodedPoints, blur: Array | float = 0.0) -> tuple[float, Array]:
+        """Return one point's score and its slopes along the `plain` numbers, with `blur` more deviation."""
+        mean, sharp, gradient = self.model.differentiate(at)
+        deviation, rows, count = np.hypot(sharp, blur), self._limits.rows, len(self._signs)
+        spreads = self._caution * deviation[rows]
+        safeties = self._limits.slacks(mean[:, None])[:, 0] / spreads
+        hazards = hazard(safeties + self._leniency) / spreads
+        by_mean, by_deviation = np.zeros((2, len(mean)))
+        by_mean += np.bincount(rows, hazards * self._limits.sides[:, 0], len(mean))
+        by_deviation -= np.bincount(rows, self._caution * hazards * safeties, len(mean))
+        gain, gain_by_mean, gain_by_deviation = self._gain(mean[:, None], deviation[:, None])
+        by_mean[:count] += self._boldness * gain_by_mean[:, 0]
+        by_deviation[:count] += self._boldness * gain_by_deviation[:, 0]
+        score = self._boldness * gain.sum() + log_ndtr(safeties + self._leniency).sum()
+        return score, gradient(by_mean, by_deviation * sharp / deviation)
+
+    def _gain(self, mean: Array, deviation: Array) -> tuple[Array, Array, Array]:
+        """Return the log of each side, and its slopes along that objective's mean and deviation."""
+        signs, count = self._signs, len(self._signs)
+        around, spread = mean[:count, :, None] + _AROUND, deviation[:count]
+        values = np.array([self.model.warps[row].backward(around[row]) for row in range(count)])
+        below, value, above = values.transpose(2, 0, 1)
+        rise = np.maximum(above - below, 1e-280)
+        unit = rise * (spread / (2 * _NUDGE))
+        lead = np.minimum(np.maximum((self.corner[:, None] - signs * value) / unit, -1e9), 1e9)
+        root = np.hypot(lead + self._exploration, _SOFTNESS)
+        log_side = np.arcsinh((lead + self._exploration) / _SOFTNESS) + np.log(unit)
+        by_unit, bend = 1 - lead / root, (above + below - 2 * value) / rise * (2 / _NUDGE)
+        return log_side, by_unit * bend - signs / (spread * root), by_unit / spread
+
+
+def hazard(safeties: Array) -> Array:
+    """Return the slope of the normal distribution's log cumulative function."""
+    slopes: Array = (2 / np.pi) ** 0.5 / erfcx(np.minimum(safeties, 30) * -(0.5**0.5))
+    return slopes
+
+
+def corners(front: Array, anchors: Array, reference: Array, order: Array) -> Array:
+    """Return the far corner of an undominated box at each anchor, grown along the objectives in `order`."""
+    grown = anchors.copy()
+    for axis in order:
+        inside = np.delete(front < grown[:, None], axis, axis=2).all(axis=2)
+        grown[:, axis] = np.where(inside, front[:, axis], np.inf).min(axis=1)
+        grown[:, axis] = np.minimum(grown[:, axis], reference[axis])
+    return grown

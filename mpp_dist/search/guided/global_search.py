@@ -1,0 +1,60 @@
+"""Chooses a child on a small problem: it breeds candidates all along the front, and polishes the best."""
+
+import numpy as np
+
+from mpp_dist.problem import Array
+from mpp_dist.problem.space import Space
+from mpp_dist.search.guided.acquisition import Acquisition
+from mpp_dist.search.guided.candidates import CandidateGenerator
+from mpp_dist.search.guided.effort import Effort
+from mpp_dist.search.guided.front_extent import FrontExtent
+from mpp_dist.search.guided.polish import polish
+from mpp_dist.search.guided.shortlist import Shortlist
+from mpp_dist.search.method import GuideInput
+from mpp_dist.surrogate.fitting import Surrogates
+from mpp_dist.surrogate.training_data import spread
+
+ELITES = 96
+
+
+class GlobalSearch:
+    """Makes proposals from one fit of the models."""
+
+    def __init__(self, space: Space, surrogates: Surrogates) -> None:
+        self._space, self._surrogates, self._known = space, surrogates, FrontExtent.of(surrogates.data)
+
+    def __call__(self, given: GuideInput, pending: Array, effort: Effort) -> Array:
+        """Return the best candidates that may be proposed, best first."""
+        space, rng = self._space, given.rng
+        acquisition = Acquisition(self._surrogates, self._known, pending, rng)
+        generator = CandidateGenerator(space, rng)
+        shortlist = Shortlist(space, lambda points: acquisition(points).score, given.allowed)
+        first, *later = effort.rounds
+        shortlist.add(generator.initial(*self._parents(given), first))
+        if not len(shortlist.best):
+            return shortlist.best
+        starts = shortlist.best[1:]
+        for count in later:
+            shortlist.add(generator.refined(shortlist.best, count))
+        if effort.polishes >= 1 or rng.random() < effort.polishes:
+            # The first round's runners-up lie in other gaps of the front than the later rounds' do.
+            for start in [shortlist.best[0], *starts[: max(int(effort.polishes) - 2, 0)]]:
+                shortlist.add(polish(start, acquisition, space, rng))
+        if effort.polishes > 1:
+            shortlist.add(polish(shortlist.best[0], acquisition, space, rng))
+        return shortlist.best
+
+    def _parents(self, given: GuideInput) -> tuple[Array, Array, Array]:
+        """Return the hunt's prey, some elites, and the elites' costs scaled from 0 to 1."""
+        data = self._surrogates.data
+        rows = spread(data.leaders, ELITES)
+        elites, costs = data.points[rows], data.costs(rows)
+        costs = (costs - costs.min(axis=0)) / np.maximum(np.ptp(costs, axis=0), 1e-300)
+        if not given.locality:
+            return elites, elites, costs
+        if given.own:
+            # Retries under `generational` can't see each other, so each keeps to its predator's region.
+            strongest = np.argsort((costs * given.weights).max(axis=1), kind="stable")
+            mine = strongest[: 2 + len(rows) // 8]
+            elites, costs = elites[mine], costs[mine]
+        return self._space.encode(prey.key for prey in given.locality), elites, costs

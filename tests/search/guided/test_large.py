@@ -1,0 +1,115 @@
+"""Guided search on problems that are large enough for the grouped model and the trust regions."""
+
+import numpy as np
+import pytest
+from scipy.optimize import approx_fprime
+
+from mpp_dist.problem import Problem
+from mpp_dist.search.guided.acquisition import WarpedLimits
+from mpp_dist.search.guided.box_gain import BoxGain, corners
+from mpp_dist.surrogate.fitting import FitEffort, SurrogateFitter, is_large
+from mpp_dist.surrogate.training_data import TrainingData, undominated
+from tests.search import driving
+from tests.search.driving import Case, Driver
+from tests.search.guided.test_quality import cube, designs, share, solve, valley
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+BARS = 24
+LOADS = np.linspace(2, 9, BARS)
+
+
+def solve_large(*arguments, **options):
+    optimizer = solve(*arguments, **options)
+    assert is_large(optimizer.problem)
+    return optimizer
+
+
+def test_each_corner_bounds_a_box_that_is_empty_and_cannot_grow():
+    rng = np.random.default_rng(0)
+    for count in (1, 2, 3, 5):
+        front = rng.random((40, count))
+        front = front[undominated(front)]
+        for corner in corners(front, front, np.full(count, 2.0), rng.permutation(count)):
+            assert not (front < corner).all(axis=1).any()
+            for axis in np.flatnonzero(corner < 2):
+                assert (front < corner + 1e-9 * np.eye(count)[axis]).all(axis=1).any()
+
+
+def test_the_gains_slopes_match_differences():
+    problem = Problem(
+        cube(40), {"a": "minimize", "b": "maximize"}, {"g": {"min": 1.5, "max": 2}, "a": {"max": 4}}
+    )
+    points = np.random.default_rng(0).random((30, 40))
+    values = np.exp(np.sin(3 * points[:, :3]) + points[:, 3:6])
+    data = TrainingData.empty(problem).extended(points, values)
+    surrogates = SurrogateFitter(problem).fit(data, data, FitEffort())
+    gain = BoxGain(
+        surrogates.model, WarpedLimits(surrogates), np.array(problem.signs), np.array([3, -4]), 0.5
+    )
+    point, encoded = np.full(40, 0.4), surrogates.model.features.encoded
+
+    assert gain.differentiate(encoded(point[None]))[0] == pytest.approx(gain(point[None])[0])
+    differences = approx_fprime(point, lambda x: gain.differentiate(encoded(x[None]), 0.1)[0], 1e-6)
+    assert gain.differentiate(encoded(point[None]), 0.1)[1] == pytest.approx(differences, rel=1e-2, abs=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("area", "lightest"),
+    [
+        ({"min": 1, "max": 20}, LOADS.sum()),
+        ({"min": 1, "max": 20, "type": "integer"}, np.ceil(LOADS).sum()),
+        ({"choices": [16, 2, 4, 20, 6, 10, 8, 12]}, 2 * np.ceil(LOADS / 2).sum()),
+    ],
+    ids=["real", "integer", "catalogue"],
+)
+def test_every_bar_is_sized_to_its_own_limit(area, lightest):
+    variables = {f"x{n}": area for n in range(BARS)}
+    optimizer = solve_large(variables, lambda x: [sum(x), *(LOADS / x)], 45, 1, [{"max": 1.0001}] * BARS)
+    assert designs(optimizer).sum() < 1.04 * lightest
+
+
+@pytest.mark.slow
+def test_pending_trials_spread_along_the_front():
+    optimizer = solve_large(cube(14), lambda x: [*valley(x), *x[1:8]], 90, limits=[{"min": 0.2}] * 7, slots=8)
+    assert share(optimizer) > 0.75
+
+
+@pytest.mark.slow
+def test_a_failing_region_that_holds_the_best_designs_is_skirted():
+    def simulate(x):
+        return None if x[0] < 0.3 else [sum(x), *x[1:9]]
+
+    optimizer = solve_large(cube(14), simulate, 70, 1, [{"min": 0.2}] * 8)
+    assert sum(evaluation.status != "ok" for evaluation in optimizer.evaluations[35:]) < 0.4 * 35
+    assert designs(optimizer).sum() < 0.3 + 8 * 0.2 + 0.4
+
+
+@pytest.mark.slow
+def test_an_equality_a_constant_and_valid_are_kept_with_three_objectives():
+    def simulate(x):
+        return [x[0], x[1], 2 - x[0] - x[1] + np.var(x[2:]), x[2] + x[3] ** 2, 0, *x[4:8]]
+
+    limits = [{"equals": 0.6, "tolerance": 0.01}, {"max": 1}, *[{"max": 0.9}] * 4]
+    optimizer = solve_large(cube(14), simulate, 60, 3, limits, valid=lambda design: design["x9"] < 0.7)
+    assert len(optimizer.front) >= 8
+
+
+@pytest.mark.slow
+def test_unordered_choices_alone():
+    variables = {f"x{n}": {"choices": ["oak", "ash", "elm"]} for n in range(14)}
+    optimizer = solve_large(variables, lambda x: [-x.count("ash"), *[0] * 8], 70, 1, [{"max": 1}] * 8)
+    assert optimizer.front[0].outputs["f0"] <= -12
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("effort", ["auto", "high"])
+def test_generational_is_identical_for_any_slots_order_and_resumes(monkeypatch, effort):
+    monkeypatch.setitem(driving.VARIABLES, "large", driving.VARIABLES["mixed"] | cube(38))
+    settings = {"method": "guided", "schedule": "generational", "effort": effort}
+    case = Case("large", constrained=True, budget=28, failing=0.1, settings=settings)
+    alone, crowded = Driver(case).run(), Driver(case).run(slots=7, shuffle=1, resumes=0.1)
+    assert is_large(alone.problem)
+    assert crowded.by_id == alone.by_id
+    assert alone.search.guide_failures == 0
