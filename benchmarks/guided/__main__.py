@@ -1,12 +1,13 @@
 """Measures whatever results/ lacks, and writes docs/background/benchmarks.md."""
 
+import argparse
 import platform
 import re
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks.guided import ablation, cache, page
+from benchmarks.guided import ablation, cache, large_runs, page
 from benchmarks.guided.awkward import AWKWARD
 from benchmarks.guided.effort import proposal_costs, raw_hypervolumes
 from benchmarks.guided.figures import draw_curves
@@ -38,7 +39,11 @@ def machine() -> dict[str, str]:
 
 
 def main() -> None:
-    measure_missing(RUNS)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--skip-large", action="store_true", help="show only the large runs that results/ has"
+    )
+    measure_missing(RUNS + ([] if parser.parse_args().skip_large else large_runs.RUNS))
     costs = {t.title: cache.cached(f"cost-{t.name}", partial(proposal_costs, t), ours=True) for t in TIMED}
     volumes = cache.cached("published", raw_hypervolumes, ours=True)
 

@@ -1,5 +1,6 @@
 """What a proposal costs as a run grows, and raw hypervolumes to set beside published ones."""
 
+import resource
 import time
 import tracemalloc
 from unittest.mock import patch
@@ -9,11 +10,15 @@ import numpy as np
 
 from benchmarks.guided.problems import standard
 from benchmarks.guided.runs import guided
-from benchmarks.guided.task import Task
-from mpp_dist.search import Optimizer
+from benchmarks.guided.task import Task, box, minimize, numbered
+from mpp_dist.evaluation import Evaluation, Outcome, Trial
+from mpp_dist.problem import Problem
+from mpp_dist.search import Optimizer, Search
+from mpp_dist.search_settings import SearchSettings
 from mpp_dist.surrogate import fitting
 
 SIZES = (1000, 10_000)
+WIDE_SIZES = (500, 2000)
 SLOTS = 256
 
 SAMO_COBRA = [  # the task, simulations, the reference point, and the published mean hypervolume
@@ -51,9 +56,43 @@ def proposal_costs(task: Task) -> dict:
     return costs
 
 
-def raw_hypervolumes() -> dict:
+def largest_proposal() -> dict:
+    """Return the cost of proposals at 200 variables and 200 constraints, after each of `WIDE_SIZES` results.
+
+    The problem is a stepped cantilever. The first proposal tunes every model from nothing, as after a resume.
+    """
+    sections, rng = 200, np.random.default_rng(1)
+    limits = {f"g{n}": {"max": 1} for n in range(1, sections + 1)}
+    problem = Problem(box(*[(0.5, 3)] * sections), minimize(2), limits)
+    arms = np.linspace(1, 0.1, sections)
+
+    def evaluate(trial: Trial) -> Evaluation:
+        heights = np.array(list(trial.design.values()))
+        outputs = numbered([heights.sum(), arms**2 @ heights**-3], arms / heights**2)
+        return problem.evaluation(trial, Outcome("ok", outputs))
+
+    costs = {}
+    for size in WIDE_SIZES:
+        search = Search(problem, SearchSettings(effort="high"), budget=100, seed=1)
+        designs = rng.uniform(1, rng.uniform(1.5, 3, (size, 1)), (size, sections)).round(6).tolist()
+        search.adopt(
+            evaluate(Trial(n, dict(zip(problem.variables, d, strict=True)))) for n, d in enumerate(designs, 1)
+        )
+        seconds = []
+        for _ in range(4):
+            began = time.process_time()
+            trial = search.ask().trial
+            seconds.append(time.process_time() - began)
+            search.tell(evaluate(trial))
+        assert not search.guide_failures, search.guide_error
+        megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        costs[str(size)] = {"first": seconds[0], "later": float(np.mean(seconds[1:])), "mb": megabytes}
+    return costs
+
+
+def raw_hypervolumes(**settings: str) -> dict:
     volumes = {}
     for task, budget, reference, _ in SAMO_COBRA:
-        runs = [task.feasible_costs(guided(task, budget, seed)) for seed in range(1, 6)]
+        runs = [task.feasible_costs(guided(task, budget, seed, **settings)) for seed in range(1, 6)]
         volumes[task.name] = [moocore.hypervolume(c[~np.isnan(c[:, 0])], ref=reference) for c in runs]
     return volumes

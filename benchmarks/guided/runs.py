@@ -114,13 +114,17 @@ def _measure(index: int) -> dict:
     return contender.measure(task, seed)
 
 
-def _nsga2(task: Task, budget: int, seed: int, population: int) -> History:
+def nsga2_history(task: Task, budget: int, seed: int, population: int) -> History:
     return [outputs for _, outputs in nsga2(task, budget, seed, population)]
 
 
 NSGA2 = [
     Contender(
-        f"nsga2-{size}", f"NSGA-II, population {size}", partial(_nsga2, population=size), 20_000, ours=False
+        f"nsga2-{size}",
+        f"NSGA-II, population {size}",
+        partial(nsga2_history, population=size),
+        20_000,
+        ours=False,
     )
     for size in (20, 100)
 ]

@@ -12,6 +12,7 @@ import moocore
 import numpy as np
 from scipy.optimize import minimize
 
+from benchmarks.guided.actuators import BEST_KNOWN
 from benchmarks.guided.cache import RESULTS
 from benchmarks.guided.peers import nsga2
 from benchmarks.guided.task import Task
@@ -41,6 +42,8 @@ def _known() -> dict[str, dict]:
 
 
 def reference_front(task: Task) -> ReferenceFront:
+    if task.name in BEST_KNOWN:
+        return ReferenceFront(*BEST_KNOWN[task.name])
     known = _known()
     if task.name not in known:
         front = moocore.filter_dominated(task.front() if task.front else best_known_front(task))

@@ -105,8 +105,13 @@ class SurrogateFitter:
             return source.points[rows], source.targets_at(rows), source.remoteness(rows)
 
         if self._grouping is None:
-            counts = {"alone": len(data.problem.signs), "groups": effort.groups, "steps": effort.steps}
-            self._grouping = tune_groups(self._features, *sample(tuned_on, GROUPED_TUNING_SIZE), **counts)
+            self._grouping = tune_groups(
+                self._features,
+                *sample(tuned_on, GROUPED_TUNING_SIZE),
+                alone=len(data.problem.signs),
+                groups=effort.groups,
+                steps=effort.steps,
+            )
         model = GroupedProcess(self._features, self._grouping, *sample(data, GROUPED_FIT_SIZE))
         return np.arange(len(model.warps)), model
 

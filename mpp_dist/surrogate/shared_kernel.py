@@ -1,7 +1,7 @@
 """The covariance that a group of outputs shares, and its tuning by MacKay's fixed-point steps.
 
 It is the sum of a constant, a linear and a square term for each variable, and a Matérn 5/2 part of weight 1.
-Results far from the front get more noise, so that the model fits best where the search is.
+Results far from the front and from the latest get more noise, so the model fits best where the search is.
 """
 
 from dataclasses import dataclass
@@ -135,7 +135,7 @@ class KernelTuner:
 
         weights = self._weights()
         excess = weights - self._floors[parts]
-        pooled = _ratio(np.bincount(parts, seen), np.bincount(parts, due)) ** _PACE
+        pooled = _ratio(*(np.bincount(parts, traces).astype(float) for traces in (seen, due))) ** _PACE
         doubt = EVIDENCE / np.sqrt(outputs) * np.abs(due) * (1 - np.abs(due) * weights).clip(0, 1)
         excess *= np.where(self._sizes[parts] > 1, _ratio(seen, due + doubt) ** _PACE[parts], pooled[parts])
         self._floors = (self._floors * pooled).clip(_LEAST, _MOST)

@@ -94,8 +94,9 @@ class TrainingData:
         return values
 
     def remoteness(self, rows: Rows) -> Array:
-        """Return the fourth power of each row's distance from the nearest leader, scaled to about 1."""
-        squares = distances(self.points[rows], self.points[spread(self.leaders, 96)]).min(axis=1) ** 2
+        """Return how far each row is from the leaders and the latest, to the fourth power and about 1."""
+        near = np.append(spread(self.leaders, 96), rows[-min(24, len(rows) // 2) :])
+        squares = distances(self.points[rows], self.points[near]).min(axis=1) ** 2
         remoteness: Array = (squares / (squares.mean() + 1e-9)) ** 2
         return remoteness
 

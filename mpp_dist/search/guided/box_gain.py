@@ -7,10 +7,12 @@ from mpp_dist.problem import Array
 from mpp_dist.search.guided.acquisition import WarpedLimits
 from mpp_dist.surrogate.features import EncodedPoints
 from mpp_dist.surrogate.grouped_process import GroupedProcess
+from mpp_dist.surrogate.training_data import Rows, TrainingData
 
-BOLDNESS, CAUTION, LENIENCY, EXPLORATION = 3.0, 0.25, 1.5, 2.0
+BOLDNESS, CAUTION, LENIENCY, EXPLORATION = 3.0, 0.4, 1.0, 1.5
 """At full daring: the weight of the gain, the factor on the limits' standard deviations, and by how many
 deviations the limits and the costs are taken to be better than predicted."""
+RECENT_MISSES, USUAL_MISSES = 12, 0.6
 _SOFTNESS = 0.8
 """With this, the soft positive part equals the expected improvement where the mean is on the corner."""
 _NUDGE = 1e-4
@@ -22,21 +24,23 @@ class BoxGain:
 
     Each side of the volume is a soft positive part, like an expected improvement but with a slope everywhere.
     Maximising the sum gives each limit the margin that is worth its price. That alone leads to ever shorter
-    steps, from which the models learn nothing, so a `daring` from 0 to 1 trades safety for longer ones.
+    steps, from which the models learn nothing, so a `daring` from 0 to 1 trades safety for longer ones. One
+    below 0 plays the costs down and the limits' uncertainty up, to look for feasible designs further away.
     """
 
     def __init__(
-        self, model: GroupedProcess, limits: WarpedLimits, signs: Array, corner: Array, daring: float
+        self, model: GroupedProcess, limits: WarpedLimits, data: TrainingData, corner: Array, daring: float
     ) -> None:
-        self.model, self.corner, self._limits, self._signs = model, corner, limits, signs[:, None]
+        self.model, self.corner, self._limits = model, corner, limits
+        self._signs, self._weights = np.array(data.problem.signs)[:, None], _miss_weights(data)[limits.rows]
         self._boldness, self._caution = BOLDNESS**daring, CAUTION**daring
-        self._leniency, self._exploration = LENIENCY * daring**2, EXPLORATION * daring
+        self._leniency, self._exploration = LENIENCY * max(daring, 0) ** 2, EXPLORATION * abs(daring)
 
     def __call__(self, points: Array) -> Array:
         mean, deviation = self.model.predict(points)
         gain = self._gain(mean, deviation)[0].sum(axis=0)
         safeties = self._limits.slacks(mean) / (self._caution * deviation[self._limits.rows])
-        scores: Array = self._boldness * gain + log_ndtr(safeties + self._leniency).sum(axis=0)
+        scores: Array = self._boldness * gain + self._weights @ log_ndtr(safeties + self._leniency)
         return scores
 
     def differentiate(self, at: EncodedPoints, blur: Array | float = 0.0) -> tuple[float, Array]:
@@ -45,14 +49,14 @@ class BoxGain:
         deviation, rows, count = np.hypot(sharp, blur), self._limits.rows, len(self._signs)
         spreads = self._caution * deviation[rows]
         safeties = self._limits.slacks(mean[:, None])[:, 0] / spreads
-        hazards = hazard(safeties + self._leniency) / spreads
+        hazards = self._weights * hazard(safeties + self._leniency) / spreads
         by_mean, by_deviation = np.zeros((2, len(mean)))
         by_mean += np.bincount(rows, hazards * self._limits.sides[:, 0], len(mean))
         by_deviation -= np.bincount(rows, self._caution * hazards * safeties, len(mean))
         gain, gain_by_mean, gain_by_deviation = self._gain(mean[:, None], deviation[:, None])
         by_mean[:count] += self._boldness * gain_by_mean[:, 0]
         by_deviation[:count] += self._boldness * gain_by_deviation[:, 0]
-        score = self._boldness * gain.sum() + log_ndtr(safeties + self._leniency).sum()
+        score = self._boldness * gain.sum() + self._weights @ log_ndtr(safeties + self._leniency)
         return score, gradient(by_mean, by_deviation * sharp / deviation)
 
     def _gain(self, mean: Array, deviation: Array) -> tuple[Array, Array, Array]:
@@ -70,13 +74,25 @@ class BoxGain:
         return log_side, by_unit * bend - signs / (spread * root), by_unit / spread
 
 
+def _miss_weights(data: TrainingData) -> Array:
+    """Return the weight of each output's limits. It rises steeply once most recent designs broke them.
+
+    A stepped or clipped output can look like noise to the model, and would then be broken again and again.
+    Until some design is feasible, misses say nothing about the model.
+    """
+    rows = np.flatnonzero(~data.failed)[-RECENT_MISSES:]
+    missed = (data.violations(rows) > 0).sum(axis=0) / (RECENT_MISSES + 1) * bool(len(data.front))
+    weights: Array = np.maximum((1 - USUAL_MISSES) / (1 - missed), 1) ** 3
+    return weights
+
+
 def hazard(safeties: Array) -> Array:
     """Return the slope of the normal distribution's log cumulative function."""
     slopes: Array = (2 / np.pi) ** 0.5 / erfcx(np.minimum(safeties, 30) * -(0.5**0.5))
     return slopes
 
 
-def corners(front: Array, anchors: Array, reference: Array, order: Array) -> Array:
+def corners(front: Array, anchors: Array, reference: Array, order: Rows) -> Array:
     """Return the far corner of an undominated box at each anchor, grown along the objectives in `order`."""
     grown = anchors.copy()
     for axis in order:

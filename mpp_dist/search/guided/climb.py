@@ -17,65 +17,84 @@ _LEAST_BLUR = 0.04
 _NUDGE = 1e-3
 
 
-def climb(
-    gain: BoxGain, failures: FailureClassifier | None, space: Space, start: Array, radius: float, steps: int
-) -> Array:
-    """Return a better design, with each variable within about `radius` of `start` on the model's scale.
+class Climb:
+    """A climb from `start`, which moves each variable by at most about `radius` on the model's scale.
 
-    Integers and choices of sizes move as real numbers at first. They are then rounded, in stages if they are
-    the majority, and the variables that are still free make up for it.
+    Several can `scout`, so that only the most promising one need `finish`.
     """
-    features = gain.model.features
-    if not features.numeric_count:
-        return start
-    encoded, discrete = features.encoded(start[None]), space.discrete[features.numeric]
-    numbers = encoded.plain[0]
-    reach = radius / gain.model.stretch(encoded)
-    least = 1 / np.maximum(np.array(space.levels)[features.numeric] - 1, 1) * discrete
-    low, high = (numbers + np.maximum(reach, least) * [[-1], [1]]).clip(0, 1)
-    success = _linear_success(failures, features, space, start) if failures else None
 
-    def ascend(free: Array, count: int, blur: Array | float = 0.0) -> None:
-        origin, unit = numbers[free], reach[free] / 3
+    def __init__(
+        self, gain: BoxGain, failures: FailureClassifier | None, space: Space, start: Array, radius: float
+    ) -> None:
+        self.gain, self.start, self._space = gain, start, space
+        self._features = features = gain.model.features
+        encoded, self._discrete = features.encoded(start[None]), space.discrete[features.numeric]
+        self._numbers, self._codes = encoded.plain[0], encoded.codes
+        self._reach = radius / gain.model.stretch(encoded)
+        one_level = self._discrete / np.maximum(np.array(space.levels)[features.numeric] - 1, 1)
+        self._bounds = (self._numbers + np.maximum(self._reach, one_level) * [[-1], [1]]).clip(0, 1)
+        self._success = _linear_success(failures, features, space, start) if failures else None
+        self._free = np.ones(features.numeric_count, dtype=bool)
+        self._blur = np.zeros(len(gain.model.warps))
+
+    def scout(self, steps: int) -> float:
+        """Climb part of the way, and return the score that was reached.
+
+        Each result is a pinpoint of certainty, in which a climb would stay. This part therefore has at least
+        the uncertainty of a design a little aside.
+        """
+        if not self._free.any():
+            return float(self.gain(self.start[None])[0])
+        aside = (self._numbers + BLUR * self._reach * np.where(self._numbers > 0.5, -1, 1)).clip(0, 1)
+        self._blur = self.gain.model.differentiate(self._features.with_numbers(aside[None], self._codes))[1]
+        self._ascend(steps // 2, np.hypot(self._blur, _LEAST_BLUR * self.gain.model.variations))
+        return self._score(0.0)[0]
+
+    def finish(self, steps: int) -> Array:
+        """Climb the rest of the way, and return the design.
+
+        Integers and choices of sizes have moved as real numbers. They are rounded, in stages if they are the
+        majority, and the variables that are still free make up for it.
+        """
+        # A model that is all but exact makes each limit a cliff, which must be approached by degrees.
+        for share in (0.2, 0.03):
+            floor = share * _LEAST_BLUR * self.gain.model.variations
+            if (floor > self._blur).mean() > 0.2:
+                self._ascend(steps // 3, floor)
+        self._ascend(steps // 2)
+        for share in (0.5, 0.5, 0.5, 1) if 2 * self._discrete.sum() > len(self._discrete) else (1,):
+            if (unrounded := self._free & self._discrete).any():
+                whole = self._features.encoded(self._design()[None]).plain[0]
+                shifts = np.abs(whole - self._numbers) / self._reach
+                fixed = unrounded & (shifts <= np.quantile(shifts[unrounded], share))
+                self._numbers[fixed], self._free[fixed] = whole[fixed], False
+                self._ascend(steps // 3)
+        return self._design()
+
+    def _design(self) -> Array:
+        point: Array = self._space.snap(self._features.nearest(self._numbers, self.start)[None])[0]
+        return point
+
+    def _score(self, blur: Array | float) -> tuple[float, Array]:
+        at = self._features.with_numbers(self._numbers[None], self._codes)
+        value, slopes = self.gain.differentiate(at, blur)
+        log_chance, chance_slopes = self._success(self._numbers) if self._success else (0.0, 0.0)
+        return value + log_chance, slopes + chance_slopes
+
+    def _ascend(self, steps: int, blur: Array | float = 0.0) -> None:
+        free = np.flatnonzero(self._free)
+        origin, unit = self._numbers[free], self._reach[free] / 3
 
         def loss(move: Array) -> tuple[float, Array]:
-            numbers[free] = origin + unit * move
-            value, slopes = gain.differentiate(features.with_numbers(numbers[None], encoded.codes), blur)
-            if success:
-                log_chance, chance_slopes = success(numbers)
-                value, slopes = value + log_chance, slopes + chance_slopes
+            self._numbers[free] = origin + unit * move
+            value, slopes = self._score(blur)
             return -value, -unit * slopes[free]
 
-        if len(free) and count:
-            bounds = np.column_stack([low[free] - origin, high[free] - origin]) / unit[:, None]
-            options = {"maxfun": count, "maxls": 15, "ftol": 1e-6}
+        if len(free) and steps:
+            bounds = ((self._bounds[:, free] - origin) / unit).T
+            options = {"maxfun": steps, "maxls": 15, "ftol": 1e-6}
             found = minimize(loss, 0 * origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-            numbers[free] = origin + unit * np.nan_to_num(found.x)
-
-    def rounded() -> Array:
-        return space.snap(features.nearest(numbers, start)[None])
-
-    free = np.ones(len(numbers), dtype=bool)
-    # Each result is a pinpoint of certainty, in which a climb would stay. Its first half therefore has at
-    # least the uncertainty of a design a little aside.
-    aside = numbers + BLUR * reach * np.where(numbers > 0.5, -1, 1)
-    blur = gain.model.differentiate(features.with_numbers(aside[None].clip(0, 1), encoded.codes))[1]
-    ascend(np.flatnonzero(free), steps // 2, np.hypot(blur, _LEAST_BLUR * gain.model.variations))
-    # A model that is all but exact makes each limit a cliff, which must be approached by degrees.
-    for share in (0.2, 0.03):
-        floor = share * _LEAST_BLUR * gain.model.variations
-        if (floor > blur).mean() > 0.2:
-            ascend(np.flatnonzero(free), steps // 3, floor)
-    ascend(np.flatnonzero(free), steps // 2)
-    for share in (0.5, 0.5, 0.5, 1) if discrete.mean() > 0.5 else (1,):
-        if (free & discrete).any():
-            whole = features.encoded(rounded()).plain[0]
-            shifts = np.abs(whole - numbers) / reach
-            fixed = free & discrete & (shifts <= np.quantile(shifts[free & discrete], share))
-            numbers[fixed], free[fixed] = whole[fixed], False
-            ascend(np.flatnonzero(free), steps // 3)
-    point: Array = rounded()[0]
-    return point
+            self._numbers[free] = origin + unit * np.nan_to_num(found.x)
 
 
 def _linear_success(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
-from mpp_dist.problem import Problem
+from mpp_dist.problem import Choice, Problem
 from mpp_dist.surrogate.fitting import FIT_SIZE, MODELLED_CONSTRAINTS, FitEffort, is_large
 
 LATE = 384
@@ -19,7 +19,8 @@ class Effort:
         pending: how many of the latest pending designs are taken into account.
         rounds, polishes: on a small problem, how many candidates each round breeds, and how many of the best
             are polished. A fraction is the chance of polishing one.
-        climbs, steps: on a large problem, how many trust regions are climbed, and with how many gradients.
+        climbs, switches: on a large problem, how many climbs compete, and how many more with a changed choice.
+        steps: about how many gradients a climb takes.
     """
 
     batch: int = 1
@@ -27,13 +28,16 @@ class Effort:
     rounds: tuple[int, ...] = (96, 48, 48)
     polishes: float = 1
     climbs: int = 1
-    steps: int = 60
+    switches: int = 1
+    steps: int = 80
     fitting: FitEffort = field(default_factory=FitEffort)
 
 
 NORMAL = Effort()
-HIGH = Effort(rounds=(192, 96, 96), polishes=4, climbs=3, steps=80, fitting=FitEffort(groups=12, steps=14))
-LIGHT = Effort(pending=64, rounds=(64, 32), polishes=0.15, steps=30)
+HIGH = Effort(
+    rounds=(192, 96, 96), polishes=4, climbs=2, switches=3, steps=100, fitting=FitEffort(groups=10, steps=12)
+)
+LIGHT = Effort(pending=64, rounds=(64, 32), polishes=0.15, steps=40)
 QUICK = Effort(pending=24, rounds=(40,), polishes=0, steps=12, fitting=FitEffort(growth=2, groups=3, steps=5))
 LEAST = replace(QUICK, pending=8, rounds=(16,), steps=4)
 
@@ -71,7 +75,10 @@ def _seconds(problem: Problem, level: Effort, count: int) -> tuple[float, float]
         work = kernels * rows * (1 + variables / 60)
         fit = 2e-3 + 5e-5 * limited + 1.2e-3 * work
         tuning = 2.5 * level.fitting.steps * fit
-        choosing = level.climbs * (level.steps + 8) * (6e-4 + 4e-5 * work) + 1e-5 * level.pending * work
+        climbs = level.climbs + level.switches * any(
+            isinstance(v, Choice) for v in problem.variables.values()
+        )
+        choosing = (climbs + 2) * (level.steps / 2 + 8) * (7e-4 + 4e-5 * work) + 1e-5 * level.pending * work
     else:
         work = (objectives + min(limited, MODELLED_CONSTRAINTS)) * rows * (1 + variables / 30)
         fit, tuning = 1e-3 + 1.5e-3 * work, 0.08 * work

@@ -19,13 +19,13 @@ class Shortlist:
     """
 
     def __init__(self, space: Space, score: Callable[[Array], Array], allowed: Callable[[Key], bool]) -> None:
-        self.best, self.scores = np.empty((0, len(space.names))), np.empty(0)
+        self.best, self._scores = np.empty((0, len(space.names))), np.empty(0)
         self._space, self._score, self._allowed = space, score, cache(allowed)
 
-    def add(self, children: Array, scores: Array | None = None) -> None:
+    def add(self, children: Array) -> None:
         points = np.vstack([self.best, children])
-        scores = np.append(self.scores, self._score(children) if scores is None else scores)
+        scores = np.append(self._scores, self._score(children))
         order = np.argsort(-scores, kind="stable")
         distinct = dict(zip(self._space.decode(points[order]), order, strict=True))
         rows = list(islice((row for key, row in distinct.items() if self._allowed(key)), SURVIVORS))
-        self.best, self.scores = points[rows], scores[rows]
+        self.best, self._scores = points[rows], scores[rows]

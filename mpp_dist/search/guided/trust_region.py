@@ -3,6 +3,8 @@
 Random mutation can't follow a hundred active limits in a hundred dimensions, but gradients can.
 """
 
+from functools import partial
+
 import numpy as np
 
 from mpp_dist.problem import Array
@@ -10,7 +12,7 @@ from mpp_dist.problem.space import Space
 from mpp_dist.search.guided.acquisition import WarpedLimits
 from mpp_dist.search.guided.box_gain import BoxGain, corners
 from mpp_dist.search.guided.candidates import CandidateGenerator
-from mpp_dist.search.guided.climb import climb
+from mpp_dist.search.guided.climb import Climb
 from mpp_dist.search.guided.effort import Effort
 from mpp_dist.search.guided.front_extent import FrontExtent
 from mpp_dist.search.guided.shortlist import Shortlist
@@ -23,9 +25,9 @@ RADII = (0.1, 0.3, 0.8)
 """A climb moves each variable by about one of these shares of its range, at most."""
 MARGINS = (0.1, 0.3, 1.0)
 """The reference point lies one of these shares of the front's extent beyond it."""
-END_CHANCE = 0.45
+END_CHANCE = 0.4
 """The share of proposals that try to extend the front."""
-SWITCH_CHANCE = 0.12
+SWITCH_CHANCE = 0.08
 """The share of proposals that must change a choice, since one that did badly early on may yet be best."""
 NEIGHBOURS, RECENT, BRED, ANCHORS = 6, 12, 24, 64
 _WAY = np.append(1 - np.geomspace(1e-3, 0.9, 15), 1)[:, None]
@@ -50,17 +52,28 @@ class TrustRegionSearch:
         rng = given.rng
         # As the budget runs out, a lesson is worth ever less beside a feasible design.
         daring = (1 - given.progress**4) * rng.random()
-        must_switch = rng.random() < SWITCH_CHANCE
-        shortlists = []
-        for number, corner in enumerate(self._corners(pending, effort.climbs, rng)):
-            gain = BoxGain(self._model, self._limits, self._signs, corner, daring)
-            shortlists.append(self._search(given, gain, effort.steps, switch=must_switch or number == 2))
-        return max(shortlists, key=lambda shortlist: shortlist.scores.max(initial=-np.inf)).best
+        if not len(self._data.front) and rng.random() < min(
+            len(self._data) / (4 * len(self._space.names)), 0.6
+        ):
+            # The longer no design is feasible, the likelier it is that none is nearby.
+            daring = -rng.random()
+        gain = BoxGain(self._model, self._limits, self._data, self._corner(pending, rng), daring)
+        switches = effort.switches if len(self._categories) else 0
+        stays = 0 if switches and rng.random() < SWITCH_CHANCE else effort.climbs
+        climbs = [self._climb(gain, rng, switch=number >= stays) for number in range(stays + switches)]
+        best = climbs[np.nan_to_num([climb.scout(effort.steps) for climb in climbs], nan=-np.inf).argmax()]
+        space, start, end = self._space, best.start, best.finish(effort.steps)
 
-    def _corners(self, pending: Array, count: int, rng: np.random.Generator) -> Array:
-        """Return the corners of `count` boxes, either at the front's ends or in its wider gaps."""
+        shortlist = Shortlist(space, partial(self._scores, gain), given.allowed)
+        shortlist.add(space.snap(np.where(space.discrete, end, start + _WAY * (end - start))))
+        if space.discrete.mean() > 0.5 or not len(shortlist.best):
+            shortlist.add(CandidateGenerator(space, rng).refined(np.array([end, start]), 3 * BRED))
+        return shortlist.best
+
+    def _corner(self, pending: Array, rng: np.random.Generator) -> Array:
+        """Return the far corner of a box, either at an end of the front or in one of its wider gaps."""
         known, front = self._known, self._known.front
-        reference = known.nadir + rng.choice(MARGINS) * known.extent
+        reference: Array = known.nadir + rng.choice(MARGINS) * known.extent
         if len(pending):
             mean = self._model.mean(pending)
             costs = [
@@ -69,7 +82,7 @@ class TrustRegionSearch:
             front = np.vstack([front, np.array(costs).T[(self._limits.slacks(mean) >= 0).all(axis=0)]])
         front = front[(front < reference).all(axis=1)]
         if not len(front):
-            return np.tile(reference, (count, 1))
+            return reference
         front = front[undominated(front)]
         anchors = front[np.union1d(rng.permutation(len(front))[:ANCHORS], front.argmin(axis=0))]
         order = rng.permutation(len(reference))
@@ -79,31 +92,22 @@ class TrustRegionSearch:
         chances = (np.where(at_end, 1, room) + 1e-12) * np.where(
             at_end == (rng.random() < END_CHANCE), 1, 1e-30
         )
-        picked: Array = found[rng.choice(len(found), count, p=chances / chances.sum())]
+        picked: Array = found[rng.choice(len(found), p=chances / chances.sum())]
         return picked
 
-    def _search(self, given: GuideInput, gain: BoxGain, steps: int, *, switch: bool) -> Shortlist:
-        space, rng, failures = self._space, given.rng, self._failures
-
-        def score(points: Array) -> Array:
-            return gain(points) + (failures.log_success(points) if failures else 0)
-
-        scaled = (self._costs - gain.corner) / self._known.extent
+    def _climb(self, gain: BoxGain, rng: np.random.Generator, *, switch: bool) -> Climb:
+        """Return a climb from the best of some designs near the box. With `switch`, a choice is changed."""
+        space, scaled = self._space, (self._costs - gain.corner) / self._known.extent
         near = np.argsort(scaled.max(axis=1), kind="stable")[:NEIGHBOURS]
-        generator = CandidateGenerator(space, rng)
-        bred = generator.initial(self._elites, self._elites[near], scaled[near], BRED)
+        bred = CandidateGenerator(space, rng).initial(self._elites, self._elites[near], scaled[near], BRED)
         # A recent design that just missed a limit is often the best start, as a short step mends it.
         starts, radius = np.vstack([self._elites[near], self._recent, bred]), rng.choice(RADII)
-        if switch and len(self._categories):
+        if switch:
             axis = rng.choice(self._categories)
             starts[:, axis] = space.snap(space.another(starts[:1], rng.random(starts[:1].shape)))[0, axis]
             radius = max(RADII)
-        scores = np.nan_to_num(score(starts), nan=-np.inf)
-        start = starts[scores.argmax()]
-        end = climb(gain, failures, space, start, radius, steps)
+        return Climb(gain, self._failures, space, starts[self._scores(gain, starts).argmax()], radius)
 
-        shortlist = Shortlist(space, score, given.allowed)
-        shortlist.add(space.snap(np.where(space.discrete, end, start + _WAY * (end - start))))
-        if space.discrete.mean() > 0.5 or not len(shortlist.best):
-            shortlist.add(np.vstack([starts, generator.refined(np.array([end, start]), 2 * BRED)]))
-        return shortlist
+    def _scores(self, gain: BoxGain, points: Array) -> Array:
+        scores = gain(points) + (self._failures.log_success(points) if self._failures else 0)
+        return np.where(np.isnan(scores), -np.inf, scores)

@@ -44,9 +44,7 @@ def test_the_gains_slopes_match_differences():
     values = np.exp(np.sin(3 * points[:, :3]) + points[:, 3:6])
     data = TrainingData.empty(problem).extended(points, values)
     surrogates = SurrogateFitter(problem).fit(data, data, FitEffort())
-    gain = BoxGain(
-        surrogates.model, WarpedLimits(surrogates), np.array(problem.signs), np.array([3, -4]), 0.5
-    )
+    gain = BoxGain(surrogates.model, WarpedLimits(surrogates), data, np.array([3, -4]), 0.5)
     point, encoded = np.full(40, 0.4), surrogates.model.features.encoded
 
     assert gain.differentiate(encoded(point[None]))[0] == pytest.approx(gain(point[None])[0])
