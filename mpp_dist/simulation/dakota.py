@@ -17,6 +17,12 @@ _DERIVATIVES = re.compile(r"\[[^\[\]]*\]")
 _FAIL = re.compile(r"fail(?:ed|ure)?\W*", re.IGNORECASE)
 
 
+def with_file_names(command: str) -> str:
+    """Replace `{PARAMETERS}` and `{RESULTS}` in a driver's line. `${RESULTS}` stays the shell's variable."""
+    names = {"PARAMETERS": PARAMETERS_FILE, "RESULTS": RESULTS_FILE}
+    return re.sub(r"(?<![${])\{(PARAMETERS|RESULTS)\}", lambda token: names[token[1]], command)
+
+
 def parameters(layout: DakotaLayout, trial: Trial) -> str:
     """Return the parameters file in Dakota's layout, but with 12 digits: CalculiX cuts Dakota's 16."""
     reals = layout.variables[: layout.continuous]

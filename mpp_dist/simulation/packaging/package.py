@@ -237,6 +237,7 @@ def _check_stdin(job: Job) -> None:
 
 def _resolve_dakota_driver(command: str | None, folder: Path, case: Case | None) -> str | None:
     """Resolve `./driver` in the study's folder, as Dakota does even when it runs in a work directory."""
+    command = command and dakota.with_file_names(command)
     name = re.match(r"\./([\w./-]+)(?:\s|$)", command or "")
     if name and (folder / name[1]).is_file() and not (case and Path(case.folder, name[1]).exists()):
         return f'"$MPP_STUDY_DIR"{name.string[1:]}'
