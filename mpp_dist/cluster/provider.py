@@ -30,6 +30,10 @@ class Provider:
     def note_admission(self, name: str, fault: str | None) -> None:
         """Take note that a worker was admitted, or was rejected because of `fault`."""
 
+    def may_be_suspended(self, name: str, *, silent: bool) -> bool:
+        """Take note of whether a worker is silent, and return whether the run should wait for it anyway."""
+        return False
+
     async def replace(self, name: str) -> None:
         """Replace a worker that is frozen or has run out of wall time."""
 

@@ -169,7 +169,10 @@ class Connection:
                 worker = self._workers[address] = _Worker(name, trials, heartbeat, self._clock)
             if heartbeat != worker.heartbeat:
                 worker.heartbeat, worker.heartbeat_at = heartbeat, self._clock
-            if self._clock - worker.heartbeat_at > self._settings.patience:
+            silent = self._clock - worker.heartbeat_at > self._settings.patience
+            if self._provider.may_be_suspended(worker.name, silent=silent):
+                continue
+            if silent:
                 if worker.disk is not None or worker.tasks:
                     self._emit(
                         Notice(f"worker {worker.name} has been silent for {self._settings.patience:g} s")

@@ -1,4 +1,4 @@
-"""dask-jobqueue's job classes, which know each batch system's directives and commands."""
+"""dask-jobqueue's job classes, which know each batch system's directives, and a site's settings for them."""
 
 import importlib
 from typing import Any
@@ -7,9 +7,16 @@ import dask.config
 
 from mpp_dist.errors import StudyError
 
+_IGNORED_SETTINGS = ("walltime", "log-directory", "job-extra", "header-skip")
+"""Without a wall time the queue's own applies, not the library's half hour. The rest would edit our lines."""
 
-def make_job(kind: str, job_class: str, **arguments: Any) -> Any:
-    """Return a job of a class such as "slurm.SLURMJob". Nothing is submitted."""
+
+def job_header(kind: str, job_class: str, **arguments: Any) -> str:
+    """Return the directives that a class such as "slurm.SLURMJob" writes. Nothing is submitted.
+
+    The class's worker command is not used, because that worker neither rejoins a scheduler nor knows its wall
+    time. An argument that is None takes its value from the site's `jobqueue.yaml`.
+    """
     module, _, name = job_class.partition(".")
     try:
         make = getattr(importlib.import_module(f"dask_jobqueue.{module}"), name)
@@ -17,6 +24,9 @@ def make_job(kind: str, job_class: str, **arguments: Any) -> Any:
         raise StudyError(
             f'cluster.kind = "{kind}" needs dask-jobqueue; run `pip install "mpp-dist[hpc]"`'
         ) from error
-    # Without a wall time the queue's own applies, not the library's half hour.
-    with dask.config.set({f"jobqueue.{kind}.{key}": None for key in ("walltime", "log-directory")}):
-        return make(name="worker", processes=1, **arguments)
+    with dask.config.set({f"jobqueue.{kind}.{key}": None for key in _IGNORED_SETTINGS}):
+        return str(make(name="worker", processes=1, memory=1, **arguments).job_header)
+
+
+def site_setting(kind: str, key: str) -> Any:
+    return dask.config.get(f"jobqueue.{kind}.{key}", None)

@@ -22,6 +22,8 @@ from mpp_dist.system import processes
 _FINISH_SECONDS = 0.5
 """Work that is about to end gets this long, such as a `tee` after its command or the reading of outputs."""
 _EXIT_SECONDS = 1.0
+_WAKE_SECONDS = 0.5
+"""A wait that takes far longer than this shows that the job was suspended, which a timeout doesn't count."""
 _HOLD_SECONDS = 0.1
 _HOLD_SECONDS_AFTER_SIGNAL = 2.0
 """A failure is reported only after this delay. A batch system signals a job's processes one by one, and a
@@ -132,7 +134,9 @@ class RunnerProcess:
         deadline = time.monotonic() + (timeout or math.inf)
         leave = math.inf
         while True:
-            reply = self._wait(min(deadline, leave) - time.monotonic())
+            began = time.monotonic()
+            reply = self._wait(min(min(deadline, leave) - began, _WAKE_SECONDS))
+            deadline += max(0.0, time.monotonic() - began - 2 * _WAKE_SECONDS)
             self.check_for_stop()
             if reply is not None:
                 self._read_output()

@@ -2,8 +2,15 @@ import random
 
 import pytest
 
-from mpp_dist.cluster.providers.batch.jobs import FALSE_STARTS, RETRY_PAUSE, BatchJobs, FalseStart
-from mpp_dist.cluster.providers.batch.systems import ListedJob
+from mpp_dist.cluster.providers.batch.jobs import (
+    FALSE_STARTS,
+    IMPOSSIBLE_PATIENCE,
+    PATIENCE,
+    RETRY_PAUSE,
+    BatchJobs,
+    FalseStart,
+)
+from mpp_dist.cluster.providers.batch.systems.base import ListedJob
 
 
 def listing(**states):
@@ -59,6 +66,70 @@ def test_a_job_in_an_error_state_is_cancelled():
     batch_jobs.submitted("1", 0)
     batch_jobs.reconcile(listing(j1="stuck"), 1)
     assert (batch_jobs.to_cancel, batch_jobs.vacancies(1), len(batch_jobs.false_starts)) == ({"1"}, 1, 1)
+
+
+def at_work():
+    batch_jobs = BatchJobs(1, inherit=False)
+    batch_jobs.submitted("1", 0)
+    batch_jobs.note_admission("1", None, 0)
+    return batch_jobs
+
+
+def test_a_job_that_is_requeued_is_replaced_only_if_it_never_worked():
+    looping, preempted = BatchJobs(1, inherit=False), at_work()
+    looping.submitted("1", 0)
+    for batch_jobs in (looping, preempted):
+        batch_jobs.reconcile(listing(j1="queued"), 1, started={"1"})
+    assert (looping.to_cancel, looping.false_starts) == ({"1"}, [FalseStart("1", "was requeued at start-up")])
+    assert (preempted.to_cancel, preempted.jobs) == (set(), {"1"})
+
+
+def test_a_job_that_no_listing_shows_is_kept_while_its_worker_is_heard():
+    batch_jobs = at_work()
+    batch_jobs.reconcile({}, 100, connected={"1"})
+    assert batch_jobs.vacancies(100) == 0
+    batch_jobs.may_be_suspended("1", silent=True)
+    batch_jobs.reconcile({}, 200, connected={"1"})
+    assert batch_jobs.vacancies(200) == 1
+    assert not batch_jobs.may_be_suspended("1", silent=True)
+
+
+def test_a_silent_worker_is_waited_for_until_listings_rule_out_a_suspension():
+    batch_jobs = at_work()
+    batch_jobs.reconcile(listing(j1="running"), 0)
+    waits = [batch_jobs.may_be_suspended("1", silent=True)]
+    for now, state in (
+        (100, "suspended"),
+        (10**6, "suspended"),
+        (10**6 + 30, "running"),
+        (10**6 + 60, "running"),
+    ):
+        batch_jobs.reconcile(listing(j1=state), now, connected={"1"})
+        assert batch_jobs.awaited({"1"}) == ("1 job suspended" if state == "suspended" else None)
+        waits.append(batch_jobs.may_be_suspended("1", silent=True))
+    assert waits == [True, True, True, True, False]
+    assert not batch_jobs.may_be_suspended("1", silent=False)
+    assert batch_jobs.may_be_suspended("1", silent=True)
+
+
+@pytest.mark.parametrize(
+    ("states", "worked", "patience"),
+    [
+        (("impossible", "impossible"), False, IMPOSSIBLE_PATIENCE),
+        (("impossible", "impossible"), True, PATIENCE),
+        (("held", "impossible"), False, PATIENCE),
+        (("held", "queued"), False, None),
+    ],
+)
+def test_the_run_stops_only_when_no_job_has_been_able_to_start_for_long(states, worked, patience):
+    batch_jobs, queue = BatchJobs(2, inherit=True), listing(j1=states[0], j2=states[1])
+    batch_jobs.reconcile(queue, 0)
+    if worked:
+        batch_jobs.note_admission("1", None, 0)
+    for now in range(0, 4000, 25):
+        batch_jobs.reconcile(queue, now)
+        assert bool(batch_jobs.blocked()) == (patience is not None and now > patience)
+        assert not batch_jobs.to_cancel
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -1,4 +1,4 @@
-"""Scripts and listings as text. For PBS, SGE and LSF that is all that is tested."""
+"""Job scripts as text."""
 
 import json
 import os
@@ -6,10 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import dask.config
 import pytest
 
+from mpp_dist.cluster.providers.batch import worker
 from mpp_dist.cluster.providers.batch.script import job_name, job_script
-from mpp_dist.cluster.providers.batch.systems import SYSTEMS, ListedJob
+from mpp_dist.cluster.providers.batch.systems import SYSTEMS
 from mpp_dist.cluster.providers.choose import choose_provider
 from mpp_dist.errors import StudyError
 from mpp_dist.study import Study
@@ -36,10 +38,10 @@ PREFIXES = {"slurm": "#SBATCH", "pbs": "#PBS", "sge": "#$", "lsf": "#BSUB"}
 WITH_EVERY_KEY = {
     "slurm": "-J NAME; -p long; -A cfd-7; -n 1; --cpus-per-task=8; --mem=16384M; -t 26:30:00; "
     "-o %j.log; -x y",
-    "pbs": "-N NAME; -q long; -A cfd-7; -l select=1:ncpus=8:mem=16GB; -l walltime=26:30:00; -j oe; -x y",
+    "pbs": "-N NAME; -q long; -A cfd-7; -l select=1:ncpus=8:mem=16384mb; -l walltime=26:30:00; -j oe; -x y",
     "sge": "-N NAME; -q long; -P cfd-7; -l mem_free=2048M; -l h_rt=26:30:00; -cwd; -j y; -S /bin/bash; "
     "-pe smp 8; -x y",
-    "lsf": '-J NAME; -q long; -P "cfd-7"; -n 8; -R "span[hosts=1]"; -M 17179870; -W 26:30; -o %J.log; -x y',
+    "lsf": '-J NAME; -q long; -P "cfd-7"; -n 8; -R "span[hosts=1]"; -W 26:30; -M 16384MB; -o %J.log; -x y',
 }
 WITH_NONE = {
     "slurm": "-J NAME; -n 1; --cpus-per-task=1; -o %j.log",
@@ -116,36 +118,73 @@ def test_what_is_missing_here_is_named(monkeypatch):
         choose_provider(study(kind="pbs"), DIRECTORY)
 
 
-LISTINGS = {
-    "pbs": """
-head.example.org:
-                                                            Req'd  Req'd   Elap
-Job ID          Username Queue    Jobname    SessID NDS TSK Memory Time  S Time
---------------- -------- -------- ---------- ------ --- --- ------ ----- - -----
-11.head.exampl* ada      long     NAME        20311   1   8   16gb 26:30 R 00:02
-12.head.exampl* ada      long     NAME          --    1   8   16gb 26:30 Q   --
-13.head.exampl* ada      long     NAME        20390   1   8   16gb 26:30 E 26:30
-14.head.exampl* ada      long     other         --    1   1    --  01:00 Q   --
-""",
-    "sge": """
-job-ID  prior   name       user   state submit/start at     queue       slots ja-task-ID
-----------------------------------------------------------------------------------------
-     11 0.55500 NAME       ada    r     03/01/2026 10:00:00 long@node1      8
-     12 0.00000 NAME       ada    hqw   03/01/2026 10:00:00                 8
-     13 0.55500 NAME       ada    dr    03/01/2026 10:00:00 long@node2      8
-     14 0.00000 other      ada    qw    03/01/2026 10:00:00                 1
-""",
-    "lsf": """
-JOBID   USER    STAT  QUEUE      FROM_HOST   EXEC_HOST   JOB_NAME   SUBMIT_TIME
-11      ada     RUN   long       head        8*node1     NAME Mar  1 10:00
-12      ada     PEND  long       head           -        NAME Mar  1 10:00
-13      ada     EXIT  long       head        8*node2     NAME Mar  1 10:00
-14      ada     PEND  long       head           -        other Mar  1 10:00
-""",
-}
+SITE = {"queue": "short", "account": "other", "project": "other", "cores": 64, "memory": "1GB", "job-cpu": 64}
+SITE |= {"job-mem": "1G", "ncpus": 64, "mem": 10**9, "resource-spec": "a=1", "walltime": "00:10:00"}
+SITE |= {"job-extra-directives": ["-z"], "job-directives-skip": ["-"], "header-skip": ["-"]}
 
 
-@pytest.mark.parametrize("kind", LISTINGS)
-def test_listings(kind):
-    found = list(SYSTEMS[kind].parse(LISTINGS[kind].replace("NAME ", f"{NAME} "), NAME))
-    assert found == [ListedJob("11", "running"), ListedJob("12", "queued"), ListedJob("13", "ending")]
+@pytest.mark.filterwarnings("ignore:project has been renamed")
+@pytest.mark.parametrize("kind", SYSTEMS)
+def test_the_study_wins_over_jobqueue_yaml(kind, monkeypatch):
+    monkeypatch.setenv("PBS_ACCOUNT", "other")
+    with dask.config.set({f"jobqueue.{kind}.{key}": value for key, value in SITE.items()}):
+        assert directives(kind=kind, options=["-x y"], **FULL) == WITH_EVERY_KEY[kind]
+        unset = directives(kind=kind)
+        assert "short" in unset and "other" in unset and "64" not in unset
+        options = (
+            ["--partition=p", "-A a"] if kind == "slurm" else ["-q p", "-A a" if kind == "pbs" else "-P a"]
+        )
+        by_options = directives(kind=kind, options=options)
+        assert "short" not in by_options and "other" not in by_options
+
+
+@pytest.mark.parametrize(
+    ("configuration", "limit"),
+    [
+        ("LSF_SERVERDIR=/lsf\n#LSF_UNIT_FOR_LIMITS=GB", "16777216"),
+        ("LSF_UNIT_FOR_LIMITS=MB", "16384"),
+        ('LSF_UNIT_FOR_LIMITS=MB\n LSF_UNIT_FOR_LIMITS = "GB" # since May', "16"),
+        ("LSF_UNIT_FOR_LIMITS='t'", "1"),
+        ("LSF_UNIT_FOR_LIMITS=$UNIT", "16384MB"),
+    ],
+)
+def test_lsf_memory_is_in_the_sites_unit_and_in_powers_of_1024(tmp_path, monkeypatch, configuration, limit):
+    (tmp_path / "lsf.conf").write_text(configuration)
+    monkeypatch.setenv("LSF_ENVDIR", str(tmp_path))
+    assert f"; -M {limit};" in directives(kind="lsf", memory="16GB")
+
+
+@pytest.mark.parametrize(
+    ("kind", "refused", "allowed"),
+    [
+        ("slurm", "--array=1-4", "--account=a"),
+        ("slurm", "--wait", "--wait-all-nodes=1"),
+        ("slurm", "--qos=long --job-name=mine", "--comment='a -J b'"),
+        ("pbs", "-W block=true", "-W group_list=cfd"),
+        ("pbs", "-J 1-4", "-j oe"),
+        ("sge", "-sync y", "-w e"),
+        ("sge", "-t 1-4", "-terse"),
+        ("lsf", "-K", "-k /checkpoints"),
+    ],
+)
+def test_options_that_would_lose_track_of_jobs_are_refused(kind, refused, allowed):
+    assert directives(kind=kind, options=[allowed]).endswith(allowed)
+    with pytest.raises(StudyError, match=r"cluster\.options: .*remove"):
+        directives(kind=kind, options=[refused])
+
+
+def test_the_cores_granted_are_those_on_the_jobs_own_host(tmp_path):
+    (tmp_path / "hosts").write_text("n1 2 a@n1 UNDEFINED\nn2 5 a@n2 UNDEFINED\nn1 1 b@n1 UNDEFINED\n")
+    granted = SYSTEMS["sge"].granted_cores
+    assert granted({"NSLOTS": "8", "PE_HOSTFILE": str(tmp_path / "hosts")}) == 3
+    assert [granted({"NSLOTS": "1"}), granted({})] == [1, None]
+
+
+def test_a_job_with_too_few_cores_for_one_simulation_ends_and_says_so(tmp_path, monkeypatch, capsys):
+    line = job_script(study(kind="sge", cores_per_simulation=4), tmp_path).splitlines()[-1]
+    monkeypatch.setattr(sys, "argv", line[line.index("batch.worker") :].split())
+    for name, value in {"JOB_ID": "7", "NSLOTS": "3", "PE_HOSTFILE": ""}.items():
+        monkeypatch.setenv(name, value)
+    assert worker.main() == 1
+    said = "".join(capsys.readouterr())
+    assert "granted 3 of its 4 cores" in said and "a simulation needs 4" in said

@@ -32,7 +32,8 @@ def test_calculix_reaches_its_budget_through_a_cancelled_job(rig, slurm):
         + 'memory = "1GB"\njobs = 2\noptions = ["--comment=c"]\n'
         + f'setup = ["export PATH={wrapper.parent}:$PATH"]\n'
     )
-    run = slurm.run("--budget", 30, "--dir", rig.directory)
+    site = {"PARTITION": "nowhere", "ACCOUNT": "other", "TIMELIMIT": "5", "MEM_PER_CPU": "7M", "WAIT": "1"}
+    run = slurm.run("--budget", 30, "--dir", rig.directory, env={f"SBATCH_{k}": v for k, v in site.items()})
     wait_for(lambda: sum(trial > 10 for trial in rig.gate.starts) == 4, "four busy slots", 150)
 
     victim = min(slurm.jobs())
@@ -116,7 +117,7 @@ def test_jobs_finish_their_simulations_and_end_when_no_coordinator_returns(rig, 
 def test_a_resumed_run_cancels_jobs_that_were_submitted_with_other_settings(rig, slurm):
     rig.write_study(4, kind="slurm", jobs=2, options=["--hold"])
     run = slurm.run()
-    run.says("2 jobs waiting in the queue (JobHeldUser)")
+    run.says("2 jobs held in the queue (JobHeldUser)")
     run.kill()
     rig.write_study(4, kind="slurm")
     slurm.run().ends()
@@ -131,6 +132,7 @@ def test_faults_at_start_up_stop_the_run_with_their_cause(rig, slurm):
     rig.write_study(4, kind="slurm", jobs=2, setup=["echo no such module: ansys >&2", "exit 3"])
     error = slurm.run().ends(1).partition("error: ")[2]
     assert "| no such module: ansys" in error
+    assert "(FAILED, NonZeroExitCode)" in error
     assert len(slurm.jobs("all")) == 6
 
     rig.write_study(4, simulation='command = "the-solver"', kind="slurm", setup=["modul load solver"])

@@ -1,45 +1,43 @@
-"""The batch system's three commands: submit, list and cancel. Any of them may take minutes, or fail."""
+"""Runs the batch system's commands to submit, list and cancel. Any of them may take minutes, or fail."""
 
 import asyncio
 import contextlib
 import getpass
 import os
 import pwd
-import re
 import shlex
 import shutil
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from mpp_dist.cluster.providers.batch.script import JOBS_FOLDER, job_name, job_script, jobqueue_job
-from mpp_dist.cluster.providers.batch.systems import SYSTEMS, ListedJob
-from mpp_dist.errors import RunError, StudyError
+from mpp_dist.cluster.providers.batch.script import JOBS_FOLDER, batch_system, job_script
+from mpp_dist.cluster.providers.batch.systems.base import CommandError, CommandResult, ListedJob, one_line
+from mpp_dist.errors import StudyError
 from mpp_dist.study import Study
-from mpp_dist.system.logs import tail
+from mpp_dist.system.logs import Logger, tail
 from mpp_dist.system.processes import kill_group
 
 _TIMEOUT = 120.0
 _LOG_BYTES = 4000
 _LOG_LINES = 20
 _SLURM_SITE_VARIABLES = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT")
+_FILTERING_PREFIXES = ("SQUEUE_", "SCANCEL_", "LSB_BJOBS_FORMAT")
+_UNWANTED_VARIABLES = ("SBATCH_ARRAY_INX", "SBATCH_WAIT", "SBATCH_ERROR", "PBS_DPREFIX")
+"""These would make an array, block until the job ends, split its log, or hide the script's directives."""
 
-
-class CommandError(RunError):
-    """The batch system refused, or did not answer."""
+_log = Logger(__name__)
 
 
 class BatchQueue:
     """Manages one run's jobs. They are found by their name, so a resumed run needs no record of them."""
 
     def __init__(self, study: Study, directory: Path) -> None:
-        job = jobqueue_job(study, directory)
+        self._system = batch_system(study, directory)
         self.folder = directory / JOBS_FOLDER
         self.script = job_script(study, directory)
-        self.name = job_name(directory)
-        self._system = SYSTEMS[study.cluster.kind]
-        self._submit, self._cancel = shlex.split(job.submit_command), shlex.split(job.cancel_command)
-        self._id_pattern: str = job.job_id_regexp
-        for program in (self._submit[0], self._system.listing[0], self._cancel[0]):
+        self.name = self._system.name
+        self._listed: dict[str, ListedJob] = {}
+        for program in self._system.programs:
             if shutil.which(program) is None:
                 raise StudyError(
                     f'cluster.kind = "{study.cluster.kind}", but this machine has no `{program}`; '
@@ -47,22 +45,32 @@ class BatchQueue:
                 )
 
     async def submit(self) -> str:
-        answer = await self._call(self._submit, stdin=self.script)
-        # Sites print banners first, with numbers of their own.
-        for line in reversed(answer.splitlines()):
-            if found := re.search(self._id_pattern, line):
-                return found["job_id"]
-        raise CommandError(f"{self._submit[0]} gave no job id: {answer.strip()!r:.300}")
+        """Submit a job and return its id. After an error, the job may be in the queue nonetheless."""
+        result = await self._call(self._system.submit_command(), stdin=self.script)
+        if job_id := self._system.submitted_id(result.output()):
+            return job_id
+        raise CommandError(f"{result.program} gave no job id: {one_line(result.out + result.err)!r}")
 
     async def list(self) -> dict[str, ListedJob]:
-        listing = await self._call([*self._system.listing, _user()])
-        return {job.id: job for job in self._system.parse(listing, self.name)}
+        self._listed = {job.id: job for job in await self._system.list_jobs(self._call, _user())}
+        return self._listed
 
-    async def cancel(self, ids: Collection[str]) -> None:
-        """Cancel jobs. Errors are ignored, as some systems report an ended job. The next listing checks."""
-        if ids:
-            with contextlib.suppress(CommandError):
-                await self._call([*self._cancel, *sorted(ids)])
+    async def cancel(self, ids: Collection[str]) -> CommandError | None:
+        """Cancel those of the jobs that the latest listing showed to be this run's.
+
+        An error is only returned, since some systems fail on a job that has ended. The next listing tells.
+        """
+        if ours := self._listed.keys() & ids:
+            try:
+                (await self._call(self._cancel_command(ours))).output()
+            except CommandError as error:
+                _log.info("cancelling jobs: %s", error)
+                return error
+        return None
+
+    def cancel_line(self, ids: Collection[str]) -> str:
+        """Return the line with which the user can cancel these jobs."""
+        return shlex.join(self._cancel_command(ids))
 
     def log(self, job_id: str) -> tuple[Path, str] | None:
         """Return the path and the last lines of a job's log, or None if the job has not started."""
@@ -71,8 +79,12 @@ class BatchQueue:
                 return file, tail(file, _LOG_BYTES, _LOG_LINES)
         return None
 
-    async def _call(self, command: Collection[str], stdin: str = "") -> str:
-        program, pipe = next(iter(command)), asyncio.subprocess.PIPE
+    def _cancel_command(self, ids: Collection[str]) -> Sequence[str]:
+        full_ids = {job.id: job.full_id for job in self._listed.values()}
+        return [*self._system.cancel_command(_user()), *(full_ids.get(each) or each for each in sorted(ids))]
+
+    async def _call(self, command: Sequence[str], stdin: str = "") -> CommandResult:
+        program, pipe = command[0], asyncio.subprocess.PIPE
         try:
             # It gets its own session, so that Ctrl-C can't end the command that cancels the jobs.
             process = await asyncio.create_subprocess_exec(
@@ -87,7 +99,8 @@ class BatchQueue:
         except OSError as error:
             raise CommandError(f"{program} can't be started: {error}") from None
         try:
-            streams = await asyncio.wait_for(process.communicate(os.fsencode(stdin)), _TIMEOUT)
+            async with asyncio.timeout(_TIMEOUT):
+                streams = await process.communicate(os.fsencode(stdin))
         except TimeoutError:
             raise CommandError(f"{program} gave no answer for {_TIMEOUT:g} s") from None
         finally:
@@ -95,9 +108,7 @@ class BatchQueue:
                 kill_group(process.pid)
                 await process.wait()
         out, err = (stream.decode(errors="replace") for stream in streams)
-        if process.returncode and "No unfinished job" not in out + err:  # LSF fails on an empty queue.
-            raise CommandError(f"{program} failed: {' '.join((err or out).split())[-600:]}")
-        return out
+        return CommandResult(program, process.returncode or 0, out, err)
 
 
 def _user() -> str:
@@ -108,12 +119,13 @@ def _user() -> str:
 
 
 def _environment() -> dict[str, str]:
-    """Return the environment without variables that filter listings, rename jobs or pass on an allocation."""
-    unwanted: tuple[str, ...] = ("SQUEUE_", "SCANCEL_", "SBATCH_JOB_NAME", "LSB_BJOBS_FORMAT")
-    if "SLURM_JOB_ID" in os.environ:
-        unwanted += ("SLURM_",)
-    return {
+    """Return the environment without variables that filter listings, break jobs or pass on an allocation."""
+    prefixes = _FILTERING_PREFIXES + (("SLURM_",) if "SLURM_JOB_ID" in os.environ else ())
+    kept = {
         name: value
         for name, value in os.environ.items()
-        if not name.startswith(unwanted) or name.startswith(_SLURM_SITE_VARIABLES)
+        if name.startswith(_SLURM_SITE_VARIABLES)
+        or not (name.startswith(prefixes) or name in _UNWANTED_VARIABLES)
     }
+    # By default LSF's commands retry for ever, also at a limit on pending jobs, and so never give a reason.
+    return kept | ({"LSB_NTRIES": "1"} if "LSF_ENVDIR" in kept else {})

@@ -5,20 +5,38 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mpp_dist.cluster.providers.batch.systems import ListedJob
+from mpp_dist.cluster.providers.batch.systems.base import ListedJob, State
 
 FALSE_STARTS = 3
 RETRY_PAUSE = 600.0
 """Seconds until a job slot whose jobs keep failing is tried again, while the others keep the run going."""
+PATIENCE = 1800.0
+"""Seconds for which a run with no worker waits for someone to release its jobs or to accept one."""
+IMPOSSIBLE_PATIENCE = 60.0
+"""A request that has never worked gets only this long once the system calls it impossible."""
 _LISTING_LAG = 30.0
 """Seconds for which a new job may be missing from a listing, unless its log shows that it has run."""
+_WAKING_SECONDS = 5.0
+"""Seconds that a worker gets to be heard from again after its job's suspension."""
+_SHOWN_STATES: dict[State, str] = {
+    "queued": "waiting in the queue",
+    "held": "held in the queue",
+    "impossible": "unable to start",
+    "running": "starting",
+    "suspended": "suspended",
+}
 
 
 class FalseStart(NamedTuple):
-    """A job that never became a fit worker. `fault` is the reason, if we know it."""
+    """A job that never became a fit worker."""
 
     id: str
-    fault: str | None = None
+    what: str = "ended at start-up"
+    reason: str = ""
+    """The batch system's words, or why the job's worker was left out."""
+
+
+LEFT_OUT = "gave a worker that was left out"
 
 
 @dataclass
@@ -28,9 +46,13 @@ class _JobSlot:
     job: ListedJob | None = None
     submitted: float | None = None
     """When the job was submitted. It is None once the job has been listed or its worker admitted."""
+    inherited: bool = False
     worked: bool = False
     false_starts: int = 0
     due: float = 0.0
+
+    def fill(self, job: ListedJob, submitted: float | None) -> None:
+        self.job, self.submitted, self.inherited, self.worked = job, submitted, submitted is None, False
 
 
 class BatchJobs:
@@ -40,6 +62,12 @@ class BatchJobs:
         self._slots = [_JobSlot() for _ in range(size)]
         self._inherit = inherit
         self._dismissed: set[str] = set()
+        self._has_worked = False
+        self._blocked_for: tuple[float, float] | None = None
+        """The times of the first and the latest of the listings in a row in which no job could start."""
+        self._awake_since: dict[str, float | None] = {}
+        """For each job whose worker is silent, since when listings have shown that it is not suspended."""
+        self._listed_at = 0.0
         self.to_cancel: set[str] = set()
         self.false_starts: list[FalseStart] = []
         """The jobs that have failed to start since a worker was last admitted."""
@@ -49,42 +77,56 @@ class BatchJobs:
         return {slot.job.id for slot in self._slots if slot.job}
 
     @property
+    def silent(self) -> set[str]:
+        return self.jobs & self._awake_since.keys()
+
+    @property
     def all_slots_failed(self) -> bool:
         return all(slot.false_starts >= FALSE_STARTS for slot in self._slots)
 
     def vacancies(self, now: float) -> int:
         return 0 if self.all_slots_failed else len(self._vacant(now))
 
-    def unseen(self) -> list[str]:
-        return [slot.job.id for slot in self._slots if slot.job and slot.submitted is not None]
+    def unproven(self) -> list[str]:
+        """Return the jobs that this execution submitted, and that have given no worker yet."""
+        return [slot.job.id for slot in self._slots if slot.job and not (slot.worked or slot.inherited)]
 
     def submitted(self, job_id: str, now: float) -> None:
         if slots := self._vacant(now):
-            slots[0].job, slots[0].submitted, slots[0].worked = ListedJob(job_id, "queued"), now, False
+            slots[0].fill(ListedJob(job_id, "queued"), now)
 
     def reconcile(
-        self, listed: Mapping[str, ListedJob], now: float, *, started: Collection[str] = ()
+        self,
+        listed: Mapping[str, ListedJob],
+        now: float,
+        *,
+        started: Collection[str] = (),
+        connected: Collection[str] = (),
     ) -> None:
-        """Update the slots from a listing made after the last submission. The `started` jobs have a log."""
+        """Update the slots from a listing made after the last submission.
+
+        The `started` jobs are the unproven ones that had a log before the listing was made.
+        """
         for slot in self._slots:
             if slot.job is None:
                 continue
             if found := listed.get(slot.job.id):
                 slot.job, slot.submitted = found, None
-                # An ending job that never worked is kept, because its log may not be there yet.
-                if found.state == "stuck" or (found.state == "ending" and slot.worked):
-                    self._vacate(slot, now, "the batch system could not start it")
+                self._judge(slot, found, now, has_run=found.id in started)
+            elif slot.job.id in connected and slot.job.id not in self._awake_since:
+                continue  # Its worker is better evidence than a listing.
             elif slot.submitted is None or slot.job.id in started or now - slot.submitted > _LISTING_LAG:
-                self._vacate(slot, now)
-        alive = {job.id: job for job in listed.values() if job.state != "ending"}
+                self._vacate(slot, now, FalseStart(slot.job.id))
+        alive = {job.id: job for job in listed.values() if job.state not in ("ending", "ended")}
         strays = [alive[job_id] for job_id in alive.keys() - self.jobs - self._dismissed]
-        for job in sorted(strays, key=lambda job: (job.state != "running", int(job.id))):
+        for job in sorted(strays, key=lambda job: (job.state not in ("running", "suspended"), int(job.id))):
             if self._inherit and (slots := self._vacant(now)):
-                slots[0].job, slots[0].submitted, slots[0].worked = job, None, False
+                slots[0].fill(job, None)
             else:
                 self._dismissed.add(job.id)
         self._inherit = True
         self.to_cancel = self._dismissed & alive.keys()
+        self._note_waits(listed, now)
 
     def note_admission(self, job_id: str, fault: str | None, now: float) -> None:
         """Note a job's admission, or its `fault`. A fault pauses the slot, as a new job would repeat it."""
@@ -92,30 +134,71 @@ class BatchJobs:
             return
         if fault is None:
             slot.worked, slot.false_starts, slot.submitted = True, 0, None
+            self._has_worked, self._blocked_for = True, None
             self.false_starts.clear()
         else:
             slot.worked, slot.false_starts = False, FALSE_STARTS
-            self.dismiss(job_id, now, fault)
+            self._vacate(slot, now, FalseStart(job_id, LEFT_OUT, fault))
+            self.dismiss(job_id, now)
 
-    def dismiss(self, job_id: str, now: float, fault: str | None = None) -> None:
+    def dismiss(self, job_id: str, now: float) -> None:
         if slot := self._slot_of(job_id):
-            self._vacate(slot, now, fault)
+            self._vacate(slot, now, FalseStart(job_id, "fell silent at start-up"))
         self._dismissed.add(job_id)
         self.to_cancel.add(job_id)
 
+    def may_be_suspended(self, job_id: str, *, silent: bool) -> bool:
+        """Note whether a job's worker is silent. If so, return True until listings rule out a suspension."""
+        if not silent or job_id not in self.jobs:
+            self._awake_since.pop(job_id, None)
+            return False
+        since = self._awake_since.setdefault(job_id, None)
+        return since is None or self._listed_at - since < _WAKING_SECONDS
+
+    def blocked(self) -> list[ListedJob]:
+        """Return the jobs, if all of them have been held or impossible for so long that the run must stop."""
+        jobs = [slot.job for slot in self._slots if slot.job]
+        hopeless = not self._has_worked and all(job.state == "impossible" for job in jobs)
+        first, latest = self._blocked_for or (0.0, 0.0)
+        return jobs if latest - first > (IMPOSSIBLE_PATIENCE if hopeless else PATIENCE) else []
+
     def awaited(self, connected: Collection[str]) -> str | None:
-        """Return a text for the display that says why some jobs have no worker yet."""
-        absent = [slot.job for slot in self._slots if slot.job and slot.job.id not in connected]
-        empty = [slot for slot in self._slots if not slot.job]
-        counts = Counter(job.state for job in absent)
-        reasons = ", ".join(sorted({job.reason for job in absent if job.state == "queued" and job.reason}))
-        parts = {
-            f"waiting in the queue{f' ({reasons})' if reasons else ''}": counts["queued"],
-            "starting": counts["running"],
-            "failed to start": sum(slot.false_starts >= FALSE_STARTS for slot in empty),
-        }
-        texts = [f"{n} job{'' if n == 1 else 's'} {text}" for text, n in parts.items() if n]
-        return ", ".join(texts) or None
+        """Return a text for the display that says why some jobs have no worker at work."""
+        absent = [
+            job
+            for job in (slot.job for slot in self._slots if slot.job)
+            if job.id not in connected or (job.id in self._awake_since and job.state == "suspended")
+        ]
+        counts: Counter[str] = Counter()
+        for state, text in _SHOWN_STATES.items():
+            jobs = [job for job in absent if job.state == state]
+            reasons = sorted({job.reason for job in jobs if job.reason and state != "running"})
+            counts[f"{text} ({', '.join(reasons[:3])})" if reasons else text] = len(jobs)
+        counts["failed to start"] = sum(s.false_starts >= FALSE_STARTS for s in self._slots if not s.job)
+        return ", ".join(f"{n} job{'' if n == 1 else 's'} {text}" for text, n in counts.items() if n) or None
+
+    def _judge(self, slot: _JobSlot, job: ListedJob, now: float, *, has_run: bool) -> None:
+        """Vacate the slot if its job is listed, but will give no worker from here on."""
+        # A script that exits with a code such as Grid Engine's 99 is requeued, over and over.
+        requeued = has_run and not slot.worked and job.state == "queued"
+        if job.state == "stuck" or requeued:
+            self._dismissed.add(job.id)
+            what = "was requeued at start-up" if requeued else "could not be started"
+            self._vacate(slot, now, FalseStart(job.id, what, "" if requeued else job.reason))
+        # An ending job that never worked is kept, because its log may not be there yet.
+        elif job.state == "ended" or (job.state == "ending" and slot.worked):
+            self._vacate(slot, now, FalseStart(job.id, reason=job.reason))
+
+    def _note_waits(self, listed: Mapping[str, ListedJob], now: float) -> None:
+        self._listed_at = now
+        for job_id, since in self._awake_since.items():
+            suspended = job_id in listed and listed[job_id].state == "suspended"
+            self._awake_since[job_id] = None if suspended else now if since is None else since
+        states = {slot.job.state for slot in self._slots if slot.job}
+        if states and states <= {"held", "impossible"}:
+            self._blocked_for = (self._blocked_for[0] if self._blocked_for else now, now)
+        else:
+            self._blocked_for = None
 
     def _vacant(self, now: float) -> list[_JobSlot]:
         return [slot for slot in self._slots if slot.job is None and slot.due <= now]
@@ -123,12 +206,10 @@ class BatchJobs:
     def _slot_of(self, job_id: str) -> _JobSlot | None:
         return next((slot for slot in self._slots if slot.job and slot.job.id == job_id), None)
 
-    def _vacate(self, slot: _JobSlot, now: float, fault: str | None = None) -> None:
-        assert slot.job is not None
-        if slot.job.state == "stuck":
-            self._dismissed.add(slot.job.id)
+    def _vacate(self, slot: _JobSlot, now: float, false_start: FalseStart) -> None:
+        """Empty the slot, and record the `false_start` unless its job has worked."""
         if not slot.worked:
             slot.false_starts += 1
             slot.due = now + (RETRY_PAUSE if slot.false_starts >= FALSE_STARTS else 0)
-            self.false_starts.append(FalseStart(slot.job.id, fault))
+            self.false_starts.append(false_start)
         slot.job = None

@@ -6,10 +6,9 @@ import os
 import shlex
 import sys
 from pathlib import Path
-from typing import Any
 
-from mpp_dist.cluster.dask_backend.jobqueue import make_job
 from mpp_dist.cluster.providers.batch.systems import SYSTEMS
+from mpp_dist.cluster.providers.batch.systems.base import BatchSystem
 from mpp_dist.study import Study
 from mpp_dist.version import __version__
 
@@ -25,16 +24,17 @@ def job_name(directory: Path) -> str:
 
 def job_script(study: Study, directory: Path) -> str:
     """Return the script that a run in `directory` submits. This writes nothing and needs no batch system."""
-    settings, job = study.cluster, jobqueue_job(study, directory)
+    settings = study.cluster
     worker = [
         str(Path(settings.python or sys.executable).expanduser()),
         *("-P", "-m", "mpp_dist.cluster.providers.batch.worker"),
         *("--kind", settings.kind, "--cores", str(settings.job_cores)),
+        *("--cores-per-simulation", str(settings.cores_per_simulation)),
         *("--patience", f"{settings.lost_after:g}", "--contact", str(directory / JOBS_FOLDER / CONTACT_FILE)),
     ]
     time_left = f" --time-left $(({settings.walltime:.0f} - SECONDS))" if settings.walltime else ""
     lines = [
-        *("#!/bin/bash", job.job_header, ""),
+        *("#!/bin/bash", batch_system(study, directory).header, ""),
         f"# A worker of mpp-dist {__version__}.",
         f"cd {shlex.quote(str(study.folder))}",
         *(settings.setup or ()),
@@ -43,13 +43,5 @@ def job_script(study: Study, directory: Path) -> str:
     return "\n".join(lines) + "\n"
 
 
-def jobqueue_job(study: Study, directory: Path) -> Any:
-    """Return dask-jobqueue's job object, which supplies the directives and the commands.
-
-    Its worker command is not used, because that worker neither rejoins a scheduler nor knows its wall time.
-    """
-    settings, system = study.cluster, SYSTEMS[study.cluster.kind]
-    arguments = system.arguments(settings)
-    arguments["job_extra_directives"] += settings.options or ()
-    arguments |= {"queue": settings.queue, "cores": settings.job_cores, "memory": settings.job_bytes or 1}
-    return make_job(settings.kind, system.job_class, job_name=job_name(directory), **arguments)
+def batch_system(study: Study, directory: Path) -> BatchSystem:
+    return SYSTEMS[study.cluster.kind](study.cluster, job_name(directory))

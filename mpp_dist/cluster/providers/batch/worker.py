@@ -2,11 +2,10 @@
 
 import argparse
 import asyncio
-import contextlib
 import itertools
 import json
 import os
-import subprocess
+import signal
 import sys
 import time
 from pathlib import Path
@@ -14,8 +13,9 @@ from pathlib import Path
 from mpp_dist.cluster import agent
 from mpp_dist.cluster.dask_backend.credentials import security
 from mpp_dist.cluster.dask_backend.nodes import REJOIN_PAUSE, RejoiningWorker, run_node
-from mpp_dist.cluster.providers.batch.systems import SYSTEMS, job_number
-from mpp_dist.formats.durations import parse_clock
+from mpp_dist.cluster.providers.batch.suspension import follow_suspensions
+from mpp_dist.cluster.providers.batch.systems import SYSTEMS
+from mpp_dist.cluster.providers.batch.systems.base import job_number
 from mpp_dist.terminal import say
 
 WORKER_PREFIX = "job-"
@@ -25,17 +25,29 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kind", choices=SYSTEMS, required=True)
     parser.add_argument("--cores", type=int, required=True)
+    parser.add_argument("--cores-per-simulation", type=int, default=1)
     parser.add_argument("--patience", type=float, required=True)
     parser.add_argument("--contact", type=Path, required=True)
     parser.add_argument("--time-left", type=float)
     given = parser.parse_args()
 
-    job_id = job_number(os.environ[SYSTEMS[given.kind].id_variable])
-    # Slurm's own answer is preferred, since it includes a limit that the queue or an option set.
-    time_left = _slurm_time_left(job_id) if given.kind == "slurm" else None
+    system = SYSTEMS[given.kind]
+    job_id = job_number(os.environ[system.id_variable])
+    cores = min(given.cores, system.granted_cores(os.environ) or given.cores)
+    if cores < given.cores:
+        say(f"job {job_id} was granted {cores} of its {given.cores} cores on this node, and uses only those")
+    if cores < given.cores_per_simulation:
+        say(f"a simulation needs {given.cores_per_simulation} cores; ask for them on one node in `options`")
+        return 1
+    follow_suspensions()
+    if given.kind == "sge":
+        # Under -notify this signal announces a suspension, and by default it would end the worker.
+        signal.signal(signal.SIGUSR1, lambda *_: None)
+    # The system's own answer is preferred, since it includes a limit that the queue or an option set.
+    time_left = system.time_left(job_id)
     if (time_left := given.time_left if time_left is None else time_left) is not None:
         agent.wall_time = agent.WallTime(time.monotonic() + time_left)
-    worker = RejoiningWorker(f"{WORKER_PREFIX}{job_id}", threads=given.cores, host=None, say=say)
+    worker = RejoiningWorker(f"{WORKER_PREFIX}{job_id}", threads=cores, host=None, say=say)
     return run_node(_serve(worker, given.contact, given.patience))
 
 
@@ -59,14 +71,6 @@ async def _serve(worker: RejoiningWorker, contact_file: Path, patience: float) -
             say(f"no scheduler for {patience:g} s. If the run goes on, set `interface` under [cluster].")
             return
         await asyncio.sleep(REJOIN_PAUSE)
-
-
-def _slurm_time_left(job_id: str) -> float | None:
-    with contextlib.suppress(OSError, subprocess.SubprocessError):
-        command = ["squeue", "--noheader", "--format=%L", f"--jobs={job_id}"]
-        answer = subprocess.run(command, capture_output=True, text=True, timeout=20, check=True).stdout
-        return parse_clock(answer.strip())
-    return None
 
 
 if __name__ == "__main__":
