@@ -16,7 +16,6 @@ _BATCH_KEYS = (
     *("queue", "account", "walltime", "cores", "memory", "jobs"),
     *("setup", "options", "interface", "python"),
 )
-_NAME_FLAGS = {"slurm": ("-J", "--job-name"), "pbs": ("-N",), "sge": ("-N",), "lsf": ("-J",)}
 
 
 def _word(text: str) -> str:
@@ -106,8 +105,6 @@ class ClusterSettings(Declared):
                 )
             if self.walltime is not None and self.walltime < 60:
                 faults["walltime"] = f'{self.walltime:g} s is under a minute; give a unit, as in "12h"'
-            if any(option.startswith(_NAME_FLAGS[self.kind]) for option in self.options or ()):
-                faults["options"] = "a run finds its jobs by the name that it gives them; remove the job name"
         if faults:
             raise InvalidValuesError([((key,), text) for key, text in faults.items()])
         return self
