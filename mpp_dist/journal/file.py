@@ -62,13 +62,15 @@ class Journal:
         self.path = directory / JOURNAL
         self.checksums: list[int] = []
         self._size = 0
+        self._last_line = b""
         self._unsynced: list[bytes] = []
         self._descriptor: int | None = None
 
     def read(self) -> Iterator[Record]:
-        """Yield every whole record. A torn last one is left out, and damage anywhere else is an error."""
+        """Yield the whole records that have not been read yet. Damage is an error, except a torn end."""
         try:
             with self.path.open("rb") as file:
+                file.seek(self._size)
                 for line in file:
                     opened = unseal(line, self._last_checksum)
                     if opened is None or opened[0]["format"] > FORMAT:
@@ -76,7 +78,7 @@ class Journal:
                         self._refuse_unless_torn(line, last=not line.endswith(b"\n") or not file.read(1))
                         return
                     self.checksums.append(opened[1])
-                    self._size += len(line)
+                    self._size, self._last_line = self._size + len(line), line
                     yield opened[0]
                     if not line.endswith(b"\n"):
                         self._unsynced.append(b"\n")
@@ -85,6 +87,13 @@ class Journal:
             return
         except OSError as error:
             raise RunError(f"can't read {self.path}: {error.strerror}") from error
+
+    def can_read_on(self) -> bool:
+        """Return whether the last line that was read is still there. Its checksum covers all before it."""
+        with contextlib.suppress(OSError), self.path.open("rb") as file:
+            file.seek(self._size - len(self._last_line))
+            return self._last_line.endswith(b"\n") and file.readline() == self._last_line
+        return False
 
     def append(self, record: Record, apply: Callable[[Record], None] = lambda _: None) -> None:
         """Queue a record, unless `apply` raises for it. Nothing may act on it before the next `sync`."""

@@ -5,6 +5,7 @@ feasibility is derived from them here.
 """
 
 import contextlib
+import copy
 import gc
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -50,6 +51,15 @@ class History:
         self.reason: str | None = None
         self.warnings: dict[str, Record] = {}
         """The `warning` records that still hold, by cause."""
+        self.replay(records)
+
+    def copy(self) -> "History":
+        """Return a history to which records can be applied without changing this one."""
+        other = History()
+        vars(other).update({name: copy.copy(value) for name, value in vars(self).items()})
+        return other
+
+    def replay(self, records: Iterable[Record]) -> None:
         with gc_paused():
             for record in records:
                 self.apply(record)

@@ -116,16 +116,30 @@ class Result:
         return notebook_view(self.name, headline, self.problem, self.evaluations)
 
 
+class RunReader:
+    """Reads a run as often as asked, and parses only the journal's new lines each time."""
+
+    def __init__(self, directory: Path) -> None:
+        self._directory = directory
+        self._read_so_far: tuple[Journal, History] | None = None
+
+    def read(self) -> Result:
+        """Return the run as it is now. Later reads don't change the result."""
+        path, earlier, self._read_so_far = self._directory, self._read_so_far, None
+        was_running = is_locked(path)
+        journal, history = earlier if earlier and earlier[0].can_read_on() else (Journal(path), History())
+        history = history.copy()
+        history.replay(journal.read() if path.is_dir() else ())
+        if not history.begun:
+            raise no_run(path)
+        self._read_so_far = journal, history
+        # A run may start or end while it is read, and neither makes it a crashed one.
+        return Result(path, history, running=is_locked(path) or (was_running and history.ending is None))
+
+
 def load(directory: Path | str) -> Result:
     """Read the run in `directory`, also while it runs. Nothing there is changed."""
-    path = Path(directory).expanduser().absolute()
-    was_running = is_locked(path)
-    history = History(Journal(path).read() if path.is_dir() else ())
-    if not history.begun:
-        raise no_run(path)
-    # A run may start or end while it is read, and neither makes it a crashed one.
-    running = is_locked(path) or (was_running and history.ending is None)
-    return Result(path, history, running=running)
+    return RunReader(Path(directory).expanduser().absolute()).read()
 
 
 def no_run(path: Path) -> StudyError:

@@ -8,7 +8,7 @@ import mpp_dist
 from mpp_dist.errors import RunError
 from mpp_dist.journal.history import History
 from mpp_dist.journal.lock import locked
-from mpp_dist.results.incremental_reader import IncrementalReader
+from mpp_dist.results.result import RunReader
 from mpp_dist.service.runs import run_cache
 from tests.run.fabricate import fabricate
 from tests.service.test_api import PROBLEM, ROWS
@@ -18,7 +18,7 @@ def test_it_agrees_with_load_wherever_the_journal_is_cut_or_rewritten(tmp_path):
     journals = [
         (fabricate(tmp_path / name, PROBLEM, ROWS, name=name) / "journal.jsonl").read_bytes() for name in "ab"
     ]
-    draws, reader, seen = random.Random(1), IncrementalReader(tmp_path), []
+    draws, reader, seen = random.Random(1), RunReader(tmp_path), []
     for journal in [journals[0]] * 60 + journals * 20:
         cut = draws.randint(journal.index(b"\n"), len(journal))
         ends = (cut, journal.find(b"\n", cut - 1), journal.find(b"\n", cut - 1) + 1)

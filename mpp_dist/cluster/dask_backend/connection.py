@@ -9,27 +9,10 @@ from typing import Any
 
 from distributed import Client
 
-from mpp_dist.cluster import agent
-from mpp_dist.cluster.dask_backend.admission import (
-    ExecutionSettings,
-    WorkerRejectedError,
-    admit,
-    read_inventory,
-)
+from mpp_dist.cluster import agent, events
+from mpp_dist.cluster.dask_backend import admission
 from mpp_dist.cluster.dask_backend.other_runs import OtherRuns
 from mpp_dist.cluster.dask_backend.tasks import WorkerTasks
-from mpp_dist.cluster.events import (
-    Awaiting,
-    ClusterEvent,
-    FatalError,
-    Notice,
-    TimePassed,
-    TrialDropped,
-    TrialFinished,
-    TrialPostponed,
-    Warned,
-    WorkerLeft,
-)
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.slot_allocator import Placement
 from mpp_dist.errors import RunError, StudyError
@@ -54,7 +37,7 @@ class _Worker:
     """When its heartbeat last changed."""
     disk: str | None = None
     """The token of its disk, which is set only while the worker is admitted."""
-    unfit: WorkerRejectedError | None = None
+    unfit: admission.WorkerRejectedError | None = None
     retired: bool = False
     losses: int = 0
     """How often in a row Dask has lost a task on it."""
@@ -69,8 +52,8 @@ class Connection:
         self,
         client: Client,
         provider: Provider,
-        settings: ExecutionSettings,
-        emit: Callable[[ClusterEvent], None],
+        settings: admission.ExecutionSettings,
+        emit: Callable[[events.ClusterEvent], None],
     ) -> None:
         self._client: Any = client
         self._provider = provider
@@ -104,11 +87,11 @@ class Connection:
                 await self._update_workers(listed)
                 text = await self._provider.maintain([worker.name for worker in self._workers.values()])
                 if awaited != (awaited := text or self._awaited()):
-                    self._emit(Awaiting(awaited))
+                    self._emit(events.Awaiting(awaited))
             await asyncio.sleep(_TICK if self._workers or self._clock > 5 else _TICK_WITHOUT_WORKERS)
             awake = min(time.monotonic() - began, 3 * _TICK)
             self._clock += awake
-            self._emit(TimePassed(awake))
+            self._emit(events.TimePassed(awake))
 
     def submit(self, placements: Sequence[Placement]) -> None:
         for placement in placements:
@@ -133,8 +116,8 @@ class Connection:
         async def release(address: str) -> None:
             answer = await self._run(agent.release, address, self._settings.run, self._settings.coordinator)
             if (inventory := json.loads(answer)) is not None:
-                for trial_id, (design, outcome) in read_inventory(inventory).finished.items():
-                    self._emit(TrialFinished(trial_id, outcome, design))
+                for trial_id, (design, outcome) in admission.read_inventory(inventory).finished.items():
+                    self._emit(events.TrialFinished(trial_id, outcome, design))
 
         present = [address for address, worker in self._workers.items() if not worker.retired]
         await _gather_logging_errors("ending a worker's simulations", map(release, present))
@@ -158,7 +141,7 @@ class Connection:
     async def _update_workers(self, listed: dict[str, Any]) -> None:
         for address in self._workers.keys() - listed.keys():
             if (gone := self._workers[address]).disk is not None:
-                self._emit(Notice(f"worker {gone.name} is gone; its trials run again for free"))
+                self._emit(events.Notice(f"worker {gone.name} is gone; its trials run again for free"))
             self._dismiss(address, died=True)
             del self._workers[address]
         for address, facts in listed.items():
@@ -172,7 +155,9 @@ class Connection:
             if self._clock - worker.heartbeat_at > self._settings.patience:
                 if worker.disk is not None or worker.tasks:
                     self._emit(
-                        Notice(f"worker {worker.name} has been silent for {self._settings.patience:g} s")
+                        events.Notice(
+                            f"worker {worker.name} has been silent for {self._settings.patience:g} s"
+                        )
                     )
                     self._dismiss(address, died=True)
                     await self._provider.replace(worker.name)
@@ -207,8 +192,8 @@ class Connection:
 
     async def _admit(self, address: str, worker: _Worker) -> None:
         try:
-            joined = await admit(self._run, address, self._settings)
-        except WorkerRejectedError as unfit:
+            joined = await admission.admit(self._run, address, self._settings)
+        except admission.WorkerRejectedError as unfit:
             self._leave_out(address, unfit)
         except Exception as error:
             _log.info("admitting worker %s failed: %r", worker.name, error)
@@ -216,7 +201,7 @@ class Connection:
             worker.unreached_since = worker.unreached_since or self._clock
             if self._clock - worker.unreached_since > self._settings.patience:
                 reason = f"the scheduler can't call it at {address} ({error}); check its --host and firewall"
-                self._leave_out(address, WorkerRejectedError(reason))
+                self._leave_out(address, admission.WorkerRejectedError(reason))
             await asyncio.sleep(_TICK)
         else:
             worker.disk, worker.unreached_since = joined.inventory.disk, None
@@ -224,11 +209,11 @@ class Connection:
             self._provider.note_admission(worker.name, None)
             self._emit(joined)
 
-    def _leave_out(self, address: str, unfit: WorkerRejectedError) -> None:
+    def _leave_out(self, address: str, unfit: admission.WorkerRejectedError) -> None:
         worker = self._workers[address]
         worker.unfit = unfit
         if self._provider.remote:
-            self._emit(Warned(f"worker {worker.name} is left out", str(unfit), lasting=False))
+            self._emit(events.Warned(f"worker {worker.name} is left out", str(unfit), lasting=False))
         self._provider.note_admission(worker.name, str(unfit))
         self._dismiss(address, died=False)
 
@@ -243,23 +228,27 @@ class Connection:
             await asyncio.sleep(2 * _TICK)  # If the worker is gone too, the next listing reports that first.
         worker.losses = worker.losses + 1 if kind == "lost" else 0
         if kind == "outcome":
-            self._emit(TrialFinished(trial.id, Outcome(**json.loads(detail))))
+            self._emit(events.TrialFinished(trial.id, Outcome(**json.loads(detail))))
         elif kind == "interrupted":
-            self._emit(TrialDropped(trial.id, address))
+            self._emit(events.TrialDropped(trial.id, address))
         elif kind == "outage":
-            self._emit(TrialPostponed(trial.id, address, detail))
+            self._emit(events.TrialPostponed(trial.id, address, detail))
         elif worker.losses >= _LOSSES_IN_A_ROW:
-            self._leave_out(address, WorkerRejectedError(f"Dask keeps losing its tasks: {detail}"))
+            self._leave_out(address, admission.WorkerRejectedError(f"Dask keeps losing its tasks: {detail}"))
         elif kind in ("unknown", "lost"):
             # The trial is not at fault. The worker is admitted again, and then reports its inventory.
             self._dismiss(address, died=False)
         elif kind == "superseded":
             self._emit(
-                FatalError(RunError("another coordinator of this run, from a copy of it, took its workers"))
+                events.FatalError(
+                    RunError("another coordinator of this run, from a copy of it, took its workers")
+                )
             )
         else:
             fault = f"the worker can't store a simulation's files: {detail}"
-            self._leave_out(address, WorkerRejectedError(f"{fault}; free some space, or check that disk"))
+            self._leave_out(
+                address, admission.WorkerRejectedError(f"{fault}; free some space, or check that disk")
+            )
 
     def _dismiss(self, address: str, *, died: bool) -> None:
         """Stop using a worker. It is admitted again if it turns out to be alive and fit."""
@@ -269,7 +258,7 @@ class Connection:
             task.cancel()
         if worker.disk is not None:
             worker.disk = None
-            self._emit(WorkerLeft(address, died))
+            self._emit(events.WorkerLeft(address, died))
 
     async def _tidy(self, addresses: list[str]) -> None:
         forget, discard, self._forget, self._discard = self._forget, self._discard, [], []
@@ -300,7 +289,7 @@ class Connection:
 
     def _report_crash(self, task: asyncio.Task[None]) -> None:
         if not task.cancelled() and (error := task.exception()):
-            self._emit(FatalError(error))
+            self._emit(events.FatalError(error))
 
 
 async def _gather_logging_errors(doing: str, calls: Iterable[Awaitable[Any]]) -> None:

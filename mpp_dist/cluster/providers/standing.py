@@ -10,18 +10,10 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+from mpp_dist.cluster.dask_backend import nodes
 from mpp_dist.cluster.dask_backend.contact import Contact, contact, credentials_for
 from mpp_dist.cluster.dask_backend.cores import default_slots
 from mpp_dist.cluster.dask_backend.credentials import default_file, ensure_credentials, named_file, security
-from mpp_dist.cluster.dask_backend.nodes import (
-    ANY_HOST,
-    LOOPBACK,
-    connection_fault,
-    list_workers,
-    run_node,
-    start_scheduler,
-    work,
-)
 from mpp_dist.errors import RunError
 from mpp_dist.terminal import say
 
@@ -38,7 +30,7 @@ def run_scheduler(host: str, port: int, credentials: Path | None, announce: Call
 
     async def serve() -> None:
         try:
-            scheduler = await start_scheduler(secured, host=host, port=port, worker_ttl=_WORKER_TTL)
+            scheduler = await nodes.start_scheduler(secured, host=host, port=port, worker_ttl=_WORKER_TTL)
         except (OSError, RuntimeError) as error:
             cause = error.__cause__ or error
             flag = "--port" if getattr(cause, "errno", None) in (errno.EADDRINUSE, errno.EACCES) else "--host"
@@ -49,13 +41,13 @@ def run_scheduler(host: str, port: int, credentials: Path | None, announce: Call
             say(f"credentials: {file} (whoever holds this file can run code on the cluster)")
             say(f"add workers with `mpp worker {scheduler.address}`")
             say(f"run a study with `mpp run STUDY --scheduler {scheduler.address}`")
-            if host == LOOPBACK:
+            if host == nodes.LOOPBACK:
                 say("only this machine can connect; give --host to let in others")
             await scheduler.finished()
         finally:
             await scheduler.close(reason="it was asked to stop")
 
-    return run_node(serve())
+    return nodes.run_node(serve())
 
 
 def run_worker(
@@ -69,12 +61,14 @@ def run_worker(
             time.sleep(0.1)
     scheduler = contact(address, credentials)
     name = name or f"{socket.gethostname()}-{os.getpid()}"
-    return run_node(work(*scheduler, name=name, threads=slots or default_slots(), host=host, say=say))
+    return nodes.run_node(
+        nodes.work(*scheduler, name=name, threads=slots or default_slots(), host=host, say=say)
+    )
 
 
 def check_scheduler(host: str, port: int, credentials: Path | None) -> str:
     """Return the status of the scheduler that these arguments start. Raise RunError if it doesn't answer."""
-    host = LOOPBACK if host in ANY_HOST else f"[{host}]" if ":" in host else host
+    host = nodes.LOOPBACK if host in nodes.ANY_HOST else f"[{host}]" if ":" in host else host
     scheduler = contact(f"tls://{host}:{port}", named_file(credentials) or default_file())
     workers = _workers(scheduler)
     slots = sum(worker["nthreads"] for worker in workers)
@@ -92,13 +86,13 @@ def check_worker(address: str, credentials: Path | None, *, name: str | None) ->
 
 def _workers(scheduler: Contact) -> list[dict[str, Any]]:
     try:
-        return asyncio.run(asyncio.wait_for(list_workers(*scheduler), _CHECK_TIMEOUT))
+        return asyncio.run(asyncio.wait_for(nodes.list_workers(*scheduler), _CHECK_TIMEOUT))
     except Exception as error:
-        fault = connection_fault(error)
+        fault = nodes.connection_fault(error)
         try:
             # Dask reports only its last attempt, which the timeout may cut short. A socket shows the cause.
             place = urlsplit(scheduler.address)
             socket.create_connection((place.hostname, place.port or 0), timeout=2).close()
         except OSError as plain_error:
-            fault = connection_fault(plain_error)
+            fault = nodes.connection_fault(plain_error)
         raise RunError(f"can't use the scheduler at {scheduler.address}: {fault}") from error

@@ -16,8 +16,7 @@ from mpp_dist.journal.file import JOURNAL
 from mpp_dist.journal.lock import is_locked
 from mpp_dist.journal.records import EndCode
 from mpp_dist.report import report_json, revision
-from mpp_dist.results.incremental_reader import IncrementalReader
-from mpp_dist.results.result import Result
+from mpp_dist.results.result import Result, RunReader
 from mpp_dist.service.refusal import Refusal
 
 _HELD_EVALUATIONS = 200_000
@@ -87,7 +86,7 @@ class _LoadedRun:
     """Holds the cached views whose size grows with the run, so that they can be dropped together."""
 
     def __init__(self, directory: Path) -> None:
-        reader = IncrementalReader(directory)
+        reader = RunReader(directory)
         self.size = 0
         self.result = _CachedView(directory, lambda _: reader.read(), throttled=False)
         self.report: _CachedView[ReportData] | None = None

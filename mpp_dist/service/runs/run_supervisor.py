@@ -20,15 +20,9 @@ from mpp_dist.journal.recorder import Recorder
 from mpp_dist.journal.records import EndCode, end_record
 from mpp_dist.run.stopping import ON_REQUEST, STOP_FILE
 from mpp_dist.service.refusal import Refusal
+from mpp_dist.service.runs import run_requests
 from mpp_dist.service.runs.clusters import ServiceCluster
 from mpp_dist.service.runs.run_cache import RunCache, RunSummary
-from mpp_dist.service.runs.run_requests import (
-    REQUEST_FILE,
-    RunRequest,
-    read_request,
-    withdraw_request,
-    write_request,
-)
 from mpp_dist.system.child_process import ChildProcess, describe_exit
 from mpp_dist.system.ownership import remove_control_file
 from mpp_dist.terminal import say
@@ -89,20 +83,22 @@ class RunSupervisor:
         found = []
         for directory in self._cache.directories():
             with contextlib.suppress(OSError):
-                if request := read_request(directory):
-                    placed = (directory / REQUEST_FILE).stat().st_mtime_ns
+                if request := run_requests.read_request(directory):
+                    placed = (directory / run_requests.REQUEST_FILE).stat().st_mtime_ns
                     was_queued = (directory / JOURNAL).stat().st_mtime_ns <= placed
                     found.append((was_queued, placed, directory, request))
         for *_, directory, request in sorted(found):
             self._add(directory, request)
         self._thread.start()
 
-    def enqueue(self, directory: Path, request: RunRequest, *, draft: Path | None = None) -> None:
+    def enqueue(
+        self, directory: Path, request: run_requests.RunRequest, *, draft: Path | None = None
+    ) -> None:
         """Ask for the run to be started. A `draft` gets the request, and is then renamed to `directory`."""
         with self._lock:
             if directory in self._runs or is_locked(directory):
                 raise Refusal(HTTPStatus.CONFLICT, f"{directory.name} is running or queued; stop it first")
-            write_request(draft or directory, request)
+            run_requests.write_request(draft or directory, request)
             if draft is not None:
                 draft.rename(directory)
             self._add(directory, request)
@@ -110,7 +106,7 @@ class RunSupervisor:
     def withdraw(self, directory: Path) -> None:
         """Ask for the run to be stopped. It has stopped when `pending_status` returns None."""
         with self._lock:
-            withdraw_request(directory)
+            run_requests.withdraw_request(directory)
 
     def pending_status(self, directory: Path) -> PendingStatus | None:
         run = self._runs.get(directory)
@@ -130,7 +126,7 @@ class RunSupervisor:
                 coordinator.process.wait(max(0.0, deadline - time.monotonic()))
             coordinator.end()
 
-    def _add(self, directory: Path, request: RunRequest) -> None:
+    def _add(self, directory: Path, request: run_requests.RunRequest) -> None:
         run = _SupervisedRun(directory, PendingStatus("running", None, request.budget))
         if len(self._runs) >= self._max_runs:
             run.set_state("queued", self._queued_reason)
@@ -152,7 +148,7 @@ class RunSupervisor:
                     self._postpone(run, error)
 
     def _supervise(self, run: _SupervisedRun) -> None:
-        request = read_request(run.directory)
+        request = run_requests.read_request(run.directory)
         code = None
         if run.coordinator is not None:
             if run.coordinator.process.poll() is None and (request is not None or self._ask_to_stop(run)):
@@ -183,7 +179,7 @@ class RunSupervisor:
         return time.monotonic() < run.kill_at
 
     def _start_or_finish(
-        self, run: _SupervisedRun, request: RunRequest, summary: RunSummary, code: int | None
+        self, run: _SupervisedRun, request: run_requests.RunRequest, summary: RunSummary, code: int | None
     ) -> None:
         """Start, queue or drop a requested run that has no coordinator. `code` is set if one just exited."""
         status, was_started = summary.status, summary.began != request.after
@@ -194,11 +190,11 @@ class RunSupervisor:
             say(f"{run.directory.name}: {status['state']}: {status['reason']}")
             return self._drop(run)
         if was_started:
-            request = RunRequest(summary.began, status["budget"])
+            request = run_requests.RunRequest(summary.began, status["budget"])
             with self._lock:
-                if read_request(run.directory) is None:
+                if run_requests.read_request(run.directory) is None:
                     return None
-                write_request(run.directory, request)
+                run_requests.write_request(run.directory, request)
         if code is not None and not was_started and run.error:
             return self._drop(run, ending=("failed", run.error))
         if code is not None and not lost_its_cluster:
@@ -222,7 +218,7 @@ class RunSupervisor:
             run.set_state("running", f"its coordinator died ({how}), and is started again")
             say(f"{run.directory.name}: {run.pending_status.reason}")
 
-    def _launch(self, run: _SupervisedRun, request: RunRequest) -> None:
+    def _launch(self, run: _SupervisedRun, request: run_requests.RunRequest) -> None:
         arguments = ["resume", str(run.directory)]
         arguments += ["--budget", str(request.budget)] if request.budget else []
         arguments += ["--retry-failed"] if request.retry_failed else []
@@ -246,7 +242,7 @@ class RunSupervisor:
             remove_control_file(run.directory / STOP_FILE)
             say(f"{run.directory.name}: {ending[1]}")
         with self._lock:
-            withdraw_request(run.directory)
+            run_requests.withdraw_request(run.directory)
             del self._runs[run.directory]
 
     def _postpone(self, run: _SupervisedRun, error: Exception) -> None:
@@ -257,7 +253,7 @@ class RunSupervisor:
         run.set_state("queued", reason)
         run.not_before = time.monotonic() + _RETRY_PAUSE
         with self._lock, contextlib.suppress(OSError):
-            if run.coordinator is None and read_request(run.directory) is None:
+            if run.coordinator is None and run_requests.read_request(run.directory) is None:
                 del self._runs[run.directory]
 
 

@@ -5,22 +5,11 @@ from collections.abc import Iterator
 from mpp_dist.formats.colours import without_colours
 from mpp_dist.simulation.readers.pick import Flaw, ReadError, Reading, half_written
 from mpp_dist.simulation.readers.reader import Reader
+from mpp_dist.simulation.readers.table import first_row
 from mpp_dist.simulation.readers.table.blocks import Blocks
 from mpp_dist.simulation.readers.table.breaks import Break, Next
 from mpp_dist.simulation.readers.table.doubts import Doubts
 from mpp_dist.simulation.readers.table.fields import starts_with_number
-from mpp_dist.simulation.readers.table.first_row import (
-    cells_of,
-    has_decimal_comma,
-    has_values,
-    header_of,
-    is_overruled,
-    may_be_row,
-    named_layout,
-    numbered_layout,
-    numbers_its_columns,
-    unpaired,
-)
 from mpp_dist.simulation.readers.table.headings import has_names, stem_of, words_of
 from mpp_dist.simulation.readers.table.layout import Column, Layout
 from mpp_dist.simulation.readers.table.rows import Kind, Table
@@ -129,15 +118,15 @@ class Scanner:
             gap.add_rule(raw)
         elif (table and (table.is_setting(line) or table.is_header(line))) or is_never_row(raw):
             self._take_text(number, raw)
-        elif not self._names and (not table or table.is_loose) and numbers_its_columns(raw):
+        elif not self._names and (not table or table.is_loose) and first_row.numbers_its_columns(raw):
             self._blocks.skip(number, "was taken for a header; give the column's name, in quotes")
             self._take_text(number, raw)
         elif table and not gap.headers:
             self._take_in_table(number, raw, table)
         elif self._names:
             self._seek_named(number, raw)
-        elif may_be_row(raw, cells_of(raw)):
-            self._start(number, raw, numbered_layout(gap.lines, raw))
+        elif first_row.may_be_row(raw, first_row.cells_of(raw)):
+            self._start(number, raw, first_row.numbered_layout(gap.lines, raw))
         else:
             self._take_text(number, raw)
 
@@ -156,7 +145,7 @@ class Scanner:
 
     def _seek_named(self, number: int, raw: str) -> None:
         """Take a line that may be a header with the wanted names, or the first row under one."""
-        gap, table, cells = self._gap, self._table, cells_of(raw)
+        gap, table, cells = self._gap, self._table, first_row.cells_of(raw)
         if table and self._is_next_page(raw, table):
             self._flaw = None
             if self._goes_on(number, raw, table, fits=True):
@@ -164,16 +153,16 @@ class Scanner:
             return
         is_labelled = not starts_with_number(cells)
         is_repeat = is_labelled and any(words_of(raw) == words_of(text) for _, text in gap.headers)
-        if is_repeat or not may_be_row(raw, cells):
-            if not is_repeat and gap.is_under_header(number) and has_values(raw):
+        if is_repeat or not first_row.may_be_row(raw, cells):
+            if not is_repeat and gap.is_under_header(number) and first_row.has_values(raw):
                 self._blocks.skip(number, "may be the first row, and was left out; use a regex if it is")
             self._take_text(number, raw)
             return
-        layout = named_layout(gap.headers, raw, self._columns)
+        layout = first_row.named_layout(gap.headers, raw, self._columns)
         if table and self._is_only_mentioned(raw, table, is_paired=layout is not None):
             gap.headers.clear()
             self._take_in_table(number, raw, table)
-        elif layout and is_overruled(layout.header, gap, raw):
+        elif layout and first_row.is_overruled(layout.header, gap, raw):
             self._blocks.skip(number, "is under a nearer header that lacks the name; set after")
             self._pass_row()
         elif layout:
@@ -207,10 +196,10 @@ class Scanner:
     def _take_unpaired(self, number: int, raw: str, *, is_labelled: bool) -> None:
         gap = self._gap
         headers = [found for found in gap.headers if not is_prose(found[1]) or is_set_in_columns(found[1])]
-        other = header_of(gap.lines, raw) if headers else None
+        other = first_row.header_of(gap.lines, raw) if headers else None
         if headers and self._unpaired < _MAX_UNPAIRED and not (other and other[0] > headers[-1][0]):
             self._unpaired += 1
-            flaw = unpaired(headers[-1][0], raw) if raw.endswith("\n") else half_written(raw)
+            flaw = first_row.unpaired(headers[-1][0], raw) if raw.endswith("\n") else half_written(raw)
             self._blocks.add(number, [""], flaw)
         elif is_labelled:
             gap.add_text(number, raw)
@@ -234,7 +223,7 @@ class Scanner:
                 f"{self._shown} has {gap.unsupported[:60]!r}, so its rows are scaled or wrapped; "
                 "have the solver write a plain table",
             )
-        self._flaw = has_decimal_comma(raw, gap.last_text)
+        self._flaw = first_row.has_decimal_comma(raw, gap.last_text)
         if self._earlier and not self._earlier.order(raw).restarts:
             self._blocks.note_page_break(number)
         above = self._table.last if self._table else self._last_row
@@ -270,7 +259,7 @@ class Scanner:
         if kind is not Kind.TEXT and gap.is_in_rows:
             return
         if not self._names and self._doubts.drop_preamble(raw, table, gap, kind):
-            self._start(number, raw, numbered_layout(gap.lines, raw))
+            self._start(number, raw, first_row.numbered_layout(gap.lines, raw))
             return
         if kind in (Kind.SUMMARY, Kind.DOUBTFUL):
             kind = Kind.ROW if self._doubts.counts_as_row(number, raw, table, gap, kind) else Kind.TEXT
@@ -320,7 +309,7 @@ class Scanner:
             self._blocks.note_page_break(number)
         # A column's number means nothing in a table of another shape, unless `block` chooses among them.
         if not (self._names or is_part) and (fits or self._reader.block not in (None, "all")):
-            self._start(number, raw, numbered_layout(gap.lines, raw))
+            self._start(number, raw, first_row.numbered_layout(gap.lines, raw))
             return False
         if not is_part:
             table.first, table.before, table.last = raw, "", ""
