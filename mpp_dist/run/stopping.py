@@ -62,7 +62,7 @@ def request_stop(directory: Path, *, patience: float = 60.0) -> bool:
         while is_locked(directory):
             if time.monotonic() > deadline:
                 raise RunError(
-                    f"the coordinator of {directory} did not stop in {patience:g} s; kill it safely"
+                    f"the coordinator of {directory} did not stop in {patience:g} s; it is safe to kill it"
                 )
             # The request is repeated, because a coordinator that is just starting removes an old one.
             (directory / STOP_FILE).touch()
