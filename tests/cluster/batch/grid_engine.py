@@ -73,7 +73,9 @@ class GridEngine:
         (self.common / "act_qmaster").write_text(f"{self.host.name}\n")
         values = {"execd_spool_dir": root / "execd", "min_uid": 0, "min_gid": 0, "mailer": "/bin/true"}
         configuration = with_values((defaults / "default-configuration").read_text(), **values)
-        (root / "configuration").write_text(with_values(configuration, login_shells="none"))
+        # A job that asks for memory can't start before its host has reported how much is free.
+        configuration = with_values(configuration, login_shells="none", load_report_time="00:00:02")
+        (root / "configuration").write_text(configuration)
         self.do(TOOLS / "spoolinit", "berkeleydb", "libspoolb", root / "database", "init")
         self.do(TOOLS / "spooldefaults", "configuration", root / "configuration")
         self.do(TOOLS / "spooldefaults", "complexes", SHARE / "util/resources/centry")

@@ -71,8 +71,8 @@ class GridEngine(BatchSystem):
         queued = [job_id for job_id in details if jobs[job_id].state == "queued"]
         if queued and not self._verified:
             newest = max(queued, key=int)
-            if reason := await self._why_impossible(call, newest, details[newest]):
-                jobs |= {job_id: ListedJob(job_id, "impossible", reason) for job_id in queued}
+            if cause := await self._why_impossible(call, newest, details[newest]):
+                jobs |= {job_id: ListedJob(job_id, "impossible", cause) for job_id in queued}
         return list(jobs.values())
 
     def cancel_command(self, user: str) -> list[str]:
