@@ -1,0 +1,1 @@
+"""Our search beside NSGA-II on the ready SU2 study, with real simulations."""
