@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint paper bench faults scaling
+.PHONY: demo test lint paper bench faults scaling su2
 
 demo: .venv/base
 	rm -rf runs/demo
@@ -19,7 +19,7 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-paper faults scaling: .venv/dev
+paper faults scaling su2: .venv/dev
 	$(BIN)/python -m benchmarks.$@
 
 bench: .venv/bench

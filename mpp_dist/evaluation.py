@@ -8,9 +8,9 @@ from typing import Any, Literal
 
 Value = float | int | str | bool
 Design = dict[str, Any]
-"""A design has one `Value` for each variable, in the problem's order."""
+"""A design has one `Value` for each variable, or a list if it has a `count`, in the problem's order."""
 Outputs = dict[str, Any]
-"""These hold a finite float for each output that the problem names, and plain JSON data for any other."""
+"""These hold a finite float, or a list of them, for each output of the problem, and JSON for any other."""
 Status = Literal["ok", "failed", "timeout"]
 
 RESERVED_NAMES = ("id", "status", "feasible")

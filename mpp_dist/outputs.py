@@ -5,7 +5,7 @@ import json
 import math
 import numbers
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -31,8 +31,12 @@ class OutputError(MppError, ValueError):
     """What a simulation returned can't be used. The message is the failed evaluation's reason."""
 
 
-def clean_outputs(returned: object, required: Iterable[str]) -> Outputs:
+def clean_outputs(
+    returned: object, required: Iterable[str], counts: Mapping[str, int | None] | None = None
+) -> Outputs:
     """Return the outputs as plain JSON data, with a finite float for each `required` name.
+
+    A name in `counts` has a list of that many finite floats instead, or of any length if its count is None.
 
     Other outputs never fail an evaluation by their type: missing and non-finite numbers become None,
     arrays become lists, and times, quantities with a unit and unknown objects become text.
@@ -43,7 +47,11 @@ def clean_outputs(returned: object, required: Iterable[str]) -> Outputs:
     for name in required:
         if name not in returned:
             raise OutputError(_missing_message(name, [str(key) for key in returned]))
-        outputs[name] = _finite(name, returned[name])
+        if counts and name in counts:
+            items = enumerate(_items(name, returned[name], counts[name]), 1)
+            outputs[name] = [_finite(describe_output(name, number), item) for number, item in items]
+        else:
+            outputs[name] = _finite(describe_output(name), returned[name])
     others = {
         str(name): _as_json_data(value, 0) for name, value in returned.items() if str(name) not in outputs
     }
@@ -52,6 +60,11 @@ def clean_outputs(returned: object, required: Iterable[str]) -> Outputs:
             f"the outputs take {size:,} bytes and the limit is {MAX_OUTPUT_BYTES:,}; write some to a file"
         )
     return outputs | others
+
+
+def describe_output(name: str, item: int | None = None) -> str:
+    """Name an output in a failure's reason. An item's number stands apart, so that reasons group by list."""
+    return f"output {name!r}" if item is None else f"output {name!r} (item {item})"
 
 
 def penalties(outputs: Mapping[str, Any], names: Iterable[str]) -> list[str]:
@@ -86,27 +99,43 @@ def _missing_message(name: str, given: list[str]) -> str:
     return f"output {name!r} is missing (got: {listed or 'none'}); return it, or take it out of the problem"
 
 
-def _finite(name: str, value: Any) -> float:
+def _items(name: str, value: Any, count: int | None) -> Iterable[Any]:
+    wanted = f"a list of {count or 'some'} numbers"
+    shape = getattr(value, "shape", None)
+    # A pandas table would yield its headings, and the order of a matrix's items is a matter of convention.
+    if isinstance(shape, tuple) and len(shape) > 1:
+        raise OutputError(f"output {name!r} has the shape {tuple(shape)}, not that of {wanted}; flatten it")
+    is_list = isinstance(value, Sequence) and not isinstance(value, str | bytes | bytearray)
+    if not (is_list or (isinstance(shape, tuple) and shape)):
+        raise OutputError(f"output {name!r} is {reprlib.repr(value)}, not {wanted}")
+    if count is not None and len(value) != count:
+        raise OutputError(
+            f"output {name!r} is a list of {len(value)}, but its count is {count}; make the two agree"
+        )
+    return value
+
+
+def _finite(output: str, value: Any) -> float:
     if type(value) is not float:
-        value = _scalar(name, value)
+        value = _scalar(output, value)
     if not math.isfinite(number := _as_float(value)):
-        raise OutputError(f"output {name!r} is {number}, not a finite number")
+        raise OutputError(f"{output} is {number}, not a finite number")
     return number
 
 
-def _scalar(name: str, value: Any) -> Any:
+def _scalar(output: str, value: Any) -> Any:
     """Return the one real number in `value`. Taking it out of an array would drop a mask or a unit."""
     if _has_unit(value):
         raise OutputError(
-            f"output {name!r} is {reprlib.repr(value)}, not a number; convert it to the unit that you want, "
+            f"{output} is {reprlib.repr(value)}, not a number; convert it to the unit that you want, "
             "and return the number alone"
         )
     if getattr(value, "size", None) == 1 and hasattr(value, "item"):
         if _is_masked(value):
-            raise OutputError(f"output {name!r} is masked, not a number; the data behind it are missing")
+            raise OutputError(f"{output} is masked, not a number; the data behind it are missing")
         value = value.item()
     if not isinstance(value, numbers.Real | Decimal) or _has_unit(value):
-        raise OutputError(f"output {name!r} is {reprlib.repr(value)}, not a number")
+        raise OutputError(f"{output} is {reprlib.repr(value)}, not a number")
     return value
 
 

@@ -42,7 +42,7 @@ class Recorded:
 
     def __call__(self, design: Design) -> Outputs | None:
         names, index = STUDY.problem.output_names, len(self.history)
-        mark = hashlib.sha256(repr(list(design.values())).encode()).hexdigest()[:6]
+        mark = hashlib.sha256(repr(design["bump"]).encode()).hexdigest()[:6]
         if index >= len(self._rows) or self._rows[index][0] != mark:
             outputs = self._simulate(design)
             self._rows[index:] = [[mark, *(round(outputs[name], 7) for name in names if outputs)]]
@@ -59,9 +59,9 @@ def nsga2(budget: int) -> History:
         recorded = Recorded(RESULTS / "nsga2.json", key, simulate)
 
         def rounded(design: Design) -> Outputs | None:
-            return recorded({name: round_real(value) for name, value in design.items()})
+            return recorded({"bump": list(map(round_real, design.values()))})
 
-        peers.nsga2(Task("su2", "SU2", STUDY.problem, rounded), budget, SEED, POPULATION)
+        peers.nsga2(Task("su2", "SU2", STUDY.problem.flat, rounded), budget, SEED, POPULATION)
     return recorded.history[:budget]
 
 

@@ -1,5 +1,6 @@
 """Does the work of `mpp check`. It is kept apart from the command so that `mpp --help` needn't import it."""
 
+import itertools
 import math
 import os
 import re
@@ -14,6 +15,8 @@ from mpp_dist.cluster.dask_backend.cores import default_slots
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.evaluation import Design, Outcome, Trial
 from mpp_dist.formats.durations import format_duration
+from mpp_dist.lists import items_of
+from mpp_dist.problem import Constraint
 from mpp_dist.simulation import check, dakota
 from mpp_dist.simulation.job import LOG_FILE, Job, SimulationError
 from mpp_dist.simulation.packaging.package import Package, load_valid, pack
@@ -32,7 +35,7 @@ _SHOWN_EXTRAS = 20
 
 def check_study(study: Study, path: Path, values: Sequence[str]) -> None:
     problem = study.problem
-    counts = (len(problem.variables), len(problem.objectives), len(problem.constraints))
+    counts = (len(problem.flat.variables), len(problem.objectives), len(problem.flat.constraints))
     sizes = ", ".join(map(counted, counts, ("variable", "objective", "constraint")))
     package = pack(study, ship=study.cluster.kind != "local")
     valid = load_valid(study)
@@ -125,8 +128,12 @@ def _describe_start(study: Study, valid: Callable[[Design], bool] | None) -> tup
 
 
 def _design_rows(study: Study, design: Design) -> Iterator[tuple[object, ...]]:
+    """Yield a row for each variable. Neighbouring items of a list share one if they are equal."""
     for name, variable in study.problem.variables.items():
-        yield name, design[name], variable.unit or ""
+        items = zip(study.problem.columns(name), items_of(design[name]), strict=True)
+        for value, equal in itertools.groupby(items, key=lambda item: item[1]):
+            first, *rest = (column for column, _ in equal)
+            yield f"{first} to {rest[-1]}" if rest else first, value, variable.unit or ""
 
 
 def _rendered_lines(job: Job, design: Design, workdir: Path) -> Iterator[str]:
@@ -167,13 +174,21 @@ def _output_rows(study: Study, outcome: Outcome, details: TrialDetails) -> Itera
         value = outcome.outputs.get(name, read)
         roles: list[str] = [problem.objectives[name]] if name in problem.objectives else []
         if (constraint := problem.constraints.get(name)) and value is not None:
-            limits = {"=": constraint.equals, ">=": constraint.min, "<=": constraint.max}
-            text = " and ".join(
-                f"{sign} {number(limit)}" for sign, limit in limits.items() if limit is not None
-            )
-            roles.append(f"{text}: {'met' if constraint.margin(value) >= 0 else 'not met'}")
+            roles.append(_verdict(constraint, value))
+            if isinstance(value, list) and value:
+                worst = constraint.worst(value)
+                name, value = f"{name}_{value.index(worst) + 1}, the worst", worst
         shown = value if value is None or isinstance(value, int | float) else f"{value!r:.30}"
         yield name, shown, ", ".join(roles), origin
+
+
+def _verdict(constraint: Constraint, value: float | list[float]) -> str:
+    limits = {"=": constraint.equals, ">=": constraint.min, "<=": constraint.max}
+    text = " and ".join(f"{sign} {number(limit)}" for sign, limit in limits.items() if limit is not None)
+    met = [constraint.margin(item) >= 0 for item in items_of(value)]
+    if isinstance(value, list):
+        return f"{text}: met by {sum(met)} of {len(met)}"
+    return f"{text}: {'met' if all(met) else 'not met'}"
 
 
 def _time_estimate(study: Study, outcome: Outcome) -> str:

@@ -5,6 +5,7 @@ import typer
 
 from mpp_dist.errors import StudyError
 from mpp_dist.formats.durations import format_duration
+from mpp_dist.lists import flatten
 from mpp_dist.system.logs import tail
 from mpp_dist.terminal import plain, table
 
@@ -34,19 +35,20 @@ def show(
             state += "\nimported by [start]"
         elif evaluation.seconds is not None:
             state += f"\ntook {format_duration(evaluation.seconds)} on {evaluation.worker}"
+    design = flatten(trial.design, result.problem.variable_counts)
     parts = [
         f"trial {trial_id}: {state}",
-        table(["variable", "value"], ((k, str(v)) for k, v in trial.design.items())),
+        table(["variable", "value"], ((k, str(v)) for k, v in design.items())),
     ]
     if evaluation is not None and evaluation.outputs:
-        limits = result.problem.constraints
+        limits = result.problem.flat.constraints
         rows = (
             (
                 name,
                 str(value)[:200],
                 limits[name].margin(value) if name in limits and evaluation.status == "ok" else None,
             )
-            for name, value in evaluation.outputs.items()
+            for name, value in result.problem.flatten(evaluation).outputs.items()
         )
         parts.append(table(["output", "value", "margin"], rows))
     work = Store(result.directory).workdir(trial_id)

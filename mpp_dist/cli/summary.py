@@ -33,14 +33,16 @@ def headline(result: Result) -> str:
 
 def front_table(result: Result) -> str:
     """Tabulate designs spread evenly along the front, with their variables if those fit on a line."""
-    front, problem = result.front, result.problem
+    front, problem = result.front, result.problem.flat
     if not front:
-        return plain(why_none_is_feasible(problem, result.evaluations)) if result.evaluations else ""
+        return plain(why_none_is_feasible(result.problem, result.evaluations)) if result.evaluations else ""
     count = min(len(front), _ROWS)
-    rows = [front[round(i * (len(front) - 1) / max(count - 1, 1))] for i in range(count)]
+    rows = [
+        result.problem.flatten(front[round(i * (len(front) - 1) / max(count - 1, 1))]) for i in range(count)
+    ]
     for names in ([*problem.output_names, *problem.variables], problem.output_names, problem.objectives):
         text = table(
-            ["id", *names], ([e.id, *((e.design | e.outputs)[name] for name in names)] for e in rows)
+            ["id", *names], ([e.id, *((e.outputs | e.design)[name] for name in names)] for e in rows)
         )
         if max(map(len, text.splitlines())) <= _WIDTH:
             break

@@ -1,12 +1,13 @@
 """Limits on a simulation's outputs."""
 
 import math
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from mpp_dist.problem.declared import Declared, Number
+from mpp_dist.problem.declared import Count, Declared, Number
 
 DEFAULT_TOLERANCE = 1e-4
 """An equality's tolerance, as a share of its target. It is absolute when the target is zero."""
@@ -16,6 +17,7 @@ class Constraint(Declared):
     """``Constraint(max=250)``, ``Constraint(min=1, max=2)`` or ``Constraint(equals=0, tolerance=1e-3)``.
 
     `scale` is the size of a typical violation, which makes violations of different outputs comparable.
+    With a `count`, the output is a list of that many numbers, and the limit holds for each.
     """
 
     min: Number | None = None
@@ -24,6 +26,7 @@ class Constraint(Declared):
     tolerance: Annotated[Number, Field(ge=0)] | None = None
     scale: Annotated[Number, Field(gt=0)] | None = None
     unit: str | None = None
+    count: Count | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -50,6 +53,10 @@ class Constraint(Declared):
         """Return the distance to the nearest limit, in the output's unit. It is negative past the limit."""
         low, high = self.limits
         return min(value - low, high - value)
+
+    def worst(self, values: Iterable[float]) -> float:
+        """Return the value with the least margin, which decides whether a list meets the limit."""
+        return min(values, key=self.margin)
 
     def violation(self, value: float) -> float:
         """Return this constraint's unscaled term of the paper's eq. 2, which is zero when it is met."""

@@ -15,7 +15,10 @@ from mpp_dist.formats.durations import parse_duration
 Fault = tuple[tuple[str, ...], str]
 """The path of keys to a wrong value, and what is wrong with it."""
 
+MAX_COUNT = 1000
+
 _SHOWN_FAULTS = 8
+_SHOWN_NAMES = 40
 
 
 class InvalidValuesError(StudyError):
@@ -39,6 +42,8 @@ def suggest(word: object, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(str(word)[:100].casefold(), by_case, n=1)
     if nearest:
         return f"did you mean {by_case[nearest[0]]!r}?"
+    if len(names) > _SHOWN_NAMES:
+        names[_SHOWN_NAMES:] = [f"and {len(names) - _SHOWN_NAMES} more"]
     return f"expected one of: {', '.join(names)}"
 
 
@@ -57,6 +62,12 @@ def _whole(value: Any) -> int:
     return int(value)
 
 
+def _count(value: Any) -> int:
+    if not 1 <= (count := _whole(value)) <= MAX_COUNT:
+        raise ValueError(f"a list has 1 to {MAX_COUNT:,} items, got {reprlib.repr(value)}")
+    return count
+
+
 def _seconds(value: Any) -> float:
     if isinstance(value, str):
         value = parse_duration(value)
@@ -68,6 +79,7 @@ def _seconds(value: Any) -> float:
 
 Number = Annotated[float, BeforeValidator(_number)]
 Whole = Annotated[int, BeforeValidator(_whole)]
+Count = Annotated[int, BeforeValidator(_count)]
 Seconds = Annotated[float, BeforeValidator(_seconds)]
 
 

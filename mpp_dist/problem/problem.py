@@ -1,8 +1,9 @@
 """The problem's declaration, and the one place that turns outputs into costs and violations."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import moocore
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from mpp_dist.evaluation import RESERVED_NAMES, Evaluation, Outcome, Trial
+from mpp_dist.lists import flatten, item_names, items_of
 from mpp_dist.problem.constraints import Constraint
 from mpp_dist.problem.declared import Declared, InvalidValuesError
 from mpp_dist.problem.variables import Variable
@@ -22,6 +24,7 @@ HUGE = 1e300
 """Solvers write the largest float to mean "no result", and a difference of two such would overflow."""
 
 Array = NDArray[np.float64]
+_Entry = TypeVar("_Entry", bound=Variable | Constraint)
 
 
 def _name(name: str) -> str:
@@ -33,6 +36,8 @@ def _name(name: str) -> str:
 
 
 def _either_spelling(sense: Any) -> Any:
+    if isinstance(sense, Mapping) and "count" in sense:
+        raise ValueError("an objective is one number, so it has no count; optimise the list's sum or maximum")
     return sense.lower().replace("mise", "mize") if isinstance(sense, str) else sense
 
 
@@ -72,21 +77,85 @@ class Problem(Declared):
     @model_validator(mode="after")
     def _check(self) -> Self:
         for table, count, least, most in (
-            ("variables", len(self.variables), 1, MAX_VARIABLES),
+            ("variables", sum(v.count or 1 for v in self.variables.values()), 1, MAX_VARIABLES),
             ("objectives", len(self.objectives), 1, MAX_OBJECTIVES),
-            ("constraints", len(self.constraints), 0, MAX_CONSTRAINTS),
+            ("constraints", sum(c.count or 1 for c in self.constraints.values()), 0, MAX_CONSTRAINTS),
         ):
             if count < least:
                 raise InvalidValuesError([((table,), "is missing or empty; declare at least one")])
             if count > most:
-                raise InvalidValuesError([((table,), f"has {count:,} entries; the limit is {most:,}")])
+                what = "entries" if count == len(getattr(self, table)) else "entries, with its lists' items"
+                raise InvalidValuesError([((table,), f"has {count:,} {what}; the limit is {most:,}")])
         for name in self.output_names:
             if name in self.variables:
                 raise ValueError(
                     f"{name!r} is both a variable and an output; return it under another name, "
                     f"such as {name + '_out'!r}"
                 )
+        self._check_lists()
         return self
+
+    def _check_lists(self) -> None:
+        names = {*self.variables, *self.output_names}
+        for name, count in (self.variable_counts | self.constraint_counts).items():
+            items = item_names(name, count)
+            if name in self.objectives:
+                fault = "an objective is one number, and this is one too; give the list another name"
+            elif clash := next((item for item in items if item in names), None):
+                fault = f"its item {clash!r} has the name of another variable or output; rename one of them"
+            elif len(items[-1]) > MAX_NAME:
+                fault = f"its items' names would have more than {MAX_NAME} characters; shorten the name"
+            else:
+                continue
+            table = "variables" if name in self.variables else "constraints"
+            raise InvalidValuesError([((table, name, "count"), fault)])
+
+    @cached_property
+    def variable_counts(self) -> dict[str, int]:
+        """The length of each variable that is a list."""
+        return {name: variable.count for name, variable in self.variables.items() if variable.count}
+
+    @cached_property
+    def constraint_counts(self) -> dict[str, int]:
+        """The length of each constrained output that is a list."""
+        return {name: limit.count for name, limit in self.constraints.items() if limit.count}
+
+    @property
+    def flat(self) -> "Problem":
+        """The same problem with each item of a list as a variable or constraint of its own."""
+        return self._flat if self.variable_counts or self.constraint_counts else self
+
+    @cached_property
+    def _flat(self) -> "Problem":
+        def spelt_out(table: dict[str, _Entry]) -> dict[str, _Entry]:
+            entries = {}
+            for name, entry in table.items():
+                single = entry.model_copy(update={"count": None, "unit": self.unit(name)})
+                entries.update(dict.fromkeys(self.columns(name), single if entry.count else entry))
+            return entries
+
+        return Problem(
+            spelt_out(self.variables), self.objectives, spelt_out(self.constraints), units=self.units
+        )
+
+    def columns(self, name: str) -> tuple[str, ...]:
+        """Return the names that a variable or an output has in `flat`: its items', or else its own."""
+        count = self.variable_counts.get(name) or self.constraint_counts.get(name)
+        return item_names(name, count) if count else (name,)
+
+    def flatten(self, evaluation: Evaluation) -> Evaluation:
+        """Return the evaluation as one of `flat`."""
+        if self.flat is self:
+            return evaluation
+        design = flatten(evaluation.design, self.variable_counts)
+        return replace(evaluation, design=design, outputs=flatten(evaluation.outputs, self.constraint_counts))
+
+    def describe_list(self, word: str) -> str | None:
+        """Return what the items are called, if `word` is a list's name or looks like that of an item."""
+        for name in (word, word.rpartition("_")[0], word.partition("[")[0]):
+            if (items := self.columns(name)) != (name,):
+                return f"{name} is a list, whose items are {items[0]} to {items[-1]}"
+        return None
 
     @cached_property
     def output_names(self) -> tuple[str, ...]:
@@ -110,7 +179,9 @@ class Problem(Declared):
         return (declared.unit if declared else None) or self.units.get(name)
 
     def is_feasible(self, outputs: Mapping[str, Any]) -> bool:
-        return all(limit.margin(outputs[name]) >= 0 for name, limit in self.constraints.items())
+        return all(
+            limit.margin(x) >= 0 for name, limit in self.constraints.items() for x in items_of(outputs[name])
+        )
 
     def evaluation(self, trial: Trial, outcome: Outcome, *, imported: bool = False) -> Evaluation:
         """Return the evaluation of a trial and its outcome, with its feasibility worked out."""
@@ -133,8 +204,9 @@ class Problem(Declared):
         return tuple([sign * outputs[name] for name, sign in zip(self.objectives, self.signs, strict=True)])
 
     def violation_vector(self, outputs: Mapping[str, Any]) -> tuple[float, ...]:
-        """Return how far each constraint is broken, in its own unit, with zero for one that is met."""
-        return tuple([limit.violation(outputs[name]) for name, limit in self.constraints.items()])
+        """Return how far each of `flat`'s constraints is broken, in its own unit, or zero if it is met."""
+        values = flatten(outputs, self.constraint_counts) if self.constraint_counts else outputs
+        return tuple([limit.violation(values[name]) for name, limit in self.flat.constraints.items()])
 
     def costs(self, evaluations: Iterable[Evaluation]) -> Array:
         """Return the `cost_vector` of each `ok` evaluation, in the shape (evaluations, objectives)."""
@@ -154,8 +226,9 @@ class Problem(Declared):
     def total_violations(self, evaluations: Sequence[Evaluation]) -> list[float]:
         """Return the sum of each `ok` evaluation's violations, each taken as a share of its limit."""
         total = np.zeros(len(evaluations))
-        for name, limit in self.constraints.items():
-            excess = np.array([limit.violation(e.outputs[name]) for e in evaluations]).clip(max=HUGE)
+        flat = list(map(self.flatten, evaluations))
+        for name, limit in self.flat.constraints.items():
+            excess = np.array([limit.violation(e.outputs[name]) for e in flat]).clip(max=HUGE)
             size = max(abs(value or 0) for value in (limit.min, limit.max, limit.equals))
             if excess.any():
                 total += excess / (limit.scale or size or np.median(excess[excess > 0]))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpp_dist.evaluation import DIGITS, Design, Value
+from mpp_dist.lists import flatten, nest
 from mpp_dist.problem import Array, Choice, Integer, Problem, Real
 
 Key = tuple[Value, ...]
@@ -18,7 +19,7 @@ _EXACT_POWERS = np.array([float(10**exponent) for exponent in range(23)])
 
 
 class Space:
-    """The map between a problem's designs and the unit cube, one axis for each variable.
+    """The map between a problem's designs and the unit cube, one axis for each variable or item of a list.
 
     A log variable is linear in its logarithm. Each integer and each choice owns an interval of its axis, and
     is encoded inside it. A choice's position means nothing: compare it for equality only (`unordered`).
@@ -31,8 +32,9 @@ class Space:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.names = tuple(problem.variables)
-        self._variables = variables = tuple(problem.variables.values())
+        self._counts = problem.variable_counts
+        self.names = tuple(problem.flat.variables)
+        self._variables = variables = tuple(problem.flat.variables.values())
         self.levels = tuple(_levels(variable) for variable in variables)
         self.size = math.prod(self.levels) or None
         self.discrete = np.array([count > 0 for count in self.levels])
@@ -51,10 +53,13 @@ class Space:
         self._values: Callable[[Mapping[str, Any]], Any] = itemgetter(*self.names)
 
     def key(self, design: Mapping[str, Any]) -> Key:
+        """Return the key of a design, whose lists may be flat already."""
+        design = flatten(design, self._counts) if self._counts else design
         return self._values(design) if len(self.names) > 1 else (self._values(design),)
 
     def design(self, key: Key) -> Design:
-        return dict(zip(self.names, key, strict=True))
+        flat = dict(zip(self.names, key, strict=True))
+        return nest(flat, self._counts) if self._counts else flat
 
     def encode(self, keys: Iterable[Key]) -> Array:
         """Return the designs' points, in the shape (designs, variables)."""
@@ -104,6 +109,10 @@ class Space:
 
     def fault(self, design: Mapping[str, Any]) -> str | None:
         """Return why `design` is not in this space, or None if it is."""
+        for name, count in self._counts.items():
+            if not isinstance(design.get(name), list) or len(design[name]) != count:
+                return f"{name} is not a list of {count} values"
+        design = flatten(design, self._counts)
         for axis, (name, variable) in enumerate(zip(self.names, self._variables, strict=True)):
             if name not in design:
                 return f"{name} is missing"

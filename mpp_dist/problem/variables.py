@@ -1,4 +1,4 @@
-"""The kinds of design variable."""
+"""The kinds of design variable. With a `count`, each declares a list of that many, which vary separately."""
 
 import math
 import numbers
@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, SerializeAsAny, field_validator, model_validator
 
 from mpp_dist.evaluation import DIGITS, Value, round_real
-from mpp_dist.problem.declared import Declared, InvalidValuesError, Number, Whole, suggest
+from mpp_dist.problem.declared import Count, Declared, InvalidValuesError, Number, Whole, suggest
 
 MAX_CHOICES = 10_000
 MAX_INTEGER = 2**53
@@ -42,6 +42,7 @@ class Real(Declared):
     type: Literal["real"] = "real"
     scale: Literal["linear", "log"] = "linear"
     unit: str | None = None
+    count: Count | None = None
 
     def __init__(self, min: float = _UNSET, max: float = _UNSET, **options: Any) -> None:
         super().__init__(**_given(min=min, max=max), **options)
@@ -76,6 +77,7 @@ class Integer(Declared):
     type: Literal["integer"] = "integer"
     scale: Literal["linear", "log"] = "linear"
     unit: str | None = None
+    count: Count | None = None
 
     def __init__(self, min: int = _UNSET, max: int = _UNSET, **options: Any) -> None:
         super().__init__(**_given(min=min, max=max), **options)
@@ -94,6 +96,7 @@ class Choice(Declared):
     choices: tuple[Value, ...]
     type: Literal["choice"] = "choice"
     unit: str | None = None
+    count: Count | None = None
 
     def __init__(self, choices: Iterable[Value] = _UNSET, **options: Any) -> None:
         super().__init__(**_given(choices=choices), **options)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpp_dist.evaluation import Evaluation
-from mpp_dist.problem import Choice, Integer, Problem
+from mpp_dist.problem import Choice, Constraint, Integer, Problem
 from mpp_dist.problem.problem import HUGE
 
 NEAR_BOUND = 0.01
@@ -59,27 +59,37 @@ def binding_constraints(
     """Return the share of the front that each constraint binds, and of solved designs that violate it.
 
     `closest` is the front's value nearest to the limit or, with no front, the best that any design reached.
+    A list has a row for each design's worst item, and then a row for each item.
     """
     solved = [evaluation for evaluation in evaluations if evaluation.status == "ok"]
     rows = []
     for name, constraint in problem.constraints.items() if solved else ():
-        low, high = constraint.limits
-        values = np.array([evaluation.outputs[name] for evaluation in solved]).clip(-HUGE, HUGE)
-        margins = np.minimum(values - low, high - values)
-        on_front = np.array([evaluation.outputs[name] for evaluation in front]).clip(-HUGE, HUGE)
-        # The spread uses percentiles, since one outlier would make every other design seem at the limit.
-        spread = float(np.ptp(np.percentile(values, [5, 95])))
-        binds = np.full(len(front), constraint.equals is not None)
-        for limit in (low, high):
-            if np.isfinite(limit):
-                binds |= np.abs(on_front - limit) <= NEAR_LIMIT * min(abs(limit) or spread, spread)
-        closest = min(on_front, key=constraint.margin) if front else values[margins.argmax()]
-        rows.append(
-            {
-                "name": name,
-                "binds": float(binds.mean()) if front else 0.0,
-                "broken": float(np.mean(margins < 0)),
-                "closest": float(closest),
-            }
-        )
+        values, on_front = ([e.outputs[name] for e in group] for group in (solved, front))
+        if not constraint.count:
+            rows.append(_binding(name, constraint, values, on_front))
+            continue
+        worst = (list(map(constraint.worst, lists)) for lists in (values, on_front))
+        rows.append(_binding(name, constraint, *worst))
+        for index, item in enumerate(problem.columns(name)):
+            items = ([each[index] for each in lists] for lists in (values, on_front))
+            rows.append(_binding(item, constraint, *items))
     return rows
+
+
+def _binding(name: str, constraint: Constraint, solved: list[float], front: list[float]) -> dict[str, Any]:
+    low, high = constraint.limits
+    values, on_front = np.array(solved).clip(-HUGE, HUGE), np.array(front).clip(-HUGE, HUGE)
+    margins = np.minimum(values - low, high - values)
+    # The spread uses percentiles, since one outlier would make every other design seem at the limit.
+    spread = float(np.ptp(np.percentile(values, [5, 95])))
+    binds = np.full(len(front), constraint.equals is not None)
+    for limit in (low, high):
+        if np.isfinite(limit):
+            binds |= np.abs(on_front - limit) <= NEAR_LIMIT * min(abs(limit) or spread, spread)
+    closest = min(on_front, key=constraint.margin) if front else values[margins.argmax()]
+    return {
+        "name": name,
+        "binds": float(binds.mean()) if front else 0.0,
+        "broken": float(np.mean(margins < 0)),
+        "closest": float(closest),
+    }

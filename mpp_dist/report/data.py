@@ -28,7 +28,9 @@ _MAX_LOGS = 100
 
 
 def report_data(result: Result) -> dict[str, Any]:
-    problem, evaluations, front = result.problem, result.evaluations, result.front
+    declared = result.problem
+    problem, evaluations = declared.flat, list(map(declared.flatten, result.evaluations))
+    front = list(map(declared.flatten, result.front))
     closest = [] if front else nearest(problem, evaluations, _NEAREST)
     picks = suggestions(problem, front) if front else {f"nearest {n}": e for n, e in enumerate(closest, 1)}
     failures = causes(evaluations)
@@ -47,15 +49,18 @@ def report_data(result: Result) -> dict[str, Any]:
         "seconds": [_seconds(evaluation) for evaluation in shown],
         "columns": [
             *_variable_columns(problem, shown),
-            *_output_columns(problem, shown),
+            *_output_columns(declared, shown),
             *_other_columns(problem, others, shown),
+        ],
+        "lists": [
+            [name, declared.columns(name)] for name in declared.variable_counts | declared.constraint_counts
         ],
         "reasons": {e.id: (e.reason or e.status)[:_MAX_TEXT] for e in failed},
         "logs": {e.id: e.log[-_MAX_LOG:] for e in [*examples, *failed[-_MAX_LOGS:]] if e.log},
         "picks": [{"label": label, "id": evaluation.id} for label, evaluation in picks.items()],
-        "progress": progress(problem, result.history.evaluations, front),
+        "progress": progress(declared, result.history.evaluations, front),
         "bounds": binding_bounds(problem, front),
-        "constraints": binding_constraints(problem, evaluations, front),
+        "constraints": binding_constraints(declared, result.evaluations, result.front),
         "failures": _failures(problem, evaluations, failures),
         "timeline": timeline(result.history, running=result.state == "running"),
     }
@@ -101,21 +106,23 @@ def _variable_columns(problem: Problem, shown: Sequence[Evaluation]) -> list[dic
 
 
 def _output_columns(problem: Problem, shown: Sequence[Evaluation]) -> list[dict[str, Any]]:
+    """Return a column for each output. A list has one for its worst item, and then one for each item."""
     columns = []
     for name in problem.output_names:
         constraint = problem.constraints.get(name)
-        columns.append(
-            {
-                "name": name,
-                "role": "output",
-                "unit": problem.unit(name),
-                "sense": problem.objectives.get(name),
-                "limits": constraint
-                and [limit if math.isfinite(limit) else None for limit in constraint.limits],
-                "equals": constraint and constraint.equals,
-                "values": [evaluation.outputs.get(name) for evaluation in shown],
-            }
-        )
+        common = {
+            "role": "output",
+            "unit": problem.unit(name),
+            "sense": problem.objectives.get(name),
+            "limits": constraint and [limit if math.isfinite(limit) else None for limit in constraint.limits],
+            "equals": constraint and constraint.equals,
+        }
+        values = {item: [e.outputs.get(item) for e in shown] for item in problem.columns(name)}
+        if constraint and constraint.count:
+            rows = zip(*values.values(), strict=True)
+            worst = [None if row[0] is None else constraint.worst(row) for row in rows]
+            columns.append({"name": name, **common, "count": constraint.count, "values": worst})
+        columns += [{"name": item, **common, "values": column} for item, column in values.items()]
     return columns
 
 

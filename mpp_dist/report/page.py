@@ -21,6 +21,7 @@ from mpp_dist.version import __version__
 _SCRIPTS = (
     "text",
     "run",
+    "lists",
     "plots",
     "canvas",
     "scatter",

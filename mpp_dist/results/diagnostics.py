@@ -27,11 +27,12 @@ def diagnose(history: History) -> dict[str, str]:
         early = EARLY_CHECK if name in problem.objectives else _EARLY_CHECK_OF_CONSTRAINTS
         enough = len(simulated) >= (3 if history.ending == "finished" else early)
         if enough and all(each.outputs[name] == simulated[0].outputs[name] for each in simulated):
+            value = simulated[0].outputs[name]
             found[f"constant output {name!r}"] = (
-                f"it is {simulated[0].outputs[name]:.6g} in all {len(simulated):,} simulations; "
+                f"it is {'the same list' if isinstance(value, list) else f'{value:.6g}'} in all {len(simulated):,} simulations; "
                 "check that the variables reach the solver, and that no old result file is read"
             )
-        if detail := _outlier(name, solved):
+        if detail := _outlier(name, problem.columns(name), solved):
             found[f"outlier in output {name!r}"] = detail
     return found
 
@@ -48,16 +49,20 @@ def _without_a_front(history: History, simulated: Sequence[Evaluation]) -> dict[
     return {}
 
 
-def _outlier(name: str, solved: Sequence[Evaluation]) -> str | None:
-    values = np.abs(np.array([evaluation.outputs[name] for evaluation in solved], dtype=float))
-    if (least := _least_outlier(values)) is None:
-        return None
-    first = solved[int(np.argmax(values >= least))]
-    return (
-        f"{first.outputs[name]:.6g}, in evaluation {first.id}, is far beyond the usual values, which reach "
-        f"{values[values < least].max():.6g} in size; if it is a penalty or the solver's nonsense, give the "
-        "output a `plausible` range, or raise an exception instead of returning it"
-    )
+def _outlier(name: str, columns: Sequence[str], solved: Sequence[Evaluation]) -> str | None:
+    """Describe an output's first outlier. Each item of a list is compared with its own other values."""
+    table = np.array([evaluation.outputs[name] for evaluation in solved], dtype=float)
+    for column, values in zip(columns, table.reshape(-1, len(columns)).T, strict=True):
+        sizes = np.abs(values)
+        if (least := _least_outlier(sizes)) is not None:
+            first = int(np.argmax(sizes >= least))
+            return (
+                f"{'' if column == name else f'{column} = '}{values[first]:.6g}, in evaluation "
+                f"{solved[first].id}, is far beyond the usual values, which reach "
+                f"{sizes[sizes < least].max():.6g} in size; if it is a penalty or the solver's nonsense, give "
+                "the output a `plausible` range, or raise an exception instead of returning it"
+            )
+    return None
 
 
 def _least_outlier(sizes: NDArray[np.float64]) -> float | None:

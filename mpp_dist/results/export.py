@@ -6,9 +6,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from mpp_dist.evaluation import RESERVED_NAMES, Evaluation
+from mpp_dist.lists import OUTPUT_PREFIX
 from mpp_dist.problem import Problem
-
-OUTPUT_PREFIX = "output_"
 
 # A spreadsheet runs a cell that starts with one of these, and some trim the cell first.
 _NEEDS_MARK = re.compile(r"\s*[=+\-@＝＋－＠']|[\t\r\n]")
@@ -41,9 +40,9 @@ def other_outputs(problem: Problem, evaluations: Iterable[Evaluation]) -> dict[s
     return columns
 
 
-def flatten(problem: Problem, evaluations: Iterable[Evaluation]) -> tuple[list[str], list[list[Any]]]:
+def to_rows(problem: Problem, evaluations: Iterable[Evaluation]) -> tuple[list[str], list[list[Any]]]:
     """Return a header and one row for each evaluation. A missing value is None."""
-    listed = list(evaluations)
+    problem, listed = problem.flat, list(map(problem.flatten, evaluations))
     outputs = {name: name for name in problem.output_names} | other_outputs(problem, listed)
     header = [*RESERVED_NAMES, *problem.variables, *outputs.values()]
     rows = [
@@ -58,7 +57,7 @@ def flatten(problem: Problem, evaluations: Iterable[Evaluation]) -> tuple[list[s
 
 
 def to_records(problem: Problem, evaluations: Iterable[Evaluation]) -> list[dict[str, Any]]:
-    header, rows = flatten(problem, evaluations)
+    header, rows = to_rows(problem, evaluations)
     return [dict(zip(header, row, strict=True)) for row in rows]
 
 
@@ -70,8 +69,8 @@ def to_json(problem: Problem, evaluations: Iterable[Evaluation]) -> str:
 
 def to_csv(problem: Problem, evaluations: Iterable[Evaluation]) -> str:
     """Return CSV with every digit of each number, and with text that no spreadsheet takes for a formula."""
-    header, rows = flatten(problem, evaluations)
-    fixed = len(RESERVED_NAMES) + len(problem.variables)
+    header, rows = to_rows(problem, evaluations)
+    fixed = len(RESERVED_NAMES) + len(problem.flat.variables)
     lines = [_line([cell_text(name) for name in header])]
     lines += [_line([*map(cell_text, row[:fixed]), *map(output_cell, row[fixed:])]) for row in rows]
     # A solver's bytes that were not valid UTF-8 may have reached a reason as lone surrogates.

@@ -34,12 +34,15 @@ _OPERATOR = re.compile("|".join(_OPERATORS))
 @dataclass(frozen=True)
 class _Condition:
     text: str
-    read: Callable[[Evaluation], Any]
+    read: Callable[[Evaluation], list[Any]]
+    """This returns the values that must all pass: one, or each item of a list."""
     compare: Callable[[Any, Any], bool]
     target: Any
 
     def holds(self, evaluation: Evaluation) -> bool:
-        value = self.read(evaluation)
+        return all(map(self._passes, self.read(evaluation)))
+
+    def _passes(self, value: Any) -> bool:
         # An output that is neither objective nor constraint may be missing, or text, in some evaluations.
         if isinstance(value, str if isinstance(self.target, str) else int | float):
             return self.compare(value, self.target)
@@ -51,19 +54,21 @@ def candidates(
 ) -> list[Evaluation]:
     """Return the front with the conditions as further constraints. Raise RunError if it would be empty."""
     texts = [where] if isinstance(where, str) else where
-    conditions = [_condition(text, problem, evaluations) for text in texts]
-    left = [evaluation for evaluation in evaluations if evaluation.feasible]
+    flat = list(map(problem.flatten, evaluations)) if texts else evaluations
+    conditions = [_condition(text, problem, flat) for text in texts]
+    left = [evaluation for evaluation in flat if evaluation.feasible]
     if not left:
         raise RunError(why_none_is_feasible(problem, evaluations))
     for index, condition in enumerate(conditions):
         passing = [evaluation for evaluation in left if condition.holds(evaluation)]
         if not passing:
             asked = " and ".join(earlier.text for earlier in conditions[: index + 1])
-            values = [value for value in map(condition.read, left) if type(value) in (int, float)]
+            values = [value for each in left for value in condition.read(each) if type(value) in (int, float)]
             reach = f" (they reach from {min(values):.6g} to {max(values):.6g})" if values else ""
             raise RunError(f"no feasible design has {asked}{reach}; loosen the condition")
         left = passing
-    return problem.front(left)
+    ids = {evaluation.id for evaluation in left}
+    return problem.front(evaluation for evaluation in evaluations if evaluation.id in ids)
 
 
 @np.errstate(over="ignore")
@@ -104,12 +109,23 @@ def suggestions(
 
 
 def side_by_side(problem: Problem, designs: Collection[Evaluation]) -> list[list[Any]]:
-    """Return a table with a column per design, and rows for its id, outputs and variables, with units."""
+    """Return a table with a column per design, and rows for its id, outputs and variables, with units.
+
+    A constrained list has one row, for each design's item with the least margin.
+    """
     rows: list[list[Any]] = [["id", *(evaluation.id for evaluation in designs)]]
-    for name in [*problem.output_names, *problem.variables]:
-        label = f"{name} ({unit})" if (unit := problem.unit(name)) else name
-        rows.append([label, *((e.design if name in e.design else e.outputs)[name] for e in designs)])
-    return rows
+
+    def label(name: str) -> str:
+        return f"{name} ({unit})" if (unit := problem.unit(name) or problem.flat.unit(name)) else name
+
+    for name in problem.output_names:
+        values = [e.outputs[name] for e in designs]
+        if count := problem.constraint_counts.get(name):
+            rows.append([f"{label(name)}, worst of {count}", *map(problem.constraints[name].worst, values)])
+        else:
+            rows.append([label(name), *values])
+    flat = [problem.flatten(e).design for e in designs]
+    return rows + [[label(name), *(design[name] for design in flat)] for name in problem.flat.variables]
 
 
 def nearest(problem: Problem, evaluations: Iterable[Evaluation], count: int) -> list[Evaluation]:
@@ -122,14 +138,16 @@ def why_none_is_feasible(problem: Problem, evaluations: Sequence[Evaluation]) ->
         return "no simulation has finished yet; `mpp status` shows how the run is doing"
     if not (closest := nearest(problem, evaluations, 1)):
         return "every simulation failed; `mpp status` groups the failures by cause"
-    outputs = closest[0].outputs
+    outputs = problem.flatten(closest[0]).outputs
     broken = [
         f"{name} is {outputs[name]:.6g}, {excess:.3g} past its limit"
-        for name, constraint in problem.constraints.items()
+        for name, constraint in problem.flat.constraints.items()
         if (excess := constraint.violation(outputs[name]))
     ]
+    if len(broken) > 3:
+        broken[3:] = [f"{len(broken) - 3} more past theirs"]
     return (
-        f"no design is feasible. The nearest is {closest[0].id}, where {' and '.join(broken[:3])}; "
+        f"no design is feasible. The nearest is {closest[0].id}, where {' and '.join(broken)}; "
         "extend the run, or ease the limits in a new study that starts from this one"
     )
 
@@ -151,32 +169,36 @@ def _weights(problem: Problem, given: Mapping[str, float]) -> list[float]:
 
 
 def _condition(text: str, problem: Problem, evaluations: Sequence[Evaluation]) -> _Condition:
-    outputs = {column: name for name, column in other_outputs(problem, evaluations).items()}
-    outputs |= {name: name for name in problem.output_names}
+    """Parse a condition on flat evaluations. One that names a list must hold for each of its items."""
+    variables = problem.flat.variables | problem.variables
+    outputs = {column: name for name, column in other_outputs(problem.flat, evaluations).items()}
+    outputs |= {name: name for name in (*problem.flat.output_names, *problem.constraint_counts)}
     # A name may itself hold an operator's sign, so each sign is tried.
     splits = [
         (text[: sign.start()].strip(), sign[0], text[sign.end() :].strip())
         for sign in _OPERATOR.finditer(text)
     ]
-    known = [split for split in splits if split[0] in problem.variables or split[0] in outputs]
+    known = [split for split in splits if split[0] in variables or split[0] in outputs]
     if not splits or (len(splits) > 1 and not known):
         raise StudyError(f'{text!r} is not one condition; write each like "stress<200" or "material=steel"')
     name, sign, word = (known or splits)[0]
     if not known:
-        raise StudyError(
-            f"{name!r} is no variable or output; {suggest(name, [*problem.variables, *outputs])}"
-        )
+        advice = problem.describe_list(name) or suggest(name, [*variables, *outputs])
+        raise StudyError(f"{name!r} is no variable or output; {advice}")
 
-    def read(evaluation: Evaluation) -> Any:
-        return evaluation.outputs.get(outputs[name]) if name in outputs else evaluation.design[name]
+    def read(evaluation: Evaluation) -> list[Any]:
+        if name in variables:
+            return [evaluation.design[column] for column in problem.columns(name)]
+        keys = problem.columns(name) if name in problem.constraint_counts else [outputs[name]]
+        return [evaluation.outputs.get(key) for key in keys]
 
     compare = _OPERATORS[sign]
     target = _literal(word)
-    variable = problem.variables.get(name)
+    variable = variables.get(name)
     if compare in (operator.eq, operator.ne):
         if isinstance(variable, Choice):
             return _Condition(text, read, compare, _choice(name, variable, word))
-        if any(isinstance(read(evaluation), str) for evaluation in evaluations):
+        if any(isinstance(value, str) for evaluation in evaluations for value in read(evaluation)):
             return _Condition(text, read, compare, _unquoted(word))
     if isinstance(target, str):
         raise StudyError(

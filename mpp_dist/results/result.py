@@ -12,7 +12,7 @@ from mpp_dist.journal.history import History
 from mpp_dist.journal.lock import is_locked
 from mpp_dist.problem import Problem
 from mpp_dist.results.diagnostics import diagnose
-from mpp_dist.results.export import flatten
+from mpp_dist.results.export import to_rows
 from mpp_dist.results.failures import causes
 from mpp_dist.results.notebook import notebook_view
 from mpp_dist.results.pick import best, candidates, compromise
@@ -75,9 +75,9 @@ class Result:
             import pandas
         except ImportError:
             raise ImportError("to_pandas() needs pandas; install it with `pip install pandas`") from None
-        header, rows = flatten(self.problem, self.front if front else self.evaluations)
+        header, rows = to_rows(self.problem, self.front if front else self.evaluations)
         frame = pandas.DataFrame(rows, columns=header)
-        return frame.astype(dict.fromkeys(self.problem.output_names, float) | {"feasible": bool})
+        return frame.astype(dict.fromkeys(self.problem.flat.output_names, float) | {"feasible": bool})
 
     def summary(self) -> dict[str, Any]:
         """Return the summary that `mpp status --json` prints."""

@@ -9,6 +9,7 @@ from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design
 from mpp_dist.journal.checkpoint import Checkpoint
 from mpp_dist.journal.history import History, gc_paused
+from mpp_dist.problem.space import Space
 from mpp_dist.search import Search, Step
 from mpp_dist.study import Study
 
@@ -73,8 +74,9 @@ def failed_designs(history: History) -> list[Design]:
     """Return the designs whose every simulation has failed, and that are not being tried again already."""
     settled = [e.design for e in history.evaluations if e.status == "ok"]
     settled += [trial.design for trial in history.pending.values()]
-    seen = {tuple(design.values()) for design in settled}
-    failed = {tuple(e.design.values()): e.design for e in sorted(history.evaluations, key=lambda e: e.id)}
+    key = Space(history.study.problem).key
+    seen = set(map(key, settled))
+    failed = {key(e.design): e.design for e in sorted(history.evaluations, key=lambda e: e.id)}
     return [design for values, design in failed.items() if values not in seen]
 
 

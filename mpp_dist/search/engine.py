@@ -69,9 +69,9 @@ class Search:
         """`method` takes the place of the one that the settings name, for ablations and tests."""
         settings.check_objectives(len(problem.objectives))
         self._space = space = Space(problem)
-        self._method = method = method or _METHODS[settings.method](problem, settings)
+        self._method = method = method or _METHODS[settings.method](problem.flat, settings)
         self._table = table = TrialTable(problem, space, valid)
-        self._population = population = Population(problem, settings, method, seed)
+        self._population = population = Population(problem.flat, settings, method, seed)
         schedule = _SCHEDULES[settings.schedule]
         self._schedule = schedule(settings, population, table, len(problem.objectives), seed)
         self._sampler = Sampler(space, table, seed)

@@ -74,12 +74,13 @@ class Optimizer:
         if trial is None:
             return None
         self._pending[trial.id] = trial
-        return Trial(trial.id, dict(trial.design))
+        return Trial(trial.id, copy.deepcopy(trial.design))
 
     def tell(self, trial_id: int, outputs: Mapping[str, Any]) -> None:
         """Give a trial's outputs. If one is missing or not finite, the trial has failed, for that reason."""
         try:
-            outcome = Outcome("ok", clean_outputs(outputs, self.problem.output_names))
+            required, counts = self.problem.output_names, self.problem.constraint_counts
+            outcome = Outcome("ok", clean_outputs(outputs, required, counts))
         except OutputError as error:
             outcome = Outcome("failed", reason=str(error))
         self._record(trial_id, outcome)
@@ -114,7 +115,7 @@ class Optimizer:
     @property
     def archive(self) -> list[Evaluation]:
         """The elites that steer the search. They are infeasible only while no design is feasible."""
-        return _copies(self._search.archive)
+        return _copies(self._evaluations[elite.id] for elite in self._search.archive)
 
     def _propose(self) -> Trial | None:
         while (step := self._search.ask()) is not None:
@@ -141,4 +142,4 @@ def _whole(name: str, value: Any, *, least: int) -> int:
 
 
 def _copies(evaluations: Iterable[Evaluation]) -> list[Evaluation]:
-    return [replace(e, design=dict(e.design), outputs=copy.deepcopy(e.outputs)) for e in evaluations]
+    return [replace(e, design=copy.deepcopy(e.design), outputs=copy.deepcopy(e.outputs)) for e in evaluations]

@@ -42,7 +42,7 @@ class TrialTable:
 
     def record(self, evaluation: Evaluation) -> None:
         self.pending.pop(evaluation.id, None)
-        self.evaluations[evaluation.id] = evaluation
+        self.evaluations[evaluation.id] = evaluation = self._problem.flatten(evaluation)
         self.arrived.append(evaluation)
         self.good += evaluation.status == "ok"
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design, Outcome, Trial, Value, round_real
+from mpp_dist.lists import nest
 from mpp_dist.problem import Choice, Integer, Problem, Variable
 from mpp_dist.problem.declared import suggest
 from mpp_dist.simulation.packaging.package import Package
@@ -29,12 +30,11 @@ def choose_design(problem: Problem, given: Sequence[str], valid: Callable[[Desig
     """Return the `given` NAME=VALUE pairs with the other ranges' middles, or random values until `valid`."""
     fixed = dict(_parse_assignment(problem, text) for text in given)
     draws = random.Random(0)
-    for attempt in range(_DRAWS if len(fixed) < len(problem.variables) else 1):
-        design = {
-            name: _value_at(v, draws.random() if attempt else 0.5) for name, v in problem.variables.items()
-        }
-        if valid is None or valid(design | fixed):
-            return design | fixed
+    variables, counts = problem.flat.variables, problem.variable_counts
+    for attempt in range(_DRAWS if len(fixed) < len(variables) else 1):
+        values = {name: _value_at(v, draws.random() if attempt else 0.5) for name, v in variables.items()}
+        if valid is None or valid(nest(values | fixed, counts)):
+            return nest(values | fixed, counts)
     raise StudyError(
         "simulation.valid refused every design that was tried; correct it, or --set one that it accepts"
     )
@@ -97,8 +97,10 @@ def _parse_assignment(problem: Problem, text: str) -> tuple[str, Value]:
     name, equals, token = (part.strip() for part in text.partition("="))
     if not equals:
         raise StudyError(f"--set: expected NAME=VALUE, got {text!r}")
-    if (variable := problem.variables.get(name)) is None:
-        raise StudyError(f"--set: {name!r} is not a variable; {suggest(name, problem.variables)}")
+    if (variable := problem.flat.variables.get(name)) is None:
+        if items := problem.describe_list(name):
+            raise StudyError(f"--set: {name!r} is not one variable; {items}")
+        raise StudyError(f"--set: {name!r} is not a variable; {suggest(name, problem.flat.variables)}")
     try:
         number = round_real(float(token))
     except ValueError:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from mpp_dist.evaluation import DIGITS, Trial, Value
 from mpp_dist.formats.numbers import looks_numeric, parse_number
+from mpp_dist.lists import flatten
 from mpp_dist.simulation.job import DakotaLayout, SimulationError
 from mpp_dist.simulation.readers.pick import Reading
 from mpp_dist.simulation.readers.text import read_whole
@@ -20,13 +21,14 @@ _FAIL = re.compile(r"fail(?:ed|ure)?\W*", re.IGNORECASE)
 def parameters(layout: DakotaLayout, trial: Trial) -> str:
     """Return the parameters file in Dakota's layout, but with 12 digits: CalculiX cuts Dakota's 16."""
     reals = layout.variables[: layout.continuous]
+    values = flatten(trial.design, lists=trial.design)
 
     def count(standard: str, aprepro: str, number: int) -> tuple[str, Value]:
         return f"DAKOTA_{aprepro}" if layout.aprepro else standard, number
 
     entries = [
         count("variables", "VARS", len(layout.variables)),
-        *((name, trial.design[name]) for name in layout.variables),
+        *((name, values[name]) for name in layout.variables),
         count("functions", "FNS", len(layout.responses)),
         *((f"ASV_{number}:{name}", 1) for number, name in enumerate(layout.responses, 1)),
         count("derivative_variables", "DER_VARS", len(reals)),

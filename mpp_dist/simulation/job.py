@@ -67,6 +67,8 @@ class Job:
     cores: int
     required: tuple[str, ...]
     optional: tuple[str, ...]
+    counts: dict[str, int | None]
+    """The outputs that are lists, each with its length, or with None if any will do."""
     readers: dict[str, Reader]
     plausible: dict[str, tuple[float | None, float | None]]
     reads_results_file: bool

@@ -32,7 +32,7 @@ _CLOSE_SECONDS = 15.0
 class TrialDetails:
     """What `mpp check` shows beyond the outcome."""
 
-    origins: dict[str, tuple[float | None, str]]
+    origins: dict[str, tuple[float | list[float] | None, str]]
     """Each output has its number, if that was read from a file, and its source or why reading failed."""
     workdir: Path
 

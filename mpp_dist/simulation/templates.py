@@ -4,7 +4,7 @@ import functools
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import jinja2
 from jinja2 import meta, nodes
@@ -39,6 +39,15 @@ class _TemplateReal(float):
         return repr(round_real(float(self)))
 
     __str__ = __repr__
+
+
+class _TemplateList(list[Any]):
+    """A variable that is a list. Python's `*` would repeat it, where its user means to scale its items."""
+
+    def __mul__(self, _: Any) -> NoReturn:
+        raise ValueError("a list can't be multiplied; multiply each of its items in a {% for %} loop")
+
+    __rmul__ = __mul__
 
 
 def _real(value: Any) -> Any:
@@ -140,7 +149,10 @@ class _Template:
                 yield member.attr, member.lineno
 
     def _render(self, trial: Trial, cores: int) -> str:
-        design = {name: _real(value) for name, value in trial.design.items()}
+        design = {
+            name: _TemplateList(map(_real, value)) if isinstance(value, list) else _real(value)
+            for name, value in trial.design.items()
+        }
         pieces, size = [], 0
         try:
             for piece in self._template.generate(

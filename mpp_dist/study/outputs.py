@@ -1,4 +1,4 @@
-"""An entry of the `[outputs]` table: where one number is read, and what it may plausibly be."""
+"""An entry of the `[outputs]` table: where a number or a list is read, and what it may plausibly be."""
 
 import re
 import reprlib
@@ -13,7 +13,7 @@ MAX_REGEX = 1000
 MAX_ROWS_BACK = 1_000_000
 """Rows counted from the end are held in memory."""
 
-_ROWS = ("first", "last", "min", "max", "mean")
+_ROWS = ("first", "last", "min", "max", "mean", "all")
 _BLOCKS = ("first", "last", "all")
 _NUMBER = TypeAdapter(Number)
 

@@ -58,6 +58,9 @@ class Study(Declared):
             if name in self.outputs and self.outputs[name].optional:
                 fault = "an objective or a constraint needs a value in every evaluation; remove optional"
                 raise InvalidValuesError([(("outputs", name, "optional"), fault)])
+        for name, source in self.outputs.items():
+            if fault := _list_fault(self.problem, name, source):
+                raise InvalidValuesError([(("outputs", name), fault)])
         self.search.check_objectives(len(self.problem.objectives))
         return self
 
@@ -67,6 +70,24 @@ class Study(Declared):
     def replace(self, **changes: Any) -> "Study":
         """Return a validated copy with some top-level keys changed."""
         return Study(folder=self.folder, **(self.as_table() | changes))
+
+
+def _list_fault(problem: Problem, name: str, source: OutputSource) -> str | None:
+    """Return how an entry of `[outputs]` disagrees with the problem about being a list, if it does."""
+    if count := problem.constraint_counts.get(name):
+        reads_one = source.is_read and source.row != "all"
+        return (
+            f'reads one number, but the constraint has count = {count}; set row = "all"'
+            if reads_one
+            else None
+        )
+    if name in problem.flat.constraints and name not in problem.constraints:
+        return f"{problem.describe_list(name)}; name the whole list here"
+    if source.row == "all" and name in problem.objectives:
+        return 'row = "all" reads a list, but an objective is one number; use "max", "min" or "mean"'
+    if source.row == "all" and name in problem.constraints:
+        return 'row = "all" reads a list; add count, its length, to the constraint'
+    return None
 
 
 def refuse_unknown_keys(table: Mapping[str, Any]) -> None:

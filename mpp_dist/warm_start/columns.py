@@ -7,8 +7,9 @@ from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import RESERVED_NAMES
 from mpp_dist.formats.numbers import is_number_cell
 from mpp_dist.formats.spreadsheets import Row, Sheet, find_columns, fold, is_missing
+from mpp_dist.lists import OUTPUT_PREFIX
 from mpp_dist.problem import Choice, Problem
-from mpp_dist.results.export import OUTPUT_PREFIX, reason_column, unmark
+from mpp_dist.results.export import reason_column, unmark
 from mpp_dist.warm_start.entries import StartWarnings, listing
 from mpp_dist.warm_start.statuses import ENDINGS, Ending, status_reader
 

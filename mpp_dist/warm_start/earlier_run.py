@@ -5,6 +5,7 @@ from pathlib import Path
 
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design, Evaluation, Outcome, Value
+from mpp_dist.lists import flatten, nest
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.results.result import load
@@ -13,19 +14,20 @@ from mpp_dist.warm_start.entries import Entry, StartWarnings, admit, listing
 
 
 def read_run(directory: Path, problem: Problem, warnings: StartWarnings) -> list[Entry]:
-    """Return the entries of a run directory, in the order of its evaluations."""
+    """Return the flat entries of a run directory, in the order of its evaluations."""
     earlier = load(directory)
-    _check_units(earlier.problem, problem)
-    fixed = _new_variables(earlier.problem, problem, warnings)
-    varied = _dropped_variables(earlier.problem, problem, earlier.evaluations, warnings)
+    designs = [flatten(e.design, earlier.problem.variable_counts) for e in earlier.evaluations]
+    _check_units(earlier.problem.flat, problem.flat)
+    fixed = _new_variables(earlier.problem.flat, problem.flat, warnings)
+    varied = _dropped_variables(earlier.problem.flat, problem.flat, designs, warnings)
     front = {evaluation.id for evaluation in earlier.front}
     entries = []
     lacking = []
-    for evaluation in earlier.evaluations:
+    for evaluation, given in zip(earlier.evaluations, designs, strict=True):
         place = f"evaluation {evaluation.id}"
         try:
-            values = fixed | evaluation.design
-            design = {name: _carry_over(problem, name, values[name]) for name in problem.variables}
+            values = fixed | given
+            design = {name: _carry_over(problem.flat, name, values[name]) for name in problem.flat.variables}
         except ValueError as error:
             warnings.add_row("start rows out of bounds", place, str(error))
             continue
@@ -77,11 +79,11 @@ def _new_variables(earlier: Problem, problem: Problem, warnings: StartWarnings) 
 
 
 def _dropped_variables(
-    earlier: Problem, problem: Problem, evaluations: Sequence[Evaluation], warnings: StartWarnings
+    earlier: Problem, problem: Problem, designs: Sequence[Design], warnings: StartWarnings
 ) -> bool:
     """Return whether the earlier outputs depend on something that this problem doesn't vary."""
     dropped = [name for name in earlier.variables if name not in problem.variables]
-    varied = [name for name in dropped if len({e.design[name] for e in evaluations}) > 1]
+    varied = [name for name in dropped if len({design[name] for design in designs}) > 1]
     if dropped:
         warnings.add(
             "start run has other variables",
@@ -110,6 +112,11 @@ def _carry_over(problem: Problem, name: str, value: Value) -> Value:
 
 def _outcome(evaluation: Evaluation, problem: Problem) -> Outcome:
     """Return the outcome without its times and worker, which belong to the earlier run's timeline."""
-    if evaluation.status == "ok":
-        return Outcome("ok", clean_outputs(evaluation.outputs, problem.output_names))
-    return Outcome(evaluation.status, reason=evaluation.reason, log=evaluation.log)
+    if evaluation.status != "ok":
+        return Outcome(evaluation.status, reason=evaluation.reason, log=evaluation.log)
+    # What was a list may now be named item by item, and the other way round.
+    counts, outputs = problem.constraint_counts, evaluation.outputs
+    by_item = {name.rpartition("_")[0] for name in problem.output_names if name not in outputs}
+    unlisted = {name: count for name, count in counts.items() if name not in outputs}
+    cleaned = clean_outputs(nest(flatten(outputs, by_item), unlisted), problem.output_names, counts)
+    return Outcome("ok", flatten(cleaned, counts))

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mpp_dist.errors import MppError, StudyError
 from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial, Value
+from mpp_dist.lists import nest
 from mpp_dist.outputs import penalties
 from mpp_dist.problem import Problem
 from mpp_dist.study import Study
@@ -60,12 +61,17 @@ def read_start(
             raise StudyError("no such file or run directory; a relative path starts at the study's folder")
     except StudyError as error:
         raise StudyError(f"start.from: {path}: {error}") from None
+    ranges = {
+        column: limits
+        for name, limits in (plausible or {}).items()
+        for column in (problem.columns(name) if name in problem.constraints else [name])
+    }
     entries = [
-        _with_plausible_outputs(entry, problem, plausible or {}, warnings)
+        _with_plausible_outputs(entry, problem.flat, ranges, warnings)
         for entry in entries
-        if valid is None or _is_valid(entry, valid, warnings)
+        if valid is None or _is_valid(_nested(entry, problem), valid, warnings)
     ]
-    entries = [_merged(group, problem, warnings) for group in _by_design(entries)]
+    entries = [_nested(_merged(group, problem.flat, warnings), problem) for group in _by_design(entries)]
     if not entries:
         warnings.add("start is empty", "it has no design to start from, so the search starts afresh")
     finished = [(entry.design, entry.outcome) for entry in entries if entry.outcome]
@@ -77,6 +83,14 @@ def read_start(
         designs=[entry.design for entry in entries if not entry.outcome],
         warnings=warnings.by_cause(path.name),
     )
+
+
+def _nested(entry: Entry, problem: Problem) -> Entry:
+    """Return a flat entry with its items gathered into the problem's lists."""
+    outcome = entry.outcome
+    if outcome:
+        outcome = replace(outcome, outputs=nest(outcome.outputs, problem.constraint_counts))
+    return replace(entry, design=nest(entry.design, problem.variable_counts), outcome=outcome)
 
 
 def _is_valid(entry: Entry, valid: Callable[[Design], bool], warnings: StartWarnings) -> bool:

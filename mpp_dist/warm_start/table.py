@@ -2,12 +2,14 @@
 
 import json
 import re
+from collections.abc import Container
 from pathlib import Path
 
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design, Outcome, Outputs, Status, Value
 from mpp_dist.formats.numbers import number_styles, parse_number
 from mpp_dist.formats.spreadsheets import MAX_BYTES, Row, Sheet, fold, is_missing, parse_sheet, read_text
+from mpp_dist.lists import flatten
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.results.export import cell_text, output_cell, output_value, unmark
@@ -20,21 +22,27 @@ _FLAGS = {"true": 1.0, "false": 0.0}
 
 
 def read_table(path: Path, problem: Problem, warnings: StartWarnings) -> list[Entry]:
-    """Return the entries of a CSV or JSON file, in its order. The caller's errors name the file."""
+    """Return the flat entries of a CSV or JSON file, in its order. The caller's errors name the file."""
     text, guessed_encoding = read_text(path)
     if not text.strip():
         raise StudyError("is empty; it needs a header with the variables' names, and a row for each design")
     try:
-        sheet = _from_json(text) or parse_sheet(
-            text, dict.fromkeys([*problem.variables, *problem.output_names])
-        )
+        names = dict.fromkeys([*problem.flat.variables, *problem.flat.output_names])
+        counts = problem.variable_counts | problem.constraint_counts
+        sheet = _from_json(text, counts) or parse_sheet(text, names)
+        for name, count in counts.items():
+            if (beyond := f"{name}_{count + 1}") in sheet.header and beyond not in names:
+                raise StudyError(
+                    f"has a column {beyond!r}, but {name} has count = {count}; correct the count, "
+                    "or remove the columns beyond it"
+                )
         if sheet.row_names:
             warnings.add(
                 "start has row names",
                 "the header is one cell short, as R's write.table saves it, so the first cell of each row is "
                 "taken for its name and skipped; if it is a value, add the missing heading",
             )
-        reader = _RowReader(sheet, problem, warnings, guessed_encoding)
+        reader = _RowReader(sheet, problem.flat, warnings, guessed_encoding)
         return [entry for row in reader.columns.rows if (entry := reader.entry(row))]
     except StudyError as error:
         if not guessed_encoding or str(error).isascii():
@@ -45,7 +53,7 @@ def read_table(path: Path, problem: Problem, warnings: StartWarnings) -> list[En
         ) from None
 
 
-def _from_json(text: str) -> Sheet | None:
+def _from_json(text: str, lists: Container[str]) -> Sheet | None:
     if not re.match(r"\s*\[\s*\{", text):
         return None
     try:
@@ -54,6 +62,7 @@ def _from_json(text: str) -> Sheet | None:
         raise StudyError(f"starts like JSON but is not valid ({error}); export it again") from None
     if not all(isinstance(record, dict) for record in records):
         raise StudyError("must be a list of objects, as `mpp export --format json` writes")
+    records = [flatten(record, lists) for record in records]
     keys = list(dict.fromkeys(key for record in records for key in record))
     if len(keys) * len(records) > MAX_BYTES:
         raise StudyError("has objects with too many different keys; give each the same ones")

@@ -15,8 +15,8 @@ def files(folder):
 
 def test_without_a_name_it_lists_the_studies():
     lines = mpp("init").stdout.splitlines()[1:]
-    assert [line.split()[0] for line in lines] == ["calculix", "openfoam", "truss", "xfoil"]
-    assert "ten-bar truss" in lines[2]
+    assert [line.split()[0] for line in lines] == ["calculix", "openfoam", "su2", "truss", "xfoil"]
+    assert "ten-bar truss" in lines[3]
 
 
 def test_it_copies_a_study_and_says_what_to_run(tmp_path):
@@ -25,7 +25,7 @@ def test_it_copies_a_study_and_says_what_to_run(tmp_path):
     assert "mpp run 'my truss/study.toml'" in done.stderr
 
 
-@pytest.mark.parametrize("name", ["calculix", "openfoam", "truss", "xfoil"])
+@pytest.mark.parametrize("name", ["calculix", "openfoam", "su2", "truss", "xfoil"])
 def test_the_folder_is_the_name_by_default(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     init.init(name)

@@ -11,7 +11,8 @@ function showBinding() {
     element("th", "Broken by"),
     hasFront && element("th", "Binds on the front"),
   ];
-  showTable(find("#constraints"), header, run.constraints.map((row) => constraintRow(row, hasFront)));
+  const pressure = ({ binds, broken }) => 1000 * binds + broken;
+  showTable(find("#constraints"), header, foldedRows(run.constraints, pressure, (row) => constraintRow(row, hasFront)));
   showTable(
     find("#bounds"),
     [
@@ -21,7 +22,7 @@ function showBinding() {
       element("th.left", "Max"),
       element("th", "Binds on the front"),
     ],
-    run.bounds.map(boundRow),
+    foldedRows(run.bounds, ({ low = 0, high = 0 }) => low + high, boundRow),
   );
   const rule = "A constraint binds within 2% of its limit, and a bound within 1% of the variable's range.";
   fill(find("#binding .note"), hasFront && rule);
@@ -30,7 +31,7 @@ function showBinding() {
 function bindingAnswer() {
   const strongest = (found) =>
     found.filter(([, share, notable]) => share > 0 && share >= notable).sort((a, b) => b[1] - a[1]).map(([name]) => name);
-  const constraints = strongest(run.constraints.map(({ name, binds }) => [name, binds, 0]));
+  const constraints = strongest(run.constraints.filter(({ name }) => !run.listOf.has(name)).map(({ name, binds }) => [name, binds, 0]));
   const bounds = strongest(
     run.bounds.flatMap(({ name, low, high, notable }) => [
       [`${name} (min)`, low, notable],
@@ -58,7 +59,7 @@ function constraintRow({ name, binds, broken, closest }, hasFront) {
   const column = run.column.get(name);
   return element(
     "tr",
-    nameCell(name),
+    nameCell(labelled(column)),
     element("td.left", limitText(column)),
     element("td", quantity(column, closest)),
     element(broken === 1 ? "td.broken" : "td", `${percent(broken)} of designs`),

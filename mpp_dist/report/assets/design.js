@@ -38,7 +38,7 @@ function showDesign() {
     id in run.reasons && group("Reason", [element("p.reason", run.reasons[id])]),
     group("Objectives", known(run.objectives).map((column) => objectiveEntry(column, row))),
     group("Constraints", known(run.constrained).map((column) => constraintEntry(column, row))),
-    group("Variables", run.variables.map((column) => variableEntry(column, row))),
+    group("Variables", variableEntries(row)),
     group("Other outputs", others.map((column) => entry(column, row))),
     id in run.logs && group("End of its log", [element("pre", run.logs[id])]),
     element("p.note", run.imported.includes(id) ? "From the warm start; it cost no budget." : timing),
@@ -50,7 +50,7 @@ function entry(column, row, { between, below } = {}) {
   const unit = column.unit && element("span.muted", ` ${column.unit}`);
   const exact = { title: column.choices?.[value] ?? value };
   const figure = element("span.figure", exact, bold(valueText(column, value, 6)), unit);
-  return element(between ? "div.entry.ranged" : "div.entry", element("span", column.name), between, figure, below);
+  return element(between ? "div.entry.ranged" : "div.entry", element("span", labelled(column)), between, figure, below);
 }
 
 function objectiveEntry(column, row) {
@@ -65,7 +65,18 @@ function constraintEntry(column, row) {
   const share = limit && column.equals == null ? ` (${percent(Math.abs(room / limit))})` : "";
   const text = `${room < 0 ? "broken by" : "margin"} ${number(Math.abs(room), 3)}${share}`;
   const verdict = element(room < 0 ? "small.figure.broken" : "small.figure.muted", text);
-  return entry(column, row, { below: [element("small.muted", limitText(column)), verdict] });
+  return [
+    entry(column, row, { below: [element("small.muted", limitText(column)), verdict] }),
+    column.count && foldedEntries(column.name, (item) => constraintEntry(item, row)),
+  ];
+}
+
+function variableEntries(row) {
+  return run.variables.map((column) => {
+    const list = run.listOf.get(column.name);
+    if (list == null) return variableEntry(column, row);
+    return column.name === run.lists.get(list)[0] && variableListEntry(list, row);
+  });
 }
 
 function variableEntry(column, row) {

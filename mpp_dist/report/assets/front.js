@@ -134,7 +134,7 @@ function showWhatBlocks() {
   const notice = find("#blocked");
   notice.hidden = run.front.length > 0;
   if (notice.hidden) return;
-  const neverMet = run.constraints.filter(({ broken }) => broken === 1).slice(0, 3).map(({ name, closest }) => {
+  const neverMet = run.constraints.filter(({ name, broken }) => broken === 1 && !run.listOf.has(name)).slice(0, 3).map(({ name, closest }) => {
     const column = run.column.get(name);
     return ` No design meets ${name} ${limitText(column)}; the closest reached ${quantity(column, closest)}.`;
   });

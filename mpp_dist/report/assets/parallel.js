@@ -8,7 +8,7 @@ const AXIS_LENGTH = 220;
 const parallel = { node: find("#parallel"), axes: [], rows: [], drag: null };
 
 function parallelAxes(rows) {
-  const columns = [...run.variables.slice(0, MOST_VARIABLE_AXES), ...run.outputs.slice(0, MOST_OUTPUT_AXES)];
+  const columns = [...fewerVariables(MOST_VARIABLE_AXES), ...run.outputs.slice(0, MOST_OUTPUT_AXES)];
   parallel.node.style.minWidth = `${62 * columns.length}px`;
   parallel.node.style.height = `${AXIS_TOP + AXIS_LENGTH + 24}px`;
   const margin = Math.min(60, parallel.node.clientWidth / columns.length / 2);
@@ -72,7 +72,7 @@ function markParallel() {
   }
   for (const { column, low, high, x, y, width } of parallel.axes) {
     const direction = column.sense && (column.sense === "minimize" ? "↓" : "↑");
-    write(pen, column.name, x, 31, { colour: COLOUR.ink, size: 12, width });
+    write(pen, column.count ? `worst ${column.name}` : column.name, x, 31, { colour: COLOUR.ink, size: 12, width });
     write(pen, [column.unit, direction].filter(Boolean).join(" "), x, 46, { width });
     if (column.choices) {
       for (const place of sampled([...column.choices.keys()], 10)) {

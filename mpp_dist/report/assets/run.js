@@ -20,6 +20,7 @@ const chosen = {
   failureX: null,
   failureY: null,
   filters: new Map(),
+  unfolded: new Set(),
 };
 
 function adopt(data) {
@@ -28,12 +29,17 @@ function adopt(data) {
   const numeric = [{ name: "id", values: data.ids }, ...data.columns.filter((column) => !column.text)];
   const objectives = data.columns.filter((column) => column.sense);
   const first = objectives[0].values;
+  const listOf = new Map(data.lists.flatMap(([list, items]) => items.map((item) => [item, list])));
+  // A constrained list is represented by the column of its worst item.
+  const unlisted = data.columns.filter((column) => !listOf.has(column.name));
   run = {
     ...data,
+    lists: new Map(data.lists),
+    listOf,
     objectives,
     variables: data.columns.filter((column) => column.role === "variable"),
-    outputs: data.columns.filter((column) => column.role === "output"),
-    constrained: data.columns.filter((column) => column.limits),
+    outputs: unlisted.filter((column) => column.role === "output"),
+    constrained: unlisted.filter((column) => column.limits),
     column: new Map(numeric.map((column) => [column.name, column])),
     row: new Map(data.ids.map((id, row) => [id, row])),
     front: rowsOf(FRONT).sort((one, other) => first[one] - first[other]),
@@ -47,7 +53,8 @@ function adopt(data) {
 const selectedRow = () => run.row.get(chosen.id) ?? run.row.get(run.picks[0]?.id) ?? run.failed[0];
 const showsDominated = () => chosen.dominated ?? run.objectives.length === 1;
 const showsInfeasible = () => chosen.infeasible ?? run.front.length === 0;
-const titled = (column) => (column.unit ? `${column.name} (${column.unit})` : column.name);
+const labelled = (column) => (column.count ? `${column.name}, worst of ${count(column.count)}` : column.name);
+const titled = (column) => (column.unit ? `${labelled(column)} (${column.unit})` : labelled(column));
 const better = (column) => (column.sense === "minimize" ? "lower is better" : "higher is better");
 
 function valueText(column, value, digits) {

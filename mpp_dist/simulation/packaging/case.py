@@ -117,6 +117,8 @@ def check_templates(study: Study, case: Case | None) -> set[str]:
         for name, line in sorted(template.unknown(variables).items(), key=lambda item: item[1]):
             odd = next((v for v in variables if not v.isidentifier() and name in v), None)
             advice = f'write design["{odd}"] for a name like that' if odd else suggest(name, variables)
+            if (stem := name.rpartition("_")[0]) in study.problem.variable_counts:
+                advice = f"{stem} is a list here, and its first item is {stem}[0]"
             raise StudyError(f"{template.name}, line {line}: {name!r} is not a variable; {advice}")
         used |= template.uses().keys()
     return used

@@ -196,6 +196,8 @@ def _job(
         cores=study.cluster.cores_per_simulation,
         required=required,
         optional=optional,
+        counts={name: None for name, reader in readers.items() if reader.row == "all"}
+        | study.problem.constraint_counts,
         readers=readers,
         plausible={
             name: (s.plausible.min, s.plausible.max) for name, s in study.outputs.items() if s.plausible
@@ -251,9 +253,11 @@ def _dakota_layout(problem: Problem, format: str, readers: Mapping[str, Reader])
         kinds = set(map(type, variable.choices))
         return 2 if kinds == {int} else 4 if kinds <= {int, float} else 3
 
+    read = {column for name in readers if name in problem.output_names for column in problem.columns(name)}
+    problem = problem.flat
     variables = sorted(problem.variables, key=lambda name: group(problem.variables[name]))
     constraints = sorted(problem.constraints, key=lambda name: problem.constraints[name].equals is not None)
-    responses = [name for name in dict.fromkeys([*problem.objectives, *constraints]) if name not in readers]
+    responses = [name for name in dict.fromkeys([*problem.objectives, *constraints]) if name not in read]
     texts = [str(c) for v in problem.variables.values() if isinstance(v, Choice) for c in v.choices]
     spaced = [name for name in (*variables, *responses) if len(name.split()) > 1]
     unfit = spaced + [text for text in texts if not text.isprintable() or '"' in text or not text.strip()]

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from mpp_dist.evaluation import Outputs
-from mpp_dist.outputs import OutputError, clean_outputs, penalties
+from mpp_dist.lists import items_of, nest
+from mpp_dist.outputs import OutputError, clean_outputs, describe_output, penalties
 from mpp_dist.simulation import dakota
 from mpp_dist.simulation.job import LOG_FILE, RESULTS_FILE, Job, SimulationError
 from mpp_dist.simulation.readers.document import read_path, read_results
@@ -24,7 +25,7 @@ class Collector:
         self._directory = directory
         self._values: dict[str, Any] = {}
         self._failures: list[str] = []
-        self.origins: dict[str, tuple[float | None, str]] = {}
+        self.origins: dict[str, tuple[float | list[float] | None, str]] = {}
         """For each output, the number if it was read from a file, and where it came from or why not."""
         self.warnings: dict[str, str] = {}
 
@@ -39,10 +40,10 @@ class Collector:
         job = self._job
         try:
             if job.dakota:
-                self._take(dakota.read_results(job.dakota, self._directory))
+                self._take_items(dakota.read_results(job.dakota, self._directory))
             elif job.reads_results_file:
                 wanted = [name for name in job.required if name not in job.readers]
-                self._add(read_results(self._directory, wanted), RESULTS_FILE)
+                self._add(read_results(self._directory, wanted, job.counts), RESULTS_FILE)
         except SimulationError as error:
             self._failures.append(str(error))
         except OSError as error:
@@ -59,7 +60,7 @@ class Collector:
         if self._failures:
             raise SimulationError(self._failures[0])
         try:
-            outputs = clean_outputs(self._values, self._job.required)
+            outputs = clean_outputs(self._values, self._job.required, self._job.counts)
         except OutputError:
             raise
         except Exception as error:  # The user's objects can raise anything while they are converted.
@@ -68,25 +69,31 @@ class Collector:
             self._check_plausible(name, outputs)
         for name in self._job.optional:
             try:
-                outputs[name] = clean_outputs(outputs, [name])[name]
+                outputs[name] = clean_outputs(outputs, [name], self._job.counts)[name]
                 self._check_plausible(name, outputs)
             except (OutputError, SimulationError):
                 outputs[name] = None
         return outputs
 
     def _check_plausible(self, name: str, outputs: Outputs) -> None:
-        value, (low, high) = outputs[name], self._job.plausible.get(name, (None, None))
+        for number, value in enumerate(items_of(outputs[name]), 1):
+            self._check_value(
+                name, describe_output(name, number if name in self._job.counts else None), value
+            )
+
+    def _check_value(self, name: str, output: str, value: float) -> None:
+        low, high = self._job.plausible.get(name, (None, None))
         if low is not None and value < low:
-            raise SimulationError(f"implausible output {name!r}: {value:.6g} is below {low:.6g}")
+            raise SimulationError(f"implausible {output}: {value:.6g} is below {low:.6g}")
         if high is not None and value > high:
-            raise SimulationError(f"implausible output {name!r}: {value:.6g} is above {high:.6g}")
-        if (high if value > 0 else low) is None and penalties(outputs, [name]):
+            raise SimulationError(f"implausible {output}: {value:.6g} is above {high:.6g}")
+        if (high if value > 0 else low) is None and penalties({name: value}, [name]):
             cause, detail = f"penalty for output {name!r}", f'{value:.6g} is how programs say "no result"'
             self.warnings[cause] = (
                 f"{detail}, so it counts as a failure; if the value is real, give the output a `plausible` "
                 "range that includes it"
             )
-            raise SimulationError(f"{cause}: {detail}")
+            raise SimulationError(f"penalty for {output}: {detail}")
 
     def _add(self, values: object, origin: str) -> None:
         if not isinstance(values, Mapping):
@@ -94,6 +101,14 @@ class Collector:
             return
         self._values.update(values)
         self.origins.update({name: (None, origin) for name in self._job.required if name in values})
+
+    def _take_items(self, readings: Mapping[str, Reading]) -> None:
+        """Take readings in which each item of a list has a name of its own."""
+        for name, given in nest(readings, self._job.counts).items():
+            reading = given
+            if isinstance(given, list):
+                reading = Reading([item.value for item in given], f"{given[0].origin} onwards")
+            self._take({name: reading})
 
     def _take(self, readings: Mapping[str, Reading]) -> None:
         for name, reading in readings.items():

@@ -3,7 +3,7 @@
 import json
 import re
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,7 @@ class _Bare(str):
     line = 0
 
 
-def read_results(directory: Path, wanted: Iterable[str]) -> dict[str, Any]:
+def read_results(directory: Path, wanted: Iterable[str], lists: Container[str] = ()) -> dict[str, Any]:
     """All of `results.json`, with each of the `wanted` outputs that it has as a number."""
     names = list(wanted)
     if not (directory / RESULTS_FILE).is_file():
@@ -43,9 +43,16 @@ def read_results(directory: Path, wanted: Iterable[str]) -> dict[str, Any]:
     outputs = {name: _plain(value) for name, value in results.items()}
     for name in names:
         if name in results:
-            picker = Picker(Reader(), RESULTS_FILE)
-            picker.add(_cell(results[name], _line_of(name, text)))
+            # What is wrong with a list as a whole is said later, in the same words as for a function's.
+            if name in lists and not (isinstance(results[name], list) and results[name]):
+                continue
+            picker, line = (
+                Picker(Reader(row="all" if name in lists else None), RESULTS_FILE),
+                _line_of(name, text),
+            )
             try:
+                for item in results[name] if name in lists else [results[name]]:
+                    picker.add(_cell(item, line))
                 outputs[name] = picker.result().value
             except ReadError as error:
                 raise SimulationError(f"{error.cause} for output {name!r}: {error.detail}") from None
