@@ -28,8 +28,9 @@ def diagnose(history: History) -> dict[str, str]:
         enough = len(simulated) >= (3 if history.ending == "finished" else early)
         if enough and all(each.outputs[name] == simulated[0].outputs[name] for each in simulated):
             value = simulated[0].outputs[name]
+            shown = "the same list" if isinstance(value, list) else f"{value:.6g}"
             found[f"constant output {name!r}"] = (
-                f"it is {'the same list' if isinstance(value, list) else f'{value:.6g}'} in all {len(simulated):,} simulations; "
+                f"it is {shown} in all {len(simulated):,} simulations; "
                 "check that the variables reach the solver, and that no old result file is read"
             )
         if detail := _outlier(name, problem.columns(name), solved):
@@ -59,8 +60,8 @@ def _outlier(name: str, columns: Sequence[str], solved: Sequence[Evaluation]) ->
             return (
                 f"{'' if column == name else f'{column} = '}{values[first]:.6g}, in evaluation "
                 f"{solved[first].id}, is far beyond the usual values, which reach "
-                f"{sizes[sizes < least].max():.6g} in size; if it is a penalty or the solver's nonsense, give "
-                "the output a `plausible` range, or raise an exception instead of returning it"
+                f"{sizes[sizes < least].max():.6g} in size; if it is a penalty or the solver's nonsense, "
+                "give the output a `plausible` range, or raise an exception instead of returning it"
             )
     return None
 

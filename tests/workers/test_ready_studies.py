@@ -16,7 +16,12 @@ from mpp_dist.simulation.packaging.package import pack
 from mpp_dist.study import load_study
 from tests.support import ROOT, mpp, need
 
-PROGRAMS = {"calculix": ["ccx"], "openfoam": ["blockMesh", "simpleFoam"], "xfoil": ["xfoil", "cc"]}
+PROGRAMS = {
+    "calculix": ["ccx"],
+    "openfoam": ["blockMesh", "simpleFoam"],
+    "su2": ["SU2_CFD", "python3"],
+    "xfoil": ["xfoil", "cc"],
+}
 BEAM = {"root_height": 100.0, "tip_height": 30.0, "width": 20.0}
 DIFFUSER = {"wall_length": 10.0, "area_ratio": 1.5, "bell": 0.5}
 NACA_2412 = {"camber": 0.02, "camber_position": 0.4, "thickness": 0.12, "alpha": 4.0}
@@ -175,3 +180,33 @@ def test_a_missing_xfoil_row_never_reaches_the_front(tmp_path):
     }
     assert len(result.front) >= 2 and all(evaluation.id % 3 for evaluation in result.front)
     assert all(a.outputs["drag"] >= b.outputs["drag"] for a, b in pairwise(result.front))
+
+
+@pytest.mark.slow
+def test_our_mesh_gives_the_known_forces_on_a_naca_0012(tmp_path):
+    """Published Euler solutions at Mach 0.8 and 1.25° have a lift near 0.35 and a drag near 0.0225."""
+    folder = copy("su2", tmp_path / "mes études")
+    edit(folder / "case/airfoil.cfg", "MACH_NUMBER= 0.76\nAOA= 2.0", "MACH_NUMBER= 0.8\nAOA= 1.25")
+    outputs = simulate(folder, {"bump": [0.0] * 20}).outputs
+    assert (outputs["lift"], outputs["drag"]) == pytest.approx((0.35, 0.0225), rel=0.05)
+    area = 1.2 * (0.2969 * 2 / 3 - 0.126 / 2 - 0.3516 / 3 + 0.2843 / 4 - 0.1036 / 5)
+    assert outputs["area"] == pytest.approx(area, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_unconverged_su2_runs_never_reach_the_front(tmp_path):
+    folder = copy("su2", tmp_path)
+    settings = (folder / "case/airfoil.cfg").rename(folder / "case/airfoil.cfg.j2")
+    edit(settings, "ITER= 500", "ITER= {{ 500 if trial_id % 3 else 20 }}")
+    result = run(folder, 4)
+    reasons = [evaluation.reason for evaluation in result.evaluations]
+    assert reasons == [None, None, "required text 'All convergence criteria satisfied' was not printed", None]
+    assert result.front and all(len(evaluation.design["bump"]) == 20 for evaluation in result.front)
+
+
+@pytest.mark.slow
+def test_a_diverged_su2_run_and_a_section_turned_inside_out_fail(tmp_path):
+    folder = copy("su2", tmp_path)
+    assert "the section's sides cross" in simulate(folder, {"bump": [-0.02] * 20}).reason
+    edit(folder / "case/airfoil.cfg", "EULER_IMPLICIT", "EULER_EXPLICIT")
+    assert "diverged" in simulate(folder, {"bump": [0.0] * 20}).reason

@@ -96,7 +96,7 @@ class _MatchExaminer:
     def __init__(self, search: RegexSearch, reader: Reader) -> None:
         self._search = search
         self._first, self._last = _needed(reader)
-        self._compares = reader.row in ("min", "max", "mean")
+        self._compares = reader.row in ("min", "max", "mean", "all")
         self._similar: list[SimilarLines] = []
         """For the file's first match, and for its latest."""
         self._token = self._suffix = self._opening = ""

@@ -1,4 +1,4 @@
-"""From a stream of rows or matches to one number: first, last, nth, min, max or mean."""
+"""From a stream of rows or matches to the first, last, nth, min, max or mean, or to a list of all."""
 
 import math
 from collections import deque
@@ -7,6 +7,9 @@ from typing import NamedTuple
 from mpp_dist.errors import MppError
 from mpp_dist.formats.numbers import parse_number
 from mpp_dist.simulation.readers.reader import Reader
+
+MAX_LIST = 10_000
+"""The most values that `row = "all"` takes, since each evaluation's list is journalled."""
 
 
 class ReadError(MppError):
@@ -19,7 +22,7 @@ class ReadError(MppError):
 
 
 class Reading(NamedTuple):
-    value: float
+    value: float | list[float]
     origin: str
     warnings: tuple[tuple[str, str], ...] = ()
     """Reasons to doubt the value. Each is a cause of a few fixed words, and a detail that names the cure."""
@@ -51,10 +54,13 @@ class Picker:
         self._error: ReadError | None = None
         self._best: tuple[float, int] | None = None
         self._sum = 0.0
+        self._all: list[Cell] = []
 
     def add(self, cell: Cell) -> None:
         self.count += 1
-        if self._streams:
+        if self._row == "all":
+            self._all += [cell] if self.count <= MAX_LIST else []
+        elif self._streams:
             self._fold(cell)
         elif self.count <= self._stop_at:
             self._held.append(cell)
@@ -64,6 +70,8 @@ class Picker:
             raise ReadError(
                 f"missing {self._noun}", f"{self._shown} has {self.count}, of {self._needed} needed"
             )
+        if self._row == "all":
+            return self._list()
         if isinstance(self._row, int):
             cell = self._held[0]
             return self._reading(self._value(cell), f"line {cell.line}")
@@ -76,6 +84,13 @@ class Picker:
         if self._row == "mean":
             return self._reading(self._sum / count, f"mean of {count} values up to line {self._best[1]}")
         return self._reading(self._best[0], f"line {self._best[1]}, the {self._row} of {count} values")
+
+    def _list(self) -> Reading:
+        if self.count > MAX_LIST:
+            detail = f'{self._shown} has {self.count:,}, and row = "all" takes at most {MAX_LIST:,}'
+            raise ReadError("too many values", f'{detail}; narrow them down, or use "max", "min" or "mean"')
+        values = [self._value(cell) * self._reader.factor for cell in self._all]
+        return Reading(values, f"{self._shown}, lines {self._all[0].line} to {self._all[-1].line}")
 
     def _fold(self, cell: Cell) -> None:
         try:
