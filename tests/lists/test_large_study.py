@@ -1,4 +1,4 @@
-"""A study with 200 variables and 200 constraints, through the commands and the report."""
+"""A study with 200 variables and 200 constraints, through the service, the commands and the report."""
 
 import json
 
@@ -8,6 +8,7 @@ from playwright.sync_api import expect
 import mpp_dist
 from mpp_dist.report import render
 from tests.report.browser import browser, page  # noqa: F401
+from tests.service.serving import Served, tar_of
 from tests.support import mpp
 
 # ruff: noqa: F811  (fixtures are imported, then named as arguments)
@@ -21,7 +22,6 @@ constraints.stress = { max = 160, count = 200, unit = "MPa" }
 simulation = { function = "model.py:simulate", timeout = "1m" }
 outputs.stress = { file = "bars.csv", column = "mises", row = "all" }
 search.method = "paper"
-cluster.slots = 1
 """
 MODEL = """
 def simulate(design):
@@ -41,8 +41,14 @@ def test_every_command_and_the_report(tmp_path, page):
     assert "area_1 to area_6 5 cm² area_7 1 cm² area_8 to area_200 5 cm²" in checked
     assert "stress_7, the worst 165 <= 160: met by 199 of 200 bars.csv, lines 2 to 201" in checked
 
-    assert len(mpp("run", tmp_path, "--dir", tmp_path / "run").stdout) < 2000
-    result = mpp_dist.load(tmp_path / "run")
+    with Served(tmp_path, "--slots", 1) as service:
+        archive = tar_of({"study.toml": STUDY.encode(), "model.py": MODEL.encode()})
+        run = service.api.post("/api/runs", content=archive).raise_for_status().json()["id"]
+        service.wait(run, state="finished")
+        row = service.api.get(f"/api/runs/{run}/front").json()[0]
+    result = mpp_dist.load(service.runs / run)
+    assert row["stress_200"] == 165 / row["area_200"] == result.front[0].outputs["stress"][199]
+    assert len(mpp("status", result.directory).stdout) < 2000
     assert result.front and result.warnings == []
     for evaluation in result.evaluations:
         assert evaluation.outputs["stress"] == [165 / area for area in evaluation.design["area"]]

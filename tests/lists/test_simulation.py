@@ -8,6 +8,8 @@ from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Trial
 from mpp_dist.simulation.check import choose_design
 from mpp_dist.simulation.job import SimulationError
+from mpp_dist.simulation.readers.collect import read_output
+from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.templates import FileTemplate
 from tests.lists.support import LISTED
 from tests.simulation.conftest import bench  # noqa: F401
@@ -38,9 +40,15 @@ def test_all_rows_matches_or_json_items(text, reader):
 
 
 def test_no_item_is_passed_over_and_a_list_has_a_limit():
-    assert "passes over '-2.0'" in read("s = 1.5\ns = -2.0\ns = 3.0\n", regex=r"s = ([\d.]+)", row="all")
+    assert "bad number" in read("s = 1.5\ns = nan\ns = 3.0\n", regex=r"s = ([\d.]+)", row="all")
     assert "different units" in read("s = 1.5m\ns = 2.0k\n", regex=r"s = ([\d.]+)", row="all")
     assert read("1.5\n" * 10_001, column=1, row="all").startswith("too many values")
+
+
+def test_a_summary_row_never_becomes_an_item_in_silence(tmp_path):
+    (tmp_path / "out").write_text("bar force\nleft 1.5\nright 2.5\nTotal 4.0\n")
+    reading = read_output("f", Reader(file="out", column="force", row="all"), tmp_path)
+    assert [cause for cause, _ in reading.warnings] == ["summary row"]
 
 
 def test_a_template_sees_a_list_of_numbers_with_twelve_digits():

@@ -84,7 +84,7 @@ def test_where_takes_an_item_or_a_whole_list(tmp_path):
 
 def test_warnings_name_the_item_and_come_once_for_a_list(tmp_path):
     assert "where stress_1 is 6, 1 past its limit;" in run(tmp_path / "a", ROWS[2:3]).warnings[0]
-    rows = solved(*((2 + i / 7, 4 + i / 7, 5) for i in range(12)))
+    rows = solved(*((2.1 + i / 7, 4 + i / 7, 5) for i in range(12)))
     assert run(tmp_path / "one constant item", rows).warnings == []
     rows[3][1]["stress"][:2] = [9999.0, 9999.0]
     (warning,) = run(tmp_path / "b", rows).warnings
