@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self
 
 import moocore
 import numpy as np
@@ -24,7 +24,6 @@ HUGE = 1e300
 """Solvers write the largest float to mean "no result", and a difference of two such would overflow."""
 
 Array = NDArray[np.float64]
-_Entry = TypeVar("_Entry", bound=Variable | Constraint)
 
 
 def _name(name: str) -> str:
@@ -127,7 +126,7 @@ class Problem(Declared):
 
     @cached_property
     def _flat(self) -> "Problem":
-        def spelt_out(table: dict[str, _Entry]) -> dict[str, _Entry]:
+        def spelt_out(table: Mapping[str, Variable | Constraint]) -> dict[str, Variable | Constraint]:
             entries = {}
             for name, entry in table.items():
                 single = entry.model_copy(update={"count": None, "unit": self.unit(name)})

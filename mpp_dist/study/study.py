@@ -59,8 +59,8 @@ class Study(Declared):
                 fault = "an objective or a constraint needs a value in every evaluation; remove optional"
                 raise InvalidValuesError([(("outputs", name, "optional"), fault)])
         for name, source in self.outputs.items():
-            if fault := _list_fault(self.problem, name, source):
-                raise InvalidValuesError([(("outputs", name), fault)])
+            if mismatch := _list_fault(self.problem, name, source):
+                raise InvalidValuesError([(("outputs", name), mismatch)])
         self.search.check_objectives(len(self.problem.objectives))
         return self
 
