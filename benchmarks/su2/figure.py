@@ -35,7 +35,7 @@ def draw_fronts(fronts: dict[str, np.ndarray], path: Path) -> None:
         f"Seed {SEED}, one simulation at a time. Our defaults; pymoo's with a population of {POPULATION}.",
         fontsize=10,
     )
-    panel.legend(loc="lower right", frameon=False)
+    figure.legend(loc="outside lower center", ncols=len(fronts), frameon=False)
     panel.grid(alpha=0.25)
     figure.savefig(path, dpi=100)
     pyplot.close(figure)
