@@ -29,7 +29,7 @@ class Doubts:
             if not gap.has_rows and not (gap.has_title and gap.has_blank):
                 self._blocks.skip(number, _MAY_BE_ROW)
             return False
-        if table.layout.labelled and reader.row in ("min", "max", "mean"):
+        if table.layout.labelled and reader.row in ("min", "max", "mean", "all"):
             selection.warnings["summary row"] = (
                 f"line {number} of {self._shown} looks like a summary, and counts as a row; "
                 "choose the rows with where"
