@@ -21,6 +21,8 @@ def resumed_study(history: History, study: Study, directory: Path) -> Study:
     """Return `study` as it applies to the run in `history`. Raise StudyError if it is a different study."""
     old = history.study.as_table()
     new = {"seed": old["seed"]} | study.as_table()
+    # No proposal is computed again, so the effort of the later ones is free to change.
+    old["search"] = old["search"] | {"effort": new["search"]["effort"]}
     changes = list(_differences({key: old[key] for key in _FIXED}, {key: new[key] for key in _FIXED}))
     if changes:
         same_problem = all(change.startswith(("search", "seed")) for change in changes)
