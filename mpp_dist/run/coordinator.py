@@ -12,13 +12,15 @@ from mpp_dist.errors import RunError
 from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial
 from mpp_dist.formats.durations import format_duration
 from mpp_dist.journal import records
+from mpp_dist.journal.directory import LOG
 from mpp_dist.journal.file import Record
 from mpp_dist.journal.history import History
-from mpp_dist.run.failure_limits import ConsecutiveFailures, Outage
-from mpp_dist.run.proposer import Proposed, SearchEnded
+from mpp_dist.problem.space import Space
+from mpp_dist.run.failure_limits import ConsecutiveFailures, Outage, SearchRestarts
+from mpp_dist.run.proposals.messages import Heartbeat, Proposed, Restored, SearchEnded, SearchLost
 from mpp_dist.terminal import counted
 
-Event = events.ClusterEvent | Proposed | SearchEnded
+Event = events.ClusterEvent | Restored | Proposed | SearchEnded | SearchLost | Heartbeat
 
 _LOG_LINES_SHOWN = 12
 
@@ -31,6 +33,8 @@ class Instructions:
     tell: list[Evaluation] = field(default_factory=list)
     want: int = 0
     """How many trials the run should have by now, to fill every slot."""
+    start_cluster: bool = False
+    restart_search: bool = False
     forget: list[int] = field(default_factory=list)
     """The trials whose outcomes are in the journal, and so can be removed from the workers' disks."""
     removable: list[int] = field(default_factory=list)
@@ -67,6 +71,12 @@ class Coordinator:
         # Failures of earlier executions don't count, or a repaired run could not be resumed.
         self._positions = {t.id: index for index, t in enumerate(history.trials) if t.id in history.pending}
         self._slots_changed = False
+        self.restarts = SearchRestarts()
+        self._predators: int | None = None
+        """The most slots that the search can use, once that is known, if its schedule has such a limit."""
+        self._cluster_started = self._told_of_idle_slots = False
+        if _surely_has_work(history):
+            self._start_cluster()
         for trial in history.pending.values():
             self.allocator.add(trial, disks=history.disks if remote else ())
 
@@ -79,6 +89,7 @@ class Coordinator:
                 if step.trial is not None:
                     self._positions[step.trial.id] = len(self._history.trials) - 1
                     self.allocator.add(step.trial)
+                    self.restarts.note_proposal()
             case events.WorkerJoined():
                 for trial_id, (design, outcome) in sorted(event.inventory.finished.items()):
                     self._finish(trial_id, outcome, design)
@@ -109,12 +120,21 @@ class Coordinator:
                 self.error = self.error or error
             case SearchEnded(reason):
                 self.finished = reason
+            case Restored(done, predators):
+                self._predators = predators if self._history.study.search.schedule == "generational" else None
+                if not done:
+                    self._start_cluster()
+            case SearchLost(how):
+                self.restarts.note_loss(how)
+                detail = f"it {how}; no result is lost, as a new one starts from the journal; {LOG} has more"
+                self._warn(events.Warned("the search's process was lost", detail, lasting=False))
 
     def decide(self, now: float, *, time: float, stopping: bool = False) -> Instructions:
         """Return instructions for the events handled so far. `time` is the wall clock, for the journal."""
         instructions, self._instructions = self._instructions, Instructions()
         if stopping or self.error is not None:
             instructions.submit.clear()
+            instructions.start_cluster = False
             return instructions
         placements, free = self.allocator.place(now)
         if self._slots_changed:
@@ -125,7 +145,29 @@ class Coordinator:
         instructions.submit += placements
         instructions.want = len(self._history.trials) + free
         instructions.retire = self.allocator.expiring_workers(now)
+        instructions.restart_search = self.restarts.try_again(self._history.spent)
+        # A stop would end the running simulations, so they finish first.
+        if self.restarts.lost and not self._history.pending:
+            self.error = RunError(
+                f"the search's process was lost {self.restarts.in_a_row} times in a row. The last time, it "
+                f"{self.restarts.lost}.\nEvery result is kept, and {LOG} has the details. If memory ran out, "
+                "give the coordinator more. Then resume the run."
+            )
+        instructions.notices += self._notice_of_idle_slots()
         return instructions
+
+    def _start_cluster(self) -> None:
+        if not self._cluster_started:
+            self._cluster_started = self._instructions.start_cluster = True
+
+    def _notice_of_idle_slots(self) -> list[str]:
+        if self._told_of_idle_slots or self._predators is None or self.allocator.slots <= self._predators:
+            return []
+        self._told_of_idle_slots = True
+        return [
+            f'schedule = "generational" can use only {self._predators} of the {self.allocator.slots} slots, '
+            'one a predator; for a new run, set schedule = "async" or more predators under [search]'
+        ]
 
     def _finish(self, trial_id: int, outcome: Outcome, design: Design | None = None) -> None:
         trial = self._history.pending.get(trial_id)
@@ -173,6 +215,13 @@ class Coordinator:
         )
         for trial in trials:
             self._finish(trial.id, Outcome("failed", reason=reason))
+
+
+def _surely_has_work(history: History) -> bool:
+    """Return whether workers will be needed, so that they can start before the search says so."""
+    designs = Space(history.study.problem).size
+    room = len(history.trials) < history.study.budget and (not designs or len(history.evaluations) < designs)
+    return room or bool(history.pending)
 
 
 def _too_many_failures(limit: int, last: Evaluation) -> str:

@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from queue import Empty, SimpleQueue
 
@@ -9,6 +10,7 @@ from mpp_dist.cluster.dask_backend.admission import ExecutionSettings
 from mpp_dist.cluster.dask_backend.pool import Pool
 from mpp_dist.cluster.events import TrialFinished, Warned
 from mpp_dist.cluster.provider import Provider
+from mpp_dist.evaluation import Design
 from mpp_dist.formats.durations import format_duration
 from mpp_dist.journal.checkpoint import Checkpoint
 from mpp_dist.journal.recorder import Recorder
@@ -17,9 +19,8 @@ from mpp_dist.run.cleanup import Cleanup
 from mpp_dist.run.coordinator import Coordinator, Event, Instructions
 from mpp_dist.run.derived_files import DerivedFiles
 from mpp_dist.run.progress import Display, Progress
-from mpp_dist.run.proposer import Proposer
+from mpp_dist.run.proposals.proposer import Proposer
 from mpp_dist.run.stopping import StopRequest
-from mpp_dist.search import Search
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.system.logs import Logger
 
@@ -39,7 +40,7 @@ class Execution:
     def __init__(
         self,
         recorder: Recorder,
-        search: Search,
+        valid: Callable[[Design], bool] | None,
         provider: Provider,
         settings: ExecutionSettings,
         display: Display,
@@ -52,7 +53,7 @@ class Execution:
         self._events: SimpleQueue[Event | Checkpoint] = SimpleQueue()
         self._coordinator = Coordinator(history, recorder.record, remote=provider.remote)
         self._pool = Pool(provider, settings, self._events.put)
-        self._proposer = Proposer(search, history, self._events.put)
+        self._proposer = Proposer(recorder, valid, self._events.put)
         self._files = DerivedFiles(recorder.directory, history.study.problem, self._events.put)
         self._cleanup = Cleanup(
             recorder.directory,
@@ -63,8 +64,6 @@ class Execution:
         )
         self._diagnosed: set[str] = set()
         self._next_diagnosis = EARLY_CHECK
-        self._predators = search.predator_count if history.study.search.schedule == "generational" else None
-        self._needs_cluster = not search.done
         self._failed = sum(evaluation.status != "ok" for evaluation in history.evaluations)
         self._shown_at = 0.0
         self._last_result_at = time.monotonic()
@@ -79,11 +78,10 @@ class Execution:
     def run(self) -> BaseException | None:
         """Run until the search ends, a stop is requested or an error occurs. Return the error, if any."""
         coordinator = self._coordinator
-        self._proposer.start()
         try:
+            self._proposer.start()
             self._collect_from_disk()
-            if self._needs_cluster:
-                self._pool.start()
+            self._iterate(wait=0)
             while not (coordinator.finished or coordinator.error or self._stop.reason):
                 self._iterate(wait=_TICK)
         except BaseException as error:
@@ -93,6 +91,7 @@ class Execution:
         except OSError as error:
             coordinator.error = coordinator.error or error
         finally:
+            self._proposer.stop()
             self._cleanup.close(self._closing_patience)
             self._pool.close()
             self._files.close(self._closing_patience)
@@ -124,15 +123,14 @@ class Execution:
         instructions = self._coordinator.decide(now, time=time.time(), stopping=stopping)
         self._recorder.journal.sync()
 
+        if instructions.start_cluster:
+            self._pool.start()
         if instructions.submit:
             self._pool.submit(instructions.submit)
         for evaluation in instructions.tell:
-            self._proposer.tell(evaluation)
             self._failed += evaluation.status != "ok"
             self._last_result_at = now
-        # If removing is slower than simulating, the disk would fill up.
-        if self._cleanup.backlog <= _BACKLOG + self._coordinator.allocator.slots:
-            self._proposer.want(instructions.want)
+        self._direct_search(instructions, now, stopping=stopping)
         for address in instructions.retire:
             self._pool.retire(address)
         self._cleanup.add(instructions.tell, forget=instructions.forget, removable=instructions.removable)
@@ -141,11 +139,21 @@ class Execution:
         self._announce(instructions)
         if self._history.spent >= self._next_diagnosis:
             self.show_diagnosis()
-        self._warn_of_idle_slots()
         if now - self._shown_at >= _TICK:
             self._shown_at = now
             self._stop.check_stop_file(self._recorder.directory)
             self._display.update(self._progress())
+
+    def _direct_search(self, instructions: Instructions, now: float, *, stopping: bool) -> None:
+        slots, results = self._coordinator.allocator.slots, instructions.tell
+        if instructions.restart_search:
+            self._proposer.start()
+            results = []  # It reads them in the journal.
+        # If removing is slower than simulating, the disk would fill up.
+        held_back = not stopping and self._cleanup.backlog > _BACKLOG + slots
+        self._proposer.update(results, wanted=None if held_back else instructions.want, slots=slots)
+        if not stopping:
+            self._proposer.check(now)
 
     def _announce(self, instructions: Instructions) -> None:
         for each in instructions.tell:
@@ -185,15 +193,6 @@ class Execution:
             if stored := store.read(trial_id):
                 self._events.put(TrialFinished(trial_id, stored[1], stored[0]))
 
-    def _warn_of_idle_slots(self) -> None:
-        slots = self._coordinator.allocator.slots
-        if self._predators is not None and slots > self._predators:
-            self._display.notice(
-                f'schedule = "generational" can use only {self._predators} of the {slots} slots, one a '
-                'predator; for a new run, set schedule = "async" or more predators under [search]'
-            )
-            self._predators = None
-
     def _progress(self) -> Progress:
         allocator, spent, now = self._coordinator.allocator, self._history.spent, time.monotonic()
         if self._first_slot is None and allocator.slots:
@@ -208,6 +207,8 @@ class Execution:
         note = self._coordinator.awaiting
         if note is None and self._coordinator.outage.is_on:
             note = "waiting for an outage to end"
+        if note is None and self._coordinator.restarts.lost:
+            note = "waiting to restart the search"
         if note is None and (held := allocator.awaiting_disks):
             note = f"{held} held for a lost worker that may have finished them"
         if note is None and now - self._last_result_at > _QUIET_SECONDS:

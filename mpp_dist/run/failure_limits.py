@@ -1,4 +1,4 @@
-"""Decides when failures stop a run: an outage doesn't end, or too many trials fail in a row."""
+"""Decides when failures stop a run: a lasting outage, many failed trials, or a search that keeps dying."""
 
 from collections import Counter
 
@@ -6,6 +6,7 @@ _FIRST_WAIT = 2.0
 _PATIENCE = 1800.0
 _SHORTEST_PATIENCE = 60.0
 _PATIENCE_IN_DELAYS = 120
+_SEARCH_LOSSES = 3
 
 
 class Outage:
@@ -40,6 +41,33 @@ class Outage:
 
     def has_lasted(self, now: float) -> bool:
         return self._since is not None and now - self._since >= self.patience
+
+
+class SearchRestarts:
+    """Decides when a lost search starts again: at once, unless it keeps being lost before any proposal.
+
+    From then on it gets one more try whenever there are new results, since they change what it computes.
+    """
+
+    def __init__(self) -> None:
+        self.lost: str | None = None
+        """How the search was lost, as long as no other has started."""
+        self.in_a_row = 0
+        self._results_at_start = 0
+
+    def note_loss(self, how: str) -> None:
+        self.lost = how
+        self.in_a_row += 1
+
+    def note_proposal(self) -> None:
+        self.in_a_row = 0
+
+    def try_again(self, results: int) -> bool:
+        """Return whether to start a search now, when the run has this many results."""
+        if self.lost is None or (self.in_a_row >= _SEARCH_LOSSES and results == self._results_at_start):
+            return False
+        self.lost, self._results_at_start = None, results
+        return True
 
 
 class ConsecutiveFailures:

@@ -19,7 +19,6 @@ from mpp_dist.cluster.providers.choose import choose_provider
 from mpp_dist.errors import MppError, RunError, StudyError
 from mpp_dist.evaluation import Design
 from mpp_dist.journal import records
-from mpp_dist.journal.checkpoint import read_checkpoint
 from mpp_dist.journal.directory import LOG, RUN_FILE, refuse_if_taken
 from mpp_dist.journal.lock import locked
 from mpp_dist.journal.recorder import Recorder
@@ -27,7 +26,7 @@ from mpp_dist.results.result import Result
 from mpp_dist.run.derived_files import unwritable
 from mpp_dist.run.execution import Execution
 from mpp_dist.run.progress import Display
-from mpp_dist.run.resuming import failed_designs, restore_search, resumed_study, simulation_changes
+from mpp_dist.run.resuming import failed_designs, resumed_study, simulation_changes
 from mpp_dist.run.stopping import STOP_FILE, StopRequest
 from mpp_dist.simulation.packaging.package import Package, load_valid, pack
 from mpp_dist.simulation.packaging.study_warnings import NO_TIMEOUT, study_warnings
@@ -86,7 +85,6 @@ def launch(plan: Launch, display: Display) -> RunEnd:
         _begin(recorder, plan, package, valid, display)
         history = recorder.history
         with stop.catching_signals(), _short_switch_interval():
-            search = restore_search(history, read_checkpoint(directory, recorder.journal.checksums), valid)
             recorder.journal.sync()
             replace_file(directory / RUN_FILE, json.dumps(history.begin, indent=1).encode())
             cluster = history.study.cluster
@@ -102,7 +100,7 @@ def launch(plan: Launch, display: Display) -> RunEnd:
                 disk=Store(directory).disk,
                 patience=cluster.lost_after,
             )
-            execution = Execution(recorder, search, provider, settings, display, stop)
+            execution = Execution(recorder, valid, provider, settings, display, stop)
             log.open(
                 directory / LOG, lambda error: execution.warn(unwritable(directory / LOG, error.strerror))
             )
@@ -223,7 +221,7 @@ def _disk_error(directory: Path, error: OSError) -> RunError:
 
 @contextlib.contextmanager
 def _short_switch_interval() -> Iterator[None]:
-    """Switch threads sooner. Otherwise Dask's loop waits 5 ms for the GIL per socket call during a fit."""
+    """Switch threads sooner. Otherwise Dask's loop may wait 5 ms for the GIL at each socket call."""
     before = sys.getswitchinterval()
     sys.setswitchinterval(min(before, 0.0005))
     try:

@@ -1,6 +1,7 @@
 """The real launch, journal and search, with a stand-in for Dask that a test can script."""
 
 import random
+from contextlib import nullcontext
 from unittest import mock
 
 import mpp_dist as mpp
@@ -33,8 +34,21 @@ class Notices(Display):
         self.texts.append(text)
 
 
-def run_inline(directory, *, slots=3, outcome=outcome_of, display=None, retry_failed=False, **table):
-    """Run to the end, answering each batch of trials in a shuffled order. Returns (ended, ids simulated)."""
+def run_inline(
+    directory,
+    *,
+    slots=3,
+    outcome=outcome_of,
+    display=None,
+    retry_failed=False,
+    valid=None,
+    isolated=False,
+    **table,
+):
+    """Run to the end, answering each batch of trials in a shuffled order. Returns (ended, ids simulated).
+
+    Unless it is `isolated`, a guided search runs on a thread, which is quicker and lets a test patch it.
+    """
     simulated, order = [], random.Random(slots)
 
     class InlinePool:
@@ -53,6 +67,9 @@ def run_inline(directory, *, slots=3, outcome=outcome_of, display=None, retry_fa
 
     defaults = {"seed": 1, "search": {"method": "paper"}, **PROBLEM.as_table()}
     study = Study(folder=directory.parent, **(defaults | table))
-    plan = Launch(study=study, directory=directory, function=simulate, retry_failed=retry_failed)
-    with mock.patch("mpp_dist.run.execution.Pool", InlinePool):
+    plan = Launch(study=study, directory=directory, function=simulate, valid=valid, retry_failed=retry_failed)
+    with (
+        mock.patch("mpp_dist.run.execution.Pool", InlinePool),
+        nullcontext() if isolated else mock.patch("mpp_dist.run.proposals.proposer._ISOLATED_METHODS", ()),
+    ):
         return launch(plan, display or Notices()), simulated

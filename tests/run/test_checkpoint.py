@@ -23,7 +23,7 @@ def state(directory, *, checkpointed):
 @pytest.mark.parametrize("search", SEARCHES, ids=str)
 def test_a_checkpoint_plus_the_tail_equals_a_full_replay(tmp_path, search, monkeypatch):
     saved = []
-    monkeypatch.setattr("mpp_dist.run.proposer._CHECKPOINT_EVERY", 0)
+    monkeypatch.setattr("mpp_dist.run.proposals.search_loop._CHECKPOINT_EVERY", 0)
     monkeypatch.setattr(
         "mpp_dist.run.derived_files.DerivedFiles.save_checkpoint",
         lambda _, checkpoint, __: saved.append(checkpoint),

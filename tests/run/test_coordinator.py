@@ -10,7 +10,7 @@ from mpp_dist.journal.history import History
 from mpp_dist.journal.records import begin_record
 from mpp_dist.run.coordinator import Coordinator
 from mpp_dist.run.failure_limits import ConsecutiveFailures
-from mpp_dist.run.proposer import Proposed
+from mpp_dist.run.proposals.messages import Proposed, Restored, SearchLost
 from mpp_dist.search import Step
 from mpp_dist.study import Study
 from tests.run.inline import PROBLEM
@@ -74,6 +74,48 @@ def test_a_restarted_coordinator_collects_attaches_and_distrusts_other_designs()
     instructions = turn(Coordinator(history, history.apply, remote=True), WorkerJoined("a", 3, held))
     assert [e.id for e in instructions.tell] == instructions.forget == [1]
     assert instructions.submit == [(trial(2), "a", "key"), (trial(3), "a", None)]
+
+
+def test_a_search_that_keeps_being_lost_stops_the_run_only_after_the_running_simulations():
+    history, coordinator = new_coordinator()
+    lost = SearchLost("ended with signal 9, Killed")
+    turn(coordinator, WorkerJoined("a", 3, Inventory("disk")))
+    first = turn(coordinator, lost)
+    assert (first.restart_search, len(first.warnings)) == (True, 1)
+    assert not turn(coordinator).restart_search
+    for number in (1, 2):
+        assert [turn(coordinator, *events).restart_search for events in ([lost], proposed(number))] == [
+            True,
+            False,
+        ]
+    later = [turn(coordinator, lost) for _ in range(3)]
+    assert [(each.restart_search, each.warnings) for each in later] == [(True, []), (True, []), (False, [])]
+    for number in (1, 2):
+        assert coordinator.error is None
+        assert turn(coordinator, TrialFinished(number, OK)).restart_search
+        assert not turn(coordinator, lost).restart_search
+    assert "lost 5 times in a row. The last time, it ended with signal 9" in str(coordinator.error)
+    assert history.spent == 2
+
+
+def test_the_cluster_starts_once_and_before_the_search_unless_the_space_may_be_used_up():
+    _, coordinator = new_coordinator()
+    assert [turn(coordinator, *events).start_cluster for events in ([], [Restored(False, 1)])] == [
+        True,
+        False,
+    ]
+    table = PROBLEM.as_table() | {"variables": {"n": {"choices": [1, 2]}}}
+    history = History([begin_record(Study(folder=Path(), budget=50, **table), run="run", time=0)])
+    events = [
+        event
+        for n in (1, 2)
+        for event in (Proposed(Step(Trial(n, {"n": n}), None), 0), TrialFinished(n, FAILED))
+    ]
+    turn(Coordinator(history, history.apply, remote=True), *events)
+    for done in (True, False):
+        resumed = Coordinator(history, history.apply, remote=True)
+        assert not turn(resumed).start_cluster
+        assert turn(resumed, Restored(done, 1)).start_cluster != done
 
 
 def test_a_pending_trial_ends_a_sequence_of_failures():

@@ -1,0 +1,66 @@
+"""What the coordinator and the search say to each other."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mpp_dist.cluster.events import FatalError, Warned
+from mpp_dist.evaluation import Evaluation
+from mpp_dist.journal.checkpoint import Checkpoint
+from mpp_dist.search import Step
+
+
+@dataclass(frozen=True)
+class Update:
+    """New results in the journal's order, and the number of slots.
+
+    The search proposes until the run has `wanted` trials. A total stays right while proposals are on their
+    way, which a count of free slots would not.
+    """
+
+    evaluations: Sequence[Evaluation]
+    wanted: int
+    slots: int
+
+
+@dataclass(frozen=True)
+class Quit:
+    """Asks the search for a last checkpoint, and ends its loop."""
+
+
+@dataclass(frozen=True)
+class Restored:
+    """The search has caught up with the journal."""
+
+    done: bool
+    predators: int
+
+
+@dataclass(frozen=True)
+class Proposed:
+    """The search took a step after receiving `heard` results. The journal may already hold more."""
+
+    step: Step
+    heard: int
+
+
+@dataclass(frozen=True)
+class SearchEnded:
+    """The search has nothing more to propose and nothing pending. It goes on listening until `Quit`."""
+
+    reason: str
+
+
+@dataclass(frozen=True)
+class Heartbeat:
+    """The search has had nothing to say for a while, and is not stuck."""
+
+
+@dataclass(frozen=True)
+class SearchLost:
+    """The search's process died or hung, and sends nothing more. `how` follows the words "the search"."""
+
+    how: str
+
+
+ToSearch = Update | Quit
+FromSearch = Restored | Proposed | SearchEnded | Heartbeat | SearchLost | Checkpoint | Warned | FatalError

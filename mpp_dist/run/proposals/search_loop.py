@@ -1,0 +1,96 @@
+"""The search's side of a run: it takes in results, and proposes while slots are free."""
+
+import math
+import time
+from collections.abc import Callable
+
+from mpp_dist.cluster.events import Warned
+from mpp_dist.journal.checkpoint import Checkpoint
+from mpp_dist.journal.history import History
+from mpp_dist.run.proposals.messages import (
+    FromSearch,
+    Heartbeat,
+    Proposed,
+    Quit,
+    Restored,
+    SearchEnded,
+    ToSearch,
+    Update,
+)
+from mpp_dist.run.proposals.pacing import Pacing
+from mpp_dist.search import Search
+
+_CHECKPOINT_EVERY = 1.0
+"""The fewest seconds between checkpoints, which matters when generations are quick."""
+_HEARTBEAT_EVERY = 5.0
+
+
+class SearchLoop:
+    """Serves one coordinator with a `search` that has had everything in `history`, and announces that."""
+
+    def __init__(self, search: Search, history: History, emit: Callable[[FromSearch], None]) -> None:
+        self._search = search
+        self._emit = emit
+        self._moves, self._heard = len(history.moves), history.spent
+        self._pacing = Pacing(e.seconds for e in history.evaluations if e.seconds is not None)
+        self._wanted = self._slots = 0
+        self._warned = self._ended = False
+        self._saved_generation: int | None = None
+        self._saved_at = self._beat_at = -math.inf
+        emit(Restored(search.done, search.predator_count))
+
+    def serve(self, receive: Callable[[float], ToSearch | None]) -> None:
+        """Run until `Quit`. `receive` returns the next message, or None after waiting the given seconds."""
+        while True:
+            stepped = self._step()
+            self._report()
+            message = receive(0 if stepped else _HEARTBEAT_EVERY)
+            while message is not None:
+                if isinstance(message, Quit):
+                    self._checkpoint()
+                    return
+                self._update(message)
+                message = receive(0)
+
+    def _update(self, update: Update) -> None:
+        for evaluation in update.evaluations:
+            self._search.tell(evaluation)
+            self._pacing.note_result(evaluation.id, evaluation.seconds)
+        self._heard += len(update.evaluations)
+        self._wanted, self._slots = update.wanted, update.slots
+
+    def _step(self) -> bool:
+        idle = self._wanted - self._search.spent
+        if idle <= 0 or self._search.done:
+            return False
+        began = time.monotonic()
+        step = self._search.ask(self._pacing.seconds(began, slots=self._slots, idle=idle))
+        if step is None:
+            return False
+        self._moves += 1
+        self._emit(Proposed(step, self._heard))
+        if step.trial is not None:
+            now = time.monotonic()
+            self._pacing.note_proposal(step.trial.id, now, took=now - began)
+        return True
+
+    def _report(self) -> None:
+        search, now = self._search, time.monotonic()
+        if search.guide_error is not None and not self._warned:
+            self._warned = True
+            detail = f"a trial was bred without it, so no result is wrong ({search.guide_error!r})"
+            self._emit(Warned("the model failed", detail, lasting=False))
+        reason = search.stop_reason
+        if reason is not None and not self._ended:
+            self._checkpoint()
+            self._emit(SearchEnded(reason))
+        elif search.generation != self._saved_generation and now - self._saved_at >= _CHECKPOINT_EVERY:
+            self._checkpoint()
+        self._ended = reason is not None
+        if now - self._beat_at >= _HEARTBEAT_EVERY:
+            self._beat_at = now
+            self._emit(Heartbeat())
+
+    def _checkpoint(self) -> None:
+        self._saved_generation, self._saved_at = self._search.generation, time.monotonic()
+        self._emit(Checkpoint(self._moves, self._heard, self._search.snapshot()))
