@@ -1,5 +1,6 @@
 """The three experiments. Each returns plain data for results.json."""
 
+import os
 import statistics
 from pathlib import Path
 from typing import NamedTuple
@@ -25,6 +26,7 @@ WORKLOADS = {
     "guided-64-1s": Workload("guided", "async", 64, 1, 2500),
     "guided-64-5s": Workload("guided", "async", 64, 5, 1000),
     "guided-256-20s": Workload("guided", "async", 256, 20, 1800),
+    "guided-1000-60s": Workload("guided", "async", 1000, 60, 4000),
     "paper-async": Workload("paper", "async", 64, 1, 2500),
     "paper-generational": Workload("paper", "generational", 64, 1, 300),
     "pymoo": Workload("pymoo NSGA-II", "Dask runner", 64, 1, 768),
@@ -34,6 +36,7 @@ SIZES = (10_000, 100_000)
 
 
 def busy(workload: Workload, folder: Path) -> dict:
+    load = os.getloadavg()[0]
     if workload.method.startswith("pymoo"):
         rows = np.array(run_pymoo(slots=workload.slots, budget=workload.budget, mean=workload.mean))
     else:
@@ -41,8 +44,8 @@ def busy(workload: Workload, folder: Path) -> dict:
         evaluations = mpp.load(folder / "busy/run").evaluations
         rows = np.array([[e.outputs[name] for name in ("f1", "f2", "began", "ended")] for e in evaluations])
     share = busy_share(rows[:, 2], rows[:, 3], workload.slots)
-    print(f"{workload}: {share:.1%} busy", flush=True)
-    return workload._asdict() | {"busy": share, "quality": _quality(rows, workload.mean)}
+    print(f"{workload}: {share:.1%} busy, at a load of {load:.1f}", flush=True)
+    return workload._asdict() | {"busy": share, "load": load, "quality": _quality(rows, workload.mean)}
 
 
 def busy_share(began: np.ndarray, ended: np.ndarray, slots: int) -> float:

@@ -6,8 +6,11 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from benchmarks.scaling.measure import WORKLOADS
+from mpp_dist.run.proposals.pacing import Pacing
 
 DOCS = Path(__file__).parents[2] / "docs"
+PACED = ((4, 1), (64, 1), (1000, 60), (8, 60), (64, 3600))
+"""Slots and mean seconds of the examples of pacing."""
 
 PAGE = """\
 <!-- Written by `make scaling` from benchmarks/scaling/page.py. -->
@@ -24,10 +27,11 @@ its optimum inside the bounds, and every run has seed 1.
 
 Each simulation sleeps for a log-normal time (σ = 0.7), and reports when it began and ended. The busy share is
 counted from the moment when every slot has started until the last simulation starts, so it leaves out the
-start-up and the end of the run. Each row is one run. The default search is `guided` with `async`.
+start-up and the end of the run. Each row is one run. The default search is `guided` with `async`, and
+`effort = "auto"`. The load is the machine's load average just before the run. Other work lowers the busy share.
 
-| search | schedule | slots | mean simulation | simulations | busy |
-|---|---|--:|--:|--:|--:|
+| search | schedule | slots | mean simulation | simulations | busy | load |
+|---|---|--:|--:|--:|--:|--:|
 {busy}
 
 The `generational` schedule uses at most one slot for each of its predators, and waits for the slowest of
@@ -37,6 +41,23 @@ of each generation.
 ![Front quality against wall time](../images/scaling.png)
 
 Time is in units of the mean simulation, so that runs with different simulation lengths can be compared.
+
+## The time that a proposal gets
+
+Under `effort = "auto"` and `async`, the search is told before each proposal how many CPU seconds it may take,
+and [chooses its effort](guided.md) from that. `run/proposals/pacing.py` has the rules:
+
+- The search works for half of the time at most, so that it keeps up when results come together.
+- A free slot waits for about 2% of a simulation's length at most. Proposals are quicker while many slots wait.
+- A simulation's length is the mean of the last 64, or the median age of the running ones if that is more.
+  Until one has finished, it is taken to be a minute.
+- If proposals take longer than they were given, as on a slow or busy machine, they are given less.
+- Any proposal may idle the slots for half a second in all, so that a quick function on a laptop still gets a
+  good front. With few slots and simulations of a few seconds, this puts the front before the busy share.
+
+| slots | mean simulation | with one slot free | with every slot free |
+|--:|--:|--:|--:|
+{pacing}
 
 ## Tasks a second
 
@@ -49,7 +70,7 @@ The two take turns, with {tasks:,} tasks each. The rates change with the machine
 {rates}
 
 The median ratio is {ratio:.2f}. To keep its slots busy, a run needs a rate well above its number of slots
-divided by its mean simulation time. With `guided`, the rate is also limited by
+divided by its mean simulation time. With `guided` at a fixed `effort`, the rate is also limited by
 [the time that a proposal takes](benchmarks.md#what-a-proposal-costs).
 
 ## Long runs
@@ -70,7 +91,7 @@ times, the time to resume {resume:.1f} times, and the time to restore {restore:.
 
 ## Measuring it again
 
-`make scaling` measures everything in about 20 minutes, and writes this page. Run it on a quiet machine. To
+`make scaling` measures everything in about 30 minutes, and writes this page. Run it on a quiet machine. To
 measure some parts and keep the others, name them:
 
 ```sh
@@ -91,6 +112,7 @@ def write_page(results: dict) -> None:
         cores=results["cores"],
         busy="\n".join(_busy_row(results.get(name) or w._asdict()) for name, w in WORKLOADS.items()),
         workloads=", ".join(f"`{name}`" for name in WORKLOADS),
+        pacing="\n".join(_pacing_row(*case) for case in PACED),
         slots=throughput["slots"],
         tasks=throughput["tasks"],
         rates="\n".join(
@@ -108,7 +130,14 @@ def write_page(results: dict) -> None:
 
 def _busy_row(run: dict) -> str:
     share = f"{run['busy']:.1%}" if "busy" in run else "not measured"
-    return "| {method} | {schedule} | {slots} | {mean} s | {budget:,} | {share} |".format(**run, share=share)
+    load = f"{run['load']:.1f}" if "load" in run else "not recorded" if "busy" in run else ""
+    settings = "| {method} | {schedule} | {slots:,} | {mean} s | {budget:,} |".format(**run)
+    return f"{settings} {share} | {load} |"
+
+
+def _pacing_row(slots: int, mean: int) -> str:
+    one, every = (Pacing([mean]).seconds(0, slots=slots, idle=idle) for idle in (1, slots))
+    return f"| {slots:,} | {mean:,} s | {one:.2g} s | {every:.2g} s |"
 
 
 def _plot(runs: list[dict]) -> None:
