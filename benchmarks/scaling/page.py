@@ -28,7 +28,7 @@ its optimum inside the bounds, and every run has seed 1.
 Each simulation sleeps for a log-normal time (σ = 0.7), and reports when it began and ended. The busy share is
 counted from the moment when every slot has started until the last simulation starts, so it leaves out the
 start-up and the end of the run. Each row is one run. The default search is `guided` with `async`, and
-`effort = "auto"`. The load is the machine's load average just before the run. Other work lowers the busy share.
+`effort = "auto"`. The load is the machine's load average just before the run. Other work idles slots.
 
 | search | schedule | slots | mean simulation | simulations | busy | load |
 |---|---|--:|--:|--:|--:|--:|
@@ -48,7 +48,7 @@ Under `effort = "auto"` and `async`, the search is told before each proposal how
 and [chooses its effort](guided.md) from that. `run/proposals/pacing.py` has the rules:
 
 - The search works for half of the time at most, so that it keeps up when results come together.
-- A free slot waits for about 2% of a simulation's length at most. Proposals are quicker while many slots wait.
+- A free slot waits for about 2% of a simulation's length at most. Proposals are quicker while many wait.
 - A simulation's length is the mean of the last 64, or the median age of the running ones if that is more.
   Until one has finished, it is taken to be a minute.
 - If proposals take longer than they were given, as on a slow or busy machine, they are given less.
