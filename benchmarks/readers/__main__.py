@@ -38,7 +38,12 @@ def check_truth(seeds: range, release: Path, folder: Path) -> bool:
         for (seed, case, result, _), old in zip(shared, earlier, strict=True):
             old_result = verdict(case.value, old.value)
             counts[f"the release, on entries that it accepts: {old_result}"] += 1
-            faults["read rightly by the release only"] += [seed] * (old_result == "right" != result)
+            if old_result == "right" != result:
+                # The release can miss a cut line by dropping rows, and still hit the value.
+                if result == "refused" and case.is_ambiguous:
+                    counts["cut files that the release read, and that are refused"] += 1
+                else:
+                    faults["read rightly by the release only"].append(seed)
     for name, count in sorted(counts.items()):
         print(f"{name}: {count:,}")
     for name, found in faults.items():

@@ -145,6 +145,8 @@ CLEAN = [
     ("case,f\nR &amp; D,1.5\nwind,2.5\n", {"column": "f", "row": "mean"}, 2),
     ("case,f\ndead\tload,1.5\nwind,2.5\n", {"column": "f", "row": "mean"}, 2),
     ("name  v1\ndc  2\npulse  -\nsin  -\np  -0.5\n", {"column": "v1"}, -0.5),
+    ("Results of case 1\ncase,0,1,2\nroot,0.5,1.5,2.5\n", {"column": "1", "row": "first"}, 1.5),
+    ("Load step 1\ncase,0,1\nroot,0.5,1.5\n", {"column": "1", "row": "first"}, 1.5),
     ("t,f\nn/a,1.5\n2,2.5\n", {"column": 2, "row": "mean"}, 2),
     ("case,f\n21 C,1.5\nwind,2.5\n", {"column": "f", "row": "mean"}, 2),
     ("t f g\n1 2.0 3.0\n2 4.0 5.0 <- best\n", {"column": "g"}, 5),

@@ -21,7 +21,7 @@ from mpp_dist.simulation.readers.table.fields import (
     starts_with_number,
     trimmed,
 )
-from mpp_dist.simulation.readers.table.headings import Pairing, pairings
+from mpp_dist.simulation.readers.table.headings import Pairing, has_names, pairings, words_of
 from mpp_dist.simulation.readers.table.layout import Column, Layout
 from mpp_dist.simulation.readers.table.text import (
     ASSIGNMENT,
@@ -165,6 +165,20 @@ def header_of(lines: Iterable[tuple[int, str]], line: str) -> tuple[int, str] | 
         if any(len(found.cells) >= len(found.names) > 1 for found in pairings(header, line)):
             return next(found for found in reversed(kept) if found[1] == header)
     return None
+
+
+def is_number_in_title(line: str, wanted: tuple[str, ...]) -> bool:
+    """Return whether a wanted name is a number that only occurs in a phrase, as in "Results of case 1"."""
+    is_phrase = separators_of(line) == [SPACE] and (is_prose(line) or ASSIGNMENT.search(line) is not None)
+    return is_phrase and "\t" not in line.strip() and '"' not in line and any(map(is_number, wanted))
+
+
+def replaces_header(line: str, gap: Gap, wanted: tuple[str, ...]) -> bool:
+    """Return whether a line that could be a row repeats the header above it, or is a likelier header."""
+    if any(words_of(line) == words_of(text) for _, text in gap.headers):
+        return True
+    has_own_separator = all(separators_of(text)[0] != separators_of(line)[0] for _, text in gap.headers)
+    return any(map(is_number, wanted)) and has_own_separator and has_names(line, wanted)
 
 
 def is_overruled(header: str, gap: Gap, line: str) -> bool:

@@ -14,11 +14,13 @@ from mpp_dist.simulation.readers.table.first_row import (
     has_decimal_comma,
     has_values,
     header_of,
+    is_number_in_title,
     is_overruled,
     may_be_row,
     named_layout,
     numbered_layout,
     numbers_its_columns,
+    replaces_header,
     unpaired,
 )
 from mpp_dist.simulation.readers.table.headings import has_names, stem_of, words_of
@@ -143,7 +145,7 @@ class Scanner:
 
     def _take_text(self, number: int, raw: str) -> None:
         text = self._gap.add_text(number, raw)
-        if self._names and has_names(text, self._names):
+        if self._names and has_names(text, self._names) and not is_number_in_title(text, self._names):
             if self._title and not self._table and self._gap.ends_empty_table(text):
                 self._is_inside = False
             self._gap.headers.append((number, text))
@@ -163,9 +165,9 @@ class Scanner:
                 self._add(number, raw, table, table.layout.fit(raw))
             return
         is_labelled = not starts_with_number(cells)
-        is_repeat = is_labelled and any(words_of(raw) == words_of(text) for _, text in gap.headers)
-        if is_repeat or not may_be_row(raw, cells):
-            if not is_repeat and gap.is_under_header(number) and has_values(raw):
+        is_header = is_labelled and replaces_header(raw, gap, self._names)
+        if is_header or not may_be_row(raw, cells):
+            if not is_header and gap.is_under_header(number) and has_values(raw):
                 self._blocks.skip(number, "may be the first row, and was left out; use a regex if it is")
             self._take_text(number, raw)
             return
