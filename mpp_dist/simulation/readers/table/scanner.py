@@ -132,7 +132,7 @@ class Scanner:
 
     def _take_text(self, number: int, raw: str) -> None:
         text = self._gap.add_text(number, raw)
-        if self._names and has_names(text, self._names):
+        if self._names and has_names(text, self._names) and not first_row.is_number_in_title(text, self._names):
             if self._title and not self._table and self._gap.ends_empty_table(text):
                 self._is_inside = False
             self._gap.headers.append((number, text))
@@ -152,9 +152,9 @@ class Scanner:
                 self._add(number, raw, table, table.layout.fit(raw))
             return
         is_labelled = not starts_with_number(cells)
-        is_repeat = is_labelled and any(words_of(raw) == words_of(text) for _, text in gap.headers)
-        if is_repeat or not first_row.may_be_row(raw, cells):
-            if not is_repeat and gap.is_under_header(number) and first_row.has_values(raw):
+        is_header = is_labelled and first_row.replaces_header(raw, gap, self._names)
+        if is_header or not first_row.may_be_row(raw, cells):
+            if not is_header and gap.is_under_header(number) and first_row.has_values(raw):
                 self._blocks.skip(number, "may be the first row, and was left out; use a regex if it is")
             self._take_text(number, raw)
             return
