@@ -10,8 +10,3 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None
 )
 hypothesis.settings.load_profile("seeded")
-
-
-def pytest_collection_modifyitems(items):
-    """Start the longest tests first, so that no core idles while the last of them waits for a cluster."""
-    items.sort(key=lambda item: [item.get_closest_marker(name) is None for name in ("timeout", "slow")])

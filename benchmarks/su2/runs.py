@@ -12,7 +12,7 @@ from benchmarks.guided import cache, peers
 from benchmarks.guided.task import Task
 from mpp_dist import Optimizer
 from mpp_dist.evaluation import Design, Outputs, Trial, round_real
-from mpp_dist.simulation.packaging.package import pack
+from mpp_dist.simulation.packaging.packing import pack
 from mpp_dist.simulation.simulator import Simulator
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.study import load_study

@@ -1,8 +1,6 @@
 """The progress bar on a terminal."""
 
 import contextlib
-import os
-from typing import TextIO
 
 from rich.console import Console
 from rich.live import Live
@@ -22,10 +20,6 @@ class LiveDisplay(Display):
         self._live = Live(
             console=Console(stderr=True), get_renderable=self._render, transient=True, redirect_stdout=False
         )
-
-    @staticmethod
-    def is_supported(stream: TextIO) -> bool:
-        return stream.isatty() and os.environ.get("TERM") != "dumb"
 
     def print(self, text: str) -> None:
         with contextlib.suppress(OSError):

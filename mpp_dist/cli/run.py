@@ -65,16 +65,19 @@ def resume(
 
 
 def _execute(source: "StudySource", directory: Path, *, retry_failed: bool) -> None:
-    from mpp_dist.cli.progress_bar import LiveDisplay
     from mpp_dist.cli.summary import failure_table, front_table, headline, next_steps
     from mpp_dist.run.launch import Launch, launch
-    from mpp_dist.run.progress import LogDisplay
+    from mpp_dist.run.progress import Display, LogDisplay
 
     directory = directory.expanduser().resolve()
     plan = Launch(
         study=source.study, directory=directory, source=source.record(directory), retry_failed=retry_failed
     )
-    display = LiveDisplay() if LiveDisplay.is_supported(sys.stderr) else LogDisplay()
+    display: Display = LogDisplay()
+    if sys.stderr.isatty() and os.environ.get("TERM") != "dumb":
+        from mpp_dist.cli.progress_bar import LiveDisplay
+
+        display = LiveDisplay()
     try:
         ended = launch(plan, display)
     finally:

@@ -28,7 +28,8 @@ from mpp_dist.run.execution import Execution
 from mpp_dist.run.progress import Display
 from mpp_dist.run.resuming import failed_designs, resumed_study, simulation_changes
 from mpp_dist.run.stopping import STOP_FILE, StopRequest
-from mpp_dist.simulation.packaging.package import Package, load_valid, pack
+from mpp_dist.simulation.packaging.package import Package
+from mpp_dist.simulation.packaging.packing import load_valid, pack
 from mpp_dist.simulation.packaging.study_warnings import NO_TIMEOUT, study_warnings
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.study import Study

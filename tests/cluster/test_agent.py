@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from mpp_dist.cluster import agent
-from mpp_dist.simulation.packaging.package import pack
+from mpp_dist.simulation.packaging.packing import pack
 from mpp_dist.study import load_study
 
 

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from mpp_dist.evaluation import Trial
-from mpp_dist.simulation.packaging.package import pack
+from mpp_dist.simulation.packaging.packing import pack
 from mpp_dist.simulation.simulator import Simulator
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.study import Study

@@ -17,7 +17,7 @@ from tests.support import ROOT
 SCRIPT = """
     import multiprocessing, pickle, sys
     from pathlib import Path
-    from mpp_dist.simulation.packaging.package import pack
+    from mpp_dist.simulation.packaging.packing import pack
     from mpp_dist.study import Study
     import wing
 

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from mpp_dist.simulation.packaging import package as packing
+from mpp_dist.simulation.packaging import packing
 from mpp_dist.simulation.simulator import UnfitHostError
 from tests.simulation.support import WRITE_F, trial
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from mpp_dist.errors import StudyError
-from mpp_dist.simulation.packaging.package import load_valid
+from mpp_dist.simulation.packaging.packing import load_valid
 from mpp_dist.simulation.simulator import UnfitHostError
 from mpp_dist.simulation.slot.log import MAX_LOG_BYTES
 from tests.simulation.support import trial

@@ -12,7 +12,7 @@ from scipy.integrate import quad
 
 import mpp_dist
 from mpp_dist.simulation.check import simulate_once
-from mpp_dist.simulation.packaging.package import pack
+from mpp_dist.simulation.packaging.packing import pack
 from mpp_dist.study import load_study
 from tests.support import ROOT, mpp, need
 

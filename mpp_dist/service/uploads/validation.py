@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from mpp_dist.errors import MppError
-from mpp_dist.simulation.packaging.package import load_valid, pack
+from mpp_dist.simulation.packaging.packing import load_valid, pack
 from mpp_dist.simulation.simulator import Simulator, UnfitHostError
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.study import load_study

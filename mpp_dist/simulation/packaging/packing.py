@@ -4,8 +4,6 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +14,7 @@ from mpp_dist.simulation import dakota
 from mpp_dist.simulation.job import DESIGN_FILE, LOG_FILE, RESULTS_FILE, Case, DakotaLayout, Job, Phrase
 from mpp_dist.simulation.packaging import files, programs
 from mpp_dist.simulation.packaging.case import check_templates, list_case
+from mpp_dist.simulation.packaging.package import MAX_SHIPPED_BYTES, MAX_SHIPPED_FILES, Package
 from mpp_dist.simulation.packaging.sources import UserCode, callable_fingerprint
 from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.slot import loading
@@ -24,38 +23,8 @@ from mpp_dist.study import Study
 from mpp_dist.study.simulation import TextInFile
 from mpp_dist.system.locale import locale_error
 
-MAX_SHIPPED_BYTES = 100 << 20
-MAX_SHIPPED_FILES = 10_000
-
 _IMPORT_SECONDS = 600.0
 _IMPORT_SECONDS_BEYOND_TIMEOUT = 60.0
-
-
-@dataclass(frozen=True)
-class Package:
-    """What workers get. It is plain data, so that a scheduler can unpickle it without the user's code."""
-
-    job: Job
-    fingerprints: dict[str, str]
-    """The fingerprint of each of the simulation's files, by its path from the study's folder."""
-    inputs: dict[str, str] = field(repr=False)
-    """The fingerprint of each of those files, by its absolute path."""
-    ships: bool
-    shipped_files: dict[str, tuple[int, bytes]] | None = field(repr=False)
-    """Each shipped file's mode and content, by absolute path. It is None if nothing is shipped."""
-    left_out: tuple[str, ...]
-    """Old results in the case, which no work directory gets."""
-    template_names: frozenset[str]
-
-    @cached_property
-    def digest(self) -> str:
-        """Return a hash that changes whenever anything that a worker uses does."""
-        shipped_files = {
-            path: (mode, files.digest(data)) for path, (mode, data) in (self.shipped_files or {}).items()
-        }
-        function = self.job.function
-        job = replace(self.job, function=files.digest(function)) if isinstance(function, bytes) else self.job
-        return files.digest(repr((job, self.inputs, self.ships, shipped_files)).encode())
 
 
 def pack(

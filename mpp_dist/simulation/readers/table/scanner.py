@@ -132,7 +132,11 @@ class Scanner:
 
     def _take_text(self, number: int, raw: str) -> None:
         text = self._gap.add_text(number, raw)
-        if self._names and has_names(text, self._names) and not first_row.is_number_in_title(text, self._names):
+        if (
+            self._names
+            and has_names(text, self._names)
+            and not first_row.is_number_in_title(text, self._names)
+        ):
             if self._title and not self._table and self._gap.ends_empty_table(text):
                 self._is_inside = False
             self._gap.headers.append((number, text))
