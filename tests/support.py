@@ -40,10 +40,13 @@ def mpp(*arguments, expect=0, **options):
 def wait_for(condition, what, seconds=90):
     """Poll until `condition` returns something true, and return that."""
     deadline = time.monotonic() + seconds
-    while not (value := condition()):
+    while True:
+        began = time.thread_time()
+        if value := condition():
+            return value
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.05)
-    return value
+        # A costly condition is asked less often, or it would take a core from what it waits for.
+        time.sleep(min(0.5, max(0.05, 20 * (time.thread_time() - began))))
 
 
 def marked(mark):

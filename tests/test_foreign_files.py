@@ -29,6 +29,7 @@ def states(paths):
     return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in paths}
 
 
+@pytest.mark.slow
 def test_no_command_changes_a_foreign_file(tmp_path):
     study, run = logged_study(tmp_path, budget=6)
     check = tmp_path / "runs/check-logged"
@@ -95,12 +96,14 @@ def test_a_folder_that_holds_no_run_is_refused_untouched(tmp_path, name):
     assert states(path for path in tmp_path.rglob("*") if path.is_file()) == before
 
 
+@pytest.mark.slow
 def test_stop_removes_nothing_from_a_folder_that_holds_no_run(tmp_path):
     before = states(plant(tmp_path, ["service.json", "stop", "run.json"]))
     mpp("stop", tmp_path, expect=2)
     assert states(before) == before
 
 
+@pytest.mark.slow
 def test_a_change_of_keep_applies_only_from_then_on(tmp_path):
     study, run = logged_study(tmp_path, budget=20)
     text = study.read_text()

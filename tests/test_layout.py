@@ -3,6 +3,8 @@
 import ast
 from collections import Counter
 
+import pytest
+
 from tests.support import ROOT
 
 SOURCES = sorted((ROOT / "mpp_dist").rglob("*.py"))
@@ -14,6 +16,7 @@ def test_a_folder_has_about_a_dozen_files_at_most():
     assert counts and {folder: count for folder, count in counts.items() if count > 13} == {}
 
 
+@pytest.mark.slow
 def test_no_two_classes_share_a_name_or_nearly():
     nodes = (node for path in SOURCES for node in ast.walk(ast.parse(path.read_text())))
     names = Counter(

@@ -1,5 +1,7 @@
 """Registers the commands, and turns errors and signals into exit codes."""
 
+import atexit
+import gc
 import logging
 import os
 import signal
@@ -67,6 +69,9 @@ def _options(
 def main() -> None:
     if locale.is_ascii() and os.environ.get("PYTHONUTF8") != "1":
         os.execve(sys.executable, sys.orig_argv, locale.python_environment())
+    # Our imports make many objects and no garbage, so collecting would slow both the start and the exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     # The flag is removed before Typer parses the line, so that it may stand anywhere.
     debug = "--debug" in sys.argv[1:]
     if debug:

@@ -90,6 +90,7 @@ def test_values_that_pymoo_lacks(name, row, costs, constraints):
     assert [table[0].tolist() for table in evaluate(name, [row])] == [approx(costs), approx(constraints)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["zdt1", "zdt2", "zdt3", "zdt4", "zdt6"])
 def test_zdt_fronts_agree_with_pymoo_s_formulas(name):
     ours, theirs = BENCHMARKS[name].front(), get_problem(name).pareto_front(5000)

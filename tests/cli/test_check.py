@@ -47,6 +47,7 @@ def design(path):
     return json.loads((path.parent / "runs/check-pipe/work/1/design.json").read_text())
 
 
+@pytest.mark.slow
 def test_it_shows_what_went_in_and_where_each_output_was_read(study):
     path = study(
         f'command = "echo {{{{ metal }}}}"\ncase = "case"\nkeep = "none"\n{OUTPUTS}[cluster]\nslots = 4',
@@ -62,6 +63,7 @@ def test_it_shows_what_went_in_and_where_each_output_was_read(study):
     assert design(path) == {"inner": 5, "outer": 5, "rate": 0.01, "bends": 2, "metal": "cast iron"}
 
 
+@pytest.mark.slow
 def test_a_failure_shows_the_log_and_exits_with_1(study):
     done = mpp(
         "check", study("""command = 'printf "meshing\\n\\033[2J\\007no licence\\n"; exit 7'"""), expect=1
@@ -78,6 +80,7 @@ def test_every_output_is_tried_after_one_fails(study, capsys):
     assert re.search(r"loss +2 +<= 3: met +deck, line 1", capsys.readouterr().out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "simulation", "model", "code", "message"),
     [

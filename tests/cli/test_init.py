@@ -53,5 +53,6 @@ def test_it_overwrites_nothing(tmp_path):
     assert files(tmp_path) == {"study.toml"} and (tmp_path / "study.toml").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_an_unknown_name_is_refused(tmp_path):
     assert "did you mean 'calculix'?" in mpp("init", "calculux", cwd=tmp_path, expect=2).stderr

@@ -14,6 +14,8 @@ from mpp_dist.simulation.slot.store import Store
 from tests.run.logged import logged_study, witnessed
 from tests.support import MPP, mpp
 
+pytestmark = pytest.mark.slow
+
 WRITES_A_FILE = 'pathlib.Path("field.dat").write_text("1"); print("residual \\x07 1e-6")'
 
 

@@ -10,6 +10,8 @@ import mpp_dist
 from mpp_dist.cluster.dask_backend.credentials import ensure_credentials
 from tests.support import wait_for
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0")
 
 

@@ -11,6 +11,8 @@ import pytest
 
 from tests.support import survivors, wait_for
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_cluster_needs_no_flags_and_is_closed_by_default(rig):
     rig.write_study(6)

@@ -4,9 +4,12 @@ import re
 import subprocess
 import sys
 
+import pytest
 import yaml
 
 from tests.support import ROOT, wait_for
+
+pytestmark = pytest.mark.slow
 
 FILE = ROOT / "docker-compose.yml"
 DOCKERFILE = (ROOT / "deploy/Dockerfile").read_text()

@@ -1,4 +1,8 @@
+import pytest
+
 from tests.support import ROOT, wait_for
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_coordinator_requeues_itself_and_keeps_its_workers(installed, rig, slurm):

@@ -56,6 +56,7 @@ def test_study_examples_are_valid(page):
         assert Study(folder=ROOT, **rest | table).as_table().keys() >= table.keys()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["README.md", "docs/reference/python.md"])
 def test_python_examples_run(tmp_path, name):
     (tmp_path / "example.py").write_text("\n".join(blocks(ROOT / name, "python")))
@@ -65,6 +66,7 @@ def test_python_examples_run(tmp_path, name):
     assert "'height'" in done.stdout
 
 
+@pytest.mark.slow
 def test_docstring_examples_run():
     files = [file for file in (ROOT / "mpp_dist").rglob("*.py") if ">>> " in file.read_text()]
     names = [

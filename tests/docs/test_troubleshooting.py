@@ -8,6 +8,8 @@ from tests.docs.causes import causes_in
 from tests.docs.pages import DOCS, code_spans
 from tests.support import ROOT
 
+pytestmark = pytest.mark.slow
+
 PAGE = (DOCS / "troubleshooting.md").read_text()
 
 

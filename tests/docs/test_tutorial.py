@@ -3,12 +3,15 @@
 import csv
 import json
 
+import pytest
+
 import mpp_dist as mpp
 from tests.docs.pages import blocks
 from tests.docs.tutorial import SCRIPT, run_tutorial
 from tests.support import ROOT
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_as_written(tmp_path):
     assert run_tutorial(tmp_path) == 0
     directory = tmp_path / "first/runs/truss"

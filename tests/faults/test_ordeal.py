@@ -5,6 +5,8 @@ import pytest
 from benchmarks.faults.ordeal import ordeal
 from tests.support import unavailable
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.timeout(600)
 def test_each_kind_of_fault_costs_no_finished_simulation(tmp_path):

@@ -36,6 +36,7 @@ def whole_lines(data, size):
     return data[: size + 1].count(b"\n")
 
 
+@pytest.mark.slow
 def test_cut_at_every_byte_it_resumes_takes_records_and_reopens(tmp_path, whole, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda _: None)
     data, evaluations = whole
@@ -58,6 +59,7 @@ def test_cut_at_every_byte_it_resumes_takes_records_and_reopens(tmp_path, whole,
         assert mpp.load(tmp_path).evaluations == evaluations, size
 
 
+@pytest.mark.slow
 def test_a_run_resumes_from_around_every_line_end_and_repeats_nothing(tmp_path, whole):
     data, evaluations = whole
     ends = [index for index, byte in enumerate(data) if byte == ord("\n")]
@@ -69,6 +71,7 @@ def test_a_run_resumes_from_around_every_line_end_and_repeats_nothing(tmp_path, 
         assert sorted([*kept, *simulated]) == [evaluation.id for evaluation in evaluations]
 
 
+@pytest.mark.slow
 def test_a_hole_of_zeros_after_a_power_cut_is_trimmed(tmp_path, whole):
     data, evaluations = whole
     run_inline(with_journal(tmp_path / "run", data[:-200] + bytes(4096)), budget=BUDGET)

@@ -11,6 +11,8 @@ from tests.report.browser import browser, page  # noqa: F401
 from tests.service.serving import Served, tar_of
 from tests.support import mpp
 
+pytestmark = pytest.mark.slow
+
 # ruff: noqa: F811  (fixtures are imported, then named as arguments)
 
 STUDY = """
@@ -32,7 +34,6 @@ def simulate(design):
 """
 
 
-@pytest.mark.slow
 def test_every_command_and_the_report(tmp_path, page):
     (tmp_path / "study.toml").write_text(STUDY)
     (tmp_path / "model.py").write_text(MODEL)

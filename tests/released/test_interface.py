@@ -8,6 +8,8 @@ import pytest
 
 from tests.released.interface import REQUIRED, describe
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def today():

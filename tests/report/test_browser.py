@@ -17,6 +17,8 @@ from tests.report.runs import bracket
 from tests.run.fabricate import fabricate
 from tests.support import wait_for
 
+pytestmark = pytest.mark.slow
+
 # ruff: noqa: F811  (fixtures are imported, then named as arguments)
 
 expect.set_options(timeout=90_000)

@@ -13,6 +13,8 @@ from tests.report.runs import bracket
 from tests.run.fabricate import fabricate
 from tests.support import mpp
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):

@@ -115,6 +115,7 @@ def test_failures_in_a_corner_are_located():
     assert (found["inside"], found["outside"]) == (1, 0)
 
 
+@pytest.mark.slow
 def test_failures_at_random_are_seldom_given_a_region():
     assert sum(region(lambda _, random: random.random() < 0.2, seed) is not None for seed in range(100)) <= 3
 
@@ -178,6 +179,7 @@ VALUES = st.sampled_from([0.0, 1.0, -1.0, 5e-324, 1e-300, 1e300, -1e300, 1.7e308
 )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @given(objectives=st.integers(1, 4), table=st.lists(st.none() | st.tuples(*[VALUES] * 5), max_size=6))
 def test_any_finite_outputs_give_a_report(tmp_path_factory, objectives, table):

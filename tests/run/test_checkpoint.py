@@ -5,6 +5,8 @@ from mpp_dist.journal.recorder import Recorder
 from mpp_dist.run.resuming import restore_search
 from tests.run.inline import run_inline
 
+pytestmark = pytest.mark.slow
+
 SEARCHES = [
     {"method": "paper", "prey": 10},
     {"method": "paper", "prey": 10, "schedule": "async", "sections": 2},

@@ -16,6 +16,8 @@ from mpp_dist.simulation.slot.store import Store
 from tests.run.logged import logged_study, start, witnessed
 from tests.support import mpp, survivors, unavailable, wait_for
 
+pytestmark = pytest.mark.slow
+
 HOLD_AFTER_FIVE = 'int(os.environ["MPP_TRIAL_ID"]) > 5 and hold_while("hold")'
 
 

@@ -13,6 +13,8 @@ from mpp_dist.results.export import to_csv
 from mpp_dist.run.resuming import restore_search
 from tests.support import mpp as command
 
+pytestmark = pytest.mark.slow
+
 FIXTURES = Path(__file__).with_name("fixtures")
 
 

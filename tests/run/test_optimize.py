@@ -11,6 +11,8 @@ import mpp_dist as mpp
 from tests.run.inline import PROBLEM, simulate
 from tests.support import marked, survivors, wait_for
 
+pytestmark = pytest.mark.slow
+
 SCRIPT = """\
 import os, pathlib, time
 import mpp_dist as mpp

@@ -45,6 +45,7 @@ def test_the_order_of_the_tables_may_change(tmp_path):
     assert [list(evaluation.design) for evaluation in result.evaluations] == [["x", "n"]] * 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [

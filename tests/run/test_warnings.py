@@ -45,6 +45,7 @@ def write(folder, files):
         (folder / name).write_text(text, encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_run_gives_every_warning_of_check_once_and_keeps_it(tmp_path):
     study = """command = "echo {{ x }} | tee > out; cat out out > ../both; sleep 600 &"
         case = "case"
@@ -75,6 +76,7 @@ def test_a_run_gives_every_warning_of_check_once_and_keeps_it(tmp_path):
     assert (run / "coordinator.log").read_text().startswith(log)
 
 
+@pytest.mark.slow
 def test_a_licence_outage_costs_no_simulation_and_foreign_names_need_no_locale(tmp_path):
     command = """echo >> "$MPP_STUDY_DIR/attempts"; [ $(wc -l < "$MPP_STUDY_DIR/attempts") -gt 5 ] \
         || { echo licence checkout failed; exit 1; }; echo {{ x + y }} > größe"""
@@ -119,6 +121,7 @@ def test_a_run_without_a_front_says_why_until_it_has_one(tmp_path, outcome, caus
     assert run_inline(tmp_path / "run", budget=15)[0].result.warnings == []
 
 
+@pytest.mark.slow
 def test_a_run_whose_valid_refuses_everything_says_so(tmp_path):
     (tmp_path / "rule.py").write_text("def never(design):\n    return False")
     run_inline(
@@ -157,6 +160,7 @@ def test_outputs_that_span_decades_are_no_outliers(tmp_path, seed):
     assert load(tmp_path).warnings == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["front.csv", "checkpoint.json", "coordinator.log"])
 def test_a_derived_file_that_cannot_be_written_warns_and_ends_nothing(tmp_path, name):
     run = tmp_path / "run"

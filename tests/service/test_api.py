@@ -14,6 +14,8 @@ from tests.run.fabricate import fabricate
 from tests.service.serving import Gated
 from tests.support import mpp, wait_for
 
+pytestmark = pytest.mark.slow
+
 PROBLEM = mpp_dist.Problem(
     variables={"x": {"min": 0, "max": 1}}, objectives={"f": "minimize", "g": "minimize"}
 )

@@ -48,6 +48,7 @@ def test_files_arrive_as_they_were_up_to_the_limits(pack, tmp_path):
     assert unpacked(pack(files), tmp_path) == files
 
 
+@pytest.mark.slow
 @KINDS
 @pytest.mark.parametrize(
     ("files", "words"),
@@ -102,6 +103,7 @@ def test_only_the_right_to_execute_is_kept(tmp_path):
     assert (modes["run"] & 0o7700, modes["closed"] & 0o7700) == (0o700, 0o600)
 
 
+@pytest.mark.slow
 @KINDS
 def test_damage_anywhere_is_refused_or_leaves_only_whole_files(pack, tmp_path):
     draws = random.Random(1)

@@ -16,6 +16,8 @@ from mpp_dist.service.client import ServiceClient
 from tests.service.serving import Gated, Served
 from tests.support import mpp, need
 
+pytestmark = pytest.mark.slow
+
 
 def test_over_tls_with_a_given_token_that_reaches_no_log_or_simulation(tmp_path):
     need("openssl")

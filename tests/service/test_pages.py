@@ -4,8 +4,12 @@ import contextlib
 import http.server
 import threading
 
+import pytest
+
 from tests.report.browser import browser, page  # noqa: F401
 from tests.service.serving import Gated
+
+pytestmark = pytest.mark.slow
 
 MARKUP = '<img src=x onerror="window.ran=1"></title><script>window.ran=1</script> {{ 7*7 }}'
 

@@ -7,7 +7,9 @@ import tarfile
 import pytest
 
 from tests.service.serving import Gated, tar_of
-from tests.support import mpp
+from tests.support import mpp, wait_for
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -20,7 +22,8 @@ def files(service, tmp_path):
 
     before = service_files()
     yield Gated(tmp_path).files()
-    assert service_files() == before
+    # Dask makes temporary files for an instant while the service's cluster starts.
+    wait_for(lambda: service_files() <= before, "the refused upload's files to go", 10)
     assert service.processes("mpp_dist.service.uploads.validation") == []
 
 

@@ -7,11 +7,15 @@ import signal
 import socket
 import subprocess
 
+import pytest
+
 import mpp_dist
 from mpp_dist.cluster.dask_backend.credentials import ensure_credentials
 from mpp_dist.service.runs.run_supervisor import MAX_CRASHES
 from tests.service.serving import Gated, Served
 from tests.support import MPP, mpp, wait_for
+
+pytestmark = pytest.mark.slow
 
 
 @contextlib.contextmanager

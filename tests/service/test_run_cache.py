@@ -14,6 +14,7 @@ from tests.run.fabricate import fabricate
 from tests.service.test_api import PROBLEM, ROWS
 
 
+@pytest.mark.slow
 def test_it_agrees_with_load_wherever_the_journal_is_cut_or_rewritten(tmp_path):
     journals = [
         (fabricate(tmp_path / name, PROBLEM, ROWS, name=name) / "journal.jsonl").read_bytes() for name in "ab"

@@ -45,6 +45,7 @@ class Model:
         return {"f": 3 * design["x"]}
 
 
+@pytest.mark.slow
 def test_lambdas_closures_partials_and_objects(bench):
     factor = 3
     functions = [
@@ -77,6 +78,7 @@ def test_a_module_that_cannot_be_imported_by_name(bench, monkeypatch):
     assert bench.simulator(module.f).run(trial()).outputs == {"f": 8}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ship", [False, True])
 def test_a_scripts_function_and_its_neighbours(bench, ship):
     bench.write("air.py", "DENSITY = 10")

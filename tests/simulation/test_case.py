@@ -43,6 +43,7 @@ def test_the_case_is_copied_rendered_and_linked(bench):
     assert mesh.read_text() == "0 0 0"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stale", "top", "settings"),
     [

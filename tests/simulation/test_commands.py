@@ -19,6 +19,7 @@ def test_the_design_goes_in_and_results_come_out(bench):
     assert bench.store.read(4) == ({"x": 1.25}, outcome)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "settings", "reason"),
     [
@@ -53,6 +54,7 @@ def test_another_exit_code_may_mean_success(bench):
     assert bench.simulator(command=f"{WRITE_F}; exit 2", exit_codes=[0, 2]).run(trial()).status == "ok"
 
 
+@pytest.mark.slow
 def test_a_flood_is_cut_but_still_searched(bench):
     flood = "yes filler | head -c 30000000"
     command = f"echo first; {flood}; echo; echo converged; echo FATAL here; {flood}; echo last; {WRITE_F}"
@@ -102,6 +104,7 @@ def test_the_environment(bench, monkeypatch):
     }
 
 
+@pytest.mark.slow
 def test_a_timeout_sends_sigterm_first_and_ends_the_whole_tree(bench):
     command = f"(trap 'touch tidied; exit' TERM; sleep 600 & wait) & {STUBBORN}"
     outcome = bench.simulator(command=command, timeout=2).run(trial())
@@ -135,6 +138,7 @@ def test_retries_start_afresh(bench, retries, status, attempts):
     assert (bench.store.scratch / "attempts").read_text() == "\n" * attempts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keep", "left", "kept"),
     [("all", "12", set()), ("front", "12", {1, 2}), ("failed", "2", set()), ("none", "", set())],

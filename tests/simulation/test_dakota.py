@@ -67,6 +67,7 @@ def test_parameter_files_have_dakotas_layout(bench, format):
     assert dakota.parameters(layout, Trial(1, DESIGN)) == with_12_digits(sample)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("format", "driver"), [("dakota", "driver"), ("dakota-aprepro", "./driver")])
 def test_one_driver_runs_unchanged_under_dakota_and_under_us(bench, format, driver):
     program = Path(sys.executable).with_name("dakota")

@@ -217,6 +217,7 @@ def test_memory_does_not_grow_with_the_stream():
     assert log.complaint().startswith("Error: no mesh")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("at", [0, 50_000_000_000])
 def test_both_ends_of_a_huge_file_are_searched(tmp_path, at):
     with (tmp_path / "log").open("wb") as file:

@@ -56,6 +56,7 @@ def test_imports_are_paid_once_and_each_trial_has_its_own_directory(bench):
     assert [path.name for path in bench.folder.iterdir()] == ["model.py"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "reason"),
     [
@@ -85,6 +86,7 @@ def test_a_fault_costs_one_evaluation(bench, fault, reason):
     assert simulator.run(trial(2, 2)).outputs == {"f": 2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["raise ValueError", "ctypes.string_at(0)", "time.sleep(600)"])
 def test_the_log_shows_the_users_line_and_none_of_ours(bench, fault):
     simulator = bench.model(MISBEHAVING.format(fault), timeout=2 if "sleep" in fault else None)
@@ -93,6 +95,7 @@ def test_the_log_shows_the_users_line_and_none_of_ours(bench, fault):
     assert "runner.py" not in log
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "hang",
     [
@@ -187,6 +190,7 @@ def test_closing_lets_a_module_flush_and_clean_up(bench):
     assert (bench.folder / "notes.txt").read_text() == "ran and left"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "reason"),
     [
@@ -212,6 +216,7 @@ def test_an_import_that_hangs_is_given_up(bench):
         simulator.verify()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["json", "select", "random", "profile", "mpp_dist", "runner", "my model.v2"])
 def test_a_file_may_be_named_like_any_module(bench, monkeypatch, name):
     bench.write(f"{name}.py", "import json\ndef simulate(design):\n    return json.loads('{\"f\": 4}')")

@@ -55,6 +55,7 @@ def test_a_stored_outcome_is_not_simulated_again_unless_its_design_differs(bench
     assert (bench.store.scratch / "starts").read_text() == "\n\n"
 
 
+@pytest.mark.slow
 def test_a_frozen_workers_trial_finishes_once_for_whoever_asks_next(bench):
     worker = start_worker(bench, GATED)
     worker.send_signal(signal.SIGSTOP)
@@ -73,6 +74,7 @@ def test_a_frozen_workers_trial_finishes_once_for_whoever_asks_next(bench):
     assert bench.store.finished() == {1}
 
 
+@pytest.mark.slow
 def test_a_killed_worker_leaves_nothing(bench):
     worker = start_worker(bench, STUBBORN)
     worker.kill()
@@ -81,6 +83,7 @@ def test_a_killed_worker_leaves_nothing(bench):
     assert not bench.store.finished()
 
 
+@pytest.mark.slow
 def test_a_fork_of_a_killed_worker_does_not_keep_its_slots_alive(bench):
     reader, writer = os.pipe()
     try:

@@ -16,6 +16,7 @@ FATAL = {"file": "log.*", "text": "FOAM FATAL"}
 RED = r"printf '\033[31mFOAM \033[1mFATAL\033[0m bad patch\n'"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "settings", "reason"),
     [
@@ -68,6 +69,7 @@ def test_a_bad_entry_is_refused(bench, entry, message):
         bench.study(command="true", retry_on=[entry])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("redirection", ["", "> log.su2"])
 @pytest.mark.parametrize("ending", ["exit 1", "true"])
 def test_a_failure_gives_the_solvers_own_cause(bench, redirection, ending):
@@ -76,6 +78,7 @@ def test_a_failure_gives_the_solvers_own_cause(bench, redirection, ending):
     assert "SU2 has diverged" in reason and "MPI_ABORT" not in reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "entry"),
     [("echo no licence; exit 1", "no licence"), ("echo no licence > l", {"file": "l", "text": "no licence"})],
@@ -125,6 +128,7 @@ def test_a_penalty_fails_unless_it_is_plausible(bench):
     assert bench.simulator(lambda design: {"f": -1e30}, top).run(trial(2)).outputs == {"f": -1e30}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "causes"),
     [

@@ -74,6 +74,7 @@ def formula(rng, depth):
     return rng.choice(forms + [f"{left} {operator} {right}"] * 9)
 
 
+@pytest.mark.slow
 def test_any_formula_has_the_value_that_python_gives_it():
     rng, design, compared = random.Random(1), {"x": 1.25, "y": -2.0, "n": -3}, 0
     for _ in range(500):

@@ -217,6 +217,7 @@ FLOATS = st.floats(allow_nan=False, allow_infinity=False)
 OTHERS = st.none() | st.booleans() | st.integers() | FLOATS | TEXT | st.lists(FLOATS | TEXT, max_size=2)
 
 
+@pytest.mark.slow
 @given(data=st.data(), choices=st.lists(TEXT, min_size=1, max_size=4, unique=True), as_json=st.booleans())
 def test_our_own_export_reads_back_exactly(tmp_path_factory, data, choices, as_json):
     problem = Problem({"=x": {"min": -1e9, "max": 1e9}, "c, d": {"choices": choices}}, {"f (kg)": "maximize"})

@@ -11,6 +11,8 @@ import pytest
 import mpp_dist
 from tests.support import MPP, ROOT, marked, mpp, need, survivors, wait_for
 
+pytestmark = pytest.mark.slow
+
 STUDY = """
 budget = 24
 seed = 1

@@ -74,6 +74,7 @@ def test_the_cantilever_agrees_with_beam_theory(tmp_path, design):
     assert outputs["stress"] == pytest.approx(stress, rel=0.04)
 
 
+@pytest.mark.slow
 def test_a_calculix_front_design_solved_again_gives_the_recorded_outputs(tmp_path):
     folder = copy("calculix", tmp_path)
     result = run(folder, 14)
@@ -94,6 +95,7 @@ def test_a_calculix_front_design_solved_again_gives_the_recorded_outputs(tmp_pat
     assert simulate(folder, chosen.design).outputs == chosen.outputs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "reason"),
     [
@@ -115,6 +117,7 @@ def test_calculix_exiting_with_0_after_a_fault(tmp_path, old, new, reason):
     assert simulate(deck.parents[1], BEAM).reason.startswith(reason)
 
 
+@pytest.mark.slow
 def test_unconverged_openfoam_runs_never_reach_the_front(tmp_path):
     folder = copy("openfoam", tmp_path)
     control = (folder / "case/system/controlDict").rename(folder / "case/system/controlDict.j2")
@@ -129,6 +132,7 @@ def test_unconverged_openfoam_runs_never_reach_the_front(tmp_path):
         assert outputs["recovery"] < 1 - design["area_ratio"] ** -2  # Bernoulli's limit, without friction.
 
 
+@pytest.mark.slow
 def test_openfoam_under_mpi_agrees_with_serial(tmp_path):
     need("mpirun")
     folder = copy("openfoam", tmp_path)
@@ -146,6 +150,7 @@ def test_a_misspelt_openfoam_function_is_a_failure(tmp_path, old, new):
     assert simulate(folder, DIFFUSER).reason.startswith("forbidden text 'FOAM ")
 
 
+@pytest.mark.slow
 def test_check_says_that_openfoam_cannot_take_a_space_and_its_cure_works(tmp_path):
     folder = copy("openfoam", tmp_path / "my studies")
     assert "can't take a path that has a space" in mpp("check", folder / "study.toml", expect=1).stderr
@@ -169,6 +174,7 @@ def test_our_section_is_xfoils_own_naca_2412(tmp_path):
     assert ours == pytest.approx(theirs, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_missing_xfoil_row_never_reaches_the_front(tmp_path):
     folder = copy("xfoil", tmp_path)
     edit(folder / "case/session.txt.j2", "ITER 150", "ITER {{ 150 if trial_id % 3 else 1 }}")

@@ -1,6 +1,7 @@
 """The program of the search's process. `search_process.py` starts it, and is the other end of its sockets."""
 
 import faulthandler
+import gc
 import importlib
 import os
 import signal
@@ -15,6 +16,7 @@ from pathlib import Path
 def main() -> None:
     messages, questions, coordinator = map(int, sys.argv[1:])
     faulthandler.enable()
+    gc.set_threshold(50_000)  # The imports below make many objects and no garbage.
     # A batch system signals every process of a job, and it is for the coordinator to end this one.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)

@@ -8,9 +8,12 @@ import signal
 import stat
 
 import psutil
+import pytest
 
 import mpp_dist
 from tests.support import ROOT, need, survivors, wait_for
+
+pytestmark = pytest.mark.slow
 
 
 def test_calculix_reaches_its_budget_through_a_cancelled_job(rig, slurm):

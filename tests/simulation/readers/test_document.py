@@ -111,6 +111,7 @@ def test_a_path_that_leads_to_two_values_warns(tmp_path, path, causes):
     assert (reading.value, [cause for cause, _ in reading.warnings]) == (1, causes)
 
 
+@pytest.mark.slow
 @given(st.floats(allow_nan=False, allow_infinity=False), st.text(), st.booleans())
 def test_any_document_that_python_writes_reads_back(value, text, ascii):
     assert read(json.dumps({"note": text, "f": value}, ensure_ascii=ascii), path="f") == value

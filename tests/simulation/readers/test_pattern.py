@@ -22,6 +22,7 @@ def reading_of(tmp_path, content, **reader):
     return read_output("f", Reader(file="out", **reader), tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("content", "regex", "value"),
     [
@@ -101,6 +102,7 @@ def test_read(tmp_path, content, regex, value):
     assert (reading.value, reading.warnings) == (value, ())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("content", "regex", "reason"),
     [
@@ -254,6 +256,7 @@ def test_a_match_longer_than_a_window_never_gives_an_earlier_match(regex, filler
             assert read(text, regex=regex).startswith("match too long")
 
 
+@pytest.mark.slow
 @given(
     st.lists(
         st.sampled_from(["RESULT\n", "Cd = 1\n", "Cd = 23\n", "Cd = 456\n", "text\n" * 30]), max_size=12
@@ -269,6 +272,7 @@ def test_windows_give_what_a_search_of_the_whole_text_gives(pieces, regex, chunk
         assert read(text, regex=regex, row="mean") == pytest.approx(sum(expected) / len(expected))
 
 
+@pytest.mark.slow
 @given(st.integers(1, 60))
 def test_a_colour_code_may_span_two_windows(chunk):
     with mock.patch.multiple(regex_search, CHUNK=chunk, OVERLAP=30):
@@ -292,6 +296,7 @@ def test_any_regex_gives_the_last_number_or_fails_and_one_that_fits_gives_it(val
     assert got == float(printed[-1].replace(",", "")) or (isinstance(got, str) and not fits)
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.tuples(st.integers(-999, 999), st.integers(0, 300)), min_size=1, max_size=9),
     st.integers(1, 400),
@@ -311,6 +316,7 @@ def test_windows_find_every_match_once_with_its_line(tmp_path_factory, entries, 
         assert read(text, regex=r"^force:\s+(\S+)", row=len(entries) + 1).startswith("missing match")
 
 
+@pytest.mark.slow
 @given(st.floats(1e-9, 1e9), st.floats(1e-9, 1e9), st.sampled_from([CD, r"Cd = ([-+.\deE]+)"]))
 def test_a_last_line_cut_anywhere_is_refused_and_a_whole_one_is_read(earlier, value, regex):
     last = f"step 2: Cd = {value:.4e}"
@@ -322,6 +328,7 @@ def test_a_last_line_cut_anywhere_is_refused_and_a_whole_one_is_read(earlier, va
         ]
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_file(tmp_path):
     with (tmp_path / "out").open("wb") as file:
         file.write(b"Cd = 1\n")

@@ -15,6 +15,8 @@ from mpp_dist.simulation.job import SimulationError
 from mpp_dist.simulation.readers.collect import read_output
 from mpp_dist.simulation.readers.reader import Reader
 
+pytestmark = pytest.mark.slow
+
 SAMPLES = Path(__file__).parents[1] / "samples"
 
 CLEAN = "the true value, with no warning"

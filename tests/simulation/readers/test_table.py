@@ -184,6 +184,7 @@ def test_any_layout_gives_the_columns_own_numbers(table, style, newline, encodin
     assert read(content, column=column, row="mean", last=2) == pytest.approx(statistics.fmean(values[-2:]))
 
 
+@pytest.mark.slow
 @given(rows, st.sampled_from(list(STYLES)), st.integers(0, 3))
 def test_a_last_line_cut_anywhere_never_gives_another_number(table, style, index):
     table = [[value if 1e-90 < abs(value) < 1e90 else 1.0 for value in row] for row in table]
@@ -195,6 +196,7 @@ def test_a_last_line_cut_anywhere_never_gives_another_number(table, style, index
         assert got == true or str(got).startswith(("half-written line", "bad number")), last[:cut]
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_file(tmp_path):
     (tmp_path / "out").write_text("# t f\n" + f"1 {'0' * 300}2.5\n" * 20_000)
     tracemalloc.start()

@@ -2,8 +2,12 @@
 
 from collections import Counter
 
+import pytest
+
 from benchmarks.readers.layouts import STYLES
 from benchmarks.readers.trial import is_clear, read_samples, verdict
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_generated_table_gives_its_true_value_or_a_cause():
