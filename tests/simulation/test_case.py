@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from mpp_dist.simulation.packaging import package as packing
+from mpp_dist.simulation.packaging import packing
 from mpp_dist.simulation.simulator import UnfitHostError
 from tests.simulation.support import WRITE_F, trial
 
@@ -43,6 +43,7 @@ def test_the_case_is_copied_rendered_and_linked(bench):
     assert mesh.read_text() == "0 0 0"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stale", "top", "settings"),
     [
