@@ -88,6 +88,16 @@ class Features:
             point[column] = (np.abs(levels - point[column]).argmin() + 0.5) / len(levels)
         return point
 
+    def stepped(self, point: Array, steps: Array) -> Array:
+        """Return `point` moved by `steps`. A catalogue's choice goes to the next size in that direction."""
+        moved = point.copy()
+        moved[self.numeric] += steps[self.numeric]
+        for column, levels in self._levels.items():
+            order = np.argsort(levels)
+            rank = np.argsort(order)[_chosen(point[column], len(levels))] + int(np.sign(steps[column]))
+            moved[column] = (order.take(rank, mode="clip") + 0.5) / len(levels)
+        return moved
+
     def log_slopes(self, plain: Array) -> Array:
         """Return the slope of each number's logarithmic scale along its plain one."""
         return np.where(self._is_log, 1, self._growths / (1 + plain * self._growths) / self.log_ratios)

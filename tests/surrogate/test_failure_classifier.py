@@ -19,7 +19,7 @@ def fit(points, failed):
 
 
 def chance_of_a_result(model, points):
-    return np.exp(model.log_success(points) / model._caution)
+    return np.exp(model.log_success(points) / model.caution)
 
 
 def shell(rng, radii):

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpp_dist.problem import Problem
-from mpp_dist.surrogate.fitting import retuning_size
+from mpp_dist.surrogate.fitting import FitEffort, retuning_size
 from mpp_dist.surrogate.training_data import TrainingData
 
 SQUARE = {name: {"min": 0, "max": 1} for name in "xy"}
@@ -40,6 +40,6 @@ def test_a_penalty_value_is_a_failure_and_a_large_unit_is_not():
 
 
 def test_tuning_is_rare_and_never_far_behind():
-    reached = [retuning_size(count) for count in range(1, 10_001)]
+    reached = [retuning_size(count, FitEffort().growth) for count in range(1, 10_001)]
     assert len(set(reached)) < 50
     assert all(0.75 * count <= at <= count for count, at in enumerate(reached, 1))

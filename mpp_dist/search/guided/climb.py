@@ -62,14 +62,35 @@ class Climb:
             if (floor > self._blur).mean() > 0.2:
                 self._ascend(steps // 3, floor)
         self._ascend(steps // 2)
-        for share in (0.5, 0.5, 0.5, 1) if 2 * self._discrete.sum() > len(self._discrete) else (1,):
+        mostly_discrete = 2 * self._discrete.sum() > len(self._discrete)
+        for share in (0.5, 0.5, 1) if mostly_discrete else (1,):
             if (unrounded := self._free & self._discrete).any():
                 whole = self._features.encoded(self._design()[None]).plain[0]
                 shifts = np.abs(whole - self._numbers) / self._reach
                 fixed = unrounded & (shifts <= np.quantile(shifts[unrounded], share))
                 self._numbers[fixed], self._free[fixed] = whole[fixed], False
                 self._ascend(steps // 3)
-        return self._design()
+        return self._mended(self._design(), 1 + steps // 20) if mostly_discrete else self._design()
+
+    def _mended(self, design: Array, rounds: int) -> Array:
+        """Step discrete variables up or down while that helps, since rounding often breaks a limit."""
+        space, axes = self._space, np.array(self._features.numeric)[self._discrete]
+        for _ in range(rounds):
+            steps = space.least_step(design)
+            values = space.snap(np.array([self._features.stepped(design, way * steps) for way in (1, -1)]))
+            moved, targets = np.tile(axes, 2), values[:, axes].ravel()
+            neighbours = np.tile(design, (len(moved) + 1, 1))
+            neighbours[np.arange(len(moved)), moved] = targets
+            scores = self.gain(neighbours)
+            helpful = np.argsort(-scores, kind="stable")[: (scores > scores[-1]).sum()]
+            if not len(helpful):
+                break
+            # Steps that help alone may clash, so the best one, the best two and so on are all tried.
+            combined = np.tile(design, (len(helpful), 1))
+            for rank, row in enumerate(helpful):
+                combined[rank:, moved[row]] = targets[row]
+            design = combined[self.gain(combined).argmax()]
+        return design
 
     def _design(self) -> Array:
         point: Array = self._space.snap(self._features.nearest(self._numbers, self.start)[None])[0]

@@ -19,7 +19,7 @@ class Effort:
         pending: how many of the latest pending designs are taken into account.
         rounds, polishes: on a small problem, how many candidates each round breeds, and how many of the best
             are polished. A fraction is the chance of polishing one.
-        climbs, switches: on a large problem, how many climbs compete, and how many more with a changed choice.
+        climbs, switches: on a large problem, how many climbs compete, and how many more change a choice.
         steps: about how many gradients a climb takes.
     """
 
