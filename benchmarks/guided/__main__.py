@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.guided import ablation, cache, large_runs, page
 from benchmarks.guided.awkward import AWKWARD
-from benchmarks.guided.effort import proposal_costs, raw_hypervolumes
+from benchmarks.guided.effort import largest_proposal, proposal_costs, raw_hypervolumes
 from benchmarks.guided.figures import draw_curves
 from benchmarks.guided.held_out import HELD_OUT
 from benchmarks.guided.problems import MAIN
@@ -43,13 +43,17 @@ def main() -> None:
     parser.add_argument(
         "--skip-large", action="store_true", help="show only the large runs that results/ has"
     )
-    measure_missing(RUNS + ([] if parser.parse_args().skip_large else large_runs.RUNS))
+    skip_large = parser.parse_args().skip_large
+    # This comes first, because it reads the most memory that the process has ever used.
+    widest = cache.cached("cost-largest", largest_proposal, ours=True)
+    measure_missing(RUNS + ([] if skip_large else large_runs.RUNS))
     costs = {t.title: cache.cached(f"cost-{t.name}", partial(proposal_costs, t), ours=True) for t in TIMED}
     volumes = cache.cached("published", raw_hypervolumes, ours=True)
+    high_volumes = cache.cached("published-high", partial(raw_hypervolumes, effort="high"), ours=True)
 
     draw_curves(MAIN, COMPARED, DOCS / "images" / "bench" / "curves.png")
     draw_curves(HELD_OUT, CHECKED, DOCS / "images" / "bench" / "held-out.png")
-    text = page.render(costs, volumes, cache.cached("machine", machine, ours=False))
+    text = page.render(costs, widest, volumes, high_volumes, cache.cached("machine", machine, ours=False))
     PAGE.write_text(text, encoding="utf-8")
     print(f"Wrote {PAGE}")
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import jinja2
 import numpy as np
 
-from benchmarks.guided import ablation
+from benchmarks.guided import ablation, large_runs
 from benchmarks.guided.awkward import AWKWARD
 from benchmarks.guided.effort import SAMO_COBRA, SIZES, SLOTS
 from benchmarks.guided.held_out import HELD_OUT
@@ -199,18 +199,39 @@ def effort(costs: dict[str, dict]) -> dict:
     }
 
 
-def published(volumes: dict[str, list[float]]) -> str:
+def published(volumes: dict[str, list[float]], high_volumes: dict[str, list[float]]) -> str:
     rows = []
     for task, budget, reference, theirs in SAMO_COBRA:
-        ours, digits = np.mean(volumes[task.name]), 3 if theirs < 100 else 0
-        point = ", ".join(map(str, reference))
-        rows.append(
-            [task.title, budget, point, f"{ours:,.{digits}f}", f"{theirs:,}", f"{ours / theirs - 1:+.2%}"]
+        means, digits = (
+            [np.mean(found[task.name]) for found in (volumes, high_volumes)],
+            3 if theirs < 100 else 0,
         )
-    return table(["problem", "simulations", "reference point", "guided", "SAMO-COBRA", "difference"], rows)
+        ours = [f"{mean:,.{digits}f} ({mean / theirs - 1:+.2%})" for mean in means]
+        rows.append([task.title, budget, ", ".join(map(str, reference)), f"{theirs:,}", *ours])
+    return table(["problem", "simulations", "reference point", "SAMO-COBRA", "guided", "`high` effort"], rows)
 
 
-def render(costs: dict[str, dict], volumes: dict[str, list[float]], machine: dict[str, str]) -> str:
+def large(widest: dict[str, dict]) -> dict:
+    def scores(contenders: list[Contender], mark: int | None = None) -> str:
+        return table(["problem", *(c.title for c in contenders)], large_runs.rows(contenders, mark))
+
+    ours = [large_runs.RELEASED, large_runs.NORMAL, large_runs.HIGH]
+    costs = [
+        [f"{int(size):,}", f"{c['first']:.1f}", f"{c['later']:.1f}", f"{c['mb']:.0f}"]
+        for size, c in widest.items()
+    ]
+    return {
+        "late": scores(ours),
+        "early": scores(ours, 100),
+        "peers": scores([large_runs.NORMAL, large_runs.PARALLEL, *large_runs.NSGA2]),
+        "cost": table(["evaluations", "first proposal, s", "next three, s each", "whole process, MB"], costs),
+        "seeds": seeds(large_runs.NORMAL),
+        "peer_seeds": seeds(large_runs.RELEASED),
+        "shapes": {task.name: shape(task) for task in large_runs.TASKS},
+    }
+
+
+def render(costs: dict, widest: dict, volumes: dict, high_volumes: dict, machine: dict[str, str]) -> str:
     template = jinja2.Template(
         Path(__file__).with_name("page.md.j2").read_text(encoding="utf-8"),
         undefined=jinja2.StrictUndefined,
@@ -230,7 +251,8 @@ def render(costs: dict[str, dict], volumes: dict[str, list[float]], machine: dic
         ablation_problems=len(ablation.TASKS),
         whole=float(np.mean([ablation.WHOLE.column(task, "scores")[:, -1] for task in ablation.TASKS])),
         effort=effort(costs),
-        published=published(volumes),
+        published=published(volumes, high_volumes),
+        large=large(widest),
         ablation_seeds=seeds(ablation.WHOLE),
         seeds=seeds(GUIDED),
         gp_seeds=seeds(GP),

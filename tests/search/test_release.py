@@ -1,4 +1,7 @@
-"""The search proposes what the released search proposed, and resumes from its records."""
+"""On a small problem, the search proposes what the released search proposed, and resumes from its records.
+
+On a large problem, or with another effort, guided search makes other proposals. Its records are the same.
+"""
 
 import json
 import math
