@@ -5,8 +5,12 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import hypothesis
+from hypothesis.internal.conjecture import providers
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None
 )
+hypothesis.settings.register_profile("thorough", max_examples=1000, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+# Hypothesis also draws the constants of whichever modules are loaded, so the order of tests would matter.
+providers.is_local_module_file = lambda path: False

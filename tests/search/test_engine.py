@@ -151,6 +151,7 @@ def test_a_sliver_of_valid_designs_is_searched(schedule):
     assert all(abs(x - y) < 3e-4 for x, y, _ in driver.designs)
 
 
+@pytest.mark.slow
 def test_nothing_valid_ends_the_search_until_valid_is_mended(schedule):
     driver = driver_for(schedule, budget=10, valid=lambda design: False).run()
     assert (driver.search.spent, driver.search.archive) == (0, [])

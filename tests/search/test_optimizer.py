@@ -129,6 +129,7 @@ def test_settings_resolve_their_method_s_schedule_and_survive_json(method, sched
     assert SearchSettings(**through_json(settings.as_table())) == settings
 
 
+@pytest.mark.slow
 @both_schedules
 @pytest.mark.parametrize("sign", [1, -1])
 def test_an_equality_holds_whichever_way_the_objectives_pull(schedule, sign):

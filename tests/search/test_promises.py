@@ -12,6 +12,8 @@ from mpp_dist.evaluation import Trial, round_real
 from mpp_dist.problem.space import Space
 from tests.search.driving import VARIABLES, Case, Driver, through_json
 
+pytestmark = pytest.mark.slow
+
 
 def random_case(number, schedule=None):
     """Hypothesis draws only the number: left to itself, it prefers runs too short to reach the hunts."""
@@ -57,14 +59,12 @@ def check_identical(case, slots, shuffle):
         assert crowded.search.archive == alone.search.archive
 
 
-@pytest.mark.slow
 @settings(max_examples=80)
 @given(numbers, slots, numbers)
 def test_generational_is_identical_for_any_slots_order_and_resumes(number, slots, shuffle):
     check_identical(random_case(number, "generational"), slots, shuffle)
 
 
-@pytest.mark.slow
 @settings(max_examples=40)
 @given(numbers, slots, numbers)
 def test_a_resume_changes_nothing_under_async(number, slots, shuffle):
@@ -113,14 +113,12 @@ def check_budget_and_designs(case, slots, shuffle):
     assert all(member.status == "ok" for member in archive)
 
 
-@pytest.mark.slow
 @settings(max_examples=100)
 @given(numbers, slots, numbers)
 def test_the_budget_is_exact_and_every_design_is_new_and_valid(number, slots, shuffle):
     check_budget_and_designs(random_case(number), slots, shuffle)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["real", "mixed", "small", "tiny"])
 def test_the_guided_method_keeps_the_same_promises(kind):
     case = Case(kind, constrained=True, budget=36, failing=0.2, invalid=0.3, settings={"method": "guided"})
@@ -130,7 +128,6 @@ def test_the_guided_method_keeps_the_same_promises(kind):
     )
 
 
-@pytest.mark.slow
 @settings(max_examples=50)
 @given(numbers, slots, numbers)
 def test_a_snapshot_and_the_calls_after_it_equal_a_full_replay(number, slots, shuffle):
@@ -180,7 +177,6 @@ def test_a_journal_from_a_release_that_searched_otherwise_still_resumes(number, 
     assert driver.search.spent == expected_trials(old)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("schedule", ["generational", "async"])
 def test_a_snapshot_does_not_grow_with_the_run(schedule):
     driver = Driver(Case(budget=3000, settings={"schedule": schedule, "prey": 20, "archive_size": 10}))

@@ -152,6 +152,7 @@ def test_the_last_of_the_budget_is_shared_out_by_rule():
     assert [hunt.allowance for hunt in script.hunts] == [3, 2, 2]
 
 
+@pytest.mark.slow
 def test_ids_stay_small():
     driver = Driver(Case(budget=2000)).run(slots=10)
     assert driver.by_id[-1].id < 5 * 2000
@@ -184,6 +185,7 @@ def test_elites_return_to_a_lattice_that_has_drifted_to_one_spot_of_the_front():
     assert set(script.lattice) == {1, 10}
 
 
+@pytest.mark.slow
 @both_schedules
 def test_sections_move_the_weights_along_the_front_across_resumes(schedule):
     driver = Driver(

@@ -5,6 +5,7 @@ import re
 import runpy
 import shutil
 import subprocess
+from decimal import Decimal
 from itertools import pairwise
 
 import pytest
@@ -88,7 +89,7 @@ def test_a_calculix_front_design_solved_again_gives_the_recorded_outputs(tmp_pat
         line.split() for line in (tmp_path / "beam.dat").read_text().splitlines() if re.match(r" +\d", line)
     ]
     assert chosen.outputs == {
-        "mass": 1000 * next(float(row[0]) for row in rows if len(row) == 1),
+        "mass": next(float(1000 * Decimal(row[0])) for row in rows if len(row) == 1),
         "deflection": max(-float(row[3]) for row in rows if len(row) == 4),
         "stress": max(abs(float(row[2])) for row in rows if len(row) == 8),
     }

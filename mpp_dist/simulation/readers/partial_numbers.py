@@ -193,8 +193,9 @@ class SimilarLines:
             before = text[max(0, hit.start() - CONTEXT) : hit.start(1)] + self._gap
             after = text[hit.end() : hit.end() + CONTEXT]
             after = after.replace(word_after, self._word_after, 1) if rescaled else after
-            rewritten = self._exact.finditer(before + self._value + after)
-            if not any(match.start(1) == len(before) for match in rewritten):
+            # The regex as it was written may not take the minus sign that we let its group take.
+            lines = {before + value + after for value in (self._value, self._value.lstrip("-−"))}
+            if not any(m.start(1) == len(before) for line in lines for m in self._exact.finditer(line)):
                 continue
             # A count or a dash before another word, as in `total 3 files`, is likely to be something else.
             may_be_value = not self._word_after and not re.fullmatch(r"[0-9]+|-+", hit[2])

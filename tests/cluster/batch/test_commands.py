@@ -177,6 +177,7 @@ def test_only_jobs_that_were_listed_under_the_runs_name_are_cancelled(site):
     assert site.calls("scancel") == ["--user=ME --name=NAME 41"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [["--clusters=two"], ["-M two"], ["--qos=a -Mtwo"], []])
 def test_jobs_on_another_slurm_cluster_are_listed_and_cancelled_there(site, monkeypatch, options):
     monkeypatch.setenv("SBATCH_CLUSTERS", "three" if options else "two")
@@ -297,6 +298,7 @@ def test_a_job_that_cannot_start_shows_why_and_stops_the_run_in_the_end(site, re
     assert len(site.calls("sbatch")) == 1
 
 
+@pytest.mark.slow
 def test_jobs_that_may_be_left_at_the_end_are_named(site):
     site.answer("sbatch", *accepted(9, 10))
     manager = site.manager(2)

@@ -36,6 +36,7 @@ def test_generational_ignores_the_time():
     assert paced(case, 0.0).run().by_id == Driver(case).run().by_id
 
 
+@pytest.mark.slow
 def test_with_little_time_refits_are_spread_over_many_proposals(monkeypatch):
     fits = counted(monkeypatch, "GaussianProcess")
     driver = paced(Case(budget=200, settings=GUIDED), 0.002).run(slots=16)

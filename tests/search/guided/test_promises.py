@@ -9,6 +9,8 @@ from mpp_dist.search_settings import SearchSettings
 from mpp_dist.surrogate import fitting
 from tests.search.driving import Case, Driver
 
+pytestmark = pytest.mark.slow
+
 GUIDED = {"method": "guided"}
 GENERATIONAL = GUIDED | {"schedule": "generational"}
 
@@ -23,7 +25,6 @@ def test_guided_and_async_are_the_defaults():
     assert (SearchSettings().method, SearchSettings().schedule) == ("guided", "async")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
@@ -41,7 +42,6 @@ def test_generational_is_identical_for_any_slots_order_resumes_and_threads(case)
     assert crowded.by_id == alone.by_id
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("settings", [GUIDED, GENERATIONAL], ids=["async", "generational"])
 def test_a_resume_changes_nothing_once_samples_are_bounded_and_fits_are_batched(monkeypatch, settings):
     monkeypatch.setattr(effort, "LATE", 16)
@@ -64,7 +64,6 @@ def test_filling_many_slots_shares_one_fit_and_spreads_the_trials(monkeypatch):
     assert len({round(trial.design["x"] * 20) for trial in driver.pending}) >= 8
 
 
-@pytest.mark.slow
 def test_a_fit_does_not_grow_with_the_run(monkeypatch):
     earlier = Driver(Case(budget=3000, settings={"schedule": "async"})).run()
     driver = Driver(Case(budget=5, settings=GUIDED))
@@ -88,7 +87,6 @@ def test_the_run_goes_on_unguided_when_no_model_can_be_fitted(monkeypatch):
     assert driver.search.guide_failures == 30
 
 
-@pytest.mark.slow
 def test_a_finite_space_is_used_up_without_a_repeat():
     driver = Driver(Case("small", budget=500, settings=GUIDED)).run(slots=3)
     assert len(set(driver.designs)) == len(driver.designs) == 8 * 5 * 3

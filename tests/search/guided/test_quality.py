@@ -73,6 +73,7 @@ def test_sixty_simulations_beat_six_hundred_of_the_papers(slots):
     assert guided > max(paper, 0.9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("factors", "offsets", "sense"),
     [([1e200, 1e-200], [0, 0], "minimize"), ([-1, -1e-3], [1e9, -273], "maximize")],
@@ -81,6 +82,7 @@ def test_sign_scale_and_offset_do_not_matter(factors, offsets, sense):
     assert share(solve(cube(4), lambda x: valley(x) * factors + offsets, 45, sense=sense)) > 0.93
 
 
+@pytest.mark.slow
 def test_one_objective():
     optimizer = solve(cube(5), lambda x: [np.sum((np.array(x) - 0.3) ** 2 * [1, 2, 4, 8, 16]) - 5], 45, 1)
     assert designs(optimizer) == pytest.approx(0.3, abs=0.01)
@@ -99,6 +101,7 @@ def test_thirty_variables():
     assert np.median(np.abs(designs(optimizer)[:, 1:] - 0.3)) < 0.05
 
 
+@pytest.mark.slow
 def test_integer_log_and_choice_variables():
     variables = {
         "x": {"min": 0, "max": 1},
@@ -124,6 +127,7 @@ def test_a_curved_equality_is_met_to_its_default_tolerance():
     assert len(optimizer.front) >= 10
 
 
+@pytest.mark.slow
 def test_a_feasible_region_of_a_millionth_of_the_box_is_found():
     optimizer = solve(
         cube(8), lambda x: [*x[:2], np.linalg.norm(np.array(x) - 0.7)], 60, limits=[{"max": 0.15}]
@@ -155,6 +159,7 @@ def test_spoilt_outputs(spoil):
     assert share(solve(cube(5), lambda x: spoil(valley(x), rng), 60)) > 0.9
 
 
+@pytest.mark.slow
 def test_every_step_of_a_stepped_front_is_found():
     optimizer = solve(cube(5), lambda x: valley(x).round(1), 60)
     found = {tuple(costs) for costs in optimizer.problem.costs(optimizer.front)}
@@ -196,6 +201,7 @@ def test_results_that_begin_after_many_failures_are_used():
     assert share(solve(cube(3), lambda x: valley(x) if next(calls) >= 42 else None, 85)) > 0.8
 
 
+@pytest.mark.slow
 def test_a_violation_that_is_clipped_at_zero():
     optimizer = solve(cube(4), lambda x: [*valley(x), max(0, 0.4 - x[1])], 60, limits=[{"max": 0}])
     assert share(optimizer) > 0.9

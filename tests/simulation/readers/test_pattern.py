@@ -3,7 +3,7 @@ import tracemalloc
 from unittest import mock
 
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from mpp_dist.simulation.readers import regex_search
@@ -287,6 +287,7 @@ def test_a_colour_code_may_span_two_windows(chunk):
     st.sampled_from(["", ".", " N", "mm", ", Cl = 0.5"]),
     st.sampled_from([CD, NARROW, DECIMAL, r"Cd =\s*([-+.\deE]+)", r"Cd = (\d+)", r"Cd =[^,\n]*(\d\.\d+)"]),
 )
+@example([-1.0, 1.0], "+.2f", "", NARROW)
 def test_any_regex_gives_the_last_number_or_fails_and_one_that_fits_gives_it(values, form, ending, regex):
     printed = [format(value, form) for value in values]
     text = "".join(f"step {step}: Cd = {number}{ending}\n" for step, number in enumerate(printed))

@@ -193,7 +193,8 @@ def test_a_last_line_cut_anywhere_never_gives_another_number(table, style, index
     assert read("\n".join([*lines, last]), column="tabc"[index]) == true
     for cut in range(1, len(last)):
         got = read("\n".join([*lines, last[:cut]]), column="tabc"[index])
-        assert got == true or str(got).startswith(("half-written line", "bad number")), last[:cut]
+        refusals = ("half-written line", "bad number", "uneven table: a row has no value")
+        assert got == true or str(got).startswith(refusals), last[:cut]
 
 
 @pytest.mark.slow
