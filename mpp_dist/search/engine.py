@@ -189,16 +189,23 @@ class Search:
             self._table.adopt(evaluation)
         self._requests = deque(key for key in self._requests if key not in self._table.ids)
 
-    def request(self, designs: Iterable[Design], *, again: bool = False) -> None:
-        """Queue designs to go next. Known ones are skipped, except for failed ones if `again` is set."""
+    def request(self, designs: Iterable[Design], *, again: bool = False, first: bool = False) -> None:
+        """Queue designs to go next. Known ones are skipped, except for failed ones if `again` is set.
+
+        With `first`, they go ahead of the designs that are queued already.
+        """
         designs = list(designs)
         self._check(designs)
+        behind: Iterable[Key] = ()
+        if first:
+            behind, self._requests = self._requests, deque()
         table, queued = self._table, set(self._requests)
         for key in dict.fromkeys(map(self._space.key, designs)):
             known = table.ids.get(key)
             failed = known in table.evaluations and not table.succeeded(known)
             if key not in queued and (known is None or (again and failed)):
                 self._requests.append(key)
+        self._requests = deque(dict.fromkeys([*self._requests, *behind]))
 
     def set_budget(self, budget: int) -> None:
         """Set the budget, and reopen a search that found nothing valid, as `valid` may have been mended."""
@@ -232,6 +239,25 @@ class Search:
         self, snapshot: dict[str, Any], trials: Sequence[Trial], evaluations: Sequence[Evaluation]
     ) -> None:
         """Restore `snapshot` in a fresh search, given all earlier trials and evaluations in order."""
+        self._fill_table(trials, evaluations)
+        self._budget, self._sizes = snapshot["budget"], self._method.sizes(snapshot["budget"])
+        self._requests = deque(map(tuple, snapshot["requests"]))
+        self._to_sample, self._cursor = snapshot["to_sample"], snapshot["cursor"]
+        self._exhausted = snapshot["dry"]
+        self._population.restore(snapshot["habitat"], self._table.prey)
+        self._schedule.restore(snapshot["schedule"])
+
+    def take_over(self, steps: Sequence[Step], evaluations: Sequence[Evaluation]) -> None:
+        """Continue, in a fresh search, from the steps of one whose evaluations have since been revised.
+
+        Its hunts rested on values that no longer hold, so only its trials and its place among the samples are
+        kept. The lattice is then filled anew from all results.
+        """
+        self._fill_table([step.trial for step in steps if step.trial is not None], evaluations)
+        samples = (each for step in steps for each in step.notes or () if each[0] == "sample")
+        self._cursor = max((cursor for _, cursor in samples), default=0)
+
+    def _fill_table(self, trials: Sequence[Trial], evaluations: Sequence[Evaluation]) -> None:
         table, key = self._table, self._space.key
         proposed = {trial.id for trial in trials}
         for evaluation in evaluations:
@@ -242,12 +268,6 @@ class Search:
         for evaluation in evaluations:
             if evaluation.id in proposed:
                 table.record(evaluation)
-        self._budget, self._sizes = snapshot["budget"], self._method.sizes(snapshot["budget"])
-        self._requests = deque(map(tuple, snapshot["requests"]))
-        self._to_sample, self._cursor = snapshot["to_sample"], snapshot["cursor"]
-        self._exhausted = snapshot["dry"]
-        self._population.restore(snapshot["habitat"], table.prey)
-        self._schedule.restore(snapshot["schedule"])
 
     def _plan(self) -> _Plan | None:
         table, schedule = self._table, self._schedule
