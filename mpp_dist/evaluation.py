@@ -52,7 +52,7 @@ class Evaluation:
 
     `reason` and `log` (the tail of what the simulation printed) explain a failure. An `imported`
     evaluation came from a warm start and cost no budget. Two evaluations are equal when they say the same
-    about the same trial, whenever and wherever they ran.
+    about the same trial, whenever and wherever they ran. `outputs` include the formulas' values.
     """
 
     id: int
@@ -66,6 +66,15 @@ class Evaluation:
     finished: float | None = field(default=None, repr=False, compare=False)
     worker: str | None = field(default=None, repr=False, compare=False)
     imported: bool = field(default=False, repr=False)
+    raw: Outcome | None = field(default=None, repr=False, compare=False, metadata={"exclude": True})
+    """The outcome, if formulas have changed the outputs or the status."""
+
+    @property
+    def outcome(self) -> Outcome:
+        """Return what the simulation gave, before any formula was computed."""
+        return self.raw or Outcome(
+            self.status, self.outputs, self.reason, self.log, self.started, self.finished, self.worker
+        )
 
     @property
     def seconds(self) -> float | None:

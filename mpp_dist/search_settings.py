@@ -60,6 +60,8 @@ class SearchSettings(Declared):
 
     def check_objectives(self, count: int) -> None:
         """Refuse settings that make no sense for a problem with this many objectives."""
+        if not count:
+            raise InvalidValuesError([(("objectives",), "is missing or empty; declare at least one")])
         if self.sections and count == 1:
             fault = "a single objective has no front to divide; remove the setting"
         elif count > 2 and self.sections % count:

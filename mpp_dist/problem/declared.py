@@ -47,7 +47,7 @@ def suggest(word: object, known: Iterable[str]) -> str:
     return f"expected one of: {', '.join(names)}"
 
 
-def _number(value: Any) -> float:
+def finite_number(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         hint = " (write it without quotes)" if isinstance(value, str) else ""
         raise ValueError(f"expected a number, got {reprlib.repr(value)}{hint}")
@@ -57,7 +57,7 @@ def _number(value: Any) -> float:
 
 
 def _whole(value: Any) -> int:
-    if not _number(value).is_integer():
+    if not finite_number(value).is_integer():
         raise ValueError(f"expected a whole number, got {value!r}")
     return int(value)
 
@@ -71,13 +71,13 @@ def _count(value: Any) -> int:
 def _seconds(value: Any) -> float:
     if isinstance(value, str):
         value = parse_duration(value)
-    seconds = _number(value)
+    seconds = finite_number(value)
     if seconds <= 0:
         raise ValueError(f"a duration must be above zero, got {seconds:g} s")
     return seconds
 
 
-Number = Annotated[float, BeforeValidator(_number)]
+Number = Annotated[float, BeforeValidator(finite_number)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Count = Annotated[int, BeforeValidator(_count)]
 Seconds = Annotated[float, BeforeValidator(_seconds)]

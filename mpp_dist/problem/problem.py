@@ -1,5 +1,6 @@
 """The problem's declaration, and the one place that turns outputs into costs and violations."""
 
+import reprlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -10,11 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from mpp_dist.evaluation import RESERVED_NAMES, Evaluation, Outcome, Trial
-from mpp_dist.lists import flatten, item_names, items_of
+from mpp_dist.evaluation import RESERVED_NAMES, Design, Evaluation, Outcome, Trial
+from mpp_dist.formats.formulas.arithmetic import FormulaError
+from mpp_dist.formats.formulas.formula_set import FormulaSet
+from mpp_dist.lists import OUTPUT_PREFIX, flatten, item_names, items_of, nest
 from mpp_dist.problem.constraints import Constraint
-from mpp_dist.problem.declared import Declared, InvalidValuesError
-from mpp_dist.problem.variables import Variable
+from mpp_dist.problem.declared import Declared, Fault, InvalidValuesError, suggest
+from mpp_dist.problem.formulas import BOUNDED, FormulaText, check_formulas
+from mpp_dist.problem.variables import Choice, Variable
 
 MAX_VARIABLES = 1000
 MAX_OBJECTIVES = 20
@@ -54,6 +58,9 @@ class Problem(Declared):
     ... )
     >>> problem.output_names
     ('mass', 'stiffness', 'stress')
+
+    `formulas` maps names to formulas of variables, outputs and other formulas, as in ``{"wall": "r2 - r1"}``.
+    Only the methods "sample" and "grid" can do without `objectives`.
     """
 
     variables: dict[Name, Variable]
@@ -61,6 +68,7 @@ class Problem(Declared):
     constraints: dict[Name, Constraint] = Field(default_factory=dict)
     units: dict[Name, str] = Field(default_factory=dict)
     """The outputs' units, which are used for labels only."""
+    formulas: Annotated[dict[Name, FormulaText], BOUNDED] = Field(default_factory=dict)
 
     def __init__(
         self,
@@ -69,6 +77,7 @@ class Problem(Declared):
         constraints: Mapping[str, Any] | None = None,
         **others: Any,
     ) -> None:
+        others["formulas"] = others.get("formulas") or {}
         super().__init__(
             variables=variables or {}, objectives=objectives or {}, constraints=constraints or {}, **others
         )
@@ -77,7 +86,7 @@ class Problem(Declared):
     def _check(self) -> Self:
         for table, count, least, most in (
             ("variables", sum(v.count or 1 for v in self.variables.values()), 1, MAX_VARIABLES),
-            ("objectives", len(self.objectives), 1, MAX_OBJECTIVES),
+            ("objectives", len(self.objectives), 0, MAX_OBJECTIVES),
             ("constraints", sum(c.count or 1 for c in self.constraints.values()), 0, MAX_CONSTRAINTS),
         ):
             if count < least:
@@ -86,16 +95,23 @@ class Problem(Declared):
                 what = "entries" if count == len(getattr(self, table)) else "entries, with its lists' items"
                 raise InvalidValuesError([((table,), f"has {count:,} {what}; the limit is {most:,}")])
         for name in self.output_names:
-            if name in self.variables:
+            if name in self.variables and name not in self.formulas:
                 raise ValueError(
                     f"{name!r} is both a variable and an output; return it under another name, "
-                    f"such as {name + '_out'!r}"
+                    f"such as {name + '_out'!r}, or make that a formula"
                 )
         self._check_lists()
+        if self.formulas:
+            counts = {name: self.constraint_counts.get(name) for name in self.required_outputs}
+            check_formulas(self.formula_set, self.variables, counts)
         return self
 
+    def as_table(self) -> dict[str, Any]:
+        # Without the empty table, a study that has no formulas is recorded as it always was.
+        return {key: value for key, value in super().as_table().items() if value or key != "formulas"}
+
     def _check_lists(self) -> None:
-        names = {*self.variables, *self.output_names}
+        names = {*self.variables, *self.output_names, *self.formulas}
         for name, count in (self.variable_counts | self.constraint_counts).items():
             items = item_names(name, count)
             if name in self.objectives:
@@ -121,8 +137,11 @@ class Problem(Declared):
 
     @property
     def flat(self) -> "Problem":
-        """The same problem with each item of a list as a variable or constraint of its own."""
-        return self._flat if self.variable_counts or self.constraint_counts else self
+        """The same problem with each item of a list as a variable or constraint of its own.
+
+        It has no `formulas`, since those speak of whole lists. Their values are outputs like any other there.
+        """
+        return self._flat if self.variable_counts or self.constraint_counts or self.formulas else self
 
     @cached_property
     def _flat(self) -> "Problem":
@@ -144,7 +163,7 @@ class Problem(Declared):
 
     def flatten(self, evaluation: Evaluation) -> Evaluation:
         """Return the evaluation as one of `flat`."""
-        if self.flat is self:
+        if not (self.variable_counts or self.constraint_counts):
             return evaluation
         design = flatten(evaluation.design, self.variable_counts)
         return replace(evaluation, design=design, outputs=flatten(evaluation.outputs, self.constraint_counts))
@@ -158,8 +177,74 @@ class Problem(Declared):
 
     @cached_property
     def output_names(self) -> tuple[str, ...]:
-        """The outputs that every simulation must give: objectives, then the other constrained ones."""
+        """The outputs and formulas that judge a design: objectives, then the other constrained ones."""
         return tuple(dict.fromkeys([*self.objectives, *self.constraints]))
+
+    @cached_property
+    def required_outputs(self) -> tuple[str, ...]:
+        """Those of `output_names` that the simulation must give, since they are not formulas."""
+        return tuple(name for name in self.output_names if name not in self.formulas)
+
+    @cached_property
+    def formula_set(self) -> FormulaSet:
+        limits = {name: limit.limits for name, limit in self.constraints.items() if name in self.formulas}
+        counts = {
+            name: self.constraint_counts.get(name) for name in self.output_names if name in self.formulas
+        }
+        return FormulaSet(self.formulas, tuple(self.variables), limits, counts)
+
+    @cached_property
+    def exact_names(self) -> tuple[str, ...]:
+        """The `columns` of the formulas of variables alone, which are known without simulating."""
+        exact = set(self.formula_set.exact)
+        return tuple(column for name in self.formulas if name in exact for column in self.columns(name))
+
+    def exact_values(self, design: Design) -> dict[str, Any]:
+        """Return the values of the formulas of variables alone, or raise FormulaError."""
+        return self.formula_set.exact_values(design)
+
+    def broken_limit(self, design: Design) -> str | None:
+        """Return how a design breaks a limit on a formula of variables alone, so that it may not be run."""
+        return self.formula_set.broken_limit(design)
+
+    def design(self, values: Mapping[str, Any]) -> Design:
+        """Return the design with these values, in which a list may be whole or given item by item.
+
+        Raises StudyError if one is missing, unknown or not among its variable's values.
+        """
+        given = self._by_item(values)
+        variables, design = self.flat.variables, {}
+        faults: list[Fault] = [
+            ((str(name),), f"is not a variable; {self.describe_list(str(name)) or suggest(name, variables)}")
+            for name in given
+            if name not in variables
+        ]
+        for name, variable in variables.items():
+            try:
+                if name in given:
+                    design[name] = variable.admit(given[name])
+                elif isinstance(variable, Choice) and len(variable.choices) == 1:
+                    design[name] = variable.choices[0]
+                else:
+                    raise ValueError("is missing; give every variable a value")
+            except ValueError as error:
+                faults.append(((name,), str(error)))
+        if faults:
+            raise InvalidValuesError(faults)
+        return nest(design, self.variable_counts)
+
+    def _by_item(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        given = {name: value for name, value in values.items() if name not in self.variable_counts}
+        for name, count in self.variable_counts.items():
+            if name in values:
+                items = values[name].tolist() if hasattr(values[name], "tolist") else values[name]
+                if not isinstance(items, list | tuple) or len(items) != count:
+                    fault = f"expected a list of {count} values, got {reprlib.repr(items)}"
+                    raise InvalidValuesError([((name,), fault)])
+                if twice := next((item for item in self.columns(name) if item in given), None):
+                    raise InvalidValuesError([((twice,), f"is given in the list {name} too; remove one")])
+                given.update(zip(self.columns(name), items, strict=True))
+        return given
 
     @cached_property
     def signs(self) -> tuple[float, ...]:
@@ -183,7 +268,13 @@ class Problem(Declared):
         )
 
     def evaluation(self, trial: Trial, outcome: Outcome, *, imported: bool = False) -> Evaluation:
-        """Return the evaluation of a trial and its outcome, with its feasibility worked out."""
+        """Return the evaluation of a trial and its outcome, with its formulas and feasibility worked out.
+
+        A formula that can't be computed makes it a failed one.
+        """
+        raw = outcome if self.formulas and outcome.status == "ok" else None
+        if raw is not None:
+            outcome = self._with_formulas(trial.design, raw)
         return Evaluation(
             id=trial.id,
             design=trial.design,
@@ -196,7 +287,25 @@ class Problem(Declared):
             finished=outcome.finished,
             worker=outcome.worker,
             imported=imported,
+            raw=raw,
         )
+
+    def rejudged(self, evaluation: Evaluation) -> Evaluation:
+        """Return an evaluation of an earlier form of this problem, judged by today's formulas and limits."""
+        trial = Trial(evaluation.id, evaluation.design)
+        return self.evaluation(trial, evaluation.outcome, imported=evaluation.imported)
+
+    def _with_formulas(self, design: Design, outcome: Outcome) -> Outcome:
+        outputs = {}
+        for name, value in outcome.outputs.items():
+            column = name
+            while column in self.formulas or (column != name and column in outcome.outputs):
+                column = OUTPUT_PREFIX + column
+            outputs[column] = value
+        try:
+            return replace(outcome, outputs=outputs | self.formula_set.values(design, outcome.outputs))
+        except FormulaError as error:
+            return replace(outcome, status="failed", outputs=outputs, reason=str(error))
 
     def cost_vector(self, outputs: Mapping[str, Any]) -> tuple[float, ...]:
         """Return the objectives' values, with maximised ones negated, so that lower is always better."""
@@ -234,9 +343,12 @@ class Problem(Declared):
         return list(map(float, total.clip(max=HUGE)))
 
     def front(self, evaluations: Iterable[Evaluation]) -> list[Evaluation]:
-        """Return the feasible non-dominated evaluations, ties included, sorted by the first objective."""
+        """Return the feasible non-dominated evaluations, ties included, sorted by the first objective.
+
+        A problem without objectives has no front.
+        """
         feasible = sorted((e for e in evaluations if e.feasible), key=lambda e: e.id)
-        if not feasible:
+        if not feasible or not self.objectives:
             return []
         costs = self.costs(feasible)
         best = is_non_dominated(costs)

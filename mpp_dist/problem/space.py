@@ -21,13 +21,13 @@ _EXACT_POWERS = np.array([float(10**exponent) for exponent in range(23)])
 class Space:
     """The map between a problem's designs and the unit cube, one axis for each variable or item of a list.
 
-    A log variable is linear in its logarithm. Each integer and each choice owns an interval of its axis, and
+    A log variable is linear in its logarithm. Each integer, step and choice owns an interval of its axis, and
     is encoded inside it. A choice's position means nothing: compare it for equality only (`unordered`).
 
     Attributes:
         names: the variables, in order.
-        levels: how many values each variable has; 0 for a real one.
-        discrete, unordered: masks of the integers and choices, and of the choices alone.
+        levels: how many values each variable has; 0 for a real one without steps.
+        discrete, unordered: masks of the integers, steps and choices, and of the choices alone.
         size: how many designs there are; None with a real variable.
     """
 
@@ -35,21 +35,28 @@ class Space:
         self._counts = problem.variable_counts
         self.names = tuple(problem.flat.variables)
         self._variables = variables = tuple(problem.flat.variables.values())
-        self.levels = tuple(_levels(variable) for variable in variables)
+        self.levels = tuple(variable.level_count for variable in variables)
         self.size = math.prod(self.levels) or None
         self.discrete = np.array([count > 0 for count in self.levels])
         self.unordered = np.array([isinstance(variable, Choice) for variable in variables])
 
         self._log = np.array([not isinstance(v, Choice) and v.scale == "log" for v in variables])
         self._least, self._greatest = np.array([_bounds(variable) for variable in variables], dtype=float).T
-        self._origin = self._to_scale(self._least - 0.5 * self.discrete)
-        self._extent = self._to_scale(self._greatest + 0.5 * self.discrete) - self._origin
+        steps = [getattr(variable, "step", None) for variable in variables]
+        self._stepped = np.flatnonzero([step is not None for step in steps])
+        self._spacing = np.array([step or 1 for step in steps], dtype=float)
+        self._half = 0.5 * self._spacing * self.discrete
+        # On a log scale, the first step's interval must stay clear of zero.
+        self._lowest = np.where(self._log, 0.5 * self._least, -np.inf)
+        self._origin = self._to_scale(np.maximum(self._least - self._half, self._lowest))
+        self._extent = self._to_scale(self._greatest + self._half) - self._origin
+        self._decimals = np.array([v.decimals if isinstance(v, Real) and v.step else 0 for v in variables])
         # Digits finer than the cube can hold would turn a copy of a design into a new, almost equal one.
         reach = np.maximum(np.maximum(-self._least, self._greatest), 1e-300)
         self._finest = np.where(self._log, np.inf, DIGITS + 1 - np.floor(np.log10(reach)))
         self._choices = {axis: v.choices for axis, v in enumerate(variables) if isinstance(v, Choice)}
         self._positions = {axis: {c: i for i, c in enumerate(cs)} for axis, cs in self._choices.items()}
-        self._discrete_axes: list[int] = np.flatnonzero(self.discrete).tolist()
+        self._whole_axes = [axis for axis, v in enumerate(variables) if not isinstance(v, Real)]
         self._values: Callable[[Mapping[str, Any]], Any] = itemgetter(*self.names)
 
     def key(self, design: Mapping[str, Any]) -> Key:
@@ -70,12 +77,12 @@ class Space:
                 for row in rows:
                     row[axis] = positions[row[axis]]
         numbers = np.array(rows, dtype=float).reshape(-1, len(self.names))
-        return self._to_unit(numbers)
+        return self.to_unit(numbers)
 
     def decode(self, points: Array) -> list[Key]:
         """Return the design at each point, inside the bounds and with at most 12 significant digits."""
-        rows = self._numbers(points).tolist()
-        for axis in self._discrete_axes:
+        rows = self.numbers(points).tolist()
+        for axis in self._whole_axes:
             choices = self._choices.get(axis)
             for row in rows:
                 row[axis] = int(row[axis]) if choices is None else choices[int(row[axis])]
@@ -83,18 +90,20 @@ class Space:
 
     def snap(self, points: Array) -> Array:
         """Return ``encode(decode(points))``, computed without leaving numpy."""
-        return self._to_unit(self._numbers(points))
+        return self.to_unit(self.numbers(points))
 
     def least_step(self, points: Array) -> Array:
-        """Return how far each coordinate must move to reach the next integer or choice, and 0 for reals."""
-        values = np.maximum(self._from_unit(points), 1.0)
-        steps: Array = np.where(self._log, np.log1p(1 / values), 1.0)
+        """Return how far each coordinate must move to reach the next integer, step or choice, or else 0."""
+        values = np.maximum(self.from_unit(points), np.clip(self._least, 1e-300, self._spacing))
+        values = np.where(self._log, values, self._spacing)
+        steps: Array = np.where(self._log, np.log1p(self._spacing / values), self._spacing)
         return steps / self._extent * self.discrete
 
     def another(self, points: Array, uniform: Array) -> Array:
         """Return, for each integer and choice, a point that has another value, picked by `uniform`."""
-        numbers, half = self._numbers(points), 0.5 * self.discrete
-        low, high = self._to_unit(numbers - half), self._to_unit(numbers + half)
+        numbers = self.numbers(points)
+        low = self.to_unit(np.maximum(numbers - self._half, self._lowest))
+        high = self.to_unit(numbers + self._half)
         return (high + uniform * (1 - (high - low))) % 1.0
 
     def nth(self, index: int) -> Key:
@@ -102,9 +111,7 @@ class Space:
         values: list[Value] = []
         for variable, count in zip(self._variables, self.levels, strict=True):
             index, position = divmod(index, count)
-            values.append(
-                variable.choices[position] if isinstance(variable, Choice) else int(variable.min) + position
-            )
+            values.append(variable.level(position))
         return tuple(values)
 
     def fault(self, design: Mapping[str, Any]) -> str | None:
@@ -120,27 +127,37 @@ class Space:
             if isinstance(variable, Choice):
                 if not isinstance(value, Value) or value not in self._positions[axis]:
                     return f"{name} is {value!r}, not one of its choices"
+            elif isinstance(value, int | float) and variable.step and value == variable.snap(value):
+                continue
             elif not isinstance(value, int | float) or not variable.min <= value <= variable.max:
                 return f"{name} is {value!r}, not a number from {variable.min} to {variable.max}"
             elif isinstance(variable, Integer) and value != int(value):
                 return f"{name} is {value!r}, not a whole number"
+            elif variable.step:
+                return f"{name} is {value!r}, not on its steps of {variable.step} from {variable.min}"
         return None
 
     def _to_scale(self, numbers: Array) -> Array:
         return np.log(numbers, out=numbers.copy(), where=self._log)
 
-    def _to_unit(self, numbers: Array) -> Array:
+    def to_unit(self, numbers: Array) -> Array:
+        """Return the points of these `numbers`, which may lie between a variable's values."""
         return (self._to_scale(numbers) - self._origin) / self._extent
 
-    def _from_unit(self, points: Array) -> Array:
+    def from_unit(self, points: Array) -> Array:
+        """Return the `numbers` at these points, without rounding them."""
         scaled = self._origin + np.minimum(np.maximum(points, 0.0), 1.0) * self._extent
         return np.exp(scaled, out=scaled, where=self._log)
 
-    def _numbers(self, points: Array) -> Array:
-        exact = self._from_unit(points)
+    def numbers(self, points: Array) -> Array:
+        """Return the values of the designs at these points, with each choice as its position in the list."""
+        exact = self.from_unit(points)
+        if len(axes := self._stepped):
+            least, step = self._least[axes], self._spacing[axes]
+            exact[..., axes] = least + np.rint((exact[..., axes] - least) / step) * step
         magnitude = np.floor(np.log10(np.abs(exact) + (exact == 0)))
         finest = np.minimum(DIGITS - 1 - magnitude, self._finest)
-        decimals = np.where(self.discrete, 0, finest).astype(np.intp)
+        decimals = np.where(self.discrete, self._decimals, finest).astype(np.intp)
         # A whole number over an exact power of ten is the float nearest that decimal, as in `round_real`.
         powers = _EXACT_POWERS.take(decimals, mode="clip")
         numbers: Array = np.rint(exact * powers) / powers
@@ -150,13 +167,7 @@ class Space:
         return np.minimum(np.maximum(numbers, self._least), self._greatest) + 0.0
 
 
-def _levels(variable: Real | Integer | Choice) -> int:
-    if isinstance(variable, Choice):
-        return len(variable.choices)
-    return variable.max - variable.min + 1 if isinstance(variable, Integer) else 0
-
-
 def _bounds(variable: Real | Integer | Choice) -> tuple[float, float]:
     if isinstance(variable, Choice):
         return 0, len(variable.choices) - 1
-    return variable.rounded_bounds if isinstance(variable, Real) else (variable.min, variable.max)
+    return variable.rounded_bounds

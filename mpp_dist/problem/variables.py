@@ -4,14 +4,23 @@ import math
 import numbers
 import reprlib
 from collections.abc import Iterable, Mapping
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from fractions import Fraction
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, SerializeAsAny, field_validator, model_validator
 
 from mpp_dist.evaluation import DIGITS, Value, round_real
-from mpp_dist.problem.declared import Count, Declared, InvalidValuesError, Number, Whole, suggest
+from mpp_dist.problem.declared import (
+    Count,
+    Declared,
+    InvalidValuesError,
+    Number,
+    Whole,
+    finite_number,
+    suggest,
+)
 
 MAX_CHOICES = 10_000
 MAX_INTEGER = 2**53
@@ -34,8 +43,15 @@ def _check_range(low: float, high: float, scale: str) -> None:
         raise ValueError(f'scale = "log" needs min above zero, got {low:.12g}')
 
 
+class OutOfBoundsError(ValueError):
+    """A value is well formed, but outside its variable's bounds, steps or choices."""
+
+
 class Real(Declared):
-    """A real variable between two bounds, both included: ``Real(1e-6, 1e-2, scale="log")``."""
+    """A real variable between two bounds, both included: ``Real(1e-6, 1e-2, scale="log")``.
+
+    With a `step`, its values are the exact decimals min, min + step and so on, as far as max.
+    """
 
     min: Number
     max: Number
@@ -43,6 +59,7 @@ class Real(Declared):
     scale: Literal["linear", "log"] = "linear"
     unit: str | None = None
     count: Count | None = None
+    step: Number | None = None
 
     def __init__(self, min: float = _UNSET, max: float = _UNSET, **options: Any) -> None:
         super().__init__(**_given(min=min, max=max), **options)
@@ -50,27 +67,65 @@ class Real(Declared):
     @model_validator(mode="after")
     def _check(self) -> Self:
         _check_range(self.min, self.max, self.scale)
+        if self.step is not None:
+            _check_step(self)
+            if max(-self.min, self.max) >= Decimal(10) ** (DIGITS - self.decimals):
+                raise ValueError(
+                    f"min + step would need more than {DIGITS} digits, all that a design keeps; "
+                    "round them, or vary an integer and scale it in a formula"
+                )
         low, high = self.rounded_bounds
         if low >= high:
             raise ValueError(f"min and max agree to {DIGITS} digits, all that a design keeps; vary an offset")
         return self
 
     @cached_property
+    def level_count(self) -> int:
+        """How many values there are, or 0 without a step."""
+        if self.step is None:
+            return 0
+        return int((_decimal(self.max) - _decimal(self.min)) // _decimal(self.step)) + 1
+
+    @cached_property
+    def decimals(self) -> int:
+        """How many decimal places the steps have."""
+        texts = (f"{value:.{DIGITS}g}" for value in (self.min, self.step) if value)
+        return max(-int(Decimal(text).normalize().as_tuple().exponent) for text in texts)
+
+    def level(self, index: int) -> float:
+        """Return step number `index`, counting from 0."""
+        return float(_decimal(self.min) + index * _decimal(self.step or 0))
+
+    @cached_property
     def rounded_bounds(self) -> tuple[float, float]:
-        """The least and greatest values of 12 significant digits inside the bounds."""
+        """The least and greatest values of 12 significant digits inside the bounds, or else of the steps."""
+        if self.step is not None:
+            return self.level(0), self.level(self.level_count - 1)
         return (
             float(Context(DIGITS, ROUND_CEILING).create_decimal(repr(self.min))),
             float(Context(DIGITS, ROUND_FLOOR).create_decimal(repr(self.max))),
         )
 
     def snap(self, value: float) -> float:
-        """Return the nearest value that has at most 12 significant digits and lies inside the bounds."""
+        """Return the nearest value of at most 12 significant digits, inside the bounds and on a step."""
         low, high = self.rounded_bounds
-        return min(max(round_real(value), low), high)
+        value = min(max(round_real(value), low), high)
+        return value if self.step is None else self.level(round((value - low) / self.step))
+
+    def admit(self, value: Any) -> float:
+        """Return `value` as a design holds it, or raise ValueError."""
+        number = finite_number(value)
+        # A bound of more than 12 digits, such as pi, may have been written out rounded.
+        if round_real(number) not in (round_real(self.min), round_real(self.max)):
+            _check_inside(self, number)
+        # A spreadsheet's column of 0.1, 0.2 and so on may hold 1e-17 in the place of zero.
+        if self.step and round_real(number) != self.snap(number):
+            _check_on_step(self, number, slack=1e-9 * self.step)
+        return self.snap(number)
 
 
 class Integer(Declared):
-    """A whole number between two bounds, both included: ``Integer(0, 6)``."""
+    """A whole number between two bounds, both included: ``Integer(0, 6)``, or ``Integer(2, 10, step=2)``."""
 
     min: Whole
     max: Whole
@@ -78,6 +133,7 @@ class Integer(Declared):
     scale: Literal["linear", "log"] = "linear"
     unit: str | None = None
     count: Count | None = None
+    step: Whole | None = None
 
     def __init__(self, min: int = _UNSET, max: int = _UNSET, **options: Any) -> None:
         super().__init__(**_given(min=min, max=max), **options)
@@ -87,7 +143,59 @@ class Integer(Declared):
         _check_range(self.min, self.max, self.scale)
         if max(-self.min, self.max) > MAX_INTEGER:
             raise ValueError(f"an integer's bounds must lie within ±2^53 ({MAX_INTEGER})")
+        if self.step is not None:
+            _check_step(self)
         return self
+
+    @property
+    def level_count(self) -> int:
+        """How many values there are."""
+        return (self.max - self.min) // (self.step or 1) + 1
+
+    def level(self, index: int) -> int:
+        """Return value number `index`, counting from 0."""
+        return self.min + index * (self.step or 1)
+
+    @property
+    def rounded_bounds(self) -> tuple[int, int]:
+        """The least and greatest values."""
+        return self.min, self.level(self.level_count - 1)
+
+    def snap(self, value: float) -> int:
+        """Return the nearest of the variable's values."""
+        index = round((Fraction(value) - self.min) / (self.step or 1))
+        return self.level(min(max(index, 0), self.level_count - 1))
+
+    def admit(self, value: Any) -> int:
+        """Return `value` as a design holds it, or raise ValueError."""
+        if not (number := finite_number(value)).is_integer():
+            raise ValueError(f"{value!r} is not a whole number; correct it, or make the variable real")
+        _check_inside(self, number)
+        _check_on_step(self, number, slack=0)
+        return int(number)
+
+
+def _decimal(value: float) -> Fraction:
+    return Fraction(f"{value:.{DIGITS}g}")
+
+
+def _check_step(variable: Real | Integer) -> None:
+    if not variable.step or variable.step < 0:
+        raise ValueError(f"step must be above zero, got {variable.step:.12g}")
+    if variable.level_count < 2:
+        raise ValueError(f"step ({variable.step:.12g}) is longer than the way from min to max; shorten it")
+
+
+def _check_inside(variable: Real | Integer, value: float) -> None:
+    if not variable.min <= value <= variable.max:
+        bounds = f"{variable.min:.12g} to {variable.max:.12g}"
+        raise OutOfBoundsError(f"{value:.12g} is outside its bounds, {bounds}")
+
+
+def _check_on_step(variable: Real | Integer, value: float, *, slack: float) -> None:
+    if abs(value - (nearest := variable.snap(value))) > slack:
+        steps = f"steps of {variable.step:.12g} from {variable.min:.12g}"
+        raise OutOfBoundsError(f"{value:.12g} is not on its {steps}; the nearest is {nearest:.12g}")
 
 
 class Choice(Declared):
@@ -120,6 +228,20 @@ class Choice(Declared):
         if not seen:
             raise ValueError("is empty; list at least one choice")
         return tuple(by_text.values())
+
+    @property
+    def level_count(self) -> int:
+        return len(self.choices)
+
+    def level(self, index: int) -> Value:
+        return self.choices[index]
+
+    def admit(self, value: Any) -> Value:
+        """Return the choice that equals `value`, or raise ValueError."""
+        if (choice := _choice(value)) not in self.choices:
+            advice = suggest(value, map(str, self.choices))
+            raise OutOfBoundsError(f"{reprlib.repr(value)} is not one of its choices; {advice}")
+        return self.choices[self.choices.index(choice)]
 
 
 def _choice(value: Any) -> Value:

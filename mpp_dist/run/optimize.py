@@ -20,7 +20,8 @@ from mpp_dist.study.study import SECTIONS
 from mpp_dist.system.locale import locale_error
 from mpp_dist.terminal import counted
 
-_ARGUMENTS = ("budget", "seed", "directory", "client", "name", "start", "valid", "retry_failed", "progress")
+_ARGUMENTS: tuple[str, ...] = ("budget", "seed", "directory", "client", "name", "start", "baseline", "valid")
+_ARGUMENTS += ("retry_failed", "progress")
 _FOR_COMMANDS = ("function", "command", "format", "stdin", "exit_codes")
 
 
@@ -34,6 +35,7 @@ def optimize(
     client: Client | None = None,
     name: str | None = None,
     start: str | os.PathLike[str] | None = None,
+    baseline: Mapping[str, Any] | None = None,
     valid: Callable[[Design], bool] | None = None,
     retry_failed: bool = False,
     progress: bool = True,
@@ -45,6 +47,7 @@ def optimize(
     the run resumes, or extends to a larger budget; the default is a new directory under ./runs. Simulations
     run on this machine, or on the cluster of `client`. `settings` are the keys of a study's [search],
     [simulation] and [cluster] tables, such as ``method="paper"``, ``timeout="10m"`` or ``slots=4``.
+    The `baseline` is today's design, which is simulated first.
 
     Raises StudyError for a wrong argument, and RunError when the run stops on an error. After that, and
     after KeyboardInterrupt, every finished simulation is in the directory.
@@ -69,6 +72,7 @@ def optimize(
         budget=budget,
         seed=seed,
         start=None if start is None else {"from": os.fspath(start)},
+        baseline=baseline,
         **problem.as_table(),
         **_tables(settings),
     )
@@ -95,6 +99,8 @@ def _tables(settings: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     table_of = {key: table for key, table in table_of.items() if key not in _FOR_COMMANDS}
     tables: dict[str, dict[str, Any]] = {}
     for key, value in settings.items():
+        if key == "formulas":
+            raise StudyError("formulas belong to the problem; pass them as mpp.Problem(..., formulas=...)")
         if key not in table_of:
             raise StudyError(f"optimize has no setting {key!r}; {suggest(key, [*_ARGUMENTS, *table_of])}")
         if value is not None:

@@ -79,7 +79,7 @@ class Optimizer:
     def tell(self, trial_id: int, outputs: Mapping[str, Any]) -> None:
         """Give a trial's outputs. If one is missing or not finite, the trial has failed, for that reason."""
         try:
-            required, counts = self.problem.output_names, self.problem.constraint_counts
+            required, counts = self.problem.required_outputs, self.problem.constraint_counts
             outcome = Outcome("ok", clean_outputs(outputs, required, counts))
         except OutputError as error:
             outcome = Outcome("failed", reason=str(error))

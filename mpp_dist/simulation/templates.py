@@ -13,6 +13,7 @@ from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 from mpp_dist.evaluation import Trial, round_real
 from mpp_dist.formats.encodings import decode
+from mpp_dist.formats.formulas.arithmetic import FUNCTIONS
 from mpp_dist.simulation import shell
 from mpp_dist.simulation.job import SimulationError
 from mpp_dist.simulation.template_syntax import AmbiguousSignError, parse_template
@@ -21,8 +22,6 @@ MAX_TEMPLATE_BYTES = 16 << 20
 MAX_RENDERED_BYTES = 256 << 20
 _MAX_POWER_BITS = 10_000
 
-_MATH = "sqrt exp log log10 sin cos tan asin acos atan atan2 sinh cosh tanh hypot radians degrees floor ceil"
-_FUNCTIONS = {name: getattr(math, name) for name in _MATH.split()} | {"min": min, "max": max, "abs": abs}
 _TRIAL_NAMES = ("design", "trial_id", "cores")
 _LONE_TAG = re.compile(
     r"(\{%[-+]?\s*raw\b.*?endraw\s*[-+]?%\})|^[ \t]*(\{%(?:(?!%\})[^\n])*?)([-+]?%\})[ \t]*\n",
@@ -89,7 +88,7 @@ class _Sandbox(ImmutableSandboxedEnvironment):
             comment_start_string="\0{#",
         )
         self.filters = {name: _returning_reals(function) for name, function in self.filters.items()}
-        self.globals = {"range": self.globals["range"], "namespace": self.globals["namespace"], **_FUNCTIONS}
+        self.globals = {"range": self.globals["range"], "namespace": self.globals["namespace"], **FUNCTIONS}
         self.globals["pi"] = _TemplateReal(math.pi)
 
     def call_binop(self, context: Context, operator: str, left: Any, right: Any) -> Any:

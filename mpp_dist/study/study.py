@@ -1,11 +1,12 @@
 """A problem plus its simulation, budget, search and cluster settings."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from mpp_dist.evaluation import Design, Evaluation
 from mpp_dist.problem import Problem
 from mpp_dist.problem.declared import Declared, InvalidValuesError, Whole, suggest
 from mpp_dist.search_settings import SearchSettings
@@ -22,8 +23,8 @@ SECTIONS: dict[str, type[Declared]] = {
     "cluster": ClusterSettings,
 }
 
-_PROBLEM_KEYS = ("variables", "objectives", "constraints", "units")
-_KEYS = ("name", "budget", "seed", *_PROBLEM_KEYS, "simulation", "outputs", "search", "start", "cluster")
+_PROBLEM_KEYS = ("variables", "objectives", "constraints", "units", "formulas")
+_KEYS = ("name", "budget", "seed", *_PROBLEM_KEYS, "baseline", *SECTIONS, "outputs", "start")
 
 
 class Study(Declared):
@@ -34,6 +35,7 @@ class Study(Declared):
     budget: Annotated[Whole, Field(ge=1, le=MAX_BUDGET)]
     seed: Annotated[Whole, Field(ge=0, lt=2**64)] | None = None
     problem: Problem = Field(exclude=True)
+    baseline: Design | None = None
     simulation: SimulationSettings = Field(default_factory=SimulationSettings)
     outputs: dict[str, OutputSource] = Field(default_factory=dict)
     search: SearchSettings = Field(default_factory=SearchSettings)
@@ -50,11 +52,20 @@ class Study(Declared):
             faults = [(path[1:] if path[:1] == ("problem",) else path, text) for path, text in error.faults]
             raise InvalidValuesError(faults) from None
 
+    @field_validator("baseline")
+    @classmethod
+    def _complete_baseline(cls, values: Design | None, info: ValidationInfo) -> Design | None:
+        problem: Problem | None = info.data.get("problem")
+        return values if values is None or problem is None else problem.design(values)
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if plain(self.name) != self.name or "\n" in self.name:
             raise InvalidValuesError([(("name",), "must be one line, with no control characters")])
-        for name in self.problem.output_names:
+        problem = self.problem
+        if clash := next((name for name in self.outputs if name in problem.formulas), None):
+            raise InvalidValuesError([(("outputs", clash), "is also a formula; rename one of them")])
+        for name in (*problem.output_names, *problem.formula_set.sources(problem.output_names)):
             if name in self.outputs and self.outputs[name].optional:
                 fault = "an objective or a constraint needs a value in every evaluation; remove optional"
                 raise InvalidValuesError([(("outputs", name, "optional"), fault)])
@@ -63,6 +74,11 @@ class Study(Declared):
                 raise InvalidValuesError([(("outputs", name), mismatch)])
         self.search.check_objectives(len(self.problem.objectives))
         return self
+
+    def baseline_among(self, evaluations: Iterable[Evaluation]) -> Evaluation | None:
+        """Return the baseline's evaluation, if it has one. A result comes before a failure."""
+        found = [each for each in evaluations if each.design == self.baseline] if self.baseline else []
+        return min(found, key=lambda each: (each.status != "ok", each.id), default=None)
 
     def as_table(self) -> dict[str, Any]:
         return super().as_table() | self.problem.as_table()

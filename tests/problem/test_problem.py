@@ -72,7 +72,6 @@ def test_a_bad_variable_is_named(variable, message):
     ("arguments", "message"),
     [
         (({}, F), "variables: is missing or empty"),
-        ((X, {}), "objectives: is missing or empty"),
         ((X, {"f": "minimze"}), "objectives.f: .* did you mean 'minimize'"),
         ((X, {"status": "minimize"}), "reserved"),
         (({"id": X["x"]}, F), "reserved"),

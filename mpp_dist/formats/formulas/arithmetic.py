@@ -1,0 +1,103 @@
+"""What the operators and functions of a formula do to single numbers."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from typing import Any
+
+from mpp_dist.errors import MppError
+
+_MATH = "sqrt exp log log10 sin cos tan asin acos atan atan2 sinh cosh tanh hypot radians degrees floor ceil"
+FUNCTIONS: dict[str, Callable[..., Any]] = {name: getattr(math, name) for name in _MATH.split()}
+FUNCTIONS |= {"min": min, "max": max, "abs": abs}
+"""The functions that formulas and templates share."""
+
+LARGEST = 1e300
+_WHOLE_BITS = 64
+"""A longer whole number becomes a float, so that no power or product can grow without bound."""
+_FRACTION_BITS = 4096
+
+
+class FormulaError(MppError, ValueError):
+    """A formula is malformed, or can't be computed for some values. The message says why."""
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    if isinstance(base, int | Fraction) and exponent == int(exponent) and abs(exponent) <= _WHOLE_BITS:
+        return base ** (exponent if isinstance(base, int) else int(exponent))
+    return math.pow(base, exponent)
+
+
+OPERATORS: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "//": operator.floordiv,
+    "%": operator.mod,
+    "**": _power,
+}
+_OPERATIONS = OPERATORS | FUNCTIONS | {"negative": operator.neg}
+
+
+class Arithmetic:
+    """Python's own arithmetic, except that every step must give a finite real number."""
+
+    def number(self, value: float) -> Any:
+        """Return a constant or an input as this arithmetic holds it."""
+        return value
+
+    def apply(self, operation: str, arguments: Sequence[Any]) -> Any:
+        """Return the result of an operator, a function or "negative"."""
+        try:
+            result = _OPERATIONS[operation](*arguments)
+        except ZeroDivisionError:
+            raise FormulaError(f"division by zero, in {_shown(operation, arguments)}") from None
+        except OverflowError:
+            result = math.inf
+        except ValueError:
+            raise FormulaError(f"{_shown(operation, arguments)} is undefined") from None
+        if not abs(result) < LARGEST:
+            raise FormulaError(f"{_shown(operation, arguments)} is too large")
+        return float(result) if type(result) is int and result.bit_length() > _WHOLE_BITS else result
+
+    def item(self, items: Sequence[Any], index: Any) -> Any:
+        """Return an item of a list, counting from 0, or from the end if `index` is negative."""
+        if index != int(index):
+            raise FormulaError(f"an index is a whole number, got {float(index):.6g}")
+        if not -len(items) <= index < len(items):
+            raise FormulaError(
+                f"a list of {len(items)} has no item [{float(index):.6g}]; "
+                f"its items are [0] to [{len(items) - 1}]"
+            )
+        return items[int(index)]
+
+
+class DecimalArithmetic(Arithmetic):
+    """Takes each number as the decimal that it prints as, so that 0.1 + 0.2 is exactly 0.3."""
+
+    def number(self, value: float) -> Any:
+        return Fraction(repr(value)) if isinstance(value, float) else Fraction(value)
+
+    def apply(self, operation: str, arguments: Sequence[Any]) -> Any:
+        result = super().apply(operation, arguments)
+        too_long = type(result) is Fraction and result.denominator.bit_length() > _FRACTION_BITS
+        return float(result) if too_long else result
+
+
+class TrialArithmetic(Arithmetic):
+    """Lets NaN stand for any number, to find the mistakes that would show whatever the inputs are."""
+
+    def apply(self, operation: str, arguments: Sequence[Any]) -> Any:
+        return math.nan if any(map(math.isnan, arguments)) else super().apply(operation, arguments)
+
+    def item(self, items: Sequence[Any], index: Any) -> Any:
+        return math.nan if math.isnan(index) else super().item(items, index)
+
+
+def _shown(operation: str, arguments: Sequence[Any]) -> str:
+    texts = [f"{float(argument):.6g}" for argument in arguments[:4]]
+    if operation not in OPERATORS:
+        return f"{operation}({', '.join(texts)})"
+    return f" {operation} ".join(f"({text})" if text.startswith("-") else text for text in texts)

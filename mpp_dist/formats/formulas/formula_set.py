@@ -1,0 +1,162 @@
+"""A study's `[formulas]`, which may use each other, and the limits on those of variables alone."""
+
+import difflib
+import graphlib
+import reprlib
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from mpp_dist.evaluation import Design, Outputs
+from mpp_dist.formats.formulas.arithmetic import LARGEST, Arithmetic, DecimalArithmetic, FormulaError
+from mpp_dist.formats.formulas.syntax import Formula, parse_formula
+from mpp_dist.lists import items_of
+
+_PLAIN, _DECIMAL = Arithmetic(), DecimalArithmetic()
+
+
+@dataclass(frozen=True)
+class FormulaSet:
+    """Formulas as plain data. A name that is neither a variable nor a formula is an output.
+
+    Attributes:
+        limits: the least and greatest allowed value of each constrained formula.
+        counts: for each formula that is an objective or a constraint, its length, or None for one number.
+    """
+
+    texts: dict[str, str] = field(default_factory=dict)
+    variables: tuple[str, ...] = ()
+    limits: dict[str, tuple[float, float]] = field(default_factory=dict)
+    counts: dict[str, int | None] = field(default_factory=dict)
+
+    @cached_property
+    def parsed(self) -> dict[str, Formula]:
+        """The formulas, each after those that it uses. A loop raises `graphlib.CycleError`."""
+        declared = {*self.variables, *self.texts}
+        parsed = {name: parse_formula(text, declared=declared) for name, text in self.texts.items()}
+        uses = {name: [str(key) for key in each.inputs if key in parsed] for name, each in parsed.items()}
+        return {name: parsed[name] for name in graphlib.TopologicalSorter(uses).static_order()}
+
+    @cached_property
+    def outputs(self) -> tuple[str, ...]:
+        """The outputs that the formulas use."""
+        variables = set(self.variables)
+        return tuple(name for name in self.sources(self.texts) if name not in variables)
+
+    @cached_property
+    def exact(self) -> tuple[str, ...]:
+        """The formulas of variables alone, each after those that it uses."""
+        known = set(self.variables)
+        for name, formula in self.parsed.items():
+            if known.issuperset(formula.inputs):
+                known.add(name)
+        return tuple(name for name in self.parsed if name in known)
+
+    @cached_property
+    def exact_limits(self) -> dict[str, tuple[float, float]]:
+        return {name: self.limits[name] for name in self.exact if name in self.limits}
+
+    @cached_property
+    def _behind_limits(self) -> tuple[str, ...]:
+        return self.needed_for(self.exact_limits)
+
+    def needed_for(self, names: Iterable[str]) -> tuple[str, ...]:
+        """Return the formulas among `names` with all that they rest on, each after those that it uses."""
+        needed: set[str | int] = set(names)
+        for name, formula in reversed(self.parsed.items()):
+            if name in needed:
+                needed.update(formula.inputs)
+        return tuple(name for name in self.parsed if name in needed)
+
+    def sources(self, names: Iterable[str]) -> tuple[str, ...]:
+        """Return the variables and outputs that the formulas among `names` rest on."""
+        keys = (key for name in self.needed_for(names) for key in self.parsed[name].inputs)
+        return tuple(dict.fromkeys(str(key) for key in keys if key not in self.texts))
+
+    def exact_values(self, design: Design) -> dict[str, Any]:
+        """Return the value of each formula of variables alone. Whole numbers stay whole, as in Python."""
+        return self._exact_values(self.exact, design)
+
+    def values(self, design: Design, outputs: Outputs) -> dict[str, Any]:
+        """Return every formula's float or list of floats, in the declared order, or raise FormulaError."""
+        known = self.exact_values(design)
+        after = [name for name in self.parsed if name not in known]
+        known |= self._computed(after, {**outputs, **design, **known}, _PLAIN)
+        return {name: _as_floats(known[name]) for name in self.texts}
+
+    def broken_limit(self, design: Design) -> str | None:
+        """Return how the design breaks a limit on a formula of variables alone, or None if it breaks none."""
+        try:
+            return self._first_broken(self._exact_values(self._behind_limits, design))
+        except FormulaError as error:
+            return str(error)
+
+    def _exact_values(self, names: tuple[str, ...], design: Design) -> dict[str, Any]:
+        values = self._computed(names, design, _PLAIN)
+        if self._first_broken(values):
+            # In floats, 20.1 - 18.1 is just below 2. A design that is right on its limit must not break it.
+            with suppress(FormulaError):
+                decimal = self._computed(self._behind_limits, design, _DECIMAL)
+                for name in self.exact_limits:
+                    if self._broken(name, values[name]):
+                        values[name] = _as_floats(decimal[name])
+        return values
+
+    def _first_broken(self, values: Mapping[str, Any]) -> str | None:
+        return next(filter(None, (self._broken(name, values[name]) for name in self.exact_limits)), None)
+
+    def _broken(self, name: str, value: Any) -> str | None:
+        low, high = self.limits[name]
+        for number, item in enumerate(items_of(value), 1):
+            if not low <= item <= high:
+                label = f"{name}_{number}" if isinstance(value, list) else name
+                side = f"below its min of {low:.12g}" if item < low else f"above its max of {high:.12g}"
+                shown = f"{item:.12g}"
+                return f"{label} is {shown if shown != side.split()[-1] else repr(item)}, {side}"
+        return None
+
+    def _computed(self, names: Iterable[str], given: Mapping[str, Any], arithmetic: Arithmetic) -> Outputs:
+        inputs: dict[str | int, Any] = {}
+        values = {}
+        for name in names:
+            formula = self.parsed[name]
+            try:
+                for key in formula.inputs:
+                    if key not in inputs:
+                        inputs[key] = _input(str(key), given, arithmetic)
+                inputs[name] = values[name] = formula.expression.compute(inputs, arithmetic)
+                self.check_shape(name, values[name])
+            except FormulaError as error:
+                raise FormulaError(f"formula {name!r} can't be computed: {error}") from None
+        return values
+
+    def check_shape(self, name: str, value: Any) -> None:
+        """Raise FormulaError if an objective's or a constraint's value doesn't have the declared length."""
+        count = len(value) if isinstance(value, list) else None
+        if (wanted := self.counts.get(name, count)) == count:
+            return
+        got = f"a list of {count}" if count else "one number"
+        if wanted:
+            raise FormulaError(f"it gives {got}, but its constraint has count = {wanted}; make the two agree")
+        cure = f"add count = {count} to its constraint, or take" if name in self.limits else "take"
+        raise FormulaError(f"it gives {got}, not one number; {cure} its sum, min or max")
+
+
+def _input(name: str, given: Mapping[str, Any], arithmetic: Arithmetic) -> Any:
+    if name not in given:
+        near = difflib.get_close_matches(name, list(given)[:2000], n=1)
+        advice = f"did you mean {near[0]!r}?" if near else "return it, or correct the formula"
+        raise FormulaError(f"{name!r} is no variable, and the simulation gave no such output; {advice}")
+    value = given[name]
+    items = items_of(value)
+    if not items or not all(isinstance(item, int | float) and abs(item) < LARGEST for item in items):
+        shown = "empty or not finite" if value is None else reprlib.repr(value)
+        raise FormulaError(f"{name!r} is {shown}, where a finite number or a list of them is needed")
+    numbers = [arithmetic.number(int(item) if isinstance(item, bool) else item) for item in items]
+    return numbers if isinstance(value, list) else numbers[0]
+
+
+def _as_floats(value: Any) -> float | list[float]:
+    return [float(item) + 0.0 for item in value] if isinstance(value, list) else float(value) + 0.0
