@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from mpp_dist.evaluation import Design, Outcome
+from mpp_dist.simulation.simulator import TrialDetails
 
 
 @dataclass(frozen=True)
@@ -19,13 +20,15 @@ class Inventory:
 
 @dataclass(frozen=True)
 class WorkerJoined:
-    """A worker is ready. In a batch job, it has `time_left` seconds of its `wall_time`."""
+    """A worker is ready. If its life is limited, it has `time_left` seconds of its `wall_time`."""
 
     address: str
     slots: int
     inventory: Inventory
     time_left: float | None = None
     wall_time: float | None = None
+    restarts: bool = False
+    """Whether the study has a `restart` command, so that an interrupted simulation keeps its work."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,8 @@ class WorkerLeft:
 
     address: str
     died: bool
+    orderly: bool = False
+    """Whether it was ended from outside, as by a pre-emption or a wall time, and did not crash."""
 
 
 @dataclass(frozen=True)
@@ -45,11 +50,47 @@ class TrialFinished:
 
 
 @dataclass(frozen=True)
+class TrialExplained:
+    """This takes the place of `TrialFinished` in `mpp check`."""
+
+    outcome: Outcome
+    details: TrialDetails
+
+
+@dataclass(frozen=True)
 class TrialDropped:
-    """A trial came back from a live worker with no outcome: its slot's supervisor was killed."""
+    """A trial came back from a live worker with no outcome.
+
+    If it had `started`, its slot's supervisor was killed. Otherwise Dask has paused the worker.
+    """
 
     trial_id: int
     address: str
+    started: bool = True
+
+
+@dataclass(frozen=True)
+class RunningTrial:
+    """The state of a simulation. It runs in several parts if it is interrupted and has a `restart`."""
+
+    worker: str
+    hosts: tuple[str, ...]
+    started: float
+    """When this part began, by the worker's wall clock."""
+    elapsed: float
+    """The seconds of all its parts."""
+    attempt: int
+    last_line: str
+    progress: int = 0
+    """How many of its earlier parts saved something for the next."""
+
+
+@dataclass(frozen=True)
+class TrialsRunning:
+    """All the simulations of this run that one worker is running, by trial id."""
+
+    address: str
+    trials: dict[int, RunningTrial]
 
 
 @dataclass(frozen=True)
@@ -63,10 +104,10 @@ class TrialPostponed:
 
 @dataclass(frozen=True)
 class ShareChanged:
-    """The cluster is now shared by `runs` runs, among which this one has the zero-based index `rank`."""
+    """This run may use so many `slots` on each worker. If `alone`, it has all of those not named."""
 
-    rank: int
-    runs: int
+    slots: dict[str, int]
+    alone: bool = False
 
 
 @dataclass(frozen=True)
@@ -106,8 +147,10 @@ ClusterEvent = (
     WorkerJoined
     | WorkerLeft
     | TrialFinished
+    | TrialExplained
     | TrialDropped
     | TrialPostponed
+    | TrialsRunning
     | ShareChanged
     | TimePassed
     | Awaiting

@@ -9,6 +9,8 @@ class Provider:
 
     remote = True
     """Whether workers may be on other hosts, whose files and software can differ from this one's."""
+    may_adapt = True
+    """Whether the cluster may grow by itself when its scheduler has a backlog."""
 
     def __init__(self, address: str = "", security: Any = None) -> None:
         self.address = address

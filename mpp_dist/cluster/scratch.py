@@ -24,8 +24,13 @@ def choose_scratch(run: str, *, directory: str, scratch: str | None, folder: str
             return Path(directory)
     except OSError:
         pass
+    return private_folder() / run
+
+
+def private_folder() -> Path:
+    """Return this user's folder in the host's temporary directory."""
     private = Path(tempfile.gettempdir(), f"mpp-dist-{os.getuid()}")
     private.mkdir(mode=0o700, exist_ok=True)
     if private.lstat().st_uid != os.getuid():
         raise OSError(f"{private} belongs to another user; set scratch under [cluster]")
-    return private / run
+    return private

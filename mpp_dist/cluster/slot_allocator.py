@@ -8,12 +8,21 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from mpp_dist.cluster.events import WorkerJoined
+from mpp_dist.cluster.events import ShareChanged, TrialDropped, TrialsRunning, WorkerJoined, WorkerLeft
 from mpp_dist.evaluation import Trial
 
 LOSSES_BEFORE_ISOLATION = 2
 """A trial that is lost this often runs alone, because another trial may be what kills its workers."""
 LOSSES_BEFORE_FAILURE = 4
+"""A trial fails once it has been lost this often with no progress between, if it may be the cause."""
+INTERRUPTIONS_BEFORE_FAILURE = 20
+"""The same for losses with any cause, and for crashes of its worker even if it makes progress."""
+LOST_TOO_OFTEN = (
+    f"lost its worker {LOSSES_BEFORE_FAILURE} times or more; it may need more memory than a worker has, "
+    "or more wall time, for which `restart` can continue it"
+)
+_LAST_OF_LIFE = 0.1
+"""The share of its wall time in which a worker's end is put down to that limit."""
 _WALL_TIME_MARGIN = 1.2
 _ROUND_TRIP = 0.05
 """The seconds between a result on a worker and its next trial, spent in Dask and the journal."""
@@ -28,6 +37,13 @@ class Placement(NamedTuple):
     """The key of the Dask task to attach to, if the trial is already running."""
 
 
+class Demand(NamedTuple):
+    """How many `slots` a run could use, and how many trials it has on each worker."""
+
+    slots: int
+    busy: dict[str, int]
+
+
 @dataclass
 class _PendingTrial:
     trial: Trial
@@ -37,6 +53,10 @@ class _PendingTrial:
     may_be_running: bool = False
     """Whether it was running when the whole cluster was lost, so that any returning worker may have it."""
     losses: int = 0
+    interruptions: int = 0
+    crashes: int = 0
+    progress: int = 0
+    placed_at: float = 0.0
     not_before: float = -math.inf
 
     @property
@@ -46,10 +66,12 @@ class _PendingTrial:
 
 @dataclass
 class _WorkerSlots:
+    address: str
     slots: int
     disk: str
     ends_at: float
     wall_time: float
+    restarts: bool
     share: int = 0
     """How many of its slots are this run's."""
     busy: dict[int, _PendingTrial] = field(default_factory=dict)
@@ -79,7 +101,7 @@ class SlotAllocator:
         self._workers: dict[str, _WorkerSlots] = {}
         self._waiting: dict[int, _PendingTrial] = {}
         self._placed: dict[int, _WorkerSlots] = {}
-        self._rank, self._runs = 0, 1
+        self._share = ShareChanged({}, alone=True)
         self._durations: deque[float] = deque(durations, maxlen=50)
 
     @property
@@ -88,7 +110,7 @@ class SlotAllocator:
 
     @property
     def busy(self) -> int:
-        return min(len(self._placed), self.slots)
+        return min(len(self._placed), max(self.slots, 1))
 
     @property
     def disks(self) -> set[str]:
@@ -104,6 +126,34 @@ class SlotAllocator:
     def add(self, trial: Trial, *, disks: Iterable[str] = ()) -> None:
         self._waiting[trial.id] = _PendingTrial(trial, set(disks))
 
+    def address_of(self, trial_id: int) -> str | None:
+        """Return the address of the worker that has this trial, or None if it is waiting here."""
+        return worker.address if (worker := self._placed.get(trial_id)) else None
+
+    def demand(self, simulations: int) -> Demand:
+        """Return what to claim of a shared cluster, if the run could use so many `simulations` at once."""
+        busy = {address: len(worker.busy) for address, worker in self._workers.items() if worker.busy}
+        return Demand(min(simulations, self._max_slots), busy)
+
+    def handle(
+        self, event: WorkerLeft | TrialDropped | ShareChanged | TrialsRunning, now: float
+    ) -> list[Trial]:
+        """Apply an event, and return the trials that have now been lost too often to run again."""
+        match event:
+            case WorkerLeft(address, died, orderly):
+                return self.leave(address, died=died, orderly=orderly, now=now)
+            case TrialDropped(trial_id, address, started=True):
+                return self.drop(trial_id, address)
+            case TrialDropped(trial_id, address):
+                self.postpone(trial_id, address, -math.inf)
+            case ShareChanged(slots, alone):
+                self.share(slots, alone)
+            case TrialsRunning(address, trials):
+                for entry in self._workers[address].busy.values() if address in self._workers else ():
+                    if (running := trials.get(entry.trial.id)) and running.progress > entry.progress:
+                        entry.progress, entry.losses, entry.interruptions = running.progress, 0, 0
+        return []
+
     def join(self, joined: WorkerJoined, now: float) -> list[Placement]:
         """Add a worker, and return the trials that it is already running, so that the caller can attach."""
         inventory = joined.inventory
@@ -112,7 +162,14 @@ class SlotAllocator:
             for entry in self._waiting.values():
                 entry.waited, entry.may_be_running = 0.0, bool(entry.disks)
         left = math.inf if joined.time_left is None else joined.time_left
-        worker = _WorkerSlots(joined.slots, inventory.disk, now + left, joined.wall_time or left)
+        worker = _WorkerSlots(
+            joined.address,
+            joined.slots,
+            inventory.disk,
+            now + left,
+            joined.wall_time or left,
+            joined.restarts,
+        )
         self._workers[joined.address] = worker
         self._divide_slots()
         self._expected_slots = max(self._expected_slots, self.slots)
@@ -120,32 +177,42 @@ class SlotAllocator:
         for entry in list(self._waiting.values()):
             design, key = inventory.running.get(entry.trial.id, (None, None))
             if design == entry.trial.design:
-                self._assign(entry, worker)
+                self._assign(entry, worker, now)
                 attached.append(Placement(entry.trial, joined.address, key))
             else:
                 entry.disks.discard(inventory.disk)
         return attached
 
-    def leave(self, address: str, *, died: bool) -> list[Trial]:
+    def leave(self, address: str, *, died: bool, orderly: bool = False, now: float = 0.0) -> list[Trial]:
         """Remove a worker, and return those of its trials that have now been lost too often to run again."""
         worker = self._workers.pop(address, None)
         if worker is None:
             return []
         self._divide_slots()
+        expired = worker.ends_at - now <= _LAST_OF_LIFE * worker.wall_time < math.inf
         entries = list(worker.busy.values())
-        return [entry.trial for entry in entries if not self._requeue(entry, blame=died)]
+        for entry in entries if died else ():
+            entry.interruptions += 1
+            if expired:
+                # A trial that started late in the worker's life may well fit into the next one's.
+                entry.losses += worker.ends_at - entry.placed_at >= worker.wall_time / 2
+            elif not orderly:
+                entry.losses, entry.crashes = entry.losses + 1, entry.crashes + 1
+        return [entry.trial for entry in entries if not self._requeue(entry)]
 
     def drop(self, trial_id: int, address: str) -> list[Trial]:
         """Requeue a trial that was killed on a live worker, or return it if it has been killed too often."""
         worker = self._workers.get(address)
-        entry = worker.busy.get(trial_id) if worker else None
-        return [] if entry is None or self._requeue(entry, blame=True) else [entry.trial]
+        if (entry := worker.busy.get(trial_id) if worker else None) is None:
+            return []
+        entry.losses, entry.crashes = entry.losses + 1, entry.crashes + 1
+        return [] if self._requeue(entry) else [entry.trial]
 
     def postpone(self, trial_id: int, address: str, until: float) -> None:
         """Requeue a trial from a live worker, and keep a slot free for it until the given time."""
         worker = self._workers.get(address)
         if entry := worker.busy.get(trial_id) if worker else None:
-            self._requeue(entry, blame=False)
+            self._requeue(entry)
             entry.disks, entry.not_before = set(), until
 
     def finish(self, trial_id: int, seconds: float | None = None) -> None:
@@ -161,8 +228,8 @@ class SlotAllocator:
         for entry in self._waiting.values():
             entry.waited += seconds
 
-    def share(self, rank: int, runs: int) -> None:
-        self._rank, self._runs = rank, runs
+    def share(self, slots: dict[str, int], alone: bool) -> None:
+        self._share = ShareChanged(slots, alone)
         self._divide_slots()
 
     def place(self, now: float) -> tuple[list[Placement], int]:
@@ -199,7 +266,7 @@ class SlotAllocator:
                 room[address] -= 1
                 if not room[address]:
                     del room[address]
-            self._assign(entry, usable[address])
+            self._assign(entry, usable[address], now)
             placements.append(Placement(entry.trial, address))
         return placements, max(0, min(sum(room.values()), allowed - len(placements)) - postponed)
 
@@ -222,34 +289,36 @@ class SlotAllocator:
         """Return the workers whose wall time covers 90% of the recent simulations, with a margin.
 
         A worker in the first tenth of its life is always usable, since no new job would have more time.
+        With `restart`, it is usable until the last tenth, since the next job continues the simulation.
         """
         recent = sorted(self._durations)
         needed = _WALL_TIME_MARGIN * recent[int(0.9 * len(recent))] if recent else 0.0
-        return {a: w for a, w in self._workers.items() if now + min(needed, 0.9 * w.wall_time) <= w.ends_at}
+        return {
+            address: worker
+            for address, worker in self._workers.items()
+            if now + min(needed, (_LAST_OF_LIFE if worker.restarts else 0.9) * worker.wall_time)
+            <= worker.ends_at
+        }
 
     def _held_back(self, entry: _PendingTrial) -> bool:
         return bool(entry.disks - {worker.disk for worker in self._workers.values()})
 
-    def _assign(self, entry: _PendingTrial, worker: _WorkerSlots) -> None:
+    def _assign(self, entry: _PendingTrial, worker: _WorkerSlots, now: float) -> None:
         del self._waiting[entry.trial.id]
+        entry.placed_at = now
         worker.busy[entry.trial.id] = entry
         self._placed[entry.trial.id] = worker
 
-    def _requeue(self, entry: _PendingTrial, *, blame: bool) -> bool:
+    def _requeue(self, entry: _PendingTrial) -> bool:
         worker = self._placed.pop(entry.trial.id)
         del worker.busy[entry.trial.id]
-        entry.losses += blame
-        if entry.losses >= LOSSES_BEFORE_FAILURE:
+        interruptions = max(entry.interruptions, entry.crashes)
+        if entry.losses >= LOSSES_BEFORE_FAILURE or interruptions >= INTERRUPTIONS_BEFORE_FAILURE:
             return False
         entry.disks, entry.waited, entry.may_be_running = {worker.disk}, 0.0, False
         self._waiting[entry.trial.id] = entry
         return True
 
     def _divide_slots(self) -> None:
-        """Divide the slots among the runs, round robin. Every coordinator computes the same division."""
-        total = sum(worker.slots for worker in self._workers.values())
-        sharing_runs = min(self._runs, total) or 1
-        first = 0
-        for _, worker in sorted(self._workers.items()):
-            worker.share = len(range((self._rank - first) % sharing_runs, worker.slots, sharing_runs))
-            first += worker.slots
+        for address, worker in self._workers.items():
+            worker.share = min(worker.slots, self._share.slots.get(address, worker.slots * self._share.alone))

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from mpp_dist.cluster import agent
+from mpp_dist.cluster import agent, worker_run
 from mpp_dist.simulation.packaging.packing import pack
 from mpp_dist.study import load_study
 
@@ -17,7 +17,9 @@ class Calls:
     def __init__(self, rig):
         rig.write_study(4)
         self.run = rig.folder.name
-        self.worker = SimpleNamespace(name=self.run, state=SimpleNamespace(nthreads=1, tasks={}))
+        self.worker = SimpleNamespace(
+            name=self.run, lifetime=None, state=SimpleNamespace(nthreads=1, tasks={})
+        )
         self._package = pack(load_study(rig.study), ship=False)
         self._scratch = {"directory": "", "scratch": str(rig.folder), "folder": str(rig.study)}
 
@@ -26,7 +28,8 @@ class Calls:
 
     def admit(self, coordinator, ticket):
         order = {"coordinator": coordinator, "ticket": ticket, "digest": self._package.digest}
-        order |= {"cores": 1, "patience": 600, "scratch": self._scratch}
+        order |= {"shape": [1, 1, 0], "launcher": None, "pin": False, "explain": False}
+        order |= {"patience": 600, "scratch": self._scratch}
         parts = json.dumps(order).encode(), pickle.dumps(self._package)
         return json.loads(asyncio.run(agent.admit(self.run, *parts, self.worker)))
 
@@ -54,7 +57,7 @@ def test_a_worker_that_was_frozen_starts_nothing_until_it_is_admitted_again(call
     assert calls.simulate("one", 1) == "outcome"
     monkeypatch.setattr(agent, "ABANDONED_AFTER", 10**6)
     monkeypatch.setattr(
-        agent, "time", SimpleNamespace(monotonic=lambda: time.monotonic() + 400, sleep=time.sleep)
+        worker_run, "time", SimpleNamespace(monotonic=lambda: time.monotonic() + 400, sleep=time.sleep)
     )
     assert [calls.simulate("one", 2), calls.simulate("one", 2)] == ["unknown", "unknown"]
     assert rig.gate.starts == [1]

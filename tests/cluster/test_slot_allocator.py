@@ -137,20 +137,6 @@ def test_a_new_job_is_used_even_if_simulations_may_outlast_it():
     assert placed(allocator, 5) == {1: "a"}
 
 
-@given(st.lists(st.integers(1, 5), min_size=1, max_size=5), st.integers(1, 6))
-def test_runs_share_the_slots_evenly(sizes, runs):
-    used = []
-    for rank in range(runs):
-        allocator = allocator_with(*(worker(str(i), size) for i, size in enumerate(sizes)), trials=range(30))
-        allocator.share(rank, runs)
-        used.append(list(placed(allocator).values()))
-    counts = list(map(len, used))
-    assert min(counts) >= 1
-    assert max(counts) - min(counts) <= 1
-    if runs <= sum(sizes):
-        assert [sum(each.count(str(i)) for each in used) for i in range(len(sizes))] == sizes
-
-
 @given(
     st.lists(st.tuples(st.sampled_from(["join", "leave", "add", "finish"]), st.integers(0, 3)), max_size=60)
 )

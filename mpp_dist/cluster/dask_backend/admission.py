@@ -8,13 +8,15 @@ import secrets
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpp_dist.cluster import agent
 from mpp_dist.cluster.events import Inventory, WorkerJoined
+from mpp_dist.cluster.resources.allocation import SlotShape
 from mpp_dist.errors import MppError
 from mpp_dist.evaluation import Outcome
 from mpp_dist.simulation.packaging.package import Package
+from mpp_dist.study.cluster import ClusterSettings
 from mpp_dist.version import __version__
 
 _BYTES_IN_FLIGHT = 512 << 20
@@ -26,14 +28,21 @@ class ExecutionSettings:
 
     run: str
     package: Package
-    cores: int
     scratch: dict[str, str | None]
     """The keyword arguments of `choose_scratch`."""
     disk: str
     """The token that identifies the run directory's disk."""
     patience: float
     """Seconds of silence after which a scheduler or a worker counts as lost."""
+    cluster: ClusterSettings = field(default_factory=ClusterSettings)
+    cores: int = 0
+    explain: bool = False
+    """Whether each outcome comes with how its outputs were found, for `mpp check`."""
     coordinator: str = field(default_factory=lambda: secrets.token_hex(4))
+
+    @property
+    def shape(self) -> SlotShape:
+        return SlotShape(self.cores) if self.cores else SlotShape(*self.cluster.shape)
 
     @cached_property
     def pickled_package(self) -> bytes:
@@ -53,9 +62,16 @@ class WorkerRejectedError(MppError):
         self.study_fault = study_fault
 
 
-async def admit(
-    run_on: Callable[..., Awaitable[Any]], address: str, settings: ExecutionSettings
-) -> WorkerJoined:
+class Admitted(NamedTuple):
+    joined: WorkerJoined
+    cores: int
+    gpus: frozenset[str]
+    """Names for its GPUs, which are equal only if two workers have the same one."""
+    lifetime: float | None
+    """The seconds after its start at which Dask will end it."""
+
+
+async def admit(run_on: Callable[..., Awaitable[Any]], address: str, settings: ExecutionSettings) -> Admitted:
     """Admit a worker, or raise WorkerRejectedError. Other errors are the network's, and can be retried."""
     try:
         greeting = await run_on(agent.greet, address, settings.run)
@@ -71,7 +87,10 @@ async def admit(
         "coordinator": settings.coordinator,
         "ticket": greeting["ticket"],
         "digest": digest,
-        "cores": settings.cores,
+        "shape": settings.shape,
+        "launcher": settings.cluster.launcher,
+        "pin": settings.package.job.command is not None,
+        "explain": settings.explain,
         "patience": settings.patience,
         "scratch": settings.scratch,
     }
@@ -85,7 +104,11 @@ async def admit(
     if "unfit" in answer:
         raise WorkerRejectedError(answer["unfit"], study_fault=answer["study_fault"])
     inventory = read_inventory(answer)
-    return WorkerJoined(address, answer["slots"], inventory, answer["time_left"], answer["wall_time"])
+    restarts = False
+    joined = WorkerJoined(
+        address, answer["slots"], inventory, answer["time_left"], answer["wall_time"], restarts
+    )
+    return Admitted(joined, answer["cores"], frozenset(answer["gpus"]), answer["lifetime"])
 
 
 def read_inventory(inventory: dict[str, Any]) -> Inventory:

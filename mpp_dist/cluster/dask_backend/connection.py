@@ -4,19 +4,23 @@ import asyncio
 import json
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from distributed import Client
 
 from mpp_dist.cluster import agent, events
-from mpp_dist.cluster.dask_backend import admission
+from mpp_dist.cluster.dask_backend import admission, worker_history
+from mpp_dist.cluster.dask_backend.backlog import MOST_SLOTS, Backlog
 from mpp_dist.cluster.dask_backend.other_runs import OtherRuns
 from mpp_dist.cluster.dask_backend.tasks import WorkerTasks
 from mpp_dist.cluster.provider import Provider
-from mpp_dist.cluster.slot_allocator import Placement
+from mpp_dist.cluster.sharing import Claim, Usage
+from mpp_dist.cluster.slot_allocator import Demand, Placement
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.evaluation import Outcome
+from mpp_dist.simulation.simulator import TrialDetails
 from mpp_dist.system.logs import Logger
 
 _TICK = 0.5
@@ -24,6 +28,9 @@ _TICK_WITHOUT_WORKERS = 0.05
 _TIDY_EVERY = 20.0
 """Seconds between cleanups on the workers. These calls also keep an idle worker from dropping the run."""
 _LOSSES_IN_A_ROW = 5
+_REPORT_EVERY = 2.0
+_REPORTS_PER_SECOND = 25
+"""On a large cluster, workers are asked about their simulations less often, to stay below this."""
 
 _log = Logger(__name__)
 
@@ -37,12 +44,21 @@ class _Worker:
     """When its heartbeat last changed."""
     disk: str | None = None
     """The token of its disk, which is set only while the worker is admitted."""
+    admitted: admission.Admitted | None = None
+    """What it said when it was last admitted."""
+    status: str = "running"
+    """Dask starts tasks only on a worker whose status is "running"."""
     unfit: admission.WorkerRejectedError | None = None
     retired: bool = False
     losses: int = 0
     """How often in a row Dask has lost a task on it."""
     unreached_since: float | None = None
     tasks: set[asyncio.Task[None]] = field(default_factory=set)
+    placed: dict[int, asyncio.Task[None]] = field(default_factory=dict)
+    """The task that waits for each of its trials."""
+    reporting: asyncio.Task[None] | None = None
+    reported: set[int] = field(default_factory=set)
+    reported_at: float = 0.0
 
 
 class Connection:
@@ -61,6 +77,8 @@ class Connection:
         self._emit = emit
         self._workers: dict[str, _Worker] = {}
         self._other_runs = OtherRuns(client, settings.run)
+        self._backlog = Backlog(client, settings.coordinator)
+        self._share: events.ShareChanged | None = None
         self._forget: list[int] = []
         self._discard: list[int] = []
         self._releasing = False
@@ -68,14 +86,14 @@ class Connection:
         """This counts only time awake, so that suspending this process makes no worker look frozen."""
         self._fit_at = self._tidied_at = 0.0
 
-    async def watch(self) -> str:
+    async def watch(self, demand: Callable[[], Demand]) -> str:
         """Follow the workers until the scheduler is lost, and return how it was lost."""
         stream = self._client.scheduler_comm
         awaited: str | None = ""
         while True:
             began = time.monotonic()
             try:
-                listed = await asyncio.wait_for(self._list_workers(), self._settings.patience)
+                listed = await asyncio.wait_for(self._list_workers(demand()), self._settings.patience)
             except TimeoutError:
                 return f"no answer for {self._settings.patience:g} s"
             except Exception as error:
@@ -98,15 +116,20 @@ class Connection:
             worker = self._workers.get(placement.address)
             # If the worker is gone, its `WorkerLeft` event is on the way and requeues the trial.
             if worker is not None and worker.disk is not None:
-                self._spawn(worker, self._simulate(worker, placement))
+                worker.placed[placement.trial.id] = self._spawn(worker, self._simulate(worker, placement))
+
+    def end_trial(self, trial_id: int, address: str, reason: str) -> None:
+        if (worker := self._workers.get(address)) and worker.disk is not None:
+            ending = self._run(agent.end_trial, address, self._settings.run, trial_id, reason)
+            self._spawn(worker, _gather_logging_errors(f"ending trial {trial_id}", [ending]))
 
     def tidy(self, forget: Sequence[int], discard: Sequence[int]) -> None:
         self._forget += forget
         self._discard += discard
 
-    def retire(self, address: str) -> None:
+    def retire(self, address: str, *, died: bool = False) -> None:
         if (worker := self._workers.get(address)) and not worker.retired:
-            self._dismiss(address, died=False)
+            self._dismiss(address, died=died, orderly=True)
             worker.retired = True
             self._spawn(worker, self._provider.replace(worker.name))
 
@@ -132,17 +155,41 @@ class Connection:
         with _log.ignoring_errors("closing the connection to the scheduler"):
             await asyncio.wait_for(self._client.close(), 1)
 
-    async def _list_workers(self) -> dict[str, Any]:
-        if shared := await self._other_runs.poll(self._clock):
-            self._emit(shared)
+    async def _list_workers(self, demand: Demand) -> dict[str, Any]:
+        if not self._releasing:
+            await self._claim(demand)
         workers: dict[str, Any] = (await self._client.scheduler.identity(n_workers=-1))["workers"]
         return workers
 
+    async def _claim(self, demand: Demand) -> None:
+        """Tell the other runs and the scheduler what this run could use, and report its share."""
+        shape = self._settings.shape
+        usable = {
+            address: worker.admitted
+            for address, worker in self._workers.items()
+            if worker.admitted and worker.disk is not None and worker.status == "running"
+        }
+        sizes = {at: Usage(each.cores, len(each.gpus), demand.busy.get(at, 0)) for at, each in usable.items()}
+        slots = await self._other_runs.poll(Claim(shape.cores, shape.gpus, demand.slots, sizes), self._clock)
+        halted = {address: 0 for address, worker in self._workers.items() if worker.status != "running"}
+        share = events.ShareChanged(halted if slots is None else slots, alone=slots is None)
+        if share != self._share:
+            self._share = share
+            self._emit(share)
+        if self._provider.may_adapt:
+            have = (
+                sum(each.joined.slots for each in usable.values()) if slots is None else sum(slots.values())
+            )
+            wanted = min(demand.slots, self._settings.cluster.slots or MOST_SLOTS)
+            await self._backlog.show((wanted - have) * shape.cores)
+
     async def _update_workers(self, listed: dict[str, Any]) -> None:
         for address in self._workers.keys() - listed.keys():
-            if (gone := self._workers[address]).disk is not None:
+            gone = self._workers[address]
+            orderly = gone.disk is not None and await worker_history.was_told_to_end(self._client, address)
+            if gone.disk is not None and (gone.placed or not orderly):
                 self._emit(events.Notice(f"worker {gone.name} is gone; its trials run again for free"))
-            self._dismiss(address, died=True)
+            self._dismiss(address, died=True, orderly=orderly)
             del self._workers[address]
         for address, facts in listed.items():
             heartbeat = facts["last_seen"]
@@ -152,6 +199,8 @@ class Connection:
                 worker = self._workers[address] = _Worker(name, trials, heartbeat, self._clock)
             if heartbeat != worker.heartbeat:
                 worker.heartbeat, worker.heartbeat_at = heartbeat, self._clock
+            if worker.status != facts["status"]:
+                self._note_status(worker, facts["status"])
             silent = self._clock - worker.heartbeat_at > self._settings.patience
             if self._provider.may_be_suspended(worker.name, silent=silent):
                 continue
@@ -166,6 +215,8 @@ class Connection:
                     await self._provider.replace(worker.name)
             elif worker.disk is None and not (worker.tasks or worker.unfit or worker.retired):
                 self._spawn(worker, self._admit(address, worker))
+            elif self._report_is_due(worker):
+                worker.reporting = self._spawn(worker, self._report(address, worker))
         self._stop_if_none_is_fit()
         admitted = [address for address, worker in self._workers.items() if worker.disk is not None]
         if self._clock - self._tidied_at > _TIDY_EVERY:
@@ -179,8 +230,8 @@ class Connection:
 
     def _awaited(self) -> str | None:
         workers = self._workers.values()
-        if any(worker.disk is not None for worker in workers):
-            return None
+        if statuses := {worker.status for worker in workers if worker.disk is not None}:
+            return "waiting for Dask to resume its paused workers" if statuses == {"paused"} else None
         loading = any(worker.tasks for worker in workers)
         return "loading the simulation" if loading else "waiting for a worker that is fit"
 
@@ -195,7 +246,12 @@ class Connection:
 
     async def _admit(self, address: str, worker: _Worker) -> None:
         try:
-            joined = await admission.admit(self._run, address, self._settings)
+            admitted = await admission.admit(self._run, address, self._settings)
+            joined = admitted.joined
+            if admitted.lifetime:
+                age = await worker_history.age(self._client, address, worker.heartbeat)
+                joined = replace(joined, time_left=None if age is None else admitted.lifetime - age)
+            self._refuse_shared_gpus(admitted)
         except admission.WorkerRejectedError as unfit:
             self._leave_out(address, unfit)
         except Exception as error:
@@ -207,10 +263,55 @@ class Connection:
                 self._leave_out(address, admission.WorkerRejectedError(reason))
             await asyncio.sleep(_TICK)
         else:
-            worker.disk, worker.unreached_since = joined.inventory.disk, None
+            worker.disk, worker.admitted, worker.unreached_since = joined.inventory.disk, admitted, None
             _log.info("worker %s joined from %s; slots: %d", worker.name, address, joined.slots)
             self._provider.note_admission(worker.name, None)
             self._emit(joined)
+
+    def _refuse_shared_gpus(self, new: admission.Admitted) -> None:
+        for other in self._workers.values() if self._settings.shape.gpus else ():
+            if other.disk is not None and other.admitted and other.admitted.gpus & new.gpus:
+                raise admission.WorkerRejectedError(
+                    f"it has the same GPUs as worker {other.name}; start one worker on each host, "
+                    "or give each its own CUDA_VISIBLE_DEVICES"
+                )
+
+    def _note_status(self, worker: _Worker, status: str) -> None:
+        worker.status = status
+        if status == "paused":
+            detail = (
+                f"Dask has paused {worker.name}, as it does when a worker nears its memory limit; "
+                "it gets no trials until it resumes, so free its memory or raise its --memory-limit"
+            )
+            self._emit(events.Warned("a worker is paused", detail, lasting=False))
+
+    def _report_is_due(self, worker: _Worker) -> bool:
+        if worker.disk is None or not worker.placed or (worker.reporting and not worker.reporting.done()):
+            return False
+        pause = _REPORT_EVERY if worker.placed.keys() <= worker.reported else _TICK
+        return self._clock - worker.reported_at >= max(pause, len(self._workers) / _REPORTS_PER_SECOND)
+
+    async def _report(self, address: str, worker: _Worker) -> None:
+        """Pass on the states of a worker's simulations, and take back the trials that Dask won't start."""
+        paused, asked = worker.status == "paused", dict(worker.placed)
+        worker.reported, worker.reported_at = set(asked), self._clock
+        try:
+            answer = json.loads(await self._run(agent.report, address, self._settings.run, paused))
+        except Exception as error:
+            _log.debug("asking %s about its simulations failed: %r", worker.name, error)
+            return
+        if answer is None:
+            return
+        names = events.RunningTrial.__dataclass_fields__.keys() - {"worker", "hosts"}
+        trials = {
+            trial_id: events.RunningTrial(worker.name, tuple(state["hosts"]), **{n: state[n] for n in names})
+            for trial_id, state in answer["running"]
+            if trial_id in worker.placed
+        }
+        self._emit(events.TrialsRunning(address, trials))
+        for trial_id in asked.keys() - answer["held"] if paused and worker.status == "paused" else ():
+            if asked[trial_id].cancel():
+                self._emit(events.TrialDropped(trial_id, address, started=False))
 
     def _leave_out(self, address: str, unfit: admission.WorkerRejectedError) -> None:
         worker = self._workers[address]
@@ -222,16 +323,28 @@ class Connection:
 
     async def _simulate(self, worker: _Worker, placement: Placement) -> None:
         trial, address, key = placement
-        kind, detail = await worker.trials.simulate(trial, key)
-        if kind != "outcome":
+        try:
+            kind, detail = await worker.trials.simulate(trial, key)
+            if kind in ("interrupted", "lost"):
+                await asyncio.sleep(
+                    2 * _TICK
+                )  # If the worker is gone too, the next listing reports that first.
+        finally:
+            if worker.placed.get(trial.id) is asyncio.current_task():
+                del worker.placed[trial.id]
+        if kind not in ("outcome", "explained"):
             _log.info(
                 "trial %d came back from %s with no outcome: %s %s", trial.id, worker.name, kind, detail or ""
             )
-        if kind in ("interrupted", "lost"):
-            await asyncio.sleep(2 * _TICK)  # If the worker is gone too, the next listing reports that first.
         worker.losses = worker.losses + 1 if kind == "lost" else 0
         if kind == "outcome":
             self._emit(events.TrialFinished(trial.id, Outcome(**json.loads(detail))))
+        elif kind == "explained":
+            outcome, origins, workdir = json.loads(detail)
+            self._emit(events.TrialExplained(Outcome(**outcome), TrialDetails(origins, Path(workdir))))
+        elif kind == "job ending":
+            self._emit(events.Notice(f"trial {trial.id} was interrupted: {detail}; it runs again for free"))
+            self.retire(address, died=True)
         elif kind == "interrupted":
             self._emit(events.TrialDropped(trial.id, address))
         elif kind == "outage":
@@ -253,15 +366,16 @@ class Connection:
                 address, admission.WorkerRejectedError(f"{fault}; free some space, or check that disk")
             )
 
-    def _dismiss(self, address: str, *, died: bool) -> None:
+    def _dismiss(self, address: str, *, died: bool, orderly: bool = False) -> None:
         """Stop using a worker. It is admitted again if it turns out to be alive and fit."""
         worker = self._workers[address]
         worker.unreached_since = None
         for task in worker.tasks:
             task.cancel()
+        worker.placed.clear()
         if worker.disk is not None:
             worker.disk = None
-            self._emit(events.WorkerLeft(address, died))
+            self._emit(events.WorkerLeft(address, died, orderly))
 
     async def _tidy(self, addresses: list[str]) -> None:
         forget, discard, self._forget, self._discard = self._forget, self._discard, [], []
@@ -284,11 +398,12 @@ class Connection:
     async def _run(self, function: Callable[..., Any], address: str, *arguments: Any) -> Any:
         return (await self._client.run(function, *arguments, workers=[address]))[address]
 
-    def _spawn(self, worker: _Worker, work: Coroutine[Any, Any, None]) -> None:
+    def _spawn(self, worker: _Worker, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)
         worker.tasks.add(task)
         task.add_done_callback(worker.tasks.discard)
         task.add_done_callback(self._report_crash)
+        return task
 
     def _report_crash(self, task: asyncio.Task[None]) -> None:
         if not task.cancelled() and (error := task.exception()):

@@ -15,8 +15,9 @@ from mpp_dist.cluster.dask_backend.connection import Connection
 from mpp_dist.cluster.dask_backend.nodes import WRONG_CREDENTIALS, connection_fault
 from mpp_dist.cluster.events import Awaiting, ClusterEvent, FatalError, Notice, Warned
 from mpp_dist.cluster.provider import Provider
-from mpp_dist.cluster.slot_allocator import Placement
+from mpp_dist.cluster.slot_allocator import Demand, Placement
 from mpp_dist.errors import RunError
+from mpp_dist.study.cluster import MAX_SLOTS
 from mpp_dist.system.logs import Logger
 from mpp_dist.system.threads import daemon_thread
 
@@ -43,6 +44,7 @@ class Pool:
         self._emit = emit
         provider.notify = lambda text: emit(Notice(text))
         self._connection: Connection | None = None
+        self._demand = Demand(settings.cluster.slots or MAX_SLOTS, {})
         self._loop = asyncio.new_event_loop()
         self._closing = asyncio.Event()
         self._thread = daemon_thread("mpp-pool", self._main)
@@ -56,6 +58,14 @@ class Pool:
     def tidy(self, forget: Sequence[int], discard: Sequence[int]) -> None:
         """Have workers remove the stored outcomes in `forget` and the work directories in `discard`."""
         self._call(lambda connection: connection.tidy(forget, discard))
+
+    def demand(self, demand: Demand) -> None:
+        """Say what the run could use, for other runs and for a cluster that can grow."""
+        self._demand = demand
+
+    def end_trial(self, trial_id: int, address: str, reason: str) -> None:
+        """End one simulation as failed, if it is running on that worker."""
+        self._call(lambda connection: connection.end_trial(trial_id, address, reason))
 
     def retire(self, address: str) -> None:
         self._call(lambda connection: connection.retire(address))
@@ -104,7 +114,7 @@ class Pool:
                 client = await self._connect(patience)
                 self._connection = connection = Connection(client, self._provider, self._settings, self._emit)
                 try:
-                    cause = await connection.watch()
+                    cause = await connection.watch(lambda: self._demand)
                 finally:
                     self._connection = None
                     await connection.close()

@@ -1,5 +1,6 @@
 """Chooses the provider that a study's `[cluster]` table asks for."""
 
+import os
 from pathlib import Path
 
 from mpp_dist.cluster.dask_backend.contact import Client, contact, contact_of_client
@@ -7,9 +8,10 @@ from mpp_dist.cluster.dask_backend.cores import default_slots
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.providers.batch.cluster import BatchCluster
 from mpp_dist.cluster.providers.local import LocalCluster
+from mpp_dist.cluster.resources.gpus import VisibleGpus
 from mpp_dist.errors import StudyError
 from mpp_dist.study import Study
-from mpp_dist.study.cluster import BATCH_KINDS
+from mpp_dist.study.cluster import BATCH_KINDS, ClusterSettings
 
 
 def choose_provider(study: Study, directory: Path, client: Client | None = None) -> Provider:
@@ -18,11 +20,25 @@ def choose_provider(study: Study, directory: Path, client: Client | None = None)
     if client is not None:
         return Provider(*contact_of_client(client))
     if settings.kind == "local":
-        cores = settings.cores_per_simulation
-        return LocalCluster(settings.slots or default_slots(cores), cores)
+        with_gpus = settings.gpus_per_simulation > 0
+        return LocalCluster(local_slots(settings), settings.cores_per_simulation, with_gpus=with_gpus)
     if settings.kind in BATCH_KINDS:
         return BatchCluster(study, directory)
     if settings.address is None:
         raise StudyError('cluster.address: is missing for kind = "scheduler"; add it, or give --scheduler')
     file = None if settings.credentials is None else study.folder / Path(settings.credentials).expanduser()
     return Provider(*contact(settings.address, file))
+
+
+def local_slots(settings: ClusterSettings) -> int:
+    """Return how many simulations run at once on this machine. Unlike cores, GPUs are never overbooked."""
+    slots, each = settings.slots or default_slots(settings.cores_per_simulation), settings.gpus_per_simulation
+    if not each:
+        return slots
+    found = len(VisibleGpus(os.environ).ids)
+    if found < each:
+        raise StudyError(
+            f"cluster.gpus_per_simulation: a simulation needs {each}, and this machine has "
+            f"{found or 'none'}; if it has more, name them in CUDA_VISIBLE_DEVICES"
+        )
+    return min(slots, found // each)

@@ -59,11 +59,11 @@ class _WorkerProcess:
 
 
 class LocalCluster(Provider):
-    remote = False
+    remote = may_adapt = False
 
-    def __init__(self, slots: int, cores: int) -> None:
+    def __init__(self, slots: int, cores: int, *, with_gpus: bool = False) -> None:
         super().__init__()
-        count = math.ceil(slots / SLOTS_PER_WORKER)
+        count = 1 if with_gpus else math.ceil(slots / SLOTS_PER_WORKER)
         self._sizes = [len(range(index, slots, count)) * cores for index in range(count)]
         self._names = (f"local-{index}" for index in itertools.count())
         self._workers: list[_WorkerProcess] = []

@@ -23,6 +23,7 @@ from mpp_dist.system.ownership import remove_control_file
 
 
 class BatchCluster(Provider):
+    may_adapt = False
     _manager: JobManager
     """`start` sets this."""
 

@@ -16,6 +16,7 @@ from mpp_dist.cluster.dask_backend.nodes import REJOIN_PAUSE, RejoiningWorker, r
 from mpp_dist.cluster.providers.batch.suspension import follow_suspensions
 from mpp_dist.cluster.providers.batch.systems import SYSTEMS
 from mpp_dist.cluster.providers.batch.systems.base import job_number
+from mpp_dist.cluster.resources.environment import Hardware
 from mpp_dist.terminal import say
 
 WORKER_PREFIX = "job-"
@@ -45,8 +46,9 @@ def main() -> int:
         signal.signal(signal.SIGUSR1, lambda *_: None)
     # The system's own answer is preferred, since it includes a limit that the queue or an option set.
     time_left = system.time_left(job_id)
-    if (time_left := given.time_left if time_left is None else time_left) is not None:
-        agent.wall_time = agent.WallTime(time.monotonic() + time_left)
+    time_left = given.time_left if time_left is None else time_left
+    wall_time = None if time_left is None else agent.WallTime(time.monotonic() + time_left)
+    agent.own_job = agent.OwnJob(Hardware.of_this_host(cores), wall_time, None)
     worker = RejoiningWorker(f"{WORKER_PREFIX}{job_id}", threads=cores, host=None, say=say)
     return run_node(_serve(worker, given.contact, given.patience))
 

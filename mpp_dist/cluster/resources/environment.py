@@ -1,0 +1,138 @@
+"""The variables and files that tell a simulation which hosts, cores and GPUs are its own."""
+
+import contextlib
+import hashlib
+import os
+import re
+import shlex
+import socket
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+from mpp_dist.cluster.resources.allocation import Allocation, Resources, SlotShape
+from mpp_dist.cluster.resources.gpus import VisibleGpus
+from mpp_dist.cluster.scratch import private_folder
+from mpp_dist.errors import RunError
+from mpp_dist.simulation.slot.store import STORE_FOLDER
+from mpp_dist.system.atomic import replace_file
+
+_SCRIPT = Path(__file__).with_name("mpirun.sh")
+_UNBOUND = {"OMPI_MCA_hwloc_base_binding_policy": "none", "PRTE_MCA_hwloc_default_binding_policy": "none"}
+"""By default every Open MPI launcher binds its ranks to the same first cores, and the others stay idle."""
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """What a worker was given. `hosts` has the cores of each host, and starts with the worker's own."""
+
+    hosts: Mapping[str, int]
+    gpus: VisibleGpus
+    cpus: list[int] = field(default_factory=list)
+    """The system's numbers of the worker's cores, if they are known to be the worker's alone."""
+    batch_system: str | None = None
+
+    @classmethod
+    def of_this_host(cls, cores: int) -> Self:
+        return cls({socket.gethostname(): cores}, VisibleGpus(os.environ), own_cpus(cores))
+
+    def resources(self) -> Resources:
+        return Resources(self.hosts, len(self.gpus.ids))
+
+
+class SlotEnvironments:
+    """Makes the environments of one run's slots on one worker, with their files under `scratch`.
+
+    With `pin`, the ranks of a slot on one host are confined to its cores. Each slot then has an environment
+    of its own. That is not for functions, whose process is kept only while the environment stays the same.
+    """
+
+    def __init__(
+        self, hardware: Hardware, shape: SlotShape, launcher: str | None, scratch: Path, *, pin: bool
+    ) -> None:
+        self.shape = shape
+        self._hardware, self._pin = hardware, pin
+        self._in_slurm = hardware.batch_system == "slurm"
+        self._launcher = "mpirun" if launcher == "srun" and not self._in_slurm else launcher or ""
+        self._script = _SCRIPT.read_bytes()
+        self._folder = scratch / STORE_FOLDER / "launch"
+        # A command writes $MPP_MPIRUN with no quotes, so its path can have no space or pattern in it.
+        if not re.fullmatch(r"[\w./+-]+", str(self._folder)) or not os.access(self._mpirun(), os.X_OK):
+            self._folder = private_folder() / "launch"
+
+    def of(self, allocation: Allocation) -> dict[str, str]:
+        """Return the variables of a slot, and make the files that they name."""
+        hardware, hosts = self._hardware, ",".join(allocation.hosts)
+        hostfile = self._file("hosts", "".join(f"{host}\n" for host in allocation.ranks).encode(), 0o666)
+        marks = {"cores": str(self.shape.cores), "hosts": hosts, "hostfile": shlex.quote(hostfile)}
+        variables = {name: value for name, value in _UNBOUND.items() if name not in os.environ} | {
+            "MPP_MPIRUN": self._mpirun(),
+            "MPP_HOSTS": hosts,
+            "MPP_HOSTFILE": hostfile,
+            "MPP_LAUNCHER": re.sub(r"\{\{\s*(\w+)\s*\}\}", lambda mark: marks[mark[1]], self._launcher),
+        }
+        if self._pin and hardware.cpus and allocation.hosts == (next(iter(hardware.hosts)),):
+            (positions,) = allocation.cores.values()
+            variables["MPP_CPUS"] = ",".join(str(hardware.cpus[position]) for position in positions)
+        if self.shape.gpus:
+            variables |= hardware.gpus.variables(allocation.gpus)
+        return variables | (self._slurm_variables(allocation) if self._in_slurm else {})
+
+    def first(self) -> dict[str, str]:
+        """Return the variables of the slot that an idle worker would use. Raise RunError if none fits."""
+        resources = self._hardware.resources()
+        if (allocation := resources.take(self.shape)) is None:
+            raise RunError(str(resources.shortfall(self.shape)))
+        return self.of(allocation)
+
+    def _slurm_variables(self, allocation: Allocation) -> dict[str, str]:
+        """Describe the slot as if it were the whole job, to launchers that read Slurm's variables."""
+        if self.shape.nodes == 1 and os.environ.get("SLURM_JOB_NUM_NODES", "1") != "1":
+            return {}  # The study has asked for several nodes in `options`, and launches on them by itself.
+        hosts = ",".join(allocation.hosts)
+        return {
+            # Otherwise each step waits, in silence, until the steps of the other slots have ended.
+            "SLURM_OVERLAP": "1",
+            "SLURM_NODELIST": hosts,
+            "SLURM_JOB_NODELIST": hosts,
+            "SLURM_TASKS_PER_NODE": ",".join(str(len(cores)) for cores in allocation.cores.values()),
+        }
+
+    def _mpirun(self) -> str:
+        return self._file("mpirun", self._script, 0o777)
+
+    def _file(self, kind: str, data: bytes, mode: int) -> str:
+        """Return the path of a file with this content. It is named by that, so workers can share it."""
+        path = self._folder / f"{kind}-{hashlib.sha256(data).hexdigest()[:12]}"
+        if not path.exists():
+            self._folder.mkdir(parents=True, exist_ok=True)
+            replace_file(path, data, durable=False, mode=mode)
+        return str(path)
+
+
+def own_cpus(cores: int) -> list[int]:
+    """Return the CPUs that this process may use, if there are exactly `cores` of them, and otherwise none.
+
+    If there are more, they are shared with other programs, and there is no telling which are free. The
+    threads of one core are listed side by side, so that they go to the same slot.
+    """
+    allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
+    return sorted(allowed, key=_place_in_machine) if len(allowed) == cores else []
+
+
+def _place_in_machine(cpu: int) -> tuple[int, ...]:
+    with contextlib.suppress(OSError, ValueError):
+        folder = Path(f"/sys/devices/system/cpu/cpu{cpu}/topology")
+        return *(int((folder / name).read_text()) for name in ("physical_package_id", "core_id")), cpu
+    return 0, 0, cpu
+
+
+def lone_slot(shape: SlotShape, launcher: str | None, scratch: Path) -> dict[str, str]:
+    """Return the variables for one simulation on this host, outside any run."""
+    try:
+        return SlotEnvironments(
+            Hardware.of_this_host(shape.cores), shape, launcher, scratch, pin=False
+        ).first()
+    except RunError as error:
+        raise RunError(f"this host can't run the study: {error}") from None

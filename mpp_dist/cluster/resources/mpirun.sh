@@ -1,0 +1,81 @@
+#!/usr/bin/env bash
+# This is $MPP_MPIRUN: it starts its arguments as $MPP_CORES ranks on the slot's cores and hosts.
+# The launcher is chosen here, at the last moment, since the study's command may load another MPI first.
+
+# The cores go to ranks, so each has one thread, unless the study has set another number.
+for name in OMP_NUM_THREADS OPENBLAS_NUM_THREADS MKL_NUM_THREADS NUMEXPR_NUM_THREADS VECLIB_MAXIMUM_THREADS; do
+    if [ "${!name}" = "$MPP_CORES" ]; then export "$name=1"; fi
+done
+
+# Open MPI counts cores where we count hardware threads, and sees one slot in a job of one task.
+export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+
+IFS=, read -ra hosts <<<"$MPP_HOSTS"
+pin=()
+if [ -n "$MPP_CPUS" ] && command -v taskset >/dev/null; then pin=(taskset -c "$MPP_CPUS"); fi
+mpirun=$(command -v mpirun || command -v mpiexec)
+
+mpi_family() {
+    case $("$mpirun" --version 2>&1) in
+    *"Open MPI"* | *OpenRTE* | *open-mpi* | *"Spectrum MPI"*) echo openmpi ;;
+    *HYDRA* | *"Intel(R) MPI"*) echo hydra ;;
+    esac
+}
+
+with_srun() {
+    local flags=(--nodes="${#hosts[@]}" --ntasks="$MPP_CORES" --kill-on-bad-exit --export=ALL)
+    # With no PMI, or the wrong one, ranks fail to start or each believes that it is alone.
+    if [ -z "$SLURM_MPI_TYPE" ] && scontrol show config | grep -Eq '^MpiDefault += (none|\(null\))'; then
+        if [ "$(mpi_family)" != hydra ] && srun --mpi=list 2>&1 | grep -q pmix; then
+            flags+=(--mpi=pmix)
+        else
+            flags+=(--mpi=pmi2)
+        fi
+    fi
+    unset SLURM_CPUS_PER_TASK SRUN_CPUS_PER_TASK SLURM_TRES_PER_TASK SLURM_NTASKS_PER_NODE
+    if [ "${#hosts[@]}" = 1 ]; then
+        # Other slots may be on this host, and Slurm would give all of them the same cores and GPUs.
+        export MPP_TASK_PROLOG=1
+        for name in CUDA_VISIBLE_DEVICES ROCR_VISIBLE_DEVICES; do export "MPP_$name=${!name}"; done
+        flags+=(--nodelist="$MPP_HOSTS" --cpu-bind=none --task-prolog="$0")
+    else
+        export SLURM_HOSTFILE=$MPP_HOSTFILE
+        flags=("${flags[@]:1}" --distribution=arbitrary)
+    fi
+    exec srun "${flags[@]}" "$@"
+}
+
+with_mpirun() {
+    if [ -z "$mpirun" ]; then
+        echo "error: \$MPP_MPIRUN found no mpirun on the PATH; load an MPI, or set launcher under [cluster]" >&2
+        exit 127
+    fi
+    case $(mpi_family),${#hosts[@]} in
+    openmpi,1) exec "${pin[@]}" "$mpirun" -np "$MPP_CORES" --host "localhost:$MPP_CORES" "$@" ;;
+    openmpi,*) exec "$mpirun" -np "$MPP_CORES" --host "$(paste -sd, "$MPP_HOSTFILE")" "$@" ;;
+    hydra,1)
+        export I_MPI_PIN=${I_MPI_PIN:-off} HYDRA_LAUNCHER=fork I_MPI_HYDRA_BOOTSTRAP=fork
+        exec "${pin[@]}" "$mpirun" -n "$MPP_CORES" -hosts localhost "$@"
+        ;;
+    hydra,*) exec "$mpirun" -n "$MPP_CORES" -machinefile "$MPP_HOSTFILE" "$@" ;;
+    *,1) exec "${pin[@]}" "$mpirun" -n "$MPP_CORES" "$@" ;;
+    *) exec "$mpirun" -n "$MPP_CORES" -machinefile "$MPP_HOSTFILE" "$@" ;;
+    esac
+}
+
+if [ $# = 0 ] && [ -n "$MPP_TASK_PROLOG" ]; then
+    # Slurm runs this before each rank, and applies the lines that it prints.
+    for name in CUDA_VISIBLE_DEVICES ROCR_VISIBLE_DEVICES; do
+        saved=MPP_$name
+        if [ -n "${!saved}" ]; then echo "export $name=${!saved}"; fi
+    done
+    if [ ${#pin[@]} != 0 ]; then taskset -pc "$MPP_CPUS" "$SLURM_TASK_PID" >/dev/null 2>&1; fi
+    exit 0
+fi
+
+case $MPP_LAUNCHER in
+srun) with_srun "$@" ;;
+mpirun) with_mpirun "$@" ;;
+"") if [ -z "$mpirun" ] && [ -n "$SLURM_OVERLAP" ]; then with_srun "$@"; else with_mpirun "$@"; fi ;;
+*) eval "$MPP_LAUNCHER"' "$@"' ;;
+esac
