@@ -34,6 +34,11 @@ class GaussianProcess:
         self._centres, self._variances = np.array(centres)[:, None], np.array(variances)[:, None]
         self._coefficients = np.array(coefficients)[:, :, None]
 
+    @property
+    def noise(self) -> Array:
+        """The standard deviation of each output's noise on its warped scale, in the shape (outputs, 1)."""
+        return np.sqrt(self._kernel.noises[:, None] * self._variances)
+
     def mean(self, points: Array) -> Array:
         """Return the predicted means, in the shape (outputs, points)."""
         return self._mean(self._kernel.covariance(self._kernel.inputs(points), self._known))
