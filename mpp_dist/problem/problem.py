@@ -186,6 +186,12 @@ class Problem(Declared):
         return tuple(name for name in self.output_names if name not in self.formulas)
 
     @cached_property
+    def used_outputs(self) -> tuple[str, ...]:
+        """The `columns` of the required outputs, and of those that formulas use."""
+        names = dict.fromkeys([*self.required_outputs, *self.formula_set.outputs])
+        return tuple(column for name in names for column in self.columns(name))
+
+    @cached_property
     def formula_set(self) -> FormulaSet:
         limits = {name: limit.limits for name, limit in self.constraints.items() if name in self.formulas}
         counts = {

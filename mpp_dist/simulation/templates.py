@@ -14,6 +14,7 @@ from jinja2.sandbox import ImmutableSandboxedEnvironment
 from mpp_dist.evaluation import Trial, round_real
 from mpp_dist.formats.encodings import decode
 from mpp_dist.formats.formulas.arithmetic import FUNCTIONS
+from mpp_dist.formats.formulas.formula_set import FormulaSet
 from mpp_dist.simulation import shell
 from mpp_dist.simulation.job import SimulationError
 from mpp_dist.simulation.template_syntax import AmbiguousSignError, parse_template
@@ -23,6 +24,7 @@ MAX_RENDERED_BYTES = 256 << 20
 _MAX_POWER_BITS = 10_000
 
 _TRIAL_NAMES = ("design", "trial_id", "cores")
+_NO_FORMULAS = FormulaSet()
 _LONE_TAG = re.compile(
     r"(\{%[-+]?\s*raw\b.*?endraw\s*[-+]?%\})|^[ \t]*(\{%(?:(?!%\})[^\n])*?)([-+]?%\})[ \t]*\n",
     re.MULTILINE | re.DOTALL,
@@ -47,6 +49,22 @@ class _TemplateList(list[Any]):
         raise ValueError("a list can't be multiplied; multiply each of its items in a {% for %} loop")
 
     __rmul__ = __mul__
+
+
+class _TemplateDesign(dict[str, Any]):
+    """The variables. A formula can be looked up here too, but a loop over the design leaves it out."""
+
+    _formulas: Mapping[str, Any]
+
+    def __missing__(self, name: str) -> Any:
+        return self._formulas[name]
+
+
+def _for_template(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: _TemplateList(map(_real, value)) if isinstance(value, list) else _real(value)
+        for name, value in values.items()
+    }
 
 
 def _real(value: Any) -> Any:
@@ -107,8 +125,9 @@ class _Sandbox(ImmutableSandboxedEnvironment):
 class _Template:
     """A parsed template. A mistake in its text raises SimulationError, which names the line."""
 
-    def __init__(self, name: str, source: str, environment: _Sandbox) -> None:
+    def __init__(self, name: str, source: str, environment: _Sandbox, formulas: FormulaSet) -> None:
         self.name = name
+        self._formulas = formulas
         self._environment = environment
         try:
             self._tree = parse_template(environment, source)
@@ -136,7 +155,7 @@ class _Template:
         return dict(reversed(found + list(self._design_keys())))
 
     def unknown(self, variables: Mapping[str, object]) -> dict[str, int]:
-        known = {*variables, *_TRIAL_NAMES, *self._environment.globals}
+        known = {*variables, *self._formulas.exact, *_TRIAL_NAMES, *self._environment.globals}
         return {name: line for name, line in self.uses().items() if name not in known}
 
     def _design_keys(self) -> Iterator[tuple[str, int]]:
@@ -148,14 +167,12 @@ class _Template:
                 yield member.attr, member.lineno
 
     def _render(self, trial: Trial, cores: int) -> str:
-        design = {
-            name: _TemplateList(map(_real, value)) if isinstance(value, list) else _real(value)
-            for name, value in trial.design.items()
-        }
+        design = _TemplateDesign(_for_template(trial.design))
         pieces, size = [], 0
         try:
+            known = design._formulas = _for_template(self._formulas.exact_values(trial.design))
             for piece in self._template.generate(
-                {"design": design, "trial_id": trial.id, "cores": cores} | design
+                {"design": design, "trial_id": trial.id, "cores": cores} | design | known
             ):
                 pieces.append(piece)
                 if (size := size + len(piece)) > MAX_RENDERED_BYTES:
@@ -168,7 +185,7 @@ class _Template:
 class FileTemplate(_Template):
     """A template for a file. Bytes outside the marks are kept as they are, whatever their code page."""
 
-    def __init__(self, name: str, data: bytes) -> None:
+    def __init__(self, name: str, data: bytes, formulas: FormulaSet = _NO_FORMULAS) -> None:
         try:
             text = decode(data, "keep")
         except UnicodeDecodeError as error:
@@ -178,7 +195,7 @@ class FileTemplate(_Template):
         # To many solvers a blank line means something, so a line with only a {% tag %} leaves none. Its
         # line break moves inside the tag, which keeps the line numbers of messages right.
         source = _LONE_TAG.sub(lambda tag: tag[1] or f"{tag[2]}\n{tag[3]}", text.replace("\r\n", "\n"))
-        super().__init__(name, source, _Sandbox(_text, "\r\n" if "\r\n" in text else "\n"))
+        super().__init__(name, source, _Sandbox(_text, "\r\n" if "\r\n" in text else "\n"), formulas)
 
     def render(self, trial: Trial, cores: int) -> bytes:
         return self._render(trial, cores).encode("utf-8", "surrogateescape")
@@ -187,8 +204,8 @@ class FileTemplate(_Template):
 class CommandTemplate(_Template):
     """A template for a command. Each value is quoted as literal text, inside the user's quotes or not."""
 
-    def __init__(self, line: str) -> None:
-        super().__init__("the command", line, _Sandbox(self._marked))
+    def __init__(self, line: str, formulas: FormulaSet = _NO_FORMULAS) -> None:
+        super().__init__("the command", line, _Sandbox(self._marked), formulas)
 
     @staticmethod
     def _marked(value: Any) -> str:

@@ -9,8 +9,8 @@ from contextlib import suppress
 from mpp_dist.evaluation import Value, round_real
 from mpp_dist.formats.numbers import NumberStyle, is_number_cell, parse_number
 from mpp_dist.formats.spreadsheets import fold
+from mpp_dist.problem.variables import OutOfBoundsError
 from mpp_dist.results.export import cell_text, unmark
-from mpp_dist.warm_start.entries import OutOfBoundsError
 
 
 class ChoiceReader:

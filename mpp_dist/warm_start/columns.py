@@ -25,12 +25,16 @@ class StartColumns:
     """
 
     def __init__(self, sheet: Sheet, problem: Problem, warnings: StartWarnings) -> None:
-        self._header, self._problem = sheet.header, problem
-        self._named = [*problem.variables, *problem.output_names]
-        self.reason = reason_column(problem)
+        self._header, self._problem, self._outputs = sheet.header, problem.flat, problem.used_outputs
+        self._named = [*self._problem.variables, *self._outputs]
+        self.reason = reason_column(self._problem)
         self._columns = find_columns(sheet.header, dict.fromkeys([*self._named, "status", self.reason]))
         self.exported = tuple(sheet.header[: len(RESERVED_NAMES)]) == RESERVED_NAMES
-        known = {column.index for column in self._columns.values()}
+        # Formulas are computed anew, so their columns are passed over where that is possible.
+        formulas = {column for name in problem.formulas for column in problem.columns(name)}
+        formulas = formulas if self._has_outputs else set(problem.exact_names)
+        self._formulas = {index for index, heading in enumerate(sheet.header) if unmark(heading) in formulas}
+        known = {column.index for column in self._columns.values()} | self._formulas
         unknown = {
             index: unmark(heading)
             for index, heading in enumerate(sheet.header)
@@ -53,6 +57,10 @@ class StartColumns:
                 "rename one that is a variable, an output or a status",
             )
 
+    @property
+    def _has_outputs(self) -> bool:
+        return any(name in self._columns for name in self._outputs)
+
     def cell(self, row: Row, name: str) -> str:
         return row.cells[self._columns[name].index] if name in self._columns else ""
 
@@ -69,15 +77,13 @@ class StartColumns:
         """Return the headings of the columns that have no other use, even those with an empty heading."""
         status = self._columns.get("status")
         names = [*self._named, self.reason] if status else self._named
-        used = {self._columns[name].index for name in names if name in self._columns} | set(
-            self.other_outputs
-        )
+        used = {self._columns[name].index for name in names if name in self._columns}
+        used |= {*self.other_outputs, *self._formulas}
         headings = {index: heading for index, heading in enumerate(self._header) if index not in used}
         return headings | ({status.index: "status"} if status else {})
 
     def _check_names(self, unknown: list[str]) -> None:
-        has_outputs = any(name in self._columns for name in self._problem.output_names)
-        for name in self._named if has_outputs else self._problem.variables:
+        for name in self._named if self._has_outputs else self._problem.variables:
             if name in self._columns:
                 continue
             near = difflib.get_close_matches(name, [heading[:200] for heading in unknown], n=1)
@@ -101,8 +107,10 @@ class StartColumns:
             )
 
     def _other_outputs(self, unknown: dict[int, str]) -> dict[int, str]:
-        outputs = [self._columns[name].index for name in self._problem.output_names if name in self._columns]
-        first = min(outputs) if self.exported and outputs else len(self._header)
+        outputs = [self._columns[name].index for name in self._outputs if name in self._columns]
+        if not self._outputs:
+            outputs = [max(self._columns[name].index for name in self._problem.variables)]
+        first = min([*outputs, *self._formulas]) if self.exported and outputs else len(self._header)
         taken = {*RESERVED_NAMES, *self._problem.variables, self.reason}
         return {
             index: name if (name := heading.removeprefix(OUTPUT_PREFIX)) in taken else heading

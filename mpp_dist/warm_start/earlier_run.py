@@ -10,7 +10,7 @@ from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.results.result import load
 from mpp_dist.terminal import counted
-from mpp_dist.warm_start.entries import Entry, StartWarnings, admit, listing
+from mpp_dist.warm_start.entries import Entry, StartWarnings, listing
 
 
 def read_run(directory: Path, problem: Problem, warnings: StartWarnings) -> list[Entry]:
@@ -105,18 +105,26 @@ def _carry_over(problem: Problem, name: str, value: Value) -> Value:
     if isinstance(value, str):
         raise ValueError(f"{name}: {value!r} is not a number")
     try:
-        return admit(variable, value)
+        return variable.admit(value)
     except ValueError as error:
         raise ValueError(f"{name}: {str(error).partition(';')[0]}") from None
 
 
 def _outcome(evaluation: Evaluation, problem: Problem) -> Outcome:
     """Return the outcome without its times and worker, which belong to the earlier run's timeline."""
-    if evaluation.status != "ok":
+    raw = evaluation.outcome
+    if raw.status != "ok":
         return Outcome(evaluation.status, reason=evaluation.reason, log=evaluation.log)
     # What was a list may now be named item by item, and the other way round.
-    counts, outputs = problem.constraint_counts, evaluation.outputs
-    by_item = {name.rpartition("_")[0] for name in problem.output_names if name not in outputs}
+    counts = {
+        name: count for name, count in problem.constraint_counts.items() if name not in problem.formulas
+    }
+    # What was a formula may now be an output.
+    wanted = {*problem.required_outputs, *problem.formula_set.outputs}
+    outputs = {name: value for name, value in evaluation.outputs.items() if name in wanted} | raw.outputs
+    by_item = {name.rpartition("_")[0] for name in problem.required_outputs if name not in outputs}
     unlisted = {name: count for name, count in counts.items() if name not in outputs}
-    cleaned = clean_outputs(nest(flatten(outputs, by_item), unlisted), problem.output_names, counts)
+    cleaned = clean_outputs(nest(flatten(outputs, by_item), unlisted), problem.required_outputs, counts)
+    if missing := next((name for name in problem.formula_set.outputs if name not in cleaned), None):
+        raise OutputError(f"output {missing!r}, which a formula uses, is missing")
     return Outcome("ok", flatten(cleaned, counts))

@@ -3,17 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mpp_dist.evaluation import Design, Outcome, round_real
-from mpp_dist.problem import Integer, Real
+from mpp_dist.evaluation import Design, Outcome
 
 _LISTED = 10
 
 _ROW_FATES = {
     "start rows out of bounds": "left out, since they lie outside this study's variables: {}; "
-    "widen the bounds or add the choices to use them",
+    "widen the bounds, refine the steps or add the choices to use them",
     "start rows of totals": "left out, since they sum up other rows: {}; "
     "change the label of one that is a design",
     "start rows not valid": "left out, with any results, since `valid` refuses them: {}",
+    "start rows break a limit": "left out, since no design that breaks a limit on a formula of variables is "
+    "simulated: {}; correct them, or ease the limit",
     "start rows lack an output": "simulated again: {}; fill in the outputs to save those simulations",
     "start rows failed": "counted as failed, and their outputs ignored: {}; "
     "clear the status and outputs of a row to have it simulated again",
@@ -26,10 +27,6 @@ _ROW_FATES = {
     "start rows disagree": "simulated again, since one design has different results: {}; "
     "keep one row of each to save those simulations",
 }
-
-
-class OutOfBoundsError(ValueError):
-    """A value is well formed, but outside its variable's bounds or choices."""
 
 
 @dataclass(frozen=True)
@@ -62,17 +59,3 @@ class StartWarnings:
 def listing(items: Sequence[str]) -> str:
     more = f" and {len(items) - _LISTED:,} more" if len(items) > _LISTED else ""
     return ", ".join(items[:_LISTED]) + more
-
-
-def admit(variable: Real | Integer, value: float) -> float | int:
-    """Return `value` as a design holds it, or raise ValueError."""
-    inside = variable.min <= value <= variable.max
-    if isinstance(variable, Real):
-        # A bound of more than 12 digits, such as pi, may have been written out rounded.
-        if inside or round_real(value) in (round_real(variable.min), round_real(variable.max)):
-            return variable.snap(value)
-    elif value != int(value):
-        raise ValueError(f"{value!r} is not a whole number; correct it, or make the variable real")
-    elif inside:
-        return int(value)
-    raise OutOfBoundsError(f"{value:.12g} is outside its bounds, {variable.min:.12g} to {variable.max:.12g}")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mpp_dist.errors import MppError, StudyError
 from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial, Value
-from mpp_dist.lists import nest
+from mpp_dist.lists import items_of, nest
 from mpp_dist.outputs import penalties
 from mpp_dist.problem import Problem
 from mpp_dist.study import Study
@@ -67,11 +67,12 @@ def read_start(
         for column in (problem.columns(name) if name in problem.constraints else [name])
     }
     entries = [
-        _with_plausible_outputs(entry, problem.flat, ranges, warnings)
+        _with_plausible_outputs(entry, problem, ranges, warnings)
         for entry in entries
         if valid is None or _is_valid(_nested(entry, problem), valid, warnings)
     ]
-    entries = [_nested(_merged(group, problem.flat, warnings), problem) for group in _by_design(entries)]
+    entries = [_nested(_merged(group, problem, warnings), problem) for group in _by_design(entries)]
+    entries = [entry for entry in entries if _keeps_limits(entry, problem, warnings)]
     if not entries:
         warnings.add("start is empty", "it has no design to start from, so the search starts afresh")
     finished = [(entry.design, entry.outcome) for entry in entries if entry.outcome]
@@ -108,12 +109,20 @@ def _is_valid(entry: Entry, valid: Callable[[Design], bool], warnings: StartWarn
     return accepted
 
 
+def _keeps_limits(entry: Entry, problem: Problem, warnings: StartWarnings) -> bool:
+    """Whether to keep the entry. One that has its result needs no simulation, and teaches the model."""
+    has_result = entry.outcome is not None and entry.outcome.status == "ok"
+    if broken := None if has_result else problem.broken_limit(entry.design):
+        warnings.add_row("start rows break a limit", entry.place, broken)
+    return not broken
+
+
 def _with_plausible_outputs(
     entry: Entry, problem: Problem, plausible: Ranges, warnings: StartWarnings
 ) -> Entry:
     """Return the entry, as a failure if one of its results is a penalty or outside its plausible range."""
     outputs = entry.outcome.outputs if entry.outcome else {}
-    suspect = penalties(outputs, problem.output_names)
+    suspect = penalties(outputs, problem.used_outputs)
     for name in (*suspect, *plausible):
         value, (low, high) = outputs.get(name), plausible.get(name, (None, None))
         if not isinstance(value, int | float):
@@ -143,11 +152,13 @@ def _merged(group: list[Entry], problem: Problem, warnings: StartWarnings) -> En
     results = [(e, e.outcome.outputs) for e in group if e.outcome and e.outcome.status == "ok"]
     kept = results[0][0] if results else next((entry for entry in group if entry.outcome), group[0])
     for other, outputs in results[1:]:
-        for name in problem.output_names:
-            if not math.isclose(first := results[0][1][name], outputs[name], rel_tol=_SAME_RESULT):
-                why = f"{name} is {first:.12g} and {outputs[name]:.12g}"
-                warnings.add_row("start rows disagree", f"{kept.place} and {other.place}", why)
-                return replace(kept, outcome=None)
+        for name in problem.used_outputs:
+            for first, second in zip(items_of(results[0][1][name]), items_of(outputs[name]), strict=False):
+                numbers = isinstance(first, int | float) and isinstance(second, int | float)
+                if numbers and not math.isclose(first, second, rel_tol=_SAME_RESULT):
+                    why = f"{name} is {first:.12g} and {second:.12g}"
+                    warnings.add_row("start rows disagree", f"{kept.place} and {other.place}", why)
+                    return replace(kept, outcome=None)
     for entry in group:
         if entry is not kept:
             warnings.add_row("start rows repeated", entry.place, f"{kept.place} is kept")

@@ -12,10 +12,11 @@ from mpp_dist.formats.spreadsheets import MAX_BYTES, Row, Sheet, fold, is_missin
 from mpp_dist.lists import flatten
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem import Choice, Problem
+from mpp_dist.problem.variables import OutOfBoundsError
 from mpp_dist.results.export import cell_text, output_cell, output_value, unmark
 from mpp_dist.warm_start.choices import ChoiceReader
 from mpp_dist.warm_start.columns import StartColumns
-from mpp_dist.warm_start.entries import Entry, OutOfBoundsError, StartWarnings, admit
+from mpp_dist.warm_start.entries import Entry, StartWarnings
 from mpp_dist.warm_start.statuses import Ending
 
 _FLAGS = {"true": 1.0, "false": 0.0}
@@ -27,7 +28,7 @@ def read_table(path: Path, problem: Problem, warnings: StartWarnings) -> list[En
     if not text.strip():
         raise StudyError("is empty; it needs a header with the variables' names, and a row for each design")
     try:
-        names = dict.fromkeys([*problem.flat.variables, *problem.flat.output_names])
+        names = dict.fromkeys([*problem.flat.variables, *problem.used_outputs])
         counts = problem.variable_counts | problem.constraint_counts
         sheet = _from_json(text, counts) or parse_sheet(text, names)
         for name, count in counts.items():
@@ -42,7 +43,7 @@ def read_table(path: Path, problem: Problem, warnings: StartWarnings) -> list[En
                 "the header is one cell short, as R's write.table saves it, so the first cell of each row is "
                 "taken for its name and skipped; if it is a value, add the missing heading",
             )
-        reader = _RowReader(sheet, problem.flat, warnings, guessed_encoding)
+        reader = _RowReader(sheet, problem, warnings, guessed_encoding)
         return [entry for row in reader.columns.rows if (entry := reader.entry(row))]
     except StudyError as error:
         if not guessed_encoding or str(error).isascii():
@@ -74,16 +75,17 @@ class _RowReader:
     def __init__(
         self, sheet: Sheet, problem: Problem, warnings: StartWarnings, guessed_encoding: bool
     ) -> None:
-        self.problem, self.warnings, self.guessed_encoding = problem, warnings, guessed_encoding
+        self.problem, self.warnings, self.guessed_encoding = problem.flat, warnings, guessed_encoding
+        self.outputs, self.required = problem.used_outputs, set(problem.flat.output_names)
         self.columns = columns = StartColumns(sheet, problem, warnings)
         cells = {
             name: [columns.cell(row, name) for row in columns.rows] if name in columns.numeric else []
-            for name in (*problem.variables, *problem.output_names)
+            for name in (*problem.flat.variables, *self.outputs)
         }
         self.styles = number_styles(cells, usual="," if sheet.separator == ";" else ".")
         self.choices = {
             name: ChoiceReader(variable.choices, self.styles[name])
-            for name, variable in problem.variables.items()
+            for name, variable in problem.flat.variables.items()
             if isinstance(variable, Choice)
         }
 
@@ -125,13 +127,13 @@ class _RowReader:
             raise ValueError("is empty; fill it in, or delete the row")
         if isinstance(variable, Choice):
             return self.choices[name].read(cell)
-        return admit(variable, parse_number(cell, self.styles[name]))
+        return variable.admit(parse_number(cell, self.styles[name]))
 
     def _outcome(self, row: Row, ending: Ending, status: str) -> Outcome | None:
         place = f"row {row.number}"
         if ending in ("failed", "timeout"):
             return self._failure(row, "failed" if ending == "failed" else "timeout", status)
-        cells = {name: self.columns.cell(row, name) for name in self.problem.output_names}
+        cells = {name: self.columns.cell(row, name) for name in self.outputs}
         missing = [name for name, cell in cells.items() if is_missing(cell)]
         if ending == "unfinished":
             self.warnings.add_row("start rows unfinished", place, f"{status}, so it is simulated")
@@ -149,8 +151,11 @@ class _RowReader:
                 self.warnings.add_row("start rows lack an output", place, why)
             return None
         others = {name: output_value(row.cells[index]) for index, name in self.columns.other_outputs.items()}
+        if not outputs and all(value is None for value in others.values()):
+            return None  # The problem needs no output, so only a recorded one shows that the row was run.
+        lists = dict.fromkeys(name for name, value in outputs.items() if isinstance(value, list))
         try:
-            return Outcome("ok", clean_outputs(others | outputs, outputs))
+            return Outcome("ok", clean_outputs(others | outputs, outputs, lists))
         except OutputError as error:
             raise StudyError(f"{place}: {error}") from None
 
@@ -162,7 +167,9 @@ class _RowReader:
             reason += f": {status}"
         return Outcome(ending, reason=unmark(self.columns.cell(row, self.columns.reason)) or reason)
 
-    def _output(self, row: Row, name: str, cell: str) -> float:
+    def _output(self, row: Row, name: str, cell: str) -> float | list[float]:
+        if name not in self.required and isinstance(items := output_value(cell), list):
+            return items
         # An exported flag, such as `converged`, may since have become a constraint.
         if self.columns.exported and cell.lower() in _FLAGS:
             return _FLAGS[cell.lower()]

@@ -86,6 +86,14 @@ class FormulaSet:
         known |= self._computed(after, {**outputs, **design, **known}, _PLAIN)
         return {name: _as_floats(known[name]) for name in self.texts}
 
+    def refusal(self, design: Design) -> str | None:
+        """Return why the design is not to be simulated, as a failure's reason, or None if it may be."""
+        try:
+            broken = self._first_broken(self.exact_values(design))
+        except FormulaError as error:
+            return str(error)
+        return broken and f"not simulated, as it breaks a limit: {broken}"
+
     def broken_limit(self, design: Design) -> str | None:
         """Return how the design breaks a limit on a formula of variables alone, or None if it breaks none."""
         try:
