@@ -1,9 +1,10 @@
 """Checks a problem's formulas, so that no mistake that can be seen beforehand costs a simulation."""
 
+import difflib
 import graphlib
 import math
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator
@@ -74,3 +75,17 @@ def check_formulas(
                 formulas.check_shape(name, examples[name])
         except FormulaError as error:
             raise InvalidValuesError([(("formulas", name), str(error))]) from None
+
+
+def misspelt_variables(formulas: FormulaSet, outputs: Container[str]) -> dict[str, str]:
+    """Return a warning if a name that is taken for an output is undeclared, and close to a declared one."""
+    known = {name.casefold(): name for name in (*formulas.variables, *formulas.texts)}
+    for name in formulas.outputs[:100]:
+        users = [user for user, formula in formulas.parsed.items() if name in formula.inputs]
+        others = (key for key, other in known.items() if other not in users)
+        if name not in outputs and (near := difflib.get_close_matches(name.casefold(), others, 1, 0.8)):
+            return {
+                "formula may be misspelt": f"{users[0]} uses {name!r}, which the simulation must then give as "
+                f"an output; did you mean {known[near[0]]!r}? If it is an output, give it a unit under [units]"
+            }
+    return {}
