@@ -94,7 +94,7 @@ def api_routes(runs: RunManager, installer: UploadInstaller) -> APIRouter:
         """One evaluation, with its times, its worker and a failure's log."""
         for each in cache.result(cache.find(run_id)).history.evaluations:
             if each.id == evaluation_id:
-                return AsciiJson(dataclasses.asdict(each))
+                return AsciiJson({k: v for k, v in dataclasses.asdict(each).items() if k != "raw"})
         raise Refusal(HTTPStatus.NOT_FOUND, f"{run_id} has no evaluation {evaluation_id}")
 
     @router.get("/runs/{run_id}/journal", response_class=PlainTextResponse)
