@@ -85,7 +85,7 @@ def misspelt_variables(formulas: FormulaSet, outputs: Container[str]) -> dict[st
         others = (key for key, other in known.items() if other not in users)
         if name not in outputs and (near := difflib.get_close_matches(name.casefold(), others, 1, 0.8)):
             return {
-                "formula may be misspelt": f"{users[0]} uses {name!r}, which the simulation must then give as "
-                f"an output; did you mean {known[near[0]]!r}? If it is an output, give it a unit under [units]"
+                "formula may be misspelt": f"{users[0]} uses {name!r}, which is taken for an output; "
+                f"did you mean {known[near[0]]!r}? If it is an output, give it a unit under [units]"
             }
     return {}

@@ -28,6 +28,7 @@ class Space:
         names: the variables, in order.
         levels: how many values each variable has; 0 for a real one without steps.
         discrete, unordered: masks of the integers, steps and choices, and of the choices alone.
+        spacing: the distance between two neighbouring `numbers` of a discrete variable.
         size: how many designs there are; None with a real variable.
     """
 
@@ -44,8 +45,8 @@ class Space:
         self._least, self._greatest = np.array([_bounds(variable) for variable in variables], dtype=float).T
         steps = [getattr(variable, "step", None) for variable in variables]
         self._stepped = np.flatnonzero([step is not None for step in steps])
-        self._spacing = np.array([step or 1 for step in steps], dtype=float)
-        self._half = 0.5 * self._spacing * self.discrete
+        self.spacing = np.array([step or 1 for step in steps], dtype=float)
+        self._half = 0.5 * self.spacing * self.discrete
         # On a log scale, the first step's interval must stay clear of zero.
         self._lowest = np.where(self._log, 0.5 * self._least, -np.inf)
         self._origin = self._to_scale(np.maximum(self._least - self._half, self._lowest))
@@ -94,9 +95,9 @@ class Space:
 
     def least_step(self, points: Array) -> Array:
         """Return how far each coordinate must move to reach the next integer, step or choice, or else 0."""
-        values = np.maximum(self.from_unit(points), np.clip(self._least, 1e-300, self._spacing))
-        values = np.where(self._log, values, self._spacing)
-        steps: Array = np.where(self._log, np.log1p(self._spacing / values), self._spacing)
+        values = np.maximum(self.from_unit(points), np.clip(self._least, 1e-300, self.spacing))
+        values = np.where(self._log, values, self.spacing)
+        steps: Array = np.where(self._log, np.log1p(self.spacing / values), self.spacing)
         return steps / self._extent * self.discrete
 
     def another(self, points: Array, uniform: Array) -> Array:
@@ -153,7 +154,7 @@ class Space:
         """Return the values of the designs at these points, with each choice as its position in the list."""
         exact = self.from_unit(points)
         if len(axes := self._stepped):
-            least, step = self._least[axes], self._spacing[axes]
+            least, step = self._least[axes], self.spacing[axes]
             exact[..., axes] = least + np.rint((exact[..., axes] - least) / step) * step
         magnitude = np.floor(np.log10(np.abs(exact) + (exact == 0)))
         finest = np.minimum(DIGITS - 1 - magnitude, self._finest)

@@ -1,11 +1,14 @@
 """An entry of the `[outputs]` table: where a number or a list is read, and what it may plausibly be."""
 
+import math
 import re
 import reprlib
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, TypeAdapter, model_validator
 
+from mpp_dist.formats.formulas.arithmetic import TrialArithmetic
+from mpp_dist.formats.formulas.syntax import parse_formula
 from mpp_dist.problem.declared import Declared, Number, Whole, suggest
 from mpp_dist.study.simulation import Phrase, Text, WorkPath
 
@@ -13,6 +16,7 @@ MAX_REGEX = 1000
 MAX_ROWS_BACK = 1_000_000
 """Rows counted from the end are held in memory."""
 
+_READERS = ("path", "regex", "column", "formula")
 _ROWS = ("first", "last", "min", "max", "mean", "all")
 _BLOCKS = ("first", "last", "all")
 _NUMBER = TypeAdapter(Number)
@@ -30,6 +34,15 @@ def _regex(pattern: str) -> str:
             rf"has {groups} groups; put one, such as (\S+), round the number, and write others as (?:...)"
         )
     return pattern
+
+
+def _formula(text: str) -> str:
+    expression, columns = parse_formula(text, columns=True)
+    if not columns:
+        raise ValueError('uses no column; name one, as in "2 * ux", or number it, as in "2 * column(3)"')
+    if isinstance(expression.compute(dict.fromkeys(columns, math.nan), TrialArithmetic()), list):
+        raise ValueError("gives a list, but a row has one value; take its sum, min or max")
+    return text
 
 
 def _is_count(value: Any) -> bool:
@@ -90,15 +103,16 @@ class Plausible(Declared):
 
 
 class OutputSource(Declared):
-    """Read by `path` (JSON), `regex` or `column`, from `file` or else from what the simulation printed.
+    """Read by `path` (JSON), `regex`, `column` or `formula`, from `file` or else from what was printed.
 
-    An entry with none of the three only sets `plausible` or `optional` for an output from elsewhere.
+    An entry with none of the four only sets `plausible` or `optional` for an output from elsewhere.
     """
 
     file: WorkPath | None = None
     path: Text | None = None
     regex: Annotated[str, AfterValidator(_regex)] | None = None
     column: Annotated[int | str, BeforeValidator(_column)] | None = None
+    formula: Annotated[str, AfterValidator(_formula)] | None = None
     after: Phrase | None = None
     block: Annotated[int | str, BeforeValidator(_block)] | None = None
     where: dict[str, Annotated[float | str, BeforeValidator(_cell)]] | None = None
@@ -112,11 +126,11 @@ class OutputSource(Declared):
 
     @property
     def is_read(self) -> bool:
-        return not (self.path is None and self.regex is None and self.column is None)
+        return any(getattr(self, key) is not None for key in _READERS)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        readers = [key for key in ("path", "regex", "column") if getattr(self, key) is not None]
+        readers = [key for key in _READERS if getattr(self, key) is not None]
         if len(readers) > 1:
             raise ValueError(f"{' and '.join(readers)} can't stand together; keep one")
         if not readers and (not (keys := set(self.as_table())) or keys - {"plausible", "optional"}):
@@ -124,7 +138,7 @@ class OutputSource(Declared):
         if self.path is not None and self.file is None:
             raise ValueError("path is a key inside a JSON file; add file, the file's name")
         for key in ("after", "block", "where", "over"):
-            if getattr(self, key) is not None and self.column is None:
+            if getattr(self, key) is not None and self.column is None and self.formula is None:
                 raise ValueError(f"{key} picks the rows of a table; add column, or remove it")
         if self.last is not None and self.row not in ("mean", "min", "max"):
             raise ValueError('last = N needs row = "mean", "min" or "max"; add one')

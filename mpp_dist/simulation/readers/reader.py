@@ -11,6 +11,7 @@ class Reader:
     path: str | None = None
     regex: str | None = None
     column: int | str | None = None
+    formula: str | None = None
     after: str | None = None
     block: int | str | None = None
     where: dict[str, float | str] = field(default_factory=dict)

@@ -8,6 +8,7 @@ from mpp_dist.formats.numbers import parse_number
 from mpp_dist.simulation.readers.pick import Cell, Flaw, Picker, ReadError, Reading
 from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.readers.table.means import Mean
+from mpp_dist.simulation.readers.table.row_formula import RowFormula
 
 _MAX_HELD = 64
 """Lines such as "Mach 0.8" that may stand above a table. More of them are a table themselves."""
@@ -16,8 +17,9 @@ _MAX_HELD = 64
 class Selection:
     """The rows that the number is picked from: those of one block, or of all."""
 
-    def __init__(self, reader: Reader, shown: str) -> None:
+    def __init__(self, reader: Reader, shown: str, formula: RowFormula | None) -> None:
         self.count = 0
+        self._formula, self._value_count = formula, len(formula.columns) if formula else 1
         self.time_column: str | None = None
         self.flaw: Flaw | None = None
         """A reason to trust none of the rows."""
@@ -31,8 +33,8 @@ class Selection:
         """The latest line that was left out though it may be a row, and how many rows came before it."""
 
     def matches(self, tokens: Sequence[str]) -> bool:
-        """Return whether a row passes `where`. Its tokens are the value, those of `where`, and the time."""
-        for token, wanted in zip(tokens[1:], self._where, strict=False):
+        """Return whether a row passes `where`. Its tokens are the value's, those of `where`, and the time."""
+        for token, wanted in zip(tokens[self._value_count :], self._where, strict=False):
             if isinstance(wanted, str):
                 if token != wanted and " ".join(token.split()) != wanted:
                     return False
@@ -48,6 +50,8 @@ class Selection:
         """Take a row. One that is too flawed to have the tokens of `where` is taken to pass it."""
         if self._where and len(tokens) > 1 and not self.matches(tokens):
             return
+        if self._formula:
+            tokens, flaw = self._formula.merged(tokens, flaw)
         self.count += 1
         if self._mean:
             self._mean.add(
@@ -91,8 +95,9 @@ class Blocks:
     A table's first rows can be held back, since later lines may show that they were only its preamble.
     """
 
-    def __init__(self, reader: Reader, shown: str) -> None:
+    def __init__(self, reader: Reader, shown: str, formula: RowFormula | None) -> None:
         self._reader = reader
+        self._formula = formula
         self._shown = shown
         # Without `after`, a repeated header usually only starts a new screen or follows a restart.
         block = reader.block or ("last" if reader.after else "all")
@@ -101,7 +106,7 @@ class Blocks:
         self._kept: deque[Selection] = deque(maxlen=back)
         self._count = self._distinct = self._rows_before = 0
         self._is_distinct = self._holds = False
-        self.current = self._previous = Selection(reader, shown)
+        self.current = self._previous = Selection(reader, shown, formula)
         self.held: list[tuple[int, Sequence[str], Flaw | None]] = []
 
     def open(self, *, is_distinct: bool) -> None:
@@ -110,7 +115,7 @@ class Blocks:
         self._count += 1
         self._is_distinct |= is_distinct
         if self._block != "all":
-            self._previous, self.current = self.current, Selection(self._reader, self._shown)
+            self._previous, self.current = self.current, Selection(self._reader, self._shown, self._formula)
             self.current.time_column = self._previous.time_column
         self._rows_before = self.current.count
         if isinstance(self._block, str) or self._block < 0 or self._block == self._count:
@@ -118,7 +123,7 @@ class Blocks:
 
     def start_again(self) -> None:
         """Forget all rows and blocks."""
-        self.current = Selection(self._reader, self._shown)
+        self.current = Selection(self._reader, self._shown, self._formula)
         self._count = self._distinct = 0
         self.open(is_distinct=True)
 

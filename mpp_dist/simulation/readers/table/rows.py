@@ -87,14 +87,21 @@ class Table:
     """Remembers the lines above the table, its first row and its last two."""
 
     def __init__(
-        self, layout: Layout, columns: list[Column], heading: list[str], line: str, above: str
+        self,
+        layout: Layout,
+        columns: list[Column],
+        value_count: int,
+        heading: list[str],
+        line: str,
+        above: str,
     ) -> None:
         self.layout, self.heading = layout, set(heading)
         self.first, self.before, self.last = line, "", ""
         self.is_loose = layout.labelled and not layout.names and layout.separator == SPACE
         """Whether the rows are only words and numbers, as the lines of a preamble also are."""
         self.is_double_spaced = False
-        self._columns = columns
+        self._columns, self._value_count = columns, value_count
+        """The wanted columns, and how many of them, at their start, make up the row's value."""
         self._above = above if above and self.is_like(layout.fit(above)) else ""
         """The last row of the block before, if it has the same shape."""
         self._plain: PlainRows | None = None
@@ -176,10 +183,11 @@ class Table:
             try:
                 tokens.append(self.layout.token(column, cells))
             except ReadError as error:
-                if position:
+                if position >= self._value_count:
                     return [""], (error.cause, error.detail)
                 # The other tokens can still show that the row is not wanted.
-                tokens, flaw = [""], (error.cause, error.detail)
+                tokens.append("")
+                flaw = flaw or (error.cause, error.detail)
         return tokens, flaw
 
     def _is_remark(self, line: str, words: list[str], values: int) -> bool:

@@ -12,6 +12,7 @@ from mpp_dist.simulation.readers.table.doubts import Doubts
 from mpp_dist.simulation.readers.table.fields import starts_with_number
 from mpp_dist.simulation.readers.table.headings import has_names, stem_of, words_of
 from mpp_dist.simulation.readers.table.layout import Column, Layout
+from mpp_dist.simulation.readers.table.row_formula import RowFormula
 from mpp_dist.simulation.readers.table.rows import Kind, Table
 from mpp_dist.simulation.readers.table.text import (
     Gap,
@@ -29,14 +30,15 @@ class Scanner:
     """Is in one of three states: outside the blocks, before a block's first row, or in a table."""
 
     def __init__(self, reader: Reader, shown: str) -> None:
-        assert reader.column is not None
+        formula = RowFormula(reader.formula) if reader.formula else None
         self._reader, self._shown = reader, shown
-        self._columns: list[Column] = [reader.column]
+        self._columns: list[Column] = [*formula.columns] if formula else [reader.column or 1]
+        self._value_count = len(self._columns)
         self._columns += [int(key) if key.isdecimal() else key for key in reader.where]
         self._columns += [] if reader.over is None else [reader.over]
         self._names = tuple(column for column in self._columns if isinstance(column, str))
         self._stem = stem_of(self._names[0]).split('"')[0] if self._names else ""
-        self._blocks = Blocks(reader, shown)
+        self._blocks = Blocks(reader, shown, formula)
         self._doubts = Doubts(reader, shown, self._blocks)
         self._is_inside = not reader.after
         self._title = ""
@@ -231,7 +233,7 @@ class Scanner:
         if self._earlier and not self._earlier.order(raw).restarts:
             self._blocks.note_page_break(number)
         above = self._table.last if self._table else self._last_row
-        self._table, self._earlier = Table(layout, columns, gap.texts(), raw, above), None
+        self._table, self._earlier = Table(layout, columns, self._value_count, gap.texts(), raw, above), None
         self._blocks.hold(not self._names)
         self._add(number, raw, self._table, layout.cells)
 
