@@ -21,10 +21,10 @@ class StartColumns:
     """Matches a sheet's headings and units to a problem, or raises StudyError.
 
     `rows` are the sheet's without its units and totals. `other_outputs` names the columns of our own export
-    that hold outputs with no role in the problem.
+    that hold outputs with no role in the problem. A `partial` sheet needs a column for only one variable.
     """
 
-    def __init__(self, sheet: Sheet, problem: Problem, warnings: StartWarnings) -> None:
+    def __init__(self, sheet: Sheet, problem: Problem, warnings: StartWarnings, *, partial: bool) -> None:
         self._header, self._problem, self._outputs = sheet.header, problem.flat, problem.used_outputs
         self._named = [*self._problem.variables, *self._outputs]
         self.reason = reason_column(self._problem)
@@ -40,7 +40,7 @@ class StartColumns:
             for index, heading in enumerate(sheet.header)
             if index not in known and heading.strip() and fold(heading) not in RESERVED_NAMES
         }
-        self._check_names(list(unknown.values()))
+        self._check_names(list(unknown.values()), partial and any(map(self.has, self._problem.variables)))
         self.numeric = [name for name in self._named if self._holds_numbers(name)]
         self.rows = self._without_totals(self._without_units(sheet.rows, warnings), warnings)
         self.other_outputs = self._other_outputs(unknown)
@@ -60,6 +60,9 @@ class StartColumns:
     @property
     def _has_outputs(self) -> bool:
         return any(name in self._columns for name in self._outputs)
+
+    def has(self, name: str) -> bool:
+        return name in self._columns
 
     def cell(self, row: Row, name: str) -> str:
         return row.cells[self._columns[name].index] if name in self._columns else ""
@@ -82,11 +85,13 @@ class StartColumns:
         headings = {index: heading for index, heading in enumerate(self._header) if index not in used}
         return headings | ({status.index: "status"} if status else {})
 
-    def _check_names(self, unknown: list[str]) -> None:
-        for name in self._named if self._has_outputs else self._problem.variables:
+    def _check_names(self, unknown: list[str], partial: bool) -> None:
+        for name in self._named if self._has_outputs and not partial else self._problem.variables:
             if name in self._columns:
                 continue
             near = difflib.get_close_matches(name, [heading[:200] for heading in unknown], n=1)
+            if partial and not near:
+                continue
             fix = f"if {near[0]!r} is it, rename that column" if near else "add it"
             if name in self._problem.variables:
                 raise StudyError(f"has no column for the variable {name!r}; {fix}")
@@ -109,7 +114,7 @@ class StartColumns:
     def _other_outputs(self, unknown: dict[int, str]) -> dict[int, str]:
         outputs = [self._columns[name].index for name in self._outputs if name in self._columns]
         if not self._outputs:
-            outputs = [max(self._columns[name].index for name in self._problem.variables)]
+            outputs = [max(self._columns[name].index for name in filter(self.has, self._problem.variables))]
         first = min([*outputs, *self._formulas]) if self.exported and outputs else len(self._header)
         taken = {*RESERVED_NAMES, *self._problem.variables, self.reason}
         return {
@@ -147,7 +152,8 @@ class StartColumns:
 
     def _without_totals(self, rows: list[Row], warnings: StartWarnings) -> list[Row]:
         """Drop the rows at the end that are labelled as a sum or a mean, whose numbers are no design's."""
-        choices = {self._columns[name].index for name in self._problem.variables if name not in self.numeric}
+        variables = filter(self.has, self._problem.variables)
+        choices = {self._columns[name].index for name in variables if name not in self.numeric}
 
         def label(row: Row) -> str:
             first = next((index for index, cell in enumerate(row.cells) if cell.strip()), None)

@@ -22,8 +22,14 @@ from mpp_dist.warm_start.statuses import Ending
 _FLAGS = {"true": 1.0, "false": 0.0}
 
 
-def read_table(path: Path, problem: Problem, warnings: StartWarnings) -> list[Entry]:
-    """Return the flat entries of a CSV or JSON file, in its order. The caller's errors name the file."""
+def read_table(
+    path: Path, problem: Problem, warnings: StartWarnings, *, designs_only: bool = False
+) -> list[Entry]:
+    """Return the flat entries of a CSV or JSON file, in its order. The caller's errors name the file.
+
+    With `designs_only`, outcomes are not read, variables may have no column, and a value that lies outside
+    its variable is an error.
+    """
     text, guessed_encoding = read_text(path)
     if not text.strip():
         raise StudyError("is empty; it needs a header with the variables' names, and a row for each design")
@@ -43,7 +49,9 @@ def read_table(path: Path, problem: Problem, warnings: StartWarnings) -> list[En
                 "the header is one cell short, as R's write.table saves it, so the first cell of each row is "
                 "taken for its name and skipped; if it is a value, add the missing heading",
             )
-        reader = _RowReader(sheet, problem, warnings, guessed_encoding)
+        reader = _RowReader(sheet, problem, warnings, guessed_encoding, designs_only)
+        if designs_only:
+            return reader.designs()
         return [entry for row in reader.columns.rows if (entry := reader.entry(row))]
     except StudyError as error:
         if not guessed_encoding or str(error).isascii():
@@ -73,11 +81,11 @@ def _from_json(text: str, lists: Container[str]) -> Sheet | None:
 
 class _RowReader:
     def __init__(
-        self, sheet: Sheet, problem: Problem, warnings: StartWarnings, guessed_encoding: bool
+        self, sheet: Sheet, problem: Problem, warnings: StartWarnings, guessed_encoding: bool, partial: bool
     ) -> None:
         self.problem, self.warnings, self.guessed_encoding = problem.flat, warnings, guessed_encoding
         self.outputs, self.required = problem.used_outputs, set(problem.flat.output_names)
-        self.columns = columns = StartColumns(sheet, problem, warnings)
+        self.columns = columns = StartColumns(sheet, problem, warnings, partial=partial)
         cells = {
             name: [columns.cell(row, name) for row in columns.rows] if name in columns.numeric else []
             for name in (*problem.flat.variables, *self.outputs)
@@ -88,6 +96,23 @@ class _RowReader:
             for name, variable in problem.flat.variables.items()
             if isinstance(variable, Choice)
         }
+
+    def designs(self) -> list[Entry]:
+        """Return each row's values of the variables that have a column."""
+        columns, entries = self.columns, []
+        names = [name for name in self.problem.variables if columns.has(name)]
+        for row in columns.rows:
+            design = {}
+            for name in names:
+                try:
+                    design[name] = self._value(name, columns.cell(row, name))
+                except ValueError as error:
+                    raise StudyError(f"row {row.number}, {name}: {error}") from None
+            entries.append(Entry(f"row {row.number}", design, None))
+        if any(columns.cell(row, name).strip() for row in columns.rows for name in self.outputs):
+            detail = "its designs are simulated; only the [start] of a new run imports results"
+            self.warnings.add("results in the file ignored", detail)
+        return entries
 
     def entry(self, row: Row) -> Entry | None:
         """Return the row's design and outcome, or None after a warning if the row is left out."""
