@@ -3,7 +3,7 @@
 Every slot's process imports this module, so it uses the standard library alone.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 Value = float | int | str | bool
@@ -44,6 +44,10 @@ class Outcome:
     worker: str | None = None
     warnings: dict[str, str] = field(default_factory=dict)
     """Reasons to doubt the outputs. Each key is a short, fixed cause, and its value says what to do."""
+    attempts: int | None = None
+    """How often the simulation was started or restarted, or None if only once."""
+    elapsed: float | None = None
+    """The seconds of all attempts together, if there were several."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,17 +70,20 @@ class Evaluation:
     finished: float | None = field(default=None, repr=False, compare=False)
     worker: str | None = field(default=None, repr=False, compare=False)
     imported: bool = field(default=False, repr=False)
+    attempts: int | None = field(default=None, repr=False, compare=False)
+    elapsed: float | None = field(default=None, repr=False, compare=False)
     raw: Outcome | None = field(default=None, repr=False, compare=False, metadata={"exclude": True})
     """The outcome, if formulas have changed the outputs or the status."""
 
     @property
     def outcome(self) -> Outcome:
         """Return what the simulation gave, before any formula was computed."""
-        return self.raw or Outcome(
-            self.status, self.outputs, self.reason, self.log, self.started, self.finished, self.worker
-        )
+        shared = (each.name for each in fields(Outcome) if each.name != "warnings")
+        return self.raw or Outcome(**{name: getattr(self, name) for name in shared})
 
     @property
     def seconds(self) -> float | None:
-        """Return how long the simulation took, or None if that is unknown."""
+        """Return how long the simulation took, over all its attempts, or None if that is unknown."""
+        if self.elapsed is not None:
+            return self.elapsed
         return None if self.started is None or self.finished is None else self.finished - self.started

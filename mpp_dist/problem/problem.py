@@ -294,6 +294,8 @@ class Problem(Declared):
             worker=outcome.worker,
             imported=imported,
             raw=raw,
+            attempts=outcome.attempts,
+            elapsed=outcome.elapsed,
         )
 
     def rejudged(self, evaluation: Evaluation) -> Evaluation:

@@ -22,9 +22,16 @@ def matching_files(folder: Path, pattern: str) -> list[Path]:
         return []
 
 
-def line_in_file(path: Path, text: str, between_chunks: Callable[[], None] = lambda: None) -> str | None:
-    """Return the first line that holds `text`, shortened. The file may be of any size and encoding."""
+def line_in_file(
+    path: Path, text: str, between_chunks: Callable[[], None] = lambda: None, *, start: int = 0
+) -> str | None:
+    """Return the first line that holds `text`, shortened. The file may be of any size and encoding.
+
+    The first `start` bytes are skipped, except in UTF-16 and UTF-32, which need their byte-order mark.
+    """
     with open_text(path) as file:
+        if file.encoding.startswith("utf-8"):
+            file.buffer.seek(start)
         window = ""
         while chunk := file.read(_CHUNK):
             window = window[-_OVERLAP:] + chunk
