@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mpp_dist.cli.steering import TIMEOUT, Timeout, show_receipt
 from mpp_dist.errors import MppError
 from mpp_dist.terminal import counted, say
 
@@ -35,7 +36,7 @@ def run(
     from mpp_dist.run.study_source import Flags, default_directory, from_file
 
     source = from_file(study, Flags(budget, slots, seed, scheduler, credentials, local))
-    _execute(source, directory or default_directory(source.study), retry_failed=False)
+    _execute(source, directory or default_directory(source.study), exact_budget=budget is not None)
 
 
 def resume(
@@ -48,14 +49,20 @@ def resume(
     retry_failed: Annotated[
         bool, typer.Option("--retry-failed", help="Simulate failed designs again, as new trials.")
     ] = False,
+    timeout: Timeout = TIMEOUT,
     error_descriptor: Annotated[int | None, typer.Option(hidden=True)] = None,
 ) -> None:
-    """Continue a run, or extend it with a larger budget."""
+    """Continue a run, or extend it with a larger budget. --budget also works while the run is running."""
     from mpp_dist.run.study_source import Flags, from_run
 
+    flags = Flags(budget, slots, None, scheduler, credentials, local)
+    only_budget = flags == Flags(budget) and not retry_failed and error_descriptor is None
+    if budget is not None and only_budget and _set_budget_if_running(directory, budget, timeout):
+        return
     try:
-        source = from_run(directory, Flags(budget, slots, None, scheduler, credentials, local))
-        _execute(source, directory, retry_failed=retry_failed)
+        _execute(
+            from_run(directory, flags), directory, exact_budget=budget is not None, retry_failed=retry_failed
+        )
     except Exception as error:
         # The service can't learn from the journal why a run was refused before its first record.
         if error_descriptor is not None and not isinstance(error, typer.Exit):
@@ -64,14 +71,32 @@ def resume(
         raise
 
 
-def _execute(source: "StudySource", directory: Path, *, retry_failed: bool) -> None:
+def _set_budget_if_running(directory: Path, budget: int, timeout: float) -> bool:
+    from mpp_dist.journal.lock import is_locked
+    from mpp_dist.run.steering.api import set_budget
+
+    if not is_locked(directory.expanduser()):
+        return False
+    receipt = set_budget(directory, budget, timeout=timeout)
+    if receipt.running:
+        show_receipt(receipt, directory)
+    return receipt.running
+
+
+def _execute(
+    source: "StudySource", directory: Path, *, exact_budget: bool, retry_failed: bool = False
+) -> None:
     from mpp_dist.cli.summary import failure_table, front_table, headline, next_steps
     from mpp_dist.run.launch import Launch, launch
     from mpp_dist.run.progress import Display, LogDisplay
 
     directory = directory.expanduser().resolve()
     plan = Launch(
-        study=source.study, directory=directory, source=source.record(directory), retry_failed=retry_failed
+        study=source.study,
+        directory=directory,
+        source=source.record(directory),
+        retry_failed=retry_failed,
+        exact_budget=exact_budget,
     )
     display: Display = LogDisplay()
     if sys.stderr.isatty() and os.environ.get("TERM") != "dumb":

@@ -15,7 +15,7 @@ def status(
     server: Server = None,
     token: Token = None,
 ) -> None:
-    """Show how far a run is, and its failures by cause. With only --server, list that service's runs."""
+    """Show a run's progress, running simulations and failures. With only --server, list a service's runs."""
     service = service_if_named(server, token)
     if directory is None:
         if service is None:
@@ -25,14 +25,14 @@ def status(
     elif as_json and service:
         print(json.dumps(service.status(str(directory)), indent=2))
     else:
-        from mpp_dist.cli.summary import failure_table, front_table, headline, warnings
+        from mpp_dist.cli.summary import failure_table, front_table, headline, running_table, warnings
         from mpp_dist.results.result import load
 
         result = service.load(str(directory)) if service else load(directory)
         if as_json:
             print(json.dumps(result.summary(), indent=2))
         else:
-            parts = [headline(result), front_table(result), failure_table(result), warnings(result)]
+            parts = [part(result) for part in (headline, running_table, front_table, failure_table, warnings)]
             print("\n\n".join(filter(None, parts)))
 
 

@@ -3,6 +3,7 @@
 import shlex
 from pathlib import Path
 
+from mpp_dist.formats.durations import format_duration
 from mpp_dist.results.failures import causes
 from mpp_dist.results.pick import why_none_is_feasible
 from mpp_dist.results.result import Result
@@ -11,24 +12,57 @@ from mpp_dist.terminal import counted, plain, table
 _ROWS = 10
 _WIDTH = 120
 _SHOWN_CAUSES = 8
+_SHOWN_RUNNING = 20
+_SHOWN_HOSTS = 4
+_LINE_WIDTH = 80
 
 
 def headline(result: Result) -> str:
     facts = result.summary()
     state = {
-        "running": f"running on {counted(facts['slots'], 'slot')}",
+        "running": f"running on {counted(facts['slots'], 'slot')}{', and draining' * facts['draining']}",
         "crashed": "its coordinator died",
     }.get(result.state, (result.reason or result.state).partition("\n")[0])
     if result.state in ("finished", "failed"):
         state = f"{result.state}: {state}"
     counts = [f"{result.spent} of {counted(result.budget, 'simulation')}"]
-    counts += [f"{facts[key]} {key}" for key in ("imported", "pending") if facts[key]]
+    counts += [f"{facts[key]} {key}" for key in ("imported", "pending", "queued") if facts[key]]
     counts += [
         f"{facts['failed']} failed",
         f"{facts['feasible']} feasible",
         f"{facts['front_size']} on the front",
     ]
     return plain(f"{result.name}: {state}\n{', '.join(counts)}")
+
+
+def running_table(result: Result) -> str:
+    """Tabulate the running simulations, with the oldest first, since that is where a hung one shows."""
+    running = sorted(result.running, key=lambda each: -each["age"])
+    header = ["running", "age", "attempt", "hosts", "last line"]
+    rows = [
+        [
+            each["id"],
+            format_duration(each["age"]),
+            each["attempt"],
+            _hosts(each["hosts"]),
+            _cut(each["last_line"]),
+        ]
+        for each in running[:_SHOWN_RUNNING]
+    ]
+    more = (
+        f"\n(the oldest {len(rows)} of {len(running):,}; --json has all)" if len(running) > len(rows) else ""
+    )
+    return table(header, rows) + more if rows else ""
+
+
+def _hosts(hosts: list[str]) -> str:
+    more = f" and {len(hosts) - _SHOWN_HOSTS} more" if len(hosts) > _SHOWN_HOSTS else ""
+    return ",".join(hosts[:_SHOWN_HOSTS]) + more
+
+
+def _cut(line: str) -> str:
+    line = " ".join(line.split())
+    return line if len(line) <= _LINE_WIDTH else line[: _LINE_WIDTH - 3] + "..."
 
 
 def front_table(result: Result) -> str:
@@ -82,6 +116,12 @@ def next_steps(result: Result) -> str:
             steps.append((f"mpp resume {where} --budget {2 * result.budget}", "search on"))
     width = max(len(command) for command, _ in steps)
     return "Next:\n" + "\n".join(f"  {command:{width}}  # {purpose}" for command, purpose in steps)
+
+
+def resume_command(result: Result) -> str:
+    if "files" not in result.history.begin:
+        return "call mpp.optimize again with this directory"
+    return f"mpp resume {_shell_path(result.directory)}"
 
 
 def _shell_path(directory: Path) -> str:

@@ -12,7 +12,10 @@ LOG = "coordinator.log"
 RUN_FILE = "run.json"
 """A worker reads this file to check that it sees the run directory, and not another with the same path."""
 
-_RESERVED = (RUN_FILE, "front.csv", "checkpoint.json", "stop", "service.json", "work", "store", "jobs/job.sh")
+_RESERVED = (
+    *(RUN_FILE, "front.csv", "checkpoint.json", "running.json", "stop", "service.json"),
+    *("work", "store", "jobs/job.sh"),
+)
 
 
 def is_run(directory: Path) -> bool:

@@ -14,15 +14,18 @@ from typing import Any, Literal, NamedTuple
 from mpp_dist.errors import RunError
 from mpp_dist.evaluation import Evaluation, Trial
 from mpp_dist.journal.file import Record
+from mpp_dist.journal.queued_designs import QueuedDesigns
 from mpp_dist.journal.records import EndCode, Ending, read_end_code, read_outcome
 from mpp_dist.study import Study
+
+InputKind = Literal["budget", "adopt", "request", "add", "step"]
 
 
 class SearchInput(NamedTuple):
     """An input to the search other than a result. `heard` is how many results the search had before it."""
 
     heard: int
-    kind: Literal["budget", "adopt", "request", "step"]
+    kind: InputKind
     content: Any
 
 
@@ -41,7 +44,23 @@ class History:
         self.evaluations: list[Evaluation] = []
         """The evaluations in order of arrival, with the imported ones first."""
         self.imported = 0
+        self.earlier: dict[int, tuple[Evaluation, ...]] = {}
+        """The evaluations that `mpp reread` has replaced, oldest first."""
+        self.revision = 0
+        """How often finished evaluations have changed, by a reread or under a changed problem."""
         self.moves: list[SearchInput] = []
+        """The search's inputs, in the order in which it had them."""
+        self.void_moves = 0
+        """How many of the first `moves` rest on evaluations that have since changed."""
+        self.added = QueuedDesigns()
+        """The designs from `mpp add` that are still to be proposed."""
+        self._requested = QueuedDesigns()
+        self.commands: dict[str, Record] = {}
+        """The record of each steering command, by the command's id."""
+        self._steered_from: set[int] = set()
+        self.draining = False
+        self.attempts: dict[int, Record] = {}
+        """The latest `attempt` record of each pending trial that has one."""
         self.slots: list[tuple[float, int]] = []
         """Each change in the number of slots, as the time and the new number."""
         self.disks: set[str] = set()
@@ -69,24 +88,52 @@ class History:
         """The number of finished simulations, without imported evaluations."""
         return len(self.evaluations) - self.imported
 
+    @property
+    def least_budget(self) -> int:
+        """The budget that covers the trials so far and the designs that the user has added."""
+        return len(self.trials) + len(self.added)
+
+    @property
+    def stopped_trials(self) -> set[int]:
+        """The trials that `mpp stop --trial` has ended."""
+        return {record["id"] for record in self.commands.values() if record["type"] == "outcome"}
+
+    def steered_budget(self, stated: int) -> int:
+        """Return the budget for a study that states one. What a command set holds until the study changes."""
+        return self.study.budget if stated in self._steered_from else stated
+
     def apply(self, record: Record) -> None:
         match record["type"]:
             case "step":
-                trial = Trial(record["id"], record["design"]) if "id" in record else None
-                self.moves.append(SearchInput(record["heard"], "step", (trial, record["notes"])))
-                if trial is not None:
-                    self.trials.append(trial)
-                    self.pending[trial.id] = trial
+                self._step(record)
             case "outcome":
                 trial = self.pending[record["id"]]
                 self.evaluations.append(self.study.problem.evaluation(trial, read_outcome(record)))
                 del self.pending[trial.id]
+                self.attempts.pop(trial.id, None)
+            case "attempt":
+                self.attempts[record["id"]] = record
             case "begin":
                 self._begin(record)
             case "start":
                 self._start(record)
             case "retry":
+                self._requested.extend(record["designs"])
                 self._add_search_input("request", (record["designs"], True))
+            case "add":
+                self._add(record)
+            case "withdraw":
+                self.added.remove(record["designs"])
+                self._set_budget(record["budget"])
+                self._void_moves()
+            case "budget":
+                self._set_budget(record["budget"])
+                if self.study.budget > self.spent:
+                    self._await_resume("its budget was changed")
+            case "reread":
+                self._reread(record)
+            case "drain":
+                self.draining = True
             case "slots":
                 self.slots.append((record["time"], record["count"]))
                 self.disks = set(record["disks"])
@@ -94,16 +141,32 @@ class History:
                 self.warnings[record["cause"]] = record
             case "end":
                 self.ending, self.reason = record["state"], record["reason"]
-                self.end_code = read_end_code(record)
+                self.end_code, self.draining = read_end_code(record), False
                 self.slots.append((record["time"], 0))
             case other:
                 raise RunError(f"the journal has a record of the unknown type {other!r}; upgrade mpp-dist")
+        if "command" in record:
+            self.commands[record["command"]] = record
+
+    def _step(self, record: Record) -> None:
+        trial = Trial(record["id"], record["design"]) if "id" in record else None
+        # A step that was on its way when a command was recorded came before that command for the search.
+        place = len(self.moves) - record.get("unheard", 0)
+        self.moves.insert(place, SearchInput(record["heard"], "step", (trial, record["notes"])))
+        if trial is not None:
+            self.trials.append(trial)
+            self.pending[trial.id] = trial
+            self.added.remove([trial.design])
+            self._requested.remove([trial.design])
 
     def _begin(self, record: Record) -> None:
         study = Study(folder=Path(record["folder"]), **record["study"])
-        if not self.begun:
+        before = self.study if self.begun else None
+        if before is None:
             self.first_budget = study.budget
         else:
+            if study.budget != before.budget:
+                self._steered_from = set()
             # This is added even if the budget is unchanged, so a search that found no valid design retries.
             self._add_search_input("budget", study.budget)
         if self.slots and self.slots[-1][1]:
@@ -111,7 +174,11 @@ class History:
             last_seen = self.evaluations[-1].finished if self.evaluations else None
             self.slots.append((max(self.slots[-1][0], last_seen or 0), 0))
         self.begun, self.begin, self.study = True, record, study
+        if before is not None and _criteria(before) != _criteria(study):
+            self.evaluations = [study.problem.rejudged(evaluation) for evaluation in self.evaluations]
+            self._revised()
         self.ending = self.end_code = self.reason = None
+        self.draining = False
         self.warnings = {cause: warning for cause, warning in self.warnings.items() if warning["lasting"]}
 
     def _start(self, record: Record) -> None:
@@ -123,10 +190,71 @@ class History:
         self.imported += len(adopted)
         self._add_search_input("adopt", adopted)
         self._add_search_input("request", (record["designs"], False))
+        self._requested.extend(record["designs"])
+        self._requested.remove(evaluation.design for evaluation in adopted)
 
-    def _add_search_input(self, kind: Literal["budget", "adopt", "request"], content: Any) -> None:
-        # These inputs are recorded between two executions, when the search has received every result.
+    def _add(self, record: Record) -> None:
+        if record["designs"]:
+            self.added.extend(record["designs"])
+            self._add_search_input("add", self.added.designs)
+            self._set_budget(record["budget"])
+            self._await_resume("designs were added")
+
+    def _set_budget(self, budget: int) -> None:
+        self._steered_from.add(self.begin["study"]["budget"])
+        self.study = self.study.model_copy(update={"budget": budget})
+        self._add_search_input("budget", budget)
+
+    def _reread(self, record: Record) -> None:
+        problem, places = self.study.problem, {each.id: place for place, each in enumerate(self.evaluations)}
+        # All are judged before any is replaced, so that a record that can't be applied changes nothing.
+        pairs = [
+            (old := self.evaluations[places[row["id"]]], problem.evaluation(Trial(old.id, old.design), new))
+            for row in record["outcomes"]
+            for new in [read_outcome(row)]
+        ]
+        if reading := record.get("reading"):
+            simulation = self.study.simulation.as_table() | reading["simulation"]
+            self.study = self.study.replace(outputs=reading["outputs"], simulation=simulation)
+            self.warnings = {
+                cause: each for cause, each in self.warnings.items() if "until_reread" not in each
+            }
+        self.warnings |= {warning["cause"]: warning for warning in record["warnings"]}
+        for old, new in pairs:
+            self.earlier[old.id] = (*self.earlier.get(old.id, ()), old)
+            self.evaluations[places[old.id]] = new
+        if pairs:
+            self._revised()
+            if self.ending == "failed":
+                self._await_resume("its outputs were read again")
+
+    def _revised(self) -> None:
+        self.revision += 1
+        for queue in (self.added, self._requested):
+            queue.remove(each.design for each in self.evaluations if each.status == "ok")
+        self._void_moves()
+
+    def _void_moves(self) -> None:
+        """Make the search begin anew from the evaluations, with the budget and the queues as they are now."""
+        self.void_moves = len(self.moves)
+        self._add_search_input("budget", self.study.budget)
+        self._add_search_input("request", (self._requested.designs, True))
+        self._add_search_input("add", self.added.designs)
+
+    def _await_resume(self, since: str) -> None:
+        """Replace an ending that a command has made untrue, such as a spent budget."""
+        if self.ending in ("finished", "failed"):
+            self.ending, self.end_code = "stopped", "requested"
+            self.reason = f"waiting to be resumed, since {since}"
+
+    def _add_search_input(self, kind: InputKind, content: Any) -> None:
+        # The search gets results and other inputs in the journal's order.
         self.moves.append(SearchInput(self.spent, kind, content))
+
+
+def _criteria(study: Study) -> dict[str, Any]:
+    """Return the part of a study by which evaluations are judged and the search moves."""
+    return {key: value for key, value in study.problem.as_table().items() if key != "units" and value}
 
 
 @contextlib.contextmanager

@@ -1,6 +1,6 @@
 """The journal's records. docs/reference/run-directory.md describes each one."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any, Literal
 
@@ -43,22 +43,72 @@ def retry_record(designs: Sequence[Design]) -> Record:
     return {"type": "retry", "designs": list(designs)}
 
 
-def step_record(trial: Trial | None, notes: Any, *, heard: int) -> Record:
+def step_record(trial: Trial | None, notes: Any, *, heard: int, unheard: int = 0) -> Record:
+    """Return a step's record. The search had `heard` results, and lacked the last `unheard` other inputs."""
     proposal = {} if trial is None else {"id": trial.id, "design": trial.design}
-    return {"type": "step", **proposal, "heard": heard, "notes": notes}
+    behind = {"unheard": unheard} if unheard else {}
+    return {"type": "step", **proposal, "heard": heard, **behind, "notes": notes}
+
+
+def attempt_record(
+    trial_id: int, attempt: int, elapsed: float, hosts: Sequence[str], *, time: float
+) -> Record:
+    details = {"attempt": attempt, "elapsed": elapsed, "hosts": list(hosts)}
+    return {"type": "attempt", "time": time, "id": trial_id, **details}
+
+
+def add_record(designs: Sequence[Design], budget: int, known: Sequence[int | None]) -> Record:
+    """Return the record of `mpp add`. `known` has the trial, if any, of each design that was left out."""
+    return {"type": "add", "designs": list(designs), "budget": budget, "known": list(known)}
+
+
+def withdraw_record(designs: Sequence[Design], budget: int) -> Record:
+    return {"type": "withdraw", "designs": list(designs), "budget": budget}
+
+
+def budget_record(budget: int, asked: int) -> Record:
+    return {"type": "budget", "budget": budget, "asked": asked}
+
+
+def drain_record() -> Record:
+    return {"type": "drain"}
+
+
+def reread_record(
+    outcomes: Mapping[int, Outcome], warnings: Sequence[Record], reading: Record | None
+) -> Record:
+    """Return the record of `mpp reread`. `reading` has the settings, if every evaluation now follows them."""
+    rows = [outcome_row(trial_id, outcome) for trial_id, outcome in outcomes.items()]
+    settings = {"reading": reading} if reading else {}
+    return {"type": "reread", "outcomes": rows, "warnings": list(warnings), **settings}
+
+
+def outcome_row(trial_id: int, outcome: Outcome) -> Record:
+    return {"id": trial_id, **_outcome_fields(outcome)}
 
 
 def outcome_record(trial_id: int, outcome: Outcome) -> Record:
-    return {"type": "outcome", "id": trial_id, **_outcome_fields(outcome)}
+    return {"type": "outcome", **outcome_row(trial_id, outcome)}
+
+
+def stopped_part(time: float, elapsed: float, attempt: int, worker: str, last_line: str) -> Record:
+    """Return what the outcome of a trial that the user stopped can tell from its worker's last report."""
+    attempts = {"attempts": attempt} if attempt > 1 else {}
+    log = {"log": last_line} if last_line else {}
+    return {"started": time - elapsed, "worker": worker, **attempts, **log}
 
 
 def slots_record(count: int, disks: Iterable[str], *, time: float) -> Record:
     return {"type": "slots", "time": time, "count": count, "disks": sorted(disks)}
 
 
-def warning_record(cause: str, detail: str, *, lasting: bool) -> Record:
-    """Return a warning's record. One that can't affect a result is not `lasting`, and ends at a resume."""
-    return {"type": "warning", "cause": cause, "detail": detail, "lasting": lasting}
+def warning_record(cause: str, detail: str, *, lasting: bool, until_reread: bool = False) -> Record:
+    """Return a warning's record. One that can't affect a result is not `lasting`, and ends at a resume.
+
+    With `until_reread`, it also ends when every evaluation has been read again.
+    """
+    cure = {"until_reread": True} if until_reread else {}
+    return {"type": "warning", "cause": cause, "detail": detail, "lasting": lasting, **cure}
 
 
 def end_record(code: EndCode, reason: str, *, time: float) -> Record:

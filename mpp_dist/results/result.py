@@ -16,6 +16,7 @@ from mpp_dist.results.export import to_rows
 from mpp_dist.results.failures import causes
 from mpp_dist.results.notebook import notebook_view
 from mpp_dist.results.pick import best, candidates, compromise
+from mpp_dist.results.running import RunningSimulation, read_running
 from mpp_dist.study import Study
 from mpp_dist.terminal import counted
 
@@ -40,6 +41,9 @@ class Result:
         self.state: State = "running" if running else history.ending or "crashed"
         self.reason: str | None = None if running else history.reason
         """Why the run ended."""
+        reported = read_running(directory) if running and history.ending is None else []
+        self.running: list[RunningSimulation] = [each for each in reported if each["id"] in history.pending]
+        """Each running simulation's `id`, `hosts`, `age` in seconds, `attempt` and `last_line`."""
 
     @cached_property
     def evaluations(self) -> list[Evaluation]:
@@ -91,6 +95,9 @@ class Result:
             "evaluations": len(self.evaluations),
             "imported": self.history.imported,
             "pending": len(self.history.pending),
+            "queued": len(self.history.added),
+            "draining": self.state == "running" and self.history.draining,
+            "running": self.running,
             "failed": sum(len(cause.evaluations) for cause in failures),
             "feasible": sum(evaluation.feasible for evaluation in self.evaluations),
             "front_size": len(self.front),

@@ -42,6 +42,7 @@ class Cleanup:
         self._ok: set[int] = set()
         self._lock = threading.Lock()
         self._new = list(history.evaluations)
+        self._revised = False
         self._forget: list[int] = []
         self._removable = self._store.removable()
         self._removing = 0
@@ -68,6 +69,12 @@ class Cleanup:
             if self._new or self._forget or self._removable:
                 self._task.wake()
 
+    def revise(self, evaluations: Sequence[Evaluation]) -> None:
+        """Find the front anew among `evaluations`, which replace all that were added before."""
+        with self._lock:
+            self._new, self._revised = list(evaluations), True
+            self._task.wake()
+
     def close(self, patience: Callable[[], float]) -> None:
         """Finish the pending work. Whatever is left after `patience` seconds is done on the next resume."""
         self._task.close(patience)
@@ -76,6 +83,8 @@ class Cleanup:
         with self._lock:
             new, forget, removable = self._new, self._forget, self._removable
             self._new, self._forget, self._removable = [], [], set()
+            if self._revised:
+                self._revised, self._front, self._ok = False, None, set()
         rest = _SHORTEST_REST
         try:
             began = time.thread_time()

@@ -7,17 +7,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from mpp_dist.cluster import events
-from mpp_dist.cluster.slot_allocator import LOSSES_BEFORE_FAILURE, Placement, SlotAllocator
+from mpp_dist.cluster.slot_allocator import LOST_TOO_OFTEN, Demand, Placement, SlotAllocator
 from mpp_dist.errors import RunError
 from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial
 from mpp_dist.formats.durations import format_duration
 from mpp_dist.journal import records
 from mpp_dist.journal.directory import LOG
 from mpp_dist.journal.file import Record
-from mpp_dist.journal.history import History
+from mpp_dist.journal.history import History, SearchInput
 from mpp_dist.problem.space import Space
 from mpp_dist.run.failure_limits import ConsecutiveFailures, Outage, SearchRestarts
 from mpp_dist.run.proposals.messages import Heartbeat, Proposed, Restored, SearchEnded, SearchLost
+from mpp_dist.run.running_trials import RunningTrials
+from mpp_dist.run.steering.commands import Command, Refused, Reply, StopTrial
+from mpp_dist.run.steering.effects import carry_out
 from mpp_dist.terminal import counted
 
 Event = events.ClusterEvent | Restored | Proposed | SearchEnded | SearchLost | Heartbeat
@@ -31,6 +34,13 @@ class Instructions:
 
     submit: list[Placement] = field(default_factory=list)
     tell: list[Evaluation] = field(default_factory=list)
+    inputs: list[SearchInput] = field(default_factory=list)
+    """What commands have changed for the search."""
+    revised: bool = False
+    """Whether earlier evaluations have changed."""
+    replies: dict[str, Reply] = field(default_factory=dict)
+    end: list[tuple[int, str]] = field(default_factory=list)
+    """The simulations to end because the user stopped them, each with its worker's address."""
     want: int = 0
     """How many trials the run should have by now, to fill every slot."""
     start_cluster: bool = False
@@ -71,6 +81,11 @@ class Coordinator:
         # Failures of earlier executions don't count, or a repaired run could not be resumed.
         self._positions = {t.id: index for index, t in enumerate(history.trials) if t.id in history.pending}
         self._slots_changed = False
+        self.running = RunningTrials()
+        self.drained = False
+        self._unheard_of = set(history.pending if remote else ())
+        """The trials that may be running on a worker with which we have no contact."""
+        self._idle_since: float | None = None
         self.restarts = SearchRestarts()
         self._predators: int | None = None
         """The most slots that the search can use, once that is known, if its schedule has such a limit."""
@@ -84,8 +99,9 @@ class Coordinator:
         match event:
             case events.TrialFinished(trial_id, outcome, design):
                 self._finish(trial_id, outcome, design)
-            case Proposed(step, heard):
-                self._record(records.step_record(step.trial, step.notes, heard=heard))
+            case Proposed(step, heard, moves):
+                unheard = len(self._history.moves) - moves
+                self._record(records.step_record(step.trial, step.notes, heard=heard, unheard=unheard))
                 if step.trial is not None:
                     self._positions[step.trial.id] = len(self._history.trials) - 1
                     self.allocator.add(step.trial)
@@ -95,20 +111,34 @@ class Coordinator:
                     self._finish(trial_id, outcome, design)
                 self._instructions.submit += self.allocator.join(event, now)
                 self._instructions.removable += event.inventory.removable
+                stopped = self._history.stopped_trials & event.inventory.running.keys()
+                self._instructions.end += [(trial_id, event.address) for trial_id in sorted(stopped)]
                 self._slots_changed = True
             case events.WorkerLeft(address, died):
+                if self._remote and not died:
+                    address_of = self.allocator.address_of
+                    self._unheard_of.update(
+                        each for each in self._history.pending if address_of(each) == address
+                    )
                 placements = self._instructions.submit
                 self._instructions.submit = [each for each in placements if each.address != address]
-                self._give_up(self.allocator.leave(address, died=died))
+                self._give_up(self.allocator.handle(event, now))
+                self.running.forget(address)
                 self._slots_changed = True
             case events.TrialDropped(trial_id, address):
-                self._give_up(self.allocator.drop(trial_id, address))
+                self._give_up(self.allocator.handle(event, now))
+                self.running.forget(address, trial_id)
+            case events.TrialsRunning():
+                self._give_up(self.allocator.handle(event, now))
+                self.running.report(event)
+                self._note_attempts(event)
             case events.TrialPostponed():
                 self._postpone(event, now)
+                self.running.forget(event.address, event.trial_id)
             case events.Warned():
                 self._warn(event)
-            case events.ShareChanged(rank, runs):
-                self.allocator.share(rank, runs)
+            case events.ShareChanged():
+                self._give_up(self.allocator.handle(event, now))
                 self._slots_changed = True
             case events.TimePassed(seconds):
                 self.allocator.wait(seconds)
@@ -118,8 +148,8 @@ class Coordinator:
                 self._instructions.notices.append(text)
             case events.FatalError(error):
                 self.error = self.error or error
-            case SearchEnded(reason):
-                self.finished = reason
+            case SearchEnded(reason, moves):
+                self.finished = reason if moves == len(self._history.moves) else None
             case Restored(done, predators):
                 self._predators = predators if self._history.study.search.schedule == "generational" else None
                 if not done:
@@ -129,6 +159,40 @@ class Coordinator:
                 detail = f"it {how}; no result is lost, as a new one starts from the journal; {LOG} has more"
                 self._warn(events.Warned("the search's process was lost", detail, lasting=False))
 
+    def obey(self, command_id: str, command: Command | Refused, *, time: float) -> None:
+        """Carry out a command from the inbox. If it `outdates_proposals`, the search must have been ended."""
+        history, instructions = self._history, self._instructions
+        moves, revision, spent = len(history.moves), history.revision, history.spent
+
+        def record(effect: Record) -> None:
+            if isinstance(command, StopTrial) and (state := self.running.find(command.trial_id)):
+                effect |= records.stopped_part(
+                    time, state.elapsed, state.attempt, state.worker, state.last_line
+                )
+            self._record(effect)
+
+        instructions.replies[command_id] = carry_out(
+            command_id, command, history, record, running=True, time=time
+        )
+        if inputs := history.moves[moves:]:
+            instructions.inputs += inputs
+            self.finished = None
+            if _surely_has_work(history) or history.added:
+                self._start_cluster()
+        if history.revision != revision:
+            instructions.revised, self._failures = True, ConsecutiveFailures()
+        if history.spent != spent:
+            stopped = history.evaluations[-1]
+            if address := self.allocator.address_of(stopped.id):
+                instructions.end.append((stopped.id, address))
+            self._release(stopped)
+
+    def note_search_ended(self) -> None:
+        """Note that the search was ended to make way for a command, so that it is started again."""
+        # A search that was lost before is started by the rule for losses.
+        self._instructions.restart_search = self.restarts.lost is None
+        self.finished = None
+
     def decide(self, now: float, *, time: float, stopping: bool = False) -> Instructions:
         """Return instructions for the events handled so far. `time` is the wall clock, for the journal."""
         instructions, self._instructions = self._instructions, Instructions()
@@ -136,16 +200,18 @@ class Coordinator:
             instructions.submit.clear()
             instructions.start_cluster = False
             return instructions
-        placements, free = self.allocator.place(now)
+        placements, free = ([], 0) if self._history.draining else self.allocator.place(now)
         if self._slots_changed:
             # Before any trial goes to a new disk, the journal says where to look for it after a crash.
             self._slots_changed = False
             disks = self.allocator.disks if self._remote else ()
             self._record(records.slots_record(self.allocator.slots, disks, time=time))
         instructions.submit += placements
+        self._unheard_of.difference_update(each.trial.id for each in instructions.submit)
+        self.drained = self._history.draining and self._has_drained(now)
         instructions.want = len(self._history.trials) + free
         instructions.retire = self.allocator.expiring_workers(now)
-        instructions.restart_search = self.restarts.try_again(self._history.spent)
+        instructions.restart_search |= self.restarts.try_again(self._history.spent)
         # A stop would end the running simulations, so they finish first.
         if self.restarts.lost and not self._history.pending:
             self.error = RunError(
@@ -155,6 +221,25 @@ class Coordinator:
             )
         instructions.notices += self._notice_of_idle_slots()
         return instructions
+
+    def demand(self) -> Demand:
+        """Return what the run could use of a cluster that had no limit."""
+        history = self._history
+        could_run = min(history.study.budget - history.spent, self._predators or history.study.budget)
+        return self.allocator.demand(
+            self.allocator.busy if history.draining else max(could_run, len(history.pending))
+        )
+
+    def _has_drained(self, now: float) -> bool:
+        """Return whether no simulation is running, as far as we can learn within `lost_after`."""
+        history = self._history
+        # With its budget spent the run is about to finish, which says more than that it was stopped.
+        if self.allocator.busy or (history.spent >= history.study.budget and not self.restarts.lost):
+            self._idle_since = None
+            return False
+        self._idle_since = now if self._idle_since is None else self._idle_since
+        may_return = not self._unheard_of.isdisjoint(history.pending)
+        return not may_return or now - self._idle_since >= history.study.cluster.lost_after
 
     def _start_cluster(self) -> None:
         if not self._cluster_started:
@@ -179,15 +264,28 @@ class Coordinator:
         for cause, detail in outcome.warnings.items():
             self._warn(events.Warned(cause, f"{detail} (first in trial {trial_id})"))
         self._record(records.outcome_record(trial_id, outcome))
+        evaluation, position = self._history.evaluations[-1], self._positions[trial_id]
+        self._release(evaluation)
+        limit = self._history.study.simulation.max_consecutive_failures
+        if evaluation.status != "ok" and self._failures.fail(position) >= limit:
+            self.error = self.error or RunError(_too_many_failures(limit, evaluation))
+
+    def _release(self, evaluation: Evaluation) -> None:
+        """Pass on an evaluation that has just been recorded, and free its slot."""
+        trial_id = evaluation.id
         self.outage.note_outcome(trial_id)
-        evaluation = self._history.evaluations[-1]
         self._instructions.tell.append(evaluation)
         self._instructions.submit = [each for each in self._instructions.submit if each.trial.id != trial_id]
-        self.allocator.finish(trial_id, evaluation.seconds if outcome.status == "ok" else None)
-        position = self._positions.pop(trial_id)
-        limit = self._history.study.simulation.max_consecutive_failures
-        if outcome.status != "ok" and self._failures.fail(position) >= limit:
-            self.error = self.error or RunError(_too_many_failures(limit, evaluation))
+        self.allocator.finish(trial_id, evaluation.seconds if evaluation.outcome.status == "ok" else None)
+        del self._positions[trial_id]
+
+    def _note_attempts(self, event: events.TrialsRunning) -> None:
+        """Record each attempt after a trial's first, so that the journal has it before any outcome."""
+        for trial_id, state in event.trials.items():
+            known = self._history.attempts.get(trial_id, {}).get("attempt", 1)
+            if trial_id in self._history.pending and state.attempt > known:
+                details = (state.attempt, state.elapsed, state.hosts)
+                self._record(records.attempt_record(trial_id, *details, time=state.started))
 
     def _warn(self, warning: events.Warned) -> None:
         if warning.cause not in self._history.warnings:
@@ -209,12 +307,8 @@ class Coordinator:
             self.error = self.error or RunError(f"the outage has lasted {patience}: {event.line}\n{advice}")
 
     def _give_up(self, trials: list[Trial]) -> None:
-        reason = (
-            f"lost its worker {LOSSES_BEFORE_FAILURE} times, also when it ran alone; "
-            "it may need more memory or wall time than a worker has"
-        )
         for trial in trials:
-            self._finish(trial.id, Outcome("failed", reason=reason))
+            self._finish(trial.id, Outcome("failed", reason=LOST_TOO_OFTEN))
 
 
 def _surely_has_work(history: History) -> bool:
@@ -229,5 +323,8 @@ def _too_many_failures(limit: int, last: Evaluation) -> str:
     # Python's banner would make the simulation's error look like a crash of ours.
     shown = [f"  | {line}" for line in tail if not line.startswith("Traceback (most recent")]
     head = f"{counted(limit, 'simulation')} in a row failed. The last, trial {last.id}: {last.reason}"
-    advice = "Fix the cause (`mpp check` tries one), or raise max_consecutive_failures."
+    advice = (
+        "Fix the cause (`mpp check` tries one), or raise max_consecutive_failures.\n"
+        "If only the reading of the outputs was wrong, `mpp reread` recovers these simulations."
+    )
     return "\n".join([head, *shown, advice])

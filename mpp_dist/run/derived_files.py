@@ -1,4 +1,4 @@
-"""Writes the files that are derived from the journal: `front.csv` and the checkpoint."""
+"""Writes the files that can be made again: `front.csv` and the checkpoint, and the running trials."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -10,6 +10,7 @@ from mpp_dist.evaluation import Evaluation
 from mpp_dist.journal.checkpoint import CHECKPOINT, Checkpoint, write_checkpoint
 from mpp_dist.problem import Problem
 from mpp_dist.results.export import to_csv
+from mpp_dist.results.running import RUNNING, RunningSimulation, write_running
 from mpp_dist.system.atomic import replace_file
 from mpp_dist.system.threads import BackgroundTask
 
@@ -22,6 +23,10 @@ _REST_FACTOR = 20
 def unwritable(path: Path, cause: object) -> Warned:
     detail = f"{path} ({cause}); the run goes on, since the journal has every result; check that file's disk"
     return Warned(f"can't write {path.name}", detail, lasting=False)
+
+
+def write_front(directory: Path, problem: Problem, front: Sequence[Evaluation]) -> None:
+    replace_file(directory / FRONT, to_csv(problem, front).encode(errors="replace"))
 
 
 class DerivedFiles:
@@ -39,10 +44,11 @@ class DerivedFiles:
         self._task = BackgroundTask("mpp-derived-files", self._write)
 
     def save_front(self, front: Sequence[Evaluation]) -> None:
-        def write() -> None:
-            replace_file(self._directory / FRONT, to_csv(self._problem, front).encode(errors="replace"))
+        self._unwritten[FRONT] = partial(write_front, self._directory, self._problem, front)
+        self._task.wake()
 
-        self._unwritten[FRONT] = write
+    def save_running(self, running: Sequence[RunningSimulation]) -> None:
+        self._unwritten[RUNNING] = partial(write_running, self._directory, running)
         self._task.wake()
 
     def save_checkpoint(self, checkpoint: Checkpoint, checksums: Sequence[int]) -> None:
@@ -58,7 +64,7 @@ class DerivedFiles:
 
     def _write(self) -> float:
         began = time.thread_time()
-        for self._writing in (FRONT, CHECKPOINT):
+        for self._writing in (FRONT, CHECKPOINT, RUNNING):
             if write := self._unwritten.pop(self._writing, None):
                 try:
                     write()

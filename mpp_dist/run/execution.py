@@ -15,17 +15,22 @@ from mpp_dist.formats.durations import format_duration
 from mpp_dist.journal.checkpoint import Checkpoint
 from mpp_dist.journal.recorder import Recorder
 from mpp_dist.results.diagnostics import EARLY_CHECK, diagnose
+from mpp_dist.results.running import RunningSimulation
 from mpp_dist.run.cleanup import Cleanup
 from mpp_dist.run.coordinator import Coordinator, Event, Instructions
 from mpp_dist.run.derived_files import DerivedFiles
 from mpp_dist.run.progress import Display, Progress
 from mpp_dist.run.proposals.proposer import Proposer
-from mpp_dist.run.stopping import StopRequest
+from mpp_dist.run.steering.commands import Receipt
+from mpp_dist.run.steering.effects import STOPPED_BY_USER, outdates_proposals
+from mpp_dist.run.steering.listener import CommandArrived, InboxListener, one_call_at_a_time
+from mpp_dist.run.stopping import DRAINED, StopRequest
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.system.logs import Logger
 
 _TICK = 0.1
 _QUIET_SECONDS = 60.0
+_RUNNING_EVERY = 1.0
 _BACKLOG = 8
 """New trials are held back when more work directories await removal than this plus the number of slots."""
 _CLOSING_SECONDS = 60.0
@@ -50,7 +55,11 @@ class Execution:
         self._history = history = recorder.history
         self._display = display
         self._stop = stop
-        self._events: SimpleQueue[Event | Checkpoint] = SimpleQueue()
+        self._events: SimpleQueue[Event | Checkpoint | CommandArrived] = SimpleQueue()
+        self._checkpoint: Checkpoint | None = None
+        self._commands: list[CommandArrived] = []
+        valid = one_call_at_a_time(valid) if valid else None
+        self._inbox = InboxListener(recorder.directory, history.study.problem, valid, self._events.put)
         self._coordinator = Coordinator(history, recorder.record, remote=provider.remote)
         self._pool = Pool(provider, settings, self._events.put)
         self._proposer = Proposer(recorder, valid, self._events.put)
@@ -65,7 +74,8 @@ class Execution:
         self._diagnosed: set[str] = set()
         self._next_diagnosis = EARLY_CHECK
         self._failed = sum(evaluation.status != "ok" for evaluation in history.evaluations)
-        self._shown_at = 0.0
+        self._shown_at = self._listed_at = 0.0
+        self._listed: list[RunningSimulation] | None = None
         self._last_result_at = time.monotonic()
         self._first_slot: tuple[float, int] | None = None
         """When this execution first had a slot, and how many simulations had finished by then."""
@@ -82,10 +92,12 @@ class Execution:
             self._proposer.start()
             self._collect_from_disk()
             self._iterate(wait=0)
+            self._inbox.start()
             while not (coordinator.finished or coordinator.error or self._stop.reason):
                 self._iterate(wait=_TICK)
         except BaseException as error:
             coordinator.error = coordinator.error or error
+        self._inbox.close()
         try:
             self._wind_down()
         except OSError as error:
@@ -94,6 +106,7 @@ class Execution:
             self._proposer.stop()
             self._cleanup.close(self._closing_patience)
             self._pool.close()
+            self._files.save_running([])
             self._files.close(self._closing_patience)
             self._display.update(replace(self._progress(), note=None))
         self._take_events(0)
@@ -118,13 +131,18 @@ class Execution:
 
     def _iterate(self, *, wait: float, stopping: bool = False) -> None:
         """Handle the events that have arrived, sync their records at once, and only then act on them."""
-        checkpoint = self._take_events(wait)
+        self._take_events(wait)
+        if self._commands and not (stopping or self._coordinator.error or self._stop.reason):
+            self._obey_commands()
         now = time.monotonic()
         instructions = self._coordinator.decide(now, time=time.time(), stopping=stopping)
         self._recorder.journal.sync()
 
+        self._pool.demand(self._coordinator.demand())
         if instructions.start_cluster:
             self._pool.start()
+        for trial_id, address in instructions.end:
+            self._pool.end_trial(trial_id, address, STOPPED_BY_USER)
         if instructions.submit:
             self._pool.submit(instructions.submit)
         for evaluation in instructions.tell:
@@ -134,8 +152,20 @@ class Execution:
         for address in instructions.retire:
             self._pool.retire(address)
         self._cleanup.add(instructions.tell, forget=instructions.forget, removable=instructions.removable)
-        if checkpoint is not None:
-            self._files.save_checkpoint(checkpoint, self._recorder.journal.checksums)
+        if instructions.revised:
+            self._cleanup.revise(self._history.evaluations)
+            self._failed = sum(evaluation.status != "ok" for evaluation in self._history.evaluations)
+        if self._checkpoint is not None:
+            self._files.save_checkpoint(self._checkpoint, self._recorder.journal.checksums)
+            self._checkpoint = None
+        for command_id, reply in instructions.replies.items():
+            self._inbox.reply(command_id, reply)
+            if isinstance(reply, Receipt):
+                self._display.notice(reply.message)
+        if self._coordinator.drained and not self._coordinator.finished:
+            self._stop.request(DRAINED)
+        if now - self._listed_at >= _RUNNING_EVERY:
+            self._list_running(now)
         self._announce(instructions)
         if self._history.spent >= self._next_diagnosis:
             self.show_diagnosis()
@@ -144,14 +174,29 @@ class Execution:
             self._stop.check_stop_file(self._recorder.directory)
             self._display.update(self._progress())
 
+    def _obey_commands(self) -> None:
+        commands, self._commands = self._commands, []
+        for each in commands:
+            if outdates_proposals(each.command, self._history):
+                self._proposer.stop()
+                self._take_events(0)
+                self._coordinator.note_search_ended()
+            self._coordinator.obey(each.id, each.command, time=time.time())
+
+    def _list_running(self, now: float) -> None:
+        self._listed_at, running = now, self._coordinator.running.listing(self._history.pending)
+        if running != self._listed:
+            self._listed = running
+            self._files.save_running(running)
+
     def _direct_search(self, instructions: Instructions, now: float, *, stopping: bool) -> None:
-        slots, results = self._coordinator.allocator.slots, instructions.tell
+        slots, results, inputs = self._coordinator.allocator.slots, instructions.tell, instructions.inputs
         if instructions.restart_search:
             self._proposer.start()
-            results = []  # It reads them in the journal.
+            results, inputs = [], []  # It reads them in the journal.
         # If removing is slower than simulating, the disk would fill up.
         held_back = not stopping and self._cleanup.backlog > _BACKLOG + slots
-        self._proposer.update(results, wanted=None if held_back else instructions.want, slots=slots)
+        self._proposer.update(results, inputs, wanted=None if held_back else instructions.want, slots=slots)
         if not stopping:
             self._proposer.check(now)
 
@@ -165,17 +210,17 @@ class Execution:
         for warning in instructions.warnings:
             self._display.warn(warning.cause, warning.detail)
 
-    def _take_events(self, wait: float) -> Checkpoint | None:
-        checkpoint = None
+    def _take_events(self, wait: float) -> None:
         with contextlib.suppress(Empty):
             event = self._events.get(timeout=wait)
             while True:
                 if isinstance(event, Checkpoint):
-                    checkpoint = event
+                    self._checkpoint = event
+                elif isinstance(event, CommandArrived):
+                    self._commands.append(event)
                 else:
                     self._coordinator.handle(event, time.monotonic())
                 event = self._events.get_nowait()
-        return checkpoint
 
     def _wind_down(self) -> None:
         self._pool.release()
@@ -205,6 +250,8 @@ class Execution:
                 / (spent - self._first_slot[1])
             )
         note = self._coordinator.awaiting
+        if self._history.draining:
+            note, left = "draining", None
         if note is None and self._coordinator.outage.is_on:
             note = "waiting for an outage to end"
         if note is None and self._coordinator.restarts.lost:

@@ -27,6 +27,8 @@ from mpp_dist.run.derived_files import unwritable
 from mpp_dist.run.execution import Execution
 from mpp_dist.run.progress import Display
 from mpp_dist.run.resuming import failed_designs, resumed_study, simulation_changes
+from mpp_dist.run.steering.between_executions import commands_to_keep, withdraw_unfit
+from mpp_dist.run.steering.effects import is_reading_key
 from mpp_dist.run.stopping import STOP_FILE, StopRequest
 from mpp_dist.simulation.packaging.package import Package
 from mpp_dist.simulation.packaging.packing import load_valid, pack
@@ -63,6 +65,8 @@ class Launch:
     valid: Callable[[Design], bool] | None = None
     client: Client | None = None
     retry_failed: bool = False
+    exact_budget: bool = False
+    """Whether the study's budget holds even if commands have since changed the run's from that number."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +96,7 @@ def launch(plan: Launch, display: Display) -> RunEnd:
             settings = ExecutionSettings(
                 run=history.begin["run"],
                 package=package,
-                cores=cluster.cores_per_simulation,
+                cluster=cluster,
                 scratch={
                     "directory": str(directory),
                     "scratch": cluster.scratch,
@@ -152,25 +156,39 @@ def _begin(
     """Queue the records that open this execution. Nothing is written if the study is refused."""
     history, study = recorder.history, plan.study
     warnings = study_warnings(package, study.problem)
+    budget = study.budget if plan.exact_budget else history.steered_budget(study.budget)
+    if budget != study.budget:
+        display.notice(f"a command has made the budget {budget:,}, which holds until you give another")
+    if budget < history.least_budget:
+        budget = history.least_budget
+        started = f"started{' or added' if history.added else ''} {counted(budget, 'simulation')}"
+        display.notice(f"the run has already {started}, so that stays its budget")
+    until_reread, kept = None, []
     if not history.trials:
-        # Nothing was proposed, so nothing can be lost, and the study may have changed in any way.
+        # Nothing was proposed, so only commands could be lost, and the study may have changed in any way.
+        kept = commands_to_keep(history, budget)
         recorder.start_over()
         history = recorder.history
         run = secrets.token_hex(8)
         study = study if study.seed is not None else study.replace(seed=secrets.randbelow(2**31))
         store = Store(plan.directory)
         store.forget(store.finished())
-        budget = counted(study.budget, "simulation")
-        display.notice(f"{study.name}: {budget}, seed {study.seed}, in {plan.directory}")
+        display.notice(
+            f"{study.name}: {counted(budget, 'simulation')}, seed {study.seed}, in {plan.directory}"
+        )
     else:
-        run, study = history.begin["run"], resumed_study(history, study, plan.directory)
-        if study.budget > plan.study.budget:
-            started = counted(study.budget, "simulation")
-            display.notice(f"the run has already started {started}, so that stays its budget")
+        run, study = (
+            history.begin["run"],
+            resumed_study(history, study.replace(budget=budget), plan.directory),
+        )
         if changed := simulation_changes(history, study, package.fingerprints):
-            warnings[f"the simulation has changed ({', '.join(changed)})"] = (
+            cause = f"the simulation has changed ({', '.join(changed)})"
+            warnings[cause] = (
                 "earlier results are kept, so use a new directory if the change affects the outputs"
             )
+            if all(map(is_reading_key, changed)):
+                until_reread = cause
+                warnings[cause] = "earlier results are kept as they were read; `mpp reread` reads them again"
         if study.start != history.study.start:
             warnings[_START_CHANGED] = "only a new run reads it; use a new directory"
         display.notice(f"{study.name}: resuming at {history.spent} of {study.budget}, in {plan.directory}")
@@ -184,19 +202,24 @@ def _begin(
         known, first = counted(len(start.evaluations), "evaluation"), counted(len(start.designs), "design")
         display.notice(f"start: {known}, {first} to simulate")
         recorder.record(records.start_record(start.evaluations, start.designs))
+    for record in kept:
+        recorder.record(record)
+    warnings |= withdraw_unfit(recorder, valid)
     if plan.retry_failed:
         _retry(recorder, display)
     for cause, detail in warnings.items():
         lasting = cause not in (NO_TIMEOUT, _START_CHANGED)
-        recorder.record(records.warning_record(cause, detail, lasting=lasting))
+        recorder.record(
+            records.warning_record(cause, detail, lasting=lasting, until_reread=cause == until_reread)
+        )
         display.warn(cause, detail)
 
 
 def _retry(recorder: Recorder, display: Display) -> None:
     history = recorder.history
     designs = failed_designs(history)
-    room = history.study.budget - len(history.trials)
-    enough = f"--budget {len(history.trials) + len(designs)}"
+    room = history.study.budget - history.least_budget
+    enough = f"--budget {history.least_budget + len(designs)}"
     if designs and not room:
         raise StudyError(f"the budget is spent, and retries are charged to it; add {enough} to retry all")
     if len(designs) > room:

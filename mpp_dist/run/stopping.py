@@ -20,6 +20,7 @@ _SIGNALS: dict[int, tuple[EndCode, str]] = {
     signal.SIGHUP: ("terminated", "stopped by SIGHUP"),
 }
 ON_REQUEST: tuple[EndCode, str] = ("requested", "stopped on request")
+DRAINED: tuple[EndCode, str] = ("requested", "drained on request")
 
 
 class StopRequest:
@@ -31,7 +32,11 @@ class StopRequest:
 
     def check_stop_file(self, directory: Path) -> None:
         if self.reason is None and (directory / STOP_FILE).exists():
-            self.reason, self.exit_code = ON_REQUEST, 128 + signal.SIGTERM
+            self.request(ON_REQUEST)
+
+    def request(self, reason: tuple[EndCode, str]) -> None:
+        if self.reason is None:
+            self.reason, self.exit_code = reason, 128 + signal.SIGTERM
 
     @contextlib.contextmanager
     def catching_signals(self) -> Iterator[None]:

@@ -14,8 +14,6 @@ from mpp_dist.journal.history import History
 from mpp_dist.results.result import no_run
 from mpp_dist.study import Study, load_study, study_file
 
-_KEYS_OF_EVERY_CLUSTER = ("cores_per_simulation", "scratch", "lost_after")
-
 
 class Flags(NamedTuple):
     budget: int | None = None
@@ -98,7 +96,7 @@ def _with_flags(study: Study, flags: Flags) -> Study:
     kind = "local" if flags.local else "scheduler" if flags.scheduler is not None else cluster["kind"]
     if kind != cluster["kind"]:
         # A slot count that suits one kind of cluster would hobble or swamp another.
-        cluster = {key: cluster[key] for key in _KEYS_OF_EVERY_CLUSTER if key in cluster}
+        cluster = study.cluster.portable_table()
     if flags.credentials is not None and kind != "scheduler":
         raise StudyError("--credentials goes with --scheduler")
     credentials = flags.credentials and str(flags.credentials.expanduser().absolute())

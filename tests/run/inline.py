@@ -63,7 +63,7 @@ def run_inline(
                 simulated.append(trial.id)
                 self.emit(TrialFinished(trial.id, outcome(trial.design)))
 
-        tidy = release = close = lambda *_: None
+        tidy = demand = end_trial = release = close = lambda *_: None
 
     defaults = {"seed": 1, "search": {"method": "paper"}, **PROBLEM.as_table()}
     study = Study(folder=directory.parent, **(defaults | table))

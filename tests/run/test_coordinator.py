@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 from pathlib import Path
 
 from hypothesis import given
@@ -24,7 +25,7 @@ def trial(number):
 
 
 def proposed(*numbers):
-    return [Proposed(Step(trial(number), None), 0) for number in numbers]
+    return [Proposed(Step(trial(number), None), 0, 0) for number in numbers]
 
 
 def new_coordinator():
@@ -35,7 +36,8 @@ def new_coordinator():
 
 def turn(coordinator, *events):
     for event in events:
-        coordinator.handle(event, 0)
+        moves = len(coordinator._history.moves)
+        coordinator.handle(replace(event, moves=moves) if isinstance(event, Proposed) else event, 0)
     return coordinator.decide(0, time=0)
 
 
@@ -109,7 +111,7 @@ def test_the_cluster_starts_once_and_before_the_search_unless_the_space_may_be_u
     events = [
         event
         for n in (1, 2)
-        for event in (Proposed(Step(Trial(n, {"n": n}), None), 0), TrialFinished(n, FAILED))
+        for event in (Proposed(Step(Trial(n, {"n": n}), None), 0, 0), TrialFinished(n, FAILED))
     ]
     turn(Coordinator(history, history.apply, remote=True), *events)
     for done in (True, False):

@@ -47,8 +47,8 @@ def _serve(
     from mpp_dist.journal.checkpoint import read_checkpoint
     from mpp_dist.journal.file import Journal
     from mpp_dist.journal.history import History
+    from mpp_dist.run.proposals.restoring import restore_search
     from mpp_dist.run.proposals.search_loop import SearchLoop
-    from mpp_dist.run.resuming import restore_search
 
     def valid(design: Design) -> bool:
         questions.send(design)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from mpp_dist.cluster.events import FatalError, Warned
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.journal.checkpoint import Checkpoint
+from mpp_dist.journal.history import SearchInput
 from mpp_dist.search import Step
 
 
@@ -14,12 +15,14 @@ class Update:
     """New results in the journal's order, and the number of slots.
 
     The search proposes until the run has `wanted` trials. A total stays right while proposals are on their
-    way, which a count of free slots would not.
+    way, which a count of free slots would not. `inputs` come from commands, and each has its place among the
+    results.
     """
 
     evaluations: Sequence[Evaluation]
     wanted: int
     slots: int
+    inputs: Sequence[SearchInput] = ()
 
 
 @dataclass(frozen=True)
@@ -37,17 +40,22 @@ class Restored:
 
 @dataclass(frozen=True)
 class Proposed:
-    """The search took a step after receiving `heard` results. The journal may already hold more."""
+    """The search took a step after `heard` results and `moves` moves. The journal may already hold more."""
 
     step: Step
     heard: int
+    moves: int
 
 
 @dataclass(frozen=True)
 class SearchEnded:
-    """The search has nothing more to propose and nothing pending. It goes on listening until `Quit`."""
+    """The search has nothing more to propose and nothing pending. It goes on listening until `Quit`.
+
+    That is no longer true if the journal has more than `moves` moves, as a command is then on its way to it.
+    """
 
     reason: str
+    moves: int
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,11 @@
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable
 
 from mpp_dist.cluster.events import Warned
+from mpp_dist.evaluation import Evaluation
 from mpp_dist.journal.checkpoint import Checkpoint
 from mpp_dist.journal.history import History
 from mpp_dist.run.proposals.messages import (
@@ -18,6 +20,7 @@ from mpp_dist.run.proposals.messages import (
     Update,
 )
 from mpp_dist.run.proposals.pacing import Pacing
+from mpp_dist.run.proposals.restoring import apply_input
 from mpp_dist.search import Search
 
 _CHECKPOINT_EVERY = 1.0
@@ -53,11 +56,21 @@ class SearchLoop:
                 message = receive(0)
 
     def _update(self, update: Update) -> None:
-        for evaluation in update.evaluations:
-            self._search.tell(evaluation)
-            self._pacing.note_result(evaluation.id, evaluation.seconds)
-        self._heard += len(update.evaluations)
+        results = deque(update.evaluations)
+        for given in update.inputs:
+            while self._heard < given.heard:
+                self._tell(results.popleft())
+            apply_input(self._search, given)
+            self._moves += 1
+            self._ended = False
+        for evaluation in results:
+            self._tell(evaluation)
         self._wanted, self._slots = update.wanted, update.slots
+
+    def _tell(self, evaluation: Evaluation) -> None:
+        self._search.tell(evaluation)
+        self._pacing.note_result(evaluation.id, evaluation.seconds)
+        self._heard += 1
 
     def _step(self) -> bool:
         idle = self._wanted - self._search.spent
@@ -67,8 +80,8 @@ class SearchLoop:
         step = self._search.ask(self._pacing.seconds(began, slots=self._slots, idle=idle))
         if step is None:
             return False
+        self._emit(Proposed(step, self._heard, self._moves))
         self._moves += 1
-        self._emit(Proposed(step, self._heard))
         if step.trial is not None:
             now = time.monotonic()
             self._pacing.note_proposal(step.trial.id, now, took=now - began)
@@ -83,7 +96,7 @@ class SearchLoop:
         reason = search.stop_reason
         if reason is not None and not self._ended:
             self._checkpoint()
-            self._emit(SearchEnded(reason))
+            self._emit(SearchEnded(reason, self._moves))
         elif search.generation != self._saved_generation and now - self._saved_at >= _CHECKPOINT_EVERY:
             self._checkpoint()
         self._ended = reason is not None

@@ -1,0 +1,36 @@
+"""The simulations that are running now. They change too often for the journal, so they have a file."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TypedDict
+
+from mpp_dist.system.atomic import replace_file
+from mpp_dist.system.ownership import remove_control_file
+
+RUNNING = "running.json"
+
+
+class RunningSimulation(TypedDict):
+    id: int
+    hosts: list[str]
+    age: float
+    """The seconds that it has run in all its attempts, by its worker's last report."""
+    attempt: int
+    last_line: str
+
+
+def write_running(directory: Path, running: Sequence[RunningSimulation]) -> None:
+    if running:
+        replace_file(directory / RUNNING, json.dumps(running).encode(), durable=False)
+    else:
+        remove_control_file(directory / RUNNING)
+
+
+def read_running(directory: Path) -> list[RunningSimulation]:
+    """Return the running simulations by id. The list means nothing unless the run has a coordinator."""
+    try:
+        running: list[RunningSimulation] = json.loads((directory / RUNNING).read_bytes())
+    except (OSError, ValueError):
+        return []
+    return running

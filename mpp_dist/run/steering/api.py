@@ -1,0 +1,189 @@
+"""Steering a run from Python. Each function works on a running run as on one that has ended, from any host.
+
+Each returns when its command is in the journal. It raises StudyError if the run refuses the command, and
+RunError if no answer comes in `timeout` seconds. That error says whether the command can still take effect.
+"""
+
+import os
+import time
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from mpp_dist.errors import RunError, StudyError
+from mpp_dist.evaluation import Design, Outcome
+from mpp_dist.journal.lock import is_locked
+from mpp_dist.journal.records import outcome_row
+from mpp_dist.results.result import Result, load
+from mpp_dist.run.steering.admission import refuse_unfit
+from mpp_dist.run.steering.commands import (
+    AddDesigns,
+    Command,
+    Drain,
+    Receipt,
+    ReplaceOutcomes,
+    SetBudget,
+    StopTrial,
+)
+from mpp_dist.run.steering.delivery import deliver
+from mpp_dist.run.steering.effects import reading_of, record_for
+from mpp_dist.run.stopping import request_stop
+from mpp_dist.run.study_source import Flags, from_run
+from mpp_dist.simulation.slot.store import Store
+from mpp_dist.study import Study
+from mpp_dist.terminal import counted
+from mpp_dist.warm_start.own_designs import complete_design, read_designs
+
+__all__ = ["Receipt", "add", "record_reread", "set_budget", "stop"]
+
+TIMEOUT = 120.0
+MAX_DESIGNS = 100_000
+
+_Place = str | os.PathLike[str]
+
+
+def add(
+    directory: _Place,
+    designs: Mapping[str, Any] | Iterable[Mapping[str, Any]] | _Place = (),
+    *,
+    like: int | None = None,
+    timeout: float = TIMEOUT,
+    import_valid: bool = True,
+) -> Receipt:
+    """Queue designs to be simulated next, and raise the budget by their number.
+
+    `designs` is one design, several, or a file like that of `[start]`. Variables that are left out come from
+    the trial `like`, or else from the baseline. A design that the run already has is left out, unless it
+    failed. If any design breaks a bound, an exact limit or `valid`, none is added.
+
+    A coordinator checks `valid` itself. If there is none, the study's `valid` is imported here, unless
+    `import_valid` is false. What could not be checked now is checked when the run resumes.
+    """
+    run = load(os.fspath(directory))
+    base = run.study.baseline if like is None else _design_of(run, like)
+    warnings: list[str] = []
+    if isinstance(designs, str | os.PathLike):
+        complete, warnings = read_designs(Path(designs).expanduser(), run.problem, base)
+    else:
+        given = [designs] if isinstance(designs, Mapping) else list(designs)
+        if not given and like is None:
+            raise StudyError("give a design to add, or a file of designs")
+        complete = [complete_design(run.problem, values, base) for values in given or [{}]]
+    if len(complete) > MAX_DESIGNS:
+        raise StudyError(f"at most {MAX_DESIGNS:,} designs can be added at once, got {len(complete):,}")
+    if import_valid and run.state != "running":
+        warnings += _check_valid_here(run, complete)
+    receipt = _send(run, AddDesigns(complete), timeout)
+    return replace(receipt, warnings=(*warnings, *receipt.warnings))
+
+
+def set_budget(directory: _Place, budget: int, *, timeout: float = TIMEOUT) -> Receipt:
+    """Set a run's total number of simulations. It never falls below those that were started or added."""
+    return _send(load(os.fspath(directory)), SetBudget(_whole(budget, "budget")), timeout)
+
+
+def stop(
+    directory: _Place, *, drain: bool = False, trial: int | None = None, timeout: float = TIMEOUT
+) -> Receipt:
+    """Stop a run as Ctrl-C would, and wait until it has stopped.
+
+    With `drain`, the run starts nothing new and stops when its simulations have finished. This call doesn't
+    wait for that. With `trial`, only that simulation ends, as failed, and the run goes on.
+    """
+    if drain and trial is not None:
+        raise StudyError("a drain is for the whole run, and can't be given a trial; ask for one of them")
+    run = load(os.fspath(directory))
+    if trial is not None:
+        trial = _whole(trial, "trial")
+        if trial in run.history.pending and Store(run.directory).outcome_of(run.history.pending[trial]):
+            raise StudyError(f"trial {trial} has already ended, and its outcome is on its way to the journal")
+        return _send(run, StopTrial(trial), timeout)
+    if drain:
+        return _drain(run, timeout)
+    was_running = request_stop(run.directory, patience=timeout)
+    run = load(run.directory)
+    done = f"{run.spent} of {counted(run.budget, 'simulation')}"
+    message = f"stopped at {done}" if was_running else f"it was not running ({run.state}, {done})"
+    return Receipt(message, was_running, run.budget)
+
+
+def record_reread(
+    directory: _Place,
+    outcomes: Mapping[int, Outcome],
+    study: Study,
+    *,
+    unread: Collection[int] = (),
+    timeout: float = TIMEOUT,
+) -> Receipt:
+    """Record the outcomes that were read again with `study`'s settings, where they differ from the run's.
+
+    `unread` has the trials that could not be read again. The earlier outcomes stay in the journal.
+    """
+    run = load(os.fspath(directory))
+    history = run.history
+    succeeded = {each.id for each in history.evaluations if each.outcome.status == "ok" and not each.imported}
+    rows = [outcome_row(trial_id, outcome) for trial_id, outcome in outcomes.items()]
+    complete = not unread and succeeded <= outcomes.keys()
+    doubts = {
+        cause: f"{detail} (first in trial {trial_id})"
+        for trial_id, outcome in reversed([*outcomes.items()])
+        for cause, detail in outcome.warnings.items()
+    }
+    return _send(run, ReplaceOutcomes(rows, doubts, reading_of(study), complete, history.spent), timeout)
+
+
+def _send(run: Result, command: Command, timeout: float) -> Receipt:
+    # Most refusals need no coordinator, and this way a frozen one doesn't delay them.
+    record_for(command, run.history, running=run.state == "running", time=time.time())
+    return deliver(run.directory, command, timeout=timeout)
+
+
+def _drain(run: Result, timeout: float) -> Receipt:
+    deadline = time.monotonic() + timeout
+    while is_locked(run.directory):
+        left = deadline - time.monotonic()
+        if left <= 0:
+            raise RunError(
+                f"{run.directory} did not start in {timeout:g} s; the drain will never take effect"
+            )
+        receipt = deliver(run.directory, Drain(run.history.begin["time"]), timeout=round(left, 1))
+        if receipt.running:
+            return receipt
+        # The execution that we saw is over, but another may have begun.
+        run = load(run.directory)
+    run = load(run.directory)
+    done = f"{run.spent} of {counted(run.budget, 'simulation')}"
+    return Receipt(f"it was not running ({run.state}, {done})", running=False, budget=run.budget)
+
+
+def _design_of(run: Result, trial_id: int) -> Design:
+    trial_id = _whole(trial_id, "like")
+    designs = {each.id: each.design for each in run.evaluations}
+    designs |= {each.id: each.design for each in run.history.pending.values()}
+    if trial_id not in designs:
+        raise StudyError(f"the run has no trial {trial_id}; `mpp export --all` lists the ids")
+    return designs[trial_id]
+
+
+def _check_valid_here(run: Result, designs: list[Design]) -> list[str]:
+    """Refuse designs that the study's `valid` refuses. Return a warning if it can't be imported here."""
+    from mpp_dist.simulation.packaging.packing import load_valid
+
+    if "files" not in run.history.begin:
+        return []  # The program that calls `mpp.optimize` has it.
+    try:
+        valid = load_valid(from_run(run.directory, Flags()).study)
+    except StudyError as error:
+        if run.study.simulation.valid is None:
+            return []
+        return [f"designs not checked: the next resume withdraws any that `valid` refuses; here, {error}"]
+    refuse_unfit(designs, run.problem, valid)
+    return []
+
+
+def _whole(value: object, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise StudyError(f"{name} must be a whole number, got {value!r}")
+    return int(value)

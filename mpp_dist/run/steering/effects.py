@@ -1,0 +1,157 @@
+"""What each command does to a run's record. It is the same with a coordinator and without one."""
+
+from collections.abc import Callable
+
+from mpp_dist.errors import StudyError
+from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial
+from mpp_dist.journal import records
+from mpp_dist.journal.file import Record
+from mpp_dist.journal.history import History
+from mpp_dist.journal.queued_designs import design_key
+from mpp_dist.run.steering.admission import refuse_unfit
+from mpp_dist.run.steering.commands import (
+    AddDesigns,
+    Command,
+    Drain,
+    Receipt,
+    Refused,
+    ReplaceOutcomes,
+    Reply,
+    SetBudget,
+    StopTrial,
+)
+from mpp_dist.run.steering.receipts import receipt_for
+from mpp_dist.study import Study
+from mpp_dist.study.study import MAX_BUDGET
+
+STOPPED_BY_USER = "stopped on request, by `mpp stop --trial`"
+_CHECKS = ("require", "forbid")
+
+
+def carry_out(
+    command_id: str,
+    command: Command | Refused,
+    history: History,
+    record: Callable[[Record], None],
+    *,
+    running: bool,
+    time: float,
+) -> Reply:
+    """Record a command unless the journal has it already. Return the reply, to be sent after a sync."""
+    if isinstance(command, Drain) and not (running and command.began == history.begin["time"]):
+        return Receipt("it was not running", running=False, budget=history.study.budget)
+    if command_id not in history.commands:
+        if isinstance(command, Refused):
+            return command
+        try:
+            effect = record_for(command, history, running=running, time=time)
+        except StudyError as error:
+            return Refused(str(error))
+        record(effect | {"command": command_id, "time": time})
+    return receipt_for(history.commands[command_id], history, running=running)
+
+
+def record_for(command: Command, history: History, *, running: bool, time: float) -> Record:
+    """Return the record that carries out a command, or raise StudyError if the run must refuse it."""
+    match command:
+        case AddDesigns(designs):
+            return _add(designs, history)
+        case SetBudget(budget):
+            return records.budget_record(max(_checked_budget(budget), history.least_budget), budget)
+        case Drain():
+            return records.drain_record()
+        case StopTrial(trial_id):
+            return _stop_trial(trial_id, history, time)
+        case ReplaceOutcomes():
+            return _reread(command, history, running=running)
+
+
+def outdates_proposals(command: Command | Refused, history: History) -> bool:
+    """Return whether a proposal that the search is making could not stand after this command."""
+    return isinstance(command, ReplaceOutcomes) or (
+        isinstance(command, SetBudget) and command.budget < history.study.budget
+    )
+
+
+def _checked_budget(budget: int) -> int:
+    if not 1 <= budget <= MAX_BUDGET:
+        raise StudyError(f"the budget must be from 1 to {MAX_BUDGET:,}, and this would make it {budget:,}")
+    return budget
+
+
+def _add(designs: list[Design], history: History) -> Record:
+    """Queue the designs that are new or have only failed. The others cost nothing."""
+    refuse_unfit(designs, history.study.problem)
+    settled: list[Evaluation | Trial] = [each for each in history.evaluations if each.status == "ok"]
+    settled += history.pending.values()
+    ids: dict[object, int | None] = {design_key(each.design): each.id for each in settled}
+    ids |= dict.fromkeys(map(design_key, history.added.designs))
+    new, known = [], []
+    for design in designs:
+        if (key := design_key(design)) in ids:
+            known.append(ids[key])
+        else:
+            ids[key] = None
+            new.append(design)
+    return records.add_record(new, _checked_budget(history.study.budget + len(new)), known)
+
+
+def _stop_trial(trial_id: int, history: History, time: float) -> Record:
+    if trial_id in history.pending:
+        return records.outcome_record(trial_id, Outcome("failed", reason=STOPPED_BY_USER, finished=time))
+    for evaluation in history.evaluations:
+        if evaluation.id == trial_id:
+            raise StudyError(f"trial {trial_id} has already ended ({evaluation.status}), and stays as it is")
+    raise StudyError(f"the run has no trial {trial_id}; `mpp status` lists those that are running")
+
+
+def _reread(command: ReplaceOutcomes, history: History, *, running: bool) -> Record:
+    problem = history.study.problem
+    simulated = {each.id: each for each in history.evaluations[history.imported :]}
+    changed = {}
+    for row in command.outcomes:
+        if (old := simulated.get(row["id"])) is None:
+            raise StudyError(f"the run has no finished simulation {row['id']}; nothing was changed")
+        new = records.read_outcome(row)
+        if new.status == "ok" and (missing := [n for n in problem.required_outputs if n not in new.outputs]):
+            raise StudyError(
+                f"the run needs the output {missing[0]!r}, which was not read for trial {old.id}; "
+                "put it back under [outputs]. Nothing was changed."
+            )
+        if (new.status, new.outputs, new.reason) != (
+            old.outcome.status,
+            old.outcome.outputs,
+            old.outcome.reason,
+        ):
+            changed[old.id] = new
+    warnings = [records.warning_record(*doubt, lasting=True) for doubt in command.warnings.items()]
+    if running and command.reading != reading_of(history.study):
+        detail = (
+            "simulations that end from now on are still read with the settings that the run started with; "
+            "use `mpp stop --drain`, `mpp reread` again, and then `mpp resume`"
+        )
+        warnings.append(
+            records.warning_record("reread while running", detail, lasting=False, until_reread=True)
+        )
+    follows = command.complete and command.spent == history.spent and not running and _fits(command, history)
+    return records.reread_record(changed, warnings, command.reading if follows else None)
+
+
+def reading_of(study: Study) -> Record:
+    """Return the settings that decide what is read from a work directory."""
+    table = study.as_table()
+    return {"outputs": table["outputs"], "simulation": {key: table["simulation"][key] for key in _CHECKS}}
+
+
+def is_reading_key(key: str) -> bool:
+    """Return whether a key of the study, such as `outputs.drag.regex`, is among those of `reading_of`."""
+    return key.startswith(("outputs.", *(f"simulation.{check}" for check in _CHECKS)))
+
+
+def _fits(command: ReplaceOutcomes, history: History) -> bool:
+    """Return whether the settings of a reread suit the run's problem, which the study may have changed."""
+    try:
+        history.study.replace(outputs=command.reading["outputs"])
+    except StudyError:
+        return False
+    return True
