@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from mpp_dist.problem import Choice, Constraint, Integer, Problem, Real
     from mpp_dist.results.result import Result, load
     from mpp_dist.run.optimize import optimize
+    from mpp_dist.run.steering.api import Receipt, add, set_budget, stop
     from mpp_dist.search import Optimizer
 
 __all__ = [
@@ -25,19 +26,24 @@ __all__ = [
     "Optimizer",
     "Problem",
     "Real",
+    "Receipt",
     "Result",
     "RunError",
     "StudyError",
     "Trial",
     "__version__",
+    "add",
     "load",
     "optimize",
+    "set_budget",
+    "stop",
 ]
 
 _NAMES_BY_MODULE = {
     "evaluation": ("Evaluation", "Trial"),
     "problem": ("Choice", "Constraint", "Integer", "Problem", "Real"),
     "run.optimize": ("optimize",),
+    "run.steering.api": ("Receipt", "add", "set_budget", "stop"),
     "results.result": ("Result", "load"),
     "search": ("Optimizer",),
 }

@@ -10,6 +10,7 @@ from typing import Annotated
 
 import typer
 
+from mpp_dist.cli.add import add
 from mpp_dist.cli.check import check
 from mpp_dist.cli.export import export
 from mpp_dist.cli.init import init
@@ -36,6 +37,7 @@ for command in (
     check,
     run,
     resume,
+    add,
     stop,
     status,
     show,
