@@ -5,9 +5,15 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, StrictBool, model_validator
 
+from mpp_dist.evaluation import Design
+from mpp_dist.problem import Problem
+from mpp_dist.problem.conflicts import refuse_conflicts
 from mpp_dist.problem.declared import Declared, InvalidValuesError, Number, Whole
+from mpp_dist.problem.grid import Grid
 
 DEFAULT_METHOD = "guided"
+DEFAULT_LEVELS = 5
+_SURVEYS = ("sample", "grid")
 
 _METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
     "guided": {"schedule": "async", "normalize": True, "hunt_trials": 2}
@@ -20,9 +26,10 @@ _Probability = Annotated[Number, Field(ge=0, le=1)]
 class SearchSettings(Declared):
     """How to search. `prey` and `predators` follow from the problem and the budget unless they are given."""
 
-    method: Literal["guided", "paper"] = "paper"
+    method: Literal["guided", "paper", "sample", "grid"] = "paper"
     schedule: Literal["async", "generational"] = "generational"
     effort: Literal["auto", "normal", "high"] = "auto"
+    levels: Annotated[Whole, Field(ge=2, le=1_000_000)] | None = None
 
     prey: Annotated[Whole, Field(ge=4, le=10_000)] | None = None
     columns: Annotated[Whole, Field(ge=2, le=100)] = 5
@@ -56,12 +63,32 @@ class SearchSettings(Declared):
             key: value for key, value in values.items() if value is not None or key not in cls.model_fields
         }
         method = given.get("method", DEFAULT_METHOD)
+        if method in _SURVEYS and given.get("schedule") in (None, "generational"):
+            given["schedule"] = "async"  # No design depends on a result, so there is nothing to wait for.
+        if method == "grid":
+            given.setdefault("levels", DEFAULT_LEVELS)
+        elif "levels" in given:
+            raise InvalidValuesError([(("levels",), 'belongs to a grid; set method = "grid", or remove it')])
         return {"method": method, **_METHOD_DEFAULTS.get(str(method), {}), **given}
+
+    @property
+    def is_survey(self) -> bool:
+        """Whether the designs are chosen without regard to any result."""
+        return self.method in _SURVEYS
+
+    def check_runnable(self, problem: Problem, budget: int, baseline: Design | None) -> None:
+        """Refuse exact limits that no design meets, and a grid that the budget doesn't cover."""
+        refuse_conflicts(problem)
+        if self.levels is not None:
+            Grid(problem, self.levels).check(budget, baseline)
 
     def check_objectives(self, count: int) -> None:
         """Refuse settings that make no sense for a problem with this many objectives."""
+        if self.is_survey:
+            return
         if not count:
-            raise InvalidValuesError([(("objectives",), "is missing or empty; declare at least one")])
+            fault = 'is missing or empty; declare at least one, or set method = "sample" or "grid"'
+            raise InvalidValuesError([(("objectives",), fault)])
         if self.sections and count == 1:
             fault = "a single objective has no front to divide; remove the setting"
         elif count > 2 and self.sections % count:

@@ -213,6 +213,12 @@ class Problem(Declared):
         """Return how a design breaks a limit on a formula of variables alone, so that it may not be run."""
         return self.formula_set.broken_limit(design)
 
+    def refuse_broken(self, design: Design, key: str) -> None:
+        """Raise StudyError if the design that the user gave as `key` breaks an exact limit."""
+        if broken := self.broken_limit(design):
+            fault = f"{broken}, and no design that breaks such a limit is simulated; change one of the two"
+            raise InvalidValuesError([((key,), fault)])
+
     def design(self, values: Mapping[str, Any]) -> Design:
         """Return the design with these values, in which a list may be whole or given item by item.
 

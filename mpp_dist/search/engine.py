@@ -8,14 +8,16 @@ from typing import Any
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.evaluation import Design, Evaluation, Trial
 from mpp_dist.problem import Problem
+from mpp_dist.problem.grid import Grid
+from mpp_dist.problem.projection import Projection
 from mpp_dist.problem.space import Key, Space
 from mpp_dist.search.guided import guided_method
 from mpp_dist.search.hunts.asynchronous import AsynchronousSchedule
 from mpp_dist.search.hunts.breeding import GuidedBreeder, PaperBreeder
 from mpp_dist.search.hunts.generational import GenerationalSchedule
 from mpp_dist.search.lattice import Population
-from mpp_dist.search.method import Method, paper_method
-from mpp_dist.search.sampling import Sampler
+from mpp_dist.search.method import Method, paper_method, survey_method
+from mpp_dist.search.sampling import GridSampler, Sampler
 from mpp_dist.search.trials import TrialTable
 from mpp_dist.search_settings import SearchSettings
 
@@ -25,7 +27,7 @@ Transition = list[Any]
 _Plan = tuple[Transition, int, Key | None]
 """A transition and, if it pays for a new design, that trial's id and design."""
 
-_METHODS = {"guided": guided_method, "paper": paper_method}
+_METHODS = {"guided": guided_method, "paper": paper_method, "sample": survey_method, "grid": survey_method}
 _SCHEDULES = {"async": AsynchronousSchedule, "generational": GenerationalSchedule}
 
 _PATIENCE = 2
@@ -36,6 +38,7 @@ _START_PATIENCE = 3
 BUDGET_SPENT = "the budget is spent"
 SPACE_USED_UP = "the design space is used up"
 VALID_USED_UP = "the design space is used up: every valid design has been tried"
+GRID_COMPLETE = "the grid is complete"
 NOTHING_VALID = "no valid design was found; check `valid` and the variables' bounds"
 NOTHING_NEW = "no new valid design was found"
 
@@ -69,16 +72,20 @@ class Search:
         """`method` takes the place of the one that the settings name, for ablations and tests."""
         settings.check_objectives(len(problem.objectives))
         self._space = space = Space(problem)
-        self._method = method = method or _METHODS[settings.method](problem.flat, settings)
+        self._method = method = method or _METHODS[settings.method](problem, settings)
         self._table = table = TrialTable(problem, space, valid)
         self._population = population = Population(problem.flat, settings, method, seed)
         schedule = _SCHEDULES[settings.schedule]
         self._schedule = schedule(settings, population, table, len(problem.objectives), seed)
-        self._sampler = Sampler(space, table, seed)
-        paper = PaperBreeder(space, settings, population, table, self._schedule, seed)
+        projection, self._is_survey = Projection(problem), settings.is_survey
+        self._sampler: Sampler | GridSampler = Sampler(space, table, projection, seed)
+        if settings.levels is not None:
+            self._sampler = GridSampler(Grid(problem, settings.levels), table)
+        paper = PaperBreeder(space, settings, population, table, self._schedule, projection, seed)
         self._guided = GuidedBreeder(method.guide, paper) if method.guide else None
         self._breeder = self._guided or paper
         self._paced = settings.schedule == "async"
+        self._has_objectives = bool(problem.objectives)
 
         self._budget = budget
         self._sizes = method.sizes(budget)
@@ -119,6 +126,8 @@ class Search:
     def archive(self) -> list[Evaluation]:
         """The elites, sorted by their first cost. They are infeasible only while no design is feasible."""
         population, elites = self._population, self._population.archive
+        if not self._has_objectives:
+            return []
         if not population.populated:
             elites = population.elite_with(self._table.all_prey())
         elif self.done:
@@ -192,7 +201,7 @@ class Search:
     def request(self, designs: Iterable[Design], *, again: bool = False, first: bool = False) -> None:
         """Queue designs to go next. Known ones are skipped, except for failed ones if `again` is set.
 
-        With `first`, they go ahead of the designs that are queued already.
+        So are those that break an exact limit. With `first`, they go ahead of the designs that are queued already.
         """
         designs = list(designs)
         self._check(designs)
@@ -200,7 +209,7 @@ class Search:
         if first:
             behind, self._requests = self._requests, deque()
         table, queued = self._table, set(self._requests)
-        for key in dict.fromkeys(map(self._space.key, designs)):
+        for key in filter(table.keeps_limits, dict.fromkeys(map(self._space.key, designs))):
             known = table.ids.get(key)
             failed = known in table.evaluations and not table.succeeded(known)
             if key not in queued and (known is None or (again and failed)):
@@ -255,7 +264,9 @@ class Search:
         """
         self._fill_table([step.trial for step in steps if step.trial is not None], evaluations)
         samples = (each for step in steps for each in step.notes or () if each[0] == "sample")
-        self._cursor = max((cursor for _, cursor in samples), default=0)
+        # Wider bounds or eased limits put new points all through a grid, so it is gone through again.
+        if isinstance(self._sampler, Sampler):
+            self._cursor = max((cursor for _, cursor in samples), default=0)
 
     def _fill_table(self, trials: Sequence[Trial], evaluations: Sequence[Evaluation]) -> None:
         table, key = self._table, self._space.key
@@ -277,7 +288,7 @@ class Search:
             return ["request"], schedule.id_for(None), self._requests[0]
         if self._exhausted or table.used_up:
             return None
-        if self._to_sample:
+        if self._to_sample or self._is_survey:
             return self._plan_sample(self._guided.extra_design() if self._guided else None)
         if not self._population.populated:
             return self._plan_start()
@@ -315,6 +326,8 @@ class Search:
             return ["sample", cursor], self._schedule.id_for(None), key
         if not self._table.ids:
             return ["dry", NOTHING_VALID], 0, None
+        if isinstance(self._sampler, GridSampler):
+            return ["dry", GRID_COMPLETE], 0, None
         return ["dry", VALID_USED_UP if self._sampler.saw_everything else NOTHING_NEW], 0, None
 
     def _apply(self, transition: Transition) -> None:

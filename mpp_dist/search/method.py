@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpp_dist.evaluation import Evaluation
-from mpp_dist.problem import Problem
+from mpp_dist.problem import Array, Problem
 from mpp_dist.problem.space import Key
 from mpp_dist.search.dominance import Prey, Scales, Vector, normalized_scales, raw_scales
 from mpp_dist.search.predators import predator_count, weighted_sum
@@ -46,6 +46,7 @@ class GuideInput:
         progress: the share of the budget that was spent when the hunt began, or 0 outside any hunt.
         seconds: the CPU time that this choice may take without idling a slot, or None if that is unknown.
             It is always None under `generational`.
+        project: moves points of the unit cube onto the limits on formulas of variables alone, where it can.
     """
 
     evaluations: Sequence[Evaluation]
@@ -57,6 +58,7 @@ class GuideInput:
     allowed: Callable[[Key], bool]
     progress: float = 0.0
     seconds: float | None = None
+    project: Callable[[Array], Array] = np.asarray
 
 
 Fitness = Callable[[Sequence[float], float, Vector], float]
@@ -98,6 +100,11 @@ def paper_method(problem: Problem, settings: SearchSettings) -> Method:
         return Sizes(prey, start, settings.predators or predator_count(prey, len(problem.objectives)))
 
     return Method(sizes, normalized_scales if settings.normalize else raw_scales, weighted_sum)
+
+
+def survey_method(problem: Problem, settings: SearchSettings) -> Method:
+    """Return the method of a sample or a grid, in which every design is a start design and nothing hunts."""
+    return Method(lambda budget: Sizes(_LEAST_PREY, budget, 1), raw_scales, weighted_sum)
 
 
 def lattice_shape(prey: int, columns: int) -> tuple[int, int]:

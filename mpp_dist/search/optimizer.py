@@ -13,6 +13,7 @@ from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem import Problem
+from mpp_dist.problem.declared import InvalidValuesError
 from mpp_dist.search.engine import Search, not_pending
 from mpp_dist.search_settings import SearchSettings
 
@@ -36,6 +37,7 @@ class Optimizer:
         seed: drawn when absent, and kept as `seed`.
         method, schedule, settings: the keys of a study's ``[search]`` table.
         valid: a cheap test of a design. One that fails it is never proposed, and costs no budget.
+        baseline: today's design, which is proposed first.
     """
 
     def __init__(
@@ -47,6 +49,7 @@ class Optimizer:
         method: str | None = None,
         schedule: str | None = None,
         valid: Callable[[Design], bool] | None = None,
+        baseline: Mapping[str, Any] | None = None,
         **settings: Any,
     ) -> None:
         if not isinstance(problem, Problem):
@@ -61,9 +64,13 @@ class Optimizer:
         self.budget = _whole("budget", budget, least=1)
         self.seed = secrets.randbelow(2**32) if seed is None else _whole("seed", seed, least=0)
         settings.update(method=method, schedule=schedule)
-        self._search = Search(
-            problem, SearchSettings(**settings), budget=self.budget, seed=self.seed, valid=valid
-        )
+        search = SearchSettings(**settings)
+        self._search = Search(problem, search, budget=self.budget, seed=self.seed, valid=valid)
+        first = None if baseline is None else _baseline(problem, baseline)
+        search.check_runnable(problem, self.budget, first)
+        if first is not None:
+            problem.refuse_broken(first, "baseline")
+            self._search.request([first])
         self._pending: dict[int, Trial] = {}
         self._next: Trial | None = None
         self._evaluations: dict[int, Evaluation] = {}
@@ -132,6 +139,15 @@ class Optimizer:
             raise not_pending(trial_id, self._evaluations) from None
         evaluation = self._evaluations[trial.id] = self.problem.evaluation(trial, outcome)
         self._search.tell(evaluation)
+
+
+def _baseline(problem: Problem, values: Any) -> Design:
+    if not isinstance(values, Mapping):
+        raise StudyError(f"baseline: expected a value for each variable by name, got {reprlib.repr(values)}")
+    try:
+        return problem.design(values)
+    except InvalidValuesError as error:
+        raise InvalidValuesError([(("baseline", *path), text) for path, text in error.faults]) from None
 
 
 def _whole(name: str, value: Any, *, least: int) -> int:

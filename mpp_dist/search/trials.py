@@ -58,7 +58,14 @@ class TrialTable:
     def all_prey(self) -> list[Prey]:
         return [self.prey(trial_id) for trial_id in sorted(self.evaluations) if self.succeeded(trial_id)]
 
+    def keeps_limits(self, key: Key) -> bool:
+        """Return whether the design meets every limit on a formula of variables alone."""
+        formulas = self._problem.formula_set
+        return not (formulas.exact_limits and formulas.broken_limit(self._space.design(key)))
+
     def is_valid(self, key: Key) -> bool:
+        if not self.keeps_limits(key):
+            return False
         if self._valid is None:
             return True
         try:

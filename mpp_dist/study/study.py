@@ -75,6 +75,13 @@ class Study(Declared):
         self.search.check_objectives(len(self.problem.objectives))
         return self
 
+    def check_runnable(self) -> None:
+        """Raise StudyError for limits that conflict, or a grid past the budget.
+
+        This takes a search, so it is done before a run starts and not whenever a study is read.
+        """
+        self.search.check_runnable(self.problem, self.budget, self.baseline)
+
     def baseline_among(self, evaluations: Iterable[Evaluation]) -> Evaluation | None:
         """Return the baseline's evaluation, if it has one. A result comes before a failure."""
         found = [each for each in evaluations if each.design == self.baseline] if self.baseline else []

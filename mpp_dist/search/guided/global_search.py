@@ -28,7 +28,7 @@ class GlobalSearch:
         space, rng = self._space, given.rng
         acquisition = Acquisition(self._surrogates, self._known, pending, rng)
         generator = CandidateGenerator(space, rng)
-        shortlist = Shortlist(space, lambda points: acquisition(points).score, given.allowed)
+        shortlist = Shortlist(space, lambda points: acquisition(points).score, given.allowed, given.project)
         first, *later = effort.rounds
         shortlist.add(generator.initial(*self._parents(given), first))
         if not len(shortlist.best):

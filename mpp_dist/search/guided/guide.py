@@ -1,6 +1,7 @@
 """Chooses a hunt's child: it fits the models, and searches them in the way that suits the problem's size."""
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -9,6 +10,7 @@ from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Array, Problem
 from mpp_dist.problem.space import Key, Space
 from mpp_dist.search.guided.effort import Effort, effort_for
+from mpp_dist.search.guided.exact_outputs import ExactOutputs
 from mpp_dist.search.guided.global_search import GlobalSearch
 from mpp_dist.search.guided.trust_region import TrustRegionSearch
 from mpp_dist.search.method import GuideInput
@@ -23,10 +25,11 @@ _ModelSearch = Callable[[GuideInput, Array, Effort], Array]
 
 class Guide:
     def __init__(self, problem: Problem, effort: str) -> None:
-        self._problem, self._effort = problem, effort
+        self._exact = ExactOutputs(problem)
+        self._problem, self._effort, problem = self._exact.modelled, effort, problem.flat
         self._space, self._names = Space(problem), problem.output_names
         self._shared = TrainingData.empty(problem)
-        self._fitter = SurrogateFitter(problem)
+        self._fitter = SurrogateFitter(self._problem)
         self._latest: tuple[TrainingData, _ModelSearch] | None = None
         self._libraries = ThreadpoolController()
         # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise the system must
@@ -52,9 +55,11 @@ class Guide:
         return space.decode(best[:1])[0] if len(best) else None
 
     def _search_on(self, data: TrainingData, effort: Effort) -> _ModelSearch:
-        surrogates = self._fitter.fit(self._shared, data, effort.fitting)
-        if isinstance(surrogates.model, GroupedProcess):
-            return TrustRegionSearch(self._space, surrogates, surrogates.model)
+        exact = self._exact
+        fitted = self._fitter.fit(exact.to_model(self._shared), exact.to_model(data), effort.fitting)
+        surrogates = exact.completed(fitted, data)
+        if isinstance(fitted.model, GroupedProcess):
+            return TrustRegionSearch(self._space, surrogates, cast(GroupedProcess, surrogates.model))
         return GlobalSearch(self._space, surrogates)
 
     def _extended(self, data: TrainingData, evaluations: Sequence[Evaluation]) -> TrainingData:

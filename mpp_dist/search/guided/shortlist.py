@@ -16,13 +16,22 @@ class Shortlist:
     """Keeps the best candidates so far, best first.
 
     It keeps only those that may be proposed, since breeding from others leads into a forbidden region.
+    Candidates are projected onto the exact limits before they are scored.
     """
 
-    def __init__(self, space: Space, score: Callable[[Array], Array], allowed: Callable[[Key], bool]) -> None:
+    def __init__(
+        self,
+        space: Space,
+        score: Callable[[Array], Array],
+        allowed: Callable[[Key], bool],
+        project: Callable[[Array], Array] = np.asarray,
+    ) -> None:
+        self._project = project
         self.best, self._scores = np.empty((0, len(space.names))), np.empty(0)
         self._space, self._score, self._allowed = space, score, cache(allowed)
 
     def add(self, children: Array) -> None:
+        children = self._project(children)
         points = np.vstack([self.best, children])
         scores = np.append(self._scores, self._score(children))
         order = np.argsort(-scores, kind="stable")

@@ -8,6 +8,7 @@ from numpy.random import Generator
 
 from mpp_dist.errors import MppError
 from mpp_dist.problem import Array
+from mpp_dist.problem.projection import Projection
 from mpp_dist.problem.space import Key, Space
 from mpp_dist.search.evolution import Evolution
 from mpp_dist.search.hunts.schedule import Schedule
@@ -39,6 +40,7 @@ class PaperBreeder:
     population: Population
     table: TrialTable
     schedule: Schedule
+    projection: Projection
     seed: int
     _batches: dict[int, tuple[list[Key], list[Key | None]]] = field(default_factory=dict)
     """The parents and the children of each batch, by the number of its first hunt."""
@@ -82,7 +84,7 @@ class PaperBreeder:
         return parents, children
 
     def _breed(self, first: Array, second: Array, progress: float, rng: Generator) -> list[Key]:
-        return self.space.decode(self._evolution.children(first, second, progress, rng))
+        return self.space.decode(self.projection(self._evolution.children(first, second, progress, rng)))
 
 
 @dataclass
@@ -119,7 +121,9 @@ class GuidedBreeder:
     def _consult(self, hunt: Hunt | None, rng: Generator, allowed: Callable[[Key], bool]) -> Key | None:
         weights, locality = (hunt.weights, self._paper.population.local_prey(hunt)) if hunt else ((), [])
         visible, progress = self._paper.schedule.visible_to(hunt), hunt.progress if hunt else 0.0
-        given = GuideInput(*visible, weights, locality, rng, allowed, progress, self.seconds)
+        given = GuideInput(
+            *visible, weights, locality, rng, allowed, progress, self.seconds, self._paper.projection
+        )
         try:
             key = self._guide(given)
         except MppError:

@@ -1,0 +1,144 @@
+"""Puts the formulas of variables alone among the models' outputs, with exact values in the place of a fit."""
+
+import copy
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from mpp_dist.problem import Array, Choice, Problem
+from mpp_dist.problem.exact import ExactFormulas
+from mpp_dist.surrogate.features import EncodedPoints, Features
+from mpp_dist.surrogate.fitting import Surrogates
+from mpp_dist.surrogate.gaussian_process import GaussianProcess
+from mpp_dist.surrogate.grouped_process import Gradient, GroupedProcess
+from mpp_dist.surrogate.training_data import TrainingData
+from mpp_dist.surrogate.warps import Warp
+
+_DEVIATION, _CLIMBING_DEVIATION = 1e-10, 3e-4
+"""What stands for no uncertainty, as a share of a formula's spread. A climb needs a slope at each limit."""
+_FAR = 1e4
+
+
+class ExactOutputs:
+    """Splits a problem's outputs into those that are modelled and those that are known.
+
+    Attributes:
+        modelled: the flat problem without the known constraints. A known objective stays, since the models
+            find the front from it, but its prediction is replaced.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = flat = problem.flat
+        self.formulas = formulas = ExactFormulas(problem, problem.output_names)
+        place = {name: column for column, name in enumerate(flat.output_names)}
+        self.columns = np.array([place[name] for name in formulas.names], dtype=np.intp)
+        constraints = {name: each for name, each in flat.constraints.items() if name not in formulas.names}
+        self.modelled = Problem(flat.variables, flat.objectives, constraints) if formulas.names else flat
+        self._kept = np.array([place[name] for name in self.modelled.output_names])
+        probes = formulas.at(np.random.default_rng(0).random((64, len(flat.variables))))
+        finite = [np.sort(column[np.isfinite(column)]) for column in probes.T]
+        spreads = [each[3 * len(each) // 4] - each[len(each) // 4] if len(each) else 0 for each in finite]
+        self.spreads = np.array([spread or 1.0 for spread in spreads])
+
+    def to_model(self, data: TrainingData) -> TrainingData:
+        """Return the data without the known constraints' columns."""
+        if not len(self.columns):
+            return data
+        return TrainingData(self.modelled, data.points, data.values[:, self._kept], data.front)
+
+    def completed(self, fitted: Surrogates, data: TrainingData) -> Surrogates:
+        """Return the surrogates of all of `data`, given those that were fitted to `to_model(data)`."""
+        if not len(self.columns):
+            return fitted
+        model = _PartlyExactModel(fitted.model, self._kept[fitted.columns], self)
+        return replace(fitted, data=data, columns=model.columns, model=cast(GroupedProcess, model))
+
+
+class _PartlyExactModel:
+    """Stands in for either kind of model. It has a row for each of `columns`."""
+
+    def __init__(self, model: GaussianProcess | GroupedProcess, fitted: Any, exact: ExactOutputs) -> None:
+        self._model, self._exact = model, exact
+        self.columns = np.union1d(fitted, exact.columns)
+        self._fitted, self._known = (
+            self.columns.searchsorted(fitted),
+            self.columns.searchsorted(exact.columns),
+        )
+        warps = dict(zip(self._fitted.tolist(), model.warps, strict=True))
+        warps |= {row: Warp(0.0, spread) for row, spread in zip(self._known, exact.spreads, strict=True)}
+        self.warps = [warps[row] for row in range(len(self.columns))]
+        self._limits = np.array(exact.problem.limits)[exact.columns].T / exact.spreads
+        signs = np.append(exact.problem.signs, np.ones(len(exact.problem.constraints)))[exact.columns]
+        lows, highs = self._limits
+        self._worst = np.where(lows > -np.inf, lows - _FAR, np.where(highs < np.inf, highs, 0) + signs * _FAR)
+        """The warped value of a formula where it can't be computed."""
+        self._deviation = _DEVIATION
+        if isinstance(model, GroupedProcess):
+            self._deviation, self.features, self.stretch = _CLIMBING_DEVIATION, model.features, model.stretch
+            self.variations = self._merged(model.variations, 1.0)
+            self._reader = _PositionReader(model.features, exact)
+
+    def mean(self, points: Array) -> Array:
+        return self._merged(self._model.mean(points), self._warped(self._exact.formulas.at(points)).T)
+
+    def predict(self, points: Array) -> tuple[Array, Array]:
+        mean, deviation = self._model.predict(points)
+        known = self._warped(self._exact.formulas.at(points)).T
+        return self._merged(mean, known), self._merged(deviation, self._deviation)
+
+    def with_pending(self, points: Array) -> "_PartlyExactModel":
+        model = copy.copy(self)
+        if isinstance(self._model, GaussianProcess):
+            model._model = self._model.with_pending(points)
+        return model
+
+    def differentiate(self, at: EncodedPoints) -> tuple[Array, Array, Gradient]:
+        assert isinstance(self._model, GroupedProcess)
+        mean, deviation, fitted_gradient = self._model.differentiate(at)
+        values, slopes = self._exact.formulas.linearised(self._reader.positions(at))
+        is_fitted = ~np.isin(self._fitted, self._known)
+
+        def gradient(by_mean: Array, by_deviation: Array) -> Array:
+            total = fitted_gradient(by_mean[self._fitted] * is_fitted, by_deviation[self._fitted] * is_fitted)
+            by_position = (by_mean[self._known] / self._exact.spreads) @ slopes[0]
+            total[self._reader.numbers] += by_position[self._reader.is_number]
+            return total
+
+        return self._merged(mean, self._warped(values)[0]), self._merged(deviation, self._deviation), gradient
+
+    def _warped(self, values: Array) -> Array:
+        """Return the values as shares of their spreads. One that is right on a limit must count as inside."""
+        warped, (lows, highs) = values / self._exact.spreads, self._limits
+        inward = np.where(warped - lows < highs - warped, 1, -1)
+        nudges = np.minimum(4 * _DEVIATION, (highs - lows) / 4) * inward
+        return np.where(np.isnan(warped), self._worst, warped + nudges)
+
+    def _merged(self, fitted: Array, known: Array | float) -> Array:
+        rows = np.empty((len(self.columns), *fitted.shape[1:]))
+        rows[self._fitted] = fitted
+        rows[self._known] = known
+        return rows
+
+
+class _PositionReader:
+    """Finds the formulas' position in a model's inputs, which hold a choice of two numbers only as a code."""
+
+    def __init__(self, features: Features, exact: ExactOutputs) -> None:
+        formulas, variables = exact.formulas, list(exact.problem.variables.values())
+        self.is_number = np.isin(formulas.axes, features.numeric)
+        self.numbers = np.searchsorted(features.numeric, formulas.axes[self.is_number])
+        self._coded = {}
+        for index in np.flatnonzero(~self.is_number):
+            variable = variables[formulas.axes[index]]
+            assert isinstance(variable, Choice)
+            points = np.full((variable.level_count, len(variables)), 0.5)
+            points[:, formulas.axes[index]] = (np.arange(len(points)) + 0.5) / len(points)
+            self._coded[index] = features.encoded(points).codes, formulas.positions(points)[:, index]
+
+    def positions(self, at: EncodedPoints) -> Array:
+        positions = np.empty((1, len(self.is_number)))
+        positions[:, self.is_number] = at.plain[:, self.numbers]
+        for index, (codes, values) in self._coded.items():
+            positions[0, index] = values[((codes - at.codes) ** 2).sum(axis=1).argmin()]
+        return positions
