@@ -64,7 +64,7 @@ class TrustRegionSearch:
         best = climbs[np.nan_to_num([climb.scout(effort.steps) for climb in climbs], nan=-np.inf).argmax()]
         space, start, end = self._space, best.start, best.finish(effort.steps)
 
-        shortlist = Shortlist(space, partial(self._scores, gain), given.allowed)
+        shortlist = Shortlist(space, partial(self._scores, gain), given.allowed, given.project)
         shortlist.add(space.snap(np.where(space.discrete, end, start + _WAY * (end - start))))
         if space.discrete.mean() > 0.5 or not len(shortlist.best):
             shortlist.add(CandidateGenerator(space, rng).refined(np.array([end, start]), 3 * BRED))
