@@ -73,7 +73,7 @@ class Evaluation:
     attempts: int | None = field(default=None, repr=False, compare=False)
     elapsed: float | None = field(default=None, repr=False, compare=False)
     raw: Outcome | None = field(default=None, repr=False, compare=False, metadata={"exclude": True})
-    """The outcome, if formulas have changed the outputs or the status."""
+    """The outcome, if judging it has changed the outputs or the status."""
 
     @property
     def outcome(self) -> Outcome:

@@ -15,6 +15,7 @@ from mpp_dist.evaluation import RESERVED_NAMES, Design, Evaluation, Outcome, Tri
 from mpp_dist.formats.formulas.arithmetic import FormulaError
 from mpp_dist.formats.formulas.formula_set import FormulaSet
 from mpp_dist.lists import OUTPUT_PREFIX, flatten, item_names, items_of, nest
+from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem.constraints import Constraint
 from mpp_dist.problem.declared import Declared, Fault, InvalidValuesError, suggest
 from mpp_dist.problem.formulas import BOUNDED, FormulaText, check_formulas
@@ -282,11 +283,14 @@ class Problem(Declared):
     def evaluation(self, trial: Trial, outcome: Outcome, *, imported: bool = False) -> Evaluation:
         """Return the evaluation of a trial and its outcome, with its formulas and feasibility worked out.
 
-        A formula that can't be computed makes it a failed one.
+        A formula that can't be computed makes it a failed one. So does the lack of an output, which a result
+        from before a constraint was added may show.
         """
-        raw = outcome if self.formulas and outcome.status == "ok" else None
-        if raw is not None:
-            outcome = self._with_formulas(trial.design, raw)
+        given = outcome
+        if outcome.status == "ok" and not self._is_complete(outcome.outputs):
+            outcome = self._completed(outcome)
+        if outcome.status == "ok" and self.formulas:
+            outcome = self._with_formulas(trial.design, outcome)
         return Evaluation(
             id=trial.id,
             design=trial.design,
@@ -299,7 +303,7 @@ class Problem(Declared):
             finished=outcome.finished,
             worker=outcome.worker,
             imported=imported,
-            raw=raw,
+            raw=None if outcome is given else given,
             attempts=outcome.attempts,
             elapsed=outcome.elapsed,
         )
@@ -308,6 +312,24 @@ class Problem(Declared):
         """Return an evaluation of an earlier form of this problem, judged by today's formulas and limits."""
         trial = Trial(evaluation.id, evaluation.design)
         return self.evaluation(trial, evaluation.outcome, imported=evaluation.imported)
+
+    def _is_complete(self, outputs: Mapping[str, Any]) -> bool:
+        counts = self.constraint_counts
+        for name in self.required_outputs:
+            value = outputs.get(name)
+            if name not in counts:
+                if type(value) is not float:
+                    return False
+            elif type(value) is not list or len(value) != counts[name] or set(map(type, value)) != {float}:
+                return False
+        return True
+
+    def _completed(self, outcome: Outcome) -> Outcome:
+        try:
+            outputs = clean_outputs(outcome.outputs, self.required_outputs, self.constraint_counts)
+        except OutputError as error:
+            return replace(outcome, status="failed", outputs={}, reason=str(error))
+        return replace(outcome, outputs=outputs)
 
     def _with_formulas(self, design: Design, outcome: Outcome) -> Outcome:
         outputs = {}

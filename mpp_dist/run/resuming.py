@@ -1,7 +1,7 @@
 """Resuming a run: what may change between two executions, and restoring the search."""
 
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,33 +9,93 @@ from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design
 from mpp_dist.journal.checkpoint import Checkpoint
 from mpp_dist.journal.history import History, gc_paused
+from mpp_dist.problem.changes import includes, unusable_results
 from mpp_dist.problem.space import Space
 from mpp_dist.search import Search, Step
 from mpp_dist.study import Study
+from mpp_dist.warm_start.start import check_baseline
 
-_FIXED = ("variables", "objectives", "constraints", "search", "seed")
+_FIXED = ("objectives", "search", "seed")
 _FREE_TO_CHANGE = ("timeout", "retries", "retry_delay", "retry_on", "max_consecutive_failures", "keep")
 _SHOWN = 10
 
 
 def resumed_study(history: History, study: Study, directory: Path) -> Study:
-    """Return `study` as it applies to the run in `history`. Raise StudyError if it is a different study."""
+    """Return `study` as it applies to the run in `history`. Raise StudyError if it is a different study.
+
+    Limits and formulas may change, and variables may gain values.
+    """
     old = history.study.as_table()
     new = {"seed": old["seed"]} | study.as_table()
     # No proposal is computed again, so the effort of the later ones is free to change.
     old["search"] = old["search"] | {"effort": new["search"]["effort"]}
-    changes = list(_differences({key: old[key] for key in _FIXED}, {key: new[key] for key in _FIXED}))
-    if changes:
+    before, after = history.study.problem, study.problem
+    widened = {
+        name
+        for name, v in before.variables.items()
+        if name in after.variables and includes(after.variables[name], v)
+    }
+    limited = before.constraints.keys() & after.constraints.keys()
+
+    def fixed(table: Mapping[str, Any]) -> dict[str, Any]:
+        variables = {name: entry for name, entry in table["variables"].items() if name not in widened}
+        limits = {name: entry for name, entry in table["constraints"].items() if name in limited}
+        kinds = {
+            name: {k: v for k, v in entry.items() if k in ("unit", "count")} for name, entry in limits.items()
+        }
+        return {"variables": variables, "constraints": kinds} | {key: table[key] for key in _FIXED}
+
+    start_anew = (
+        "choose a new directory (--dir). To reuse its simulations\n"
+        f"there, add to the study:\n  [start]\n  from = {_shown(str(directory), 4096)}"
+    )
+    if changes := list(_differences(fixed(old), fixed(new))):
         same_problem = all(change.startswith(("search", "seed")) for change in changes)
         other = "with other search settings" if same_problem else "of another problem"
         listed = "".join(f"  {change}\n" for change in _truncated(changes))
         raise StudyError(
             f"{directory} holds a run {other}:\n{listed}"
-            "Undo the change to resume it, or choose a new directory (--dir). To reuse its simulations\n"
-            f"there, add to the study:\n  [start]\n  from = {_shown(str(directory), 4096)}"
+            "A resume accepts changed limits and formulas, wider bounds, finer steps and more choices.\n"
+            f"Undo the change to resume it, or {start_anew}"
         )
     # The recorded tables keep their order, on which the search's state depends.
-    return study.replace(**{key: old[key] for key in _FIXED}, budget=max(study.budget, len(history.trials)))
+    tables = {key: _in_order(new[key], old[key]) for key in ("variables", "constraints")}
+    for name, entry in tables["variables"].items():
+        if set(entry.get("choices", ())) == set(old["variables"][name].get("choices", [None])):
+            entry["choices"] = old["variables"][name]["choices"]
+    tables |= {key: old[key] for key in _FIXED}
+    study = study.replace(**tables, budget=max(study.budget, len(history.trials)))
+    if problem_changes(history, study):
+        if fault := unusable_results(before, study.problem, history.evaluations):
+            raise StudyError(
+                f"{directory} can't be judged by the changed problem: {fault}. Correct the study, or have "
+                f"`mpp reread` read that output first.\nOr else {start_anew}"
+            )
+        study.check_runnable()
+    return study
+
+
+def problem_changes(history: History, study: Study) -> list[str]:
+    """Return the changes under which the run's evaluations are judged again."""
+
+    def criteria(of: Study) -> dict[str, Any]:
+        table = of.problem.as_table()
+        return {key: table.get(key, {}) for key in ("variables", "constraints", "formulas")}
+
+    return _truncated(list(_differences(criteria(history.study), criteria(study))))
+
+
+def due_baseline(history: History, study: Study, valid: Callable[[Design], bool] | None) -> list[Design]:
+    """Return the study's baseline if the run has yet to simulate it. Raise StudyError if it may not."""
+    known = (each.design for group in (history.trials, history.evaluations) for each in group)
+    if study.baseline is None or study.baseline in known:
+        return []
+    check_baseline(study, valid)
+    return [study.baseline]
+
+
+def _in_order(table: Mapping[str, Any], order: Iterable[str]) -> dict[str, Any]:
+    return {name: table[name] for name in (*order, *table) if name in table}
 
 
 def simulation_changes(history: History, study: Study, fingerprints: Mapping[str, str]) -> list[str]:
@@ -73,13 +133,17 @@ def _shown(value: Any, length: int = 200) -> str:
 
 
 def failed_designs(history: History) -> list[Design]:
-    """Return the designs whose every simulation has failed, and that are not being tried again already."""
+    """Return the designs whose every simulation has failed, and that are not being tried again already.
+
+    Those that break an exact limit are left out, as they would not be simulated.
+    """
     settled = [e.design for e in history.evaluations if e.status == "ok"]
     settled += [trial.design for trial in history.pending.values()]
     key = Space(history.study.problem).key
     seen = set(map(key, settled))
     failed = {key(e.design): e.design for e in sorted(history.evaluations, key=lambda e: e.id)}
-    return [design for values, design in failed.items() if values not in seen]
+    refusal = history.study.problem.formula_set.refusal
+    return [design for values, design in failed.items() if values not in seen and not refusal(design)]
 
 
 @gc_paused()

@@ -201,7 +201,7 @@ class Search:
     def request(self, designs: Iterable[Design], *, again: bool = False, first: bool = False) -> None:
         """Queue designs to go next. Known ones are skipped, except for failed ones if `again` is set.
 
-        So are those that break an exact limit. With `first`, they go ahead of the designs that are queued already.
+        So are those that break an exact limit. With `first`, they go ahead of those that are queued.
         """
         designs = list(designs)
         self._check(designs)

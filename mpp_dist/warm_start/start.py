@@ -34,7 +34,24 @@ class Start:
 
 
 def read_study_start(study: Study, valid: Callable[[Design], bool] | None = None) -> Start:
-    """Read what the study's `[start]` names, held to the study's `plausible` ranges."""
+    """Read what the study's `[start]` names, held to its `plausible` ranges. The baseline comes first."""
+    start = _read_named(study, valid)
+    if study.baseline is None or study.baseline_among(start.evaluations):
+        return start
+    check_baseline(study, valid)
+    others = [design for design in start.designs if design != study.baseline]
+    return replace(start, designs=[study.baseline, *others])
+
+
+def check_baseline(study: Study, valid: Callable[[Design], bool] | None) -> None:
+    """Raise StudyError if the study has a baseline that may not be simulated."""
+    if study.baseline is not None:
+        study.problem.refuse_broken(study.baseline, "baseline")
+        if valid is not None and not _is_valid(Entry("", study.baseline, None), valid, StartWarnings()):
+            raise StudyError("baseline: `valid` refuses it, so it can't be simulated; change one of the two")
+
+
+def _read_named(study: Study, valid: Callable[[Design], bool] | None) -> Start:
     if study.start is None:
         return Start([], [], {})
     plausible = {name: (o.plausible.min, o.plausible.max) for name, o in study.outputs.items() if o.plausible}
