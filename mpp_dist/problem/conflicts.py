@@ -1,10 +1,11 @@
 """Finds a design that meets the limits on formulas of variables alone, or else the limits that conflict."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 
 import numpy as np
 
+from mpp_dist.evaluation import Design
 from mpp_dist.problem import Array, Constraint, Problem
 from mpp_dist.problem.declared import InvalidValuesError
 from mpp_dist.problem.projection import Projection
@@ -24,6 +25,24 @@ def point_within(projection: Projection, *, thorough: bool = True) -> Array | No
             if projection.meets(points[row, None])[0]:
                 return points[row]
     return None
+
+
+def designs_near(problem: Problem, design: Design, held: Container[str]) -> Iterator[Design]:
+    """Yield designs that meet the limits, and have `design`'s values for the flat variables in `held`.
+
+    The first is `design` itself or its projection, if that is such a one. The others are random.
+    """
+    projection, rng = Projection(problem), np.random.default_rng(0)
+    formulas, space = projection.formulas, projection.formulas.space
+    point, is_held = space.encode([space.key(design)]), np.array([name in held for name in space.names])
+    pinned = is_held[formulas.axes]
+    formulas.lows[pinned] = formulas.highs[pinned] = formulas.positions(point)[0, pinned]
+    starts = [point, *(rng.random((count, len(space.names))) for count in _STARTS)]
+    for points in map(projection, (np.where(is_held, point, each) for each in starts)):
+        points = np.where(is_held, point, points)
+        yield from map(space.design, space.decode(points[projection.meets(points)]))
+    if not is_held.any() and (rare := point_within(projection)) is not None:
+        yield space.design(space.decode(rare[None])[0])
 
 
 def refuse_conflicts(problem: Problem) -> None:

@@ -38,6 +38,9 @@ def test_a_drawn_seed_is_recorded(tmp_path):
     )
 
 
+VARIABLES = PROBLEM.as_table()["variables"]
+
+
 def test_the_order_of_the_tables_may_change(tmp_path):
     run_inline(tmp_path / "run", budget=10)
     variables = dict(reversed(PROBLEM.as_table()["variables"].items()))
@@ -49,7 +52,12 @@ def test_the_order_of_the_tables_may_change(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"constraints": {"g": {"min": -2}}}, "another problem:\n  constraints.g.min: was -2.5, now -2.0"),
+        ({"variables": VARIABLES | {"x": {"min": 0, "max": 0.5}}}, "problem:\n  variables.x.max: was 1.0, now 0.5"),
+        ({"variables": VARIABLES | {"x": {"min": 0, "max": 1, "step": 0.1}}}, "variables.x.step: added"),
+        ({"constraints": {"g": {"min": -2.5, "unit": "m"}}}, "constraints.g.unit: added"),
+        ({"constraints": {"h": {"min": 0}}}, "the output 'h' is missing from 9 of its 9 results"),
+        ({"formulas": {"h": "f / gg"}}, "the output 'gg' is missing"),
+        ({"formulas": {"h": "sqrt(-1 - f)"}}, "every result would fail .formula 'h' can't be computed"),
         ({"objectives": {"f": "minimize"}}, "objectives.g: removed"),
         ({"seed": 2}, "other search settings:\n  seed: was 1, now 2"),
         ({"search": {"method": "guided"}}, 'search.method: was "paper", now "guided"'),
