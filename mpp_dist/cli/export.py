@@ -29,6 +29,7 @@ def export(
     from mpp_dist.results.export import to_csv, to_json
 
     result = load_run(directory, server, token)
+    everything = everything or not result.problem.objectives
     evaluations = result.evaluations if everything else result.front
     if not everything and not evaluations:
         say("No design is feasible, so the front is empty. --all exports every evaluation.")

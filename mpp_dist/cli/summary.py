@@ -30,8 +30,8 @@ def headline(result: Result) -> str:
     counts += [
         f"{facts['failed']} failed",
         f"{facts['feasible']} feasible",
-        f"{facts['front_size']} on the front",
     ]
+    counts += [f"{facts['front_size']} on the front"] if result.problem.objectives else []
     return plain(f"{result.name}: {state}\n{', '.join(counts)}")
 
 
@@ -68,6 +68,8 @@ def _cut(line: str) -> str:
 def front_table(result: Result) -> str:
     """Tabulate designs spread evenly along the front, with their variables if those fit on a line."""
     front, problem = result.front, result.problem.flat
+    if not problem.objectives:
+        return ""
     if not front:
         return plain(why_none_is_feasible(result.problem, result.evaluations)) if result.evaluations else ""
     count = min(len(front), _ROWS)
@@ -110,9 +112,14 @@ def next_steps(result: Result) -> str:
     if result.state == "finished":
         steps += [
             (f"mpp report {where}", "pictures, in one HTML file"),
-            (f"mpp export {where}", "the front as CSV"),
+            (
+                f"mpp export {where}",
+                "the front as CSV" if result.problem.objectives else "every design as CSV",
+            ),
         ]
-        if result.spent >= result.budget:
+        if result.study.search.is_survey:
+            steps.append((f"mpp explain {where}", "what drives each output"))
+        if result.spent >= result.budget and result.study.search.method != "grid":
             steps.append((f"mpp resume {where} --budget {2 * result.budget}", "search on"))
     width = max(len(command) for command, _ in steps)
     return "Next:\n" + "\n".join(f"  {command:{width}}  # {purpose}" for command, purpose in steps)

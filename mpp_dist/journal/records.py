@@ -35,7 +35,7 @@ def begin_record(study: Study, *, run: str, time: float, **context: Any) -> Reco
 
 
 def start_record(evaluations: Sequence[Evaluation], designs: Sequence[Design]) -> Record:
-    rows = [{"id": e.id, "design": e.design, **_outcome_fields(e)} for e in evaluations]
+    rows = [{"id": e.id, "design": e.design, **_outcome_fields(e.outcome)} for e in evaluations]
     return {"type": "start", "evaluations": rows, "designs": list(designs)}
 
 

@@ -23,7 +23,9 @@ def diagnose(history: History) -> dict[str, str]:
     solved = [evaluation for evaluation in history.evaluations if evaluation.status == "ok"]
     simulated = [evaluation for evaluation in solved if not evaluation.imported]
     found = _without_a_front(history, simulated) if ended else {}
-    for name in problem.output_names:
+    # A formula of variables alone owes nothing to the solver, and an equality makes it constant.
+    exact = problem.formula_set.exact
+    for name in (name for name in problem.output_names if name not in exact):
         early = EARLY_CHECK if name in problem.objectives else _EARLY_CHECK_OF_CONSTRAINTS
         enough = len(simulated) >= (3 if history.ending == "finished" else early)
         if enough and all(each.outputs[name] == simulated[0].outputs[name] for each in simulated):

@@ -26,7 +26,13 @@ from mpp_dist.results.result import Result
 from mpp_dist.run.derived_files import unwritable
 from mpp_dist.run.execution import Execution
 from mpp_dist.run.progress import Display
-from mpp_dist.run.resuming import failed_designs, resumed_study, simulation_changes
+from mpp_dist.run.resuming import (
+    due_baseline,
+    failed_designs,
+    problem_changes,
+    resumed_study,
+    simulation_changes,
+)
 from mpp_dist.run.steering.between_executions import commands_to_keep, withdraw_unfit
 from mpp_dist.run.steering.effects import is_reading_key
 from mpp_dist.run.stopping import STOP_FILE, StopRequest
@@ -163,8 +169,9 @@ def _begin(
         budget = history.least_budget
         started = f"started{' or added' if history.added else ''} {counted(budget, 'simulation')}"
         display.notice(f"the run has already {started}, so that stays its budget")
-    until_reread, kept = None, []
+    until_reread, kept, baseline = None, [], []
     if not history.trials:
+        study.replace(budget=budget).check_runnable()
         # Nothing was proposed, so only commands could be lost, and the study may have changed in any way.
         kept = commands_to_keep(history, budget)
         recorder.start_over()
@@ -181,6 +188,9 @@ def _begin(
             history.begin["run"],
             resumed_study(history, study.replace(budget=budget), plan.directory),
         )
+        baseline = due_baseline(history, study, valid)
+        for change in problem_changes(history, study):
+            display.notice(f"changed, so every evaluation is judged again: {change}")
         if changed := simulation_changes(history, study, package.fingerprints):
             cause = f"the simulation has changed ({', '.join(changed)})"
             warnings[cause] = (
@@ -196,12 +206,16 @@ def _begin(
     fresh = not history.begun
     context = {"version": __version__, "fingerprints": package.fingerprints, **plan.source}
     recorder.record(records.begin_record(study, run=run, time=time.time(), **context))
-    if fresh and study.start is not None:
+    if fresh and (study.start or study.baseline):
         start = read_study_start(study, valid)
         warnings |= start.warnings
         known, first = counted(len(start.evaluations), "evaluation"), counted(len(start.designs), "design")
-        display.notice(f"start: {known}, {first} to simulate")
+        display.notice(f"start: {known}, {first} to simulate" if study.start else "the baseline goes first")
         recorder.record(records.start_record(start.evaluations, start.designs))
+    if baseline:
+        recorder.record(records.retry_record(baseline))
+        room = study.budget > history.least_budget
+        display.notice(f"the baseline is simulated {'next' if room else 'once the budget is raised'}")
     for record in kept:
         recorder.record(record)
     warnings |= withdraw_unfit(recorder, valid)
