@@ -23,6 +23,7 @@ import scipy.stats.qmc  # noqa: F401  Each fork would otherwise import it again.
 import mpp_dist as mpp
 from mpp_dist.cluster.events import Inventory, TrialFinished, WorkerJoined
 from mpp_dist.run import derived_files, execution
+from mpp_dist.run import launch as launching
 from mpp_dist.run.launch import Launch, launch
 from mpp_dist.run.proposals.search_loop import SearchLoop
 from mpp_dist.run.steering import api
@@ -176,6 +177,9 @@ def has_seen_everything(folder):
 
 def main(folder, seed):
     dice, children = random.Random(seed), {}
+    # No worker opens the package, so one serves every fork.
+    package = launching.pack(Study(folder=folder, budget=1, **PROBLEM.as_table()), simulate, ship=False)
+    launching.pack = lambda *_, **__: package
 
     def start(role, work, fuse=None):
         children[fork(folder, work, fuse)] = role
@@ -204,8 +208,8 @@ def main(folder, seed):
             fuse = dice.choice([None, dice.randint(1, 120)])
             start("coordinator", lambda: coordinate(folder, seed, limit, hangs=True), fuse)  # noqa: B023
             # Most commands should meet a coordinator at work, and some one that is starting.
-            began, patient = mpp.load(folder / "run").history.begin, dice.random() < 0.8
-            while patient and "coordinator" in reap() and mpp.load(folder / "run").history.begin == began:
+            began, patient = (folder / "run/run.json").read_bytes(), dice.random() < 0.8
+            while patient and "coordinator" in reap() and (folder / "run/run.json").read_bytes() == began:
                 time.sleep(0.05)
         for kind in dice.choices(KINDS, [5, 3, 3, 3, 2, 0.3], k=dice.randint(1, 3)):
             number += 1
