@@ -67,7 +67,7 @@ def test_a_zip_in_a_form_is_run_stopped_resumed_and_extended(service, tmp_path):
     assert "resuming at 10 of 13" in service.api.get(f"{route}/log").text
 
     file = service.runs / run / "study" / "wing" / "study.toml"
-    file.write_text(file.read_text().replace("max = 1.0", "max = 2.0"))
+    file.write_text(file.read_text().replace("max = 1.0", "max = 0.5"))
     changed = service.api.post(f"{route}/resume", params={"budget": 20})
     assert (changed.status_code, "another problem" in changed.text) == (422, True)
     assert service.status(run)["state"] == "finished"

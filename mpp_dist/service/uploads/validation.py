@@ -17,8 +17,8 @@ def _validate(file: Path, scratch: Path, *, runs_here: bool) -> str:
     try:
         study = load_study(file)
         package = pack(study, ship=not runs_here)
-        if study.start is not None:
-            read_study_start(study)
+        study.check_runnable()
+        read_study_start(study)
         load_valid(study)
         if runs_here:
             simulator = Simulator(package, Store(scratch), worker=socket.gethostname())
