@@ -9,6 +9,7 @@ import contextlib
 import json
 import os
 import re
+import stat
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -18,6 +19,7 @@ from pydantic_core import from_json
 
 from mpp_dist.errors import RunError
 from mpp_dist.system.atomic import replace_file
+from mpp_dist.system.lease import guard_of
 
 FORMAT = 2
 JOURNAL = "journal.jsonl"
@@ -48,6 +50,23 @@ def unseal(line: bytes, previous: int = 0) -> tuple[Record, int] | None:
         return json.loads(line), checksum  # pydantic refuses the lone surrogates of a badly encoded log.
 
 
+def cut_off_writers(directory: Path) -> None:
+    """Replace the journal with a copy, so that a process that still has it open can't change it."""
+    path = directory / JOURNAL
+    if path.exists():
+        mode = stat.S_IMODE(path.stat().st_mode)
+        replace_file(path, path.read_bytes(), mode=mode)
+        # The umask may have narrowed the rights of a journal that a group shares.
+        with contextlib.suppress(OSError):
+            path.chmod(mode)
+
+
+def refresh_journal(directory: Path) -> None:
+    """Make this host drop the journal's size from its cache, or it might read only the start."""
+    with contextlib.suppress(FileNotFoundError):
+        os.utime(directory / JOURNAL)
+
+
 def is_journal(path: Path) -> bool:
     """Return whether a file starts as our journals do."""
     with contextlib.suppress(OSError), path.open("rb") as file:
@@ -65,6 +84,7 @@ class Journal:
         self._last_line = b""
         self._unsynced: list[bytes] = []
         self._descriptor: int | None = None
+        self._lease = guard_of(directory)
 
     def read(self) -> Iterator[Record]:
         """Yield the whole records that have not been read yet. Damage is an error, except a torn end."""
@@ -106,21 +126,34 @@ class Journal:
         """Put the queued records on disk, with one write and one fsync.
 
         After an OSError they stay queued and the file ends on a whole record, so it may be tried again.
+        Raises LeaseLostError once another coordinator has taken the directory over.
         """
         if not self._unsynced:
+            if self._lease and self._lease.lost:
+                self._check_lease()
             return
         data = b"".join(self._unsynced)
         if self._size:
-            self._extend(data)
+            try:
+                self._extend(data)
+            except OSError:
+                self._check_lease()  # On NFS, writing to a journal that has been replaced is an error.
+                raise
         else:
             # A run that starts over replaces its journal, and is never seen without one.
             replace_file(self.path, data)
+        # A successor copies the journal after revoking the lease. If that still holds, it will have these.
+        self._check_lease()
         self._size += len(data)
         self._unsynced.clear()
 
     def _extend(self, data: bytes) -> None:
+        is_first = self._descriptor is None
         if self._descriptor is None:
             self._descriptor = os.open(self.path, os.O_WRONLY)
+        # This comes after the opening, so the descriptor can't be one of a successor's copy.
+        self._check_lease()
+        if is_first:
             os.ftruncate(self._descriptor, self._size)  # This trims a torn record.
         try:
             written = 0
@@ -131,6 +164,10 @@ class Journal:
             with contextlib.suppress(OSError):
                 os.ftruncate(self._descriptor, self._size)
             raise
+
+    def _check_lease(self) -> None:
+        if self._lease:
+            self._lease.check()
 
     def close(self) -> None:
         if self._descriptor is not None:

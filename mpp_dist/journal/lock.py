@@ -1,20 +1,41 @@
-"""The lock that allows one coordinator per run directory. The kernel drops it when its owner dies."""
+"""Allows one coordinator per run directory, on any file system, and tells others whether there is one.
+
+Two things are held. The kernel drops the `flock` when its owner dies, so a run that crashed on this host
+resumes at once. But many cluster file systems keep such locks within one host, so a lease decides between
+hosts. A coordinator that replaces a silent one first revokes its lease, and then replaces the journal with
+a copy. If the other was merely frozen, what it writes on waking reaches only the old file.
+"""
 
 import contextlib
 import json
 import os
 import re
 import socket
-from collections.abc import Iterator
+import threading
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpp_dist.errors import RunError
-from mpp_dist.system import locks
+from mpp_dist.journal.file import cut_off_writers, refresh_journal
+from mpp_dist.system import identity, lease, locks
+from mpp_dist.system.lease import Holder, Lease, LeaseLostError
+from mpp_dist.system.threads import daemon_thread
 
 LOCK = "lock"
+LEASE = ".mpp-lease"
+
 _PATIENCE = 1.0
 """Seconds to keep trying for the lock, since a reader's check or a dying owner may hold it briefly."""
+_BEAT_SECONDS = 1.0
+_WATCH_SECONDS = 4.0
+"""A reader waits this long for a heartbeat from another host, if the last one seems old."""
+_POLL = 0.1
+
+
+class DirectoryInUseError(RunError):
+    pass
 
 
 class Owner(NamedTuple):
@@ -22,40 +43,144 @@ class Owner(NamedTuple):
     host: str
 
 
+class _Sighting(NamedTuple):
+    holder: Holder
+    live_until: float
+
+
+_sightings: dict[Path, _Sighting] = {}
+"""The last heartbeat that this process saw in each directory whose coordinator is on another host."""
+
+
 @contextlib.contextmanager
-def locked(directory: Path) -> Iterator[None]:
+def locked(directory: Path, notice: Callable[[str], None] = lambda _: None) -> Iterator[None]:
+    """Be the directory's only writer. `notice` is told if that means waiting for a silent coordinator."""
     descriptor = os.open(directory / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
     try:
-        _acquire(descriptor, directory)
-        # The owner's name only serves messages, so a full disk is left for the journal to report.
-        with contextlib.suppress(OSError):
-            name = json.dumps({"pid": os.getpid(), "host": socket.gethostname()}).encode()
-            os.ftruncate(descriptor, 0)
-            os.write(descriptor, name)
-        try:
-            yield
-        finally:
-            with contextlib.suppress(OSError):
-                os.ftruncate(descriptor, 0)
-                locks.release(descriptor)
+        note = {"locked_device": os.fstat(descriptor).st_dev} if _lock(descriptor, directory) else {}
+        ours, earlier = _take_lease(directory, note, notice)
+        with contextlib.ExitStack() as cleanup, lease.guarding(directory, ours), _beating(ours, note):
+            if earlier and not _shares_lock(directory, earlier):
+                refresh_journal(directory)
+            if earlier and not earlier.released:
+                cut_off_writers(directory)
+            # A release tells the next holder that no one has the journal open, so it must not come sooner.
+            cleanup.callback(_release, ours, note)
+            with _named(descriptor):
+                yield
     finally:
+        with contextlib.suppress(OSError):
+            locks.release(descriptor)
         os.close(descriptor)
 
 
-def _acquire(descriptor: int, directory: Path) -> None:
+def _lock(descriptor: int, directory: Path) -> bool:
+    """Take the `flock`. Return False if the file system has none, and so the lease must do alone."""
     try:
-        acquired = locks.acquire(descriptor, _PATIENCE)
-    except OSError as error:
-        raise RunError(
-            f"can't lock {directory}: {error.strerror}. Put the run on a file system with flock support."
-        ) from error
-    if not acquired:
-        holder = owner(directory)
-        who = f" (process {holder.pid} on {holder.host})" if holder else ""
-        raise RunError(
-            f"{directory} is in use by another coordinator{who}. Watch it with `mpp status`, "
-            "stop it with `mpp stop`, or choose another directory."
-        )
+        if locks.acquire(descriptor, _PATIENCE):
+            return True
+    except OSError:
+        return False
+    raise _in_use(directory, owner(directory))
+
+
+def _take_lease(
+    directory: Path, note: dict[str, Any], notice: Callable[[str], None]
+) -> tuple[Lease, Holder | None]:
+    """Return our lease, and its previous holder."""
+    folder, began, told = directory / LEASE, time.monotonic(), False
+    holder = lease.latest_holder(folder)
+    silent_since = began
+    while True:
+        silence = time.monotonic() - silent_since
+        if holder is None or _has_gone(directory, holder) or silence > lease.SECONDS:
+            if taken := Lease.take(folder, holder, note):
+                return taken, holder
+            # Another was quicker, and will show once this host's cache lets it.
+            if time.monotonic() - began > 4 * lease.SECONDS:
+                raise _in_use(directory, None)
+        elif silence > _WATCH_SECONDS and not told:
+            told, who = True, _describe(_owner_in(holder))
+            notice(f"the last coordinator{who} is silent; taking over if it stays so for {lease.SECONDS:g} s")
+        time.sleep(_POLL)
+        before, holder = holder, lease.latest_holder(folder)
+        if holder and holder != before:
+            if _has_beaten(before, holder) and not _has_gone(directory, holder):
+                raise _in_use(directory, _owner_in(holder))
+            silent_since = time.monotonic()
+
+
+@contextlib.contextmanager
+def _beating(ours: Lease, note: dict[str, Any]) -> Iterator[None]:
+    done = threading.Event()
+
+    def beat() -> None:
+        while not done.wait(_BEAT_SECONDS) and not ours.lost:
+            # The main thread meets the same errors when it next syncs the journal.
+            with contextlib.suppress(OSError, LeaseLostError):
+                ours.renew(note)
+
+    thread = daemon_thread("mpp-lease", beat)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+def _release(ours: Lease, note: dict[str, Any]) -> None:
+    with contextlib.suppress(OSError, LeaseLostError):
+        ours.release(note)
+
+
+@contextlib.contextmanager
+def _named(descriptor: int) -> Iterator[None]:
+    """Put this process's name in the lock file. That only serves messages, so errors are ignored."""
+    with contextlib.suppress(OSError):
+        name = json.dumps({"pid": os.getpid(), "host": socket.gethostname()}).encode()
+        os.ftruncate(descriptor, 0)
+        os.write(descriptor, name)
+    try:
+        yield
+    finally:
+        if not lease.is_lost():
+            with contextlib.suppress(OSError):
+                os.ftruncate(descriptor, 0)
+
+
+def _shares_lock(directory: Path, holder: Holder) -> bool:
+    """Return whether a holder took the `flock` through the mount that this process uses."""
+    try:
+        same_mount = holder.record.get("locked_device") == (directory / LOCK).stat().st_dev
+    except OSError:
+        return False
+    return same_mount and identity.shares_kernel(holder.record["process"])
+
+
+def _has_gone(directory: Path, holder: Holder) -> bool:
+    """Return whether a holder is known to have ended, given that no other process here has the `flock`."""
+    return holder.released or _shares_lock(directory, holder) or holder.has_died
+
+
+def _has_beaten(before: Holder | None, now: Holder) -> bool:
+    return bool(before and before.record and now.record and before.number == now.number and before != now)
+
+
+def _owner_in(holder: Holder) -> Owner | None:
+    process = holder.record.get("process")
+    return Owner(process["pid"], process["host"]) if process else None
+
+
+def _describe(who: Owner | None) -> str:
+    return f" (process {who.pid} on {who.host})" if who else ""
+
+
+def _in_use(directory: Path, who: Owner | None) -> DirectoryInUseError:
+    return DirectoryInUseError(
+        f"{directory} is in use by another coordinator{_describe(who)}. Watch it with `mpp status`, "
+        "stop it with `mpp stop`, or choose another directory."
+    )
 
 
 def is_lock_file(path: Path) -> bool:
@@ -66,12 +191,51 @@ def is_lock_file(path: Path) -> bool:
 
 
 def is_locked(directory: Path) -> bool:
-    return locks.is_held(directory / LOCK)
+    """Return whether a coordinator is live, on any host. The first call may take a few seconds to tell."""
+    return locks.is_held(directory / LOCK) or _live_elsewhere(directory) is not None
 
 
 def owner(directory: Path) -> Owner | None:
     """Return the coordinator that holds the directory, or None if there is none or its name is unknown."""
+    if not locks.is_held(directory / LOCK):
+        holder = _live_elsewhere(directory)
+        return holder and _owner_in(holder)
     try:
-        return Owner(**json.loads((directory / LOCK).read_bytes())) if is_locked(directory) else None
+        return Owner(**json.loads((directory / LOCK).read_bytes()))
     except (OSError, ValueError, TypeError):
         return None
+
+
+def _live_elsewhere(directory: Path) -> Holder | None:
+    """Return the lease's holder, if it is live without holding this host's `flock`."""
+    folder = directory.absolute() / LEASE
+    try:
+        holder = lease.latest_holder(folder)
+        if holder is None or _has_gone(directory, holder):
+            _sightings.pop(folder, None)
+            return None
+        seen, now = _sightings.get(folder), time.monotonic()
+        if seen is None or seen.holder != holder:
+            seen = _sightings[folder] = _sight(folder, holder, seen, now)
+    except OSError:
+        return None
+    is_live = time.monotonic() < seen.live_until and not _has_gone(directory, seen.holder)
+    return seen.holder if is_live else None
+
+
+def _sight(folder: Path, holder: Holder, earlier: _Sighting | None, now: float) -> _Sighting:
+    """Judge a heartbeat that this process has not seen before.
+
+    Its age by this host's clock only saves waiting. With a wrong clock, a dead coordinator may pass for
+    live during one lease's length, but a live one is always found by watching.
+    """
+    if earlier and now < earlier.live_until:
+        return _Sighting(holder, now + lease.SECONDS)
+    age = time.time() - lease.last_beat(folder, holder)
+    if -_WATCH_SECONDS < age < lease.SECONDS - _WATCH_SECONDS:
+        return _Sighting(holder, now + lease.SECONDS - max(age, 0))
+    while time.monotonic() - now < _WATCH_SECONDS:
+        time.sleep(_POLL)
+        if (latest := lease.latest_holder(folder)) and latest != holder:
+            return _Sighting(latest, time.monotonic() + lease.SECONDS)
+    return _Sighting(holder, now)

@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
+from mpp_dist.system.lease import guard_of
 from mpp_dist.system.ownership import drafting
 
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF)
@@ -13,10 +14,20 @@ _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF)
 
 
 def replace_file(path: Path, data: bytes, *, durable: bool = True, mode: int = 0o666) -> None:
-    """Write `data` beside `path`, and rename it into place. A `durable` file also survives a power cut."""
-    with drafting(path) as draft:
-        _write_new(draft, data, mode, durable=durable)
-        draft.replace(path)
+    """Write `data` beside `path`, and rename it into place. A `durable` file also survives a power cut.
+
+    If this thread writes the folder under a lease, the draft is made in the lease's own folder. Once the
+    lease is revoked, the rename therefore fails, whenever this process was frozen.
+    """
+    lease = guard_of(path.parent)
+    try:
+        with drafting(lease.drafts / path.name if lease else path) as draft:
+            _write_new(draft, data, mode, durable=durable)
+            draft.replace(path)
+    except OSError:
+        if lease:
+            lease.check()
+        raise
     if durable:
         sync_to_disk(path.parent)
 

@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, Any
 
+from mpp_dist.system import lease
 from mpp_dist.system.threads import BackgroundTask
 from mpp_dist.terminal import plain
 
@@ -31,6 +32,8 @@ class LogFile:
 
     def open(self, path: Path, on_error: Callable[[OSError], None]) -> None:
         def write() -> float:
+            if lease.is_lost():
+                return 0.2  # The file is another coordinator's now.
             try:
                 with path.open("a", encoding="utf-8") as file:
                     # The service sends a coordinator's stderr to this file, with the printed lines.

@@ -8,15 +8,21 @@ There are three kinds of record:
 """
 
 import contextlib
+import errno
 import hashlib
 import itertools
 import os
 import re
 import shutil
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 _DRAFT = re.compile(r"\..+\.mpp-[0-9a-f]{12}\.tmp")
+_NOT_EMPTY = (errno.ENOTEMPTY, errno.EEXIST, errno.EPERM)
+"""The errors for a folder that is not empty. SFTP has no code for it, and sshfs gives EPERM."""
+_LISTING_SECONDS = 65.0
+"""NFS may serve a folder's listing from its cache for a minute."""
 
 
 def make_new_folder(path: Path) -> Path:
@@ -85,6 +91,26 @@ def remove_drafts(folder: Path) -> None:
 def remove_control_file(path: Path) -> None:
     """Remove a file whose name is reserved for us. The caller has made sure that the folder is ours."""
     path.unlink(missing_ok=True)
+
+
+def remove_control_folder(folder: Path) -> None:
+    """Remove a folder whose name is reserved for us, with all in it. Raises OSError if it stays.
+
+    The file server has the last word, since this host may have cached a listing that lacks a new file.
+    """
+    deadline = time.monotonic() + _LISTING_SECONDS
+    while True:
+        try:
+            folder.rmdir()
+            return
+        except FileNotFoundError:
+            return
+        except OSError as error:
+            if error.errno not in _NOT_EMPTY or time.monotonic() > deadline:
+                raise
+        _remove(folder)
+        if os.path.lexists(folder):
+            time.sleep(0.2)
 
 
 def _remove(path: Path) -> None:

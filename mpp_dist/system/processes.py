@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 
 GRACE = 2.0
 """Seconds from SIGTERM to SIGKILL, in which mpirun and licence clients clean up."""
+GRACE_ACROSS_HOSTS = 10.0
+"""A launcher gets this long instead if it must end ranks that no signal of ours can reach."""
 STOP_SIGNALS = tuple(
     signal.Signals[f"SIG{name}"] for name in ("TERM", "INT", "HUP", "QUIT", "USR1", "USR2", "XCPU")
 )
@@ -161,6 +163,16 @@ class Descendants:
                     if process.pid not in self._spared and process.status() != psutil.STATUS_ZOMBIE:
                         found[process.pid] = process.name()
         return found
+
+
+def any_with_variable(name: str, value: str) -> bool:
+    """Return whether a process was started with this environment variable. Only Linux can tell."""
+    entry = f"{name}={value}".encode()
+    for path in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            if entry in (path / "environ").read_bytes().split(b"\0"):
+                return True
+    return False
 
 
 def end(find: Callable[[], Collection[int]], pause: Callable[[float], object], grace: float = GRACE) -> None:
