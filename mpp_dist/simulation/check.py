@@ -5,7 +5,7 @@ import random
 import re
 import socket
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -40,8 +40,10 @@ def choose_design(problem: Problem, given: Sequence[str], valid: Callable[[Desig
     )
 
 
-def simulate_once(package: Package, design: Design, scratch: Path) -> tuple[Outcome, TrialDetails]:
-    """Simulate afresh in `scratch`, without retries.
+def simulate_once(
+    package: Package, design: Design, scratch: Path, *, env: Mapping[str, str] | None = None
+) -> tuple[Outcome, TrialDetails]:
+    """Simulate afresh in `scratch`, without retries, in a slot that has the variables `env`.
 
     The work directory stays. It replaces that of the last check, unless someone has worked in that.
     """
@@ -52,13 +54,15 @@ def simulate_once(package: Package, design: Design, scratch: Path) -> tuple[Outc
     with drafting(store.inputs) as store.inputs:
         simulator = Simulator(once, store, worker=socket.gethostname())
         try:
-            simulator.verify()
-            return simulator.explain(Trial(TRIAL_ID, design))
+            simulator.verify(env)
+            return simulator.explain(Trial(TRIAL_ID, design), env=env)
         finally:
             simulator.close()
 
 
-def diagnose_path(package: Package, design: Design, workdir: Path, outcome: Outcome) -> str | None:
+def diagnose_path(
+    package: Package, design: Design, workdir: Path, outcome: Outcome, *, env: Mapping[str, str] | None = None
+) -> str | None:
     """Return advice if the work directory's path may have caused a failure, as a space does in OpenFOAM."""
     odd = _odd_characters(str(workdir))
     if not odd:
@@ -71,7 +75,7 @@ def diagnose_path(package: Package, design: Design, workdir: Path, outcome: Outc
         return f"the work directory's path has {what}, which some solvers can't take; {cure}"
     with tempfile.TemporaryDirectory(prefix="mpp-check-", ignore_cleanup_errors=True) as plain:
         try:
-            works = simulate_once(package, design, Path(plain))[0].status == "ok"
+            works = simulate_once(package, design, Path(plain), env=env)[0].status == "ok"
         except UnfitHostError:
             return None
     if works:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mpp_dist.errors import MppError
+from mpp_dist.formats.formulas.formula_set import FormulaSet
 from mpp_dist.simulation.readers.reader import Reader
 
 DESIGN_FILE = "design.json"
@@ -13,6 +14,10 @@ LOG_FILE = "mpp.log"
 
 class SimulationError(MppError):
     """This attempt has failed. The message is the evaluation's reason, and starts with the cause."""
+
+
+class TimedOutError(SimulationError):
+    pass
 
 
 class OutageError(MppError):
@@ -57,6 +62,7 @@ class Job:
     function: str | bytes | None
     """This is a reference such as "/folder/model.py:simulate", or a pickled callable."""
     command: str | None
+    restart: str | None
     parser: str | None
     import_paths: tuple[str, ...]
     sources: dict[str, bytes] = field(repr=False)
@@ -78,14 +84,21 @@ class Job:
     retry_on: tuple[Phrase, ...]
     exit_codes: tuple[int, ...]
     timeout: float | None
+    stall: float | None
     load_timeout: float
     retries: int
     retry_delay: float | None
     keep: str
+    formulas: FormulaSet = field(default_factory=FormulaSet)
 
     @property
     def printed_phrases(self) -> list[str]:
         return [phrase.text for phrase in (*self.require, *self.forbid, *self.retry_on) if not phrase.file]
+
+    @property
+    def spans_hosts(self) -> bool:
+        """Return whether the slot whose variables are in `env` has cores on several hosts."""
+        return "," in self.env.get("MPP_HOSTS", "")
 
     @property
     def reads_log(self) -> bool:

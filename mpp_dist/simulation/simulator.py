@@ -7,11 +7,15 @@ import socket
 import subprocess
 import sys
 import threading
-from dataclasses import dataclass
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.simulation.job import OutageError
+from mpp_dist.simulation.packaging import programs
 from mpp_dist.simulation.packaging.install import UnfitHostError, install
 from mpp_dist.simulation.packaging.package import Package
 from mpp_dist.simulation.slot.channel import Channel, Message
@@ -37,6 +41,19 @@ class TrialDetails:
     workdir: Path
 
 
+@dataclass(eq=False)
+class _SlotConnection:
+    channel: Channel
+    env: dict[str, str] | None = None
+    """The slot's own variables, as they were last sent."""
+    report: Message = field(default_factory=dict)
+    reported_at: float = 0.0
+
+
+Interruption = Callable[[bool], str | None]
+"""Takes whether an attempt seems to have succeeded, and returns why it was interrupted, if it was."""
+
+
 class Simulator:
     """Runs trials from any number of threads. Slots are made on demand, and reused.
 
@@ -45,40 +62,75 @@ class Simulator:
 
     def __init__(self, package: Package, store: Store, *, worker: str) -> None:
         self._installed = install(package, store, worker)
+        self._unexpanded = replace(self._installed.job, env=package.job.env)
         self._store = store
         self._lock = threading.Lock()
         self._fork_server: tuple[subprocess.Popen[bytes], socket.socket] | None = None
-        self._slots: set[Channel] = set()
-        self._idle: list[Channel] = []
+        self._slots: set[_SlotConnection] = set()
+        self._idle: list[_SlotConnection] = []
+        self._running: dict[_SlotConnection, int] = {}
         self._closed = False
 
-    def verify(self) -> None:
+    def verify(self, env: Mapping[str, str] | None = None) -> None:
         """Load the user's function and parser in one slot. Raises UnfitHostError if that fails."""
-        reply = self._request({})
+        reply = self._request({"do": "verify"}, env)
         if "unfit" in reply:
             error = UnfitHostError(reply["unfit"])
             error.log = reply["log"]
             raise error
 
-    def run(self, trial: Trial) -> Outcome:
+    def run(
+        self, trial: Trial, *, env: Mapping[str, str] | None = None, interruption: Interruption | None = None
+    ) -> Outcome:
         """Simulate a trial, unless the store has its outcome. The outcome is in the store on return.
 
-        Raises InterruptedError if the slot was closed or signalled, OutageError for a `retry_on` text, and
-        OSError if our own files can't be written. None of these is an outcome.
+        `env` has the slot's variables, such as its hosts and GPUs. `interruption` is called in this thread
+        after each attempt, before anything is stored, retried or removed.
+
+        Raises InterruptedError if the slot was closed or signalled or `interruption` gave a reason,
+        OutageError for a `retry_on` text, and OSError if our own files can't be written. None of these is
+        an outcome.
         """
         try:
-            return self.explain(trial)[0]
+            return self.explain(trial, env=env, interruption=interruption)[0]
         except InterruptedError:
             if outcome := self._store.outcome_of(trial):
                 return outcome
             raise
 
-    def explain(self, trial: Trial) -> tuple[Outcome, TrialDetails]:
+    def explain(
+        self, trial: Trial, *, env: Mapping[str, str] | None = None, interruption: Interruption | None = None
+    ) -> tuple[Outcome, TrialDetails]:
         """Simulate a trial as `run` does, and also return how the outputs were found."""
-        reply = self._request({"id": trial.id, "design": trial.design})
+        request = {"do": "run", "id": trial.id, "design": trial.design, "asks": interruption is not None}
+        reply = self._request(request, env, interruption)
+        if "interrupted" in reply:
+            raise InterruptedError(reply["interrupted"])
         if "outage" in reply:
             raise OutageError(reply["outage"])
         return Outcome(**reply["outcome"]), TrialDetails(reply["origins"], Path(reply["workdir"]))
+
+    def running(self) -> dict[int, dict[str, Any]]:
+        """Describe each running trial in plain data, by its id.
+
+        `started` is when its present attempt began, `attempt` counts retries and restarts from 1, and
+        `elapsed` is the seconds of all attempts. `last_line` is the latest that it printed or logged.
+        `progress` counts the interrupted attempts that changed a file and were continued by `restart`.
+        """
+        now = time.monotonic()
+        with self._lock:
+            return {
+                id: slot.report | {"elapsed": slot.report["elapsed"] + now - slot.reported_at}
+                for slot, id in self._running.items()
+            }
+
+    def end(self, trial_id: int, reason: str) -> bool:
+        """Make a running trial fail with this reason, without retries. Return whether it was running here."""
+        with self._lock:
+            slots = [slot for slot, id in self._running.items() if id == trial_id]
+            for slot in slots:
+                slot.channel.send({"end": reason})
+        return bool(slots)
 
     def close(self) -> None:
         """End every slot's processes, and wait until they have gone."""
@@ -86,7 +138,7 @@ class Simulator:
             self._closed = True
             fork_server = self._fork_server
             # Unlike a close, a shutdown reaches the peer even while a thread reads or a fork holds a copy.
-            slot_sockets = [slot.socket for slot in self._slots]
+            slot_sockets = [slot.channel.socket for slot in self._slots]
             for connection in slot_sockets + ([fork_server[1]] if fork_server else []):
                 with contextlib.suppress(OSError):
                     connection.shutdown(socket.SHUT_WR)
@@ -97,11 +149,25 @@ class Simulator:
                 fork_server[0].wait(_CLOSE_SECONDS)
             fork_server[1].close()
 
-    def _request(self, request: Message) -> Message:
-        slot = self._take_slot()
+    def _request(
+        self, request: Message, env: Mapping[str, str] | None, interruption: Interruption | None = None
+    ) -> Message:
+        env = dict(env or {})
+        slot = self._take_slot(env)
         try:
-            slot.send(request)
-            reply = slot.receive()
+            if env != slot.env:
+                cores = int(env.get("MPP_CORES", self._unexpanded.cores))
+                request["slot"] = {"env": programs.environment(self._unexpanded, env), "cores": cores}
+                slot.env = env
+            slot.channel.send(request)
+            if request["do"] == "run":
+                first = {"started": time.time(), "elapsed": 0.0, "attempt": 1, "last_line": "", "progress": 0}
+                self._note_report(slot, request["id"], first)
+            while (reply := slot.channel.receive()).keys() & {"report", "ask"}:
+                if "report" in reply:
+                    self._note_report(slot, request["id"], reply["report"])
+                elif interruption:
+                    self._send(slot, {"interrupted": interruption(reply["ask"])})
         except BaseException as error:
             with self._lock:
                 self._drop(slot)
@@ -110,6 +176,7 @@ class Simulator:
                 raise InterruptedError(f"the simulation was interrupted: {why}") from None
             raise
         with self._lock:
+            self._running.pop(slot, None)
             if self._closed:
                 self._drop(slot)
             else:
@@ -118,12 +185,24 @@ class Simulator:
             raise OSError(*reply["os_error"])
         return reply
 
-    def _take_slot(self) -> Channel:
+    def _note_report(self, slot: _SlotConnection, trial_id: int, report: Message) -> None:
+        with self._lock:
+            self._running[slot] = trial_id
+            slot.report, slot.reported_at = report, time.monotonic()
+
+    def _send(self, slot: _SlotConnection, message: Message) -> None:
+        with self._lock:
+            slot.channel.send(message)
+
+    def _take_slot(self, env: dict[str, str]) -> _SlotConnection:
         with self._lock:
             if self._closed:
                 raise InterruptedError("the simulation was interrupted: the simulator was closed")
             while self._idle:
-                if _is_open((slot := self._idle.pop()).socket):
+                # A slot that had the same variables need not import the user's code again.
+                slot = next((each for each in reversed(self._idle) if each.env == env), self._idle[-1])
+                self._idle.remove(slot)
+                if _is_open(slot.channel.socket):
                     return slot
                 self._drop(slot)
             if self._fork_server is None or not _is_open(self._fork_server[1]):
@@ -132,12 +211,13 @@ class Simulator:
             # If the fork server has just died, the slot's socket closes, which `_request` reports.
             with theirs, contextlib.suppress(ConnectionError):
                 socket.send_fds(self._fork_server[1], [b"+"], [theirs.fileno()])
-            self._slots.add(slot := Channel(ours))
+            self._slots.add(slot := _SlotConnection(Channel(ours)))
             return slot
 
-    def _drop(self, slot: Channel) -> None:
+    def _drop(self, slot: _SlotConnection) -> None:
         self._slots.discard(slot)
-        slot.socket.close()
+        self._running.pop(slot, None)
+        slot.channel.socket.close()
 
     def _start_fork_server(self) -> tuple[subprocess.Popen[bytes], socket.socket]:
         if self._fork_server:

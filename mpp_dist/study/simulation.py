@@ -97,6 +97,7 @@ class SimulationSettings(Declared):
 
     function: Reference | None = None
     command: Text | None = None
+    restart: Text | None = None
     case: Text | None = None
     link: Annotated[tuple[WorkPath, ...], _OneOrMany] = ()
     stdin: WorkPath | None = None
@@ -107,6 +108,7 @@ class SimulationSettings(Declared):
     forbid: _Phrases = ()
     exit_codes: Annotated[tuple[Annotated[Whole, Field(ge=0, le=255)], ...], _OneOrMany] = (0,)
     timeout: Seconds | None = None
+    stall: Seconds | None = None
     retries: Annotated[Whole, Field(ge=0, le=MAX_RETRIES)] = 0
     retry_delay: Seconds | None = None
     retry_on: _Phrases = ()
@@ -120,6 +122,8 @@ class SimulationSettings(Declared):
         faults = [
             ("command", self.function and self.command, "can't stand with function; remove one"),
             ("command", len(self.command or "") > MAX_COMMAND, "is too long; move it into a script"),
+            ("restart", self.restart and not self.command, only_commands),
+            ("restart", len(self.restart or "") > MAX_COMMAND, "is too long; move it into a script"),
             ("format", self.format and not self.command, only_commands),
             ("stdin", self.stdin and not self.command, only_commands),
             ("exit_codes", self.exit_codes != (0,) and not self.command, only_commands),

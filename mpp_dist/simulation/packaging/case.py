@@ -99,10 +99,15 @@ def inner_target(path: Path, case: Path, skip: Callable[[Path], bool]) -> str | 
 
 def check_templates(study: Study, case: Case | None) -> set[str]:
     """Refuse a template that no design could fill, and return the names that the templates use."""
-    variables = study.problem.variables
+    variables, formulas = study.problem.variables, study.problem.formula_set
     used: set[str] = set()
     try:
-        templates: list[CommandTemplate | FileTemplate] = [CommandTemplate(study.simulation.command or "")]
+        templates: list[CommandTemplate | FileTemplate] = [
+            CommandTemplate(study.simulation.command or "", formulas)
+        ]
+        if study.simulation.restart:
+            templates.append(CommandTemplate(study.simulation.restart, formulas))
+            templates[-1].name = "simulation.restart"
         for path in (Path(case.folder, name) for name in case.templates) if case else ():
             if path.stat().st_size > MAX_TEMPLATE_BYTES:
                 raise StudyError(
@@ -110,15 +115,22 @@ def check_templates(study: Study, case: Case | None) -> set[str]:
                     "move the mesh into a plain file that the deck includes"
                 )
             shown = path.relative_to(study.folder) if path.is_relative_to(study.folder) else path
-            templates.append(FileTemplate(str(shown), path.read_bytes()))
+            templates.append(FileTemplate(str(shown), path.read_bytes(), formulas))
     except SimulationError as error:
         raise StudyError(str(error)) from None
     for template in templates:
         for name, line in sorted(template.unknown(variables).items(), key=lambda item: item[1]):
             odd = next((v for v in variables if not v.isidentifier() and name in v), None)
-            advice = f'write design["{odd}"] for a name like that' if odd else suggest(name, variables)
+            advice = (
+                f'write design["{odd}"] for a name like that'
+                if odd
+                else suggest(name, [*variables, *formulas.exact])
+            )
             if (stem := name.rpartition("_")[0]) in study.problem.variable_counts:
                 advice = f"{stem} is a list here, and its first item is {stem}[0]"
+            if name in formulas.texts:
+                output = next(source for source in formulas.sources([name]) if source not in variables)
+                advice = f"it is a formula of {output!r}, which is no variable either"
             raise StudyError(f"{template.name}, line {line}: {name!r} is not a variable; {advice}")
         used |= template.uses().keys()
-    return used
+    return used | {*formulas.needed_for(used), *formulas.sources(used)}

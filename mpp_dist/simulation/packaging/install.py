@@ -30,7 +30,7 @@ def install(package: Package, store: Store, worker: str) -> InstalledJob:
                 "put it on a disk that the workers share, or make it smaller"
             )
         job = _relocated(job, _unpack(package.shipped_files, job.folder, store))
-    if fault := programs.command_fault(job, on_this_host=True):
+    if fault := programs.command_fault(job, on_this_host=True) or programs.restart_fault(job):
         raise UnfitHostError(fault)
     store.create()
     installed = InstalledJob(replace(job, env=programs.environment(job)), str(store.scratch), worker)

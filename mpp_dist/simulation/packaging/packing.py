@@ -87,6 +87,8 @@ def _pack(study: Study, function: Callable[..., Any] | None, ship: bool, exclude
     _check_stdin(job)
     if fault := programs.command_fault(job, on_this_host=not ship):
         raise StudyError(f"simulation.command: {fault}")
+    if not ship and (fault := programs.restart_fault(job)):
+        raise StudyError(f"simulation.restart: {fault}")
 
     paths = programs.named_scripts(job)
     if case := job.case:
@@ -97,6 +99,10 @@ def _pack(study: Study, function: Callable[..., Any] | None, ship: bool, exclude
         os.path.relpath(path, folder): fingerprint for path, fingerprint in sorted(inputs.items())
     }
     fingerprints |= {f"link {name}": to for name, to in (job.case.inner_links if job.case else {}).items()}
+    texts = study.problem.formulas
+    fingerprints |= {
+        f"formula {name}": "".join(texts[name].split()) for name in texts if name in template_names
+    }
     if function and (fingerprint := callable_fingerprint(function)):
         fingerprints["the function"] = fingerprint
 
@@ -142,11 +148,12 @@ def _job(
     }
     optional = tuple(name for name, source in study.outputs.items() if source.optional)
     required = tuple(
-        n for n in dict.fromkeys([*study.problem.output_names, *study.outputs]) if n not in optional
+        n for n in dict.fromkeys([*study.problem.required_outputs, *study.outputs]) if n not in optional
     )
     require, forbid, retry_on = map(_phrases, (settings.require, settings.forbid, settings.retry_on))
     layout = _dakota_layout(study.problem, settings.format, readers) if settings.format else None
-    reads_results_file = bool(settings.command and not layout and not parser and set(required) - set(readers))
+    unread = {*required, *study.problem.formula_set.outputs} - set(readers)
+    reads_results_file = bool(settings.command and not layout and not parser and unread)
     written = [DESIGN_FILE, LOG_FILE, *(reader.file for reader in readers.values() if reader.file)]
     written += [dakota.PARAMETERS_FILE, dakota.RESULTS_FILE] if layout else []
     written += [RESULTS_FILE] if reads_results_file else []
@@ -156,6 +163,7 @@ def _job(
         folder=str(folder),
         function=target,
         command=_resolve_dakota_driver(settings.command, folder, case) if layout else settings.command,
+        restart=_resolve_dakota_driver(settings.restart, folder, case) if layout else settings.restart,
         parser=parser,
         import_paths=(*map(str, code.roots), *inherited),
         sources={str(path): source for path, source in code.sources.items()},
@@ -166,7 +174,11 @@ def _job(
         required=required,
         optional=optional,
         counts={name: None for name, reader in readers.items() if reader.row == "all"}
-        | study.problem.constraint_counts,
+        | {
+            n: count
+            for n, count in study.problem.constraint_counts.items()
+            if n not in study.problem.formulas
+        },
         readers=readers,
         plausible={
             name: (s.plausible.min, s.plausible.max) for name, s in study.outputs.items() if s.plausible
@@ -178,10 +190,12 @@ def _job(
         retry_on=retry_on,
         exit_codes=settings.exit_codes,
         timeout=timeout,
+        stall=settings.stall,
         load_timeout=timeout + _IMPORT_SECONDS_BEYOND_TIMEOUT if timeout else _IMPORT_SECONDS,
         retries=settings.retries,
         retry_delay=settings.retry_delay,
         keep=settings.keep,
+        formulas=study.problem.formula_set,
     )
     return job, left_out
 
@@ -223,11 +237,13 @@ def _dakota_layout(problem: Problem, format: str, readers: Mapping[str, Reader])
         kinds = set(map(type, variable.choices))
         return 2 if kinds == {int} else 4 if kinds <= {int, float} else 3
 
-    read = {column for name in readers if name in problem.output_names for column in problem.columns(name)}
-    problem = problem.flat
+    read = {column for name in (*readers, *problem.formulas) for column in problem.columns(name)}
+    used, problem = problem.used_outputs, problem.flat
     variables = sorted(problem.variables, key=lambda name: group(problem.variables[name]))
     constraints = sorted(problem.constraints, key=lambda name: problem.constraints[name].equals is not None)
-    responses = [name for name in dict.fromkeys([*problem.objectives, *constraints]) if name not in read]
+    responses = [
+        name for name in dict.fromkeys([*problem.objectives, *constraints, *used]) if name not in read
+    ]
     texts = [str(c) for v in problem.variables.values() if isinstance(v, Choice) for c in v.choices]
     spaced = [name for name in (*variables, *responses) if len(name.split()) > 1]
     unfit = spaced + [text for text in texts if not text.isprintable() or '"' in text or not text.strip()]

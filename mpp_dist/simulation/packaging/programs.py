@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from mpp_dist.simulation import dakota, shell
@@ -24,12 +25,14 @@ _SCRIPT_SUFFIXES = (".py", ".sh", ".bash", ".csh", ".m", ".jl", ".r", ".pl", ".r
 _INTERPRETER = re.compile(r"(?:python|pvpython|bash|sh|csh|perl|ruby|julia|Rscript|octave|node)[\d.]*")
 
 
-def environment(job: Job) -> dict[str, str]:
-    """Return the variables that a simulation gets in addition to the worker's environment."""
+def environment(job: Job, slot: Mapping[str, str] | None = None) -> dict[str, str]:
+    """Return the variables that a simulation gets beyond the worker's. `env` may use those of its `slot`."""
+    slot = slot or {}
     # Our Python goes last on the PATH, so that `python` exists even if its environment was never activated.
     path = [os.environ.get("PATH", os.defpath), str(Path(sys.executable).parent)]
-    added = dict.fromkeys(("MPP_CORES", *THREAD_VARIABLES), str(job.cores))
+    added = dict.fromkeys(("MPP_CORES", *THREAD_VARIABLES), slot.get("MPP_CORES", str(job.cores)))
     added |= {"MPP_STUDY_DIR": job.folder, "PYTHONUNBUFFERED": "1", "PATH": os.pathsep.join(path)}
+    added |= slot
     for name, value in job.env.items():
         added[name] = _expand(value, os.environ | added)
     if job.dakota:
@@ -40,9 +43,9 @@ def environment(job: Job) -> dict[str, str]:
 
 
 def named_scripts(job: Job) -> list[Path]:
-    """Return the scripts and programs in the study's folder that the command names."""
+    """Return the scripts and programs in the study's folder that `command` and `restart` name."""
     folder = Path(job.folder)
-    words = shell.words_of(job.command or "")
+    words = shell.words_of(job.command or "") + shell.words_of(job.restart or "")
     paths = [folder / re.sub(r"^\$\{?MPP_STUDY_DIR\}?/", "", word) for word in words]
     return [path for path in paths if path.is_relative_to(folder) and _is_script(path)]
 
@@ -74,6 +77,14 @@ def command_fault(job: Job, *, on_this_host: bool) -> str | None:
             "or add its folder to PATH in simulation.env"
         )
     return None
+
+
+def restart_fault(job: Job) -> str | None:
+    """Return why `restart` can't start on this host, if certain. Any file may exist by the time it runs."""
+    if job.restart is None:
+        return None
+    # Only a first command is checked for files of the case, so this one is put second.
+    return command_fault(replace(job, command=f"true; {job.restart}"), on_this_host=True)
 
 
 def _script_fault(job: Job, program: str, arguments: list[str]) -> str | None:

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from mpp_dist.problem import Problem
+from mpp_dist.problem.formulas import misspelt_variables
 from mpp_dist.simulation import shell
 from mpp_dist.simulation.job import DESIGN_FILE, Case
 from mpp_dist.simulation.packaging.package import Package
@@ -37,14 +38,16 @@ def study_warnings(package: Package, problem: Problem) -> dict[str, str]:
         found["unused variable"] = (
             f"no template names {_short_list(unused)}, so only design.json has that; mark it in a template"
         )
-    if re.search(r"\|&?\s*tee\b", command) and "pipefail" not in command:
+    found |= misspelt_variables(job.formulas, {*job.required, *job.optional, *problem.units})
+    lines = (command, job.restart or "")
+    if any(re.search(r"\|&?\s*tee\b", line) and "pipefail" not in line for line in lines):
         found["hidden exit code"] = (
             "`| tee` hides the solver's exit code; start the command with `set -o pipefail;`"
         )
     if shared := next(filter(None, map(_BESIDE_WORKDIR.search, shell.written_files(command))), None):
         found[shared_files.CAUSE] = shared_files.detail(f"the command writes {shared[1]}")
     # A function in the user's own program is not a solver, and is watched by whoever called it.
-    if job.timeout is None and not isinstance(job.function, bytes):
+    if job.timeout is None and job.stall is None and not isinstance(job.function, bytes):
         found[NO_TIMEOUT] = (
             "there is no timeout, so a simulation that hangs would hold its slot for ever; "
             "set simulation.timeout to several times the usual duration"
@@ -54,7 +57,7 @@ def study_warnings(package: Package, problem: Problem) -> dict[str, str]:
 
 def _unrendered(case: Case, problem: Problem) -> tuple[str, ...]:
     """Return the copied files with a variable between double braces, as in `{{ 2 * x }}`."""
-    names = b"|".join(re.escape(name.encode()) for name in problem.variables)
+    names = b"|".join(re.escape(name.encode()) for name in (*problem.variables, *problem.formulas))
     mark = re.compile(rb"\{\{[^{}\n\0]{0,200}?(?<![\w.])(?:" + names + rb")(?!\w)[^{}\n\0]{0,200}\}\}")
 
     return tuple(name for name in (*case.copied, *case.linked) if mark.search(_head(Path(case.folder, name))))

@@ -1,7 +1,9 @@
 """Carries messages between a slot's processes, as lines of JSON on a socket pair."""
 
 import json
+import select
 import socket
+from collections import deque
 from typing import Any
 
 Message = dict[str, Any]
@@ -13,6 +15,8 @@ class Channel:
         connection.settimeout(None)
         self.socket = connection
         self._buffer = bytearray()
+        self.unread: deque[Message] = deque()
+        """The messages that have arrived whole. `select` doesn't know of these."""
 
     def fileno(self) -> int:
         return self.socket.fileno()
@@ -24,8 +28,18 @@ class Channel:
         except ConnectionError:
             return
 
+    def offer(self, message: Message) -> None:
+        """Send a short message that may be dropped, so that a frozen peer can't block the sender."""
+        if select.select([], [self.socket], [], 0)[1]:
+            self.send(message)
+
     def read(self) -> Message | None:
-        """Read once, and return the message if that completed it. Peers take turns, so there is only one."""
+        """Return the next message, or None if one more read from the socket doesn't complete it."""
+        if not self.unread:
+            self._fill()
+        return self.unread.popleft() if self.unread else None
+
+    def _fill(self) -> None:
         try:
             data = self.socket.recv(1 << 16)
         except ConnectionError:
@@ -33,11 +47,9 @@ class Channel:
         if not data:
             raise EOFError
         self._buffer += data
-        if not data.endswith(b"\n"):
-            return None
-        message: Message = json.loads(self._buffer)
-        self._buffer.clear()
-        return message
+        if b"\n" in data:
+            *lines, self._buffer = self._buffer.split(b"\n")
+            self.unread.extend(map(json.loads, lines))
 
     def receive(self) -> Message:
         """Wait for a message. Raises EOFError when the peer has gone."""

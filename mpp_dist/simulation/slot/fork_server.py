@@ -17,6 +17,7 @@ from functools import partial
 from mpp_dist.simulation.job import InstalledJob
 from mpp_dist.simulation.slot.channel import Channel
 from mpp_dist.simulation.slot.supervisor import SlotSupervisor
+from mpp_dist.simulation.slot.workdir import uses_templates
 from mpp_dist.system import processes
 
 _NOTICE_SECONDS = 1.0
@@ -32,7 +33,7 @@ def main(descriptor: int, worker_pid: int) -> None:
         return  # The worker has died already.
     with open(os.devnull) as nothing:  # noqa: PTH123
         os.dup2(nothing.fileno(), 0)
-    if "{" in (installed.job.command or "") or (installed.job.case and installed.job.case.templates):
+    if uses_templates(installed.job):
         importlib.import_module("mpp_dist.simulation.templates")
     processes.adopt_orphans()
     # The descriptor is duplicated, because its number in the worker may be too high for `select`.
@@ -63,7 +64,7 @@ def main(descriptor: int, worker_pid: int) -> None:
             os.close(slots[0])
     worker.close()
     # Each supervisor ends its own tree: a second SIGTERM from here would abort mpirun's cleaning up.
-    for seconds in (_NOTICE_SECONDS, processes.GRACE + _NOTICE_SECONDS):
+    for seconds in (_NOTICE_SECONDS, processes.GRACE_ACROSS_HOSTS + _NOTICE_SECONDS):
         deadline = time.monotonic() + seconds
         while supervisors and time.monotonic() < deadline:
             time.sleep(0.005)

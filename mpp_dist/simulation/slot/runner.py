@@ -14,18 +14,21 @@ import signal
 import subprocess
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from mpp_dist.evaluation import Design, Trial
-from mpp_dist.outputs import OutputError
+from mpp_dist.evaluation import Design, Outputs, Trial
+from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.simulation import dakota, shell
 from mpp_dist.simulation.job import InstalledJob, SimulationError
 from mpp_dist.simulation.readers.collect import Collector
 from mpp_dist.simulation.slot import loading
 from mpp_dist.simulation.slot.channel import Channel, Message
+from mpp_dist.simulation.slot.restart.continued_outputs import continued_outputs
+from mpp_dist.simulation.slot.restart.progress import MARK_VARIABLE
+from mpp_dist.simulation.slot.restart.stamps import Stamps
 from mpp_dist.simulation.slot.workdir import WorkdirBuilder
 from mpp_dist.system import processes
 
@@ -55,6 +58,7 @@ class Runner:
             "load": self._load,
             "simulate": self._simulate,
             "read": self._read,
+            "reread": self._reread,
         }
         # With every orphan as its child, the runner can tell at no cost that a trial left nothing running.
         processes.adopt_orphans()
@@ -96,19 +100,23 @@ class Runner:
         name = "the callable" if isinstance(reference, bytes) else reference.rpartition("/")[2]
         return self._call(loading.load, reference, f"import failed: {name}: ")
 
-    def _simulate(self, id: int, design: Design, workdir: str) -> Message:
+    def _simulate(self, id: int, design: Design, workdir: str, mark: str, restart: bool) -> Message:
         trial = Trial(id, design)
         self._directory = Path(workdir)
         self._returned = None
         os.chdir(self._directory)
         os.environ.update(MPP_TRIAL_ID=str(id), PWD=str(self._directory))
-        self._builder.fill(self._directory, trial)
+        if self._job.restart:
+            os.environ[MARK_VARIABLE] = mark
+        if not restart:
+            self._builder.fill(self._directory, trial)
         if self._function is None:
-            return {"exit_code": self._run_command(self._builder.command(trial))}
+            return {"exit_code": self._run_command(self._builder.command(trial, restart=restart))}
         self._returned = self._call(self._function, design, "")
         if self._job.readers or self._parser or self._job.require or self._job.forbid:
-            return {}
-        return self._read()
+            return self._keep_returned()
+        reply = self._read()
+        return reply | self._keep_returned() if "failure" in reply else reply
 
     def _run_command(self, line: str) -> int:
         stdin = self._directory / self._job.stdin if self._job.stdin else Path(os.devnull)
@@ -123,19 +131,38 @@ class Runner:
         process.returncode = os.waitstatus_to_exitcode(ended[1])
         return process.returncode
 
-    def _read(self) -> Message:
+    def _read(self, restarts: Sequence[Stamps] = ()) -> Message:
         self._builder.check_links()
-        collector = Collector(self._job, self._directory)
-        if self._function:
-            collector.add_returned(self._returned)
-        if self._parser:
-            self._parse(self._parser, collector)
-        collector.read_files()
+        return self._collect(restarts, has_returned=self._function is not None)
+
+    def _keep_returned(self) -> Message:
+        """Pass on what the function returned, since reading its directory again doesn't call it."""
+        try:
+            return {"returned": {} if self._returned is None else clean_outputs(self._returned, ())}
+        except Exception:  # Reading reports whatever the user's objects raise.
+            return {}
+
+    def _reread(self, workdir: str, returned: Outputs | None, restarts: Sequence[Stamps]) -> Message:
+        self._directory, self._returned = Path(workdir), returned
+        return self._collect(restarts, has_returned=returned is not None)
+
+    def _collect(self, restarts: Sequence[Stamps], *, has_returned: bool) -> Message:
+        with continued_outputs(self._job, self._directory, restarts) as continued:
+            collector = Collector(continued.job, self._directory)
+            try:
+                if has_returned:
+                    collector.add_returned(self._returned)
+                if self._parser:
+                    self._parse(self._parser, collector)
+            except (SimulationError, OutputError) as error:
+                return {"failure": str(error)}
+            collector.read_files()
         try:
             reply: Message = {"outputs": collector.outputs()}
         except (SimulationError, OutputError) as error:
-            reply = {"failure": str(error)}
-        return reply | {"origins": collector.origins, "warnings": collector.warnings}
+            reply = {"failure": continued.with_real_names(str(error))}
+        warnings = {cause: continued.with_real_names(text) for cause, text in collector.warnings.items()}
+        return reply | {"origins": collector.origins, "warnings": warnings | continued.warnings}
 
     def _parse(self, parser: Callable[[Path], object], collector: Collector) -> None:
         """Call the user's parser. The first time, also warn of the case's own files that it opens."""

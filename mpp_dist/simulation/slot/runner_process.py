@@ -13,7 +13,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from mpp_dist.simulation.job import InstalledJob, SimulationError
+from mpp_dist.simulation.job import InstalledJob, SimulationError, TimedOutError
 from mpp_dist.simulation.slot.channel import Channel, Message
 from mpp_dist.simulation.slot.log import SimulationLog
 from mpp_dist.simulation.slot.runner import Runner
@@ -22,6 +22,7 @@ from mpp_dist.system import processes
 _FINISH_SECONDS = 0.5
 """Work that is about to end gets this long, such as a `tee` after its command or the reading of outputs."""
 _EXIT_SECONDS = 1.0
+_ANSWER_SECONDS = 90.0
 _WAKE_SECONDS = 0.5
 """A wait that takes far longer than this shows that the job was suspended, which a timeout doesn't count."""
 _HOLD_SECONDS = 0.1
@@ -30,8 +31,8 @@ _HOLD_SECONDS_AFTER_SIGNAL = 2.0
 solver that got the signal before we did has not failed."""
 
 
-class TimedOutError(SimulationError):
-    pass
+class EndRequestedError(Exception):
+    """The user has asked for this trial to be ended as failed. The message is the evaluation's reason."""
 
 
 class StoppedError(Exception):
@@ -61,6 +62,12 @@ class RunnerProcess:
         self._worker_gone = False
         self._signals = processes.Signals()
         self._fork: _ForkedRunner | None = None
+        self._orders: Message = {}
+        """What the worker has sent during this request."""
+        self._awake = 0.0
+        self._looked_at = time.monotonic()
+        self.heartbeat: Callable[[], None] = lambda: None
+        """This is called at least twice a second during a request. It must not raise."""
         self.log = SimulationLog()
         """This log receives what the runner and its descendants print."""
         self.signalled = False
@@ -68,16 +75,35 @@ class RunnerProcess:
 
     def next_request(self) -> Message:
         """Wait for the worker's next request. Raises EOFError when the worker has gone."""
+        self._orders = {}
         while self._signals.stop is None:
-            if self._signals in processes.readable([self._worker, self._signals]):
+            if not self._worker.unread and self._signals in processes.readable([self._worker, self._signals]):
                 self._reap()
-            else:
-                try:
-                    return self._worker.receive()
-                except EOFError:
-                    self._ask_to_exit()
-                    raise
+                continue
+            try:
+                message = self._worker.receive()
+            except EOFError:
+                self._worker_gone = True
+                self._ask_to_exit()
+                raise
+            # Anything else was meant for the last request, and came too late.
+            if "do" in message:
+                return message
         raise StoppedError
+
+    def configure(self, installed: InstalledJob) -> None:
+        """Use another environment. It needs a new runner, as libraries such as CUDA read theirs only once."""
+        if installed != self._installed:
+            self._ask_to_exit()
+            self.end()
+            self._installed, self._job = installed, installed.job
+
+    def clock(self) -> float:
+        """Return a time in seconds that stands still while this process is suspended."""
+        now = time.monotonic()
+        self._awake += min(now - self._looked_at, 2 * _WAKE_SECONDS)
+        self._looked_at = now
+        return self._awake
 
     def describe_exit(self, code: int) -> str:
         # A shell reports a process that signal N killed as 128 + N.
@@ -126,17 +152,26 @@ class RunnerProcess:
             raise SimulationError(loaded["failure"])
         fork.permanent_pids = set(processes.Descendants()()) if fork.has_children else {pid}
 
-    def ask(self, request: Message, timeout: float | None, *, nearly_done: bool = False) -> Message:
-        """Have the runner do one step. A `nearly_done` trial gets a moment more when the worker goes."""
+    def ask(
+        self,
+        request: Message,
+        timeout: float | None,
+        *,
+        spent: float = 0.0,
+        watch: Callable[[], None] = lambda: None,
+        nearly_done: bool = False,
+    ) -> Message:
+        """Have the runner do one step, of whose `timeout` some may be `spent`. `watch` may raise to end it.
+
+        A `nearly_done` trial gets a moment more when the worker goes.
+        """
         fork = self._fork
         assert fork is not None
         fork.channel.send(request)
-        deadline = time.monotonic() + (timeout or math.inf)
+        deadline = self.clock() + (timeout or math.inf) - spent
         leave = math.inf
         while True:
-            began = time.monotonic()
-            reply = self._wait(min(min(deadline, leave) - began, _WAKE_SECONDS))
-            deadline += max(0.0, time.monotonic() - began - 2 * _WAKE_SECONDS)
+            reply = self._wait(min(deadline - self.clock(), leave - time.monotonic()))
             self.check_for_stop()
             if reply is not None:
                 self._read_output()
@@ -152,19 +187,48 @@ class RunnerProcess:
                 self.end()
                 how = self.describe_exit(fork.exit_code)
                 raise SimulationError(how if fork.exit_code < 0 else f"the Python process ended: {how}")
-            if time.monotonic() >= deadline:
+            self._check_for_end()
+            watch()
+            if self.clock() >= deadline:
                 doing = " while reading the outputs" if nearly_done else ""
+                doing = ", counting the time before its restart" if spent else doing
                 raise TimedOutError(f"timeout after {timeout:g} s{doing}")
+
+    def ask_worker(self, ok: bool) -> str | None:
+        """Return the worker's reason to count an attempt that has ended as interrupted, if it has one.
+
+        With no answer, only a success on a single host is trusted, since `mpirun` can exit with 0 after
+        losing a node.
+        """
+        trusted = ok and not self._job.spans_hosts
+        deadline = self.clock() + (_ANSWER_SECONDS if trusted else math.inf)
+        self._worker.send({"ask": ok})
+        while "interrupted" not in self._orders:
+            if self._signals.stop is not None or self._worker_gone or self.clock() >= deadline:
+                if trusted:
+                    return None
+                raise StoppedError
+            self._wait(_WAKE_SECONDS)
+        reason: str | None = self._orders.pop("interrupted")
+        return reason
 
     def _wait(self, seconds: float) -> Message | None:
         """Handle whatever happens next, and return the runner's reply if that was it."""
         fork = self._fork
         watched = [self._signals, *([] if self._worker_gone else [self._worker])]
-        ready = processes.readable(watched + (fork.open_streams if fork else []), max(0, min(seconds, 60)))
+        seconds = max(0, min(seconds, _WAKE_SECONDS))
+        ready = processes.readable(watched + (fork.open_streams if fork else []), seconds)
+        self.clock()
+        self.heartbeat()
         if self._signals in ready:
             self._reap()
-        # The worker sends nothing during a request, so this is the end of its socket.
-        self._worker_gone |= self._worker in ready
+        try:
+            if self._worker in ready:
+                self._orders |= self._worker.read() or {}
+            while self._worker.unread:
+                self._orders |= self._worker.unread.popleft()
+        except EOFError:
+            self._worker_gone = True
         if fork and fork.output_pipe in ready:
             self._read_output()
         if fork and fork.channel in ready:
@@ -195,6 +259,7 @@ class RunnerProcess:
     def sleep(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
         while self._signals.stop is None and not self._worker_gone:
+            self._check_for_end()
             if time.monotonic() >= deadline:
                 return
             self._wait(deadline - time.monotonic())
@@ -204,8 +269,17 @@ class RunnerProcess:
         if self._signals.stop is not None:
             raise StoppedError
 
-    def hold_failure(self) -> None:
-        """Wait briefly after a failure, and raise StoppedError if a signal for the whole job arrives."""
+    def keep_alive(self) -> None:
+        """Do during long work what is otherwise done while waiting."""
+        self.check_for_stop()
+        self.heartbeat()
+
+    def _check_for_end(self) -> None:
+        if "end" in self._orders:
+            raise EndRequestedError(self._orders["end"])
+
+    def hold_result(self) -> None:
+        """Wait briefly after an attempt, and raise StoppedError if a signal for the whole job arrives."""
         deadline = time.monotonic() + (_HOLD_SECONDS_AFTER_SIGNAL if self.signalled else _HOLD_SECONDS)
         while self._signals.stop is None and time.monotonic() < deadline:
             if self._signals in processes.readable([self._signals], 0.02):
@@ -224,13 +298,17 @@ class RunnerProcess:
         while (leftovers := find()) and time.monotonic() < deadline:
             self._wait(0.02)
         if leftovers:
-            processes.end(find, self._wait)
+            processes.end(find, self._wait, self._grace)
         self._read_output()
         return sorted(set(leftovers.values()))
 
+    @property
+    def _grace(self) -> float:
+        elsewhere = self._job.spans_hosts or self._job.env.get("MPP_LAUNCHER") == "srun"
+        return processes.GRACE_ACROSS_HOSTS if elsewhere else processes.GRACE
+
     def _ask_to_exit(self) -> None:
         """Let an idle runner close what the user's modules hold open."""
-        self._worker_gone = True
         self.log = SimulationLog()
         if fork := self._fork:
             fork.channel.send({"do": "leave"})
@@ -247,7 +325,7 @@ class RunnerProcess:
             with contextlib.suppress(OSError):
                 self._wait(seconds)
 
-        processes.end(processes.Descendants(), pause)
+        processes.end(processes.Descendants(), pause, self._grace)
         pause(0)
         self._fork = None
         fork.channel.socket.close()

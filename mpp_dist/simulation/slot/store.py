@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from mpp_dist.evaluation import Design, Outcome, Trial
 from mpp_dist.system import locks, ownership
@@ -28,12 +29,13 @@ class Store:
         self._own = self.scratch / STORE_FOLDER
         self._outcomes = self._own / "outcomes"
         self._removable = self._own / "removable"
+        self._endings = self._own / "endings"
         self.work = self.scratch / WORK_FOLDER
         self.inputs = self._own / "inputs"
         """This holds copies of the study's files, each in a folder named by its content."""
 
     def create(self) -> None:
-        for folder in (self._outcomes, self._removable, self.work):
+        for folder in (self._outcomes, self._removable, self._endings, self.work):
             folder.mkdir(parents=True, exist_ok=True)
 
     @cached_property
@@ -53,15 +55,31 @@ class Store:
         # A small disk, such as a RAM disk, is not full just because it is small.
         return usage.free < min(_FULL_DISK_BYTES, usage.total // 16)
 
-    def new_workdir(self, id: int) -> Path:
-        """Make an empty work directory. It replaces an earlier attempt's, unless that has been changed."""
-        self.discard([id])
+    def new_workdir(self, id: int, *, replace: bool = True) -> Path:
+        """Make an empty work directory. It may `replace` an earlier attempt's, unless that has changed."""
+        if replace:
+            self.discard([id])
         return ownership.make_new_folder(self.work / str(id))
 
     def workdir(self, id: int) -> Path:
         """Return the trial's latest work directory, which may not exist."""
         later = (path for path in self.work.glob(f"{id}-*") if path.name.partition("-")[2].isdecimal())
         return max(later, key=lambda path: (len(path.name), path.name), default=self.work / str(id))
+
+    def attempts(self, id: int) -> Path:
+        """Return the folder in which slots hand an unfinished trial on to each other."""
+        return self._own / "attempts" / str(id)
+
+    def write_ending(self, workdir: Path, ending: dict[str, Any]) -> None:
+        """Record how a work directory's simulation ended, which reading it again needs to know."""
+        (self._endings / workdir.name).write_text(json.dumps(ending))
+
+    def read_ending(self, workdir: Path) -> dict[str, Any] | None:
+        try:
+            ending: dict[str, Any] = json.loads((self._endings / workdir.name).read_bytes())
+        except (FileNotFoundError, ValueError):
+            return None
+        return ending
 
     def mark_removable(self, id: int, workdir: Path) -> None:
         """Record what a simulation has left in its work directory, so that `discard` may remove that."""
@@ -78,7 +96,9 @@ class Store:
             # If the record is missing, or a crash cut it short, the directory stays.
             with contextlib.suppress(FileNotFoundError, ValueError):
                 name, recorded = json.loads((self._removable / str(id)).read_bytes())
-                if not ownership.remove_if_unchanged(self.work / name, recorded):
+                if ownership.remove_if_unchanged(self.work / name, recorded):
+                    ownership.remove_control_file(self._endings / name)
+                else:
                     changed.append(self.work / name)
                 ownership.remove_control_file(self._removable / str(id))
         return changed
@@ -107,6 +127,8 @@ class Store:
     def forget(self, ids: Iterable[int]) -> None:
         """Drop outcomes that the journal now has."""
         for id in ids:
+            # A slot that finds a finished trial's attempts waits for its outcome, so they go first.
+            ownership.remove_control_folder(self.attempts(id))
             ownership.remove_control_file(self._outcome(id))
 
     def claim(self, id: int, wait: Callable[[], object]) -> contextlib.AbstractContextManager[None]:

@@ -7,23 +7,26 @@ import contextlib
 import errno
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from mpp_dist.evaluation import Outcome, Outputs, Trial
-from mpp_dist.simulation.job import LOG_FILE, InstalledJob, OutageError, SimulationError
+from mpp_dist.evaluation import Outcome, Status, Trial
+from mpp_dist.simulation.job import InstalledJob, OutageError, SimulationError, TimedOutError
+from mpp_dist.simulation.slot.attempt import Attempt, one_line
 from mpp_dist.simulation.slot.channel import Channel, Message
-from mpp_dist.simulation.slot.log import SimulationLog
-from mpp_dist.simulation.slot.runner_process import RunnerProcess, StoppedError, TimedOutError
+from mpp_dist.simulation.slot.restart.progress import TrialInterruptedError, TrialProgress
+from mpp_dist.simulation.slot.runner_process import EndRequestedError, RunnerProcess, StoppedError
 from mpp_dist.simulation.slot.shared_files import SharedFileWatch
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.simulation.slot.transcript import Transcript
 from mpp_dist.system import processes
 from mpp_dist.system.ownership import remove_new_folder
 
-MAX_REASON = 500
+_MAX_FAILED_RESTARTS = 3
+_EARLY_SECONDS = 60.0
+"""A restart that fails within this time, or a tenth of the time before it, had no usable checkpoint."""
 
 
 class SlotSupervisor:
@@ -34,20 +37,26 @@ class SlotSupervisor:
         self._worker = worker
         self._runner = RunnerProcess(installed, worker)
         self._shared_files = SharedFileWatch(self._store.work)
-        self._workdir = Path()
-        self._origins: Message = {}
-        self._warnings: dict[str, str] = {}
+        self._attempt: Attempt | None = None
+        """The latest attempt of the present request."""
 
     def serve(self) -> None:
         """Answer the worker's requests until it goes."""
+        steps: dict[str, Callable[..., Message]] = {"verify": self._verify, "run": self._run}
         processes.adopt_orphans()
         try:
             while True:
                 request = self._runner.next_request()
+                if slot := request.pop("slot", None):
+                    self._job = replace(self._job, **slot)
+                    self._installed = replace(self._installed, job=self._job)
+                    self._runner.configure(self._installed)
                 try:
-                    reply = self._run(**request) if request else self._verify()
+                    reply = steps[request.pop("do")](**request)
                 except OutageError as error:
-                    reply = {"outage": _one_line(error)}
+                    reply = {"outage": one_line(error)}
+                except TrialInterruptedError as error:
+                    reply = {"interrupted": str(error)}
                 except OSError as error:
                     self._runner.end()
                     reply = {"os_error": [error.errno, error.strerror or str(error), error.filename]}
@@ -61,123 +70,136 @@ class SlotSupervisor:
         try:
             self._runner.start()
         except SimulationError as error:
-            self._runner.hold_failure()
+            self._runner.hold_result()
             # An outage is no fault of this host, and the first trial will wait for its end.
             if Transcript(self._job, self._runner, None).outage(str(error)) is None:
-                return {"unfit": _one_line(error), "log": self._runner.log.tail()}
+                return {"unfit": one_line(error), "log": self._runner.log.tail()}
         return {}
 
-    def _run(self, id: int, design: dict[str, Any]) -> Message:
-        trial = Trial(id, design)
-        self._origins, self._warnings = {}, {}
-        with self._store.claim(id, wait=lambda: self._runner.sleep(0.05)):
-            if (outcome := self._store.outcome_of(trial)) is None:
-                self._workdir = self._store.new_workdir(id)
-                try:
-                    outcome = replace(self._simulate(trial), warnings=self._warnings)
-                    self._store.write(trial, outcome)
-                except BaseException:
-                    # The trial will run again, and may then replace this directory.
-                    self._runner.end()
-                    with contextlib.suppress(OSError):
-                        self._store.mark_removable(id, self._workdir)
-                    raise
-                self._apply_keep(id, outcome)
-        return {"outcome": asdict(outcome), "origins": self._origins, "workdir": str(self._workdir)}
-
-    def _apply_keep(self, id: int, outcome: Outcome) -> None:
-        """Keep, mark or remove the work directory now, so that a later change of `keep` can't affect it."""
-        keep = self._job.keep
-        if keep == "none" or (keep == "failed" and outcome.status == "ok"):
-            remove_new_folder(self._workdir)
-        elif keep == "front":
-            with contextlib.suppress(OSError):  # Without its record, the directory merely stays.
-                self._store.mark_removable(id, self._workdir)
-
-    def _simulate(self, trial: Trial) -> Outcome:
-        runner, worker = self._runner, self._installed.worker
-        started: float | None = None
-        for attempt in range(self._job.retries + 1):
-            if attempt:
-                runner.sleep(self._job.retry_delay or 0)
-                remove_new_folder(self._workdir)
-                self._workdir = self._store.new_workdir(trial.id)
-            runner.signalled = False
-            transcript = Transcript(self._job, runner, self._workdir)
-            try:
-                runner.start()
-                started = started or time.time()
-                with self._logging(), self._shared_files.watching(self._workdir, self._warnings):
-                    outputs = self._attempt(trial, transcript)
-                return Outcome("ok", outputs, started=started, finished=time.time(), worker=worker)
-            except SimulationError as error:
-                failure, finished = error, time.time()
-            runner.hold_failure()
-            if self._store.is_full():
-                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(self._store.scratch))
-            if (line := transcript.outage(str(failure))) is not None:
-                raise OutageError(line)
-        return Outcome(
-            "timeout" if isinstance(failure, TimedOutError) else "failed",
-            reason=_one_line(failure),
-            log=runner.log.tail() or None,
-            started=started or finished,
-            finished=finished,
-            worker=worker,
-        )
-
-    @contextlib.contextmanager
-    def _logging(self) -> Iterator[None]:
-        """Give an attempt its log, and leave none of its processes behind."""
-        job, runner = self._job, self._runner
-        log = runner.log = SimulationLog(self._workdir / LOG_FILE, job.printed_phrases, whole=job.reads_log)
+    def _run(self, id: int, design: dict[str, Any], asks: bool) -> Message:
+        trial, runner = Trial(id, design), self._runner
+        self._attempt = None
+        progress = TrialProgress(self._installed, self._store, trial, runner.clock, runner.sleep)
         try:
-            yield
-        except (TimedOutError, StoppedError):
+            with self._store.claim(id, wait=lambda: runner.sleep(0.05)):
+                outcome = self._store.outcome_of(trial) or self._finish(trial, progress, asks)
+        except EndRequestedError as request:
+            # It was waiting for another slot, which alone may store the trial's outcome.
+            outcome = self._outcome(progress, request, time.time())
+        return {"outcome": asdict(outcome), **self._details()}
+
+    def _details(self) -> Message:
+        attempt = self._attempt
+        return {
+            "origins": attempt.origins if attempt else {},
+            "workdir": str(attempt.workdir if attempt else ""),
+        }
+
+    def _finish(self, trial: Trial, progress: TrialProgress, asks: bool) -> Outcome:
+        """Bring a trial to a stored outcome, or else leave it so that the next slot can go on with it."""
+        runner, outcome = self._runner, None
+        runner.heartbeat = progress.beat
+        try:
+            if (outcome := progress.take_over()) is None:
+                result = self._simulate(trial, progress, asks)
+                progress.confirm()
+                self._record_ending(result)
+                self._store.write(trial, outcome := result)
+        except BaseException as error:
+            outcome = None
             runner.end()
+            # A full disk may have cut any of its files short.
+            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+                progress.note.continuable = False
+            # The trial will run again, and may then replace this directory.
+            if self._attempt and not progress.is_lost:
+                with contextlib.suppress(OSError):
+                    self._store.mark_removable(trial.id, self._attempt.workdir)
             raise
         finally:
-            # A function may hold on to what it started, such as a pool, so the runner is ended too.
-            if runner.leftovers()():
-                runner.end()
-            log.close()
+            runner.heartbeat = lambda: None
+            progress.release(finished=outcome is not None)
+        if self._attempt:
+            self._apply_keep(trial.id, self._attempt.workdir, outcome)
+        return outcome
 
-    def _attempt(self, trial: Trial, transcript: Transcript) -> Outputs:
-        job, runner = self._job, self._runner
-        request = {"do": "simulate", "id": trial.id, "design": trial.design, "workdir": str(self._workdir)}
-        reply = runner.ask(request, job.timeout)
-        left = self._warn_of_leftovers()
-        if "failure" in reply and "origins" not in reply:
-            raise SimulationError(reply["failure"])
-        transcript.check(reply.get("exit_code"))
-        if "origins" not in reply:
-            reply = runner.ask({"do": "read"}, job.timeout, nearly_done=True)
-        self._origins = reply.get("origins", {})
-        self._warnings |= reply.get("warnings", {})
-        if "failure" in reply:
-            raise SimulationError(transcript.with_solver_error(reply["failure"] + left))
-        self._warnings |= transcript.warnings()
-        outputs: Outputs = reply["outputs"]
-        return outputs
+    def _record_ending(self, outcome: Outcome) -> None:
+        if self._attempt and self._is_kept(outcome):
+            self._store.write_ending(self._attempt.workdir, asdict(self._attempt.ending(outcome)))
 
-    def _warn_of_leftovers(self) -> str:
-        """Warn of processes that may still be writing the outputs. Return a remark for a failure's reason."""
-        job, runner = self._job, self._runner
-        if job.command:
-            names = runner.end_leftovers()
-        else:
-            names = sorted(set(runner.leftovers()().values())) if job.readers or job.parser else []
-        if not names:
-            return ""
-        left = f"the {'command' if job.command else 'function'} left {', '.join(names)} running"
-        self._warnings["process left running"] = (
-            f"{left}, which we had to end, so the outputs may be read from half-written files; "
-            "make it wait for the solver, with `wait` or the launcher's option for running in the foreground"
+    def _is_kept(self, outcome: Outcome) -> bool:
+        return self._job.keep != "none" and not (self._job.keep == "failed" and outcome.status == "ok")
+
+    def _apply_keep(self, id: int, workdir: Path, outcome: Outcome) -> None:
+        """Keep, mark or remove the work directory now, so that a later change of `keep` can't affect it."""
+        if not self._is_kept(outcome):
+            remove_new_folder(workdir)
+        elif self._job.keep == "front":
+            with contextlib.suppress(OSError):  # Without its record, the directory merely stays.
+                self._store.mark_removable(id, workdir)
+
+    def _simulate(self, trial: Trial, progress: TrialProgress, asks: bool) -> Outcome:
+        job, runner, note = self._job, self._runner, progress.note
+        try:
+            while True:
+                workdir = progress.next_workdir()
+                attempt = self._attempt = Attempt(job, runner, self._worker, trial, workdir, progress)
+                failure = attempt.run(self._shared_files)
+                finished = time.time()
+                # A solver that can be restarted may well answer SIGTERM with a checkpoint and exit code 0.
+                if failure or job.restart:
+                    runner.hold_result()
+                if asks and (reason := runner.ask_worker(failure is None)):
+                    raise TrialInterruptedError(reason)
+                if failure is None:
+                    return self._outcome(progress, None, finished)
+                self._raise_unless_the_designs_fault(attempt, failure, progress)
+                if _restart_was_unusable(attempt, failure) and note.failed_restarts < _MAX_FAILED_RESTARTS:
+                    note.failed_restarts += 1
+                    progress.warnings["restart failed"] = (
+                        f"the trial started afresh, because `restart` soon ended with: {one_line(failure)}; "
+                        "that is to be expected only if the interruption came before or during a checkpoint"
+                    )
+                elif note.retries < job.retries:
+                    note.retries += 1
+                    progress.abandon_workdir()
+                    runner.sleep(job.retry_delay or 0)
+                else:
+                    return self._outcome(progress, failure, finished)
+                progress.abandon_workdir()
+                remove_new_folder(workdir)
+        except EndRequestedError as request:
+            return self._outcome(progress, request, time.time())
+
+    def _raise_unless_the_designs_fault(
+        self, attempt: Attempt, failure: SimulationError, progress: TrialProgress
+    ) -> None:
+        if self._store.is_full():
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(self._store.scratch))
+        if (line := attempt.transcript.outage(str(failure))) is not None:
+            # A restart that finds no licence still has its checkpoint when the outage is over.
+            progress.note.continuable = bool(progress.restarts)
+            raise OutageError(line)
+
+    def _outcome(self, progress: TrialProgress, failure: Exception | None, finished: float) -> Outcome:
+        attempt, note = self._attempt, progress.note
+        outcome = Outcome(
+            "ok",
+            attempt.outputs if attempt and not failure else {},
+            started=progress.started or finished,
+            finished=finished,
+            worker=self._installed.worker,
+            warnings=progress.warnings,
+            attempts=note.attempts if note.attempts > 1 else None,
+            elapsed=round(note.elapsed, 3) if note.attempts > 1 else None,
         )
-        return f" ({left})"
+        if failure is None:
+            return outcome
+        status: Status = "timeout" if isinstance(failure, TimedOutError) else "failed"
+        log = self._runner.log.tail() if attempt else None
+        return replace(outcome, status=status, reason=one_line(failure), log=log or None)
 
 
-def _one_line(error: Exception) -> str:
-    text = " ".join(str(error).split())
-    text = "".join(character if character.isprintable() else "?" for character in text[: MAX_REASON + 1])
-    return text if len(text) <= MAX_REASON else text[: MAX_REASON - 3] + "..."
+def _restart_was_unusable(attempt: Attempt, failure: SimulationError) -> bool:
+    early = attempt.seconds < max(_EARLY_SECONDS, attempt.spent_before / 10)
+    return attempt.is_restart and early and not isinstance(failure, TimedOutError)

@@ -7,9 +7,13 @@ from pathlib import Path
 
 from mpp_dist.evaluation import Trial
 from mpp_dist.simulation import dakota
-from mpp_dist.simulation.job import DESIGN_FILE, Case, InstalledJob, SimulationError
+from mpp_dist.simulation.job import DESIGN_FILE, Case, InstalledJob, Job, SimulationError
 
 TEMPLATE_SUFFIX = ".j2"
+
+
+def uses_templates(job: Job) -> bool:
+    return "{" in f"{job.command} {job.restart}" or bool(job.case and job.case.templates)
 
 
 class WorkdirBuilder:
@@ -19,15 +23,19 @@ class WorkdirBuilder:
         self._case = job.case or Case("", (), (), (), ())
         self._snapshot = Path(installed.snapshot)
         self._templates = {}
-        self._command = None
-        if self._case.templates or "{" in (job.command or ""):
+        self._commands = {}
+        if uses_templates(job):
             from mpp_dist.simulation.templates import CommandTemplate, FileTemplate
 
             for name in self._case.templates:
-                self._templates[name] = FileTemplate(name, (self._snapshot / name).read_bytes())
-            self._command = CommandTemplate(job.command or "")
+                self._templates[name] = FileTemplate(name, (self._snapshot / name).read_bytes(), job.formulas)
+            lines = filter(None, (job.command, job.restart))
+            self._commands = {line: CommandTemplate(line, job.formulas) for line in lines}
 
     def fill(self, directory: Path, trial: Trial) -> None:
+        # A trial that was proposed before a resume may break a limit that has been tightened since.
+        if refusal := self._job.formulas.refusal(trial.design):
+            raise SimulationError(refusal)
         for name in self._case.folders:
             (directory / name).mkdir()
         for name in self._case.copied:
@@ -45,8 +53,9 @@ class WorkdirBuilder:
             text = dakota.parameters(self._job.dakota, trial)
             (directory / dakota.PARAMETERS_FILE).write_text(text, encoding="utf-8")
 
-    def command(self, trial: Trial) -> str:
-        return self._command.render(trial, self._job.cores) if self._command else self._job.command or ""
+    def command(self, trial: Trial, *, restart: bool) -> str:
+        line = (self._job.restart if restart else self._job.command) or ""
+        return self._commands[line].render(trial, self._job.cores) if self._commands else line
 
     def check_links(self) -> None:
         """Fail if a linked file has changed. Every trial shares it, so no later result can be trusted."""

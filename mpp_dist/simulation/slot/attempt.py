@@ -1,0 +1,206 @@
+"""One attempt at a trial: running its function or command once, checking what it showed, and reading it."""
+
+import contextlib
+import time
+import zlib
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from mpp_dist.evaluation import Outcome, Outputs, Trial
+from mpp_dist.simulation.job import LOG_FILE, Job, SimulationError, TimedOutError
+from mpp_dist.simulation.readers.phrases import line_in_file
+from mpp_dist.simulation.slot.channel import Channel, Message
+from mpp_dist.simulation.slot.log import SimulationLog
+from mpp_dist.simulation.slot.restart.progress import TrialProgress
+from mpp_dist.simulation.slot.restart.stamps import Stamps
+from mpp_dist.simulation.slot.runner_process import RunnerProcess
+from mpp_dist.simulation.slot.shared_files import SharedFileWatch
+from mpp_dist.simulation.slot.transcript import Transcript
+from mpp_dist.simulation.slot.watch import AttemptWatch
+
+MAX_REASON = 500
+
+
+@dataclass(frozen=True)
+class AttemptEnding:
+    """What reading a work directory again needs to know, and can't learn from its files."""
+
+    finished: float | None
+    """The outcome's time, which ties it to this directory."""
+    ran_to_end: bool
+    exit_code: int | None = None
+    returned: Outputs | None = None
+    """What the function returned, if the outcome doesn't have it."""
+    printed: dict[str, bool] = field(default_factory=dict)
+    """Whether each text that was sought was printed, which a log that has been cut can't tell."""
+    restarts: list[Stamps] = field(default_factory=list)
+
+
+class Attempt:
+    def __init__(
+        self,
+        job: Job,
+        runner: RunnerProcess,
+        worker: Channel,
+        trial: Trial,
+        workdir: Path,
+        progress: TrialProgress,
+    ) -> None:
+        self._job, self._runner, self._worker, self._trial, self._progress = (
+            job,
+            runner,
+            worker,
+            trial,
+            progress,
+        )
+        self.workdir = workdir
+        self.is_restart = bool(progress.restarts)
+        self.spent_before = progress.note.spent
+        self.seconds = 0.0
+        self.outputs: Outputs = {}
+        self.origins: Message = {}
+        self._began = time.time()
+        self._ran_to_end = False
+        self._exit_code: int | None = None
+        self._returned: Outputs | None = None
+        self._printed_before = self._find_printed_before()
+        before_restart = progress.restarts[-1] if self.is_restart else None
+        self.transcript = Transcript(job, runner, workdir, before_restart, self._printed_before)
+
+    def run(self, shared_files: SharedFileWatch) -> SimulationError | None:
+        """Run the attempt, and return its failure if it has one. None of its processes is left."""
+        runner, progress = self._runner, self._progress
+        runner.signalled = False
+        try:
+            runner.start()
+            progress.begin()
+            with shared_files.watching(self.workdir, progress.warnings):
+                self._run_with_log()
+        except SimulationError as error:
+            return error
+        finally:
+            progress.count_time(stop=True)
+            self.seconds = progress.note.spent - self.spent_before
+        return None
+
+    def ending(self, outcome: Outcome) -> AttemptEnding:
+        job, log = self._job, self._runner.log
+        printed = {text: log.line_with(text) is not None for text in job.printed_phrases}
+        printed |= dict.fromkeys(self._printed_before, True)
+        return AttemptEnding(
+            outcome.finished,
+            self._ran_to_end,
+            self._exit_code,
+            self._returned,
+            printed,
+            self._progress.restarts,
+        )
+
+    def _run_with_log(self) -> None:
+        job, runner = self._job, self._runner
+        path = self.workdir / LOG_FILE
+        log = runner.log = SimulationLog(
+            path, job.printed_phrases, whole=job.reads_log, append=self.is_restart
+        )
+        # A log that a restart will go on with, or that `mpp reread` may need, is not cut.
+        cut, replied = job.restart is None, False
+        try:
+            reply = self._simulate()
+            replied = cut = True
+            self._check_and_read(reply)
+        except SimulationError as error:
+            cut = not (self._ran_to_end and self._exit_code in (None, *job.exit_codes))
+            if isinstance(error, TimedOutError) or not replied:
+                runner.end()
+            raise
+        except BaseException:
+            runner.end()
+            raise
+        finally:
+            # A function may hold on to what it started, such as a pool, so the runner is ended too.
+            if runner.leftovers()():
+                runner.end()
+            self._note_printed()
+            log.close(cut=cut)
+
+    def _simulate(self) -> Message:
+        job, runner, trial = self._job, self._runner, self._trial
+        watch = AttemptWatch(job, runner, self.workdir, self.transcript, self._report)
+
+        def look() -> None:
+            self._progress.check()
+            watch()
+
+        self._began = time.time()
+        if self._progress.note.attempts > 1:
+            self._report("")
+        request = {"do": "simulate", "id": trial.id, "design": trial.design, "workdir": str(self.workdir)}
+        how = {"mark": self._progress.note.mark, "restart": self.is_restart}
+        return runner.ask(request | how, job.timeout, spent=self.spent_before, watch=look)
+
+    def _check_and_read(self, reply: Message) -> None:
+        job, transcript, warnings = self._job, self.transcript, self._progress.warnings
+        left = self._warn_of_leftovers()
+        if "failure" in reply and "origins" not in reply:
+            raise SimulationError(reply["failure"])
+        self._ran_to_end, self._exit_code, self._returned = (
+            not left,
+            reply.get("exit_code"),
+            reply.get("returned"),
+        )
+        transcript.check(self._exit_code)
+        if "origins" not in reply:
+            request = {"do": "read", "restarts": self._progress.restarts}
+            reply = self._runner.ask(request, job.timeout, nearly_done=True)
+        self.origins = reply.get("origins", {})
+        warnings |= reply.get("warnings", {})
+        if "failure" in reply:
+            raise SimulationError(transcript.with_solver_error(reply["failure"] + left))
+        warnings |= transcript.warnings()
+        self.outputs, self._ran_to_end, self._returned = reply["outputs"], True, None
+
+    def _report(self, last_line: str) -> None:
+        self._note_printed()
+        self._progress.count_time()
+        note = self._progress.note
+        counts = {"elapsed": note.elapsed, "attempt": note.attempts, "progress": note.progress}
+        self._worker.offer({"report": {"started": self._began, "last_line": last_line, **counts}})
+
+    def _note_printed(self) -> None:
+        note = self._progress.note
+        for phrase in self._job.require:
+            if phrase.file is None and self._runner.log.line_with(phrase.text) is not None:
+                note.printed = sorted({*note.printed, zlib.crc32(phrase.text.encode())})
+
+    def _find_printed_before(self) -> set[str]:
+        """Return the required texts that earlier parts printed. The log may be cut, and the note late."""
+        found = set()
+        for phrase in self._job.require if self.is_restart else ():
+            if phrase.file is None:
+                with contextlib.suppress(FileNotFoundError):
+                    noted = zlib.crc32(phrase.text.encode()) in self._progress.note.printed
+                    if noted or line_in_file(self.workdir / LOG_FILE, phrase.text, self._runner.keep_alive):
+                        found.add(phrase.text)
+        return found
+
+    def _warn_of_leftovers(self) -> str:
+        """Warn of processes that may still be writing the outputs. Return a remark for a failure's reason."""
+        job, runner = self._job, self._runner
+        if job.command:
+            names = runner.end_leftovers()
+        else:
+            names = sorted(set(runner.leftovers()().values())) if job.readers or job.parser else []
+        if not names:
+            return ""
+        left = f"the {'command' if job.command else 'function'} left {', '.join(names)} running"
+        self._progress.warnings["process left running"] = (
+            f"{left}, which we had to end, so the outputs may be read from half-written files; "
+            "make it wait for the solver, with `wait` or the launcher's option for running in the foreground"
+        )
+        return f" ({left})"
+
+
+def one_line(error: Exception) -> str:
+    text = " ".join(str(error).split())
+    text = "".join(character if character.isprintable() else "?" for character in text[: MAX_REASON + 1])
+    return text if len(text) <= MAX_REASON else text[: MAX_REASON - 3] + "..."

@@ -1,0 +1,267 @@
+"""Counts a trial's attempts across slots and hosts, and decides whether `restart` may continue the last one.
+
+The slot that simulates a trial holds a lease on it, whose note says how far the trial has come. The next
+slot waits until that lease is released or has gone silent, and then until the work directory is quiet.
+"""
+
+import contextlib
+import hashlib
+import json
+import os
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from mpp_dist.evaluation import Outcome, Trial
+from mpp_dist.simulation.job import LOG_FILE, InstalledJob
+from mpp_dist.simulation.slot.restart.continued_outputs import series_stamps
+from mpp_dist.simulation.slot.restart.stamps import Stamps, add_checksums, stamps_of
+from mpp_dist.simulation.slot.store import Store
+from mpp_dist.system import identity, lease, processes
+from mpp_dist.system.atomic import replace_file
+
+MARK_VARIABLE = "MPP_RESTART_MARK"
+"""The processes of a simulation that may be restarted inherit this, so that survivors can be found."""
+
+_FIRST_BEAT = 1.0
+"""Without `restart`, a trial takes its lease only after this long, so quick ones cost the disk nothing."""
+_LONGEST_BEAT = 5.0
+_POLL = 0.25
+_QUIET_HERE = 1.1
+_QUIET_ELSEWHERE = 5.0
+_QUIET_AFTER_SILENCE = 10.0
+"""The seconds in which no file may change: after an attempt that ran wholly among the processes that we can
+list, after one that ended in order somewhere else, and after one whose slot was never heard of again."""
+_OUTCOME_SECONDS = 65.0
+"""NFS may go on denying for a minute that a file exists."""
+_RESTARTS_FILE = "restarts.json"
+
+
+class TrialInterruptedError(Exception):
+    """The trial has no outcome, though its slot is well. The message says why."""
+
+
+@dataclass
+class HandoverNote:
+    """What one slot tells the next about a trial."""
+
+    design: str
+    setup: str = ""
+    """A hash of the case, the command and the cores. A directory that was made with others is not reused."""
+    attempts: int = 0
+    retries: int = 0
+    failed_restarts: int = 0
+    progress: int = 0
+    elapsed: float = 0.0
+    finished: bool = False
+    workdir: str = ""
+    continuable: bool = False
+    spent: float = 0.0
+    """The seconds that have gone into this work directory, which count towards the timeout."""
+    mark: str = ""
+    files: str = ""
+    """A hash of the directory's files at the last restart."""
+    printed: list[int] = field(default_factory=list)
+    """The checksums of the required texts that have been printed in this directory."""
+    quiet: float = 0.0
+
+
+class TrialProgress:
+    """One slot's share of a trial. `clock` and `sleep` are the supervisor's, so `sleep` may raise."""
+
+    def __init__(
+        self,
+        installed: InstalledJob,
+        store: Store,
+        trial: Trial,
+        clock: Callable[[], float],
+        sleep: Callable[[float], None],
+    ) -> None:
+        self._job = job = installed.job
+        self._store, self._trial, self._clock, self._sleep = store, trial, clock, sleep
+        self._folder = store.attempts(trial.id)
+        self._setup = _hash([Path(installed.snapshot).name, job.command, job.stdin, job.cores])
+        self._lease: lease.Lease | None = None
+        self._arrived = clock()
+        self._next_beat = self._arrived + _FIRST_BEAT
+        self._counted_until: float | None = None
+        self.is_lost = self._has_simulated = False
+        self.note = HandoverNote(_hash(trial.design))
+        self.restarts: list[Stamps] = []
+        """The work directory's stamps at each of its restarts."""
+        self.warnings: dict[str, str] = {}
+        self.started: float | None = None
+        """When this slot's first attempt began, in seconds since the epoch."""
+
+    def take_over(self) -> Outcome | None:
+        """Wait until no other slot simulates the trial. Return its outcome if one finishes it meanwhile."""
+        holder = lease.latest_holder(self._folder)
+        if holder is None:
+            if self._job.restart:
+                self._take(None)
+            return None
+        self._next_beat = float("inf")
+        holder = self._wait_for(holder)
+        if holder.record.get("design") == self.note.design:
+            self.note = _note_in(holder.record)
+            if outcome := self._stored_outcome():
+                return outcome
+            self.note.finished = False
+            if not identity.is_visible(holder.record["process"]):
+                self.note.quiet = max(self.note.quiet, _QUIET_ELSEWHERE)
+            if not (holder.released or holder.has_died):
+                self.note.quiet = _QUIET_AFTER_SILENCE
+        self._take(holder)
+        # The last holder may have stored one just before its lease was revoked.
+        return self._store.outcome_of(self._trial)
+
+    def next_workdir(self) -> Path:
+        """Return the directory for the next attempt. It is an old one if `restarts` is then not empty."""
+        note, may_replace = self.note, True
+        if note.continuable and self._job.restart and note.setup == self._setup:
+            workdir = self._store.work / note.workdir
+            if (stamps := self._settled(workdir)) is None:
+                may_replace = False
+                self.warnings["restart not possible"] = (
+                    f"something still wrote to {workdir} after its simulation was interrupted, so the trial "
+                    "started afresh; look for solver processes that outlive their job"
+                )
+            elif stamps:
+                self._note_restart(workdir, stamps)
+                return workdir
+        workdir = self._store.new_workdir(self._trial.id, replace=may_replace)
+        note.workdir, note.setup, note.mark = workdir.name, self._setup, os.urandom(8).hex()
+        note.continuable, note.spent, note.files, note.printed = False, 0.0, "", []
+        self.restarts = []
+        return workdir
+
+    def begin(self) -> None:
+        """Start an attempt's clock. If the attempt is interrupted from now on, it may be continued."""
+        self.started = self.started or time.time()
+        self.note.attempts += 1
+        self.note.continuable = self._job.restart is not None
+        self.note.quiet = _QUIET_ELSEWHERE if self._job.spans_hosts else _QUIET_HERE
+        self._counted_until = self._clock()
+        self.confirm()
+        self._has_simulated = True
+
+    def count_time(self, *, stop: bool = False) -> None:
+        if self._counted_until is not None:
+            now = self._clock()
+            self.note.elapsed += now - self._counted_until
+            self.note.spent += now - self._counted_until
+            self._counted_until = None if stop else now
+
+    def abandon_workdir(self) -> None:
+        """Make sure that no slot continues in the work directory, before it is removed."""
+        self.note.continuable = False
+        self.confirm()
+
+    def beat(self) -> None:
+        """Renew the lease if that is due. A disk that fails is left for the simulation's files to report."""
+        if (now := self._clock()) < self._next_beat or self.is_lost:
+            return
+        # If this slot is killed, the time since its last beat is not counted, so early beats are closer.
+        self._next_beat = now + min(_LONGEST_BEAT, max(0.5, (now - self._arrived) / 10))
+        with contextlib.suppress(OSError, TrialInterruptedError):
+            if self._lease is None:
+                self._take(None)
+            self.confirm()
+
+    def check(self) -> None:
+        """Raise TrialInterruptedError if a beat has shown that another slot has taken the trial over."""
+        if self.is_lost:
+            raise TrialInterruptedError("another slot has taken the trial over")
+
+    def confirm(self) -> None:
+        """Renew the lease now. Raises TrialInterruptedError if another slot has taken the trial over."""
+        self.count_time()
+        try:
+            if self._lease:
+                self._lease.renew(asdict(self.note))
+        except lease.LeaseLostError:
+            self.is_lost = True
+        self.check()
+
+    def release(self, *, finished: bool) -> None:
+        """Hand the trial on. None of its processes may be left."""
+        self.count_time(stop=True)
+        self.note.finished, self._next_beat = finished, float("inf")
+        with contextlib.suppress(OSError, TrialInterruptedError):
+            if self._lease is None and not finished and self.note.attempts and not self.is_lost:
+                self._take(None)
+            try:
+                if self._lease:
+                    self._lease.release(asdict(self.note))
+            except lease.LeaseLostError:
+                if not finished:
+                    self._stop_successor()
+
+    def _stop_successor(self) -> None:
+        """Revoke the lease of a slot that has restarted in our directory, where two solvers have now run."""
+        later = lease.latest_holder(self._folder)
+        if self._has_simulated and later and later.record.get("mark") == self.note.mark:
+            note = asdict(_note_in(later.record)) | {"continuable": False, "mark": ""}
+            if not note["finished"] and (taken := lease.Lease.take(self._folder, later, note)):
+                taken.release(note)
+
+    def _take(self, after: lease.Holder | None) -> None:
+        self._lease = lease.Lease.take(self._folder, after, asdict(self.note))
+        self.is_lost = self._lease is None
+        self._next_beat = self._clock() + _FIRST_BEAT
+        self.check()
+
+    def _wait_for(self, holder: lease.Holder) -> lease.Holder:
+        silent_since = self._clock()
+        while not (holder.released or holder.has_died or self._clock() - silent_since > lease.SECONDS):
+            self._sleep(_POLL)
+            if (latest := lease.latest_holder(self._folder)) is None:
+                raise TrialInterruptedError("another slot has finished the trial")
+            if latest != holder:
+                holder, silent_since = latest, self._clock()
+        return holder
+
+    def _stored_outcome(self) -> Outcome | None:
+        deadline = self._clock() + (_OUTCOME_SECONDS if self.note.finished else 0)
+        while (outcome := self._store.outcome_of(self._trial)) is None and self._clock() < deadline:
+            self._sleep(_POLL)
+            if lease.latest_holder(self._folder) is None:
+                raise TrialInterruptedError("another slot has finished the trial")
+        return outcome
+
+    def _settled(self, workdir: Path) -> Stamps | None:
+        """Wait until nothing writes to a directory, and return its stamps. Return None if that goes on."""
+        quiet = self.note.quiet
+        deadline, stamps = self._clock() + 3 * quiet + _QUIET_AFTER_SILENCE, stamps_of(workdir, self.beat)
+        while stamps and self._clock() < deadline:
+            survivors = processes.any_with_variable(MARK_VARIABLE, self.note.mark)
+            self._sleep(quiet)
+            before, stamps = stamps, stamps_of(workdir, self.beat)
+            if stamps == before and not survivors:
+                return stamps
+        return None if stamps else {}
+
+    def _note_restart(self, workdir: Path, stamps: Stamps) -> None:
+        job, note = self._job, self.note
+        files = _hash(sorted((n, s[0], s[1] // 10**9) for n, s in stamps.items() if n != LOG_FILE))
+        note.progress += files != note.files
+        note.files = files
+        watched = [phrase.file for phrase in (*job.forbid, *job.retry_on)]
+        watched += [reader.file for reader in job.readers.values()]
+        add_checksums(stamps, workdir, [*filter(None, watched), LOG_FILE])
+        earlier: list[Stamps] = []
+        with contextlib.suppress(FileNotFoundError):
+            earlier = json.loads((self._folder / f"{note.mark}-{_RESTARTS_FILE}").read_bytes())
+        self.restarts = [*earlier, stamps]
+        kept = json.dumps([*earlier, series_stamps(stamps)]).encode()
+        replace_file(self._folder / f"{note.mark}-{_RESTARTS_FILE}", kept)
+
+
+def _note_in(record: dict[str, Any]) -> HandoverNote:
+    return HandoverNote(**{each.name: record[each.name] for each in fields(HandoverNote)})
+
+
+def _hash(value: object) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:16]
