@@ -11,8 +11,9 @@ from pathlib import Path
 
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design, Outcome, Trial, Value, round_real
-from mpp_dist.lists import nest
+from mpp_dist.lists import flatten, nest
 from mpp_dist.problem import Choice, Integer, Problem, Variable
+from mpp_dist.problem.conflicts import designs_near
 from mpp_dist.problem.declared import suggest
 from mpp_dist.simulation.packaging.package import Package
 from mpp_dist.simulation.simulator import Simulator, TrialDetails, UnfitHostError
@@ -26,15 +27,34 @@ _QUICK_SECONDS = 60.0
 """A simulation that failed this quickly is worth repeating to find the cause."""
 
 
-def choose_design(problem: Problem, given: Sequence[str], valid: Callable[[Design], bool] | None) -> Design:
-    """Return the `given` NAME=VALUE pairs with the other ranges' middles, or random values until `valid`."""
+def choose_design(
+    problem: Problem,
+    given: Sequence[str],
+    valid: Callable[[Design], bool] | None,
+    baseline: Design | None = None,
+) -> Design:
+    """Return the `given` NAME=VALUE pairs, and the baseline's values for the other variables.
+
+    Without a baseline they get their ranges' middles, or other values that meet `valid` and the exact limits.
+    """
     fixed = dict(_parse_assignment(problem, text) for text in given)
     draws = random.Random(0)
     variables, counts = problem.flat.variables, problem.variable_counts
+    if baseline is not None:
+        fixed = {name: fixed.get(name, value) for name, value in flatten(baseline, counts).items()}
+    if problem.formula_set.exact_limits:
+        first = nest({name: _value_at(v, 0.5) for name, v in variables.items()} | fixed, counts)
+        near = designs_near(problem, first, fixed)
+        if found := next((design for design in near if valid is None or valid(design)), None):
+            return found
+        problem.refuse_broken(
+            first, "--set" if given else "baseline" if baseline else "the middle of the ranges"
+        )
     for attempt in range(_DRAWS if len(fixed) < len(variables) else 1):
         values = {name: _value_at(v, draws.random() if attempt else 0.5) for name, v in variables.items()}
-        if valid is None or valid(nest(values | fixed, counts)):
-            return nest(values | fixed, counts)
+        design = nest(values | fixed, counts)
+        if not problem.broken_limit(design) and (valid is None or valid(design)):
+            return design
     raise StudyError(
         "simulation.valid refused every design that was tried; correct it, or --set one that it accepts"
     )
@@ -94,7 +114,7 @@ def _value_at(variable: Variable, share: float) -> Value:
     value = low + share * (high - low)
     if variable.scale == "log":
         value = math.exp(math.log(low) + share * (math.log(high) - math.log(low)))
-    return round(min(max(value, low), high)) if isinstance(variable, Integer) else variable.snap(value)
+    return variable.snap(value)
 
 
 def _parse_assignment(problem: Problem, text: str) -> tuple[str, Value]:
@@ -120,4 +140,7 @@ def _parse_assignment(problem: Problem, text: str) -> tuple[str, Value]:
         raise StudyError(
             f"--set {name}: expected {kind} from {variable.min} to {variable.max}, got {token!r}"
         )
-    return name, int(float(token)) if whole else number
+    try:
+        return name, variable.admit(float(token))
+    except ValueError as error:
+        raise StudyError(f"--set {name}: {error}") from None
