@@ -9,7 +9,9 @@ from mpp_dist.errors import StudyError
 
 def add(
     directory: Annotated[Path, typer.Argument(help="The run's directory.")],
-    file: Annotated[Path | None, typer.Argument(help="A table of designs, as for [start].")] = None,
+    words: Annotated[
+        list[str] | None, typer.Argument(metavar="[FILE]", help="A table of designs, as for [start].")
+    ] = None,
     settings: Annotated[
         list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A variable's value. Repeat it.")
     ] = None,
@@ -23,11 +25,14 @@ def add(
     from mpp_dist.run.steering import api
     from mpp_dist.warm_start.own_designs import parse_settings
 
-    if file is not None and "=" in str(file) and not file.exists():
-        raise StudyError(f"there is no file {file}; if that is a value, write --set before each one")
-    if file is not None and settings:
+    # In `--set x=1 y=2`, the second value arrives as an argument.
+    files = [word for word in words or [] if not (settings and "=" in word)]
+    settings = [*(settings or []), *(word for word in words or [] if word not in files)]
+    if len(files) > 1:
+        raise StudyError(f"give one file at a time, got {len(files)}; a value needs --set before it")
+    if files and settings:
         raise StudyError("give either a file or --set; to use both, put the values into the file as columns")
-    if file is None and not settings and like is None:
+    if not files and not settings and like is None:
         raise StudyError("give a design with --set NAME=VALUE, or a file of designs")
-    receipt = api.add(directory, file or parse_settings(settings or []), like=like, timeout=timeout)
+    receipt = api.add(directory, files[0] if files else parse_settings(settings), like=like, timeout=timeout)
     show_receipt(receipt, directory, needs_coordinator=receipt.count > 0)

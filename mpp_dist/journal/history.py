@@ -57,7 +57,10 @@ class History:
         self._requested = QueuedDesigns()
         self.commands: dict[str, Record] = {}
         """The record of each steering command, by the command's id."""
+        self.stopped_trials: set[int] = set()
+        """The trials that `mpp stop --trial` has ended."""
         self._steered_from: set[int] = set()
+        """The budgets with which executions began, and which commands have changed since."""
         self.draining = False
         self.attempts: dict[int, Record] = {}
         """The latest `attempt` record of each pending trial that has one."""
@@ -93,11 +96,6 @@ class History:
         """The budget that covers the trials so far and the designs that the user has added."""
         return len(self.trials) + len(self.added)
 
-    @property
-    def stopped_trials(self) -> set[int]:
-        """The trials that `mpp stop --trial` has ended."""
-        return {record["id"] for record in self.commands.values() if record["type"] == "outcome"}
-
     def steered_budget(self, stated: int) -> int:
         """Return the budget for a study that states one. What a command set holds until the study changes."""
         return self.study.budget if stated in self._steered_from else stated
@@ -111,6 +109,8 @@ class History:
                 self.evaluations.append(self.study.problem.evaluation(trial, read_outcome(record)))
                 del self.pending[trial.id]
                 self.attempts.pop(trial.id, None)
+                if "command" in record:
+                    self.stopped_trials.add(trial.id)
             case "attempt":
                 self.attempts[record["id"]] = record
             case "begin":

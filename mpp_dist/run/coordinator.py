@@ -3,7 +3,7 @@
 It takes events and the time, and returns instructions. `execution` handles Dask, threads, disk and signals.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from mpp_dist.cluster import events
@@ -111,8 +111,7 @@ class Coordinator:
                     self._finish(trial_id, outcome, design)
                 self._instructions.submit += self.allocator.join(event, now)
                 self._instructions.removable += event.inventory.removable
-                stopped = self._history.stopped_trials & event.inventory.running.keys()
-                self._instructions.end += [(trial_id, event.address) for trial_id in sorted(stopped)]
+                self._end_stopped(event.inventory.running, event.address)
                 self._slots_changed = True
             case events.WorkerLeft(address, died):
                 if self._remote and not died:
@@ -132,6 +131,7 @@ class Coordinator:
                 self._give_up(self.allocator.handle(event, now))
                 self.running.report(event)
                 self._note_attempts(event)
+                self._end_stopped(event.trials, event.address)
             case events.TrialPostponed():
                 self._postpone(event, now)
                 self.running.forget(event.address, event.trial_id)
@@ -278,6 +278,11 @@ class Coordinator:
         self._instructions.submit = [each for each in self._instructions.submit if each.trial.id != trial_id]
         self.allocator.finish(trial_id, evaluation.seconds if evaluation.outcome.status == "ok" else None)
         del self._positions[trial_id]
+
+    def _end_stopped(self, running: Iterable[int], address: str) -> None:
+        """End simulations that the user has stopped, if the first order was lost or overtook its trial."""
+        stopped = self._history.stopped_trials.intersection(running)
+        self._instructions.end += [(trial_id, address) for trial_id in sorted(stopped)]
 
     def _note_attempts(self, event: events.TrialsRunning) -> None:
         """Record each attempt after a trial's first, so that the journal has it before any outcome."""

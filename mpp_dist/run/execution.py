@@ -203,6 +203,7 @@ class Execution:
     def _announce(self, instructions: Instructions) -> None:
         for each in instructions.tell:
             took = "" if each.seconds is None else f" after {format_duration(each.seconds)} on {each.worker}"
+            took += f", in {each.attempts} attempts" if (each.attempts or 1) > 1 else ""
             reason = f": {each.reason}" if each.reason else ""
             _log.info("trial %d: %s%s%s", each.id, each.status, took, reason)
         for text in instructions.notices:

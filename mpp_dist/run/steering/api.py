@@ -122,16 +122,13 @@ def record_reread(
     `unread` has the trials that could not be read again. The earlier outcomes stay in the journal.
     """
     run = load(os.fspath(directory))
-    history = run.history
-    succeeded = {each.id for each in history.evaluations if each.outcome.status == "ok" and not each.imported}
     rows = [outcome_row(trial_id, outcome) for trial_id, outcome in outcomes.items()]
-    complete = not unread and succeeded <= outcomes.keys()
     doubts = {
         cause: f"{detail} (first in trial {trial_id})"
         for trial_id, outcome in reversed([*outcomes.items()])
         for cause, detail in outcome.warnings.items()
     }
-    return _send(run, ReplaceOutcomes(rows, doubts, reading_of(study), complete, history.spent), timeout)
+    return _send(run, ReplaceOutcomes(rows, doubts, reading_of(study), sorted(unread)), timeout)
 
 
 def _send(run: Result, command: Command, timeout: float) -> Receipt:

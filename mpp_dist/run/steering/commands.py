@@ -33,15 +33,14 @@ class StopTrial:
 class ReplaceOutcomes:
     """Replaces finished trials' outcomes. Each of `outcomes` has an id and the fields of an `Outcome`.
 
-    `reading` has the `[outputs]`, `require` and `forbid` that were used. It is `complete` if these were all
-    of the run's first `spent` simulations that have outputs to read.
+    `reading` has the `[outputs]`, `require` and `forbid` that were used. The `unread` trials could not be
+    read again, or only in part.
     """
 
     outcomes: list[dict[str, Any]]
     warnings: dict[str, str]
     reading: dict[str, Any]
-    complete: bool
-    spent: int
+    unread: list[int]
 
 
 Command = AddDesigns | SetBudget | Drain | StopTrial | ReplaceOutcomes

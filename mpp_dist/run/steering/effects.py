@@ -23,6 +23,8 @@ from mpp_dist.run.steering.commands import (
 from mpp_dist.run.steering.receipts import receipt_for
 from mpp_dist.study import Study
 from mpp_dist.study.study import MAX_BUDGET
+from mpp_dist.terminal import counted
+from mpp_dist.warm_start.entries import listing
 
 STOPPED_BY_USER = "stopped on request, by `mpp stop --trial`"
 _CHECKS = ("require", "forbid")
@@ -106,35 +108,49 @@ def _stop_trial(trial_id: int, history: History, time: float) -> Record:
 
 
 def _reread(command: ReplaceOutcomes, history: History, *, running: bool) -> Record:
-    problem = history.study.problem
-    simulated = {each.id: each for each in history.evaluations[history.imported :]}
-    changed = {}
-    for row in command.outcomes:
-        if (old := simulated.get(row["id"])) is None:
-            raise StudyError(f"the run has no finished simulation {row['id']}; nothing was changed")
-        new = records.read_outcome(row)
-        if new.status == "ok" and (missing := [n for n in problem.required_outputs if n not in new.outputs]):
+    outcomes = {row["id"]: records.read_outcome(row) for row in command.outcomes}
+    before = {each.id: each.outcome for each in history.evaluations[history.imported :]}
+    for trial_id, new in outcomes.items():
+        if trial_id not in before:
+            raise StudyError(f"the run has no finished simulation {trial_id}; nothing was changed")
+        missing = [name for name in history.study.problem.required_outputs if name not in new.outputs]
+        if new.status == "ok" and missing:
             raise StudyError(
-                f"the run needs the output {missing[0]!r}, which was not read for trial {old.id}; "
+                f"the run needs the output {missing[0]!r}, which was not read for trial {trial_id}; "
                 "put it back under [outputs]. Nothing was changed."
             )
-        if (new.status, new.outputs, new.reason) != (
-            old.outcome.status,
-            old.outcome.outputs,
-            old.outcome.reason,
-        ):
-            changed[old.id] = new
-    warnings = [records.warning_record(*doubt, lasting=True) for doubt in command.warnings.items()]
+    changed = {key: new for key, new in outcomes.items() if _verdict(new) != _verdict(before[key])}
+    read = outcomes.keys() - command.unread
+    stale = sorted(key for key, old in before.items() if old.status == "ok" and key not in read)
+    doubts = [records.warning_record(*doubt, lasting=True) for doubt in command.warnings.items()]
+    # The others are in doubt only if the new reading has overturned a result, and not merely added to it.
+    if stale and any(_overturns(new, before[key]) for key, new in changed.items()):
+        detail = (
+            f"`mpp reread` changed results, but could not read {counted(len(stale), 'other result')} again: "
+            f"trial {listing(list(map(str, stale)))}; they keep their earlier values, which may be wrong too"
+        )
+        doubts.append(records.warning_record("partly reread", detail, lasting=True, until_reread=True))
     if running and command.reading != reading_of(history.study):
         detail = (
             "simulations that end from now on are still read with the settings that the run started with; "
             "use `mpp stop --drain`, `mpp reread` again, and then `mpp resume`"
         )
-        warnings.append(
+        doubts.append(
             records.warning_record("reread while running", detail, lasting=False, until_reread=True)
         )
-    follows = command.complete and command.spent == history.spent and not running and _fits(command, history)
-    return records.reread_record(changed, warnings, command.reading if follows else None)
+    follows = not stale and not running and _fits(command, history)
+    return records.reread_record(changed, doubts, command.reading if follows else None)
+
+
+def _verdict(outcome: Outcome) -> tuple[object, ...]:
+    return outcome.status, outcome.outputs, outcome.reason
+
+
+def _overturns(new: Outcome, old: Outcome) -> bool:
+    kept = new.status == "ok" and all(
+        new.outputs.get(name, value) == value for name, value in old.outputs.items()
+    )
+    return old.status == "ok" and not kept
 
 
 def reading_of(study: Study) -> Record:

@@ -15,6 +15,7 @@ from mpp_dist.system.logs import Logger
 from mpp_dist.system.threads import daemon_thread
 
 _POLL_SECONDS = 0.1
+_HUNG_CALL_SECONDS = 30.0
 
 _log = Logger(__name__)
 
@@ -45,7 +46,8 @@ class InboxListener:
 
     def reply(self, command_id: str, reply: Reply) -> None:
         """Answer a command whose record is on disk. If that fails, its sender finds it in the journal."""
-        _log.info("command %s: %s", command_id, reply.why if isinstance(reply, Refused) else reply.message)
+        if isinstance(reply, Refused):
+            _log.info("refused a command: %s", reply.why)
         with _log.ignoring_errors("replying to a command"):
             self._inbox.reply(command_id, reply)
 
@@ -86,7 +88,12 @@ def one_call_at_a_time(valid: Valid) -> Valid:
     lock = threading.Lock()
 
     def guarded(design: Design) -> bool:
-        with lock:
+        nonlocal lock
+        while not (held := lock).acquire(timeout=_HUNG_CALL_SECONDS):
+            lock = threading.Lock()  # A call that hangs must not hold up the search that replaces its own.
+        try:
             return valid(design)
+        finally:
+            held.release()
 
     return guarded

@@ -27,6 +27,8 @@ def receipt_for(record: Record, history: History, *, running: bool) -> Receipt:
             count = len(record["outcomes"])
             message = f"{counted(count, 'evaluation')} changed"
             warnings = [f"{each['cause']}: {each['detail']}" for each in record["warnings"]]
+    if running and history.draining and record["type"] in ("add", "budget"):
+        message += "; the run is draining, so it starts nothing before a resume"
     return Receipt(message, running, budget, count, tuple(warnings))
 
 

@@ -239,6 +239,18 @@ def test_only_a_complete_reread_settles_a_change_of_the_outputs(tmp_path, unread
     assert any(text.startswith("the simulation has changed") for text in warnings) == bool(unread)
 
 
+@pytest.mark.parametrize("change", [{"f": 7.0}, {"extra": 7.0}], ids=str)
+def test_results_that_could_not_be_read_again_are_in_doubt_once_another_was_overturned(tmp_path, change):
+    result = run_inline(tmp_path / "run", budget=3, outcome=lambda d: Outcome("ok", simulate(d)))[0].result
+    first = Outcome("ok", result.evaluations[0].outputs | change)
+    receipt = api.record_reread(result.directory, {1: first}, result.study, unread=[2, 3])
+    warnings = mpp.load(result.directory).warnings
+    assert list(receipt.warnings) == warnings
+    assert ["trial 2, 3; they keep" in text for text in warnings] == [True] * ("f" in change)
+    api.record_reread(result.directory, corrected(result), result.study)
+    assert mpp.load(result.directory).warnings == []
+
+
 def test_a_reread_that_lacks_an_objective_changes_nothing(tmp_path):
     result = run_inline(tmp_path / "run", budget=4)[0].result
     with pytest.raises(mpp.StudyError, match="needs the output 'g'"):

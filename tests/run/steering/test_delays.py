@@ -6,7 +6,14 @@ from pathlib import Path
 
 import pytest
 
-from mpp_dist.cluster.events import Inventory, TrialFinished, WorkerJoined, WorkerLeft
+from mpp_dist.cluster.events import (
+    Inventory,
+    RunningTrial,
+    TrialFinished,
+    TrialsRunning,
+    WorkerJoined,
+    WorkerLeft,
+)
 from mpp_dist.journal.checkpoint import Checkpoint
 from mpp_dist.journal.history import History
 from mpp_dist.journal.records import begin_record
@@ -99,5 +106,7 @@ def test_a_stopped_trial_that_outlived_its_coordinator_is_ended_and_its_late_res
     resumed = Coordinator(history, history.apply, remote=True)
     joined = WorkerJoined("a", 1, Inventory("disk", running={1: (trial(1).design, None)}))
     assert turn(resumed, joined).end == [(1, "a")]
+    still_running = TrialsRunning("a", {1: RunningTrial("w", ("host",), 0.0, 9.0, 2, "")})
+    assert turn(resumed, still_running).end == [(1, "a")]
     assert turn(resumed, TrialFinished(1, OK)).forget == [1]
     assert [each.status for each in history.evaluations] == ["failed"]
