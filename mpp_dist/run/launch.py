@@ -91,7 +91,7 @@ def launch(plan: Launch, display: Display) -> RunEnd:
     package = pack(plan.study, plan.function, ship=provider.remote, exclude=directory)
     valid = plan.valid or load_valid(plan.study)
     stop = StopRequest()
-    with _open_directory(directory) as recorder, log_file() as log:
+    with _open_directory(directory, display) as recorder, log_file() as log:
         _log.info("mpp-dist %s, process %d on %s", __version__, os.getpid(), socket.gethostname())
         _begin(recorder, plan, package, valid, display)
         history = recorder.history
@@ -136,11 +136,11 @@ def launch(plan: Launch, display: Display) -> RunEnd:
 
 
 @contextlib.contextmanager
-def _open_directory(directory: Path) -> Iterator[Recorder]:
+def _open_directory(directory: Path, display: Display) -> Iterator[Recorder]:
     try:
         refuse_if_taken(directory)
         directory.mkdir(parents=True, exist_ok=True)
-        with locked(directory):
+        with locked(directory, notice=display.notice):
             recorder = Recorder(directory)
             ownership.remove_control_file(directory / STOP_FILE)
             ownership.remove_drafts(directory)

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from mpp_dist.errors import RunError, StudyError
-from mpp_dist.journal.lock import is_locked, locked, owner
+from mpp_dist.journal.lock import DirectoryInUseError, is_locked, locked, owner
 from mpp_dist.journal.recorder import Recorder
 from mpp_dist.results.result import load
 from mpp_dist.run.derived_files import write_front
@@ -13,6 +13,7 @@ from mpp_dist.run.steering.commands import Command, Receipt, Refused, Reply
 from mpp_dist.run.steering.effects import carry_out
 from mpp_dist.run.steering.inbox import Inbox
 from mpp_dist.run.steering.receipts import receipt_for
+from mpp_dist.terminal import say
 
 _POLL_SECONDS = 0.05
 
@@ -66,8 +67,8 @@ def _become_writer(directory: Path, stack: contextlib.ExitStack) -> bool:
     if is_locked(directory):
         return False
     try:
-        stack.enter_context(locked(directory))
-    except RunError:
+        stack.enter_context(locked(directory, notice=say))
+    except DirectoryInUseError:
         return False  # Another process was quicker, and will take the command.
     return True
 
