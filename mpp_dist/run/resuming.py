@@ -1,4 +1,4 @@
-"""Resuming a run: what may change between two executions, and restoring the search."""
+"""Resuming a run: what may change between two executions."""
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -7,11 +7,9 @@ from typing import Any
 
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design
-from mpp_dist.journal.checkpoint import Checkpoint
-from mpp_dist.journal.history import History, gc_paused
+from mpp_dist.journal.history import History
 from mpp_dist.problem.changes import includes, unusable_results
 from mpp_dist.problem.space import Space
-from mpp_dist.search import Search, Step
 from mpp_dist.study import Study
 from mpp_dist.warm_start.start import check_baseline
 
@@ -144,39 +142,3 @@ def failed_designs(history: History) -> list[Design]:
     failed = {key(e.design): e.design for e in sorted(history.evaluations, key=lambda e: e.id)}
     refusal = history.study.problem.formula_set.refusal
     return [design for values, design in failed.items() if values not in seen and not refusal(design)]
-
-
-@gc_paused()
-def restore_search(
-    history: History, checkpoint: Checkpoint | None, valid: Callable[[Design], bool] | None = None
-) -> Search:
-    """Return the search in its state after everything in `history`, without computing any proposal again."""
-    study = history.study
-    assert study.seed is not None
-    search = Search(study.problem, study.search, budget=history.first_budget, seed=study.seed, valid=valid)
-    results = history.evaluations[history.imported :]
-    moved = heard = 0
-    if checkpoint is not None:
-        moved, heard = checkpoint.moves, checkpoint.heard
-        proposed = sum(
-            kind == "step" and content[0] is not None for _, kind, content in history.moves[:moved]
-        )
-        search.restore(
-            checkpoint.state, history.trials[:proposed], history.evaluations[: history.imported + heard]
-        )
-    for given in history.moves[moved:]:
-        for evaluation in results[heard : given.heard]:
-            search.tell(evaluation)
-        heard = max(heard, given.heard)
-        match given.kind:
-            case "step":
-                search.replay(Step(*given.content))
-            case "budget":
-                search.set_budget(given.content)
-            case "adopt":
-                search.adopt(given.content)
-            case "request":
-                search.request(given.content[0], again=given.content[1])
-    for evaluation in results[heard:]:
-        search.tell(evaluation)
-    return search
