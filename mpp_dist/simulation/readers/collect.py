@@ -28,6 +28,10 @@ class Collector:
         self.origins: dict[str, tuple[float | list[float] | None, str]] = {}
         """For each output, the number if it was read from a file, and where it came from or why not."""
         self.warnings: dict[str, str] = {}
+        self._only_in_formulas = [
+            name for name in job.formulas.outputs if name not in job.required and name not in job.optional
+        ]
+        """Their lack fails the evaluation only when it is judged, so a corrected formula can still use it."""
 
     def add_returned(self, returned: object) -> None:
         if returned is not None or not (self._job.readers or self._job.parser):
@@ -43,7 +47,8 @@ class Collector:
                 self._take_items(dakota.read_results(job.dakota, self._directory))
             elif job.reads_results_file:
                 wanted = [name for name in job.required if name not in job.readers]
-                self._add(read_results(self._directory, wanted, job.counts), RESULTS_FILE)
+                used = [name for name in self._only_in_formulas if name not in job.readers]
+                self._add(read_results(self._directory, wanted, job.counts, used), RESULTS_FILE)
         except SimulationError as error:
             self._failures.append(str(error))
         except OSError as error:
@@ -67,6 +72,10 @@ class Collector:
             raise SimulationError(f"unusable outputs: {type(error).__name__}: {error}") from None
         for name in self._job.required:
             self._check_plausible(name, outputs)
+        for name in self._only_in_formulas:
+            for value in items_of(outputs.get(name)):
+                if isinstance(value, int | float):
+                    self._check_value(name, describe_output(name), value)
         for name in self._job.optional:
             try:
                 outputs[name] = clean_outputs(outputs, [name], self._job.counts)[name]
@@ -100,7 +109,13 @@ class Collector:
             clean_outputs(values, ())  # Raises, in the words that `Optimizer.tell` uses.
             return
         self._values.update(values)
-        self.origins.update({name: (None, origin) for name in self._job.required if name in values})
+        self.origins.update(
+            {
+                name: (None, origin)
+                for name in (*self._job.required, *self._only_in_formulas)
+                if name in values
+            }
+        )
 
     def _take_items(self, readings: Mapping[str, Reading]) -> None:
         """Take readings in which each item of a list has a name of its own."""

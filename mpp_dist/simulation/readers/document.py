@@ -3,7 +3,7 @@
 import json
 import re
 import reprlib
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,9 +24,14 @@ class _Bare(str):
     line = 0
 
 
-def read_results(directory: Path, wanted: Iterable[str], lists: Container[str] = ()) -> dict[str, Any]:
-    """All of `results.json`, with each of the `wanted` outputs that it has as a number."""
-    names = list(wanted)
+def read_results(
+    directory: Path, wanted: Iterable[str], lists: Container[str] = (), either: Sequence[str] = ()
+) -> dict[str, Any]:
+    """All of `results.json`, with each of the `wanted` outputs that it has as a number.
+
+    Those in `either` are wanted too, and may be a number or a list.
+    """
+    names = [*wanted, *either]
     if not (directory / RESULTS_FILE).is_file():
         raise SimulationError(
             f"missing file {RESULTS_FILE}: the command must write it, with {', '.join(names[:5])} by name, "
@@ -44,14 +49,15 @@ def read_results(directory: Path, wanted: Iterable[str], lists: Container[str] =
     for name in names:
         if name in results:
             # What is wrong with a list as a whole is said later, in the same words as for a function's.
-            if name in lists and not (isinstance(results[name], list) and results[name]):
+            is_list = name in lists or (name in either and isinstance(results[name], list))
+            if is_list and not (isinstance(results[name], list) and results[name]):
                 continue
             picker, line = (
-                Picker(Reader(row="all" if name in lists else None), RESULTS_FILE),
+                Picker(Reader(row="all" if is_list else None), RESULTS_FILE),
                 _line_of(name, text),
             )
             try:
-                for item in results[name] if name in lists else [results[name]]:
+                for item in results[name] if is_list else [results[name]]:
                     picker.add(_cell(item, line))
                 outputs[name] = picker.result().value
             except ReadError as error:
