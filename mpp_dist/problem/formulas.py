@@ -61,6 +61,7 @@ def check_formulas(
         for index, item in enumerate(item_names(name, count or 0))
     }
     examples: dict[Any, Any] = {name: [math.nan] * n if n else math.nan for name, n in counts.items()}
+    arithmetic = TrialArithmetic()
     for name, formula in parsed.items():
         try:
             for key in map(str, formula.inputs):
@@ -71,7 +72,7 @@ def check_formulas(
                     raise FormulaError(f"{key} has text among its choices, and a formula needs numbers")
             # Whether an undeclared output is a list shows only once it has been simulated.
             if all(key in examples for key in formula.inputs):
-                examples[name] = formula.expression.compute(examples, TrialArithmetic())
+                examples[name] = formula.expression.compute(examples, arithmetic)
                 formulas.check_shape(name, examples[name])
         except FormulaError as error:
             raise InvalidValuesError([(("formulas", name), str(error))]) from None

@@ -170,6 +170,7 @@ def test_any_text_is_a_formula_or_is_refused(text):
         (({"a": "2 * v"}, {"a": {"min": 0}}), "add count = 3"),
         (({"a": "x"}, {"a": {"min": 0, "count": 2}}), "gives one number, but its constraint has count = 2"),
         (({"a": "m"}, None, None, {"m": {"choices": ["steel", 2]}}), "m has text among its choices"),
+        (({"a": "v+" * 200 + "v"}, None, None, {"v": mpp.Real(0, 1, count=999)}), "over 100,000 operations"),
         (({f"a{i}": "x" for i in range(1001)},), "1,001 entries; the limit is 1,000"),
         (({f"a{i}": "x+" * 4000 + "x" for i in range(13)},), "in all; the limit is 100,000"),
     ],

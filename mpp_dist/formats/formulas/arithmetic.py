@@ -14,6 +14,8 @@ FUNCTIONS |= {"min": min, "max": max, "abs": abs}
 """The functions that formulas and templates share."""
 
 LARGEST = 1e300
+MAX_STEPS = 100_000
+"""This limits the operations of all formulas for one design, where each item of a list counts."""
 _WHOLE_BITS = 64
 """A longer whole number becomes a float, so that no power or product can grow without bound."""
 _FRACTION_BITS = 4096
@@ -89,7 +91,15 @@ class DecimalArithmetic(Arithmetic):
 class TrialArithmetic(Arithmetic):
     """Lets NaN stand for any number, to find the mistakes that would show whatever the inputs are."""
 
+    def __init__(self) -> None:
+        self._steps = 0
+
     def apply(self, operation: str, arguments: Sequence[Any]) -> Any:
+        self._steps += 1
+        if self._steps > MAX_STEPS:
+            raise FormulaError(
+                f"the formulas take over {MAX_STEPS:,} operations; have the simulation do some"
+            )
         return math.nan if any(map(math.isnan, arguments)) else super().apply(operation, arguments)
 
     def item(self, items: Sequence[Any], index: Any) -> Any:
