@@ -12,9 +12,12 @@ def check(
             "--set", metavar="NAME=VALUE", help="A variable's value, instead of its range's middle."
         ),
     ] = None,
+    cluster: Annotated[
+        bool, typer.Option("--cluster", help="Simulate in one real job of the study's cluster, not here.")
+    ] = False,
 ) -> None:
-    """Validate a study, run one simulation here, and show where each output was read."""
+    """Validate a study, run one simulation, and show where each output was read."""
     from mpp_dist.cli.check_study import check_study
     from mpp_dist.study import load_study
 
-    check_study(load_study(study), study, values or [])
+    check_study(load_study(study), study, values or [], on_cluster=cluster)

@@ -9,9 +9,12 @@ import sys
 import tempfile
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from mpp_dist.cluster.dask_backend.cores import default_slots
+from mpp_dist.cluster.providers.local_slots import local_slots
+from mpp_dist.cluster.resources.allocation import SlotShape
+from mpp_dist.cluster.resources.environment import lone_slot
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.evaluation import Design, Outcome, Trial
 from mpp_dist.formats.durations import format_duration
@@ -34,7 +37,9 @@ _SHOWN_FILES = 10
 _SHOWN_EXTRAS = 20
 
 
-def check_study(study: Study, path: Path, values: Sequence[str]) -> None:
+def check_study(study: Study, path: Path, values: Sequence[str], *, on_cluster: bool = False) -> None:
+    if on_cluster and study.cluster.kind == "local":
+        raise StudyError('--cluster: the study names no cluster; set kind under [cluster], as in kind = "slurm"')
     problem = study.problem
     counts = (len(problem.flat.variables), len(problem.objectives), len(problem.flat.constraints))
     sizes = ", ".join(map(counted, counts, ("variable", "objective", "constraint")))
@@ -46,11 +51,11 @@ def check_study(study: Study, path: Path, values: Sequence[str]) -> None:
     _section("Start", start)
     _section("Design", table(("variable", "value", "unit"), _design_rows(study, design)))
     _print_job_script(study)
-    scratch = _scratch_folder(study)
+    scratch = _scratch_folder(study, on_cluster)
     warnings |= study_warnings(package, problem)
     _warn(warnings)
-    say(f"\nSimulating under {scratch} ...")
-    outcome, details = _simulate(study, package, design, scratch)
+    say(f"\nSimulating {'on the cluster, from' if on_cluster else 'under'} {scratch} ...")
+    outcome, details = (_simulate_on_cluster if on_cluster else _simulate)(study, package, design, scratch)
     workdir = details.workdir
 
     _section("Rendered", "\n".join(_rendered_lines(package.job, design, workdir)))
@@ -63,7 +68,11 @@ def check_study(study: Study, path: Path, values: Sequence[str]) -> None:
         "Work directory", f"{workdir}" + (f" (log: {LOG_FILE})" if (workdir / LOG_FILE).exists() else "")
     )
     if outcome.status != "ok":
-        advice = check.diagnose_path(package, design, workdir, outcome)
+        if on_cluster:
+            advice = f"if it works without --cluster, look at [cluster], and at the job's log in {scratch}/jobs"
+            advice = advice if study.cluster.kind in BATCH_KINDS else None
+        else:
+            advice = check.diagnose_path(package, design, workdir, outcome, env=_slot_here(study, scratch))
         if code := re.match(r"exit code (\d+)$", outcome.reason or ""):
             advice = advice or f"if this solver gives that code on success, add exit_codes = [0, {code[1]}]"
         advice = advice or "look in the work directory, or try another design with --set NAME=VALUE"
@@ -72,6 +81,8 @@ def check_study(study: Study, path: Path, values: Sequence[str]) -> None:
     verdict = (
         "The study runs, but see the warnings above" if warnings or outcome.warnings else "The study works"
     )
+    if study.cluster.kind in BATCH_KINDS and not on_cluster:
+        say("\nThat ran on this host. To try one real job, with its setup lines and launcher, add --cluster.")
     say(f"\n{verdict}. Next: mpp run {shlex.quote(str(path))}")
 
 
@@ -91,10 +102,10 @@ def _print_job_script(study: Study) -> None:
 
 def _simulate(study: Study, package: Package, design: Design, scratch: Path) -> tuple[Outcome, TrialDetails]:
     try:
-        return check.simulate_once(package, design, scratch)
+        return check.simulate_once(package, design, scratch, env=_slot_here(study, scratch))
     except UnfitHostError as error:
         _section("End of the log", error.log)
-        note = "\n`mpp check` simulates on this host, without the setup lines of [cluster]."
+        note = "\n`mpp check` simulates on this host, without the setup lines of [cluster]; try --cluster."
         raise StudyError(f"simulation: {error}{note if study.cluster.kind in BATCH_KINDS else ''}") from None
     except InterruptedError as error:
         raise RunError(str(error)) from None
@@ -104,9 +115,25 @@ def _simulate(study: Study, package: Package, design: Design, scratch: Path) -> 
         ) from None
 
 
-def _scratch_folder(study: Study) -> Path:
+def _slot_here(study: Study, scratch: Path) -> dict[str, str]:
+    return lone_slot(SlotShape(*study.cluster.shape), study.cluster.portable_table().get("launcher"), scratch)
+
+
+def _simulate_on_cluster(
+    study: Study, package: Package, design: Design, folder: Path
+) -> tuple[Outcome, TrialDetails]:
+    from mpp_dist.cluster.providers.lone_trial import simulate_on_cluster
+
+    once = replace(package, job=replace(package.job, keep="front", retries=0, retry_on=(), restart=None))
+    explained = simulate_on_cluster(study, once, Trial(check.TRIAL_ID, design), folder, say)
+    return explained.outcome, explained.details
+
+
+def _scratch_folder(study: Study, on_cluster: bool) -> Path:
     """Return a folder in the place where a run would simulate, since a solver may depend on the path."""
     name = "check-" + re.sub(r"[^\w.-]+", "-", study.name)[:60]
+    if on_cluster:
+        return study.folder / "runs" / f"{name}-cluster"  # The jobs must see it, as they must a run's.
     if study.cluster.scratch and "$" not in (expanded := os.path.expandvars(study.cluster.scratch)):
         home, name = study.folder / Path(expanded).expanduser(), f"mpp-{os.getuid()}-{name}"
     else:
@@ -199,7 +226,7 @@ def _time_estimate(study: Study, outcome: Outcome) -> str:
     if cluster.kind in BATCH_KINDS:
         slots = min(cluster.slots or sys.maxsize, cluster.job_count * cluster.job_slots)
     elif cluster.kind == "local":
-        slots = cluster.slots or default_slots(cluster.cores_per_simulation)
+        slots = local_slots(cluster)
     total = format_duration(seconds * math.ceil(study.budget / slots))
     run = f"{study.budget:,} on {counted(slots, 'slot')}"
     return f"{format_duration(seconds)} for this simulation, so about {total} for {run}"

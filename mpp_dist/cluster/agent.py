@@ -127,7 +127,7 @@ def _prepare(run: str, settings: dict[str, Any], package: bytes | None, worker: 
     if package is not None and not ready:
         simulator = Simulator(pickle.loads(package), store, worker=name)
         try:
-            simulator.verify()
+            simulator.verify(env=slots.first())
         except BaseException:
             simulator.close()
             raise

@@ -7,7 +7,7 @@ from pathlib import Path
 from mpp_dist.journal.directory import RUN_FILE
 
 
-def choose_scratch(run: str, *, directory: str, scratch: str | None, folder: str) -> Path:
+def choose_scratch(run: str, *, directory: str, scratch: str | None, folder: str, marker: str = RUN_FILE) -> Path:
     """Return the study's `scratch`, else the run directory if it is visible, else a private temporary one.
 
     The choice is the same after a restart, so that a new worker finds what the old one finished.
@@ -20,7 +20,7 @@ def choose_scratch(run: str, *, directory: str, scratch: str | None, folder: str
             )
         return Path(folder, Path(expanded).expanduser(), f"mpp-{run}")
     try:
-        if run.encode() in Path(directory, RUN_FILE).read_bytes() and os.access(directory, os.W_OK):
+        if run.encode() in Path(directory, marker).read_bytes() and os.access(directory, os.W_OK):
             return Path(directory)
     except OSError:
         pass

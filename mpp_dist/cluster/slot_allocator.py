@@ -146,8 +146,9 @@ class SlotAllocator:
                 return self.drop(trial_id, address)
             case TrialDropped(trial_id, address):
                 self.postpone(trial_id, address, -math.inf)
-            case ShareChanged(slots, alone):
-                self.share(slots, alone)
+            case ShareChanged():
+                self._share = event
+                self._divide_slots()
             case TrialsRunning(address, trials):
                 for entry in self._workers[address].busy.values() if address in self._workers else ():
                     if (running := trials.get(entry.trial.id)) and running.progress > entry.progress:
@@ -227,10 +228,6 @@ class SlotAllocator:
         """Count time in which a lost worker could have returned, which excludes outages of the scheduler."""
         for entry in self._waiting.values():
             entry.waited += seconds
-
-    def share(self, slots: dict[str, int], alone: bool) -> None:
-        self._share = ShareChanged(slots, alone)
-        self._divide_slots()
 
     def place(self, now: float) -> tuple[list[Placement], int]:
         """Assign waiting trials to free slots. Return the placements, and how many new trials would fit."""

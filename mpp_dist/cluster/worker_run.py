@@ -91,10 +91,13 @@ class WorkerRun:
     def end(self, trial_id: int, reason: str) -> None:
         """End a trial as failed. One that has not started yet never does."""
         self._ended.add(trial_id)
+        held = self.running.get(trial_id)
+        while held and not held.future.done() and not held.simulator.end(trial_id, reason):
+            time.sleep(0.1)
 
     def report(self) -> dict[int, dict[str, Any]]:
         """Return the fields of `events.RunningTrial` for each simulation, except the worker's name."""
-        states = dict[Simulator, dict[int, dict[str, Any]]]()
+        states = {simulator: simulator.running() for simulator in list(self.simulators)}
         return {
             trial_id: {**state, "hosts": held.allocation.hosts}
             for trial_id, held in list(self.running.items())
@@ -139,9 +142,10 @@ class WorkerRun:
 
         try:
             held.allocation = allocation
+            env, ask = slots.of(allocation), interruption if self._inquiry else None
             if self.details is None:
-                return simulator.run(trial)
-            outcome, self.details[trial.id] = simulator.explain(trial)
+                return simulator.run(trial, env=env, interruption=ask)
+            outcome, self.details[trial.id] = simulator.explain(trial, env=env, interruption=ask)
         except InterruptedError:
             if held.job_ending and not given_up():
                 raise JobEndingError(held.job_ending) from None

@@ -34,15 +34,14 @@ class ExecutionSettings:
     """The token that identifies the run directory's disk."""
     patience: float
     """Seconds of silence after which a scheduler or a worker counts as lost."""
-    cluster: ClusterSettings = field(default_factory=ClusterSettings)
-    cores: int = 0
+    cluster: ClusterSettings
     explain: bool = False
     """Whether each outcome comes with how its outputs were found, for `mpp check`."""
     coordinator: str = field(default_factory=lambda: secrets.token_hex(4))
 
     @property
     def shape(self) -> SlotShape:
-        return SlotShape(self.cores) if self.cores else SlotShape(*self.cluster.shape)
+        return SlotShape(*self.cluster.shape)
 
     @cached_property
     def pickled_package(self) -> bytes:
@@ -104,7 +103,7 @@ async def admit(run_on: Callable[..., Awaitable[Any]], address: str, settings: E
     if "unfit" in answer:
         raise WorkerRejectedError(answer["unfit"], study_fault=answer["study_fault"])
     inventory = read_inventory(answer)
-    restarts = False
+    restarts = settings.package.job.restart is not None
     joined = WorkerJoined(
         address, answer["slots"], inventory, answer["time_left"], answer["wall_time"], restarts
     )

@@ -21,6 +21,7 @@ from mpp_dist.cluster.slot_allocator import Demand, Placement
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.evaluation import Outcome
 from mpp_dist.simulation.simulator import TrialDetails
+from mpp_dist.system import lease
 from mpp_dist.system.logs import Logger
 
 _TICK = 0.5
@@ -135,6 +136,8 @@ class Connection:
 
     async def release(self) -> None:
         self._releasing = True
+        if await asyncio.to_thread(lease.is_lost):
+            return  # The simulations now belong to the coordinator that has taken the run over.
 
         async def release(address: str) -> None:
             answer = await self._run(agent.release, address, self._settings.run, self._settings.coordinator)

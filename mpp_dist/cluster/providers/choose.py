@@ -9,6 +9,7 @@ from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.providers.batch.cluster import BatchCluster
 from mpp_dist.cluster.providers.local import LocalCluster
 from mpp_dist.cluster.resources.gpus import VisibleGpus
+from mpp_dist.cluster.providers.local_slots import local_slots
 from mpp_dist.errors import StudyError
 from mpp_dist.study import Study
 from mpp_dist.study.cluster import BATCH_KINDS, ClusterSettings
@@ -30,15 +31,3 @@ def choose_provider(study: Study, directory: Path, client: Client | None = None)
     return Provider(*contact(settings.address, file))
 
 
-def local_slots(settings: ClusterSettings) -> int:
-    """Return how many simulations run at once on this machine. Unlike cores, GPUs are never overbooked."""
-    slots, each = settings.slots or default_slots(settings.cores_per_simulation), settings.gpus_per_simulation
-    if not each:
-        return slots
-    found = len(VisibleGpus(os.environ).ids)
-    if found < each:
-        raise StudyError(
-            f"cluster.gpus_per_simulation: a simulation needs {each}, and this machine has "
-            f"{found or 'none'}; if it has more, name them in CUDA_VISIBLE_DEVICES"
-        )
-    return min(slots, found // each)

@@ -77,7 +77,7 @@ class SlotEnvironments:
             variables["MPP_CPUS"] = ",".join(str(hardware.cpus[position]) for position in positions)
         if self.shape.gpus:
             variables |= hardware.gpus.variables(allocation.gpus)
-        return variables | (self._slurm_variables(allocation) if self._in_slurm else {})
+        return variables | (self._slurm_variables() if self._in_slurm else {})
 
     def first(self) -> dict[str, str]:
         """Return the variables of the slot that an idle worker would use. Raise RunError if none fits."""
@@ -86,18 +86,13 @@ class SlotEnvironments:
             raise RunError(str(resources.shortfall(self.shape)))
         return self.of(allocation)
 
-    def _slurm_variables(self, allocation: Allocation) -> dict[str, str]:
-        """Describe the slot as if it were the whole job, to launchers that read Slurm's variables."""
-        if self.shape.nodes == 1 and os.environ.get("SLURM_JOB_NUM_NODES", "1") != "1":
-            return {}  # The study has asked for several nodes in `options`, and launches on them by itself.
-        hosts = ",".join(allocation.hosts)
-        return {
-            # Otherwise each step waits, in silence, until the steps of the other slots have ended.
-            "SLURM_OVERLAP": "1",
-            "SLURM_NODELIST": hosts,
-            "SLURM_JOB_NODELIST": hosts,
-            "SLURM_TASKS_PER_NODE": ",".join(str(len(cores)) for cores in allocation.cores.values()),
-        }
+    def _slurm_variables(self) -> dict[str, str]:
+        # Without this, each step waits in silence until the steps of the other slots have ended.
+        variables = {"SLURM_OVERLAP": "1"}
+        if os.environ.get("SLURM_TASKS_PER_NODE") == "1":
+            # A job on one node has one task, so a plain `mpirun` would refuse to start a second rank.
+            variables["SLURM_TASKS_PER_NODE"] = str(self.shape.cores)
+        return variables
 
     def _mpirun(self) -> str:
         return self._file("mpirun", self._script, 0o777)

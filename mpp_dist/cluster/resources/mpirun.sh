@@ -11,9 +11,14 @@ done
 export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 
 IFS=, read -ra hosts <<<"$MPP_HOSTS"
-pin=()
-if [ -n "$MPP_CPUS" ] && command -v taskset >/dev/null; then pin=(taskset -c "$MPP_CPUS"); fi
+# It is empty if the slot has no GPU on this host, and would then hide those on the slot's own hosts.
+if [ "${#hosts[@]}" != 1 ] && [ -z "$HIP_VISIBLE_DEVICES" ]; then unset HIP_VISIBLE_DEVICES; fi
 mpirun=$(command -v mpirun || command -v mpiexec)
+
+# Confines a process, and so its children, to the slot's cores, if the worker knows which those are.
+pin() {
+    if [ -n "$MPP_CPUS" ]; then taskset -pc "$MPP_CPUS" "$1" >/dev/null 2>&1; fi
+}
 
 mpi_family() {
     case $("$mpirun" --version 2>&1) in
@@ -51,14 +56,18 @@ with_mpirun() {
         exit 127
     fi
     case $(mpi_family),${#hosts[@]} in
-    openmpi,1) exec "${pin[@]}" "$mpirun" -np "$MPP_CORES" --host "localhost:$MPP_CORES" "$@" ;;
+    openmpi,1) exec "$mpirun" -np "$MPP_CORES" --host "localhost:$MPP_CORES" "$@" ;;
     openmpi,*) exec "$mpirun" -np "$MPP_CORES" --host "$(paste -sd, "$MPP_HOSTFILE")" "$@" ;;
     hydra,1)
         export I_MPI_PIN=${I_MPI_PIN:-off} HYDRA_LAUNCHER=fork I_MPI_HYDRA_BOOTSTRAP=fork
-        exec "${pin[@]}" "$mpirun" -n "$MPP_CORES" -hosts localhost "$@"
+        exec "$mpirun" -n "$MPP_CORES" -hosts localhost "$@"
         ;;
-    hydra,*) exec "$mpirun" -n "$MPP_CORES" -machinefile "$MPP_HOSTFILE" "$@" ;;
-    *,1) exec "${pin[@]}" "$mpirun" -n "$MPP_CORES" "$@" ;;
+    hydra,*)
+        # Hydra would put this host's GPUs in place of those that Slurm names on each of the others.
+        if [ -n "$SLURM_JOB_ID" ]; then unset CUDA_VISIBLE_DEVICES ROCR_VISIBLE_DEVICES; fi
+        exec "$mpirun" -n "$MPP_CORES" -machinefile "$MPP_HOSTFILE" "$@"
+        ;;
+    *,1) exec "$mpirun" -n "$MPP_CORES" "$@" ;;
     *) exec "$mpirun" -n "$MPP_CORES" -machinefile "$MPP_HOSTFILE" "$@" ;;
     esac
 }
@@ -69,10 +78,11 @@ if [ $# = 0 ] && [ -n "$MPP_TASK_PROLOG" ]; then
         saved=MPP_$name
         if [ -n "${!saved}" ]; then echo "export $name=${!saved}"; fi
     done
-    if [ ${#pin[@]} != 0 ]; then taskset -pc "$MPP_CPUS" "$SLURM_TASK_PID" >/dev/null 2>&1; fi
+    pin "$SLURM_TASK_PID"
     exit 0
 fi
 
+pin $$
 case $MPP_LAUNCHER in
 srun) with_srun "$@" ;;
 mpirun) with_mpirun "$@" ;;

@@ -16,8 +16,9 @@ from mpp_dist.cluster.providers.batch.commands import BatchQueue
 from mpp_dist.cluster.providers.batch.manager import JobManager
 from mpp_dist.cluster.providers.batch.script import CONTACT_FILE
 from mpp_dist.cluster.providers.batch.worker import WORKER_PREFIX
-from mpp_dist.errors import StudyError
+from mpp_dist.errors import RunError, StudyError
 from mpp_dist.study import Study
+from mpp_dist.system import lease
 from mpp_dist.system.atomic import replace_file
 from mpp_dist.system.ownership import remove_control_file
 
@@ -80,6 +81,8 @@ class BatchCluster(Provider):
 
     def _take_over(self) -> JobManager:
         """Write the contact file, which also tells the jobs of a killed coordinator where to rejoin."""
+        if lease.is_lost():
+            raise RunError("another coordinator has taken over this run and its jobs")
         self._queue.folder.mkdir(exist_ok=True)
         resumed = self._contact_file.exists()
         replace_file(self._contact_file, self._contact, mode=0o600)
@@ -88,6 +91,8 @@ class BatchCluster(Provider):
         )
 
     def _is_superseded(self) -> bool:
+        if lease.is_lost():
+            return True
         try:
             return self._contact_file.read_bytes() != self._contact
         except OSError:

@@ -185,6 +185,9 @@ class BatchJobs:
             self._dismissed.add(job.id)
             what = "was requeued at start-up" if requeued else "could not be started"
             self._vacate(slot, now, FalseStart(job.id, what, "" if requeued else job.reason))
+        elif slot.worked and job.state == "queued" and job.reason == "BeginTime":
+            # Slurm holds a job for two minutes after requeueing it, and a new one can start at once.
+            self.dismiss(job.id, now)
         # An ending job that never worked is kept, because its log may not be there yet.
         elif job.state == "ended" or (job.state == "ending" and slot.worked):
             self._vacate(slot, now, FalseStart(job.id, reason=job.reason))

@@ -30,6 +30,8 @@ def job_script(study: Study, directory: Path) -> str:
         *("-P", "-m", "mpp_dist.cluster.providers.batch.worker"),
         *("--kind", settings.kind, "--cores", str(settings.job_cores)),
         *("--cores-per-simulation", str(settings.cores_per_simulation)),
+        *(("--nodes-per-simulation", str(settings.nodes_per_simulation)) if settings.job_nodes > 1 else ()),
+        *(("--in-steps",) if _uses_srun(study) else ()),
         *("--patience", f"{settings.lost_after:g}", "--contact", str(directory / JOBS_FOLDER / CONTACT_FILE)),
     ]
     time_left = f" --time-left $(({settings.walltime:.0f} - SECONDS))" if settings.walltime else ""
@@ -41,6 +43,11 @@ def job_script(study: Study, directory: Path) -> str:
         f"exec {shlex.join(worker)}{time_left}",
     ]
     return "\n".join(lines) + "\n"
+
+
+def _uses_srun(study: Study) -> bool:
+    lines = (study.cluster.launcher, study.simulation.command, study.simulation.restart)
+    return study.cluster.kind == "slurm" and any("srun" in line for line in lines if line)
 
 
 def batch_system(study: Study, directory: Path) -> BatchSystem:

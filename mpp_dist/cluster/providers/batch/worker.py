@@ -6,6 +6,7 @@ import itertools
 import json
 import os
 import signal
+import socket
 import sys
 import time
 from pathlib import Path
@@ -13,10 +14,12 @@ from pathlib import Path
 from mpp_dist.cluster import agent
 from mpp_dist.cluster.dask_backend.credentials import security
 from mpp_dist.cluster.dask_backend.nodes import REJOIN_PAUSE, RejoiningWorker, run_node
+from mpp_dist.cluster.providers.batch.interruptions import JobInquiry
 from mpp_dist.cluster.providers.batch.suspension import follow_suspensions
 from mpp_dist.cluster.providers.batch.systems import SYSTEMS
-from mpp_dist.cluster.providers.batch.systems.base import job_number
-from mpp_dist.cluster.resources.environment import Hardware
+from mpp_dist.cluster.providers.batch.systems.base import BatchSystem, CommandError, job_number
+from mpp_dist.cluster.resources.environment import Hardware, own_cpus
+from mpp_dist.cluster.resources.gpus import VisibleGpus
 from mpp_dist.terminal import say
 
 WORKER_PREFIX = "job-"
@@ -27,6 +30,8 @@ def main() -> int:
     parser.add_argument("--kind", choices=SYSTEMS, required=True)
     parser.add_argument("--cores", type=int, required=True)
     parser.add_argument("--cores-per-simulation", type=int, default=1)
+    parser.add_argument("--nodes-per-simulation", type=int, default=1)
+    parser.add_argument("--in-steps", action="store_true")
     parser.add_argument("--patience", type=float, required=True)
     parser.add_argument("--contact", type=Path, required=True)
     parser.add_argument("--time-left", type=float)
@@ -34,11 +39,17 @@ def main() -> int:
 
     system = SYSTEMS[given.kind]
     job_id = job_number(os.environ[system.id_variable])
-    cores = min(given.cores, system.granted_cores(os.environ) or given.cores)
+    wide = given.nodes_per_simulation > 1
+    try:
+        hosts = system.granted_hosts(os.environ) if wide else _own_host(system, given.cores)
+    except (KeyError, ValueError, OSError, CommandError) as error:
+        say(f"job {job_id} can't read the batch system's list of its hosts: {error!r}")
+        return 1
+    cores, where = min(given.cores, sum(hosts.values())), "" if wide else " on this node"
     if cores < given.cores:
-        say(f"job {job_id} was granted {cores} of its {given.cores} cores on this node, and uses only those")
+        say(f"job {job_id} was granted {cores} of its {given.cores} cores{where}, and uses only those")
     if cores < given.cores_per_simulation:
-        say(f"a simulation needs {given.cores_per_simulation} cores; ask for them on one node in `options`")
+        say(f"a simulation needs {given.cores_per_simulation} cores; ask for them{where} in `options`")
         return 1
     follow_suspensions()
     if given.kind == "sge":
@@ -48,9 +59,23 @@ def main() -> int:
     time_left = system.time_left(job_id)
     time_left = given.time_left if time_left is None else time_left
     wall_time = None if time_left is None else agent.WallTime(time.monotonic() + time_left)
-    agent.own_job = agent.OwnJob(Hardware.of_this_host(cores), wall_time, None)
+    inquiry = JobInquiry(system, job_id, list(hosts), in_steps=given.in_steps)
+    if wide:
+        say(
+            f"job {job_id} has these cores: {', '.join(f'{count} on {host}' for host, count in hosts.items())}"
+        )
+        if len(hosts) > 1 and not inquiry.can_probe:
+            say("it can't reach the other hosts, so a dead node may look like a failed solver")
+    cpus = own_cpus(next(iter(hosts.values())))
+    hardware = Hardware(hosts, VisibleGpus(os.environ, root=None), cpus, given.kind)
+    agent.own_job = agent.OwnJob(hardware, wall_time, inquiry)
     worker = RejoiningWorker(f"{WORKER_PREFIX}{job_id}", threads=cores, host=None, say=say)
     return run_node(_serve(worker, given.contact, given.patience))
+
+
+def _own_host(system: type[BatchSystem], asked: int) -> dict[str, int]:
+    name = os.environ.get("SLURMD_NODENAME") or socket.gethostname()
+    return {name: min(asked, system.granted_cores(os.environ) or asked)}
 
 
 async def _serve(worker: RejoiningWorker, contact_file: Path, patience: float) -> None:

@@ -68,6 +68,9 @@ class BatchSystem(abc.ABC):
     unusable_options: ClassVar[str]
     """A pattern for options that make an array of jobs, or keep the submission from returning a job."""
 
+    can_tell_ending: ClassVar[bool] = False
+    """Whether `why_ending` asks the system."""
+
     def __init__(self, settings: ClusterSettings, name: str) -> None:
         self.settings = settings
         self.name = name
@@ -105,6 +108,9 @@ class BatchSystem(abc.ABC):
         """Return the value that the study's options give to one of these flags."""
         return flag_value(self._options, *flags)
 
+    def has_option(self, pattern: str) -> bool:
+        return any(re.search(pattern, option) for option in self.settings.options or ())
+
     @abc.abstractmethod
     def arguments(self) -> dict[str, Any]:
         """Return the arguments of the `job_class`. They must cover each resource that the study sets."""
@@ -130,6 +136,24 @@ class BatchSystem(abc.ABC):
     @staticmethod
     def granted_cores(environment: Mapping[str, str]) -> int | None:
         """Inside a job, return the cores that it has on this node, if the system says so reliably."""
+        return None
+
+    @staticmethod
+    @abc.abstractmethod
+    def granted_hosts(environment: Mapping[str, str]) -> dict[str, int]:
+        """Inside a job, return its cores on each host, starting with the host that runs the script.
+
+        Raise KeyError, ValueError or OSError if the system's list is missing or can't be read.
+        """
+
+    @staticmethod
+    @abc.abstractmethod
+    def probe_commands(hosts: Sequence[str]) -> list[list[str]]:
+        """Inside a job, return commands that all succeed only if a process can be started on these hosts."""
+
+    @staticmethod
+    def why_ending(job_id: str) -> str | None:
+        """Inside a job, return why the system is ending it, or None. Raise CommandError on silence."""
         return None
 
     @staticmethod

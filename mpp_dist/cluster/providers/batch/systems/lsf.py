@@ -3,6 +3,8 @@
 import math
 import os
 import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +34,12 @@ class Lsf(BatchSystem):
     def arguments(self) -> dict[str, Any]:
         settings = self.settings
         minutes = math.ceil((settings.walltime or 0) / 60)
-        memory = [f"-M {_memory_limit(settings.job_bytes)}"] if settings.job_bytes else []
+        added = [f"-M {_memory_limit(settings.node_bytes)}"] if settings.node_bytes else []
+        wide = settings.job_nodes > 1
+        if wide and not self.has_option(r"span\["):
+            added.append(f'-R "span[ptile={settings.node_cores}]"')
+        if settings.node_gpus and self.option("-gpu") is None:
+            added.append(f'-gpu "num={settings.node_gpus}:j_exclusive=yes"')
         return {
             "project": settings.account,
             "walltime": f"{minutes // 60:02}:{minutes % 60:02}" if minutes else None,
@@ -40,8 +47,8 @@ class Lsf(BatchSystem):
             # dask-jobqueue's own limit is skipped, because it counts in powers of 1000.
             "mem": 1,
             "lsf_units": "kb",
-            "job_directives_skip": ["#BSUB -M "],
-            "job_extra_directives": [*memory, "-o %J.log"],
+            "job_directives_skip": ["#BSUB -M ", *["span[hosts=1]"] * wide],
+            "job_extra_directives": [*added, "-o %J.log"],
         }
 
     async def list_jobs(self, call: Call, user: str) -> list[ListedJob]:
@@ -61,6 +68,22 @@ class Lsf(BatchSystem):
 
     def cancel_command(self, user: str) -> list[str]:
         return ["bkill"]
+
+    @staticmethod
+    def granted_hosts(environment: Mapping[str, str]) -> dict[str, int]:
+        # LSF leaves the variables out when they would be too long, but always writes the file.
+        if file := environment.get("LSB_DJOB_HOSTFILE"):
+            return Counter(Path(file).read_text().split())
+        if not (words := environment.get("LSB_MCPU_HOSTS", "").split()):
+            return Counter(environment["LSB_HOSTS"].split())
+        hosts: Counter[str] = Counter()
+        for host, count in zip(words[::2], words[1::2], strict=True):
+            hosts[host] += int(count)
+        return hosts
+
+    @staticmethod
+    def probe_commands(hosts: Sequence[str]) -> list[list[str]]:
+        return [["blaunch", "-z", " ".join(hosts), "/bin/true"]]
 
 
 def _memory_limit(size: int) -> str:

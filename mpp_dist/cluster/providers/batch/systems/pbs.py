@@ -2,6 +2,9 @@
 
 import math
 import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from mpp_dist.cluster.providers.batch.systems.base import (
@@ -35,14 +38,22 @@ class Pbs(BatchSystem):
 
     def arguments(self) -> dict[str, Any]:
         settings = self.settings
-        memory = f":mem={math.ceil(settings.job_bytes / 2**20)}mb" if settings.job_bytes else ""
-        replaced = any(re.search(r"\b(select|nodes)=", option) for option in settings.options or ())
+        chunk = {
+            "ncpus": settings.node_cores,
+            # MPI launchers find one slot for each of these, and by default there is one.
+            "mpiprocs": settings.cores_per_simulation > 1 and settings.node_cores,
+            "ngpus": settings.node_gpus,
+            "mem": settings.node_bytes and f"{math.ceil(settings.node_bytes / 2**20)}mb",
+        }
+        resources = "".join(f":{name}={value}" for name, value in chunk.items() if value)
+        replaced = self.has_option(r"\b(select|nodes)=")
+        scatter = settings.job_nodes > 1 and not (replaced or self.has_option(r"\bplace="))
         return {
             "account": settings.account,
             "walltime": self.walltime,
-            "resource_spec": f"select=1:ncpus={settings.job_cores}{memory}",
+            "resource_spec": f"select={settings.job_nodes}{resources}",
             "job_directives_skip": ["select="] if replaced else [],
-            "job_extra_directives": ["-j oe"],
+            "job_extra_directives": ["-j oe", *["-l place=scatter"] * scatter],
         }
 
     async def list_jobs(self, call: Call, user: str) -> list[ListedJob]:
@@ -70,6 +81,15 @@ class Pbs(BatchSystem):
 
     def cancel_command(self, user: str) -> list[str]:
         return ["qdel"]
+
+    @staticmethod
+    def granted_hosts(environment: Mapping[str, str]) -> dict[str, int]:
+        return Counter(Path(environment["PBS_NODEFILE"]).read_text().split())
+
+    @staticmethod
+    def probe_commands(hosts: Sequence[str]) -> list[list[str]]:
+        # PBS Professional's pbsdsh can't name a host, so this tries all of the job's.
+        return [["pbsdsh", "/bin/true"]]
 
 
 def _state(facts: dict[str, str]) -> State:

@@ -3,7 +3,8 @@
 import contextlib
 import math
 import re
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -43,14 +44,16 @@ class GridEngine(BatchSystem):
     def arguments(self) -> dict[str, Any]:
         settings = self.settings
         cores, size = settings.job_cores, settings.job_bytes
-        parallel = [f"-pe smp {cores}"] if cores > 1 and self.option("-pe") is None else []
+        environment = "smp" if settings.job_nodes == 1 else "mpi"
+        parallel = [f"-pe {environment} {cores}"] if cores > 1 and self.option("-pe") is None else []
+        gpus = [f"-l gpu={settings.node_gpus}"] if settings.node_gpus and not self.has_option("gpu") else []
         return {
             "project": settings.account,
             "walltime": self.walltime,
             # Grid Engine counts memory for each core, and ignores a script's first line.
             "resource_spec": size and f"mem_free={math.ceil(size / cores / 2**20)}M",
             "job_directives_skip": [],
-            "job_extra_directives": ["-S /bin/bash", *parallel],
+            "job_extra_directives": ["-S /bin/bash", *parallel, *gpus],
         }
 
     async def list_jobs(self, call: Call, user: str) -> list[ListedJob]:
@@ -125,8 +128,21 @@ class GridEngine(BatchSystem):
     @staticmethod
     def granted_cores(environment: Mapping[str, str]) -> int | None:
         # NSLOTS counts the slots on all hosts. The host file starts with the host that runs the script.
-        with contextlib.suppress(KeyError, IndexError, OSError, ValueError):
-            rows = [line.split() for line in Path(environment["PE_HOSTFILE"]).read_text().splitlines()]
-            return sum(int(row[1]) for row in rows if row[0] == rows[0][0]) or None
+        with contextlib.suppress(KeyError, OSError, ValueError):
+            return next(iter(GridEngine.granted_hosts(environment).values()), 0) or None
         slots = environment.get("NSLOTS", "")
         return int(slots) if slots.isdecimal() else None
+
+    @staticmethod
+    def granted_hosts(environment: Mapping[str, str]) -> dict[str, int]:
+        hosts: Counter[str] = Counter()
+        # A host has a line for each queue that gives it slots.
+        for host, slots, *_ in filter(
+            None, map(str.split, Path(environment["PE_HOSTFILE"]).read_text().splitlines())
+        ):
+            hosts[host] += int(slots)
+        return hosts
+
+    @staticmethod
+    def probe_commands(hosts: Sequence[str]) -> list[list[str]]:
+        return [["qrsh", "-inherit", "-nostdin", host, "/bin/true"] for host in hosts]

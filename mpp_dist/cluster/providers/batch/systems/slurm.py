@@ -4,13 +4,15 @@ import contextlib
 import math
 import os
 import re
+import shutil
 import subprocess
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mpp_dist.cluster.providers.batch.systems.base import (
     BatchSystem,
     Call,
+    CommandError,
     ListedJob,
     State,
     job_number,
@@ -43,16 +45,25 @@ class Slurm(BatchSystem):
     account_flags = ("-A", "--account")
     name_flags = ("-J", "--job-name")
     unusable_options = r"-a ?\d|--array\b|--wrap\b|(-W|--wait|--test-only)( |$)"
+    can_tell_ending = True
 
     def arguments(self) -> dict[str, Any]:
         settings = self.settings
+        skipped, added = [] if settings.memory else ["--mem="], ["-o %j.log"]
+        if settings.job_nodes > 1:
+            skipped += [" -n 1", "--cpus-per-task="]
+            added.append(f"--nodes={settings.job_nodes}")
+            if self.option("-n", "--ntasks", "-c", "--cpus-per-task") is None:
+                added.append(f"--ntasks-per-node={settings.node_cores}")
+        if settings.node_gpus and not self.has_option(r"--gres[= ]\S*gpu|--gpus|(?<!\S)-G"):
+            added.append(f"--gres=gpu:{settings.node_gpus}")
         return {
             "account": settings.account,
             "walltime": self.walltime,
             "job_cpu": settings.job_cores,
-            "job_mem": f"{math.ceil((settings.job_bytes or 0) / 2**20)}M",
-            "job_directives_skip": [] if settings.memory else ["--mem="],
-            "job_extra_directives": ["-o %j.log"],
+            "job_mem": f"{math.ceil((settings.node_bytes or 0) / 2**20)}M",
+            "job_directives_skip": skipped,
+            "job_extra_directives": added,
         }
 
     def submit_command(self) -> list[str]:
@@ -81,14 +92,51 @@ class Slurm(BatchSystem):
         return int(cores) if cores.isdecimal() else None
 
     @staticmethod
-    def time_left(job_id: str) -> float | None:
-        # On another cluster, which an inherited SLURM_CLUSTERS would select, this number is another job.
-        environment = {name: value for name, value in os.environ.items() if name != "SLURM_CLUSTERS"}
-        command = ["squeue", "--all", "--noheader", "--format=%L", f"--jobs={job_id}"]
-        with contextlib.suppress(OSError, subprocess.SubprocessError):
-            answer = subprocess.check_output(command, env=environment, text=True, timeout=20)
-            return parse_clock(answer.strip())
+    def granted_hosts(environment: Mapping[str, str]) -> dict[str, int]:
+        names = _ask("scontrol", "show", "hostnames", environment["SLURM_JOB_NODELIST"]).split()
+        # "8(x2),4" stands for 8, 8 and 4.
+        groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", environment["SLURM_JOB_CPUS_PER_NODE"])
+        counts = [int(count) for count, times in groups for _ in range(int(times or 1))]
+        hosts, own = dict(zip(names, counts, strict=True)), environment["SLURMD_NODENAME"]
+        return {own: hosts[own]} | hosts
+
+    @staticmethod
+    def probe_commands(hosts: Sequence[str]) -> list[list[str]]:
+        shape = [f"--nodes={len(hosts)}", f"--ntasks={len(hosts)}", f"--nodelist={','.join(hosts)}"]
+        step = ["srun", *shape, "--ntasks-per-node=1", "--mpi=none", "--job-name=mpp-probe", "--chdir=/"]
+        return [["env", "SLURM_OVERLAP=1", *step, "/bin/true"]]
+
+    @staticmethod
+    def why_ending(job_id: str) -> str | None:
+        if shutil.which("scontrol") is None:
+            return None
+        facts = _ask("scontrol", "show", "job", job_id)
+        if re.search(r"(?<!\S)PreemptTime=\d", facts):
+            return f"job {job_id} is being pre-empted"
+        state = re.search(r"^ +JobState=(\w+)", facts, re.MULTILINE)
+        if state and state_of(state[1], _STATES, "running") not in ("running", "suspended"):
+            return f"job {job_id} is ending ({state[1]})"
         return None
+
+    @staticmethod
+    def time_left(job_id: str) -> float | None:
+        with contextlib.suppress(CommandError):
+            return parse_clock(
+                _ask("squeue", "--all", "--noheader", "--format=%L", f"--jobs={job_id}").strip()
+            )
+        return None
+
+
+def _ask(*command: str) -> str:
+    """Return what a command prints inside a job."""
+    # On another cluster, which an inherited SLURM_CLUSTERS would select, the job's number is another job's.
+    # With SLURM_TIME_FORMAT, times might not start with a digit.
+    unwanted = ("SLURM_CLUSTERS", "SLURM_TIME_FORMAT")
+    environment = {name: value for name, value in os.environ.items() if name not in unwanted}
+    try:
+        return subprocess.check_output(command, env=environment, text=True, errors="replace", timeout=20)
+    except (OSError, subprocess.SubprocessError) as error:
+        raise CommandError(f"{command[0]} failed: {error}") from None
 
 
 def _job(job_id: str, code: str, reason: str) -> ListedJob:

@@ -1,0 +1,22 @@
+"""How many slots a study has on this machine."""
+
+import os
+
+from mpp_dist.cluster.dask_backend.cores import default_slots
+from mpp_dist.cluster.resources.gpus import VisibleGpus
+from mpp_dist.errors import StudyError
+from mpp_dist.study.cluster import ClusterSettings
+
+
+def local_slots(settings: ClusterSettings) -> int:
+    """Return how many simulations run at once on this machine. Unlike cores, GPUs are never overbooked."""
+    slots, each = settings.slots or default_slots(settings.cores_per_simulation), settings.gpus_per_simulation
+    if not each:
+        return slots
+    found = len(VisibleGpus(os.environ).ids)
+    if found < each:
+        raise StudyError(
+            f"cluster.gpus_per_simulation: a simulation needs {each}, and this machine has "
+            f"{found or 'none'}; if it has more, name them in CUDA_VISIBLE_DEVICES"
+        )
+    return min(slots, found // each)
