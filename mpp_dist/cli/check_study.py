@@ -39,7 +39,9 @@ _SHOWN_EXTRAS = 20
 
 def check_study(study: Study, path: Path, values: Sequence[str], *, on_cluster: bool = False) -> None:
     if on_cluster and study.cluster.kind == "local":
-        raise StudyError('--cluster: the study names no cluster; set kind under [cluster], as in kind = "slurm"')
+        raise StudyError(
+            '--cluster: the study names no cluster; set kind under [cluster], as in kind = "slurm"'
+        )
     problem = study.problem
     counts = (len(problem.flat.variables), len(problem.objectives), len(problem.flat.constraints))
     sizes = ", ".join(map(counted, counts, ("variable", "objective", "constraint")))
@@ -68,11 +70,11 @@ def check_study(study: Study, path: Path, values: Sequence[str], *, on_cluster: 
         "Work directory", f"{workdir}" + (f" (log: {LOG_FILE})" if (workdir / LOG_FILE).exists() else "")
     )
     if outcome.status != "ok":
-        if on_cluster:
-            advice = f"if it works without --cluster, look at [cluster], and at the job's log in {scratch}/jobs"
-            advice = advice if study.cluster.kind in BATCH_KINDS else None
-        else:
+        advice = None
+        if not on_cluster:
             advice = check.diagnose_path(package, design, workdir, outcome, env=_slot_here(study, scratch))
+        elif study.cluster.kind in BATCH_KINDS:
+            advice = f"if it works without --cluster, look at [cluster], and at the log in {scratch}/jobs"
         if code := re.match(r"exit code (\d+)$", outcome.reason or ""):
             advice = advice or f"if this solver gives that code on success, add exit_codes = [0, {code[1]}]"
         advice = advice or "look in the work directory, or try another design with --set NAME=VALUE"

@@ -7,7 +7,9 @@ from pathlib import Path
 from mpp_dist.journal.directory import RUN_FILE
 
 
-def choose_scratch(run: str, *, directory: str, scratch: str | None, folder: str, marker: str = RUN_FILE) -> Path:
+def choose_scratch(
+    run: str, *, directory: str, scratch: str | None, folder: str, marker: str = RUN_FILE
+) -> Path:
     """Return the study's `scratch`, else the run directory if it is visible, else a private temporary one.
 
     The choice is the same after a restart, so that a new worker finds what the old one finished.

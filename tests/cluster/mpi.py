@@ -16,7 +16,11 @@ def mpi_environment(folder, mpi):
         need("mpirun")
         root = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
         # Ranks spin while they wait, and probing for networks that aren't there takes a second.
-        return root | {"OMPI_MCA_mpi_yield_when_idle": "1", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,vader,tcp"}
+        return root | {
+            "OMPI_MCA_mpi_yield_when_idle": "1",
+            "OMPI_MCA_pml": "ob1",
+            "OMPI_MCA_btl": "self,vader,tcp",
+        }
     need("mpiexec.hydra")
     (folder / "mpich").mkdir()
     for name, program in (("mpirun", "mpiexec.hydra"), ("hydra_pmi_proxy", "hydra_pmi_proxy")):

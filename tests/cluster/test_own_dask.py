@@ -1,10 +1,12 @@
 """Clusters that the user starts with Dask's own commands."""
 
 import json
+import re
 import sys
 
 import pytest
 from distributed import Client, Security
+from distributed.core import Status
 
 import mpp_dist
 from mpp_dist.cluster.dask_backend.credentials import ensure_credentials
@@ -79,3 +81,76 @@ def test_a_scheduler_without_mpp_dist_is_refused_before_any_trial(rig):
     start_scheduler(rig, prelude="import sys; sys.modules['mpp_dist'] = None")
     rig.write_study(4)
     assert "Install mpp-dist where the scheduler runs" in rig.run().ends(1)
+
+
+ADAPTIVE = """
+import asyncio, sys
+from pathlib import Path
+from distributed import LocalCluster
+
+async def main():
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    async with LocalCluster(0, threads_per_worker=2, processes=False, asynchronous=True, **options) as cluster:
+        cluster.adapt(minimum=0, maximum=5, interval="200ms")
+        print(cluster.scheduler_address, "is ready", flush=True)
+        size = None
+        while True:
+            if size != (size := len(cluster.scheduler.workers)):
+                print(f"workers: {size}", flush=True)
+            await asyncio.sleep(0.1)
+
+asyncio.run(main())
+"""
+
+
+def test_an_adaptive_cluster_grows_from_zero_and_shrinks_again(rig):
+    cluster = rig.start(sys.executable, "-c", ADAPTIVE)
+    cluster.says("workers: 0")
+    rig.address = re.search(r"(\S+) is ready", cluster.output)[1]
+    rig.write_study(8, slots=6)
+    rig.gate.allow(0)
+    rig.gate.hold(7)
+    run = rig.run()
+    rig.gate.await_starts(6)
+
+    def sizes():
+        return [int(size) for size in re.findall(r"workers: (\d+)", cluster.output)]
+
+    rig.gate.open()
+    wait_for(lambda: len(rig.gate.ends) == 7 and sizes()[-1] == 1, "one worker for the last simulation")
+    (rig.gate.folder / "hold-7").unlink()
+    run.ends()
+    rig.assert_complete(8)
+    wait_for(lambda: sizes()[-1] == 0, "no worker")
+    assert max(sizes()) == 3
+
+
+def test_a_paused_worker_is_named_and_workers_that_end_in_order_are_no_trials_fault(rig):
+    start_scheduler(rig)
+
+    def start_worker(name, *flags):
+        flags = ("--no-dashboard", "--no-nanny", "--memory-limit", 0, "--nthreads", 1, "--name", name, *flags)
+        return rig.start(*dask("worker"), rig.address, *LOOPBACK, *flags)
+
+    def set_status(status):
+        client.run(lambda dask_worker: setattr(dask_worker, "status", Status[status]))
+
+    start_worker("full")
+    rig.write_study(3)
+    rig.gate.allow(0)
+    run = rig.run()
+    rig.gate.await_starts(1)
+    with Client(rig.address, set_as_default=False) as client:
+        set_status("paused")
+        rig.gate.allow(1)
+        run.says("warning: a worker is paused: Dask has paused full")
+        run.says("waiting for Dask to resume its paused workers")
+        start_worker("brief", "--lifetime", "15s")
+        rig.gate.await_starts(2)
+        run.says("worker brief is gone")
+        set_status("running")
+        rig.gate.await_starts(3)
+        rig.gate.open()
+        run.ends()
+    rig.assert_complete(3, repeats=1)
+    assert "worker brief was told to end" in (rig.directory / "coordinator.log").read_text()

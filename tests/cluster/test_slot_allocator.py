@@ -2,7 +2,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpp_dist.cluster.events import Inventory, WorkerJoined
+from mpp_dist.cluster.events import (
+    Inventory,
+    RunningTrial,
+    ShareChanged,
+    TrialDropped,
+    TrialsRunning,
+    WorkerJoined,
+    WorkerLeft,
+)
 from mpp_dist.cluster.slot_allocator import SlotAllocator
 from mpp_dist.evaluation import Trial
 
@@ -172,3 +180,50 @@ def test_no_trial_is_lost_or_placed_twice_and_no_worker_overfilled(script):
         allocator.finish(number)
         open_ids.remove(number)
     assert not open_ids
+
+
+def lives_until_failure(end, *, time_left=None, progress=False):
+    """Return after how many workers a trial fails, or None. Each runs it for 100 s and then gets `end`."""
+    allocator = allocator_with(trials=[1])
+    for life in range(100):
+        allocator.join(worker("a", time_left=time_left), 1000 * life)
+        assert placed(allocator, 1000 * life) == {1: "a"}
+        running = RunningTrial("a", ("host",), 0, 0, life + 1, "", life * progress)
+        allocator.handle(TrialsRunning("a", {1: running}), 1000 * life)
+        if allocator.handle(end, 1000 * life + 100):
+            return life + 1
+    return None
+
+
+def test_interruptions_fail_only_a_trial_that_gets_nowhere():
+    told, crashed = WorkerLeft("a", died=True, orderly=True), WorkerLeft("a", died=True)
+    for wall_time in (told, crashed):
+        assert lives_until_failure(wall_time, time_left=100) == 4
+        assert lives_until_failure(wall_time, time_left=100, progress=True) is None
+    assert lives_until_failure(told, time_left=900) == 20
+    assert lives_until_failure(told, progress=True) is None
+    assert lives_until_failure(crashed) == 4
+    assert lives_until_failure(crashed, progress=True) == 20
+
+
+def test_a_trial_that_started_late_in_a_workers_life_is_not_blamed_for_its_end():
+    allocator = allocator_with(trials=[1])
+    for life in range(10):
+        allocator.join(WorkerJoined("a", 1, Inventory("shared"), time_left=30, wall_time=100), 100 * life)
+        assert placed(allocator, 100 * life) == {1: "a"}
+        assert allocator.handle(WorkerLeft("a", died=True, orderly=True), 100 * life + 30) == []
+
+
+def test_with_restart_a_job_takes_long_simulations_until_near_its_end():
+    allocator = allocator_with(WorkerJoined("a", 1, Inventory("shared"), time_left=100, restarts=True))
+    allocator.finish(0, seconds=300)
+    assert [allocator.place(now)[1] for now in (89, 91)] == [1, 0]
+
+
+def test_a_trial_that_a_paused_worker_never_started_goes_elsewhere_at_once():
+    allocator = allocator_with(worker("a", disk="one"), trials=[1])
+    placed(allocator)
+    allocator.join(worker("b", disk="two"), 0)
+    allocator.handle(ShareChanged({"a": 0}, alone=True), 0)
+    allocator.handle(TrialDropped(1, "a", started=False), 0)
+    assert (placed(allocator), allocator.slots, allocator.demand(9)) == ({1: "b"}, 1, (9, {"b": 1}))

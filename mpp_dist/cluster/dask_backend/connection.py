@@ -190,6 +190,8 @@ class Connection:
         for address in self._workers.keys() - listed.keys():
             gone = self._workers[address]
             orderly = gone.disk is not None and await worker_history.was_told_to_end(self._client, address)
+            if orderly:
+                _log.info("worker %s was told to end", gone.name)
             if gone.disk is not None and (gone.placed or not orderly):
                 self._emit(events.Notice(f"worker {gone.name} is gone; its trials run again for free"))
             self._dismiss(address, died=True, orderly=orderly)

@@ -1,18 +1,15 @@
 """Chooses the provider that a study's `[cluster]` table asks for."""
 
-import os
 from pathlib import Path
 
 from mpp_dist.cluster.dask_backend.contact import Client, contact, contact_of_client
-from mpp_dist.cluster.dask_backend.cores import default_slots
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.providers.batch.cluster import BatchCluster
 from mpp_dist.cluster.providers.local import LocalCluster
-from mpp_dist.cluster.resources.gpus import VisibleGpus
 from mpp_dist.cluster.providers.local_slots import local_slots
 from mpp_dist.errors import StudyError
 from mpp_dist.study import Study
-from mpp_dist.study.cluster import BATCH_KINDS, ClusterSettings
+from mpp_dist.study.cluster import BATCH_KINDS
 
 
 def choose_provider(study: Study, directory: Path, client: Client | None = None) -> Provider:
@@ -29,5 +26,3 @@ def choose_provider(study: Study, directory: Path, client: Client | None = None)
         raise StudyError('cluster.address: is missing for kind = "scheduler"; add it, or give --scheduler')
     file = None if settings.credentials is None else study.folder / Path(settings.credentials).expanduser()
     return Provider(*contact(settings.address, file))
-
-

@@ -4,11 +4,11 @@ import json
 import re
 import shutil
 import sys
+from itertools import pairwise
 
 import pytest
 
 import mpp_dist
-
 from mpp_dist.simulation.check import simulate_once
 from mpp_dist.simulation.packaging.packing import pack
 from mpp_dist.study import load_study
@@ -84,7 +84,7 @@ class Diffuser:
         assert self._rig.result().warnings == []
         log = (self._rig.directory / "work/1/mpp.log").read_text()
         steps = [int(step) for step in re.findall(r"^Time = (\d+)$", log, re.MULTILINE)]
-        repeats = [before - after + 1 for before, after in zip(steps, steps[1:], strict=False) if after <= before]
+        repeats = [before - after + 1 for before, after in pairwise(steps) if after <= before]
         assert len(repeats) == parts - 1 and max(repeats) <= INTERVAL
         self.open()
         self.run(1, "--local", directory=self._rig.folder / "whole").ends()
@@ -101,7 +101,9 @@ def test_two_simulations_run_at_once_on_two_nodes_each_and_agree_with_serial_one
     # Each node has given the job one core. Both simulations are under way, with a node for each rank.
     assert nodes.do("squeue", "--noheader", "--format=%D %C").split() == ["4", "4"]
     places = {node: [rank.environ() for rank in ranks] for node, ranks in study.ranks().items()}
-    slots = {node: [(each["MPP_TRIAL_ID"], each["MPP_HOSTS"]) for each in here] for node, here in places.items()}
+    slots = {
+        node: [(each["MPP_TRIAL_ID"], each["MPP_HOSTS"]) for each in here] for node, here in places.items()
+    }
     assert sorted(slots) == ["n1", "n2", "n3", "n4"]
     assert slots["n1"] == slots["n2"] != slots["n3"] == slots["n4"]
     assert [hosts for node in ("n1", "n3") for _, hosts in slots[node]] == ["n1,n2", "n3,n4"]
@@ -131,7 +133,9 @@ def test_no_rank_is_left_on_any_node_after_a_timeout_a_scancel_or_a_stop(rig, no
         return {rank for here in ranks.values() for rank in here}
 
     def await_end(ranks):
-        wait_for(lambda: not any(ranks.intersection(here) for here in study.ranks().values()), "their end", 45)
+        wait_for(
+            lambda: not any(ranks.intersection(here) for here in study.ranks().values()), "their end", 45
+        )
 
     run = study.run(2)
     timed_out = ranks_at(2, trial=1)
@@ -186,7 +190,16 @@ def test_a_launcher_that_exits_with_0_after_a_nodes_death_gives_no_result(rig, n
     ("mpi", "cluster"),
     [
         ("openmpi", {"launcher": "srun", "cores": 2, "jobs": 2}),
-        ("mpich", {"cores_per_simulation": 2, "nodes_per_simulation": 2, "gpus_per_simulation": 2, "cores": 4, "jobs": 2}),
+        (
+            "mpich",
+            {
+                "cores_per_simulation": 2,
+                "nodes_per_simulation": 2,
+                "gpus_per_simulation": 2,
+                "cores": 4,
+                "jobs": 2,
+            },
+        ),
     ],
 )
 def test_slots_never_share_a_gpu(rig, nodes, mpi, cluster):
@@ -199,7 +212,9 @@ def test_slots_never_share_a_gpu(rig, nodes, mpi, cluster):
     ranks = [rank for trial in ranks_in(rig.directory, 4 * size).values() for rank in trial]
     hosts = ["n1", "n2", "n3", "n4"][: 2 * size]
     for variable in ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES"):
-        assert sorted((rank["host"], rank[variable]) for rank in ranks) == [(h, g) for h in hosts for g in "01"]
+        assert sorted((rank["host"], rank[variable]) for rank in ranks) == [
+            (h, g) for h in hosts for g in "01"
+        ]
     assert all(rank["size"] == size and rank["host"] in rank["MPP_HOSTS"].split(",") for rank in ranks)
     go.touch()
     run.ends()
@@ -209,7 +224,9 @@ def test_slots_never_share_a_gpu(rig, nodes, mpi, cluster):
 def test_check_runs_one_real_job_and_shows_a_wrong_launcher(rig, nodes):
     def check(command, **cluster):
         rig.write_study(99, simulation=f"command = {json.dumps(command)}", kind="slurm", jobs=50, **cluster)
-        return rig.mpp("check", rig.study, "--cluster", on=nodes.login, env=mpi_environment(rig.folder, "openmpi"))
+        return rig.mpp(
+            "check", rig.study, "--cluster", on=nodes.login, env=mpi_environment(rig.folder, "openmpi")
+        )
 
     # A released study's own mpirun finds a slot for each of its cores.
     shown = check(f"mpirun -np 2 {sys.executable} -S {RANK} openmpi", cores_per_simulation=2).ends()

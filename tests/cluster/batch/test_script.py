@@ -89,6 +89,13 @@ def test_paths_stay_text_and_set_up_lines_are_shell(tmp_path):
         ({"memory": "0GB"}, "with its unit"),
         ({"walltime": 12}, "under a minute"),
         ({"cores": 2, "cores_per_simulation": 4}, "no room for a simulation"),
+        ({"nodes_per_simulation": 2}, "cores_per_simulation: 1 can't be divided evenly among 2 nodes"),
+        ({"nodes_per_simulation": 2, "cores_per_simulation": 4, "gpus_per_simulation": 1}, "multiple of 2"),
+        ({"nodes_per_simulation": 2, "cores_per_simulation": 4, "cores": 2}, "all the job's nodes"),
+        ({"launcher": "mpirun -np {{ ranks }}"}, "'{{ ranks }}' is not known here"),
+        ({"launcher": "mpirun -x 'A"}, "the shell can't read"),
+        ({"launcher": " "}, 'expected "mpirun", "srun"'),
+        ({"kind": "pbs", "launcher": "srun"}, "srun is Slurm's"),
         ({"address": "hub"}, 'belongs to kind = "scheduler"'),
         ({"kind": "local", "jobs": 2}, 'cluster.jobs: belongs to kind = "slurm"'),
     ],
@@ -188,3 +195,47 @@ def test_a_job_with_too_few_cores_for_one_simulation_ends_and_says_so(tmp_path, 
     assert worker.main() == 1
     said = "".join(capsys.readouterr())
     assert "granted 3 of its 4 cores" in said and "a simulation needs 4" in said
+
+
+WIDE = {"cores_per_simulation": 8, "nodes_per_simulation": 2, "gpus_per_simulation": 4}
+FOR_TWO_WIDE_SLOTS = {
+    "slurm": "-J NAME; --mem=4096M; -o %j.log; --nodes=4; --ntasks-per-node=4; --gres=gpu:2",
+    "pbs": "-N NAME; -l select=4:ncpus=4:mpiprocs=4:ngpus=2:mem=4096mb; -j oe; -l place=scatter",
+    "sge": "-N NAME; -l mem_free=1024M; -cwd; -j y; -S /bin/bash; -pe mpi 16; -l gpu=2",
+    "lsf": '-J NAME; -n 16; -M 4096MB; -R "span[ptile=4]"; -gpu "num=2:j_exclusive=yes"; -o %J.log',
+}
+
+
+@pytest.mark.parametrize("kind", SYSTEMS)
+def test_a_job_asks_for_the_nodes_and_gpus_of_its_slots(kind):
+    assert directives(kind=kind, cores=16, memory="16GB", **WIDE) == FOR_TWO_WIDE_SLOTS[kind]
+
+
+@pytest.mark.parametrize(
+    ("kind", "option"),
+    [
+        ("slurm", "--gres=gpu:a100:2"),
+        ("slurm", "--gpus-per-node=2"),
+        ("pbs", "-l nodes=2:ppn=4:gpus=2"),
+        ("sge", "-l gpu_card=2"),
+        ("lsf", '-gpu "num=2:gmodel=A"'),
+    ],
+)
+def test_a_sites_own_way_to_ask_for_gpus_replaces_ours(kind, option):
+    assert "gpu" not in directives(kind=kind, options=[option], **WIDE).removesuffix(option)
+
+
+@pytest.mark.parametrize(
+    ("kind", "variables", "file"),
+    [
+        ("pbs", {"PBS_NODEFILE": "list"}, "b\nb\na\nb\n"),
+        ("sge", {"PE_HOSTFILE": "list"}, "b 2 q@b UNDEFINED\na 1 q@a 0,0\n\nb 1 r@b UNDEFINED\n"),
+        ("lsf", {"LSB_DJOB_HOSTFILE": "list", "LSB_HOSTS": "b"}, "b\nb\nb\na\n"),
+        ("lsf", {"LSB_MCPU_HOSTS": "b 3 a 1 "}, ""),
+        ("lsf", {"LSB_HOSTS": "b b b a"}, ""),
+    ],
+)
+def test_a_jobs_hosts_are_read_from_its_systems_list(tmp_path, monkeypatch, kind, variables, file):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "list").write_text(file)
+    assert list(SYSTEMS[kind].granted_hosts(variables).items()) == [("b", 3), ("a", 1)]

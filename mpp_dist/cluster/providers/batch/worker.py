@@ -61,9 +61,8 @@ def main() -> int:
     wall_time = None if time_left is None else agent.WallTime(time.monotonic() + time_left)
     inquiry = JobInquiry(system, job_id, list(hosts), in_steps=given.in_steps)
     if wide:
-        say(
-            f"job {job_id} has these cores: {', '.join(f'{count} on {host}' for host, count in hosts.items())}"
-        )
+        granted = ", ".join(f"{count} on {host}" for host, count in hosts.items())
+        say(f"job {job_id} has these cores: {granted}")
         if len(hosts) > 1 and not inquiry.can_probe:
             say("it can't reach the other hosts, so a dead node may look like a failed solver")
     cpus = own_cpus(next(iter(hosts.values())))
