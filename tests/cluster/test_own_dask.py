@@ -89,8 +89,9 @@ from pathlib import Path
 from distributed import LocalCluster
 
 async def main():
-    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
-    async with LocalCluster(0, threads_per_worker=2, processes=False, asynchronous=True, **options) as cluster:
+    options = {"processes": False, "asynchronous": True}
+    options |= {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    async with LocalCluster(n_workers=0, threads_per_worker=2, **options) as cluster:
         cluster.adapt(minimum=0, maximum=5, interval="200ms")
         print(cluster.scheduler_address, "is ready", flush=True)
         size = None

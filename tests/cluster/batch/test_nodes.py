@@ -1,11 +1,13 @@
 """Simulations on several nodes and on GPUs, on a real Slurm of four nodes."""
 
+import contextlib
 import json
 import re
 import shutil
 import sys
-from itertools import pairwise
+from itertools import chain, pairwise
 
+import psutil
 import pytest
 
 import mpp_dist
@@ -19,17 +21,23 @@ pytestmark = pytest.mark.slow
 
 INTERVAL = 20
 DIFFUSER = {"wall_length": 10.0, "area_ratio": 1.5, "bell": 0.5}
+# At a pause the solver writes a sample to a file. The script has put a pipe there, at which it blocks.
 PAUSE = """\
     pause{at}
     {{
-        type systemCall; libs ("libutilityFunctionObjects.so"); timeStart {at}; timeEnd {at};
-        executeCalls ("sh {gate}/pause.sh {at}");
+        type sets; libs ("libsampling.so"); timeStart {at}; timeEnd {at};
+        fields (p); interpolationScheme cell; setFormat raw;
+        sets (point {{ type cloud; axis x; points ((1.01 0.41 0.51)); }});
     }}
 """
-# Each rank sleeps the first time that it comes to a pause, until the gate is opened.
 PAUSE_SCRIPT = """\
-mkdir {gate}/at-$1-trial-$MPP_TRIAL_ID-rank-$PMIX_RANK 2>/dev/null || exit 0
-while [ ! -e {gate}/open ]; do sleep 0.5; done
+[ -e {gate}/open ] || for at in {pauses}; do
+    pipe={gate}/trial-$MPP_TRIAL_ID-at-$at
+    [ -e $pipe.passed ] && continue
+    [ -e $pipe ] || mkfifo $pipe
+    mkdir -p postProcessing/pause$at/$at
+    ln $pipe postProcessing/pause$at/$at/point_p.xy
+done
 """
 
 
@@ -41,7 +49,11 @@ class Diffuser:
         self._rig, self._nodes, self._gate = rig, nodes, rig.gate.folder
         shutil.copytree(ROOT / "workers/openfoam", rig.study, ignore=shutil.ignore_patterns("runs"))
         rig.environment |= mpi_environment(rig.folder, "openmpi")
-        (self._gate / "pause.sh").write_text(PAUSE_SCRIPT.format(gate=self._gate))
+        (self._gate / "pause.sh").write_text(
+            PAUSE_SCRIPT.format(gate=self._gate, pauses=" ".join(map(str, pauses)))
+        )
+        self.edit("study-mpi.toml", 'command = "', rf"\g<0>sh {self._gate}/pause.sh; ")
+        self._pipes = []
         functions = "".join(PAUSE.format(at=at, gate=self._gate) for at in pauses)
         self.edit("case/system/controlDict", r"functions\n\{\n", rf"\g<0>{functions}")
         self.edit("case/system/controlDict", "writeInterval 100", f"writeInterval {INTERVAL}")
@@ -64,11 +76,34 @@ class Diffuser:
         return self.mpp("run", file, "--budget", budget, "--dir", directory, *flags)
 
     def await_pause(self, at, trial=1, seconds=200):
-        pattern = f"at-{at}-trial-{trial}-rank-*"
-        wait_for(lambda: len(list(self._gate.glob(pattern))) == 2, f"trial {trial} at {at}", seconds)
+        """Wait until a trial blocks at a pause, and return its ranks by node. Its next attempt will pass."""
+        workdir = self._rig.directory / f"work/{trial}"
+
+        def has_arrived():
+            with contextlib.suppress(FileNotFoundError):
+                step = (workdir / "mpp.log").read_text().rpartition("\nTime = ")[2]
+                return step.startswith(f"{at}\n") and "ExecutionTime" in step
+
+        wait_for(has_arrived, f"trial {trial} at iteration {at}", seconds)
+        ranks = {}
+        for node, here in self.ranks().items():
+            for rank in here:
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    if rank.environ()["MPP_TRIAL_ID"] == str(trial):
+                        rank.suspend()  # It would spin while it waits for the other.
+                        ranks.setdefault(node, []).append(rank)
+        # The ranks are stopped, so the pipe can go even if they have not opened it yet.
+        (self._gate / f"trial-{trial}-at-{at}.passed").touch()
+        (workdir / f"postProcessing/pause{at}/{at}/point_p.xy").unlink()
+        return ranks
 
     def open(self):
         (self._gate / "open").touch()
+        self._pipes += [
+            pipe.open("r+b", buffering=0) for pipe in self._gate.glob("trial-*") if pipe.is_fifo()
+        ]
+        for rank in chain(*self.ranks().values()):
+            rank.resume()
 
     def ranks(self):
         return self._nodes.processes("simpleFoam")
@@ -127,8 +162,7 @@ def test_no_rank_is_left_on_any_node_after_a_timeout_a_scancel_or_a_stop(rig, no
     study.edit("study-mpi.toml", r"\nrestart = .*", "")
 
     def ranks_at(pause, trial):
-        study.await_pause(pause, trial)
-        ranks = study.ranks()
+        ranks = study.await_pause(pause, trial)
         assert [len(here) for here in ranks.values()] == [1, 1]
         return {rank for here in ranks.values() for rank in here}
 
@@ -140,7 +174,7 @@ def test_no_rank_is_left_on_any_node_after_a_timeout_a_scancel_or_a_stop(rig, no
     run = study.run(2)
     timed_out = ranks_at(2, trial=1)
     cancelled = ranks_at(2, trial=2)
-    assert not timed_out & cancelled
+    await_end(timed_out)
     nodes.do("scancel", *nodes.jobs())
     await_end(cancelled)
     stopped = ranks_at(3, trial=2)
