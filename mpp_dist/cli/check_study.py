@@ -45,19 +45,25 @@ def check_study(study: Study, path: Path, values: Sequence[str], *, on_cluster: 
     problem = study.problem
     counts = (len(problem.flat.variables), len(problem.objectives), len(problem.flat.constraints))
     sizes = ", ".join(map(counted, counts, ("variable", "objective", "constraint")))
+    study.check_runnable()
     package = pack(study, ship=study.cluster.kind != "local")
     valid = load_valid(study)
-    design = check.choose_design(problem, values, valid)
+    design = check.choose_design(problem, values, valid, study.baseline)
     start, warnings = _describe_start(study, valid)
     print(plain(f"{study.name}: {sizes}, a budget of {study.budget:,}"))
     _section("Start", start)
-    _section("Design", table(("variable", "value", "unit"), _design_rows(study, design)))
+    _section(
+        "Baseline" if design == study.baseline else "Design",
+        table(("variable", "value", "unit"), _design_rows(study, design)),
+    )
     _print_job_script(study)
     scratch = _scratch_folder(study, on_cluster)
     warnings |= study_warnings(package, problem)
     _warn(warnings)
     say(f"\nSimulating {'on the cluster, from' if on_cluster else 'under'} {scratch} ...")
     outcome, details = (_simulate_on_cluster if on_cluster else _simulate)(study, package, design, scratch)
+    judged = problem.evaluation(Trial(check.TRIAL_ID, design), outcome)
+    outcome = replace(outcome, status=judged.status, outputs=judged.outputs, reason=judged.reason)
     workdir = details.workdir
 
     _section("Rendered", "\n".join(_rendered_lines(package.job, design, workdir)))
@@ -71,9 +77,9 @@ def check_study(study: Study, path: Path, values: Sequence[str], *, on_cluster: 
     )
     if outcome.status != "ok":
         advice = None
-        if not on_cluster:
+        if not (on_cluster or judged.raw):
             advice = check.diagnose_path(package, design, workdir, outcome, env=_slot_here(study, scratch))
-        elif study.cluster.kind in BATCH_KINDS:
+        elif study.cluster.kind in BATCH_KINDS and not judged.raw:
             advice = f"if it works without --cluster, look at [cluster], and at the log in {scratch}/jobs"
         if code := re.match(r"exit code (\d+)$", outcome.reason or ""):
             advice = advice or f"if this solver gives that code on success, add exit_codes = [0, {code[1]}]"
@@ -170,7 +176,11 @@ def _rendered_lines(job: Job, design: Design, workdir: Path) -> Iterator[str]:
     """Yield the command as it was run, and the lines of each template that rendering changed."""
     if job.command:
         try:
-            line = CommandTemplate(job.command).render(Trial(check.TRIAL_ID, design), job.cores).strip()
+            line = (
+                CommandTemplate(job.command, job.formulas)
+                .render(Trial(check.TRIAL_ID, design), job.cores)
+                .strip()
+            )
         except SimulationError:
             return  # The simulation has failed for the same reason, and says so.
         yield f"$ {line} {dakota.PARAMETERS_FILE} {dakota.RESULTS_FILE}" if job.dakota else f"$ {line}"
@@ -197,10 +207,12 @@ def _changed_lines(path: Path, constant: set[bytes], template: str = "") -> Iter
 
 def _output_rows(study: Study, outcome: Outcome, details: TrialDetails) -> Iterator[tuple[object, ...]]:
     problem = study.problem
-    declared = dict.fromkeys([*problem.output_names, *study.outputs])
+    declared = dict.fromkeys([*problem.output_names, *study.outputs, *problem.formulas])
     extras = [name for name in outcome.outputs if name not in declared][:_SHOWN_EXTRAS]
-    for name in [*declared, *extras] if details.origins else ():
+    for name in [*declared, *extras] if details.origins or outcome.outputs else ():
         read, origin = details.origins.get(name, (None, ""))
+        if name in problem.formulas:
+            origin = textwrap.shorten(f"= {problem.formulas[name]}", 60, placeholder=" ...")
         value = outcome.outputs.get(name, read)
         roles: list[str] = [problem.objectives[name]] if name in problem.objectives else []
         if (constraint := problem.constraints.get(name)) and value is not None:
