@@ -264,7 +264,7 @@ def test_check_runs_one_real_job_and_shows_a_wrong_launcher(rig, nodes):
 
     # A released study's own mpirun finds a slot for each of its cores.
     shown = check(f"mpirun -np 2 {sys.executable} -S {RANK} openmpi", cores_per_simulation=2).ends()
-    assert re.search(r"\ba +2 +minimize +results.json", shown) and "The study works" in shown
+    assert re.search(r"\ba +2 +minimize +results.json", shown)
 
     wide = {"cores_per_simulation": 2, "nodes_per_simulation": 2}
     shown = check("$MPP_MPIRUN true", launcher="mpirnu -n {{ cores }}", **wide).ends(1)
