@@ -9,7 +9,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from mpp_dist.simulation.job import OutageError
 from mpp_dist.simulation.packaging import programs
 from mpp_dist.simulation.packaging.install import UnfitHostError, install
 from mpp_dist.simulation.packaging.package import Package
+from mpp_dist.simulation.slot.attempt.attempt import AttemptEnding
 from mpp_dist.simulation.slot.channel import Channel, Message
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.system.locale import python_environment
@@ -99,16 +100,29 @@ class Simulator:
             raise
 
     def explain(
-        self, trial: Trial, *, env: Mapping[str, str] | None = None, interruption: Interruption | None = None
+        self,
+        trial: Trial,
+        *,
+        env: Mapping[str, str] | None = None,
+        interruption: Interruption | None = None,
+        workdir: Path | None = None,
     ) -> tuple[Outcome, TrialDetails]:
-        """Simulate a trial as `run` does, and also return how the outputs were found."""
+        """Simulate a trial as `run` does, and also return how the outputs were found.
+
+        A `workdir` is an empty folder to use instead of one in the store. The job must then have no
+        `retries` and no `restart`, and keep all.
+        """
         request = {"do": "run", "id": trial.id, "design": trial.design, "asks": interruption is not None}
-        reply = self._request(request, env, interruption)
+        reply = self._request(request | {"workdir": workdir and str(workdir)}, env, interruption)
         if "interrupted" in reply:
             raise InterruptedError(reply["interrupted"])
         if "outage" in reply:
             raise OutageError(reply["outage"])
         return Outcome(**reply["outcome"]), TrialDetails(reply["origins"], Path(reply["workdir"]))
+
+    def reread(self, workdir: Path, ending: AttemptEnding) -> Message:
+        """Judge a kept work directory again. Return `outputs`, a `failure`, or why it is `unreadable`."""
+        return self._request({"do": "reread", "workdir": str(workdir), "ending": asdict(ending)}, None)
 
     def running(self) -> dict[int, dict[str, Any]]:
         """Describe each running trial in plain data, by its id.

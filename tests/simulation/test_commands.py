@@ -59,8 +59,11 @@ def test_a_flood_is_cut_but_still_searched(bench):
     flood = "yes filler | head -c 30000000"
     command = f"echo first; {flood}; echo; echo converged; echo FATAL here; {flood}; echo last; {WRITE_F}"
     assert bench.simulator(command=command, require="converged").run(trial(1)).status == "ok"
-    outcome = bench.simulator(command=command, forbid="FATAL").run(trial(2))
-    assert outcome.reason == "forbidden text 'FATAL' was printed: FATAL here"
+    # A forbidden text would end the simulation before its second flood.
+    outcome = bench.simulator(command=f"{command}; exit 3", require="converged").run(trial(2))
+    assert outcome.reason.startswith("exit code 3")
+    forbidden = bench.simulator(command=command, forbid="FATAL").run(trial(3))
+    assert forbidden.reason == "forbidden text 'FATAL' was printed: FATAL here"
     assert outcome.log.endswith("last") and len(outcome.log) <= TAIL_BYTES
     log = (bench.store.workdir(2) / "mpp.log").read_bytes()
     assert len(log) <= MAX_LOG_BYTES

@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -38,11 +39,28 @@ def pack(
     try:
         return _pack(study, function, ship, exclude)
     except OSError as error:
-        raise StudyError(
-            f"simulation: {error.filename} can't be read ({error.strerror}); repair or remove it"
-        ) from None
+        raise _unreadable(error) from None
     except UnicodeEncodeError as error:
         raise locale_error(error) from None
+
+
+def pack_for_reading(study: Study, *, exclude: Path) -> Package:
+    """Pack only what reads a work directory, so that this host needs neither the solver nor the function."""
+    settings = study.simulation.model_copy(update={"function": None})
+    # Any callable can stand for the function, which is never called.
+    stand_in = None if settings.command else dict
+    skip = {study.folder.resolve() / "runs", exclude.resolve()} - {study.folder.resolve()}
+    try:
+        reading = study.model_copy(update={"simulation": settings})
+        job, left_out = _job(reading, stand_in, UserCode(), False, skip.__contains__)
+    except OSError as error:
+        raise _unreadable(error) from None
+    job = replace(job, function=None, command=None, restart=None, case=None)
+    return Package(job, {}, {}, False, None, tuple(left_out), frozenset())
+
+
+def _unreadable(error: OSError) -> StudyError:
+    return StudyError(f"simulation: {error.filename} can't be read ({error.strerror}); repair or remove it")
 
 
 def load_valid(study: Study) -> Callable[[Design], bool] | None:

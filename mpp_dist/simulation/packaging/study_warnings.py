@@ -8,7 +8,7 @@ from mpp_dist.problem.formulas import misspelt_variables
 from mpp_dist.simulation import shell
 from mpp_dist.simulation.job import DESIGN_FILE, Case
 from mpp_dist.simulation.packaging.package import Package
-from mpp_dist.simulation.slot import shared_files
+from mpp_dist.simulation.slot.attempt import shared_files
 
 NO_TIMEOUT = "no timeout"
 

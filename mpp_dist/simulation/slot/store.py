@@ -74,12 +74,13 @@ class Store:
         """Record how a work directory's simulation ended, which reading it again needs to know."""
         (self._endings / workdir.name).write_text(json.dumps(ending))
 
-    def read_ending(self, workdir: Path) -> dict[str, Any] | None:
+    def read_ending(self, workdir: Path) -> tuple[dict[str, Any], float] | None:
+        """Return a work directory's ending, and when it was recorded by the file system's clock."""
+        path = self._endings / workdir.name
         try:
-            ending: dict[str, Any] = json.loads((self._endings / workdir.name).read_bytes())
+            return json.loads(path.read_bytes()), path.stat().st_mtime
         except (FileNotFoundError, ValueError):
             return None
-        return ending
 
     def mark_removable(self, id: int, workdir: Path) -> None:
         """Record what a simulation has left in its work directory, so that `discard` may remove that."""

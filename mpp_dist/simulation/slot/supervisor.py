@@ -14,13 +14,14 @@ from typing import Any
 
 from mpp_dist.evaluation import Outcome, Status, Trial
 from mpp_dist.simulation.job import InstalledJob, OutageError, SimulationError, TimedOutError
-from mpp_dist.simulation.slot.attempt import Attempt, one_line
+from mpp_dist.simulation.slot.attempt.attempt import Attempt, AttemptEnding, one_line
+from mpp_dist.simulation.slot.attempt.rereading import read_again
+from mpp_dist.simulation.slot.attempt.shared_files import SharedFileWatch
+from mpp_dist.simulation.slot.attempt.transcript import Transcript
 from mpp_dist.simulation.slot.channel import Channel, Message
 from mpp_dist.simulation.slot.restart.progress import TrialInterruptedError, TrialProgress
 from mpp_dist.simulation.slot.runner_process import EndRequestedError, RunnerProcess, StoppedError
-from mpp_dist.simulation.slot.shared_files import SharedFileWatch
 from mpp_dist.simulation.slot.store import Store
-from mpp_dist.simulation.slot.transcript import Transcript
 from mpp_dist.system import processes
 from mpp_dist.system.ownership import remove_new_folder
 
@@ -39,10 +40,15 @@ class SlotSupervisor:
         self._shared_files = SharedFileWatch(self._store.work)
         self._attempt: Attempt | None = None
         """The latest attempt of the present request."""
+        self._given_workdir: Path | None = None
 
     def serve(self) -> None:
         """Answer the worker's requests until it goes."""
-        steps: dict[str, Callable[..., Message]] = {"verify": self._verify, "run": self._run}
+        steps: dict[str, Callable[..., Message]] = {
+            "verify": self._verify,
+            "run": self._run,
+            "reread": self._reread,
+        }
         processes.adopt_orphans()
         try:
             while True:
@@ -76,9 +82,12 @@ class SlotSupervisor:
                 return {"unfit": one_line(error), "log": self._runner.log.tail()}
         return {}
 
-    def _run(self, id: int, design: dict[str, Any], asks: bool) -> Message:
+    def _reread(self, workdir: str, ending: Message) -> Message:
+        return read_again(self._job, self._runner, Path(workdir), AttemptEnding(**ending))
+
+    def _run(self, id: int, design: dict[str, Any], asks: bool, workdir: str | None) -> Message:
         trial, runner = Trial(id, design), self._runner
-        self._attempt = None
+        self._attempt, self._given_workdir = None, Path(workdir) if workdir else None
         progress = TrialProgress(self._installed, self._store, trial, runner.clock, runner.sleep)
         try:
             with self._store.claim(id, wait=lambda: runner.sleep(0.05)):
@@ -142,7 +151,7 @@ class SlotSupervisor:
         job, runner, note = self._job, self._runner, progress.note
         try:
             while True:
-                workdir = progress.next_workdir()
+                workdir = self._given_workdir or progress.next_workdir()
                 attempt = self._attempt = Attempt(job, runner, self._worker, trial, workdir, progress)
                 failure = attempt.run(self._shared_files)
                 finished = time.time()

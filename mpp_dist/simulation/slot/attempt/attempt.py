@@ -9,14 +9,14 @@ from pathlib import Path
 from mpp_dist.evaluation import Outcome, Outputs, Trial
 from mpp_dist.simulation.job import LOG_FILE, Job, SimulationError, TimedOutError
 from mpp_dist.simulation.readers.phrases import line_in_file
+from mpp_dist.simulation.slot.attempt.shared_files import SharedFileWatch
+from mpp_dist.simulation.slot.attempt.transcript import Transcript
+from mpp_dist.simulation.slot.attempt.watch import AttemptWatch
 from mpp_dist.simulation.slot.channel import Channel, Message
 from mpp_dist.simulation.slot.log import SimulationLog
 from mpp_dist.simulation.slot.restart.progress import TrialProgress
 from mpp_dist.simulation.slot.restart.stamps import Stamps
 from mpp_dist.simulation.slot.runner_process import RunnerProcess
-from mpp_dist.simulation.slot.shared_files import SharedFileWatch
-from mpp_dist.simulation.slot.transcript import Transcript
-from mpp_dist.simulation.slot.watch import AttemptWatch
 
 MAX_REASON = 500
 
@@ -30,7 +30,8 @@ class AttemptEnding:
     ran_to_end: bool
     exit_code: int | None = None
     returned: Outputs | None = None
-    """What the function returned, if the outcome doesn't have it."""
+    """What the function returned."""
+    has_log: bool = False
     printed: dict[str, bool] = field(default_factory=dict)
     """Whether each text that was sought was printed, which a log that has been cut can't tell."""
     restarts: list[Stamps] = field(default_factory=list)
@@ -92,6 +93,7 @@ class Attempt:
             self._ran_to_end,
             self._exit_code,
             self._returned,
+            log.printed > 0,
             printed,
             self._progress.restarts,
         )
@@ -157,7 +159,9 @@ class Attempt:
         if "failure" in reply:
             raise SimulationError(transcript.with_solver_error(reply["failure"] + left))
         warnings |= transcript.warnings()
-        self.outputs, self._ran_to_end, self._returned = reply["outputs"], True, None
+        self.outputs, self._ran_to_end = reply["outputs"], True
+        if job.function and self._returned is None:
+            self._returned = self.outputs
 
     def _report(self, last_line: str) -> None:
         self._note_printed()

@@ -9,9 +9,9 @@ from mpp_dist.formats.colours import without_colours
 from mpp_dist.formats.durations import format_duration
 from mpp_dist.simulation.job import LOG_FILE, Job, Phrase, TimedOutError
 from mpp_dist.simulation.readers.phrases import line_in_file, matching_files
+from mpp_dist.simulation.slot.attempt.transcript import USUAL_LOGS, Transcript
 from mpp_dist.simulation.slot.restart.stamps import stamps_of
 from mpp_dist.simulation.slot.runner_process import RunnerProcess
-from mpp_dist.simulation.slot.transcript import USUAL_LOGS, Transcript
 from mpp_dist.system.logs import tail
 
 _LAST_WORDS_SECONDS = 0.5

@@ -1,0 +1,1 @@
+"""Goes back to finished simulations: reading their work directories again, and running one again."""

@@ -1,0 +1,159 @@
+"""`mpp.rerun`: simulates one of a run's designs again, in a folder that stays. The run is unchanged."""
+
+import math
+import os
+import socket
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from mpp_dist.cluster.resources.allocation import SlotShape
+from mpp_dist.cluster.resources.environment import lone_slot
+from mpp_dist.errors import RunError, StudyError
+from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial
+from mpp_dist.lists import items_of
+from mpp_dist.results.result import Result, load
+from mpp_dist.run.resuming import simulation_changes
+from mpp_dist.run.revisit.reread import outcome_summary
+from mpp_dist.run.revisit.todays_study import todays_study
+from mpp_dist.simulation.packaging.package import Package
+from mpp_dist.simulation.packaging.packing import pack
+from mpp_dist.simulation.simulator import Simulator, UnfitHostError
+from mpp_dist.simulation.slot.store import Store
+from mpp_dist.study import Study
+from mpp_dist.system import ownership
+
+RERUNS_FOLDER = "reruns"
+_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Rerun:
+    """A design's evaluation in the run, and that of simulating it again in `folder`."""
+
+    recorded: Evaluation
+    repeated: Evaluation
+    folder: Path
+    same: bool
+    """Whether the status is the same, and each objective, constraint and declared output to nine digits."""
+    warnings: tuple[str, ...] = ()
+
+    def summary(self) -> dict[str, Any]:
+        """Return the same as JSON data."""
+        return {
+            "id": self.recorded.id,
+            "design": self.recorded.design,
+            "recorded": outcome_summary(self.recorded),
+            "repeated": outcome_summary(self.repeated) | {"log": self.repeated.log},
+            "same": self.same,
+            "folder": str(self.folder),
+            "warnings": list(self.warnings),
+        }
+
+
+def rerun(
+    directory: str | os.PathLike[str],
+    id: int,
+    *,
+    to: str | os.PathLike[str] | None = None,
+    simulate: Callable[[Design], Mapping[str, Any]] | None = None,
+    on_start: Callable[[Path], None] = lambda folder: None,
+) -> Rerun:
+    """Simulate the design of trial `id` again on this host, with the study as it is today.
+
+    The work directory is `to`, which must be new or empty, or else `reruns/ID` in the run directory. A run
+    of `mpp.optimize` needs its function as `simulate`. A simulation that fails is a result, not an error.
+    """
+    run = load(os.fspath(directory))
+    recorded = _evaluation(run, id)
+    study = todays_study(run)
+    if simulate is None and not (study.simulation.function or study.simulation.command):
+        raise StudyError(
+            f"{run.directory} was started by mpp.optimize; call mpp.rerun(directory, {id}, simulate=FUNCTION)"
+        )
+    package = pack(study, simulate, ship=False, exclude=run.directory)
+    trial = Trial(recorded.id, recorded.design)
+    folder = run.directory / RERUNS_FOLDER / str(id) if to is None else _free_folder(Path(to), package)
+    try:
+        folder, outcome = _simulate(study, package, trial, folder, on_start, exactly=to is not None)
+    except UnfitHostError as error:
+        raise StudyError(f"simulation: {error}") from None
+    except InterruptedError as error:
+        raise RunError(str(error)) from None
+    except OSError as error:
+        raise RunError(
+            f"can't write to {folder}: {error.strerror}; choose another folder with --to"
+        ) from None
+    warnings = [f"{cause}: {detail}" for cause, detail in outcome.warnings.items()]
+    if changed := simulation_changes(run.history, study, package.fingerprints):
+        warnings.append(f"the simulation has changed ({', '.join(changed)}): the rerun used today's")
+    repeated = study.problem.evaluation(trial, outcome)
+    compared = {*study.problem.output_names, *study.outputs} & recorded.outputs.keys()
+    same = repeated.status == recorded.status and all(
+        _agree(recorded.outputs[name], repeated.outputs.get(name)) for name in compared
+    )
+    return Rerun(recorded, repeated, folder, same, tuple(warnings))
+
+
+def _evaluation(run: Result, id: int) -> Evaluation:
+    if found := next((each for each in run.evaluations if each.id == id and id is not True), None):
+        return found
+    if id in run.history.pending:
+        raise StudyError(f"trial {id} has no result yet; `mpp status` shows how far it is")
+    raise StudyError(f"{run.directory} has no trial {id!r}; `mpp export --all` lists the ids")
+
+
+def _free_folder(to: Path, package: Package) -> Path:
+    folder = to.expanduser().resolve()
+    if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
+        raise StudyError(
+            f"{to} is not an empty folder, and the simulation could overwrite it; choose a new one"
+        )
+    if package.job.case and folder.is_relative_to(package.job.case.folder):
+        raise StudyError(
+            f"{to} is inside the case, so every later simulation would get a copy; choose another"
+        )
+    return folder
+
+
+def _simulate(
+    study: Study,
+    package: Package,
+    trial: Trial,
+    folder: Path,
+    on_start: Callable[[Path], None],
+    *,
+    exactly: bool,
+) -> tuple[Path, Outcome]:
+    """Return the work directory and the outcome. A name that is taken gets a number, unless `exactly`."""
+    job = replace(package.job, keep="all", retries=0, retry_on=(), restart=None)
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with ownership.drafting(folder) as scratch:
+        simulator = Simulator(replace(package, job=job), Store(scratch), worker=socket.gethostname())
+        try:
+            env = lone_slot(
+                SlotShape(*study.cluster.shape), study.cluster.portable_table().get("launcher"), scratch
+            )
+            simulator.verify(env)
+            if exactly:
+                folder.mkdir(exist_ok=True)
+            else:
+                folder = ownership.make_new_folder(folder)
+            on_start(folder)
+            return folder, simulator.explain(trial, env=env, workdir=folder)[0]
+        finally:
+            simulator.close()
+
+
+def _agree(recorded: Any, repeated: Any) -> bool:
+    before, after = items_of(recorded), items_of(repeated)
+    return len(before) == len(after) and all(
+        one == other
+        or (_is_number(one) and _is_number(other) and math.isclose(one, other, rel_tol=_TOLERANCE))
+        for one, other in zip(before, after, strict=True)
+    )
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float)
