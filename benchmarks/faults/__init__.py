@@ -1,1 +1,1 @@
-"""A run on a standing cluster under seeded kills, freezes and a full disk."""
+"""Runs on a standing cluster and on Slurm, under seeded faults of every kind."""

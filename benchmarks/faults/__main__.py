@@ -1,25 +1,65 @@
+"""Runs seeded ordeals until they add up to a number of faults, and prints the totals.
+
+Each ordeal's verdict is kept in a folder, so a measurement can be stopped and continued, or be shared by
+several processes that are given different seeds.
+"""
+
 import argparse
 import dataclasses
-import functools
+import itertools
+import json
 import os
 import shutil
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 
-from benchmarks.faults.ordeal import ordeal
+from benchmarks.faults.ordeal import HARMS, ordeal
+from benchmarks.faults.slurm import SlurmSite
+from benchmarks.faults.standing import StandingSite
 
-parser = argparse.ArgumentParser(prog="python -m benchmarks.faults")
-parser.add_argument("--faults", type=int, default=102)
-parser.add_argument("--seed", type=int, default=1)
+parser = argparse.ArgumentParser(prog="python -m benchmarks.faults", description=__doc__)
+parser.add_argument("--faults", type=int, default=1000, help="how many faults to reach in all")
+parser.add_argument("--each", type=int, default=100, help="how many faults one ordeal has")
+parser.add_argument("--seeds", type=int, nargs="+", help="odd ones use a standing cluster, even ones Slurm")
+parser.add_argument("--verdicts", type=Path, default=Path("runs/faults"), help="remove it to measure anew")
 options = parser.parse_args()
 if os.geteuid() != 0:
-    sys.exit("The fault benchmark mounts a small tmpfs to fill, so run it as root.")
+    sys.exit("The fault benchmark makes mounts and network namespaces, so run it as root.")
+options.verdicts.mkdir(parents=True, exist_ok=True)
 
-folder = Path(tempfile.mkdtemp(prefix="mpp-faults-"))
-verdict = ordeal(folder, faults=options.faults, seed=options.seed, say=functools.partial(print, flush=True))
-for name, value in dataclasses.asdict(verdict).items():
-    print(f"{name.replace('_', ' ')}: {value}")
-if not verdict.passed:
-    sys.exit(f"failed; the logs are in {folder}")
-shutil.rmtree(folder)
+
+def verdicts() -> dict[int, dict]:
+    return {int(path.stem): json.loads(path.read_text()) for path in options.verdicts.glob("*.json")}
+
+
+def run_ordeal(seed: int) -> None:
+    folder = Path(tempfile.mkdtemp(prefix=f"mpp-faults-{seed}-"))
+    site = StandingSite(folder) if seed % 2 else SlurmSite(folder)
+    verdict = ordeal(
+        site, faults=options.each, seed=seed, say=lambda text: print(f"seed {seed}: {text}", flush=True)
+    )
+    (options.verdicts / f"{seed}.json").write_text(json.dumps(dataclasses.asdict(verdict)))
+    if verdict.passed:
+        shutil.rmtree(folder)
+    else:
+        print(f"seed {seed} failed: {verdict}\nIts logs are in {folder}", flush=True)
+
+
+for seed in options.seeds or itertools.count(1):
+    if sum(sum(each["faults"].values()) for each in verdicts().values()) >= options.faults:
+        break
+    if seed not in verdicts():
+        run_ordeal(seed)
+
+faults, totals = Counter[str](), Counter[str]()
+for verdict in verdicts().values():
+    faults.update(verdict.pop("faults"))
+    totals.update(verdict)
+print(f"\n{faults.total():,} faults, with the seeds {', '.join(map(str, sorted(verdicts())))}")
+for name, count in faults.most_common():
+    print(f"  {name}: {count:,}")
+for name, count in totals.items():
+    print(f"{name.replace('_', ' ')}: {count:,}")
+sys.exit(any(totals[name] for name in HARMS))

@@ -16,4 +16,8 @@ def simulate(design):
     with (site / "witness.log").open("a") as log:
         log.write(f"{'repeat' if stored or journalled else 'start'} {trial}\n")
     time.sleep(random.uniform(0.05, 1.5))
+    return outputs_of(design)
+
+
+def outputs_of(design):
     return {"f": design["x"], "g": (1 + design["y"]) * (1 - design["x"] ** 0.5)}

@@ -1,146 +1,150 @@
-"""The faults, one after another, and the count of what they cost."""
+"""Strikes a site with rounds of overlapping faults, and counts what they cost."""
 
-import contextlib
-import itertools
 import random
-import signal
-import subprocess
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from pathlib import Path
 
 import mpp_dist as mpp
 from benchmarks.faults.site import Site
 
-_PATIENCE = 120.0
+_PATIENCE = 400.0
+_LARGEST_ROUND = 5
+HARMS = (
+    "budget_missed",
+    "failed",
+    "wrong",
+    "records_lost",
+    "records_duplicated",
+    "repeats",
+    "unplanned_exits",
+    "processes_left",
+)
 
 
 @dataclass(frozen=True)
 class Verdict:
     faults: dict[str, int]
-    budget: int
     evaluations: int
+    budget_missed: int
     failed: int
+    wrong: int
+    """Evaluations whose outputs are not those of an undisturbed simulation."""
     records_lost: int
-    """Lines that were in the journal at some fault, and are not in their place at the end."""
+    """Lines that were in the journal after some round, and are not in their place at the end."""
     records_duplicated: int
     repeats: int
     """Simulations that started although their outcome was on a worker's disk or in the journal."""
-    interrupted: int
-    """Simulations that started again because they had died with their worker."""
     unplanned_exits: int
     processes_left: int
+    started_afresh: int
+    """Simulations that started again from nothing, because they had been interrupted."""
+    restarted: int
+    """Interrupted simulations that went on from their checkpoint."""
 
     @property
     def passed(self) -> bool:
-        harm = self.failed + self.records_lost + self.records_duplicated + self.repeats
-        return self.evaluations == self.budget and not harm + self.unplanned_exits + self.processes_left
+        return not any(getattr(self, name) for name in HARMS)
 
 
-def ordeal(
-    folder: Path,
-    *,
-    faults: int,
-    seed: int,
-    lost_after: float = 15,
-    long_freezes: float = 0.15,
-    say: Callable = print,
-) -> Verdict:
-    """Needs root, to mount the small disk that is then filled."""
-    chance = random.Random(seed)
-    kinds = list(itertools.product(("kill", "freeze"), ("worker", "scheduler", "coordinator")))
-    plan = [*itertools.islice(itertools.cycle(kinds), faults), ("fill", "disk")]
-    chance.shuffle(plan)
-    site = Site(folder, workers=2, lost_after=lost_after)
-    snapshots, unplanned = [], 0
-    with _small_disk(site.volume):
+def ordeal(site: Site, *, faults: int, seed: int, say: Callable[[str], None] = print) -> Verdict:
+    """Strike at least `faults` times, and with every kind of fault. It needs root, for its mounts."""
+    chance, struck = random.Random(seed), Counter[str]()
+    kept: list[bytes] = []
+    lost = unplanned = 0
+    with site.cleanup:
         try:
-            for role in site.commands:
-                site.start(role)
-            for number, (harm, target) in enumerate(plan, 1):
-                # One fault in four strikes while the cluster is still recovering from the last.
-                if number == 1 or harm == "fill" or chance.random() < 0.75:
-                    unplanned += _await_progress(site)
-                time.sleep(chance.uniform(0, 0.5))
-                role = f"worker-{chance.randrange(2)}" if target == "worker" else target
-                snapshots.append(site.journal())
-                say(f"{time.strftime('%H:%M:%S')} {number}: {harm} {role}")
-                if harm == "kill":
-                    site.kill(role)
-                    site.start(role)
-                elif harm == "freeze":
-                    # Some outlast `lost_after`, so that the frozen process is given up and then returns.
-                    long = chance.random() < long_freezes
-                    _freeze(site, role, lost_after + 2 if long else chance.uniform(0.2, 3))
-                else:
-                    _fill_disk(site)
-            unplanned += _await_progress(site)
-            site.kill("coordinator")
-            budget = len(site.records("step")) + 10
-            site.start("coordinator", "--budget", budget)
+            site.open()
+            unplanned += _await_progress(site, say)
+            while (missing := [name for name in site.faults if not struck[name]]) or struck.total() < faults:
+                # The kinds that chance has passed over are made up for at the end.
+                names = missing if struck.total() + len(missing) >= faults else list(site.faults)
+                plan = _plan_round(site, names, chance)
+                if any(site.faults[name].alone for name in plan.values()):
+                    unplanned += _await_progress(site, say)
+                struck.update(_strike(site, plan, chance, say))
+                # One round in four is followed by the next while the cluster is still recovering.
+                if (
+                    any(site.faults[name].ends_simulations for name in plan.values())
+                    or chance.random() < 0.75
+                ):
+                    unplanned += _await_progress(site, say)
+                lost += _lost(kept, kept := site.journal().splitlines())
+            unplanned += _await_progress(site, say)
+            budget = _finish(site)
             unplanned += site.processes["coordinator"].wait(_PATIENCE) != 0
         finally:
-            left = site.close()
-        final, result = site.journal().splitlines(), mpp.load(site.run)
+            left = site.stop()
+            (site.folder / "journal.jsonl").write_bytes(site.journal())
+        evaluations = mpp.load(site.run).evaluations
         outcomes = Counter(record["id"] for record in site.records("outcome"))
         starts = site.witnessed("start")
         return Verdict(
-            faults=dict(sorted(Counter(f"{harm} {target}" for harm, target in plan).items())),
-            budget=budget,
-            evaluations=len(result.evaluations),
-            failed=result.summary()["failed"],
-            records_lost=len({line for each in snapshots for line in each.splitlines()} - set(final)),
+            faults=dict(sorted(struck.items())),
+            evaluations=len(evaluations),
+            budget_missed=abs(budget - len(evaluations)),
+            failed=sum(each.status != "ok" for each in evaluations),
+            wrong=sum(each.status == "ok" and not site.is_right(each) for each in evaluations),
+            records_lost=lost + _lost(kept, site.journal().splitlines()),
             records_duplicated=outcomes.total() - len(outcomes),
             repeats=len(site.witnessed("repeat")),
-            interrupted=len(starts) - len(set(starts)),
             unplanned_exits=unplanned,
             processes_left=left,
+            started_afresh=len(starts) - len(set(starts)),
+            restarted=len(site.witnessed("restart")),
         )
 
 
-def _await_progress(site: Site) -> int:
-    """Wait for two more results. Returns how many processes had ended by themselves and were restarted."""
+def _plan_round(site: Site, names: list[str], chance: random.Random) -> dict[str, str]:
+    """Return the kind of fault for each of a few targets."""
+    plan: dict[str, str] = {}
+    for name in chance.choices(names, [site.faults[name].weight for name in names], k=_LARGEST_ROUND):
+        fault = site.faults[name]
+        free = [target for target in fault.targets if target not in plan]
+        if fault.alone and not plan:
+            return {chance.choice(free): name}
+        if free and not fault.alone:
+            plan[chance.choice(free)] = name
+    return plan
+
+
+def _strike(site: Site, plan: dict[str, str], chance: random.Random, say: Callable[[str], None]) -> list[str]:
+    """Start a round's faults within two seconds of each other, and return those that hit something."""
+
+    def strike(target: str, name: str, own: random.Random) -> bool:
+        time.sleep(own.uniform(0, 2))
+        say(f"{time.strftime('%H:%M:%S')} {name}: {target}")
+        return site.faults[name].strike(target, own) is not False
+
+    with ThreadPoolExecutor(len(plan)) as threads:
+        hits = threads.map(strike, plan, plan.values(), [random.Random(chance.random()) for _ in plan])
+        return [name for name, hit in zip(plan.values(), hits, strict=True) if hit]
+
+
+def _await_progress(site: Site, say: Callable[[str], None]) -> int:
+    """Wait for two more results. Return how many processes had ended by themselves and were restarted."""
     target, deadline, exits = site.journal().count(b'"outcome"') + 2, time.monotonic() + _PATIENCE, 0
     while site.journal().count(b'"outcome"') < target:
         if time.monotonic() > deadline:
             raise TimeoutError(f"the run hangs; see the logs in {site.folder}")
         for role, process in list(site.processes.items()):
             if process.poll() is not None:
+                say(f"{time.strftime('%H:%M:%S')} the {role} has ended by itself: {site.last_words(role)}")
                 exits += 1
                 site.start(role)
-        time.sleep(0.1)
+        time.sleep(0.2)
     return exits
 
 
-def _freeze(site: Site, role: str, seconds: float) -> None:
-    site.processes[role].send_signal(signal.SIGSTOP)
-    try:
-        time.sleep(seconds)
-    finally:
-        site.processes[role].send_signal(signal.SIGCONT)
+def _finish(site: Site) -> int:
+    """Give the run a budget that it will soon reach, and return that."""
+    site.kill("coordinator")
+    budget = len(site.records("step")) + 4
+    site.start("coordinator", "--budget", budget)
+    return budget
 
 
-def _fill_disk(site: Site) -> None:
-    coordinator, deadline = site.processes["coordinator"], time.monotonic() + _PATIENCE
-    with (site.volume / "ballast").open("ab", buffering=0) as ballast:
-        while coordinator.poll() is None and time.monotonic() < deadline:
-            try:
-                ballast.write(bytes(65536))
-            except OSError:
-                time.sleep(0.01)
-    said = (site.folder / "coordinator.log").read_text().splitlines()[-1]
-    if coordinator.poll() != 1 or "No space left on device" not in said:
-        raise AssertionError(f"a full disk gave exit code {coordinator.poll()} and {said!r}")
-    (site.volume / "ballast").unlink()
-    site.start("coordinator")
-
-
-@contextlib.contextmanager
-def _small_disk(folder: Path) -> Iterator[None]:
-    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=32m", "tmpfs", folder], check=True)
-    try:
-        yield
-    finally:
-        subprocess.run(["umount", "--lazy", folder], check=True)
+def _lost(before: list[bytes], after: list[bytes]) -> int:
+    return sum(line != later for line, later in zip(before, after + [b""] * len(before), strict=False))

@@ -1,80 +1,80 @@
-"""A scheduler, workers with a disk each, and a coordinator, as separate processes that can be hurt."""
+"""What the sites share: a run's processes, its journal, and a log that its simulations keep as witnesses."""
 
 import contextlib
 import json
 import os
-import shutil
-import socket
+import random
+import signal
 import subprocess
 import sys
 import time
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
-SLOTS_EACH = 2
+from mpp_dist import Evaluation
 
-STUDY = """\
-name = "faults"
-budget = 1_000_000
-seed = 1
-[variables]
-x = {{ min = 0, max = 1 }}
-y = {{ min = 0, max = 1 }}
-[objectives]
-f = "minimize"
-g = "minimize"
-[simulation]
-function = "model.py:simulate"
-[search]
-method = "paper"
-schedule = "async"
-[cluster]
-kind = "scheduler"
-address = "{address}"
-scratch = "$FAULT_DISK"
-lost_after = {lost_after}
-"""
+
+class Fault(NamedTuple):
+    """`strike` harms one of the `targets` and mends it. It returns False if there was nothing to harm."""
+
+    weight: float
+    targets: Sequence[str]
+    strike: Callable[[str, random.Random], bool | None]
+    ends_simulations: bool = False
+    alone: bool = False
 
 
 class Site:
-    def __init__(self, folder: Path, *, workers: int, lost_after: float) -> None:
+    """`volume` is the disk of the run directory as its file server sees it."""
+
+    faults: dict[str, Fault]
+
+    def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.volume = folder / "volume"
         self.run = self.volume / "run"
         self.volume.mkdir()
         (folder / "study").mkdir()
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            port = probe.getsockname()[1]
-        address = f"tls://127.0.0.1:{port}"
-        shutil.copy(Path(__file__).with_name("model.py"), folder / "study")
-        (folder / "study/study.toml").write_text(STUDY.format(address=address, lost_after=lost_after))
-        self.commands = {
-            "scheduler": ["scheduler", "--port", port],
-            **{f"worker-{i}": ["worker", address, "--slots", SLOTS_EACH] for i in range(workers)},
-            "coordinator": ["run", folder / "study", "--dir", self.run],
-        }
+        self.environment = os.environ | {"FAULT_SITE": str(folder)}
         self.processes: dict[str, subprocess.Popen] = {}
+        self.cleanup = contextlib.ExitStack()
+
+    def open(self) -> None:
+        """Start the cluster and the run."""
+        raise NotImplementedError
+
+    def command(self, role: str, mpp: list[str]) -> list:
+        """Return the command that starts a process, given the one that starts `mpp`."""
+        raise NotImplementedError
+
+    def is_right(self, evaluation: Evaluation) -> bool:
+        """Return whether an evaluation has the outputs of an undisturbed simulation."""
+        raise NotImplementedError
 
     def start(self, role: str, *flags: object) -> None:
-        environment = os.environ | {
-            "FAULT_SITE": str(self.folder),
-            "FAULT_DISK": str(self.folder / "disks" / role),
-            "MPP_CREDENTIALS": str(self.folder / "credentials.pem"),
-        }
-        command = [sys.executable, "-m", "mpp_dist", *map(str, [*self.commands[role], *flags])]
+        command = [*self.command(role, [sys.executable, "-m", "mpp_dist"]), *flags]
+        environment = self.environment | {"FAULT_DISK": str(self.folder / "disks" / role)}
         with (self.folder / f"{role}.log").open("ab") as log:
             self.processes[role] = subprocess.Popen(
-                command, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+                list(map(str, command)), env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log
             )
 
     def kill(self, role: str) -> None:
         self.processes[role].kill()
         self.processes[role].wait()
 
+    def kill_and_restart(self, role: str, chance: random.Random) -> None:
+        self.kill(role)
+        self.start(role)
+
+    def last_words(self, role: str) -> str:
+        return " ".join((self.folder / f"{role}.log").read_text(errors="replace").splitlines()[-3:])
+
     def journal(self) -> bytes:
-        """Its whole lines."""
+        """Return its whole lines."""
         try:
             data = (self.run / "journal.jsonl").read_bytes()
         except FileNotFoundError:
@@ -84,17 +84,17 @@ class Site:
     def records(self, kind: str) -> list[dict]:
         return [record for record in map(json.loads, self.journal().splitlines()) if record["type"] == kind]
 
-    def witnessed(self, event: str) -> list[int]:
+    def witnessed(self, *events: str) -> list[int]:
         lines = (self.folder / "witness.log").read_text().splitlines()
-        return [int(line.split()[1]) for line in lines if line.startswith(event)]
+        return [int(line.split()[1]) for line in lines if line.startswith(events)]
 
-    def close(self) -> int:
-        """Stop the cluster politely. Returns how many processes stayed behind, and ends those too."""
+    def stop(self) -> int:
+        """Stop the run and the cluster politely. Return how many processes stayed, and end those too."""
         for process in self.processes.values():
             process.terminate()
-        deadline = time.monotonic() + 20
+        deadline = time.monotonic() + 60
         while (left := self._alive()) and time.monotonic() < deadline:
-            time.sleep(0.2)
+            time.sleep(0.5)
         for process in left:
             with contextlib.suppress(psutil.Error):
                 process.kill()
@@ -109,3 +109,12 @@ class Site:
             if (process.info["environ"] or {}).get("FAULT_SITE") == str(self.folder)
             and process.info["status"] != psutil.STATUS_ZOMBIE
         ]
+
+
+@contextlib.contextmanager
+def frozen(process: subprocess.Popen) -> Iterator[None]:
+    process.send_signal(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        process.send_signal(signal.SIGCONT)

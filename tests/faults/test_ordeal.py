@@ -3,6 +3,7 @@ import os
 import pytest
 
 from benchmarks.faults.ordeal import ordeal
+from benchmarks.faults.standing import StandingSite
 from tests.support import unavailable
 
 pytestmark = pytest.mark.slow
@@ -12,6 +13,6 @@ pytestmark = pytest.mark.slow
 def test_each_kind_of_fault_costs_no_finished_simulation(tmp_path):
     if os.geteuid() != 0:
         unavailable("root, to mount a small tmpfs")
-    verdict = ordeal(tmp_path, faults=6, seed=1, lost_after=60, long_freezes=0)
+    verdict = ordeal(StandingSite(tmp_path, lost_after=60, long_freezes=0), faults=1, seed=1)
     assert len(verdict.faults) == 7
     assert verdict.passed, verdict

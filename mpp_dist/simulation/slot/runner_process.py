@@ -115,9 +115,13 @@ class RunnerProcess:
         hint = "; it may have run out of memory" if number == signal.SIGKILL else ""
         return f"killed by {processes.signal_name(number)}{seen}{hint}"
 
+    @property
+    def is_running(self) -> bool:
+        return self._fork is not None and self._fork.exit_code is None
+
     def start(self) -> None:
         """Fork a runner and have it import the user's code, unless one is running."""
-        if self._fork and self._fork.exit_code is None:
+        if self.is_running:
             return
         self.end()
         ours, theirs = socket.socketpair()

@@ -1,8 +1,11 @@
 """One attempt at a trial: running its function or command once, checking what it showed, and reading it."""
 
 import contextlib
+import errno
+import os
 import time
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,10 +18,11 @@ from mpp_dist.simulation.slot.attempt.watch import AttemptWatch
 from mpp_dist.simulation.slot.channel import Channel, Message
 from mpp_dist.simulation.slot.log import SimulationLog
 from mpp_dist.simulation.slot.restart.progress import TrialProgress
-from mpp_dist.simulation.slot.restart.stamps import Stamps
+from mpp_dist.simulation.slot.restart.stamps import Stamps, stamps_of
 from mpp_dist.simulation.slot.runner_process import RunnerProcess
 
 MAX_REASON = 500
+_CACHE_SECONDS = 5.0
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,7 @@ class Attempt:
         try:
             runner.start()
             progress.begin()
-            with shared_files.watching(self.workdir, progress.warnings):
+            with _on_a_sound_mount(self.workdir), shared_files.watching(self.workdir, progress.warnings):
                 self._run_with_log()
         except SimulationError as error:
             return error
@@ -141,7 +145,6 @@ class Attempt:
         return runner.ask(request | how, job.timeout, spent=self.spent_before, watch=look)
 
     def _check_and_read(self, reply: Message) -> None:
-        job, transcript, warnings = self._job, self.transcript, self._progress.warnings
         left = self._warn_of_leftovers()
         if "failure" in reply and "origins" not in reply:
             raise SimulationError(reply["failure"])
@@ -150,6 +153,19 @@ class Attempt:
             reply.get("exit_code"),
             reply.get("returned"),
         )
+        try:
+            self._read(reply, left)
+        except SimulationError as error:
+            may_be_late = self._job.spans_hosts and self._exit_code in self._job.exit_codes
+            if not (may_be_late and self._runner.is_running) or isinstance(error, TimedOutError):
+                raise
+            # What a rank on another host has just written may not be visible here yet.
+            self._runner.sleep(_CACHE_SECONDS)
+            stamps_of(self.workdir, self._runner.keep_alive)  # Listing a folder makes NFS look at it again.
+            self._read(reply, left)
+
+    def _read(self, reply: Message, left: str) -> None:
+        job, transcript, warnings = self._job, self.transcript, self._progress.warnings
         transcript.check(self._exit_code)
         if "origins" not in reply:
             request = {"do": "read", "restarts": self._progress.restarts}
@@ -202,6 +218,26 @@ class Attempt:
             "make it wait for the solver, with `wait` or the launcher's option for running in the foreground"
         )
         return f" ({left})"
+
+
+@contextlib.contextmanager
+def _on_a_sound_mount(workdir: Path) -> Iterator[None]:
+    """Turn a failure into an OSError if the directory's mount was lost, even if it has come back since."""
+    descriptor = os.open(workdir, os.O_RDONLY)
+    try:
+        yield
+    except SimulationError:
+        try:
+            os.utime(descriptor)
+        except OSError as error:
+            # A simulation that has removed its own directory gives ESTALE too.
+            if error.errno in (errno.ENOTCONN, errno.EIO) or (
+                error.errno == errno.ESTALE and workdir.exists()
+            ):
+                raise OSError(error.errno, error.strerror, str(workdir)) from None
+        raise
+    finally:
+        os.close(descriptor)
 
 
 def one_line(error: Exception) -> str:

@@ -1,0 +1,96 @@
+"""A scheduler, workers with a disk each, and a coordinator, which are killed, frozen and run out of room."""
+
+import random
+import shutil
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+from benchmarks.faults import model
+from benchmarks.faults.site import Fault, Site, frozen
+from mpp_dist import Evaluation
+
+_WORKERS = ("worker-0", "worker-1")
+_PATIENCE = 300.0
+
+STUDY = """\
+name = "faults"
+budget = 1_000_000
+seed = 1
+[variables]
+x = {{ min = 0, max = 1 }}
+y = {{ min = 0, max = 1 }}
+[objectives]
+f = "minimize"
+g = "minimize"
+[simulation]
+function = "model.py:simulate"
+[search]
+method = "paper"
+schedule = "async"
+[cluster]
+kind = "scheduler"
+address = "{address}"
+scratch = "$FAULT_DISK"
+lost_after = {lost_after}
+"""
+
+
+class StandingSite(Site):
+    """A share of `long_freezes` outlast `lost_after`, so that a process is given up and then returns."""
+
+    def __init__(self, folder: Path, *, lost_after: float = 15, long_freezes: float = 0.1) -> None:
+        super().__init__(folder)
+        self._lost_after, self._long_freezes = lost_after, long_freezes
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            self._port = probe.getsockname()[1]
+        self._address = f"tls://127.0.0.1:{self._port}"
+        self.environment["MPP_CREDENTIALS"] = str(folder / "credentials.pem")
+        shutil.copy(model.__file__, folder / "study")
+        (folder / "study/study.toml").write_text(STUDY.format(address=self._address, lost_after=lost_after))
+        self.faults = {
+            "worker killed": Fault(2, _WORKERS, self.kill_and_restart, ends_simulations=True),
+            "scheduler killed": Fault(1, ["scheduler"], self.kill_and_restart),
+            "coordinator killed": Fault(1, ["coordinator"], self.kill_and_restart),
+            "worker frozen": Fault(6, _WORKERS, self._freeze),
+            "scheduler frozen": Fault(4, ["scheduler"], self._freeze),
+            "coordinator frozen": Fault(4, ["coordinator"], self._freeze),
+            "disk full": Fault(0.2, ["coordinator"], self._fill_disk, alone=True),
+        }
+
+    def open(self) -> None:
+        subprocess.run(["mount", "-t", "tmpfs", "-o", "size=32m", "tmpfs", self.volume], check=True)
+        self.cleanup.callback(subprocess.run, ["umount", "--lazy", self.volume], check=True)
+        for role in ("scheduler", *_WORKERS, "coordinator"):
+            self.start(role)
+
+    def command(self, role: str, mpp: list[str]) -> list:
+        if role == "scheduler":
+            return [*mpp, "scheduler", "--port", self._port]
+        if role == "coordinator":
+            return [*mpp, "run", self.folder / "study", "--dir", self.run]
+        return [*mpp, "worker", self._address, "--slots", 2]
+
+    def is_right(self, evaluation: Evaluation) -> bool:
+        return evaluation.outputs == model.outputs_of(evaluation.design)
+
+    def _freeze(self, role: str, chance: random.Random) -> None:
+        with frozen(self.processes[role]):
+            time.sleep(
+                self._lost_after + 2 if chance.random() < self._long_freezes else chance.uniform(0.2, 3)
+            )
+
+    def _fill_disk(self, role: str, chance: random.Random) -> None:
+        coordinator, deadline = self.processes[role], time.monotonic() + _PATIENCE
+        with (self.volume / "ballast").open("ab", buffering=0) as ballast:
+            while coordinator.poll() is None and time.monotonic() < deadline:
+                try:
+                    ballast.write(bytes(65536))
+                except OSError:
+                    time.sleep(0.01)
+        if coordinator.poll() != 1 or "No space left on device" not in self.last_words(role):
+            raise AssertionError(f"a full disk gave exit code {coordinator.poll()}: {self.last_words(role)}")
+        (self.volume / "ballast").unlink()
+        self.start(role)
