@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import tomllib
 from pathlib import Path
 from unittest import mock
 
@@ -19,6 +20,7 @@ from mpp_dist.run.revisit.rerun import rerun
 from mpp_dist.run.study_source import Flags, from_file
 from mpp_dist.simulation.simulator import Simulator
 from mpp_dist.simulation.slot.store import Store
+from mpp_dist.study import Study
 
 pytestmark = pytest.mark.slow
 
@@ -70,11 +72,14 @@ class Project:
             def __getattr__(self, name):
                 return lambda *_: None
 
-        source = from_file(self.file, Flags())
-        recorded = {} if function else source.record(directory)
+        if function:
+            study, recorded = Study(folder=self.folder, **tomllib.loads(self.file.read_text())), {}
+        else:
+            source = from_file(self.file, Flags())
+            study, recorded = source.study, source.record(directory)
         with mock.patch("mpp_dist.run.execution.Pool", SlotPool):
             ended = launch(
-                Launch(study=source.study, directory=directory, source=recorded, function=function), Display()
+                Launch(study=study, directory=directory, source=recorded, function=function), Display()
             )
         assert ended.error is None
         return ended.result
