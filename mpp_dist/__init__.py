@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from mpp_dist.problem import Choice, Constraint, Integer, Problem, Real
     from mpp_dist.results.result import Result, load
     from mpp_dist.run.optimize import optimize
+    from mpp_dist.run.revisit.reread import Reread, reread
+    from mpp_dist.run.revisit.rerun import Rerun, rerun
     from mpp_dist.run.steering.api import Receipt, add, set_budget, stop
     from mpp_dist.search import Optimizer
 
@@ -27,6 +29,8 @@ __all__ = [
     "Problem",
     "Real",
     "Receipt",
+    "Reread",
+    "Rerun",
     "Result",
     "RunError",
     "StudyError",
@@ -35,6 +39,8 @@ __all__ = [
     "add",
     "load",
     "optimize",
+    "reread",
+    "rerun",
     "set_budget",
     "stop",
 ]
@@ -43,6 +49,8 @@ _NAMES_BY_MODULE = {
     "evaluation": ("Evaluation", "Trial"),
     "problem": ("Choice", "Constraint", "Integer", "Problem", "Real"),
     "run.optimize": ("optimize",),
+    "run.revisit.reread": ("Reread", "reread"),
+    "run.revisit.rerun": ("Rerun", "rerun"),
     "run.steering.api": ("Receipt", "add", "set_budget", "stop"),
     "results.result": ("Result", "load"),
     "search": ("Optimizer",),

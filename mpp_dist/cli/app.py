@@ -16,6 +16,8 @@ from mpp_dist.cli.export import export
 from mpp_dist.cli.init import init
 from mpp_dist.cli.pick import pick
 from mpp_dist.cli.report import report
+from mpp_dist.cli.reread import reread
+from mpp_dist.cli.rerun import rerun
 from mpp_dist.cli.run import resume, run
 from mpp_dist.cli.scheduler import scheduler
 from mpp_dist.cli.serve import serve
@@ -39,6 +41,8 @@ for command in (
     resume,
     add,
     stop,
+    reread,
+    rerun,
     status,
     show,
     export,
