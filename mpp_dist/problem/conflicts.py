@@ -137,7 +137,7 @@ def _fewest(problem: Problem, names: list[str]) -> list[str]:
 def _nearest(projection: Projection) -> str:
     points = np.vstack([each[projection.excess(each).argmin()] for each in _attempts(projection, True)])
     value = projection.formulas.at(points)[projection.excess(points).argmin(), 0]
-    return " (it can't be computed for any)" if np.isnan(value) else f" (the nearest is {value:.6g})"
+    return " (it can't be computed for any)" if np.isnan(value) else f" (the nearest is {value + 0.0:.6g})"
 
 
 def _limit_text(name: str, limit: Constraint) -> str:

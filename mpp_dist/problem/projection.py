@@ -10,9 +10,12 @@ from mpp_dist.problem.exact import ExactFormulas
 
 Mask = NDArray[np.bool_]
 
-_NEWTON_STEPS, _BOUND_PASSES = 30, 6
+_NEWTON_STEPS, _BOUND_PASSES = 50, 6
+_PLAIN_STEPS, _OVERSHOOT = 15, 1.9
+"""Later steps go past the limit, since exact ones approach a kink, as `min` has, without ever arriving."""
 _MENDED, _MENDING_ROUNDS, _NEIGHBOURS = 32, 8, 48
 _MIXING_STEPS = 60
+_LATTICE = 2.0**-20
 _COMMON = 1 / 8
 """If this share of random points meets the limits, `spread` leaves it to the caller to reject the others."""
 _THIN = 0.02
@@ -57,6 +60,9 @@ class Projection:
         slopes = np.abs(formulas.linearised(probes)[1]).max(axis=2, initial=0)
         self.units: Array = np.where(slopes.any(axis=0), np.sort(slopes, axis=0)[4], 1.0)
         self.units = np.where(self.units > 0, self.units, slopes.max(axis=0))
+        room = 0.0 if self._discrete.all() else _LATTICE
+        self._clear = self._aims + np.outer([room, -room], self.units)
+        """The values that are so far inside the limits that their points are left alone."""
 
     def __bool__(self) -> bool:
         """Whether there is any limit."""
@@ -67,19 +73,20 @@ class Projection:
         if not (len(self.formulas.axes) and len(points)):
             return points
         points = self._space.snap(points)
-        rows = np.flatnonzero(~self._settled(self.formulas.at(points), self._aims))
+        rows = np.flatnonzero(~self._settled(self.formulas.at(points), self._clear))
         if not len(rows):
             return points
         given = points[rows]
-        solved = self._solved(self.formulas.positions(given), self._aims)
-        moved = self._rounded(solved, given, coarse=False)
-        if (broken := (excess := self.excess(moved)) > 0).any():
-            if self._discrete.any():
-                moved[broken] = self._mended(moved[broken])
-            if (near := broken & (excess < 1e-8)).any() and not self._discrete.all():
-                moved[near] = self._rounded(solved[near], given[near], coarse=True)
-            moved = np.where((self.excess(given) == 0)[:, None] & broken[:, None], given, moved)
-        points[rows] = moved
+        moved = self._rounded(self._solved(self.formulas.positions(given), self._aims), given, coarse=False)
+        if self._discrete.any() and (broken := self.excess(moved) > 0).any():
+            moved[broken] = self._mended(moved[broken])
+        if not self._discrete.all():
+            moved = self._canonical(moved)
+            excess = self.excess(moved)
+            if (near := (excess > 0) & (excess < 1e-8)).any():
+                moved[near] = self._rounded(self.formulas.positions(moved[near]), moved[near], coarse=True)
+        is_worse = (self.excess(moved) > 0) & (self.excess(given) == 0)
+        points[rows] = np.where(is_worse[:, None], given, moved)
         return points
 
     def excess(self, points: Array) -> Array:
@@ -142,19 +149,26 @@ class Projection:
         settled: Mask = ((values >= aims[0] - slack) & (values <= aims[1] + slack)).all(axis=1)
         return settled
 
-    def _solved(self, positions: Array, aims: Array, free: Mask | None = None) -> Array:
-        """Return positions whose values lie within `aims`. Only the `free` coordinates move."""
+    def _solved(
+        self, positions: Array, aims: Array, free: Mask | None = None, *, every: bool = False
+    ) -> Array:
+        """Return positions whose values lie within `aims`. Only the `free` coordinates move.
+
+        With `every`, those that are inside already also get the room that rounding needs.
+        """
         positions = positions.copy()
         free = np.ones(positions.shape, dtype=bool) if free is None else free
-        rows = np.flatnonzero(~self._settled(self.formulas.values(positions), aims) & free.any(axis=1))
+        rows = np.flatnonzero(
+            (every | ~self._settled(self.formulas.values(positions), aims)) & free.any(axis=1)
+        )
         width = positions.shape[1]
         size = max(_MOST_CELLS // (width * (width + len(self.units))), 1)
         for start in range(0, len(rows), size):
             group = rows[start : start + size]
             before = positions[group]
-            for _ in range(_NEWTON_STEPS):
+            for step in range(_NEWTON_STEPS):
                 here = positions[group]
-                after, computable = self._newton_step(here, aims, free[group])
+                after, computable = self._newton_step(here, aims, free[group], step >= _PLAIN_STEPS)
                 # A step that has left a formula's domain is taken back by half.
                 positions[group] = after = np.where(computable[:, None], after, (here + before) / 2)
                 moving = np.abs(after - here).max(axis=1) > 1e-14
@@ -163,13 +177,16 @@ class Projection:
                     break
         return positions
 
-    def _newton_step(self, positions: Array, aims: Array, free: Mask) -> tuple[Array, Mask]:
+    def _newton_step(self, positions: Array, aims: Array, free: Mask, overshoot: bool) -> tuple[Array, Mask]:
         values, slopes = self.formulas.linearised(positions)
         computable = np.asarray(np.isfinite(values).all(axis=1))
         rounding = np.abs(slopes) @ self._resolution
         inset = np.minimum(rounding, (aims[1] - aims[0]) / 4)
         gaps = values.clip(aims[0] + inset, aims[1] - inset) - values
         is_open = (np.abs(gaps) > np.maximum(inset / 2, rounding / 1000)).any(axis=1) & computable
+        if overshoot:
+            further = (values + _OVERSHOOT * gaps).clip(aims[0] + inset, aims[1] - inset)
+            gaps = np.where(np.abs(gaps) > 2 * inset, further - values, gaps)
         # A limit that has just been reached stays in force, or the steps would zigzag between two limits.
         active = ((values <= aims[0] + 2 * inset) | (values >= aims[1] - 2 * inset)) & is_open[:, None]
         rows = np.flatnonzero(active.any(axis=0))
@@ -188,6 +205,18 @@ class Projection:
             free[todo] &= reached == wanted
             todo = todo[(reached != wanted).any(axis=1)]
         return positions, computable
+
+    def _canonical(self, points: Array) -> Array:
+        """Solve again from the nearest corner of a fine lattice, so that points all but equal become equal.
+
+        Otherwise the search could simulate the corner of two limits for ever, with ever new last digits.
+        """
+        formulas, positions = self.formulas, self.formulas.positions(points)
+        corners = (np.rint(positions / _LATTICE) * _LATTICE).clip(formulas.lows, formulas.highs)
+        is_near = self.excess(points) < 1e-3
+        free = ~self._discrete & is_near[:, None]
+        solved = self._solved(np.where(free, corners, positions), self._aims, free, every=True)
+        return formulas.placed(solved, points)
 
     def _rounded(self, positions: Array, points: Array, *, coarse: bool) -> Array:
         """Round the discrete variables, the nearest half first. With `coarse`, real ones lose digits too.

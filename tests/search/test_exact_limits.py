@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
 import mpp_dist as mpp
@@ -94,7 +95,7 @@ def test_a_projection_is_the_nearest_point():
     moved = Projection(declared(SHARES, {"total": "sum(x)"}, {"total": {"equals": 1}}))(points)
     # The nearest point of the simplex lowers every coordinate by one amount, as far as zero.
     shifts = ((np.cumsum(-np.sort(-points), axis=1) - 1) / np.arange(1, 6)).max(axis=1, keepdims=True)
-    assert moved == pytest.approx(np.maximum(points - shifts, 0), abs=1e-8)
+    assert moved == pytest.approx(np.maximum(points - shifts, 0), abs=2e-6)
 
 
 @pytest.mark.slow
@@ -102,6 +103,17 @@ def test_an_exact_objective_on_an_exact_limit_is_optimised_at_once():
     formulas = {"f": "sum(x * [5, 4, 3, 2, 1])", "size": "sum(x**2)"}
     problem = declared({"x": mpp.Real(-1, 1, count=5)}, formulas, {"size": {"max": 1}}, {"f": "minimize"})
     assert search(problem, 16, lambda _: {}).front[0].outputs["f"] < -0.999 * math.sqrt(55)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["guided", "paper"])
+def test_the_corner_of_two_limits_is_not_simulated_again_with_other_last_digits(method):
+    formulas, limits = {"a": "x[0] + x[1]", "b": "x[0] - x[1]"}, {"a": {"max": 1}, "b": {"max": 0.2}}
+    problem = declared({"x": mpp.Real(0, 1, count=2)}, formulas, limits, {"f": "maximize"})
+    optimizer = search(problem, 40, lambda design: {"f": 2 * design["x"][0] + design["x"][1]}, method=method)
+    points = np.array([e.design["x"] for e in optimizer.evaluations])
+    assert optimizer.front[0].design["x"] == pytest.approx([0.6, 0.4], abs=1e-5)
+    assert pdist(points).min() > 1e-8 and (points.sum(axis=1) <= 1).all()
 
 
 def test_a_large_model_has_the_formulas_true_values_and_slopes():
