@@ -22,7 +22,7 @@ from mpp_dist.terminal import counted
 
 _ARGUMENTS: tuple[str, ...] = ("budget", "seed", "directory", "client", "name", "start", "baseline", "valid")
 _ARGUMENTS += ("retry_failed", "progress")
-_FOR_COMMANDS = ("function", "command", "format", "stdin", "exit_codes")
+_FOR_COMMANDS = ("function", "command", "restart", "format", "stdin", "exit_codes")
 
 
 def optimize(

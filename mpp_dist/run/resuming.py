@@ -14,7 +14,15 @@ from mpp_dist.study import Study
 from mpp_dist.warm_start.start import check_baseline
 
 _FIXED = ("objectives", "search", "seed")
-_FREE_TO_CHANGE = ("timeout", "retries", "retry_delay", "retry_on", "max_consecutive_failures", "keep")
+_FREE_TO_CHANGE: tuple[str, ...] = (
+    "timeout",
+    "retries",
+    "retry_delay",
+    "retry_on",
+    "max_consecutive_failures",
+    "keep",
+)
+_FREE_TO_CHANGE += ("stall", "restart")
 _SHOWN = 10
 
 
