@@ -1,0 +1,82 @@
+"""`explain` and `predict`, for a run's directory or its `Result`."""
+
+import reprlib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, overload
+
+from mpp_dist.errors import MppError, StudyError
+from mpp_dist.evaluation import Design
+from mpp_dist.insight.explanation import explanation
+from mpp_dist.insight.models import OnStep, fit_models, no_progress
+from mpp_dist.insight.prediction import prediction
+from mpp_dist.results.result import Result, load
+from mpp_dist.warm_start.own_designs import complete_design
+
+Run = Result | Path | str
+Answer = dict[str, dict[str, Any]]
+
+
+def explain(run: Run, *, progress: OnStep = no_progress) -> dict[str, Any]:
+    """Return what drives each output of a run, as `mpp explain --json` prints it.
+
+    ``["outputs"][NAME]["sensitivity"][VARIABLE]`` is a total Sobol index on the model, and
+    ``["outputs"][NAME]["r2"]`` is the model's cross-validated fit. Read the `notes` at both levels.
+    `progress` is called with a task's name, and the numbers of its finished steps and of all.
+    """
+    result = _result(run)
+    models = fit_models(result.problem, result.evaluations, progress)
+    return explanation(models, progress, optimised=is_optimised(result))
+
+
+@overload
+def predict(
+    run: Run, designs: Mapping[str, Any], *, like: int | None = ..., progress: OnStep = ...
+) -> Answer: ...
+@overload
+def predict(
+    run: Run, designs: list[Any] | tuple[Any, ...], *, like: int | None = ..., progress: OnStep = ...
+) -> list[Answer]: ...
+def predict(
+    run: Run, designs: Any, *, like: int | None = None, progress: OnStep = no_progress
+) -> Answer | list[Answer]:
+    """Return the models' answer for a design, as `mpp predict --json` prints it, or a list for a list.
+
+    Each output has a `value`, a 95% interval from `low` to `high`, and `notes` on how far to trust it.
+    Variables that are left out come from the trial `like`, or else from the baseline. Each call fits the
+    models anew, so give many designs in one.
+    """
+    if isinstance(designs, str) or not isinstance(designs, Iterable):
+        raise StudyError(f"a design maps the variables' names to values, got {reprlib.repr(designs)}")
+    result = _result(run)
+    single = isinstance(designs, Mapping)
+    given: Iterable[Any] = [designs] if single else designs
+    complete = [design_for(result, values, like) for values in given]
+    models = fit_models(result.problem, result.evaluations, progress)
+    answers = [prediction(models, design, optimised=is_optimised(result)) for design in complete]
+    return answers[0] if single else answers
+
+
+def design_for(result: Result, values: Mapping[str, Any], like: int | None) -> Design:
+    """Return the whole design that `values` stand for, or raise StudyError before any model is fitted."""
+    base = result.study.baseline
+    if like is not None:
+        designs = {each.id: each.design for each in result.history.trials}
+        designs |= {each.id: each.design for each in result.evaluations}
+        if like not in designs:
+            raise StudyError(f"the run has no trial {like!r}; `mpp export --all` lists the ids")
+        base = designs[like]
+    design = complete_design(result.problem, values, base)
+    try:
+        result.problem.exact_values(design)
+    except MppError as error:
+        raise StudyError(f"this design can't be evaluated: {error}") from None
+    return design
+
+
+def is_optimised(result: Result) -> bool:
+    return result.study.search.method not in ("sample", "grid")
+
+
+def _result(run: Run) -> Result:
+    return run if isinstance(run, Result) else load(run)

@@ -1,0 +1,122 @@
+"""Fits one of the search's models to some outputs, for use over the whole design space."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpp_dist.insight.observations import Observations
+from mpp_dist.problem import Array
+from mpp_dist.surrogate.features import Features
+from mpp_dist.surrogate.gaussian_process import GaussianProcess
+from mpp_dist.surrogate.grouped_process import GroupedProcess
+from mpp_dist.surrogate.grouping import tune_groups
+from mpp_dist.surrogate.hyperparameters import tune
+from mpp_dist.surrogate.training_data import Rows
+from mpp_dist.surrogate.warps import Warp
+
+FIT_SIZE = 600
+"""The most evaluations that a model is fitted to."""
+_FEWEST_TO_TUNE, _TUNING_SIZE = 30, 200
+_CROWDED = 0.1
+"""A design is a close neighbour within this share of the distance between ten designs that are far apart."""
+_GROUPS, _STEPS = 6, 8
+_BLOCK = 128
+"""Predicting this many points at a time keeps their covariances in the processor's cache."""
+
+
+@dataclass(frozen=True, slots=True)
+class OutputBatch:
+    """Outputs that are known for the same rows, and are fitted together."""
+
+    names: Sequence[str]
+    rows: Rows
+    grouped: bool
+    """Whether they get a `GroupedProcess`. Otherwise each gets a `GaussianProcess`."""
+    alone: int = 0
+    """How many of the first outputs get a kernel of their own in a `GroupedProcess`."""
+
+    @property
+    def kernels(self) -> int:
+        return min(len(self.names), self.alone + _GROUPS) if self.grouped else len(self.names)
+
+
+class Regression:
+    """A model of the batch's outputs that has seen only `rows`, for its hyperparameters too.
+
+    Every array that it takes or returns has the shape (outputs, points), apart from the points themselves.
+    """
+
+    def __init__(self, data: Observations, batch: OutputBatch, rows: Rows) -> None:
+        def sample(chosen: Rows) -> tuple[Array, Array]:
+            return data.points[chosen], np.column_stack([data.values[name][chosen] for name in batch.names])
+
+        self.rows, tuning_rows = _representative(data, rows)
+        points, values = sample(self.rows)
+        features = Features(data.problem.flat, sizes_only=batch.grouped)
+        self._model: GaussianProcess | GroupedProcess
+        if batch.grouped:
+            # The search fits best near its front. Here every design counts alike, so none is remote.
+            tuning = *sample(tuning_rows), np.zeros(len(tuning_rows))
+            grouping = tune_groups(features, *tuning, alone=batch.alone, groups=_GROUPS, steps=_STEPS)
+            self._model = GroupedProcess(features, grouping, points, values, np.zeros(len(points)))
+        else:
+            at, targets = sample(tuning_rows[:_TUNING_SIZE])
+            parameters = [tune(features, features.encoded(at), column) for column in targets.T]
+            self._model = GaussianProcess(features, parameters, points, values)
+        reach = np.ptp(values, axis=0) * [_reach(warp) for warp in self._model.warps]
+        self._ends = (values.min(axis=0) - reach)[:, None], (values.max(axis=0) + reach)[:, None]
+
+    def values(self, points: Array) -> Array:
+        """Return the predicted medians, in the outputs' own units."""
+        return self.medians(np.hstack([self._model.mean(block) for block in _blocks(points)]))
+
+    def distribution(self, points: Array) -> tuple[Array, Array]:
+        """Return the means and the standard deviations of a new simulation's warped outputs."""
+        means, deviations = map(np.hstack, zip(*map(self._model.predict, _blocks(points)), strict=True))
+        if isinstance(self._model, GaussianProcess):
+            deviations = np.hypot(deviations, self._model.noise)
+        return means, deviations
+
+    def medians(self, means: Array) -> Array:
+        return self.unwarped(means).clip(*self._ends)
+
+    def warped(self, values: Array) -> Array:
+        return np.array([warp.forward(row) for warp, row in zip(self._model.warps, values, strict=True)])
+
+    def unwarped(self, warped: Array) -> Array:
+        return np.array([warp.backward(row) for warp, row in zip(self._model.warps, warped, strict=True)])
+
+
+def _reach(warp: Warp) -> float:
+    """Return how far beyond the data a prediction may lie, as a multiple of the data's range.
+
+    Linear laws and power laws may well hold out there. Other warps only suit the data, and some have a pole.
+    """
+    return 100 if warp.power == 1 or (warp.origin == 0 and warp.power in (0, 0.5)) else 1
+
+
+def _blocks(points: Array) -> list[Array]:
+    return [points[first : first + _BLOCK] for first in range(0, len(points), _BLOCK)]
+
+
+def _representative(data: Observations, rows: Rows) -> tuple[Rows, Rows]:
+    """Return at most `FIT_SIZE` rows in a random order, and the rows to tune on, the most telling first.
+
+    Half of the former cover the space, and the rest are drawn at random, so that the model is finest where
+    the run spent its simulations. The latter leave out close neighbours, since a crowd would choose a warp
+    and length scales that suit only its own corner.
+    """
+    random = np.random.default_rng(0)
+    rows = random.permutation(rows)
+    positions = data.positions(data.points[rows])
+    norms = np.vecdot(positions, positions)
+    squares, order, gaps = np.full(len(rows), np.inf), [], []
+    for _ in range(min(FIT_SIZE // 2, len(rows))):
+        order.append(chosen := int(squares.argmax()))
+        gaps.append(np.sqrt(max(squares[chosen], 0)))
+        np.minimum(squares, norms + norms[chosen] - 2 * (positions @ positions[chosen]), out=squares)
+        squares[chosen] = -np.inf
+    fitted = np.append(rows[order], np.delete(rows, order))[:FIT_SIZE]
+    apart = np.count_nonzero(np.array(gaps) >= _CROWDED * gaps[min(10, len(gaps) - 1)])
+    return random.permutation(fitted), fitted[: max(apart, _FEWEST_TO_TUNE)]
