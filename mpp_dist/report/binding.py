@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpp_dist.evaluation import Evaluation
-from mpp_dist.problem import Choice, Constraint, Integer, Problem
+from mpp_dist.problem import Array, Choice, Constraint, Integer, Problem, Real
 from mpp_dist.problem.problem import HUGE
 
 NEAR_BOUND = 0.01
-"""A real is at a bound within this share of its range, on its own scale. An integer must equal the bound."""
+"""A real is at a bound within this share of its range, on its own scale. A step must equal the bound."""
 NEAR_LIMIT = 0.02
 """An output is at a limit within this share of the limit's size, or of its own spread if that is smaller."""
 
@@ -33,24 +34,45 @@ def binding_bounds(problem: Problem, front: Sequence[Evaluation]) -> list[dict[s
                 {"name": name, "shares": [[variable.choices.index(c), n / len(front)] for c, n in common]}
             )
             continue
-        ends_and_values = np.array([variable.min, variable.max, *values], dtype=float)
-        scaled = np.log(ends_and_values) if variable.scale == "log" else ends_and_values
-        places = ((scaled[2:] - scaled[0]) / (scaled[1] - scaled[0])).clip(0, 1)
-        near, bins, notable = NEAR_BOUND, _BINS, NOTABLE
-        if isinstance(variable, Integer):
-            levels = variable.max - variable.min + 1
-            # An even spread over a few values already puts a good share at each bound.
-            near, bins, notable = 0, min(_BINS, levels), max(NOTABLE, 1.5 / levels)
+        low, high = at_bounds(variable, values)
+        bins = min(_BINS, variable.level_count or _BINS)
         rows.append(
             {
                 "name": name,
-                "histogram": np.histogram(places, bins, (0, 1))[0].tolist(),
-                "low": float(np.mean(places <= near)),
-                "high": float(np.mean(places >= 1 - near)),
-                "notable": notable,
+                "histogram": np.histogram(_places(variable, values), bins, (0, 1))[0].tolist(),
+                "low": float(low.mean()),
+                "high": float(high.mean()),
+                "notable": notable_share(variable),
             }
         )
     return rows
+
+
+def at_bounds(variable: Real | Integer, values: Sequence[float]) -> NDArray[np.bool_]:
+    """Return whether each value is at the min, and in a second row whether it is at the max."""
+    places, near = _places(variable, values), 0 if variable.level_count else NEAR_BOUND
+    return np.array([places <= near, places >= 1 - near])
+
+
+def notable_share(variable: Real | Integer) -> float:
+    # An even spread over a few values already puts a good share at each bound.
+    return max(NOTABLE, 1.5 / variable.level_count) if variable.level_count else NOTABLE
+
+
+def _places(variable: Real | Integer, values: Sequence[float]) -> Array:
+    ends_and_values = np.array([*variable.rounded_bounds, *values], dtype=float)
+    scaled = np.log(ends_and_values) if variable.scale == "log" else ends_and_values
+    places: Array = ((scaled[2:] - scaled[0]) / (scaled[1] - scaled[0])).clip(0, 1)
+    return places
+
+
+def usual_spread(values: Array) -> float:
+    """Return the spread by percentiles, since one outlier would make every other design seem at the limit."""
+    return float(np.ptp(np.percentile(values, [5, 95]))) if len(values) else 0.0
+
+
+def binding_distance(limit: float, spread: float) -> float:
+    return NEAR_LIMIT * min(abs(limit) or spread, spread)
 
 
 def binding_constraints(
@@ -80,12 +102,10 @@ def _binding(name: str, constraint: Constraint, solved: list[float], front: list
     low, high = constraint.limits
     values, on_front = np.array(solved).clip(-HUGE, HUGE), np.array(front).clip(-HUGE, HUGE)
     margins = np.minimum(values - low, high - values)
-    # The spread uses percentiles, since one outlier would make every other design seem at the limit.
-    spread = float(np.ptp(np.percentile(values, [5, 95])))
     binds = np.full(len(front), constraint.equals is not None)
     for limit in (low, high):
         if np.isfinite(limit):
-            binds |= np.abs(on_front - limit) <= NEAR_LIMIT * min(abs(limit) or spread, spread)
+            binds |= np.abs(on_front - limit) <= binding_distance(limit, usual_spread(values))
     closest = min(on_front, key=constraint.margin) if front else values[margins.argmax()]
     return {
         "name": name,

@@ -31,13 +31,14 @@ def report_data(result: Result) -> dict[str, Any]:
     declared = result.problem
     problem, evaluations = declared.flat, list(map(declared.flatten, result.evaluations))
     front = list(map(declared.flatten, result.front))
-    closest = [] if front else nearest(problem, evaluations, _NEAREST)
+    closest = [] if any(e.feasible for e in evaluations) else nearest(problem, evaluations, _NEAREST)
+    baseline = result.study.baseline_among(result.evaluations)
     picks = suggestions(problem, front) if front else {f"nearest {n}": e for n, e in enumerate(closest, 1)}
     failures = causes(evaluations)
     examples = [cause.evaluations[0] for cause in failures[:MAX_CAUSES]]
     others = _scalar_outputs(problem, evaluations)
     room = MAX_VALUES // (len(problem.variables) + len(problem.output_names) + len(others))
-    shown = _sample(evaluations, front, [*picks.values(), *examples], room)
+    shown = _sample(evaluations, front, [*picks.values(), *examples, *filter(None, [baseline])], room)
     on_front = {evaluation.id for evaluation in front}
     failed = [evaluation for evaluation in shown if evaluation.status != "ok"]
     summary = result.summary()
@@ -58,7 +59,8 @@ def report_data(result: Result) -> dict[str, Any]:
         "reasons": {e.id: (e.reason or e.status)[:_MAX_TEXT] for e in failed},
         "logs": {e.id: e.log[-_MAX_LOG:] for e in [*examples, *failed[-_MAX_LOGS:]] if e.log},
         "picks": [{"label": label, "id": evaluation.id} for label, evaluation in picks.items()],
-        "progress": progress(declared, result.history.evaluations, front),
+        "baseline": baseline and baseline.id,
+        "progress": progress(declared, result.history.evaluations, front) if problem.objectives else None,
         "bounds": binding_bounds(problem, front),
         "constraints": binding_constraints(declared, result.evaluations, result.front),
         "failures": _failures(problem, evaluations, failures),
@@ -99,6 +101,7 @@ def _variable_columns(problem: Problem, shown: Sequence[Evaluation]) -> list[dic
             column |= {
                 "bounds": [variable.min, variable.max],
                 "log": variable.scale == "log",
+                "step": variable.level_count and (variable.step or 1),
                 "values": values,
             }
         columns.append(column)

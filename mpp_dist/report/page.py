@@ -22,18 +22,23 @@ _SCRIPTS = (
     "text",
     "run",
     "lists",
+    "baseline",
     "plots",
     "canvas",
     "scatter",
     "pairs",
     "space",
+    "axes",
     "parallel",
     "front",
     "design",
     "progress",
+    "drivers",
+    "easing",
     "binding",
     "failures",
     "timeline",
+    "steering",
     "main",
 )
 
@@ -41,17 +46,25 @@ _SCRIPTS = (
 def render(
     result: Result,
     *,
+    models: Mapping[str, Any] | None = None,
     poll: str | None = None,
+    service: str | None = None,
     home: str | None = None,
     status: Mapping[str, Any] | None = None,
 ) -> str:
-    """Return the page. It polls the URL `poll` for new `report_json`, and links to `home`, if given."""
+    """Return the page, with the `model_data` in `models` if that is given.
+
+    A live page polls the URL `poll` for new `report_json`, and links to `home`. Under the URL `service` it
+    finds the models and the running simulations, and steers the run.
+    """
     plotly, script, policy = _scripts()
     templates = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     return templates.from_string(_asset("report.html")).render(
         name=result.name,
         poll=poll,
         home=home,
+        service=service,
+        models=json.dumps(models, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
         version=__version__,
         policy=policy,
         style=_asset("report.css"),

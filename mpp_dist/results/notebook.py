@@ -16,6 +16,8 @@ _MAX_ROWS = 40
 
 
 def notebook_view(name: str, headline: str, problem: Problem, evaluations: Sequence[Evaluation]) -> str:
+    if not problem.objectives:
+        return f"<div><p><b>{escape(name)}</b>: {escape(headline)}</p></div>"
     front = problem.front(evaluations)
     title = f"<p><b>{escape(name)}</b>: {escape(headline)}, {len(front):,} on the front</p>"
     if not front:

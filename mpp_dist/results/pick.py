@@ -53,6 +53,8 @@ def candidates(
     problem: Problem, evaluations: Sequence[Evaluation], where: str | Iterable[str]
 ) -> list[Evaluation]:
     """Return the front with the conditions as further constraints. Raise RunError if it would be empty."""
+    if not problem.objectives:
+        raise StudyError("the study has no objectives, so no design is best; `mpp export` lists them all")
     texts = [where] if isinstance(where, str) else where
     flat = list(map(problem.flatten, evaluations)) if texts else evaluations
     conditions = [_condition(text, problem, flat) for text in texts]
@@ -128,6 +130,21 @@ def side_by_side(problem: Problem, designs: Collection[Evaluation]) -> list[list
     return rows + [[label(name), *(design[name] for design in flat)] for name in problem.flat.variables]
 
 
+def changes(problem: Problem, baseline: Evaluation, design: Evaluation) -> dict[str, dict[str, float | None]]:
+    """Return each objective's and constraint's change from the baseline. A list goes by its worst item.
+
+    `relative` is the change as a share of the baseline's size, and None if that is zero.
+    """
+    found: dict[str, dict[str, float | None]] = {}
+    for name in problem.output_names:
+        before, after = (e.outputs[name] for e in (baseline, design))
+        if name in problem.constraint_counts:
+            before, after = map(problem.constraints[name].worst, (before, after))
+        figures = {"absolute": after - before, "relative": (after - before) / abs(before or math.nan)}
+        found[name] = {key: value if math.isfinite(value) else None for key, value in figures.items()}
+    return found
+
+
 def nearest(problem: Problem, evaluations: Iterable[Evaluation], count: int) -> list[Evaluation]:
     solved = [evaluation for evaluation in evaluations if evaluation.status == "ok"]
     return [solved[index] for index in np.argsort(problem.total_violations(solved), kind="stable")[:count]]
@@ -148,7 +165,7 @@ def why_none_is_feasible(problem: Problem, evaluations: Sequence[Evaluation]) ->
         broken[3:] = [f"{len(broken) - 3} more past theirs"]
     return (
         f"no design is feasible. The nearest is {closest[0].id}, where {' and '.join(broken)}; "
-        "extend the run, or ease the limits in a new study that starts from this one"
+        "extend the run, or ease the limits in the study and resume it"
     )
 
 

@@ -3,7 +3,8 @@
 function showBinding() {
   const hasFront = run.front.length > 0;
   find("#binding").hidden = run.constraints.length + run.bounds.length === 0;
-  fill(find("#binding .answer"), hasFront ? bindingAnswer() : "There is no front yet. This is how often each constraint is broken.");
+  const waiting = run.objectives.length > 0 && "There is no front yet. ";
+  fill(find("#binding .answer"), hasFront ? bindingAnswer() : [waiting, "This is how often each constraint is broken."]);
   const header = [
     element("th", "Constraint"),
     element("th.left", "Limit"),
@@ -12,7 +13,7 @@ function showBinding() {
     hasFront && element("th", "Binds on the front"),
   ];
   const pressure = ({ binds, broken }) => 1000 * binds + broken;
-  showTable(find("#constraints"), header, foldedRows(run.constraints, pressure, (row) => constraintRow(row, hasFront)));
+  showTable(find("#constraints"), header, foldedRows(run.constraints, pressure, (row) => [constraintRow(row, hasFront), easingRows(row.name)]));
   showTable(
     find("#bounds"),
     [
@@ -22,10 +23,10 @@ function showBinding() {
       element("th.left", "Max"),
       element("th", "Binds on the front"),
     ],
-    foldedRows(run.bounds, ({ low = 0, high = 0 }) => low + high, boundRow),
+    foldedRows(run.bounds, ({ low = 0, high = 0 }) => low + high, (row) => [boundRow(row), easingRows(row.name)], easingRows),
   );
   const rule = "A constraint binds within 2% of its limit, and a bound within 1% of the variable's range.";
-  fill(find("#binding .note"), hasFront && rule);
+  fill(find("#binding .note"), hasFront && [rule, easingNote()]);
 }
 
 function bindingAnswer() {

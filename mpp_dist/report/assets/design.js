@@ -1,7 +1,7 @@
 // The selected design: its objectives, the margin on each constraint, its variables and other outputs.
 
 function kindBadge(row) {
-  const single = run.objectives.length === 1;
+  const single = run.objectives.length < 2;
   const kinds = {
     [FRONT]: [single ? "Feasible" : "On the front", "blue"],
     [DOMINATED]: [single ? "Feasible" : "Dominated"],
@@ -33,6 +33,7 @@ function showDesign() {
     element(
       "div.tags",
       kindBadge(row),
+      id === run.baseline && badge("Baseline", "baseline"),
       run.picks.filter((pick) => pick.id === id).map((pick) => badge(sentence(pick.label))),
     ),
     id in run.reasons && group("Reason", [element("p.reason", run.reasons[id])]),
@@ -41,6 +42,7 @@ function showDesign() {
     group("Variables", variableEntries(row)),
     group("Other outputs", others.map((column) => entry(column, row))),
     id in run.logs && group("End of its log", [element("pre", run.logs[id])]),
+    element("p.note", baselineNote(row)),
     element("p.note", run.imported.includes(id) ? "From the warm start; it cost no budget." : timing),
   );
 }
@@ -49,7 +51,7 @@ function entry(column, row, { between, below } = {}) {
   const value = column.values[row];
   const unit = column.unit && element("span.muted", ` ${column.unit}`);
   const exact = { title: column.choices?.[value] ?? value };
-  const figure = element("span.figure", exact, bold(valueText(column, value, 6)), unit);
+  const figure = element("span.figure", exact, bold(valueText(column, value, 6)), unit, changeFromBaseline(column, row));
   return element(between ? "div.entry.ranged" : "div.entry", element("span", labelled(column)), between, figure, below);
 }
 
@@ -81,9 +83,11 @@ function variableEntries(row) {
 
 function variableEntry(column, row) {
   if (column.choices) return entry(column, row);
-  const share = scale(column, column.bounds).share(column.values[row]);
+  const { share } = scale(column, column.bounds);
+  const mark = (shape, at) => element(shape, { style: `left:${100 * share(column.values[at])}%` });
   const title = `Between ${number(column.bounds[0])} and ${quantity(column, column.bounds[1])}`;
-  return entry(column, row, { between: element("div.track", { title }, element("i", { style: `left:${100 * share}%` })) });
+  const marks = [baselineRow() != null && mark("i.baseline", baselineRow()), mark("i", row)];
+  return entry(column, row, { between: element("div.track", { title }, marks) });
 }
 
 for (const [button, step] of [["#previous", -1], ["#next", 1]]) {

@@ -4,12 +4,13 @@ const showsScatter = () => run.objectives.length < 3 || (chosen.view ? chosen.vi
 const showsSpace = () => !showsScatter() && run.objectives.length === 3 && canDrawSpace();
 
 /** The constraints that the design nearest to feasible breaks; none when there is a front. */
-const blockers = () => run.constrained.filter((column) => breaks(column, run.row.get(run.picks[0].id)));
+const blockers = () => run.constrained.filter((column) => run.picks[0] && breaks(column, run.row.get(run.picks[0].id)));
 
 function scatterColumns() {
   const [first, second] = run.objectives;
   const [blocker] = blockers();
   let [x, y] = second ? [first, second] : [run.column.get("id"), first];
+  if (!first) [x, y] = [run.variables[0], run.outputs[0] ?? run.variables.at(-1)];
   if (blocker && blocker !== x) y = blocker;
   return [run.column.get(chosen.x) ?? x, run.column.get(chosen.y) ?? y];
 }
@@ -19,7 +20,8 @@ const frontScatter = new Scatter(
   () => {
     const columns = scatterColumns();
     const overTime = run.objectives.length === 1 && run.front.length > 0 && columns[0].name === "id" && columns[1].sense;
-    return { columns, layers: layers(), traces: overTime ? [bestSoFar()] : [], labels: compromiseLabel(columns) };
+    const labels = [...compromiseLabel(columns), ...baselineLabel()];
+    return { columns, layers: [...layers(), ...baselineLayer()], traces: overTime ? [bestSoFar()] : [], labels };
   },
   (drawn, inView) =>
     noteOnFront(
@@ -87,9 +89,11 @@ async function markFront() {
 }
 
 function showControls() {
-  const single = run.objectives.length === 1;
-  const title = run.front.length === 0 ? "Nearest to feasible" : single ? "Best so far" : "The front";
+  const single = run.objectives.length < 2;
+  const title = noneIsFeasible() ? "Nearest to feasible" : (["Results", "Best so far"][run.objectives.length] ?? "The front");
   fill(find("#front-title"), title);
+  find("#show-dominated + .dot").classList.toggle("front", run.objectives.length === 0);
+  find("#baseline-key").hidden = baselineRow() == null;
   find("#views").hidden = run.objectives.length < 3;
   fill(find("#view-overview"), run.objectives.length === 3 && canDrawSpace() ? "3D and pairs" : "Pairs");
   find("#view-overview").ariaPressed = !showsScatter();
@@ -101,7 +105,7 @@ function showControls() {
   const { front_size: best, feasible, evaluations, failed } = run.summary;
   fill(find("#front-count"), single ? "Best" : `Front (${count(best)})`).parentNode.hidden = best === 0;
   for (const [box, name, amount, checked] of [
-    [find("#show-dominated"), single ? "Other feasible" : "Dominated", feasible - best, showsDominated()],
+    [find("#show-dominated"), ["Feasible", "Other feasible"][run.objectives.length] ?? "Dominated", feasible - best, showsDominated()],
     [find("#show-infeasible"), "Infeasible", evaluations - failed - feasible, showsInfeasible()],
   ]) {
     Object.assign(box, { checked, disabled: amount === 0 });
@@ -132,7 +136,7 @@ function colourKey(column) {
 
 function showWhatBlocks() {
   const notice = find("#blocked");
-  notice.hidden = run.front.length > 0;
+  notice.hidden = !noneIsFeasible();
   if (notice.hidden) return;
   const neverMet = run.constraints.filter(({ name, broken }) => broken === 1 && !run.listOf.has(name)).slice(0, 3).map(({ name, closest }) => {
     const column = run.column.get(name);
@@ -144,20 +148,23 @@ function showWhatBlocks() {
 }
 
 function showPicks() {
-  const rows = run.picks.map(({ id }) => run.row.get(id));
+  const compared = run.picks.length > 0 && baselineRow() != null;
+  const picks = [...run.picks, ...(compared ? [{ label: "baseline", id: run.baseline }] : [])];
+  const rows = picks.map(({ id }) => run.row.get(id));
   const blocking = run.constrained.filter((column) => rows.some((row) => breaks(column, row)));
-  const others = run.front.length > 0 ? run.outputs.slice(0, 8) : blocking.slice(0, 6);
+  const others = noneIsFeasible() ? blocking.slice(0, 6) : run.outputs.slice(0, 8);
   const columns = [...new Set([...run.objectives, ...others])];
-  const header = [run.front.length > 0 ? "Suggested" : "Rank", "Design", ...columns.map(titled)];
+  const header = [noneIsFeasible() ? "Rank" : "Suggested", "Design", ...columns.map(titled)];
   const focused = [...find("#picks").querySelectorAll("button")].indexOf(document.activeElement);
   showTable(
     find("#picks"),
     header.map((text) => element("th", text)),
-    run.picks.map(({ label, id }, index) => {
+    picks.map(({ label, id }, index) => {
       const row = rows[index];
       const cells = columns.map((column) => {
         const text = number(column.values[row]);
-        return element(breaks(column, row) ? "td.broken" : "td", label === `best ${column.name}` ? bold(text) : text);
+        const figure = label === `best ${column.name}` ? bold(text) : text;
+        return element(breaks(column, row) ? "td.broken" : "td", figure, changeFromBaseline(column, row));
       });
       const attributes = { "aria-current": row === selectedRow(), onclick: () => select(row) };
       return element("tr", attributes, element("td", link(sentence(label))), element("td", id), cells);

@@ -40,7 +40,7 @@ function variableListEntry(list, row) {
 }
 
 /** A table's rows. Of a long list only the items with the most `weight` show, until the reader asks. */
-function foldedRows(rows, weight, rowOf) {
+function foldedRows(rows, weight, rowOf, afterList = () => []) {
   const shown = [];
   for (const row of rows) {
     const list = run.listOf.get(row.name);
@@ -58,16 +58,7 @@ function foldedRows(rows, weight, rowOf) {
       showBinding();
     };
     if (isLong) shown.push(element("tr", element("td", { colspan: 5 }, link(text, flip))));
+    shown.push(afterList(list));
   }
   return shown;
-}
-
-/** At most `most` variables. Lists give up items, evenly, before any single variable is left out. */
-function fewerVariables(most) {
-  if (run.variables.length <= most) return run.variables;
-  const lists = [...new Set(run.variables.map(({ name }) => run.listOf.get(name)))].filter((list) => list != null);
-  const singles = run.variables.filter(({ name }) => !run.listOf.has(name));
-  const each = Math.max(2, Math.floor((most / 3 - singles.length) / lists.length));
-  const kept = new Set([...singles, ...lists.flatMap((list) => sampled(itemsOf(list), each))]);
-  return run.variables.filter((column) => kept.has(column)).slice(0, most);
 }

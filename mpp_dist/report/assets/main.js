@@ -1,6 +1,7 @@
 // The header, the order of drawing, and live updates.
 
 const POLL_MILLISECONDS = 2000;
+const MODEL_POLL_MILLISECONDS = 5000;
 const STATE_TONES = { running: "blue", finished: "good", stopped: "warning", failed: "bad", crashed: "bad", queued: "" };
 
 function showHeader() {
@@ -37,7 +38,7 @@ function showWarnings() {
 function showEmpty() {
   const card = find("#empty");
   card.hidden = run.ids.length > 0;
-  const goals = listed(run.objectives.map((column) => `${column.sense} ${column.name}`), 6);
+  const goals = listed(run.objectives.map((column) => `${column.sense} ${column.name}`), 6) || "explore them";
   const limits = listed(run.constrained.map((column) => `${column.name} ${limitText(column)}`));
   const update = document.body.dataset.poll ? "This page updates by itself." : "Write the report again later.";
   fill(
@@ -56,6 +57,8 @@ async function drawEverything() {
   showDesign();
   find("#progress").hidden = !run.progress;
   find("#timeline").hidden = !run.timeline;
+  showSteering();
+  showDrivers();
   showBinding();
   await Promise.all([drawFront(), drawFailures(), drawProgress(), drawTimeline()]);
   document.body.dataset.spent = run.summary.spent;
@@ -110,9 +113,34 @@ async function follow(url) {
   }
 }
 
+/** Follow a part that changes at a pace of its own. `follow` tells of any trouble with the connection. */
+async function followPart(part, wait, show) {
+  for (let tag = null; ; await pause(wait)) {
+    if (document.hidden) continue;
+    const headers = tag ? { "If-None-Match": tag } : {};
+    const response = await fetch(`${SERVICE}/${part}`, { headers, cache: "no-store" }).catch(() => null);
+    const data = response?.ok && (await response.json().catch(() => null));
+    if (!data || pressed) continue;
+    tag = response.headers.get("ETag");
+    show(data);
+  }
+}
+
 adopt(JSON.parse(find("#data").textContent));
+models = JSON.parse(find("#models").textContent);
 drawEverything();
 if (document.body.dataset.poll) follow(document.body.dataset.poll);
+if (SERVICE) {
+  followPart("models", MODEL_POLL_MILLISECONDS, (data) => {
+    models = data;
+    showDrivers();
+    showBinding();
+  });
+  followPart("running", POLL_MILLISECONDS, (data) => {
+    steering.latest = data;
+    showSteering();
+  });
+}
 
 let drawnWidth = find("main").clientWidth;
 new ResizeObserver(() => {

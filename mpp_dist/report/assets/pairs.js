@@ -3,7 +3,8 @@
 const MOST_PAIRED = 8;
 const pairs = { node: find("#pairs"), panels: [], rows: [] };
 
-function drawPairs(shown, stacked) {
+function drawPairs(layers, stacked) {
+  const shown = [...layers, ...baselineLayer()];
   const objectives = run.objectives.slice(0, MOST_PAIRED);
   pairs.rows = shown.flatMap((layer) => layer.rows);
   const scales = objectives.map((column) => {
@@ -71,6 +72,7 @@ function drawFrame(pen, { box, columns, scales: [across, up], labelled }) {
 
 /** A crowd is drawn as small squares, one to a spot, which is many times faster than circles. */
 function drawDots(pen, panel, { name, rows, colours }) {
+  if (name === "baseline") return drawDiamond(pen, panel.x(rows[0]), panel.y(rows[0]));
   const crowded = rows.length > 1500;
   const radius = (name === "front" ? 2.2 : 1.6) + (rows.length < 200 ? 0.6 : 0);
   const taken = new Set();

@@ -1,20 +1,19 @@
 // Parallel coordinates. A drag along an axis filters every chart of the front.
 
-const MOST_VARIABLE_AXES = 40;
-const MOST_OUTPUT_AXES = 30;
 const MOST_SEGMENTS = 8000;
+const AXIS_WIDTH = 62;
 const AXIS_TOP = 74;
 const AXIS_LENGTH = 220;
 const parallel = { node: find("#parallel"), axes: [], rows: [], drag: null };
 
 function parallelAxes(rows) {
-  const columns = [...fewerVariables(MOST_VARIABLE_AXES), ...run.outputs.slice(0, MOST_OUTPUT_AXES)];
-  parallel.node.style.minWidth = `${62 * columns.length}px`;
+  const columns = chooseAxes(rows, Math.floor(parallel.node.parentNode.clientWidth / AXIS_WIDTH));
+  parallel.node.style.minWidth = `${AXIS_WIDTH * columns.length}px`;
   parallel.node.style.height = `${AXIS_TOP + AXIS_LENGTH + 24}px`;
   const margin = Math.min(60, parallel.node.clientWidth / columns.length / 2);
-  const pitch = (parallel.node.clientWidth - 2 * margin) / (columns.length - 1);
+  const pitch = (parallel.node.clientWidth - 2 * margin) / Math.max(columns.length - 1, 1);
   return columns.map((column, index) => {
-    const ends = column.choices ? [-0.5, column.choices.length - 0.5] : (column.bounds ?? extent(column, rows));
+    const ends = column.choices ? [-0.5, column.choices.length - 0.5] : (column.bounds ?? extent(column, [...rows, baselineRow()]));
     const { low, high, share, value } = scale(column, ends);
     const atEdge = index === 0 || index === columns.length - 1;
     return {
@@ -46,12 +45,13 @@ function drawParallel(shown) {
     if (layer.name !== "filtered out") parallel.rows.push(...rows);
   }
   const passing = all.length - shown[0].rows.length;
-  const leftOut = run.variables.length + run.outputs.length - parallel.axes.length;
+  const leftOut = run.outputs.filter((output) => !parallel.axes.some(({ column }) => column === output)).length;
   fill(
     find("#parallel-note"),
     "Each line is a design. Drag along an axis to filter; click a line to select it.",
     parallel.rows.length < passing && ` ${count(parallel.rows.length)} of ${count(passing)} are drawn.`,
-    leftOut > 0 && ` ${count(leftOut)} more axes are left out; the scatter can show any of them.`,
+    leftOut > 0 && ` For lack of room it leaves out ${counted(leftOut, "output")}, which you can keep as an axis.`,
+    baselineRow() != null && " The dashed line is the baseline.",
   );
   showFilters(passing, all.length);
 }
@@ -62,10 +62,14 @@ function markParallel() {
   const bottom = AXIS_TOP + AXIS_LENGTH;
   for (const { x } of parallel.axes) stroke(pen, [[x, AXIS_TOP], [x, bottom]], COLOUR.muted);
   pen.lineJoin = "round";
+  pen.setLineDash([6, 4]);
+  stroke(pen, linePoints(baselineRow()), COLOUR.baseline, 2);
+  pen.setLineDash([]);
   stroke(pen, linePoints(selectedRow()), COLOUR.card, 5);
   stroke(pen, linePoints(selectedRow()), COLOUR.ink, 2);
   for (const [role, heading] of [["variable", "Variables"], ["output", "Outputs"]]) {
-    const group = parallel.axes.filter(({ column }) => column.role === role);
+    const group = parallel.axes.filter(({ column }) => (column.role === "variable") === (role === "variable"));
+    if (group.length === 0) continue;
     const [from, to] = [group[0].x - 26, group.at(-1).x + 26];
     write(pen, heading, from, 7, { align: "left" });
     stroke(pen, [[from, 17.5], [to, 17.5]], COLOUR.line);
@@ -132,7 +136,7 @@ Object.assign(parallel.node, {
     }
     const row = axisUnder(point) ? undefined : lineUnder(point);
     parallel.node.style.cursor = axisUnder(point) ? "ns-resize" : row == null ? "" : "pointer";
-    showTooltip(row, run.objectives);
+    showTooltip(row, run.objectives.length > 0 ? run.objectives : run.outputs.slice(0, 4));
   },
   onlostpointercapture() {
     const { drag } = parallel;

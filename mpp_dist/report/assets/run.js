@@ -7,6 +7,8 @@ const FAILED = "f";
 const TIMEOUT = "t";
 
 let run;
+/** What the models say, which a live page gets apart from the run, and less often. Null until then. */
+let models = null;
 
 /** Outlives a live update, so it holds ids and names and never rows. Null means the default. */
 const chosen = {
@@ -20,6 +22,8 @@ const chosen = {
   failureX: null,
   failureY: null,
   filters: new Map(),
+  axisPage: 0,
+  keptAxes: new Set(),
   unfolded: new Set(),
 };
 
@@ -28,7 +32,7 @@ function adopt(data) {
   // No variable or output can be called "id".
   const numeric = [{ name: "id", values: data.ids }, ...data.columns.filter((column) => !column.text)];
   const objectives = data.columns.filter((column) => column.sense);
-  const first = objectives[0].values;
+  const first = objectives[0]?.values;
   const listOf = new Map(data.lists.flatMap(([list, items]) => items.map((item) => [item, list])));
   // A constrained list is represented by the column of its worst item.
   const unlisted = data.columns.filter((column) => !listOf.has(column.name));
@@ -38,7 +42,8 @@ function adopt(data) {
     listOf,
     objectives,
     variables: data.columns.filter((column) => column.role === "variable"),
-    outputs: unlisted.filter((column) => column.role === "output"),
+    // Without objectives, whatever the simulation gave is what the run is about.
+    outputs: unlisted.filter(({ role, text }) => role === "output" || (role === "other" && !text && !first)),
     constrained: unlisted.filter((column) => column.limits),
     column: new Map(numeric.map((column) => [column.name, column])),
     row: new Map(data.ids.map((id, row) => [id, row])),
@@ -50,8 +55,9 @@ function adopt(data) {
   };
 }
 
-const selectedRow = () => run.row.get(chosen.id) ?? run.row.get(run.picks[0]?.id) ?? run.failed[0];
-const showsDominated = () => chosen.dominated ?? run.objectives.length === 1;
+const selectedRow = () => run.row.get(chosen.id) ?? run.row.get(run.picks[0]?.id) ?? baselineRow() ?? run.solved[0] ?? run.failed[0];
+const noneIsFeasible = () => run.summary.feasible === 0;
+const showsDominated = () => chosen.dominated ?? run.objectives.length < 2;
 const showsInfeasible = () => chosen.infeasible ?? run.front.length === 0;
 const labelled = (column) => (column.count ? `${column.name}, worst of ${count(column.count)}` : column.name);
 const titled = (column) => (column.unit ? `${labelled(column)} (${column.unit})` : labelled(column));
@@ -114,7 +120,7 @@ function sampled(rows, most) {
 
 function passesFilters(row) {
   for (const [name, [low, high]] of chosen.filters) {
-    const value = run.column.get(name).values[row];
+    const value = run.column.get(name)?.values[row];
     if (value < low || value > high) return false;
   }
   return true;
@@ -124,7 +130,7 @@ function passesFilters(row) {
 function layers() {
   const groups = [
     ["infeasible", showsInfeasible() ? run.infeasible : [], COLOUR.infeasible],
-    ["dominated", showsDominated() ? run.dominated : [], COLOUR.dominated],
+    ["dominated", showsDominated() ? run.dominated : [], run.objectives.length > 0 ? COLOUR.dominated : COLOUR.front],
     ["front", run.front, COLOUR.front],
   ];
   const filteredOut = groups.flatMap(([, rows]) => rows.filter((row) => !passesFilters(row)));
@@ -146,11 +152,11 @@ const RAMP = Array.from({ length: 31 }, (_, step) => {
 });
 const CHOICE_COLOURS = ["#2563eb", "#12a37f", "#c2409a", "#6d4bd8", "#0ea5c9", "#7a8b1f", "#8c564b", "#182230"];
 
-const colourColumn = () => run.column.get(chosen.colour) ?? run.objectives[0];
+const colourColumn = () => run.column.get(chosen.colour) ?? run.objectives[0] ?? run.variables[0];
 
 function frontColour() {
   const column = colourColumn();
-  if (run.objectives.length === 1) return () => COLOUR.front;
+  if (run.objectives.length < 2) return () => COLOUR.front;
   if (column.choices) return (row) => CHOICE_COLOURS[column.values[row] % CHOICE_COLOURS.length];
   const { share } = scale(column, extent(column, run.front));
   return (row) => RAMP[Math.round(share(column.values[row]) * (RAMP.length - 1))] ?? COLOUR.dominated;

@@ -87,6 +87,7 @@ class Scatter {
         color: new Set(colours).size > 1 ? colours : colours[0],
         size: (strong ? 6 : 4.5) + (few ? 2 : 0),
         opacity: strong ? 0.9 : 0.65,
+        ...(name === "baseline" && { symbol: "diamond", size: 12, opacity: 1, line: { color: COLOUR.card, width: 1 } }),
       },
     };
   }

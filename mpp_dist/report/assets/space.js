@@ -19,6 +19,10 @@ async function drawSpace(shown) {
     const customdata = rows.map((row) => run.ids[row]);
     return { ...points(rows), name, customdata, hoverinfo: "none", marker: { size, color: rows.map(colour) } };
   });
+  for (const { name, rows, colour } of baselineLayer()) {
+    const marker = { symbol: "diamond", size: 5, color: colour() };
+    traces.push({ ...points(rows), name, customdata: [run.baseline], hoverinfo: "none", marker });
+  }
   const marker = { symbol: "circle-open", size: 8, color: COLOUR.ink };
   traces.push({ ...points([selectedRow()]), name: "selected", hoverinfo: "skip", marker });
   const [xaxis, yaxis, zaxis] = run.objectives.map((column) => ({
