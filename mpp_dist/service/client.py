@@ -4,7 +4,7 @@ import contextlib
 import os
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from http import HTTPStatus
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 # The timeout is long because a stop waits for the run to end, and a submission waits to be validated.
 _TIMEOUT = httpx.Timeout(600.0, connect=10.0)
+_UNLIMITED = httpx.Timeout(None, connect=10.0)
 _CLIENT_ERRORS = (400, 401, 403, 404, 413, 422)
 
 
@@ -79,8 +80,37 @@ class ServiceClient:
     def status(self, run_id: str) -> dict[str, Any]:
         return dict(self._json("GET", _route(run_id)))
 
-    def stop(self, run_id: str) -> dict[str, Any]:
-        return dict(self._json("POST", f"{_route(run_id)}/stop"))
+    def stop(self, run_id: str, *, drain: bool = False, trial: int | None = None) -> dict[str, Any]:
+        if drain or trial is not None:
+            # A service of version 0.1 would ignore these options, and stop every simulation at once.
+            self._require_steering(run_id)
+        return self._post(run_id, "stop", json={"drain": drain, "trial": trial})
+
+    def resume(self, run_id: str, *, budget: int | None = None, retry_failed: bool = False) -> dict[str, Any]:
+        """Continue a run. With only a budget, this also works while it is running."""
+        return self._post(run_id, "resume", json={"budget": budget, "retry_failed": retry_failed})
+
+    def add(
+        self, run_id: str, designs: Iterable[Mapping[str, Any]] | Path, *, like: int | None = None
+    ) -> dict[str, Any]:
+        """Queue designs, or those in a table like that of `[start]`."""
+        if not isinstance(designs, Path):
+            return self._post(run_id, "add", json={"designs": list(map(dict, designs)), "like": like})
+        return self._post(
+            run_id, "add", content=_read(designs), params={} if like is None else {"like": like}
+        )
+
+    def replace_study(self, run_id: str, path: Path) -> None:
+        """Send an edited study file, without the rest of its folder, for the next reread or resume."""
+        from mpp_dist.study import study_file
+
+        self._json("PUT", f"{_route(run_id)}/study", content=_read(study_file(path)))
+
+    def reread(self, run_id: str) -> dict[str, Any]:
+        return self._post(run_id, "reread", timeout=_UNLIMITED)
+
+    def rerun(self, run_id: str, trial: int) -> dict[str, Any]:
+        return self._post(run_id, f"evaluations/{trial}/rerun", timeout=_UNLIMITED)
 
     def load(self, run_id: str) -> "Result":
         """Load the run from a copy of its journal, so that it is shown and exported as a local one is."""
@@ -102,7 +132,15 @@ class ServiceClient:
                 ("stopped", f"queued, {status['reason']}") if waits else ("running", None)
             )
             result.budget = status["budget"]
+            result.running = status.get("running", [])
         return result
+
+    def _require_steering(self, run_id: str) -> None:
+        if "draining" not in self.status(run_id):
+            raise RunError(f"{self.url} is too old for this command; upgrade mpp-dist there")
+
+    def _post(self, run_id: str, action: str, **options: Any) -> dict[str, Any]:
+        return dict(self._json("POST", f"{_route(run_id)}/{action}", **options))
 
     def _json(self, method: str, route: str, **options: Any) -> Any:
         with self._request(method, route, **options) as response:
@@ -144,6 +182,13 @@ class ServiceClient:
         advice = "raise the upload limit of the proxy before it" if proxy else "check the address"
         answer = f"{response.status_code} {response.reason_phrase}"
         return RunError(f"{self.url} did not answer as `mpp serve` does ({answer}); {advice}")
+
+
+def _read(path: Path) -> bytes:
+    try:
+        return path.expanduser().read_bytes()
+    except OSError as error:
+        raise StudyError(f"{path}: {error.strerror}") from None
 
 
 def _route(run_id: str) -> str:

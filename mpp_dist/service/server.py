@@ -21,8 +21,10 @@ from mpp_dist.service import TOKEN_VARIABLE
 from mpp_dist.service.http.app import make_app
 from mpp_dist.service.runs.clusters import OwnCluster, ServiceCluster, StandingCluster
 from mpp_dist.service.runs.manager import RunManager
+from mpp_dist.service.runs.model_cache import ModelCache
 from mpp_dist.service.runs.run_cache import RunCache
 from mpp_dist.service.runs.run_supervisor import RunSupervisor
+from mpp_dist.service.runs.steering import RunSteering
 from mpp_dist.service.uploads.installer import UploadInstaller
 from mpp_dist.service.uploads.limits import Limits
 from mpp_dist.system import locks
@@ -66,8 +68,9 @@ def serve(settings: ServiceSettings) -> None:
         installer.remove_drafts()
         stack.callback(installer.remove_drafts)
         stack.callback(supervisor.close)
+        runs, models = RunManager(cache, supervisor), stack.enter_context(contextlib.closing(ModelCache()))
         configuration = uvicorn.Config(
-            make_app(RunManager(cache, supervisor), installer, token),
+            make_app(runs, RunSteering(runs, supervisor), models, installer, token),
             ssl_certfile=settings.certificate,
             ssl_keyfile=settings.key,
             # A log of requests would hold the token of every link that was opened.

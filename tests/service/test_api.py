@@ -73,7 +73,7 @@ def test_a_zip_in_a_form_is_run_stopped_resumed_and_extended(service, tmp_path):
     assert service.status(run)["state"] == "finished"
 
     # Only a coordinator looks for the model.
-    file.write_text(file.read_text().replace("max = 2.0", "max = 1.0"))
+    file.write_text(file.read_text().replace("max = 0.5", "max = 1.0"))
     file.with_name("model.py").unlink()
     service.api.post(f"{route}/resume", params={"budget": 20}).raise_for_status()
     assert "model.py doesn't exist" in service.wait(run, state="failed")["reason"]

@@ -1,4 +1,4 @@
-"""The routes under /api. Those that read a run are not async, so that FastAPI runs them in a thread."""
+"""The routes under /api that start and read runs. Those that read are not async, so they get a thread."""
 
 import asyncio
 import dataclasses
@@ -15,8 +15,8 @@ from mpp_dist.journal.directory import LOG
 from mpp_dist.journal.file import JOURNAL
 from mpp_dist.results.export import to_csv, to_records
 from mpp_dist.run.study_source import Flags
-from mpp_dist.service.http.bodies import small_body, upload
-from mpp_dist.service.http.schema import Error, Page, PageQuery, Resumption, Row, Status, Submission
+from mpp_dist.service.http.bodies import upload
+from mpp_dist.service.http.schema import Error, Page, PageQuery, Row, Status, Submission
 from mpp_dist.service.refusal import Refusal
 from mpp_dist.service.runs.manager import RunManager
 from mpp_dist.service.uploads.installer import UploadInstaller
@@ -33,7 +33,6 @@ _ARCHIVE_BODY = {
         "multipart/form-data": {"schema": {"type": "object", "properties": {"file": _FILE}}},
     },
 }
-_RESUME_BODY = {"content": {"application/json": {"schema": Resumption.model_json_schema()}}}
 
 
 class AsciiJson(JSONResponse):
@@ -116,22 +115,5 @@ def api_routes(runs: RunManager, installer: UploadInstaller) -> APIRouter:
         """The end of what the run's coordinators printed."""
         path = cache.find(run_id) / LOG
         return tail(path, _LOG_BYTES) if path.exists() else ""
-
-    @router.post("/runs/{run_id}/stop", response_model=Status)
-    async def stop(run_id: str) -> Response:
-        """Stop a run, and answer when it has stopped. It stays stopped after a restart."""
-        directory = cache.find(run_id)
-        await runs.stop(directory)
-        return AsciiJson(await asyncio.to_thread(runs.status, directory))
-
-    @router.post("/runs/{run_id}/resume", response_model=Status, openapi_extra={"requestBody": _RESUME_BODY})
-    async def resume(run_id: str, request: Request, options: Annotated[Resumption, Query()]) -> Response:
-        """Continue a run, or extend it with a larger budget. Options go in the query or in a JSON body."""
-        directory = cache.find(run_id)
-        if (body := (await small_body(request)).strip()) not in (b"", b"null"):
-            given = Resumption.model_validate_json(body, strict=True)
-            options = options.model_copy(update=given.model_dump(exclude_unset=True))
-        await asyncio.to_thread(runs.resume, directory, options.budget, retry_failed=options.retry_failed)
-        return AsciiJson(await asyncio.to_thread(runs.status, directory))
 
     return router

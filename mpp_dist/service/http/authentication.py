@@ -2,6 +2,7 @@
 
 import hashlib
 import hmac
+import re
 from collections.abc import Callable
 from http import HTTPStatus
 from urllib.parse import quote, urlencode
@@ -16,6 +17,7 @@ from mpp_dist.service.refusal import Refusal
 HEALTH = "/health"
 
 _READ_METHODS = ("GET", "HEAD")
+_PAGE_ACTION = re.compile(r"/runs/[^/]+/(add|drain)")
 _COOKIE_SECONDS = 30 * 24 * 3600
 _HEADERS = {
     "Cache-Control": "no-store",
@@ -35,11 +37,15 @@ class Authentication:
 
     Browsers send a cookie to every port of its host, and SameSite counts those as one site. So the cookie
     doesn't hold the token, and nothing that changes a run accepts it.
+
+    A browser also gets a key, which allows only a run's page to queue designs and to drain. It travels in
+    the fragment of a redirect, which is sent to no server, and stays in the storage of this one origin.
     """
 
     def __init__(self, app: ASGIApp, token: str, refuse: Callable[[Request, Refusal], Response]) -> None:
         self._app, self._token, self._refuse = app, token, refuse
         self._cookie_value = hmac.new(token.encode(), b"mpp-dist: reading", hashlib.sha256).hexdigest()
+        self._page_key = hmac.new(token.encode(), b"mpp-dist: steering", hashlib.sha256).hexdigest()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:
@@ -66,6 +72,13 @@ class Authentication:
         scheme, _, bearer = request.headers.get("authorization", "").partition(" ")
         linked = request.query_params.get("token")
         given = bearer if scheme.lower() == "bearer" else linked
+        if given is None and "x-mpp-key" in request.headers and _PAGE_ACTION.fullmatch(request.scope["path"]):
+            if _equal(request.headers["x-mpp-key"], self._page_key):
+                return self._app
+            raise Refusal(
+                HTTPStatus.UNAUTHORIZED,
+                "This browser may only read. To steer, open the whole link that `mpp serve` printed.",
+            )
         if given is None:
             if reading and _equal(request.cookies.get(cookie, ""), self._cookie_value):
                 return self._app
@@ -81,7 +94,9 @@ class Authentication:
             return self._app
         if is_page(request):
             # This takes the token out of the address bar and history. A relative URL works behind a proxy.
-            response = RedirectResponse("./" + quote(request.scope["path"].rpartition("/")[2]), 303)
+            place = "./" + quote(request.scope["path"].rpartition("/")[2])
+            is_browser = "text/html" in request.headers.get("accept", "")
+            response = RedirectResponse(f"{place}#key={self._page_key}" if is_browser else place, 303)
             secure = request.scope["scheme"] == "https"
             response.set_cookie(
                 cookie,

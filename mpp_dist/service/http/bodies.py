@@ -5,8 +5,9 @@ import tempfile
 from collections.abc import AsyncIterator
 from http import HTTPStatus
 from pathlib import Path
-from typing import IO
+from typing import IO, TypeVar
 
+from pydantic import BaseModel
 from starlette.datastructures import UploadFile
 from starlette.requests import Request
 from starlette.types import Message
@@ -17,6 +18,8 @@ from mpp_dist.service.uploads.limits import Limits
 _MAX_JSON_BYTES = 10_000
 _FORM_BYTES = 10_000
 """A form may exceed the archive's limit by this much, for its boundaries and fields."""
+
+Options = TypeVar("Options", bound=BaseModel)
 
 
 def _limited(request: Request, limit: int, refusal: Refusal) -> Request:
@@ -36,9 +39,17 @@ def _limited(request: Request, limit: int, refusal: Refusal) -> Request:
     return Request(request.scope, receive)
 
 
-async def small_body(request: Request) -> bytes:
-    refusal = Refusal(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"the body is over {_MAX_JSON_BYTES:,} bytes")
-    return await _limited(request, _MAX_JSON_BYTES, refusal).body()
+async def small_body(request: Request, limit: int = _MAX_JSON_BYTES) -> bytes:
+    refusal = Refusal(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"the body is over {limit:,} bytes")
+    return await _limited(request, limit, refusal).body()
+
+
+async def options_from(request: Request, in_query: Options) -> Options:
+    """Return the query's options, with those of a JSON body in their place."""
+    if (body := (await small_body(request)).strip()) in (b"", b"null"):
+        return in_query
+    given = in_query.model_validate_json(body, strict=True)
+    return in_query.model_copy(update=given.model_dump(exclude_unset=True))
 
 
 @contextlib.asynccontextmanager

@@ -1,5 +1,6 @@
 """The routes for a browser: the list of runs, and each run's live report."""
 
+import asyncio
 import gzip
 import secrets
 import time
@@ -15,14 +16,18 @@ from fastapi.responses import HTMLResponse, Response
 
 from mpp_dist.formats.durations import format_duration
 from mpp_dist.report import render
+from mpp_dist.service.http.api import AsciiJson
+from mpp_dist.service.http.steering import designs_from
 from mpp_dist.service.refusal import Refusal
 from mpp_dist.service.runs.manager import RunManager
+from mpp_dist.service.runs.model_cache import ModelCache
+from mpp_dist.service.runs.steering import RunSteering
 from mpp_dist.version import __version__
 
 _ACTIVE = ("running", "queued")
 
 
-def page_routes(runs: RunManager) -> APIRouter:
+def page_routes(runs: RunManager, steering: RunSteering, models: ModelCache) -> APIRouter:
     router = APIRouter(include_in_schema=False)
     cache = runs.cache
 
@@ -37,21 +42,49 @@ def page_routes(runs: RunManager) -> APIRouter:
     def report(run_id: str) -> Response:
         directory = cache.find(run_id)
         status, result = runs.status_override(directory), cache.result(directory)
-        return _html(render(result, poll=f"./{quote(run_id)}/data", home="../", status=status))
+        own = f"./{quote(run_id)}"
+        return _html(render(result, poll=f"{own}/data", service=own, home="../", status=status))
 
     @router.get("/runs/{run_id}/data")
     def report_data(run_id: str, request: Request) -> Response:
         directory = cache.find(run_id)
         data = cache.report(directory, runs.status_override(directory))
         headers = {"ETag": f'"{data.revision}"'}
-        # A proxy that compresses marks the tag as weak.
-        if request.headers.get("if-none-match", "").removeprefix("W/") == headers["ETag"]:
+        if _has(request, headers["ETag"]):
             return Response(status_code=HTTPStatus.NOT_MODIFIED, headers=headers)
         if "gzip" in request.headers.get("accept-encoding", ""):
             return Response(data.gzipped, 200, headers | {"Content-Encoding": "gzip"}, "application/json")
         return Response(gzip.decompress(data.gzipped), 200, headers, "application/json")
 
+    @router.get("/runs/{run_id}/models")
+    async def report_models(run_id: str, request: Request) -> Response:
+        page = await models.for_page(await asyncio.to_thread(cache.result, cache.find(run_id)))
+        if _has(request, page.tag):
+            return Response(status_code=HTTPStatus.NOT_MODIFIED, headers={"ETag": page.tag})
+        return Response(page.body, 200, {"ETag": page.tag}, "application/json")
+
+    @router.get("/runs/{run_id}/running")
+    def running(run_id: str) -> Response:
+        status = runs.status(cache.find(run_id))
+        return AsciiJson({key: status[key] for key in ("running", "queued", "draining")})
+
+    @router.post("/runs/{run_id}/add")
+    async def add(run_id: str, request: Request) -> Response:
+        status = await steering.add(cache.find(run_id), *await designs_from(request, None))
+        if status["receipt"]["count"] and status["state"] not in _ACTIVE:
+            status["receipt"]["message"] += ". The run is not running, so resume it to go on."
+        return AsciiJson(status["receipt"])
+
+    @router.post("/runs/{run_id}/drain")
+    async def drain(run_id: str) -> Response:
+        return AsciiJson((await steering.drain(cache.find(run_id)))["receipt"])
+
     return router
+
+
+def _has(request: Request, tag: str) -> bool:
+    # A proxy that compresses marks the tag as weak.
+    return request.headers.get("if-none-match", "").removeprefix("W/") == tag
 
 
 def refusal_page(request: Request, refusal: Refusal) -> Response:

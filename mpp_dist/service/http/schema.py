@@ -9,6 +9,8 @@ from mpp_dist.study.study import MAX_BUDGET
 MAX_PAGE = 10_000
 
 Budget = Annotated[int | None, Field(ge=1, le=MAX_BUDGET, description="Simulations in all.")]
+Like = Annotated[int | None, Field(description="The trial that gives the other variables, not the baseline.")]
+Values = Annotated[dict[str, Any], Field(description="Variables' values by name.")]
 Row = Annotated[
     dict[str, Any], Field(description="id, status, feasible, then variables and outputs by name.")
 ]
@@ -27,6 +29,26 @@ class Submission(_Options):
 class Resumption(_Options):
     budget: Budget = None
     retry_failed: Annotated[bool, Field(description="Simulate failed designs again.")] = False
+
+
+class Stopping(_Options):
+    drain: Annotated[bool, Field(description="Start nothing new, and let the simulations finish.")] = False
+    trial: Annotated[int | None, Field(description="End only this simulation, as failed.")] = None
+
+
+class Addition(_Options):
+    designs: list[Values] = []
+    like: Like = None
+
+
+class Question(_Options):
+    design: Values = {}
+    like: Like = None
+
+
+def json_body(options: type[BaseModel]) -> dict[str, Any]:
+    """Describe a body that a route reads by itself, so that it can limit the size."""
+    return {"requestBody": {"content": {"application/json": {"schema": options.model_json_schema()}}}}
 
 
 class PageQuery(_Options):
@@ -61,6 +83,18 @@ class Status(BaseModel):
     warnings: list[str]
     failures: list[Failure]
     updated: Annotated[float | None, Field(description="The last change, in seconds since 1970.")]
+
+
+class Acknowledgement(BaseModel):
+    message: str
+    running: Annotated[bool, Field(description="Whether a running coordinator took the command.")]
+    budget: int
+    count: Annotated[int, Field(description="The designs that were queued, or the simulations ended.")]
+    warnings: list[str]
+
+
+class SteeredStatus(Status):
+    receipt: Annotated[Acknowledgement | None, Field(description="Given for a journalled command.")] = None
 
 
 class Page(BaseModel):

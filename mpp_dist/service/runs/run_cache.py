@@ -13,6 +13,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from mpp_dist.errors import MppError
 from mpp_dist.journal.file import JOURNAL
+from mpp_dist.journal.history import History
 from mpp_dist.journal.lock import is_locked
 from mpp_dist.journal.records import EndCode
 from mpp_dist.report import report_json, revision
@@ -33,6 +34,13 @@ class RunSummary(NamedTuple):
     began: float
     """The time of the latest `begin` record."""
     end_code: EndCode | None
+    was_drained: bool
+
+
+def was_drained(history: History) -> bool:
+    """Return whether the latest execution was told to drain, however it ended after that."""
+    began = history.begin["time"]
+    return any(record["type"] == "drain" and record["time"] >= began for record in history.commands.values())
 
 
 class ReportData(NamedTuple):
@@ -135,11 +143,17 @@ class RunCache:
     def summary(self, directory: Path) -> RunSummary:
         def make(_: str) -> RunSummary:
             result = self.result(directory)
-            return RunSummary(result.summary(), result.history.begin["time"], result.history.end_code)
+            history = result.history
+            return RunSummary(result.summary(), history.begin["time"], history.end_code, was_drained(history))
 
         with self._lock:
             view = self._summaries.setdefault(directory, _CachedView(directory, make, throttled=True))
         return view.get()
+
+    def forget_summary(self, directory: Path) -> None:
+        """Make the next summary a fresh one, so that whoever has changed the run sees the change."""
+        with self._lock:
+            self._summaries.pop(directory, None)
 
     def report(self, directory: Path, status: dict[str, Any]) -> ReportData:
         """Return the data that the live page draws, with `status` overriding its summary."""

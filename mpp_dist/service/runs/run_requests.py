@@ -14,6 +14,7 @@ class RunRequest(NamedTuple):
     after: float
     """The time of the latest `begin` record when the request was made. A later record means it started."""
     budget: int | None = None
+    """Only version 0.1 wrote this. The journal holds the budget now, since commands change it."""
     retry_failed: bool = False
 
 

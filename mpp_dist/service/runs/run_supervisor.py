@@ -7,6 +7,8 @@ import subprocess
 import tempfile
 import threading
 import time
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from http import HTTPStatus
 from pathlib import Path
@@ -75,6 +77,9 @@ class RunSupervisor:
         self._queued_reason = f"waiting for its turn: the service runs at most {max_runs} at a time"
         self._lock = threading.Lock()
         self._runs: dict[Path, _SupervisedRun] = {}
+        self._holds: Counter[Path] = Counter()
+        self._pass_lock = threading.Lock()
+        """The supervisor's thread has this while it looks at a run."""
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._main, name="mpp-run-supervisor", daemon=True)
 
@@ -102,6 +107,44 @@ class RunSupervisor:
             if draft is not None:
                 draft.rename(directory)
             self._add(directory, request)
+
+    @contextlib.contextmanager
+    def holding(self, directory: Path) -> Iterator[None]:
+        """Neither start nor drop the run meanwhile, and first wait for a starting coordinator to lock it.
+
+        A command to a run without a coordinator takes the lock itself, which would make a starting one fail.
+        """
+        with self._pass_lock:
+            self._holds[directory] += 1
+        try:
+            deadline = time.monotonic() + STOP_SECONDS
+            while self._has_process(directory) and not is_locked(directory) and time.monotonic() < deadline:
+                time.sleep(_TICK / 2)
+            yield
+        finally:
+            with self._pass_lock:
+                self._holds -= Counter([directory])
+
+    def start_again(self, directory: Path, request: run_requests.RunRequest) -> None:
+        """Ask for a run to be started that has just ended. The caller must be `holding` it."""
+        with self._pass_lock, self._lock:
+            if (run := self._runs.get(directory)) is None:
+                self._add(directory, request)
+            elif run_requests.read_request(directory) is None:
+                return  # Someone has asked for it to be stopped.
+            elif run.coordinator is not None:
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    run.coordinator.process.wait(_SHUTDOWN_SECONDS)
+                _reap(run)
+            try:
+                run_requests.write_request(directory, request)
+            except OSError:
+                self._runs.pop(directory)
+                raise
+
+    def _has_process(self, directory: Path) -> bool:
+        coordinator = run.coordinator if (run := self._runs.get(directory)) else None
+        return coordinator is not None and coordinator.process.poll() is None
 
     def withdraw(self, directory: Path) -> None:
         """Ask for the run to be stopped. It has stopped when `pending_status` returns None."""
@@ -143,13 +186,16 @@ class RunSupervisor:
                 if self._closing.is_set():
                     return
                 try:
-                    self._supervise(run)
+                    with self._pass_lock:
+                        self._supervise(run)
                 except Exception as error:
                     self._postpone(run, error)
 
     def _supervise(self, run: _SupervisedRun) -> None:
         request = run_requests.read_request(run.directory)
         code = None
+        if run.directory in self._holds and (request is not None or not self._has_process(run.directory)):
+            return
         if run.coordinator is not None:
             if run.coordinator.process.poll() is None and (request is not None or self._ask_to_stop(run)):
                 return
@@ -186,11 +232,14 @@ class RunSupervisor:
         lost_its_cluster = (
             code is not None and status["state"] == "failed" and self._cluster.why_unavailable()
         )
+        if was_started and summary.was_drained:
+            return self._drop(run, ending=ON_REQUEST)
         if was_started and _has_ended_for_good(summary) and not lost_its_cluster:
             say(f"{run.directory.name}: {status['state']}: {status['reason']}")
             return self._drop(run)
         if was_started:
-            request = run_requests.RunRequest(summary.began, status["budget"])
+            request = run_requests.RunRequest(summary.began)
+            run.pending_status = run.pending_status._replace(budget=None)
             with self._lock:
                 if run_requests.read_request(run.directory) is None:
                     return None
@@ -205,7 +254,7 @@ class RunSupervisor:
             run.not_before = time.monotonic() + _RETRY_PAUSE
             return run.set_state("queued", reason)
         run.spent = status["spent"]
-        return self._launch(run, request)
+        return self._launch(run, request._replace(budget=request.budget or status["budget"]))
 
     def _count_crash(self, run: _SupervisedRun, code: int, spent: int) -> None:
         run.crashes = 1 if spent > run.spent else run.crashes + 1
