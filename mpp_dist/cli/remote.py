@@ -55,9 +55,8 @@ def show_steered(status: dict[str, Any]) -> None:
         for warning in receipt["warnings"]:
             say(f"warning: {warning}")
         say(receipt["message"])
-    say(
-        f"{status['name']}: {status['state']}, at {status['spent']:,} of {counted(status['budget'], 'simulation')}"
-    )
+    done = f"{status['spent']:,} of {counted(status['budget'], 'simulation')}"
+    say(f"{status['name']}: {status['state']}, at {done}")
     if status["queued"] and status["state"] not in ("running", "queued"):
         say(f"To go on: mpp resume {status['id']} --server URL")
 

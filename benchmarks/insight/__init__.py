@@ -1,0 +1,1 @@
+"""Measures how accurate, how honest and how quick `explain` and `predict` are."""
