@@ -11,6 +11,7 @@ from mpp_dist.version import __version__
 
 if TYPE_CHECKING:
     from mpp_dist.evaluation import Evaluation, Trial
+    from mpp_dist.insight.api import explain, predict
     from mpp_dist.problem import Choice, Constraint, Integer, Problem, Real
     from mpp_dist.results.result import Result, load
     from mpp_dist.run.optimize import optimize
@@ -37,8 +38,10 @@ __all__ = [
     "Trial",
     "__version__",
     "add",
+    "explain",
     "load",
     "optimize",
+    "predict",
     "reread",
     "rerun",
     "set_budget",
@@ -47,6 +50,7 @@ __all__ = [
 
 _NAMES_BY_MODULE = {
     "evaluation": ("Evaluation", "Trial"),
+    "insight.api": ("explain", "predict"),
     "problem": ("Choice", "Constraint", "Integer", "Problem", "Real"),
     "run.optimize": ("optimize",),
     "run.revisit.reread": ("Reread", "reread"),

@@ -12,9 +12,11 @@ import typer
 
 from mpp_dist.cli.add import add
 from mpp_dist.cli.check import check
+from mpp_dist.cli.explain import explain
 from mpp_dist.cli.export import export
 from mpp_dist.cli.init import init
 from mpp_dist.cli.pick import pick
+from mpp_dist.cli.predict import predict
 from mpp_dist.cli.report import report
 from mpp_dist.cli.reread import reread
 from mpp_dist.cli.rerun import rerun
@@ -47,6 +49,8 @@ for command in (
     show,
     export,
     pick,
+    explain,
+    predict,
     report,
     scheduler,
     worker,
