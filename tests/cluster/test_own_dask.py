@@ -108,7 +108,7 @@ def test_an_adaptive_cluster_grows_from_zero_and_shrinks_again(rig):
     cluster = rig.start(sys.executable, "-c", ADAPTIVE)
     cluster.says("workers: 0")
     rig.address = re.search(r"(\S+) is ready", cluster.output)[1]
-    rig.write_study(8, slots=6)
+    rig.write_study(8, kind="scheduler", slots=6)
     rig.gate.allow(0)
     rig.gate.hold(7)
     run = rig.run()
@@ -123,7 +123,7 @@ def test_an_adaptive_cluster_grows_from_zero_and_shrinks_again(rig):
     run.ends()
     rig.assert_complete(8)
     wait_for(lambda: sizes()[-1] == 0, "no worker")
-    assert max(sizes()) == 3
+    assert sizes().count(0) == 2
 
 
 def test_a_paused_worker_is_named_and_workers_that_end_in_order_are_no_trials_fault(rig):

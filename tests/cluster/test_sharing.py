@@ -103,7 +103,7 @@ def test_runs_share_real_workers_by_demand_and_by_cores(rig):
         rig.write_study(budget, **cluster)
         return rig.run(), rig.gate
 
-    single, single_gate = start("single", 2, slots=1)
+    single, single_gate = start("single", 2, kind="scheduler", slots=1)
     single_gate.await_starts(1)
     narrow, narrow_gate = start("narrow", 1000)
     narrow_gate.await_starts(4)

@@ -1,7 +1,8 @@
-"""Shows an adaptive Dask cluster how many more cores a run could use.
+"""Shows an adaptive Dask cluster how many cores a run could use.
 
 The run's queue is in the coordinator, so the scheduler sees no reason to add workers. Here it gets one
-placeholder task for each missing core. They need a resource that no worker has, so they never run.
+placeholder task for each core that has no real task. They need a resource that no worker has, so they
+never run.
 """
 
 import itertools

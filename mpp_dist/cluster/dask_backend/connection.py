@@ -15,6 +15,7 @@ from mpp_dist.cluster.dask_backend import admission, worker_history
 from mpp_dist.cluster.dask_backend.backlog import MOST_SLOTS, Backlog
 from mpp_dist.cluster.dask_backend.other_runs import OtherRuns
 from mpp_dist.cluster.dask_backend.tasks import WorkerTasks
+from mpp_dist.cluster.dask_backend.tracked_worker import TrackedWorker
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.sharing import Claim, Usage
 from mpp_dist.cluster.slot_allocator import Demand, Placement
@@ -29,37 +30,8 @@ _TICK_WITHOUT_WORKERS = 0.05
 _TIDY_EVERY = 20.0
 """Seconds between cleanups on the workers. These calls also keep an idle worker from dropping the run."""
 _LOSSES_IN_A_ROW = 5
-_REPORT_EVERY = 2.0
-_REPORTS_PER_SECOND = 25
-"""On a large cluster, workers are asked about their simulations less often, to stay below this."""
 
 _log = Logger(__name__)
-
-
-@dataclass
-class _Worker:
-    name: str
-    trials: WorkerTasks
-    heartbeat: float
-    heartbeat_at: float
-    """When its heartbeat last changed."""
-    disk: str | None = None
-    """The token of its disk, which is set only while the worker is admitted."""
-    admitted: admission.Admitted | None = None
-    """What it said when it was last admitted."""
-    status: str = "running"
-    """Dask starts tasks only on a worker whose status is "running"."""
-    unfit: admission.WorkerRejectedError | None = None
-    retired: bool = False
-    losses: int = 0
-    """How often in a row Dask has lost a task on it."""
-    unreached_since: float | None = None
-    tasks: set[asyncio.Task[None]] = field(default_factory=set)
-    placed: dict[int, asyncio.Task[None]] = field(default_factory=dict)
-    """The task that waits for each of its trials."""
-    reporting: asyncio.Task[None] | None = None
-    reported: set[int] = field(default_factory=set)
-    reported_at: float = 0.0
 
 
 class Connection:
@@ -76,7 +48,7 @@ class Connection:
         self._provider = provider
         self._settings = settings
         self._emit = emit
-        self._workers: dict[str, _Worker] = {}
+        self._workers: dict[str, TrackedWorker] = {}
         self._other_runs = OtherRuns(client, settings.run)
         self._backlog = Backlog(client, settings.coordinator)
         self._share: events.ShareChanged | None = None
@@ -180,11 +152,10 @@ class Connection:
             self._share = share
             self._emit(share)
         if self._provider.may_adapt:
-            have = (
-                sum(each.joined.slots for each in usable.values()) if slots is None else sum(slots.values())
-            )
             wanted = min(demand.slots, self._settings.cluster.slots or MOST_SLOTS)
-            await self._backlog.show((wanted - have) * shape.cores)
+            # Dask counts one core for each task, and takes away a worker that waits for its first trial.
+            tasks = sum(len(worker.placed) for worker in self._workers.values())
+            await self._backlog.show(wanted * shape.cores - tasks)
 
     async def _update_workers(self, listed: dict[str, Any]) -> None:
         for address in self._workers.keys() - listed.keys():
@@ -201,7 +172,7 @@ class Connection:
             if (worker := self._workers.get(address)) is None:
                 name = str(facts["name"])
                 trials = WorkerTasks(self._client, address, name, self._settings)
-                worker = self._workers[address] = _Worker(name, trials, heartbeat, self._clock)
+                worker = self._workers[address] = TrackedWorker(address, name, trials, heartbeat, self._clock)
             if heartbeat != worker.heartbeat:
                 worker.heartbeat, worker.heartbeat_at = heartbeat, self._clock
             if worker.status != facts["status"]:
@@ -220,8 +191,8 @@ class Connection:
                     await self._provider.replace(worker.name)
             elif worker.disk is None and not (worker.tasks or worker.unfit or worker.retired):
                 self._spawn(worker, self._admit(address, worker))
-            elif self._report_is_due(worker):
-                worker.reporting = self._spawn(worker, self._report(address, worker))
+            elif worker.report_is_due(self._clock, len(self._workers)):
+                self._spawn(worker, worker.report(self._run, self._settings.run, self._clock, self._emit))
         self._stop_if_none_is_fit()
         admitted = [address for address, worker in self._workers.items() if worker.disk is not None]
         if self._clock - self._tidied_at > _TIDY_EVERY:
@@ -249,7 +220,7 @@ class Connection:
         elif self._clock - self._fit_at > self._settings.patience:
             raise RunError(f"no worker can run this study: {faults[0]}")
 
-    async def _admit(self, address: str, worker: _Worker) -> None:
+    async def _admit(self, address: str, worker: TrackedWorker) -> None:
         try:
             admitted = await admission.admit(self._run, address, self._settings)
             joined = admitted.joined
@@ -281,7 +252,7 @@ class Connection:
                     "or give each its own CUDA_VISIBLE_DEVICES"
                 )
 
-    def _note_status(self, worker: _Worker, status: str) -> None:
+    def _note_status(self, worker: TrackedWorker, status: str) -> None:
         worker.status = status
         if status == "paused":
             detail = (
@@ -289,34 +260,6 @@ class Connection:
                 "it gets no trials until it resumes, so free its memory or raise its --memory-limit"
             )
             self._emit(events.Warned("a worker is paused", detail, lasting=False))
-
-    def _report_is_due(self, worker: _Worker) -> bool:
-        if worker.disk is None or not worker.placed or (worker.reporting and not worker.reporting.done()):
-            return False
-        pause = _REPORT_EVERY if worker.placed.keys() <= worker.reported else _TICK
-        return self._clock - worker.reported_at >= max(pause, len(self._workers) / _REPORTS_PER_SECOND)
-
-    async def _report(self, address: str, worker: _Worker) -> None:
-        """Pass on the states of a worker's simulations, and take back the trials that Dask won't start."""
-        paused, asked = worker.status == "paused", dict(worker.placed)
-        worker.reported, worker.reported_at = set(asked), self._clock
-        try:
-            answer = json.loads(await self._run(agent.report, address, self._settings.run, paused))
-        except Exception as error:
-            _log.debug("asking %s about its simulations failed: %r", worker.name, error)
-            return
-        if answer is None:
-            return
-        names = events.RunningTrial.__dataclass_fields__.keys() - {"worker", "hosts"}
-        trials = {
-            trial_id: events.RunningTrial(worker.name, tuple(state["hosts"]), **{n: state[n] for n in names})
-            for trial_id, state in answer["running"]
-            if trial_id in worker.placed
-        }
-        self._emit(events.TrialsRunning(address, trials))
-        for trial_id in asked.keys() - answer["held"] if paused and worker.status == "paused" else ():
-            if asked[trial_id].cancel():
-                self._emit(events.TrialDropped(trial_id, address, started=False))
 
     def _leave_out(self, address: str, unfit: admission.WorkerRejectedError) -> None:
         worker = self._workers[address]
@@ -326,14 +269,13 @@ class Connection:
         self._provider.note_admission(worker.name, str(unfit))
         self._dismiss(address, died=False)
 
-    async def _simulate(self, worker: _Worker, placement: Placement) -> None:
+    async def _simulate(self, worker: TrackedWorker, placement: Placement) -> None:
         trial, address, key = placement
         try:
             kind, detail = await worker.trials.simulate(trial, key)
             if kind in ("interrupted", "lost"):
-                await asyncio.sleep(
-                    2 * _TICK
-                )  # If the worker is gone too, the next listing reports that first.
+                # If the worker is gone too, the next listing reports that first.
+                await asyncio.sleep(2 * _TICK)
         finally:
             if worker.placed.get(trial.id) is asyncio.current_task():
                 del worker.placed[trial.id]
@@ -396,14 +338,14 @@ class Connection:
             calls.append(self._run(agent.tidy, address, self._settings.run, *lists))
         await _gather_logging_errors("tidying a worker's disk", calls)
 
-    def _has_other_disk(self, worker: _Worker) -> bool:
+    def _has_other_disk(self, worker: TrackedWorker) -> bool:
         """Return whether a worker's disk differs from the run directory's, which the coordinator tidies."""
         return worker.disk not in (None, self._settings.disk)
 
     async def _run(self, function: Callable[..., Any], address: str, *arguments: Any) -> Any:
         return (await self._client.run(function, *arguments, workers=[address]))[address]
 
-    def _spawn(self, worker: _Worker, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+    def _spawn(self, worker: TrackedWorker, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)
         worker.tasks.add(task)
         task.add_done_callback(worker.tasks.discard)

@@ -17,7 +17,7 @@ from mpp_dist.study import load_study
 from tests.cluster.mpi import RANK, mpi_environment, ranks_in
 from tests.support import ROOT, need, wait_for
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
 
 INTERVAL = 20
 DIFFUSER = {"wall_length": 10.0, "area_ratio": 1.5, "bell": 0.5}
@@ -188,7 +188,10 @@ def test_no_rank_is_left_on_any_node_after_a_timeout_a_scancel_or_a_stop(rig, no
 def test_a_simulation_continues_through_three_job_lifetimes(rig, nodes):
     # A minute is Slurm's shortest limit. Each pause lasts until the job has reached that.
     study = Diffuser(rig, nodes, 35, 75, walltime="1m")
-    study.run(1).ends(seconds=400)
+    run = study.run(1)
+    study.await_pause(35)
+    study.await_pause(75)
+    run.ends(seconds=300)
     assert sorted(nodes.jobs("all").values()) == ["CANCELLED", "TIMEOUT", "TIMEOUT"]
     study.assert_continued(parts=3)
 
