@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from mpp_dist.cluster.providers.local_slots import local_slots
+from mpp_dist.cluster.providers.local_slots import local_remark, local_slots
 from mpp_dist.cluster.resources.allocation import SlotShape
 from mpp_dist.cluster.resources.environment import lone_slot
 from mpp_dist.errors import RunError, StudyError
@@ -29,7 +29,7 @@ from mpp_dist.simulation.simulator import TrialDetails, UnfitHostError
 from mpp_dist.simulation.slot.workdir import TEMPLATE_SUFFIX
 from mpp_dist.simulation.templates import CommandTemplate
 from mpp_dist.study import Study
-from mpp_dist.study.cluster import BATCH_KINDS
+from mpp_dist.study.cluster import BATCH_KINDS, ClusterSettings
 from mpp_dist.terminal import counted, number, plain, say, table
 
 _SHOWN_LINES = 8
@@ -60,6 +60,8 @@ def check_study(study: Study, path: Path, values: Sequence[str], *, on_cluster: 
     scratch = _scratch_folder(study, on_cluster)
     warnings |= study_warnings(package, problem)
     _warn(warnings)
+    if not on_cluster and (remark := local_remark(ClusterSettings(**study.cluster.portable_table()))):
+        say(f"\n{remark.capitalize()}{'' if study.cluster.kind == 'local' else '; consider --cluster'}.")
     say(f"\nSimulating {'on the cluster, from' if on_cluster else 'under'} {scratch} ...")
     outcome, details = (_simulate_on_cluster if on_cluster else _simulate)(study, package, design, scratch)
     judged = problem.evaluation(Trial(check.TRIAL_ID, design), outcome)
@@ -124,7 +126,11 @@ def _simulate(study: Study, package: Package, design: Design, scratch: Path) -> 
 
 
 def _slot_here(study: Study, scratch: Path) -> dict[str, str]:
-    return lone_slot(SlotShape(*study.cluster.shape), study.cluster.portable_table().get("launcher"), scratch)
+    cluster = study.cluster
+    try:
+        return lone_slot(SlotShape(*cluster.shape), cluster.portable_table().get("launcher"), scratch)
+    except RunError as error:
+        raise StudyError(f"{error}{'' if cluster.kind == 'local' else ', or add --cluster'}") from None
 
 
 def _simulate_on_cluster(

@@ -123,7 +123,7 @@ def test_an_adaptive_cluster_grows_from_zero_and_shrinks_again(rig):
     run.ends()
     rig.assert_complete(8)
     wait_for(lambda: sizes()[-1] == 0, "no worker")
-    assert sizes().count(0) == 2
+    assert (max(sizes()), sizes().count(0)) == (3, 2)
 
 
 def test_a_paused_worker_is_named_and_workers_that_end_in_order_are_no_trials_fault(rig):

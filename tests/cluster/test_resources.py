@@ -145,6 +145,22 @@ def test_a_launcher_of_the_users_own_gets_the_slot_and_the_arguments(tmp_path, m
     assert Path(hostfile).read_text() == "a\na\nb\nb\n"
 
 
+@pytest.mark.parametrize(
+    ("launcher", "expected"),
+    [
+        ("mpiexec.site -x 'a b'", "-np|4|--host|localhost:4|-x|a b|solver|"),
+        ("mpiexec.site -np 1", "-np|1|solver|"),
+        ("srun --mpi=pmi2", "-np|4|--host|localhost:4|solver|"),
+    ],
+)
+def test_a_known_launcher_without_a_number_of_ranks_gets_our_flags(tmp_path, launcher, expected):
+    for name in ("mpirun", "mpiexec.site"):
+        (tmp_path / name).write_text('#!/bin/sh\n[ $1 = --version ] && echo Open MPI || printf "%s|" "$@"')
+        (tmp_path / name).chmod(0o755)
+    variables = lone_slot(SlotShape(4), launcher, tmp_path) | {"PATH": f"{tmp_path}:{os.defpath}"}
+    assert launch(variables, "solver").stdout == expected
+
+
 def test_without_an_mpi_the_launcher_says_so(tmp_path):
     (tmp_path / "bash").symlink_to("/bin/bash")
     done = launch(lone_slot(SlotShape(4), "srun", tmp_path) | {"PATH": str(tmp_path)}, "solver")

@@ -4,7 +4,7 @@ import asyncio
 import json
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -155,7 +155,8 @@ class Connection:
             wanted = min(demand.slots, self._settings.cluster.slots or MOST_SLOTS)
             # Dask counts one core for each task, and takes away a worker that waits for its first trial.
             tasks = sum(len(worker.placed) for worker in self._workers.values())
-            await self._backlog.show(wanted * shape.cores - tasks)
+            # With no worker to go by, it would start one for each core, and then close all that are idle.
+            await self._backlog.show(wanted * shape.cores - tasks if self._workers else min(wanted, 1))
 
     async def _update_workers(self, listed: dict[str, Any]) -> None:
         for address in self._workers.keys() - listed.keys():

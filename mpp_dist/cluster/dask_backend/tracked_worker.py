@@ -53,7 +53,11 @@ class TrackedWorker:
         return now - self._asked_at >= max(pause, cluster_size / _REPORTS_PER_SECOND)
 
     async def report(
-        self, run_on: Callable[..., Awaitable[Any]], run: str, now: float, emit: Callable[[events.ClusterEvent], None]
+        self,
+        run_on: Callable[..., Awaitable[Any]],
+        run: str,
+        now: float,
+        emit: Callable[[events.ClusterEvent], None],
     ) -> None:
         """Pass on the states of its simulations, and take back the trials that Dask won't start."""
         paused, asked = self.status == "paused", dict(self.placed)
@@ -68,7 +72,9 @@ class TrackedWorker:
         if answer is None:
             return
         trials = {
-            trial_id: events.RunningTrial(self.name, tuple(state["hosts"]), **{n: state[n] for n in _REPORTED})
+            trial_id: events.RunningTrial(
+                self.name, tuple(state["hosts"]), **{n: state[n] for n in _REPORTED}
+            )
             for trial_id, state in answer["running"]
             if trial_id in self.placed
         }

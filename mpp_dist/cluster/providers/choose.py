@@ -6,7 +6,7 @@ from mpp_dist.cluster.dask_backend.contact import Client, contact, contact_of_cl
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.providers.batch.cluster import BatchCluster
 from mpp_dist.cluster.providers.local import LocalCluster
-from mpp_dist.cluster.providers.local_slots import local_slots
+from mpp_dist.cluster.providers.local_slots import local_remark, local_slots
 from mpp_dist.errors import StudyError
 from mpp_dist.study import Study
 from mpp_dist.study.cluster import BATCH_KINDS
@@ -19,7 +19,12 @@ def choose_provider(study: Study, directory: Path, client: Client | None = None)
         return Provider(*contact_of_client(client))
     if settings.kind == "local":
         with_gpus = settings.gpus_per_simulation > 0
-        return LocalCluster(local_slots(settings), settings.cores_per_simulation, with_gpus=with_gpus)
+        return LocalCluster(
+            local_slots(settings),
+            settings.cores_per_simulation,
+            with_gpus=with_gpus,
+            remark=local_remark(settings),
+        )
     if settings.kind in BATCH_KINDS:
         return BatchCluster(study, directory)
     if settings.address is None:

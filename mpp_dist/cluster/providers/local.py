@@ -61,8 +61,9 @@ class _WorkerProcess:
 class LocalCluster(Provider):
     remote = may_adapt = False
 
-    def __init__(self, slots: int, cores: int, *, with_gpus: bool = False) -> None:
+    def __init__(self, slots: int, cores: int, *, with_gpus: bool = False, remark: str | None = None) -> None:
         super().__init__()
+        self._remark = remark
         count = 1 if with_gpus else math.ceil(slots / SLOTS_PER_WORKER)
         self._sizes = [len(range(index, slots, count)) * cores for index in range(count)]
         self._names = (f"local-{index}" for index in itertools.count())
@@ -72,6 +73,8 @@ class LocalCluster(Provider):
         self._false_starts = 0
 
     async def start(self) -> None:
+        if self._remark:
+            self.notify(self._remark)
         self._workers = [_WorkerProcess(next(self._names), threads) for threads in self._sizes]
         self.credentials = new_credentials()
         self.security = security(self.credentials)

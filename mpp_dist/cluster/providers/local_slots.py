@@ -20,3 +20,13 @@ def local_slots(settings: ClusterSettings) -> int:
             f"{found or 'none'}; if it has more, name them in CUDA_VISIBLE_DEVICES"
         )
     return min(slots, found // each)
+
+
+def local_remark(settings: ClusterSettings) -> str | None:
+    """Return what the user should know if this machine is smaller than the study expects."""
+    if settings.cores_per_simulation > (cores := default_slots()):
+        asked = settings.cores_per_simulation
+        return f"a simulation asks for {asked} cores and this machine has {cores}, so it will be slow here"
+    if settings.slots and (slots := local_slots(settings)) < settings.slots:
+        return f"this machine has GPUs for only {slots} of the {settings.slots} slots"
+    return None

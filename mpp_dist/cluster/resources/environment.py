@@ -54,7 +54,7 @@ class SlotEnvironments:
         self.shape = shape
         self._hardware, self._pin = hardware, pin
         self._in_slurm = hardware.batch_system == "slurm"
-        self._launcher = "mpirun" if launcher == "srun" and not self._in_slurm else launcher or ""
+        self._launcher = _launcher_variables(launcher or "", in_slurm=self._in_slurm)
         self._script = _SCRIPT.read_bytes()
         self._folder = scratch / STORE_FOLDER / "launch"
         # A command writes $MPP_MPIRUN with no quotes, so its path can have no space or pattern in it.
@@ -70,8 +70,9 @@ class SlotEnvironments:
             "MPP_MPIRUN": self._mpirun(),
             "MPP_HOSTS": hosts,
             "MPP_HOSTFILE": hostfile,
-            "MPP_LAUNCHER": re.sub(r"\{\{\s*(\w+)\s*\}\}", lambda mark: marks[mark[1]], self._launcher),
         }
+        for name, text in self._launcher.items():
+            variables[name] = re.sub(r"\{\{\s*(\w+)\s*\}\}", lambda mark: marks[mark[1]], text)
         if self._pin and hardware.cpus and allocation.hosts == (next(iter(hardware.hosts)),):
             (positions,) = allocation.cores.values()
             variables["MPP_CPUS"] = ",".join(str(hardware.cpus[position]) for position in positions)
@@ -104,6 +105,16 @@ class SlotEnvironments:
             self._folder.mkdir(parents=True, exist_ok=True)
             replace_file(path, data, durable=False, mode=mode)
         return str(path)
+
+
+def _launcher_variables(launcher: str, *, in_slurm: bool) -> dict[str, str]:
+    """Tell the script what to run. To a known launcher that has no number of ranks, it adds its own flags."""
+    known = re.match(r"(?:\S*/)?(?:(srun)|mpirun|mpiexec)(?:\.\w+)?(?!\S)", launcher)
+    if not known or re.search(r"\{\{|(?<!\S)(-np?\b|-n\d|--np?\b|--ntasks)", launcher):
+        return {"MPP_LAUNCHER": launcher}
+    if known[1] and not in_slurm:
+        return {"MPP_LAUNCHER": "mpirun", "MPP_LAUNCHER_WORDS": ""}
+    return {"MPP_LAUNCHER": known[1] or "mpirun", "MPP_LAUNCHER_WORDS": launcher}
 
 
 def own_cpus(cores: int) -> list[int]:

@@ -13,7 +13,10 @@ export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy
 IFS=, read -ra hosts <<<"$MPP_HOSTS"
 # It is empty if the slot has no GPU on this host, and would then hide those on the slot's own hosts.
 if [ "${#hosts[@]}" != 1 ] && [ -z "$HIP_VISIBLE_DEVICES" ]; then unset HIP_VISIBLE_DEVICES; fi
+# The study may name the program, and give flags that go after ours.
+eval "words=($MPP_LAUNCHER_WORDS)"
 mpirun=$(command -v mpirun || command -v mpiexec)
+if [ "$MPP_LAUNCHER" = mpirun ] && [ "${words[0]:-mpirun}" != mpirun ]; then mpirun=${words[0]}; fi
 
 # Confines a process, and so its children, to the slot's cores, if the worker knows which those are.
 pin() {
@@ -47,7 +50,7 @@ with_srun() {
         export SLURM_HOSTFILE=$MPP_HOSTFILE
         flags=("${flags[@]:1}" --distribution=arbitrary)
     fi
-    exec srun "${flags[@]}" "$@"
+    exec "${words[0]:-srun}" "${flags[@]}" "$@"
 }
 
 with_mpirun() {
@@ -84,8 +87,8 @@ fi
 
 pin $$
 case $MPP_LAUNCHER in
-srun) with_srun "$@" ;;
-mpirun) with_mpirun "$@" ;;
+srun) with_srun "${words[@]:1}" "$@" ;;
+mpirun) with_mpirun "${words[@]:1}" "$@" ;;
 "") if [ -z "$mpirun" ] && [ -n "$SLURM_OVERLAP" ]; then with_srun "$@"; else with_mpirun "$@"; fi ;;
 *) eval "$MPP_LAUNCHER"' "$@"' ;;
 esac

@@ -1,7 +1,9 @@
 """Runs on a real Grid Engine. Tests that need no worker use the jobs' manager alone."""
 
 import asyncio
+import json
 import shlex
+import sys
 
 import psutil
 import pytest
@@ -11,6 +13,7 @@ from mpp_dist.cluster.providers.batch.manager import JobManager
 from mpp_dist.errors import RunError
 from tests.cluster.batch.grid_engine import TOOLS
 from tests.cluster.batch.test_script import study
+from tests.cluster.mpi import RANK, mpi_environment, ranks_in
 from tests.support import wait_for
 
 pytestmark = pytest.mark.slow
@@ -43,6 +46,15 @@ def test_a_study_runs_on_the_slots_granted_through_a_suspension(rig, grid_engine
     assert "granted 3 of its 8 cores" in next((rig.directory / "jobs").glob("*.o1")).read_text()
     assert grid_engine.jobs() == {}
     rig.await_no_process()
+
+
+def test_ranks_start_on_the_hosts_that_the_parallel_environment_gives(rig, grid_engine):
+    command = json.dumps(f"$MPP_MPIRUN {sys.executable} -S {RANK} openmpi")
+    keys = {"cores_per_simulation": 2, "nodes_per_simulation": 2, "options": ["-pe smp 2", "-V"]}
+    rig.write_study(1, simulation=f"command = {command}", kind="sge", **keys)
+    grid_engine.run(env=mpi_environment(rig.folder, "openmpi")).ends()
+    ranks = ranks_in(rig.directory, 2)[1]
+    assert [(rank["size"], rank["MPP_HOSTS"]) for rank in ranks] == [(2, "node")] * 2
 
 
 def test_jobs_that_are_left_because_the_master_is_down_are_named(rig, grid_engine):

@@ -46,7 +46,8 @@ def test_a_node_is_lost_only_if_it_answered_before_and_is_silent_twice(ok):
     wide = {"ok": ok, "hosts": "ab"}
     assert "lost a node among b" in conclude(**wide, answers=[None] * 4, probes=[True, False, False])
     assert conclude(**wide, answers=[None] * 3, probes=[True, False, True]) is None
-    assert conclude(**wide, answers=[None], probes=[False]) is None
+    assert conclude(**wide, answers=[None] * 2, probes=[False]) is None
+    assert "lost a node" in conclude(**wide, answers=[DOWN] + [None] * 4, probes=[False, True, False, False])
 
 
 def test_an_outage_of_the_controller_neither_discards_a_success_nor_fails_a_design():

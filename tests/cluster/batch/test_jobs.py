@@ -153,3 +153,24 @@ def test_every_job_in_the_queue_has_a_slot_or_is_being_cancelled(seed):
             queue[job] = ListedJob(job, "queued")
             if rng.random() < 0.9:  # Or else the submission went through, but its answer was lost.
                 batch_jobs.submitted(job, now)
+
+
+def test_once_a_job_has_worked_it_takes_three_faults_to_give_up():
+    jobs = BatchJobs(1, inherit=False)
+    for number in range(3):
+        assert jobs.vacancies(number) == 1
+        jobs.submitted(str(number), number)
+        if number != 1:
+            jobs.note_admission(str(number), None, number)
+        jobs.note_admission(str(number), "Stale file handle", number)
+    assert jobs.all_slots_failed
+
+
+def test_a_job_that_slurm_holds_after_a_requeue_is_replaced():
+    jobs = BatchJobs(1, inherit=False)
+    jobs.submitted("1", 0)
+    jobs.reconcile({"1": ListedJob("1", "queued", "BeginTime")}, 1)
+    assert jobs.vacancies(1) == 0
+    jobs.note_admission("1", None, 2)
+    jobs.reconcile({"1": ListedJob("1", "queued", "BeginTime")}, 3)
+    assert (jobs.vacancies(3), jobs.to_cancel, jobs.false_starts) == (1, {"1"}, [])

@@ -239,3 +239,11 @@ def test_a_jobs_hosts_are_read_from_its_systems_list(tmp_path, monkeypatch, kind
     monkeypatch.chdir(tmp_path)
     (tmp_path / "list").write_text(file)
     assert list(SYSTEMS[kind].granted_hosts(variables).items()) == [("b", 3), ("a", 1)]
+
+
+def test_a_pbs_list_with_one_line_for_each_host_stands_for_all_their_cores(tmp_path):
+    (tmp_path / "list").write_text("b\na\n")
+    assert SYSTEMS["pbs"].granted_hosts({"PBS_NODEFILE": str(tmp_path / "list"), "NCPUS": "4"}) == {
+        "b": 4,
+        "a": 4,
+    }

@@ -34,8 +34,12 @@ class JobInquiry:
         self._lock = threading.Lock()
         self._asked_at = -_ASKING_PAUSE
         self._answer: str | CommandError | None = None
-        self.can_probe = bool(others) and self._reaches(others)
+        self.can_probe = False
         """Whether the other hosts answered at the start. If not, their silence says nothing later."""
+        while others:
+            self.can_probe = self._reaches(others)
+            if self.can_probe or not isinstance(self._ask(), CommandError):
+                break
 
     def __call__(self, slot: Allocation, ok: bool, given_up: Callable[[], bool]) -> str | None:
         """Return what interrupted the attempt that has just ended in this slot, or None if nothing did."""

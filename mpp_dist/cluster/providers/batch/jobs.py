@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mpp_dist.cluster.providers.batch.systems.base import ListedJob, State
@@ -50,6 +50,8 @@ class _JobSlot:
     worked: bool = False
     false_starts: int = 0
     due: float = 0.0
+    faults: list[float] = field(default_factory=list)
+    """When its recent workers were left out."""
 
     def fill(self, job: ListedJob, submitted: float | None) -> None:
         self.job, self.submitted, self.inherited, self.worked = job, submitted, submitted is None, False
@@ -129,7 +131,10 @@ class BatchJobs:
         self._note_waits(listed, now)
 
     def note_admission(self, job_id: str, fault: str | None, now: float) -> None:
-        """Note a job's admission, or its `fault`. A fault pauses the slot, as a new job would repeat it."""
+        """Note a job's admission, or its `fault`. A fault pauses the slot, as a new job would repeat it.
+
+        Once some job has worked, a fault may pass, as when a file server restarts, so it takes several.
+        """
         if (slot := self._slot_of(job_id)) is None:
             return
         if fault is None:
@@ -137,7 +142,8 @@ class BatchJobs:
             self._has_worked, self._blocked_for = True, None
             self.false_starts.clear()
         else:
-            slot.worked, slot.false_starts = False, FALSE_STARTS
+            slot.faults = [*(at for at in slot.faults if now - at < RETRY_PAUSE), now]
+            slot.worked, slot.false_starts = False, len(slot.faults) - 1 if self._has_worked else FALSE_STARTS
             self._vacate(slot, now, FalseStart(job_id, LEFT_OUT, fault))
             self.dismiss(job_id, now)
 

@@ -84,7 +84,9 @@ class Pbs(BatchSystem):
 
     @staticmethod
     def granted_hosts(environment: Mapping[str, str]) -> dict[str, int]:
-        return Counter(Path(environment["PBS_NODEFILE"]).read_text().split())
+        hosts = Counter(Path(environment["PBS_NODEFILE"]).read_text().split())
+        # A request without `mpiprocs` gives one line for each host, whatever its cores.
+        return dict.fromkeys(hosts, int(environment.get("NCPUS", 1))) if {*hosts.values()} == {1} else hosts
 
     @staticmethod
     def probe_commands(hosts: Sequence[str]) -> list[list[str]]:
