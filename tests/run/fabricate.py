@@ -6,16 +6,16 @@ from mpp_dist.journal.file import Journal
 from mpp_dist.study import Study
 
 
-def fabricate(directory, problem, rows, *, name="made", budget=None, slots=2, state="finished"):
+def fabricate(directory, problem, rows, *, name="made", budget=None, slots=2, state="finished", **keys):
     """Write a run of `rows`: (design, outputs) or (design, Outcome). It can be read but not resumed.
 
     Outputs get times, as if `slots` slots had taken about a second each. `state=None` is a crash.
+    `keys` are further keys of the study, such as `baseline`.
     """
     rows = list(rows)
     directory.mkdir(parents=True, exist_ok=True)
-    study = Study(
-        folder=directory, name=name, budget=budget or max(len(rows), 1), seed=1, **problem.as_table()
-    )
+    table = problem.as_table() | keys
+    study = Study(folder=directory, name=name, budget=budget or max(len(rows), 1), seed=1, **table)
     journal = Journal(directory)
     start = 1_700_000_000.0
     journal.append(records.begin_record(study, run="made", time=start))
