@@ -3,12 +3,13 @@ from typing import Annotated
 
 import typer
 
+from mpp_dist.cli.remote import RUN_HELP, Server, Token, service_if_named, show_steered
 from mpp_dist.cli.steering import TIMEOUT, Timeout, show_receipt
 from mpp_dist.errors import StudyError
 
 
 def add(
-    directory: Annotated[Path, typer.Argument(help="The run's directory.")],
+    directory: Annotated[Path, typer.Argument(help=RUN_HELP)],
     words: Annotated[
         list[str] | None, typer.Argument(metavar="[FILE]", help="A table of designs, as for [start].")
     ] = None,
@@ -20,6 +21,8 @@ def add(
         typer.Option(metavar="ID", help="Take the other variables from this trial, not the baseline."),
     ] = None,
     timeout: Timeout = TIMEOUT,
+    server: Server = None,
+    token: Token = None,
 ) -> None:
     """Have a run simulate your own designs next, and raise its budget by their number."""
     from mpp_dist.run.steering import api
@@ -34,5 +37,9 @@ def add(
         raise StudyError("give either a file or --set; to use both, put the values into the file as columns")
     if not files and not settings and like is None:
         raise StudyError("give a design with --set NAME=VALUE, or a file of designs")
+    if service := service_if_named(server, token):
+        designs = Path(files[0]) if files else [parse_settings(settings)]
+        show_steered(service.add(str(directory), designs, like=like))
+        return
     receipt = api.add(directory, files[0] if files else parse_settings(settings), like=like, timeout=timeout)
     show_receipt(receipt, directory, needs_coordinator=receipt.count > 0)

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mpp_dist.cli.remote import RUN_HELP, EditedStudy, Server, Token, service_with_study, show_steered
 from mpp_dist.cli.steering import TIMEOUT, Timeout, show_receipt
-from mpp_dist.errors import MppError
+from mpp_dist.errors import MppError, StudyError
 from mpp_dist.terminal import counted, say
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ def run(
 
 
 def resume(
-    directory: Annotated[Path, typer.Argument(help="The run's directory.")],
+    directory: Annotated[Path, typer.Argument(help=RUN_HELP)],
     budget: Budget = None,
     slots: Slots = None,
     scheduler: Scheduler = None,
@@ -50,12 +51,22 @@ def resume(
         bool, typer.Option("--retry-failed", help="Simulate failed designs again, as new trials.")
     ] = False,
     timeout: Timeout = TIMEOUT,
+    server: Server = None,
+    token: Token = None,
+    study: EditedStudy = None,
     error_descriptor: Annotated[int | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Continue a run, or extend it with a larger budget. --budget also works while the run is running."""
     from mpp_dist.run.study_source import Flags, from_run
 
     flags = Flags(budget, slots, None, scheduler, credentials, local)
+    if server is not None and flags != Flags(budget):
+        raise StudyError(
+            "a service runs on its own cluster, so --server takes no flag that chooses or sizes one"
+        )
+    if service := service_with_study(directory, server, token, study):
+        show_steered(service.resume(str(directory), budget=budget, retry_failed=retry_failed))
+        return
     only_budget = flags == Flags(budget) and not retry_failed and error_descriptor is None
     if budget is not None and only_budget and _set_budget_if_running(directory, budget, timeout):
         return

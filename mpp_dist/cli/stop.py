@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from mpp_dist.cli.remote import RUN_HELP, Server, Token, service_if_named
+from mpp_dist.cli.remote import RUN_HELP, Server, Token, service_if_named, show_steered
 from mpp_dist.cli.steering import TIMEOUT, Timeout, show_receipt
 from mpp_dist.errors import StudyError
 from mpp_dist.terminal import counted, say
@@ -26,7 +26,7 @@ def stop(
         raise StudyError("--drain and --trial exclude each other; give one")
     if service := service_if_named(server, token):
         if drain or trial is not None:
-            raise StudyError("--drain and --trial need the run's directory")
+            return show_steered(service.stop(str(directory), drain=drain, trial=trial))
         was_running = service.status(str(directory))["state"] in ("running", "queued")
         status = service.stop(str(directory))
     else:
