@@ -20,6 +20,8 @@ class NetworkMount:
         # The client stays outside the host's network, so it outlives the host's processes as a kernel would.
         self._enter = ["nsenter", f"--target={host.pid}", "--mount"]
         self._mounts = Path(f"/proc/{host.pid}/mounts")
+        # While nothing is mounted, nothing may be written beneath, as under a real automounter.
+        host.do("mount", "-t", "tmpfs", "-o", "ro", "none", mountpoint)
         self.mount()
 
     def mount(self) -> None:
@@ -28,7 +30,7 @@ class NetworkMount:
         with near, far:
             self._client = subprocess.Popen(command, stdin=near, stdout=near)
             self.server = subprocess.Popen([_SERVER], stdin=far, stdout=far)
-        wait_for(lambda: f" {self._mountpoint} " in self._mounts.read_text(), "the mount")
+        wait_for(lambda: f" {self._mountpoint} fuse" in self._mounts.read_text(), "the mount")
 
     def disconnect(self) -> None:
         """Make every access fail. Files and directories that are open stay dead after a new `mount`."""

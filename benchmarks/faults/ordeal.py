@@ -11,7 +11,7 @@ import mpp_dist as mpp
 from benchmarks.faults.site import Site
 
 _PATIENCE = 400.0
-_LARGEST_ROUND = 5
+_LARGEST_ROUND = 6
 HARMS = (
     "budget_missed",
     "failed",

@@ -2,8 +2,10 @@
 
 import contextlib
 import random
+import re
 import shutil
 import subprocess
+import threading
 import time
 from pathlib import Path
 
@@ -53,11 +55,13 @@ class SlurmSite(Site):
         super().__init__(folder)
         self._mountpoint = folder / "mounted"
         self._mountpoint.mkdir()
+        self._controller = threading.Lock()
+        """Faults hold this while they need the controller, or have stopped it."""
         shutil.copy(Path(__file__).with_name("solver.sh"), folder / "study")
         (folder / "study/study.toml").write_text(STUDY)
         self.faults = {
             "node dead": Fault(3, _NODES, self._kill_node, ends_simulations=True),
-            "job pre-empted": Fault(3, ["controller"], self._preempt, ends_simulations=True),
+            "job pre-empted": Fault(3, ["a job"], self._preempt, ends_simulations=True),
             "controller down": Fault(4, ["controller"], self._stop_controller),
             "mount hung": Fault(8, [*_NODES, "coordinator"], self._hang_mount),
             "mount disconnected": Fault(
@@ -93,26 +97,43 @@ class SlurmSite(Site):
         if not any(place == name for place in self._slurm.processes("slurmstepd")):
             return False
         self._slurm.kill_node(name)
-        # Most return before Slurm has noticed, and some after.
-        time.sleep(45 if chance.random() < 0.1 else chance.uniform(0.5, 5))
-        self._slurm.revive_node(name)
+        # Slurm notices some by itself. The others are marked down sooner, as a site's health check would.
+        time.sleep(60 if chance.random() < 0.05 else chance.uniform(0.5, 8))
+        with self._controller:
+            self._slurm.do("scontrol", "update", f"NodeName={name}", "State=DOWN", "Reason=dead")
+            self._slurm.revive_node(name)
+            self._slurm.do("sh", "-c", f"scontrol update NodeName={name} State=RESUME || true")
         return True
 
     def _preempt(self, target: str, chance: random.Random) -> bool:
-        if not (jobs := sorted(self._slurm.jobs("RUNNING"))) or not self._slurm.nodes_of(
-            job := chance.choice(jobs)
-        ):
-            return False
-        self._slurm.preempt(job)
-        wait_for(
-            lambda: job not in self._slurm.jobs("RUNNING") or time.sleep(1), "the pre-emption", _PATIENCE
-        )
-        return True
+        """Have an urgent job ask for a running job's nodes, and wait until Slurm has begun to end that."""
+
+        def is_untouched(job: str) -> bool:
+            shown = self._slurm.do("scontrol", "show", "job", job)
+            return "JobState=RUNNING" in shown and re.search(r"\bPreemptTime=\d", shown) is None
+
+        with self._controller:
+            if not (jobs := list(filter(is_untouched, sorted(self._slurm.jobs("RUNNING"))))):
+                return False
+            try:
+                self._slurm.preempt(job := chance.choice(jobs))
+            except AssertionError:
+                return False  # It has just ended, or its node is down.
+        for _ in range(30):
+            time.sleep(1)
+            with self._controller:
+                if not is_untouched(job):
+                    return (
+                        re.search(r"\bPreemptTime=\d", self._slurm.do("scontrol", "show", "job", job))
+                        is not None
+                    )
+        return False
 
     def _stop_controller(self, target: str, chance: random.Random) -> None:
-        self._slurm.stop_controller()
-        time.sleep(35 if chance.random() < 0.1 else chance.uniform(0.5, 5))
-        self._slurm.start_controller()
+        with self._controller:
+            self._slurm.stop_controller()
+            time.sleep(35 if chance.random() < 0.05 else chance.uniform(0.5, 5))
+            self._slurm.start_controller()
 
     def _hang_mount(self, target: str, chance: random.Random) -> None:
         # Some outlast a lease, and `lost_after`.

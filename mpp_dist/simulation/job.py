@@ -1,5 +1,6 @@
 """Describes the simulation to a slot's processes as plain data, so that they need no pydantic."""
 
+import errno
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ from mpp_dist.simulation.readers.reader import Reader
 DESIGN_FILE = "design.json"
 RESULTS_FILE = "results.json"
 LOG_FILE = "mpp.log"
+LOST_MOUNT = (errno.ENOTCONN, errno.ECONNABORTED, errno.EIO, errno.ESTALE)
+"""The errors of a network file system whose server has gone, or has come back without our open files."""
 
 
 class SimulationError(MppError):

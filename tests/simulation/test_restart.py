@@ -305,3 +305,26 @@ def test_a_file_that_may_lack_a_part_gives_a_warning(bench, second, row, warns):
 def test_a_restart_that_cannot_work_is_refused_before_the_run(bench, settings, message):
     with pytest.raises(StudyError, match=message):
         bench.pack(**settings)
+
+
+@pytest.mark.slow
+def test_a_mount_that_is_lost_and_returns_fails_no_design(bench):
+    (server := bench.root / "server").mkdir()
+    bench.store = Store(bench.root / "mounted/run")
+    (host := contextlib.ExitStack()).enter_context(second_mount(server, bench.root / "mounted"))
+    with host:
+        # The solver prints nothing, so only its exit code shows the loss.
+        command = (
+            f"touch started; until test -e {bench.root}/go; do sleep 0.1; done; exec 2> /dev/null; echo > out"
+        )
+        running = bench.threads.submit(bench.simulator(command=command, restart=WRITE_F).run, trial())
+        wait_for((server / "run/work/1/started").exists, "the simulation to start")
+        host.close()
+        (bench.root / "mounted").rmdir()
+        host.enter_context(second_mount(server, bench.root / "mounted"))
+        (bench.root / "go").touch()
+        # A heartbeat that fell into the gap has found no lease, and the trial then comes back to its caller.
+        if isinstance(running.exception(), InterruptedError):
+            running = bench.threads.submit(bench.simulator(command=command, restart=WRITE_F).run, trial())
+        assert (running.result().status, running.result().attempts) == ("ok", 2)
+        bench.close()

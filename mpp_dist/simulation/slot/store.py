@@ -1,6 +1,7 @@
 """Keeps a run's work directories on one disk, with the outcomes that the journal doesn't have yet."""
 
 import contextlib
+import errno
 import json
 import os
 import shutil
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from mpp_dist.evaluation import Design, Outcome, Trial
+from mpp_dist.simulation.job import LOST_MOUNT
 from mpp_dist.system import locks, ownership
 from mpp_dist.system.atomic import publish_folder, replace_file
 
@@ -48,6 +50,14 @@ class Store:
 
         publish_folder(path, draw)
         return min(entry.name for entry in path.iterdir())
+
+    def is_reachable(self) -> bool:
+        """Return whether the store's disk is mounted and answers. No cache can answer in its place."""
+        try:
+            os.utime(self._outcomes)
+        except OSError as error:
+            return error.errno not in (*LOST_MOUNT, errno.ENOENT)
+        return True
 
     def is_full(self) -> bool:
         """Return whether so little room is left that a failed simulation may have failed for lack of it."""

@@ -10,10 +10,10 @@ import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from mpp_dist.evaluation import Outcome, Status, Trial
-from mpp_dist.simulation.job import InstalledJob, OutageError, SimulationError, TimedOutError
+from mpp_dist.simulation.job import LOST_MOUNT, InstalledJob, OutageError, SimulationError, TimedOutError
 from mpp_dist.simulation.slot.attempt.attempt import Attempt, AttemptEnding, one_line
 from mpp_dist.simulation.slot.attempt.rereading import read_again
 from mpp_dist.simulation.slot.attempt.shared_files import SharedFileWatch
@@ -28,6 +28,10 @@ from mpp_dist.system.ownership import remove_new_folder
 _MAX_FAILED_RESTARTS = 3
 _EARLY_SECONDS = 60.0
 """A restart that fails within this time, or a tenth of the time before it, had no usable checkpoint."""
+_MOUNT_SECONDS = 60.0
+_MAX_LOST_MOUNTS = 5
+
+T = TypeVar("T")
 
 
 class SlotSupervisor:
@@ -87,15 +91,41 @@ class SlotSupervisor:
 
     def _run(self, id: int, design: dict[str, Any], asks: bool, workdir: str | None) -> Message:
         trial, runner = Trial(id, design), self._runner
-        self._attempt, self._given_workdir = None, Path(workdir) if workdir else None
-        progress = TrialProgress(self._installed, self._store, trial, runner.clock, runner.sleep)
-        try:
+        self._given_workdir = Path(workdir) if workdir else None
+        progress: TrialProgress | None = None
+
+        def claim_and_finish() -> Outcome:
+            nonlocal progress
+            if progress:
+                progress.release(finished=False)  # It could not while the disk was away.
+            self._attempt = None
+            progress = TrialProgress(self._installed, self._store, trial, runner.clock, runner.sleep)
             with self._store.claim(id, wait=lambda: runner.sleep(0.05)):
-                outcome = self._store.outcome_of(trial) or self._finish(trial, progress, asks)
+                return self._store.outcome_of(trial) or self._finish(trial, progress, asks)
+
+        try:
+            outcome = self._outlasting_lost_mounts(claim_and_finish)
         except EndRequestedError as request:
-            # It was waiting for another slot, which alone may store the trial's outcome.
-            outcome = self._outcome(progress, request, time.time())
+            # It was waiting, perhaps for another slot, which alone may store the trial's outcome.
+            outcome = Outcome(
+                "failed", reason=one_line(request), finished=time.time(), worker=self._installed.worker
+            )
         return {"outcome": asdict(outcome), **self._details()}
+
+    def _outlasting_lost_mounts(self, work: Callable[[], T]) -> T:
+        """Call `work`, and call it again if the store's mount went away meanwhile and soon came back."""
+        for _ in range(_MAX_LOST_MOUNTS):
+            try:
+                return work()
+            except OSError as error:
+                if error.errno not in LOST_MOUNT and self._store.is_reachable():
+                    raise
+                deadline = self._runner.clock() + _MOUNT_SECONDS
+                while not self._store.is_reachable():
+                    if self._runner.clock() > deadline:
+                        raise
+                    self._runner.sleep(0.5)
+        return work()
 
     def _details(self) -> Message:
         attempt = self._attempt
@@ -111,11 +141,9 @@ class SlotSupervisor:
         try:
             if (outcome := progress.take_over()) is None:
                 result = self._simulate(trial, progress, asks)
-                progress.confirm()
-                self._record_ending(result)
-                self._store.write(trial, outcome := result)
+                self._outlasting_lost_mounts(lambda: self._store_outcome(trial, result, progress))
+                outcome = result
         except BaseException as error:
-            outcome = None
             runner.end()
             # A full disk may have cut any of its files short.
             if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
@@ -132,9 +160,11 @@ class SlotSupervisor:
             self._apply_keep(trial.id, self._attempt.workdir, outcome)
         return outcome
 
-    def _record_ending(self, outcome: Outcome) -> None:
+    def _store_outcome(self, trial: Trial, outcome: Outcome, progress: TrialProgress) -> None:
+        progress.confirm()
         if self._attempt and self._is_kept(outcome):
             self._store.write_ending(self._attempt.workdir, asdict(self._attempt.ending(outcome)))
+        self._store.write(trial, outcome)
 
     def _is_kept(self, outcome: Outcome) -> bool:
         return self._job.keep != "none" and not (self._job.keep == "failed" and outcome.status == "ok")

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from mpp_dist.evaluation import Outcome, Outputs, Trial
-from mpp_dist.simulation.job import LOG_FILE, Job, SimulationError, TimedOutError
+from mpp_dist.simulation.job import LOG_FILE, LOST_MOUNT, Job, SimulationError, TimedOutError
 from mpp_dist.simulation.readers.phrases import line_in_file
 from mpp_dist.simulation.slot.attempt.shared_files import SharedFileWatch
 from mpp_dist.simulation.slot.attempt.transcript import Transcript
@@ -231,9 +231,7 @@ def _on_a_sound_mount(workdir: Path) -> Iterator[None]:
             os.utime(descriptor)
         except OSError as error:
             # A simulation that has removed its own directory gives ESTALE too.
-            if error.errno in (errno.ENOTCONN, errno.EIO) or (
-                error.errno == errno.ESTALE and workdir.exists()
-            ):
+            if error.errno in LOST_MOUNT and (error.errno != errno.ESTALE or workdir.exists()):
                 raise OSError(error.errno, error.strerror, str(workdir)) from None
         raise
     finally:
