@@ -120,10 +120,13 @@ class Lease:
             except OSError as error:
                 if error.errno not in _GONE:
                     raise
+            if not self._folder.parent.exists():
+                # The whole disk is away, and the lease may still be ours when it returns.
+                raise OSError(errno.ESTALE, "it was moved, removed or unmounted", str(self._folder.parent))
         self.lost = True
         later = latest_holder(self._folder)
         if later is None or later.number <= self.number or "process" not in later.record:
-            how = "another coordinator has taken it over, or it was moved, removed or unmounted"
+            how = "another coordinator has taken it over, or the lease was deleted"
         else:
             how = "process {pid} on {host} has taken it over".format(**later.record["process"])
         raise LeaseLostError(

@@ -1,5 +1,6 @@
 """`restart`: an interrupted simulation goes on in its directory, but only if that is safe."""
 
+import contextlib
 import os
 import re
 import shutil
@@ -323,8 +324,5 @@ def test_a_mount_that_is_lost_and_returns_fails_no_design(bench):
         (bench.root / "mounted").rmdir()
         host.enter_context(second_mount(server, bench.root / "mounted"))
         (bench.root / "go").touch()
-        # A heartbeat that fell into the gap has found no lease, and the trial then comes back to its caller.
-        if isinstance(running.exception(), InterruptedError):
-            running = bench.threads.submit(bench.simulator(command=command, restart=WRITE_F).run, trial())
         assert (running.result().status, running.result().attempts) == ("ok", 2)
         bench.close()
