@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from mpp_dist.cli.remote import RUN_HELP, EditedStudy, Server, Token, service_with_study
 from mpp_dist.cli.steering import TIMEOUT, Timeout
 from mpp_dist.terminal import counted, plain, say
 
@@ -14,11 +15,18 @@ _PROGRESS_SECONDS = 5.0
 
 
 def reread(
-    directory: Annotated[Path, typer.Argument(help="The run's directory.")],
+    directory: Annotated[Path, typer.Argument(help=RUN_HELP)],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     timeout: Timeout = TIMEOUT,
+    server: Server = None,
+    token: Token = None,
+    study: EditedStudy = None,
 ) -> None:
     """Read the kept work directories again with today's [outputs], require and forbid. Simulates nothing."""
+    if service := service_with_study(directory, server, token, study):
+        show_reread(service.reread(str(directory)), as_json=as_json)
+        return
+
     from mpp_dist.run.revisit import reread as revisit
 
     shown_at = time.monotonic()

@@ -5,20 +5,33 @@ from typing import Annotated, Any
 
 import typer
 
+from mpp_dist.cli.remote import RUN_HELP, Server, Token, service_if_named
+from mpp_dist.errors import StudyError
 from mpp_dist.terminal import plain, say, table
 
 _SHOWN_OUTPUTS = 60
 
 
 def rerun(
-    directory: Annotated[Path, typer.Argument(help="The run's directory.")],
+    directory: Annotated[Path, typer.Argument(help=RUN_HELP)],
     trial_id: Annotated[int, typer.Argument(metavar="ID", help="From `mpp pick` or `mpp export`.")],
     to: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="A new folder to simulate in, instead of reruns/ID.")
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    server: Server = None,
+    token: Token = None,
 ) -> None:
     """Simulate one design again in a folder that stays, and show both results. The run is unchanged."""
+    if service := service_if_named(server, token):
+        if to is not None:
+            raise StudyError(
+                "a service keeps the rerun in the run's own directory, so --server takes no --to"
+            )
+        say(f"Simulating trial {trial_id} on the service's host ...")
+        show_rerun(service.rerun(str(directory), trial_id), as_json=as_json)
+        return
+
     from mpp_dist.run.revisit import rerun as revisit
 
     def announce(folder: Path) -> None:
