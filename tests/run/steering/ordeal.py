@@ -34,6 +34,8 @@ from tests.run.inline import PROBLEM, Notices, outcome_of, simulate
 KINDS = ("add", "budget", "reread", "trial", "drain", "stop")
 ROUNDS = 20
 SLOTS = 3
+BUDGET = 100_000
+"""The run must not finish until the last command cuts this."""
 
 
 def witness(folder, **event):
@@ -66,7 +68,7 @@ def fork(folder, main, fuse=None):
 
 
 def coordinate(folder, seed, limit, *, hangs):
-    """Run one execution. With `hangs`, some simulations never end, as long as the run is not draining."""
+    """Run one execution. With `hangs`, the search is slow, and so is every third simulation."""
     run, pace = folder / "run", random.Random(os.getpid())
 
     class Pool:
@@ -79,7 +81,7 @@ def coordinate(folder, seed, limit, *, hangs):
         def submit(self, placements):
             for trial, _, _ in placements:
                 witness(folder, event="submit", id=trial.id, line=len(journal.checksums))
-                seconds = 0.6 if trial.id % 7 == 0 else pace.uniform(0, 0.1)
+                seconds = 3 if trial.id % 3 == 0 else pace.uniform(0, 0.1)
                 finished = TrialFinished(trial.id, outcome_of(trial.design))
                 threading.Timer(seconds * hangs, self.emit, [finished]).start()
 
@@ -111,7 +113,7 @@ def coordinate(folder, seed, limit, *, hangs):
     SearchLoop._update, SearchLoop._step = checkpoint_after_commands, slow_step
     search = {"method": "paper", "prey": 10, "schedule": ("async", "generational")[seed % 2]}
     table = PROBLEM.as_table() | {"constraints": {"g": {"min": limit}}}
-    study = Study(folder=folder, budget=300, seed=seed, search=search, **table)
+    study = Study(folder=folder, budget=BUDGET, seed=seed, search=search, **table)
     try:
         ended = launch(Launch(study=study, directory=run, function=simulate), Notices())
     except mpp.RunError as error:
@@ -137,7 +139,7 @@ def send(folder, kind, number):
             mark = {"x": number / 1024 + 0.0001, "n": number % 4}
             command = lambda: api.add(run, mark)  # noqa: E731
         case "budget":
-            mark = 300 + number
+            mark = BUDGET + number if number else len(result.history.trials) + 20
             command = lambda: api.set_budget(run, mark)  # noqa: E731
         case "reread":
             old = choose.choice(result.evaluations)
@@ -145,7 +147,7 @@ def send(folder, kind, number):
             new = replace(old.outcome, status="ok", reason=None, outputs=outputs)
             command = lambda: api.record_reread(run, {old.id: new}, result.study)  # noqa: E731
         case "trial":
-            mark = max(result.history.pending, key=lambda each: each % 7 == 0, default=1)
+            mark = max(result.history.pending, key=lambda each: each % 3 == 0, default=1)
             command = lambda: api.stop(run, trial=mark)  # noqa: E731
         case _:
             mark = None
@@ -166,13 +168,12 @@ def read_witness(folder):
     return seen
 
 
-def has_seen_everything(folder):
-    """Return whether a running coordinator has taken each kind of command, and both sides were killed."""
+def not_yet_taken(folder):
+    """Return the kinds of command that no running coordinator has acknowledged."""
     seen = read_witness(folder)
     taken = {event["number"] for event in seen["receipt"] if event["running"]}
     kinds = {event["kind"] for event in seen["send"] if event["number"] in taken}
-    killed = {event["role"] for event in seen["kill"]}
-    return bool(seen["error"]) or (kinds >= set(KINDS) - {"stop"} and killed == {"command", "coordinator"})
+    return [] if seen["error"] else [kind for kind in KINDS if kind not in {*kinds, "stop"}]
 
 
 def main(folder, seed):
@@ -201,7 +202,8 @@ def main(folder, seed):
     while not ((folder / "run/run.json").exists() and mpp.load(folder / "run").spent):
         time.sleep(0.05)
     for played in itertools.count():
-        if played >= ROUNDS and has_seen_everything(folder):
+        kinds = dice.choices(KINDS, [5, 3, 3, 3, 2, 0.3], k=dice.randint(1, 3))
+        if played >= ROUNDS and not (kinds := not_yet_taken(folder)):
             break
         if "coordinator" not in reap() and dice.random() < 0.75:
             limit = dice.choice([limit, limit, -2.5, -1.5])
@@ -211,11 +213,11 @@ def main(folder, seed):
             began, patient = (folder / "run/run.json").read_bytes(), dice.random() < 0.8
             while patient and "coordinator" in reap() and (folder / "run/run.json").read_bytes() == began:
                 time.sleep(0.05)
-        for kind in dice.choices(KINDS, [5, 3, 3, 3, 2, 0.3], k=dice.randint(1, 3)):
+        for kind in kinds:
             number += 1
             fuse = dice.choice([None, dice.randint(1, 12)])
             start("command", lambda: send(folder, kind, number), fuse)  # noqa: B023
-        if dice.random() < 0.25:
+        if played == 0 or dice.random() < 0.25:
             time.sleep(dice.uniform(0, 0.2))
             for pid in [pid for pid, role in children.items() if role == "coordinator"]:
                 os.kill(pid, signal.SIGKILL)
@@ -223,7 +225,7 @@ def main(folder, seed):
     # This last command comes after any that a killed sender left behind.
     mpp.stop(folder / "run")
     await_end_of("coordinator")
-    start("command", lambda: send(folder, "budget", number + 1))
+    start("command", lambda: send(folder, "budget", 0))
     await_end_of("command")
     start("coordinator", lambda: coordinate(folder, seed, limit, hangs=False))
     await_end_of("coordinator")

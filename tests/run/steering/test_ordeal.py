@@ -10,7 +10,7 @@ import mpp_dist as mpp
 from mpp_dist.journal.file import Journal
 from mpp_dist.journal.history import History
 from mpp_dist.run.proposals.restoring import restore_search
-from tests.run.steering.ordeal import read_witness
+from tests.run.steering.ordeal import BUDGET, read_witness
 from tests.support import ROOT
 
 _TYPES = {"add": "add", "budget": "budget", "reread": "reread", "trial": "outcome", "drain": "drain"}
@@ -78,7 +78,7 @@ def check_commands(seen, records, result):
 
 def check_budget(records, result):
     """No resume may undo a command, and each added design counts once."""
-    budget = 300
+    budget = BUDGET
     for record in records:
         if record["type"] == "add":
             budget += len(record["designs"])
