@@ -324,5 +324,5 @@ def test_a_mount_that_is_lost_and_returns_fails_no_design(bench):
         (bench.root / "mounted").rmdir()
         host.enter_context(second_mount(server, bench.root / "mounted"))
         (bench.root / "go").touch()
-        assert (running.result().status, running.result().attempts) == ("ok", 2)
+        assert (running.result().status, running.result().attempts) == ("ok", 2), running.result()
         bench.close()

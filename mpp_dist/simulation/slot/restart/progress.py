@@ -87,7 +87,7 @@ class TrialProgress:
         self._arrived = clock()
         self._next_beat = self._arrived + _FIRST_BEAT
         self._counted_until: float | None = None
-        self.is_lost = self._has_simulated = False
+        self.is_lost = self._has_simulated = self._is_released = False
         self.note = HandoverNote(_hash(trial.design))
         self.restarts: list[Stamps] = []
         """The work directory's stamps at each of its restarts."""
@@ -186,7 +186,9 @@ class TrialProgress:
         self.check()
 
     def release(self, *, finished: bool) -> None:
-        """Hand the trial on. None of its processes may be left."""
+        """Hand the trial on, unless that has been done. None of its processes may be left."""
+        if self._is_released:
+            return
         self.count_time(stop=True)
         self.note.finished, self._next_beat = finished, float("inf")
         with contextlib.suppress(OSError, TrialInterruptedError):
@@ -198,11 +200,14 @@ class TrialProgress:
             except lease.LeaseLostError:
                 if not finished:
                     self._stop_successor()
+            self._is_released = True
 
     def _stop_successor(self) -> None:
         """Revoke the lease of a slot that has restarted in our directory, where two solvers have now run."""
         later = lease.latest_holder(self._folder)
-        if self._has_simulated and later and later.record.get("mark") == self.note.mark:
+        if not (self._has_simulated and self._lease and later and later.number > self._lease.number):
+            return
+        if later.record.get("mark") == self.note.mark:
             note = asdict(_note_in(later.record)) | {"continuable": False, "mark": ""}
             if not note["finished"] and (taken := lease.Lease.take(self._folder, later, note)):
                 taken.release(note)
@@ -241,6 +246,8 @@ class TrialProgress:
             before, stamps = stamps, stamps_of(workdir, self.beat)
             if stamps == before and not survivors:
                 return stamps
+        # A directory on a disk that is away looks empty too, and its checkpoint must not be given up.
+        self.confirm()
         return None if stamps else {}
 
     def _note_restart(self, workdir: Path, stamps: Stamps) -> None:
