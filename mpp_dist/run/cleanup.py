@@ -9,6 +9,7 @@ from mpp_dist.cluster.events import FatalError
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.journal.history import History
 from mpp_dist.simulation.slot.store import Store
+from mpp_dist.system import lease
 from mpp_dist.system.logs import Logger
 from mpp_dist.system.threads import BackgroundTask
 
@@ -109,8 +110,9 @@ class Cleanup:
         return sorted((removable | earlier) & self._ok - now)
 
     def _remove(self, forget: list[int], discard: list[int]) -> None:
-        if forget or discard:
-            self._tidy_workers(forget, discard)
+        if not (forget or discard) or lease.is_lost():
+            return
+        self._tidy_workers(forget, discard)
         with _log.ignoring_errors("removing stored outcomes"):
             self._store.forget(forget)
         for done, trial_id in enumerate(discard):

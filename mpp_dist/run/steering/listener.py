@@ -11,6 +11,7 @@ from mpp_dist.problem import Problem
 from mpp_dist.run.steering.admission import Valid, refuse_unfit
 from mpp_dist.run.steering.commands import AddDesigns, Command, Refused, Reply
 from mpp_dist.run.steering.inbox import Inbox
+from mpp_dist.system import lease
 from mpp_dist.system.logs import Logger
 from mpp_dist.system.threads import daemon_thread
 
@@ -58,7 +59,7 @@ class InboxListener:
 
     def _main(self) -> None:
         failed = False
-        while not self._closing.is_set():
+        while not (self._closing.is_set() or lease.is_lost()):
             try:
                 self._take()
             except OSError as error:
