@@ -1,4 +1,4 @@
-"""The tutorial works as written, and does what its text says."""
+"""The tutorial and the README's example work as written, and do what their texts say."""
 
 import csv
 import json
@@ -6,27 +6,71 @@ import json
 import pytest
 
 import mpp_dist as mpp
+from mpp_dist.journal.file import Journal
 from tests.docs.pages import blocks
-from tests.docs.tutorial import SCRIPT, run_tutorial
-from tests.support import ROOT
+from tests.docs.tutorial import SCRIPT, run_script
+from tests.support import ROOT, need
+
+pytestmark = pytest.mark.slow
 
 
-@pytest.mark.slow
-def test_the_tutorial_runs_as_written(tmp_path):
-    assert run_tutorial(tmp_path) == 0
-    directory = tmp_path / "first/runs/truss"
-    records = map(json.loads, (directory / "journal.jsonl").read_text().splitlines())
-    endings = [record["code"] for record in records if record["type"] == "end"]
-    assert endings == ["finished", "requested", "finished"]
-    result = mpp.load(directory)
-    assert 50 <= result.spent == result.budget < 300
-    assert (result.warnings, result.summary()["failed"]) == ([], 0)
+def exported_ids(folder):
+    with (folder / "front.csv").open() as file:
+        return [int(row["id"]) for row in csv.DictReader(file)]
+
+
+@pytest.mark.timeout(1000)
+def test_the_tutorial_runs_as_written_on_a_real_solver(tmp_path):
+    need("ccx")
+    assert run_script(SCRIPT, tmp_path) == 0
+    directory = tmp_path / "beam/runs/calculix"
+    records, result = list(Journal(directory).read()), mpp.load(directory)
+    types = [record["type"] for record in records]
+    assert [record["code"] for record in records if record["type"] == "end"] == [
+        "failed",
+        "finished",
+        "finished",
+    ]
+    assert (result.spent, result.warnings, result.summary()["failed"]) == (result.budget, [], 0)
+    assert 50 <= result.budget < 400
+
+    # The wrong regex failed every simulation, and the reread recovered them all without the solver.
+    misread = [record for record in records[: types.index("reread")] if record["type"] == "outcome"]
+    assert len(misread) >= 20 and all(record["reason"].startswith("no match") for record in misread)
+    assert result.history.earlier.keys() == {record["id"] for record in misread}
+    calls = (tmp_path / "calls.log").read_text().splitlines()
+    assert calls[calls.index("mpp reread") + 1] == "mpp resume"
+    for each in result.evaluations:
+        volume = each.design["width"] * (each.design["root_height"] + each.design["tip_height"]) / 2 * 1000
+        assert each.outputs["mass"] == pytest.approx(7850e-9 * volume, rel=1e-4)
+        assert each.design["root_height"] - each.design["tip_height"] >= 5 - 1e-9
+        assert each.feasible == (each.outputs["stress"] <= 120)
+    assert result.evaluations[0].design == {"root_height": 70, "tip_height": 60, "width": 30}
+
+    # The idea lies beyond the first bounds, and a running coordinator took it.
+    idea = {"root_height": 135, "tip_height": 40, "width": 15}
+    assert [each.design for each in result.evaluations].count(idea) == 1
+    assert [kind for kind in types if kind in ("begin", "add", "budget", "end")][-4:] == [
+        "begin",
+        "add",
+        "budget",
+        "end",
+    ]
+
+    picked = json.loads((tmp_path / "pick.json").read_text())["compromise"]
+    tip = (tmp_path / "final/beam.dat").read_text().split("displacements")[1].split("stresses")[0]
+    sinking = max(abs(float(line.split()[3])) for line in tip.splitlines()[1:] if line.strip())
+    assert sinking == picked["deflection"] < 4
+    assert picked["mass"] == min(
+        each.outputs["mass"] for each in result.front if each.outputs["deflection"] < 4
+    )
     assert (directory / "report.html").exists()
-    with (tmp_path / "front.csv").open() as file:
-        assert [int(row["id"]) for row in csv.DictReader(file)] == [each.id for each in result.front]
+    assert exported_ids(tmp_path) == [each.id for each in result.front]
 
 
-def test_the_readmes_commands_are_among_the_tutorials():
+def test_the_readmes_example_runs_as_written(tmp_path):
     block = next(block for block in blocks(ROOT / "README.md", "sh") if "mpp init" in block)
-    commands = {line.partition("#")[0].strip() for line in block.splitlines()}
-    assert commands - set(SCRIPT.splitlines()) == set()
+    assert run_script(block, tmp_path) == 0
+    result = mpp.load(tmp_path / "first/runs/truss")
+    assert (result.state, result.warnings, result.summary()["failed"]) == ("finished", [], 0)
+    assert exported_ids(tmp_path) == [each.id for each in result.front]
