@@ -14,15 +14,8 @@ from mpp_dist.study import Study
 from mpp_dist.warm_start.start import check_baseline
 
 _FIXED = ("objectives", "search", "seed")
-_FREE_TO_CHANGE: tuple[str, ...] = (
-    "timeout",
-    "retries",
-    "retry_delay",
-    "retry_on",
-    "max_consecutive_failures",
-    "keep",
-)
-_FREE_TO_CHANGE += ("stall", "restart")
+_FREE_TO_CHANGE = {"timeout", "stall", "restart", "retries", "retry_delay", "retry_on", "keep"}
+_FREE_TO_CHANGE |= {"max_consecutive_failures"}
 _SHOWN = 10
 
 
