@@ -313,6 +313,14 @@ class Problem(Declared):
         trial = Trial(evaluation.id, evaluation.design)
         return self.evaluation(trial, evaluation.outcome, imported=evaluation.imported)
 
+    def fails_by_formula(self, evaluation: Evaluation) -> bool:
+        """Return whether a failure is down to a formula's value, and so shows no fault of the simulation."""
+        raw, formulas = evaluation.outcome, self.formula_set
+        if raw.status != "ok":
+            return formulas.refusal(evaluation.design) is not None
+        has_all = all(name in raw.outputs for name in formulas.outputs)
+        return evaluation.status != "ok" and has_all and self._is_complete(raw.outputs)
+
     def _is_complete(self, outputs: Mapping[str, Any]) -> bool:
         counts = self.constraint_counts
         for name in self.required_outputs:
