@@ -4,6 +4,7 @@ Each returns when its command is in the journal. It raises StudyError if the run
 RunError if no answer comes in `timeout` seconds. That error says whether the command can still take effect.
 """
 
+import contextlib
 import os
 import time
 from collections.abc import Collection, Iterable, Mapping
@@ -17,6 +18,7 @@ from mpp_dist.evaluation import Design, Outcome
 from mpp_dist.journal.lock import is_locked
 from mpp_dist.journal.records import outcome_row
 from mpp_dist.results.result import Result, load
+from mpp_dist.run.resuming import resumed_study
 from mpp_dist.run.steering.admission import refuse_unfit
 from mpp_dist.run.steering.commands import (
     AddDesigns,
@@ -62,20 +64,22 @@ def add(
     `import_valid` is false. What could not be checked now is checked when the run resumes.
     """
     run = load(os.fspath(directory))
-    base = run.study.baseline if like is None else _design_of(run, like)
+    study = _study_to_come(run)
+    base = study.baseline if like is None else _design_of(run, like)
     warnings: list[str] = []
     if isinstance(designs, str | os.PathLike):
-        complete, warnings = read_designs(Path(designs).expanduser(), run.problem, base)
+        complete, warnings = read_designs(Path(designs).expanduser(), study.problem, base)
     else:
         given = [designs] if isinstance(designs, Mapping) else list(designs)
         if not given and like is None:
             raise StudyError("give a design to add, or a file of designs")
-        complete = [complete_design(run.problem, values, base) for values in given or [{}]]
+        complete = [complete_design(study.problem, values, base) for values in given or [{}]]
     if len(complete) > MAX_DESIGNS:
         raise StudyError(f"at most {MAX_DESIGNS:,} designs can be added at once, got {len(complete):,}")
     if import_valid and run.state != "running":
-        warnings += _check_valid_here(run, complete)
-    receipt = _send(run, AddDesigns(complete), timeout)
+        warnings += _check_valid_here(study, complete)
+    coming = None if study is run.study else study.problem.as_table()
+    receipt = _send(run, AddDesigns(complete, coming), timeout)
     return replace(receipt, warnings=(*warnings, *receipt.warnings))
 
 
@@ -164,19 +168,24 @@ def _design_of(run: Result, trial_id: int) -> Design:
     return designs[trial_id]
 
 
-def _check_valid_here(run: Result, designs: list[Design]) -> list[str]:
+def _study_to_come(run: Result) -> Study:
+    """Return the study under which an added design will be simulated, as far as this host can tell."""
+    if run.state != "running" and "files" in run.history.begin:
+        with contextlib.suppress(StudyError):
+            study = from_run(run.directory, Flags()).study
+            return resumed_study(run.history, study, run.directory) if run.history.trials else study
+    return run.study
+
+
+def _check_valid_here(study: Study, designs: list[Design]) -> list[str]:
     """Refuse designs that the study's `valid` refuses. Return a warning if it can't be imported here."""
     from mpp_dist.simulation.packaging.packing import load_valid
 
-    if "files" not in run.history.begin:
-        return []  # The program that calls `mpp.optimize` has it.
     try:
-        valid = load_valid(from_run(run.directory, Flags()).study)
+        valid = load_valid(study)
     except StudyError as error:
-        if run.study.simulation.valid is None:
-            return []
         return [f"designs not checked: the next resume withdraws any that `valid` refuses; here, {error}"]
-    refuse_unfit(designs, run.problem, valid)
+    refuse_unfit(designs, study.problem, valid)
     return []
 
 

@@ -9,7 +9,10 @@ from mpp_dist.evaluation import Design
 
 @dataclass(frozen=True)
 class AddDesigns:
+    """Queues designs. `problem` is the one that the next resume will bring, if the study has been edited."""
+
     designs: list[Design]
+    problem: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from mpp_dist.journal import records
 from mpp_dist.journal.file import Record
 from mpp_dist.journal.history import History
 from mpp_dist.journal.queued_designs import design_key
+from mpp_dist.problem import Problem
 from mpp_dist.run.steering.admission import refuse_unfit
 from mpp_dist.run.steering.commands import (
     AddDesigns,
@@ -56,7 +57,8 @@ def carry_out(
 def record_for(command: Command, history: History, *, running: bool, time: float) -> Record:
     """Return the record that carries out a command, or raise StudyError if the run must refuse it."""
     match command:
-        case AddDesigns(designs):
+        case AddDesigns(designs, coming):
+            refuse_unfit(designs, Problem(**coming) if coming and not running else history.study.problem)
             return _add(designs, history)
         case SetBudget(budget):
             return records.budget_record(max(_checked_budget(budget), history.least_budget), budget)
@@ -83,7 +85,6 @@ def _checked_budget(budget: int) -> int:
 
 def _add(designs: list[Design], history: History) -> Record:
     """Queue the designs that are new or have only failed. The others cost nothing."""
-    refuse_unfit(designs, history.study.problem)
     settled: list[Evaluation | Trial] = [each for each in history.evaluations if each.status == "ok"]
     settled += history.pending.values()
     ids: dict[object, int | None] = {design_key(each.design): each.id for each in settled}

@@ -13,6 +13,7 @@ from mpp_dist.evaluation import Outcome
 from mpp_dist.results.export import to_csv
 from mpp_dist.run.proposals.restoring import restore_search
 from mpp_dist.run.steering import api
+from mpp_dist.run.study_source import Flags, from_run
 from tests.run.inline import PROBLEM, run_inline, simulate
 from tests.run.steering.rig import assert_replay_gives_the_checkpoint, designs_of, held_run
 from tests.support import wait_for
@@ -20,6 +21,7 @@ from tests.support import wait_for
 pytestmark = pytest.mark.slow
 
 MINE, OTHER = {"x": 0.125, "n": 1}, {"x": 0.875, "n": 2}
+FORMAT_1 = Path(__file__).parent.parent / "fixtures/format-1"
 ASYNC = {"method": "paper", "schedule": "async"}
 
 
@@ -92,6 +94,42 @@ def test_a_resume_withdraws_an_added_design_that_valid_refuses(tmp_path):
     result = run_inline(run, budget=6, valid=lambda design: design != MINE)[0].result
     assert (result.spent, designs_of(run)[-1], MINE in designs_of(run)) == (7, OTHER, False)
     assert any(text.startswith("added designs withdrawn") and "x=0.125" in text for text in result.warnings)
+
+
+@pytest.mark.parametrize("edit_stays", [True, False])
+def test_a_stopped_run_takes_designs_by_todays_study_and_its_valid(tmp_path, edit_stays):
+    folder = shutil.copytree(FORMAT_1, tmp_path / "study")
+    run, file = folder / "paper", folder / "paper.toml"
+    before = file.read_text()
+    (folder / "rules.py").write_text("def valid(design):\n    return design['ribs'] != 5\n")
+    file.write_text(
+        before.replace("max = 3,", "max = 6,").replace(
+            "[simulation]", '[simulation]\nvalid = "rules.py:valid"'
+        )
+    )
+    with pytest.raises(mpp.StudyError, match=r"ribs=5.*`valid` refuses it"):
+        api.add(run, {"ribs": 5}, like=3)
+    assert api.add(run, {"ribs": 6}, like=3).count == 1
+    if not edit_stays:
+        file.write_text(before)
+    table = from_run(run, Flags()).study.as_table()
+    outputs = {"mass": 1.0, "stiffness": 1.0, "stress": 1.0}
+    result = run_inline(run, outcome=lambda _: Outcome("ok", outputs), **table | {"simulation": {}})[0].result
+    added = next(each.design for each in result.evaluations if each.id == 3) | {"ribs": 6}
+    assert (result.state, designs_of(run).count(added)) == ("finished", edit_stays)
+    assert any(text.startswith("added designs withdrawn") for text in result.warnings) != edit_stays
+
+
+@pytest.mark.parametrize("search", [{"method": "sample"}, {"method": "grid", "levels": 2}], ids=str)
+def test_an_added_design_takes_no_place_from_a_sample_or_a_grid(tmp_path, search):
+    alone = run_inline(tmp_path / "alone", budget=8, search=search)[0].result
+    with held_run(tmp_path / "run", budget=8, search=search) as run:
+        api.add(run.directory, MINE)
+        run.run_out()
+    assert [design for design in designs_of(run.directory) if design != MINE] == designs_of(alone.directory)
+    api.add(run.directory, OTHER)
+    assert len(run_inline(run.directory, budget=8, search=search)[1]) == 1
+    assert designs_of(run.directory).count(MINE) == designs_of(run.directory).count(OTHER) == 1
 
 
 def test_commands_to_a_run_that_has_not_started_survive_its_start(tmp_path):
@@ -279,8 +317,7 @@ def test_generational_results_after_commands_depend_on_neither_slots_nor_resumes
 
 @pytest.mark.parametrize("method", ["guided", "paper"])
 def test_a_run_of_format_1_takes_every_command(tmp_path, method):
-    fixture = Path(__file__).parent.parent / "fixtures/format-1"
-    run = shutil.copytree(fixture, tmp_path / "study") / method
+    run = shutil.copytree(FORMAT_1, tmp_path / "study") / method
     old, before = mpp.load(run), (run / "journal.jsonl").read_bytes()
     pending = min(old.history.pending)
     api.stop(run, trial=pending)
