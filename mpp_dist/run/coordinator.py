@@ -267,7 +267,8 @@ class Coordinator:
         evaluation, position = self._history.evaluations[-1], self._positions[trial_id]
         self._release(evaluation)
         limit = self._history.study.simulation.max_consecutive_failures
-        if evaluation.status != "ok" and self._failures.fail(position) >= limit:
+        counts = evaluation.status != "ok" and not self._history.study.problem.fails_by_formula(evaluation)
+        if counts and self._failures.fail(position) >= limit:
             self.error = self.error or RunError(_too_many_failures(limit, evaluation))
 
     def _release(self, evaluation: Evaluation) -> None:
