@@ -61,7 +61,7 @@ class SlurmSite(Site):
         (folder / "study/study.toml").write_text(STUDY)
         self.faults = {
             "node dead": Fault(3, _NODES, self._kill_node, ends_simulations=True),
-            "job pre-empted": Fault(3, ["a job"], self._preempt, ends_simulations=True),
+            "job pre-empted": Fault(4, ["a job"], self._preempt, ends_simulations=True),
             "controller down": Fault(4, ["controller"], self._stop_controller),
             "mount hung": Fault(8, [*_NODES, "coordinator"], self._hang_mount),
             "mount disconnected": Fault(
@@ -106,6 +106,10 @@ class SlurmSite(Site):
         return True
 
     def _preempt(self, target: str, chance: random.Random) -> bool:
+        # The round's other faults may end the chosen job first.
+        return any(self._try_to_preempt(chance) or time.sleep(4) for _ in range(3))
+
+    def _try_to_preempt(self, chance: random.Random) -> bool:
         """Have an urgent job ask for a running job's nodes, and wait until Slurm has begun to end that."""
 
         def is_untouched(job: str) -> bool:
@@ -119,7 +123,7 @@ class SlurmSite(Site):
                 self._slurm.preempt(job := chance.choice(jobs))
             except AssertionError:
                 return False  # It has just ended, or its node is down.
-        for _ in range(30):
+        for _ in range(10):
             time.sleep(1)
             with self._controller:
                 if not is_untouched(job):

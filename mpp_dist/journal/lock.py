@@ -57,7 +57,8 @@ def locked(directory: Path, notice: Callable[[str], None] = lambda _: None) -> I
     """Be the directory's only writer. `notice` is told if that means waiting for a silent coordinator."""
     descriptor = os.open(directory / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
     try:
-        note = {"locked_device": os.fstat(descriptor).st_dev} if _lock(descriptor, directory) else {}
+        status = os.fstat(descriptor)
+        note = {"lock": [status.st_dev, status.st_ino]} if _lock(descriptor, directory) else {}
         ours, earlier = _take_lease(directory, note, notice)
         with contextlib.ExitStack() as cleanup, lease.guarding(directory, ours), _beating(ours, note):
             if earlier and not _shares_lock(directory, earlier):
@@ -152,7 +153,7 @@ def _named(descriptor: int) -> Iterator[None]:
 def _shares_lock(directory: Path, holder: Holder) -> bool:
     """Return whether a holder took the `flock` through the mount that this process uses."""
     try:
-        same_mount = holder.record.get("locked_device") == (directory / LOCK).stat().st_dev
+        same_mount = holder.record.get("lock", [None])[0] == (directory / LOCK).stat().st_dev
     except OSError:
         return False
     return same_mount and identity.shares_kernel(holder.record["process"])
@@ -160,7 +161,14 @@ def _shares_lock(directory: Path, holder: Holder) -> bool:
 
 def _has_gone(directory: Path, holder: Holder) -> bool:
     """Return whether a holder is known to have ended, given that no other process here has the `flock`."""
-    return holder.released or _shares_lock(directory, holder) or holder.has_died
+    if holder.released or holder.has_died:
+        return True
+    if not _shares_lock(directory, holder):
+        return False
+    # Some file systems grant every `flock`, so a process that is seen to live counts for more, unless this
+    # directory is only a copy of its own.
+    is_copy = holder.record["lock"][1] != (directory / LOCK).stat().st_ino
+    return is_copy or not identity.is_visible(holder.record["process"])
 
 
 def _has_beaten(before: Holder | None, now: Holder) -> bool:

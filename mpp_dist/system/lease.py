@@ -31,7 +31,7 @@ SECONDS = 20.0
 _HOLDER = "holder"
 _DRAFTS = "drafts"
 _RECORD_BYTES = 2048
-"""Every record has this size, so a host that has cached an earlier size still reads all of it."""
+"""Records are padded to this size, so a host that has cached an earlier size still reads all of it."""
 _GONE = (errno.ENOENT, errno.ESTALE)
 
 
@@ -85,6 +85,7 @@ class Lease:
         self._own = folder / str(number)
         self._record = {"token": os.urandom(8).hex(), "process": identity.this_process()}
         self._beats = itertools.count()
+        self._size = _RECORD_BYTES
         self.number = number
         self.drafts = self._own / _DRAFTS
         self.lost = False
@@ -151,7 +152,9 @@ class Lease:
             file.write(self._encode(note))
 
     def _encode(self, note: dict[str, Any]) -> bytes:
-        return json.dumps(note | self._record | {"beat": next(self._beats)}).encode().ljust(_RECORD_BYTES)
+        data = json.dumps(note | self._record | {"beat": next(self._beats)}).encode()
+        self._size = max(self._size, len(data))
+        return data.ljust(self._size)
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -157,7 +158,7 @@ def test_a_successor_reads_past_the_size_that_it_has_cached(tmp_path, writer):
     (server := tmp_path / "server").mkdir()
     (first := writer(server)).do("append begin")
     with second_mount(server, tmp_path / "b", cache_seconds=600) as other:
-        assert kinds(other) == ["begin"]
+        assert (other / "journal.jsonl").stat().st_size == (server / "journal.jsonl").stat().st_size
         first.do("append a", "append b")
         first.process.communicate()
         with locked(other):
@@ -181,6 +182,16 @@ def test_a_crash_on_this_host_needs_no_wait(tmp_path, writer, monkeypatch, has_f
     with locked(tmp_path):
         append(tmp_path, "resumed")
     assert kinds(tmp_path) == ["begin", "resumed"]
+
+
+@pytest.mark.slow
+def test_a_flock_that_excludes_nobody_is_not_trusted_and_a_copy_is_free(tmp_path, writer, monkeypatch):
+    (run := tmp_path / "run").mkdir()
+    writer(run).do("append begin")
+    assert not is_locked(shutil.copytree(run, tmp_path / "copy"))
+    monkeypatch.setattr(locks.fcntl, "flock", lambda *_: None)
+    with pytest.raises(DirectoryInUseError), locked(run):
+        pass
 
 
 def elsewhere(directory, **changes):

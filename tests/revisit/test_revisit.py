@@ -164,6 +164,9 @@ def test_what_cannot_be_read_again_keeps_its_value_and_is_named(project):
         "missing file for output 'f'",
     ]
     assert any("work/4/out is newer" in warning for warning in found.warnings)
+    project.edit("[outputs]", "[outputs]\nheat = { file = 'out', column = 2 }")
+    found = reread(project.run)
+    assert not found.changed and "output 'heat'" in found.unreadable[1]
 
 
 def test_an_old_result_from_the_case_is_not_taken_for_a_new_one(project):

@@ -160,8 +160,7 @@ class _Rereader:
     def _outcome(self, earlier: Outcome, kept: KeptWorkdir, reply: dict[str, Any]) -> Outcome | str:
         warnings = reply["warnings"] | self._edits(kept)
         if "failure" in reply:
-            # The user may have deleted a large file, which is no reason to discard a result.
-            if earlier.status == "ok" and _FILE_IS_GONE.match(reply["failure"]):
+            if earlier.status == "ok" and self._casts_no_doubt(reply["failure"], earlier):
                 return str(reply["failure"])
             log = earlier.log or reply["log"] or None
             return replace(
@@ -175,6 +174,12 @@ class _Rereader:
         if missing := [name for name in needed if name not in outputs]:
             return f"the run still needs the output {missing[0]!r}; resume it with today's study first"
         return replace(earlier, status="ok", outputs=outputs, reason=None, log=None, warnings=warnings)
+
+    def _casts_no_doubt(self, failure: str, earlier: Outcome) -> bool:
+        """Return whether only a file is gone, or an output is lacking that the study has gained since."""
+        gained = (name for name in self._job.required if name not in earlier.outputs)
+        cause = failure.partition(": ")[0]
+        return bool(_FILE_IS_GONE.match(failure)) or any(f"output {name!r}" in cause for name in gained)
 
     def _is_no_longer_forbidden(self, outcome: Outcome) -> bool:
         reason = outcome.reason or ""
