@@ -9,7 +9,9 @@ from pathlib import Path
 def simulate(design):
     site, trial = Path(os.environ["FAULT_SITE"]), os.environ["MPP_TRIAL_ID"]
     # Disks first: an outcome leaves them only after it has entered the journal.
-    stored = any(site.glob(f"disks/*/*/store/outcomes/{trial}.json"))
+    stored = any(
+        any(site.glob(f"{disk}/store/outcomes/{trial}.json")) for disk in ("disks/*/*", "volume/run")
+    )
     journalled = (
         f'"type":"outcome","id":{trial},'.encode() in (site / "volume/run/journal.jsonl").read_bytes()
     )

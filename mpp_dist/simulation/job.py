@@ -116,6 +116,8 @@ class InstalledJob:
     job: Job
     scratch: str
     worker: str
+    shared: str | None = None
+    """The run directory, if this host sees it and it is not `scratch`."""
     snapshot: str = ""
     """This folder holds the case as it was at the run's start, without its linked files."""
     link_stamps: dict[str, tuple[int, int]] = field(default_factory=dict)

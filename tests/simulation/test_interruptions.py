@@ -55,6 +55,16 @@ def test_a_stored_outcome_is_not_simulated_again_unless_its_design_differs(bench
     assert (bench.store.scratch / "starts").read_text() == "\n\n"
 
 
+def test_an_outcome_outlives_a_nodes_own_disk_if_the_run_directory_is_in_sight(bench):
+    (run := bench.store).create()
+    bench.store = Store(bench.root / "node-1", run.scratch)
+    first = bench.simulator(command=WRITE_F).run(trial())
+    bench.store = Store(bench.root / "node-2", run.scratch)
+    assert bench.simulator(command="false").run(trial()) == run.outcome_of(trial()) == first
+    bench.store = Store(bench.root / "node-3", bench.root / "unmounted")
+    assert bench.simulator(command=WRITE_F).run(trial()).status == "ok"
+
+
 @pytest.mark.slow
 def test_a_frozen_workers_trial_finishes_once_for_whoever_asks_next(bench):
     worker = start_worker(bench, GATED)

@@ -33,7 +33,8 @@ def install(package: Package, store: Store, worker: str) -> InstalledJob:
     if fault := programs.command_fault(job, on_this_host=True) or programs.restart_fault(job):
         raise UnfitHostError(fault)
     store.create()
-    installed = InstalledJob(replace(job, env=programs.environment(job)), str(store.scratch), worker)
+    shared = str(store.shared.scratch) if store.shared else None
+    installed = InstalledJob(replace(job, env=programs.environment(job)), str(store.scratch), worker, shared)
     if job.case is None or package.job.case is None:
         return installed
     fingerprints = {

@@ -24,10 +24,15 @@ _FULL_DISK_BYTES = 1 << 20
 
 
 class Store:
-    """Any number of processes, on any hosts that share the disk, may use one folder at once."""
+    """Any number of processes, on any hosts that share the disk, may use one folder at once.
 
-    def __init__(self, scratch: Path) -> None:
+    `shared` is the run directory, if this host sees it. If that is not `scratch`, it gets a copy of each
+    outcome, which then outlives a node's own disk.
+    """
+
+    def __init__(self, scratch: Path, shared: Path | None = None) -> None:
         self.scratch = Path(scratch).absolute()
+        self.shared = Store(shared) if shared and Path(shared).absolute() != self.scratch else None
         self._own = self.scratch / STORE_FOLDER
         self._outcomes = self._own / "outcomes"
         self._removable = self._own / "removable"
@@ -128,12 +133,21 @@ class Store:
     def outcome_of(self, trial: Trial) -> Outcome | None:
         """Return the stored outcome if its design matches, since ids recur after a journal is truncated."""
         stored = self.read(trial.id)
-        return stored[1] if stored and stored[0] == trial.design else None
+        if stored and stored[0] == trial.design:
+            return stored[1]
+        with contextlib.suppress(OSError):
+            return self.shared.outcome_of(trial) if self.shared else None
+        return None
 
     def write(self, trial: Trial, outcome: Outcome) -> None:
         data = json.dumps({"design": trial.design, "outcome": asdict(outcome)}).encode()
         seconds = (outcome.finished or 0) - (outcome.started or 0)
         replace_file(self._outcome(trial.id), data, durable=seconds >= _MIN_SECONDS_TO_SYNC)
+        if self.shared:
+            # The outcome is safe enough without its copy, so trouble with that disk must not cost it.
+            with contextlib.suppress(OSError):
+                self.shared._outcomes.mkdir(exist_ok=True)
+                self.shared.write(trial, outcome)
 
     def forget(self, ids: Iterable[int]) -> None:
         """Drop outcomes that the journal now has."""

@@ -38,7 +38,7 @@ class SlotSupervisor:
     def __init__(self, installed: InstalledJob, worker: Channel) -> None:
         self._installed = installed
         self._job = installed.job
-        self._store = Store(Path(installed.scratch))
+        self._store = Store(Path(installed.scratch), Path(installed.shared) if installed.shared else None)
         self._worker = worker
         self._runner = RunnerProcess(installed, worker)
         self._shared_files = SharedFileWatch(self._store.work)
