@@ -8,6 +8,7 @@ import shlex
 import sys
 import tempfile
 import textwrap
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -82,7 +83,7 @@ def check_study(study: Study, path: Path, values: Sequence[str], *, on_cluster: 
         if not (on_cluster or judged.raw):
             advice = check.diagnose_path(package, design, workdir, outcome, env=_slot_here(study, scratch))
         elif study.cluster.kind in BATCH_KINDS and not judged.raw:
-            advice = f"if it works without --cluster, look at [cluster], and at the log in {scratch}/jobs"
+            advice = "if it works without --cluster, look at setup and launcher under [cluster]"
         if code := re.match(r"exit code (\d+)$", outcome.reason or ""):
             advice = advice or f"if this solver gives that code on success, add exit_codes = [0, {code[1]}]"
         advice = advice or "look in the work directory, or try another design with --set NAME=VALUE"
@@ -136,10 +137,19 @@ def _slot_here(study: Study, scratch: Path) -> dict[str, str]:
 def _simulate_on_cluster(
     study: Study, package: Package, design: Design, folder: Path
 ) -> tuple[Outcome, TrialDetails]:
+    from mpp_dist.cluster.providers.batch.commands import BatchQueue
+    from mpp_dist.cluster.providers.batch.worker import WORKER_PREFIX
     from mpp_dist.cluster.providers.lone_trial import simulate_on_cluster
 
     once = replace(package, job=replace(package.job, keep="front", retries=0, retry_on=(), restart=None))
     explained = simulate_on_cluster(study, once, Trial(check.TRIAL_ID, design), folder, say)
+    cores = (f"{counted(count, 'core')} on {host}" for host, count in Counter(explained.ranks).items())
+    _section("Slot", ", ".join(cores))
+    if study.cluster.kind in BATCH_KINDS:
+        # A setup line that fails doesn't end the job, and shows only here.
+        job = (explained.outcome.worker or "").removeprefix(WORKER_PREFIX)
+        if log := BatchQueue(study, folder).log(job):
+            _section(f"End of {log[0]}", log[1])
     return explained.outcome, explained.details
 
 

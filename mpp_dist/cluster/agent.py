@@ -172,8 +172,9 @@ async def simulate(run: str, coordinator: str, message: bytes) -> tuple[str, Any
     future = worker_run.start(trial, key)
     try:
         outcome = dataclasses.asdict(await asyncio.wrap_future(future))
-        if details := (worker_run.details or {}).get(trial.id):
-            return "explained", json.dumps([outcome, details.origins, str(details.workdir)])
+        if worker_run.details and trial.id in worker_run.details:
+            details, slot = worker_run.details[trial.id]
+            return "explained", json.dumps([outcome, details.origins, str(details.workdir), slot.ranks])
         return "outcome", json.dumps(outcome)
     except JobEndingError as error:
         return "job ending", str(error)

@@ -55,6 +55,8 @@ class TrialExplained:
 
     outcome: Outcome
     details: TrialDetails
+    ranks: list[str]
+    """The host of each of its cores."""
 
 
 @dataclass(frozen=True)

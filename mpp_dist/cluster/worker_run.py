@@ -53,8 +53,8 @@ class WorkerRun:
         self.simulators: list[Simulator] = []
         """New trials use the last one. Earlier ones hold the files of simulations that are still running."""
         self.running: dict[int, _HeldTrial] = {}
-        self.details: dict[int, TrialDetails] | None = None
-        """For `mpp check`, this collects how each trial's outputs were found."""
+        self.details: dict[int, tuple[TrialDetails, Allocation]] | None = None
+        """For `mpp check`, this collects how each trial's outputs were found, and where it ran."""
         self._queue, self._inquiry = queue, inquiry
         self._ended: set[int] = set()
         self._awake_at = time.monotonic()
@@ -145,7 +145,8 @@ class WorkerRun:
             env, ask = slots.of(allocation), interruption if self._inquiry else None
             if self.details is None:
                 return simulator.run(trial, env=env, interruption=ask)
-            outcome, self.details[trial.id] = simulator.explain(trial, env=env, interruption=ask)
+            outcome, details = simulator.explain(trial, env=env, interruption=ask)
+            self.details[trial.id] = details, allocation
         except InterruptedError:
             if held.job_ending and not given_up():
                 raise JobEndingError(held.job_ending) from None

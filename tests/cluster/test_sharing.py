@@ -126,3 +126,20 @@ def test_runs_share_real_workers_by_demand_and_by_cores(rig):
     rig.assert_complete(2)
     wait_for(lambda: len(narrow_gate.starts) == 25, "the narrow study to get every slot back")
     narrow.kill()
+
+
+@pytest.mark.slow
+def test_of_two_workers_with_the_same_gpu_only_one_is_used(rig):
+    rig.scheduler()
+    for name, gpus in (("a", "0"), ("b", "0"), ("c", "1")):
+        rig.worker(name, 2, env={"CUDA_VISIBLE_DEVICES": gpus})
+    rig.write_study(3, gpus_per_simulation=1)
+    rig.gate.allow(0)
+    run = rig.run()
+    run.says("is left out: it has the same GPUs as worker")
+    rig.await_slots(2)
+    rig.gate.await_starts(2)
+    rig.gate.open()
+    run.ends()
+    rig.assert_complete(3)
+    assert {each.worker for each in rig.result().evaluations} in ({"a", "c"}, {"b", "c"})

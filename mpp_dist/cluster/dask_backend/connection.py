@@ -288,8 +288,8 @@ class Connection:
         if kind == "outcome":
             self._emit(events.TrialFinished(trial.id, Outcome(**json.loads(detail))))
         elif kind == "explained":
-            outcome, origins, workdir = json.loads(detail)
-            self._emit(events.TrialExplained(Outcome(**outcome), TrialDetails(origins, Path(workdir))))
+            outcome, origins, workdir, ranks = json.loads(detail)
+            self._emit(events.TrialExplained(Outcome(**outcome), TrialDetails(origins, Path(workdir)), ranks))
         elif kind == "job ending":
             self._emit(events.Notice(f"trial {trial.id} was interrupted: {detail}; it runs again for free"))
             self.retire(address, died=True)

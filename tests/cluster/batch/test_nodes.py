@@ -270,7 +270,8 @@ def test_check_runs_one_real_job_and_shows_a_wrong_launcher(rig, nodes):
     assert re.search(r"\ba +2 +minimize +results.json", shown)
 
     wide = {"cores_per_simulation": 2, "nodes_per_simulation": 2}
-    shown = check("$MPP_MPIRUN true", launcher="mpirnu -n {{ cores }}", **wide).ends(1)
+    shown = check("$MPP_MPIRUN true", launcher="mpirnu -n {{ cores }}", setup="modul load", **wide).ends(1)
+    assert "1 core on n1, 1 core on n2" in shown and "modul: command not found" in shown
     assert "mpirnu: command not found" in shown.partition("error: the simulation failed")[2]
     assert list(nodes.jobs("all").values()) == ["CANCELLED"] * 2
     rig.await_no_process()
