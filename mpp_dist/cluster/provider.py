@@ -32,6 +32,9 @@ class Provider:
     def note_admission(self, name: str, fault: str | None) -> None:
         """Take note that a worker was admitted, or was rejected because of `fault`."""
 
+    def note_demand(self, idle: Collection[str], unplaced: int | None, *, draining: bool) -> None:
+        """Take note of the names of the `idle` workers, and of how many trials remain if the end is near."""
+
     def may_be_suspended(self, name: str, *, silent: bool) -> bool:
         """Take note of whether a worker is silent, and return whether the run should wait for it anyway."""
         return False

@@ -42,6 +42,9 @@ class Demand(NamedTuple):
 
     slots: int
     busy: dict[str, int]
+    last: bool = False
+    """Whether `slots` counts the run's last trials, with none to follow."""
+    draining: bool = False
 
 
 @dataclass
@@ -130,10 +133,12 @@ class SlotAllocator:
         """Return the address of the worker that has this trial, or None if it is waiting here."""
         return worker.address if (worker := self._placed.get(trial_id)) else None
 
-    def demand(self, simulations: int) -> Demand:
+    def demand(self, simulations: int, *, last: bool = False, draining: bool = False) -> Demand:
         """Return what to claim of a shared cluster, if the run could use so many `simulations` at once."""
         busy = {address: len(worker.busy) for address, worker in self._workers.items() if worker.busy}
-        return Demand(min(simulations, self._max_slots), busy)
+        return Demand(
+            min(simulations, self._max_slots), busy, last and simulations <= self._max_slots, draining
+        )
 
     def handle(
         self, event: WorkerLeft | TrialDropped | ShareChanged | TrialsRunning, now: float

@@ -226,4 +226,4 @@ def test_a_trial_that_a_paused_worker_never_started_goes_elsewhere_at_once():
     allocator.join(worker("b", disk="two"), 0)
     allocator.handle(ShareChanged({"a": 0}, alone=True), 0)
     allocator.handle(TrialDropped(1, "a", started=False), 0)
-    assert (placed(allocator), allocator.slots, allocator.demand(9)) == ({1: "b"}, 1, (9, {"b": 1}))
+    assert (placed(allocator), allocator.slots, allocator.demand(9)[:2]) == ({1: "b"}, 1, (9, {"b": 1}))

@@ -151,6 +151,13 @@ class Connection:
         if share != self._share:
             self._share = share
             self._emit(share)
+        idle = [
+            worker.name
+            for at, worker in self._workers.items()
+            if at in usable and at not in demand.busy and worker.is_idle(self._clock)
+        ]
+        unplaced = max(0, demand.slots - sum(demand.busy.values())) if demand.last else None
+        self._provider.note_demand(idle, unplaced, draining=demand.draining)
         if self._provider.may_adapt:
             wanted = min(demand.slots, self._settings.cluster.slots or MOST_SLOTS)
             # Dask counts one core for each task, and takes away a worker that waits for its first trial.
@@ -241,6 +248,7 @@ class Connection:
             await asyncio.sleep(_TICK)
         else:
             worker.disk, worker.admitted, worker.unreached_since = joined.inventory.disk, admitted, None
+            worker.admitted_at = self._clock
             _log.info("worker %s joined from %s; slots: %d", worker.name, address, joined.slots)
             self._provider.note_admission(worker.name, None)
             self._emit(joined)

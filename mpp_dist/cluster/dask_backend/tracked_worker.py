@@ -11,6 +11,7 @@ from mpp_dist.cluster.dask_backend import admission
 from mpp_dist.cluster.dask_backend.tasks import WorkerTasks
 from mpp_dist.system.logs import Logger
 
+_ATTACHING_SECONDS = 30.0
 _REPORT_EVERY = 2.0
 _REPORT_AFTER_START = 0.5
 _REPORTS_PER_SECOND = 25
@@ -32,6 +33,7 @@ class TrackedWorker:
     """The token of its disk, which is set only while the worker is admitted."""
     admitted: admission.Admitted | None = None
     """What it said when it was last admitted."""
+    admitted_at: float = 0.0
     status: str = "running"
     """Dask starts tasks only on a worker whose status is "running"."""
     unfit: admission.WorkerRejectedError | None = None
@@ -45,6 +47,11 @@ class TrackedWorker:
     _asking: bool = False
     _asked_about: set[int] = field(default_factory=set)
     _asked_at: float = 0.0
+
+    def is_idle(self, now: float) -> bool:
+        """Return whether it has no trial, given time to attach to those that it had when it was admitted."""
+        came_busy = self.admitted is not None and bool(self.admitted.joined.inventory.running)
+        return not self.placed and not (came_busy and now - self.admitted_at < _ATTACHING_SECONDS)
 
     def report_is_due(self, now: float, cluster_size: int) -> bool:
         if self.disk is None or not self.placed or self._asking:

@@ -9,6 +9,11 @@ from mpp_dist.cluster.resources.allocation import Allocation
 DOWN = CommandError("no answer")
 
 
+@pytest.fixture(autouse=True)
+def no_pauses(monkeypatch):
+    monkeypatch.setattr(interruptions, "_PROBE_PAUSE", 0)
+
+
 def conclude(*, ok, hosts="a", answers=(), probes=(), in_steps=False):
     """Return the conclusion, after checking that exactly these answers and probes were used."""
     answers, probes = list(answers), list(probes)
@@ -42,12 +47,14 @@ def test_a_preemption_interrupts_a_step_whatever_its_exit_code(ok):
 
 
 @pytest.mark.parametrize("ok", [True, False])
-def test_a_node_is_lost_only_if_it_answered_before_and_is_silent_twice(ok):
+def test_a_node_is_lost_only_if_it_answered_before_and_stays_silent(ok):
     wide = {"ok": ok, "hosts": "ab"}
-    assert "lost a node among b" in conclude(**wide, answers=[None] * 4, probes=[True, False, False])
+    assert "lost a node among b" in conclude(**wide, answers=[None] * 6, probes=[True, False, False, False])
     assert conclude(**wide, answers=[None] * 3, probes=[True, False, True]) is None
     assert conclude(**wide, answers=[None] * 2, probes=[False]) is None
-    assert "lost a node" in conclude(**wide, answers=[DOWN] + [None] * 4, probes=[False, True, False, False])
+    assert "lost a node" in conclude(
+        **wide, answers=[DOWN] + [None] * 6, probes=[False, True, False, False, False]
+    )
 
 
 def test_an_outage_of_the_controller_neither_discards_a_success_nor_fails_a_design():

@@ -174,3 +174,29 @@ def test_a_job_that_slurm_holds_after_a_requeue_is_replaced():
     jobs.note_admission("1", None, 2)
     jobs.reconcile({"1": ListedJob("1", "queued", "BeginTime")}, 3)
     assert (jobs.vacancies(3), jobs.to_cancel, jobs.false_starts) == (1, {"1"}, [])
+
+
+def four_jobs_of_which_three_work():
+    jobs = BatchJobs(4, inherit=False)
+    for job_id in "1234":
+        jobs.submitted(job_id, 0)
+    for job_id in "123":
+        jobs.note_admission(job_id, None, 0)
+    return jobs
+
+
+def test_a_drain_keeps_only_the_busy_jobs():
+    jobs = four_jobs_of_which_three_work()
+    jobs.wind_down({"1", "3"}, None, 1, draining=True)
+    assert (jobs.jobs, jobs.to_cancel, jobs.vacancies(1), jobs.false_starts) == ({"2"}, {*"134"}, 0, [])
+
+
+def test_jobs_that_the_last_trials_do_not_need_go_and_return_with_a_larger_budget():
+    jobs = four_jobs_of_which_three_work()
+    for now, kept in ((0, "1234"), (119, "1234"), (120, "12")):
+        jobs.wind_down({"1", "3"}, 1, now, draining=False)
+        assert (jobs.jobs, jobs.vacancies(now)) == ({*kept}, 0)
+    jobs.wind_down({"1"}, 2, 121, draining=False)
+    assert jobs.vacancies(121) == 1
+    jobs.wind_down({"1"}, None, 122, draining=False)
+    assert jobs.vacancies(122) == 2

@@ -128,6 +128,20 @@ def test_a_resumed_run_cancels_jobs_that_were_submitted_with_other_settings(rig,
     rig.assert_complete(4)
 
 
+def test_a_drain_gives_up_each_job_as_soon_as_it_has_no_simulation(rig, slurm):
+    rig.write_study(8, kind="slurm", cores=2, cores_per_simulation=2, jobs=3)
+    rig.gate.allow(0)
+    run = slurm.run()
+    rig.gate.await_starts(2)
+    rig.mpp("stop", rig.directory, "--drain", on=slurm.host)
+    wait_for(lambda: list(slurm.jobs().values()) == ["RUNNING"] * 2, "the queued job to go")
+    rig.gate.allow(1)
+    wait_for(lambda: len(slurm.jobs()) == 1, "the idle job to go")
+    rig.gate.open()
+    run.says("drained")
+    assert (len(rig.gate.starts), len(rig.gate.ends), len(slurm.jobs("all"))) == (2, 2, 3)
+
+
 def test_faults_at_start_up_stop_the_run_with_their_cause(rig, slurm):
     rig.write_study(4, kind="slurm", queue="nowhere")
     assert re.search("sbatch failed: .*invalid partition", slurm.run().ends(1), re.IGNORECASE)

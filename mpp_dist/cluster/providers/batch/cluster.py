@@ -60,6 +60,10 @@ class BatchCluster(Provider):
     def note_admission(self, name: str, fault: str | None) -> None:
         self._manager.note_admission(name.removeprefix(WORKER_PREFIX), fault)
 
+    def note_demand(self, idle: Collection[str], unplaced: int | None, *, draining: bool) -> None:
+        jobs = {name.removeprefix(WORKER_PREFIX) for name in idle}
+        self._manager.jobs.wind_down(jobs, unplaced, time.monotonic(), draining=draining)
+
     def may_be_suspended(self, name: str, *, silent: bool) -> bool:
         return self._manager.jobs.may_be_suspended(name.removeprefix(WORKER_PREFIX), silent=silent)
 

@@ -17,7 +17,9 @@ from mpp_dist.system.processes import GRACE
 _ASKING_PAUSE = 1.0
 """The least seconds between two questions to the batch system. Slots that end meanwhile share an answer."""
 _PROBE_SECONDS = 30.0
-_PROBES = 2
+_PROBES = 3
+_PROBE_PAUSE = 10.0
+"""Seconds between probes. For a moment after its restart, Slurm's controller answers but starts no step."""
 
 
 class JobInquiry:
@@ -60,9 +62,11 @@ class JobInquiry:
                 return f"the batch system did not answer when the solver failed in job {self._job_id}"
             elif not (others and self.can_probe) or self._reaches(others):
                 return None
-            elif (
-                not isinstance(self._ask(), CommandError) and (silent_probes := silent_probes + 1) >= _PROBES
-            ):
+            elif isinstance(self._ask(), CommandError):
+                silent_probes, outage = 0, True
+            elif (silent_probes := silent_probes + 1) < _PROBES:
+                time.sleep(_PROBE_PAUSE)
+            else:
                 return f"job {self._job_id} has lost a node among {', '.join(others[:8])}"
         return "the run stopped before the job's state was known"
 

@@ -14,6 +14,8 @@ PATIENCE = 1800.0
 """Seconds for which a run with no worker waits for someone to release its jobs or to accept one."""
 IMPOSSIBLE_PATIENCE = 60.0
 """A request that has never worked gets only this long once the system calls it impossible."""
+SPARE_SECONDS = 120.0
+"""Jobs that a run's last trials don't need are kept this long, in case its budget is raised."""
 _LISTING_LAG = 30.0
 """Seconds for which a new job may be missing from a listing, unless its log shows that it has run."""
 _WAKING_SECONDS = 5.0
@@ -53,6 +55,12 @@ class _JobSlot:
     faults: list[float] = field(default_factory=list)
     """When its recent workers were left out."""
 
+    @property
+    def may_simulate(self) -> bool:
+        """Whether its job has had trials, from this execution or, before it rejoins, from an earlier one."""
+        started = self.job is not None and self.job.state in ("running", "suspended")
+        return self.worked or (self.inherited and started)
+
     def fill(self, job: ListedJob, submitted: float | None) -> None:
         self.job, self.submitted, self.inherited, self.worked = job, submitted, submitted is None, False
 
@@ -70,6 +78,8 @@ class BatchJobs:
         self._awake_since: dict[str, float | None] = {}
         """For each job whose worker is silent, since when listings have shown that it is not suspended."""
         self._listed_at = 0.0
+        self._most_jobs = size
+        self._ending_since: float | None = None
         self.to_cancel: set[str] = set()
         self.false_starts: list[FalseStart] = []
         """The jobs that have failed to start since a worker was last admitted."""
@@ -87,7 +97,26 @@ class BatchJobs:
         return all(slot.false_starts >= FALSE_STARTS for slot in self._slots)
 
     def vacancies(self, now: float) -> int:
-        return 0 if self.all_slots_failed else len(self._vacant(now))
+        room = max(0, self._most_jobs - len(self.jobs))
+        return 0 if self.all_slots_failed else min(room, len(self._vacant(now)))
+
+    def wind_down(self, idle: Collection[str], unplaced: int | None, now: float, *, draining: bool) -> None:
+        """Give up the jobs that will get no more trials, since a run's last simulations may take a day.
+
+        Of the `idle` and waiting ones, one stays for each `unplaced` trial. That is None if more follow.
+        """
+        if unplaced is None or self._ending_since is None:
+            self._ending_since = None if unplaced is None else now
+        if not draining and (self._ending_since is None or now - self._ending_since < SPARE_SECONDS):
+            self._most_jobs = len(self._slots)
+            return
+        spare = 0 if draining else unplaced or 0
+        unused = [slot for slot in self._slots if slot.job and (slot.job.id in idle or not slot.may_simulate)]
+        self._most_jobs = len(self.jobs) - len(unused) + spare
+        for slot in sorted(unused, key=lambda slot: not slot.worked)[spare:]:
+            if job := slot.job:
+                slot.job = None  # It is no false start.
+                self.dismiss(job.id, now)
 
     def unproven(self) -> list[str]:
         """Return the jobs that this execution submitted, and that have given no worker yet."""
