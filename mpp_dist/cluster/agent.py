@@ -21,13 +21,12 @@ from typing import Any, Protocol
 from mpp_dist.cluster.resources.allocation import SlotShape
 from mpp_dist.cluster.resources.environment import Hardware, SlotEnvironments
 from mpp_dist.cluster.resources.turns import SlotQueue
-from mpp_dist.cluster.scratch import choose_scratch
+from mpp_dist.cluster.scratch import choose_store
 from mpp_dist.cluster.worker_run import WATCH_EVERY, Inquiry, JobEndingError, WorkerRun, in_thread
 from mpp_dist.errors import MppError
 from mpp_dist.evaluation import Trial
 from mpp_dist.simulation.job import OutageError
 from mpp_dist.simulation.simulator import Simulator
-from mpp_dist.simulation.slot.store import Store
 from mpp_dist.version import __version__
 
 ABANDONED_AFTER = 120.0
@@ -122,7 +121,7 @@ def _prepare(run: str, settings: dict[str, Any], package: bytes | None, worker: 
     worker_run = _runs.get((run, name))
     ready = worker_run is not None and not worker_run.closed and worker_run.digest == settings["digest"]
     in_use = worker_run if worker_run and (ready or (worker_run.running and not worker_run.closed)) else None
-    store = in_use.store if in_use else Store(choose_scratch(run, **settings["scratch"]))
+    store = in_use.store if in_use else choose_store(run, **settings["scratch"])
     slots = SlotEnvironments(hardware, shape, settings["launcher"], store.scratch, pin=settings["pin"])
     if package is not None and not ready:
         simulator = Simulator(pickle.loads(package), store, worker=name)

@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 from mpp_dist.journal.directory import RUN_FILE
+from mpp_dist.simulation.slot.store import Store
 
 
 def choose_scratch(
@@ -21,12 +22,24 @@ def choose_scratch(
                 f"scratch = {scratch!r} names an environment variable that is not set on this worker"
             )
         return Path(folder, Path(expanded).expanduser(), f"mpp-{run}")
+    return _if_visible(run, directory, marker) or private_folder() / run
+
+
+def choose_store(
+    run: str, *, directory: str, scratch: str | None, folder: str, marker: str = RUN_FILE
+) -> Store:
+    """Return a worker's store, which copies its outcomes to the run directory if that is visible."""
+    chosen = choose_scratch(run, directory=directory, scratch=scratch, folder=folder, marker=marker)
+    # `mpp check` has another marker, and no journal to collect copies for.
+    return Store(chosen, _if_visible(run, directory, RUN_FILE))
+
+
+def _if_visible(run: str, directory: str, marker: str) -> Path | None:
     try:
-        if run.encode() in Path(directory, marker).read_bytes() and os.access(directory, os.W_OK):
-            return Path(directory)
+        is_ours = run.encode() in Path(directory, marker).read_bytes()
     except OSError:
-        pass
-    return private_folder() / run
+        return None
+    return Path(directory) if is_ours and os.access(directory, os.W_OK) else None
 
 
 def private_folder() -> Path:
