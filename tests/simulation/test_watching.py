@@ -2,6 +2,7 @@
 
 import pytest
 
+from mpp_dist.simulation.job import OutageError
 from tests.simulation.support import STUBBORN, WRITE_F, trial
 from tests.support import wait_for
 
@@ -94,3 +95,11 @@ def test_only_a_simulation_that_neither_prints_nor_writes_stalls(bench):
         running[0].result(1)
     (bench.store.scratch / "go").touch()
     assert [each.result().status for each in running[:3]] == ["ok"] * 3
+
+
+def test_a_step_that_slurm_refuses_is_an_outage_and_not_the_designs_failure(bench):
+    said = "srun: error: Unable to create step for job 20: Memory required by task is not available"
+    command = f": $MPP_MPIRUN; echo '{said}' >&2; exit 1"
+    with pytest.raises(OutageError, match="Memory required"):
+        bench.simulator(command=command, top={"cluster": {"kind": "slurm"}}).run(trial())
+    assert bench.simulator(command=command).run(trial()).status == "failed"
