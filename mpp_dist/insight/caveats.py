@@ -81,11 +81,11 @@ def about_ranges(models: RunModels) -> list[str]:
             "so the effect of the rest is a guess."
         )
     if models.exact and (limited := [n for n in models.exact.names if n in data.problem.flat.constraints]):
-        points = data.space.snap(qmc.Sobol(data.points.shape[1], rng=0).random(256))
+        points = data.space.snap(qmc.Sobol(data.points.shape[1], rng=0).random(1024))
         lows, highs = np.array([data.problem.flat.constraints[name].limits for name in limited]).T
         values = models.values(points, limited).T
         if (allowed := ((lows <= values) & (values <= highs)).all(axis=1).mean()) < 0.9:
-            share = f"{1 - allowed:.0%}" if allowed > 0.01 else "nearly all"
+            share = f"about {5 * round(20 * (1 - allowed))}%" if allowed > 0.03 else "nearly all"
             notes.append(
                 f"The limits on {_listed(limited)} rule out {share} of the variables' combinations. "
                 "The indices vary each variable alone, so they count those too, and may divide an effect "

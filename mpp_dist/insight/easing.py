@@ -22,7 +22,7 @@ Side = Literal["min", "max"]
 
 LIMIT_SHARE, BOUND_SHARE = 0.05, 0.1
 """A limit is eased by about this share of its size, and a bound by about this share of its range."""
-_DIFFERENCE = 0.01
+_DIFFERENCE, _LEAST_SLOPE = 0.01, 1e-3
 _LEAST_GAIN = 1e-3
 """A smaller share of the objective, or of its slope over the ranges, is taken for the models' error."""
 _FINE_LEVELS = 20
@@ -168,6 +168,8 @@ def _slopes(models: RunModels, point: Array) -> Array:
     lengths = (after - before).diagonal()
     rises = np.nan_to_num(models.values(after, names) - models.values(before, names))
     slopes: Array = rises / np.where(lengths > 0, lengths, np.inf)
+    # A model's slight error must not forbid a move along a variable that the output doesn't depend on.
+    slopes[np.abs(slopes) < _LEAST_SLOPE * np.abs(slopes).max(axis=1, keepdims=True)] = 0
     return slopes
 
 

@@ -77,6 +77,8 @@ def cross_validate(data: Observations, batch: OutputBatch, advance: Callable[[],
         actual = np.array([data.values[name][rows] for name in batch.names])
         means, deviations = model.distribution(data.points[rows])
         errors = np.abs(model.warped(actual) - means) / deviations
+        # A model that saw only one value has no scale, so its errors say nothing about the final model's.
+        errors[[not np.ptp(data.values[name][model.rows]) for name in batch.names]] = 0
         parts.append((actual, model.medians(means), errors, data.gaps(data.points[rows], model.rows)))
         advance()
     actual, predicted, errors, gaps = map(np.hstack, zip(*parts, strict=True))
@@ -88,6 +90,8 @@ def cross_validate(data: Observations, batch: OutputBatch, advance: Callable[[],
 
 def assess(actual: Array, predicted: Array, by_gap: Rows, count: int, width: float = 0.0) -> OutputFit:
     """Return one output's fit. Its quality goes by the isolated designs too, as a crowd is easy to fit."""
+    size = np.ptp(actual) or 1.0
+    actual, predicted = actual / size, predicted / size
     isolated, crowded = _isolated(by_gap), by_gap[: max(len(by_gap) // 2, _FEWEST_IN_PART)]
     r2, r2_isolated = _r2(actual, predicted), _r2(actual[isolated], predicted[isolated])
     # If the isolated designs hardly vary, their errors are compared with the variance of all.

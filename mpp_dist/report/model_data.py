@@ -62,9 +62,9 @@ def model_data(result: Result, on_step: OnStep = no_progress) -> dict[str, Any]:
 
 def _easings(models: RunModels, front: Sequence[Evaluation]) -> list[dict[str, Any]]:
     """Ease what binds most, each at the design nearest to the compromise among those that it binds."""
-    if not front:
-        return []
     problem = models.data.problem
+    if not front or models.too_rare:
+        return []
     spreads = {
         name: usual_spread(models.data.values[name][models.data.rows_with(name)])
         for name in problem.flat.constraints

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from benchmarks.insight.samples import sampled
 from mpp_dist.evaluation import Outcome, round_real
-from mpp_dist.problem import Problem
+from mpp_dist.problem import Problem, Real
 from tests.run.fabricate import fabricate
 
 OBJECTIVES = ["mass", "stiffness", "cost", "drag", "noise", "heat"]
@@ -48,3 +49,23 @@ def rows(objectives, count):
 
 def bracket(directory, objectives=2, count=150, *, stress_limit=250, **options):
     return fabricate(directory, problem(objectives, stress_limit), rows(objectives, count), **options)
+
+
+def with_baseline(directory, *, baseline_fails=False):
+    """A run whose best design, x = y = 1 at a cost of 2, lies on its limit. The baseline costs 4.5."""
+    problem = Problem(
+        dict.fromkeys("xy", Real(0.1, 2)),
+        {"cost": "minimize"},
+        {"load": {"min": 2}, "gap": {"max": 1.8}},
+        formulas={"gap": "x - y"},
+    )
+
+    def simulate(design):
+        return {"cost": design["x"] ** 2 + design["y"] ** 2, "load": design["x"] + design["y"]}
+
+    baseline = {"x": 1.5, "y": 1.5}
+    designs = [{"x": 1.0, "y": 1.0}, *(e.design for e in sampled(problem, simulate, 30, 1))]
+    first = Outcome("failed", reason="diverged") if baseline_fails else simulate(baseline)
+    return fabricate(
+        directory, problem, [(baseline, first), *((d, simulate(d)) for d in designs)], baseline=baseline
+    )

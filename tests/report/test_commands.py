@@ -9,7 +9,7 @@ import pytest
 
 from mpp_dist.problem import Problem
 from mpp_dist.results.result import load
-from tests.report.runs import bracket
+from tests.report.runs import bracket, with_baseline
 from tests.run.fabricate import fabricate
 from tests.support import mpp
 
@@ -64,3 +64,14 @@ def test_report_writes_one_file_and_never_over_another_kind(run, tmp_path):
     assert (tmp_path / "new folder/a.html").read_bytes() == (run / "report.html").read_bytes()
     assert "not an HTML file" in mpp("report", run, "--output", run / "journal.jsonl", expect=2).stderr
     assert load(run).spent == 150
+
+
+def test_pick_gives_the_change_from_the_baseline(tmp_path):
+    found = json.loads(mpp("pick", with_baseline(tmp_path), "--json").stdout)
+    assert (
+        found["baseline"]["cost"] == 4.5 and found["change"]["best"]["cost"] == found["change"]["compromise"]
+    )
+    assert found["change"]["compromise"]["cost"] == {"absolute": -2.5, "relative": pytest.approx(-5 / 9)}
+    assert found["change"]["compromise"]["gap"] == {"absolute": 0, "relative": None}
+    rows = [line.split() for line in mpp("pick", tmp_path).stdout.splitlines()]
+    assert rows[0][-1] == "baseline" and rows[-3:] == [["cost", "-55.6%"], ["load", "-33.3%"], ["gap", "+0"]]

@@ -33,6 +33,7 @@ MAX_CRASHES = 5
 """A run fails when its coordinator dies this many times with no simulation finished in between."""
 STOP_SECONDS = 30.0
 
+_START_SECONDS = 120.0
 _TICK = 0.1
 _FIRST_PAUSE = 0.25
 _RETRY_PAUSE = 2.0
@@ -110,16 +111,19 @@ class RunSupervisor:
 
     @contextlib.contextmanager
     def holding(self, directory: Path) -> Iterator[None]:
-        """Neither start nor drop the run meanwhile, and first wait for a starting coordinator to lock it.
+        """Neither start nor drop the run meanwhile, but first let a start that is under way be recorded.
 
         A command to a run without a coordinator takes the lock itself, which would make a starting one fail.
+        It would also be checked against the problem as it was before the resume.
         """
-        with self._pass_lock:
-            self._holds[directory] += 1
+        deadline = time.monotonic() + _START_SECONDS
+        while True:
+            with self._pass_lock:
+                if not self._is_starting(directory) or time.monotonic() > deadline:
+                    self._holds[directory] += 1
+                    break
+            time.sleep(_TICK)
         try:
-            deadline = time.monotonic() + STOP_SECONDS
-            while self._has_process(directory) and not is_locked(directory) and time.monotonic() < deadline:
-                time.sleep(_TICK / 2)
             yield
         finally:
             with self._pass_lock:
@@ -141,6 +145,12 @@ class RunSupervisor:
             except OSError:
                 self._runs.pop(directory)
                 raise
+
+    def _is_starting(self, directory: Path) -> bool:
+        run, request = self._runs.get(directory), run_requests.read_request(directory)
+        if run is None or request is None or run.pending_status.state != "running":
+            return False
+        return self._cache.result(directory).history.begin["time"] == request.after
 
     def _has_process(self, directory: Path) -> bool:
         coordinator = run.coordinator if (run := self._runs.get(directory)) else None

@@ -1,0 +1,142 @@
+"""The report's drivers, easings, baseline and choice of axes, in a real browser."""
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect
+
+from benchmarks.insight.samples import sampled
+from mpp_dist.problem import Problem
+from mpp_dist.report import model_data, render
+from mpp_dist.results.result import load
+from tests.report.browser import browser, page  # noqa: F401
+from tests.report.runs import bracket, with_baseline
+from tests.run.fabricate import fabricate
+
+pytestmark = pytest.mark.slow
+
+# ruff: noqa: F811  (fixtures are imported, then named as arguments)
+
+expect.set_options(timeout=90_000)
+MARKUP = '<img src=x onerror="ran=1"></script><script>ran=1</script>'
+RECORD_LABELS = """{
+    const original = CanvasRenderingContext2D.prototype.fillText;
+    CanvasRenderingContext2D.prototype.fillText = function (text, ...rest) {
+        if (text === "Variables") window.labels = [];
+        if (this.canvas.parentNode?.id === "parallel" && this.font.startsWith("12px")) labels.push(text);
+        return original.call(this, text, ...rest);
+    };
+}"""
+
+
+def show(page, directory, *, models=True):
+    result = load(directory)
+    path = directory / "report.html"
+    path.write_text(render(result, models=model_data(result) if models else None), encoding="utf-8")
+    page.goto(path.as_uri())
+    page.wait_for_selector("body[data-spent]")
+
+
+def test_drivers_an_easing_and_the_change_from_the_baseline(page, tmp_path):
+    show(page, with_baseline(tmp_path))
+    assert page.locator(".driver-row > p .badge").all_inner_texts() == [
+        "Good fit",
+        "Good fit",
+        "Exact formula",
+    ]
+    cost = page.locator(".driver-row").first
+    assert list(map(float, cost.locator(".figure").all_inner_texts())) == pytest.approx([0.5, 0.5], abs=0.02)
+    heights = [
+        float(point.split(",")[1]) for point in cost.locator("polyline").first.get_attribute("points").split()
+    ]
+    assert heights == sorted(heights, reverse=True) and heights[0] > heights[-1] + 50
+    assert "crowd round the front" in page.inner_text("#drivers .answer")
+
+    easing = page.locator("#constraints tr:has-text('load') + tr.easing")
+    assert "With a min of 1.9, the models expect about cost −10" in easing.inner_text().replace("9.9", "10")
+    assert easing.locator("code").inner_text() == "load = { min = 1.9 }"
+
+    assert page.locator("#picks .better").all_inner_texts() == ["−55.6%"]
+    assert page.inner_text("#design .better") == "−55.6%"
+    marked = page.evaluate("scatter.data.find((trace) => trace.name === 'baseline')")
+    assert (marked["customdata"], marked["y"]) == ([1], [4.5])
+    page.click("#picks >> text=Baseline")
+    expect(page.locator("#design .badge.baseline")).to_be_visible()
+    easing.get_by_text("design 2").click()
+    expect(page.locator("#design-id")).to_have_value("2")
+
+
+def test_users_text_stays_text_in_every_new_part(page, tmp_path):
+    x, choice, cost, limit = (f"{letter}{MARKUP}" for letter in "xmcl")
+    problem = Problem(
+        {
+            x: {"min": 1, "max": 2, "unit": MARKUP},
+            choice: {"choices": [MARKUP, "b"]},
+            "__proto__": {"min": 0, "max": 1},
+        },
+        {cost: "minimize"},
+        {limit: {"max": 9, "unit": MARKUP}},
+    )
+
+    def simulate(design):
+        return {cost: design[x] + (design[choice] == "b") + design["__proto__"], limit: design[x]}
+
+    best = {x: 1.0, choice: MARKUP, "__proto__": 0.0}
+    designs = [best, *(e.design for e in sampled(problem, simulate, 20, 1))]
+    show(page, fabricate(tmp_path, problem, [(d, simulate(d)) for d in designs], baseline=designs[1]))
+    first = page.locator(".driver-row").first
+    assert first.locator("b").inner_text() == cost
+    assert {x, choice, "__proto__"} <= set(first.locator(".indices span").all_inner_texts())
+    assert first.locator("svg").count() == 3 and MARKUP in "".join(first.locator("title").all_text_contents())
+    assert "onerror" in page.locator("tr.easing code").first.inner_text()
+    assert page.locator("img").count() == 0 and page.evaluate("window.ran") is None
+
+
+def test_a_hundred_variables_leave_the_outputs_in_view(page, tmp_path):
+    problem = Problem({"x": {"min": 0, "max": 1, "count": 100}}, {"a": "minimize", "b": "minimize"})
+    rows = []
+    for share in np.linspace(0, 1, 20).round(6).tolist():
+        rows.append(({"x": [0.5] * 89 + [share] + [0.5] * 10}, {"a": share, "b": 1 - share}))
+    page.add_init_script(RECORD_LABELS)
+    show(page, fabricate(tmp_path, problem, rows), models=False)
+    assert (
+        page.evaluate("(({scrollWidth, clientWidth}) => scrollWidth - clientWidth)(parallel.parentNode)") == 0
+    )
+    assert page.evaluate("labels")[-3:] == ["x_90", "a", "b"]
+    assert "The last 99 hardly vary" in page.inner_text("#axes-shown")
+    page.select_option("#axes-keep", "x_3")
+    page.click("#axes-next")
+    labels = page.evaluate("labels")
+    assert labels[0] == "x_3" and labels[-2:] == ["a", "b"] and "x_90" not in labels
+    expect(page.locator("#drivers")).to_be_hidden()
+
+
+def test_a_run_without_objectives_shows_what_it_gave(page, tmp_path):
+    problem = Problem({"x": {"min": 0, "max": 1}, "y": {"min": 0, "max": 1}})
+    random = np.random.default_rng(0)
+    evaluations = sampled(problem, lambda d: {"lift": d["x"], "hum": random.normal(), "cells": 8}, 40, 1)
+    show(
+        page,
+        fabricate(
+            tmp_path, problem, [(e.design, e.outputs) for e in evaluations], search={"method": "sample"}
+        ),
+    )
+    assert (page.inner_text("#front-title"), page.input_value("#x"), page.input_value("#y")) == (
+        "Results",
+        "x",
+        "lift",
+    )
+    assert page.locator(".driver-row > p .badge").all_inner_texts() == [
+        "Good fit",
+        "Unpredictable",
+        "Constant",
+    ]
+    assert page.locator(".driver-row svg").count() == 1 and "crowd" not in page.inner_text("#drivers")
+    assert page.locator("#blocked:visible, #progress:visible").count() == 0
+
+
+def test_too_few_results_and_a_failed_baseline_are_said(page, tmp_path):
+    show(page, bracket(tmp_path / "few", 5, 4))
+    assert "too few results for a model" in page.inner_text("#drivers .answer")
+    show(page, with_baseline(tmp_path / "failed", baseline_fails=True), models=False)
+    assert "The baseline, design 1, failed" in page.inner_text("#design")
+    assert page.locator(".change").count() == 0
