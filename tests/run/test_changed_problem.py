@@ -102,6 +102,13 @@ def test_a_corrected_formula_recovers_its_failures_without_simulating(tmp_path):
     assert (simulated, {e.status for e in after.evaluations}) == ([], {"ok"})
 
 
+def test_formulas_that_keep_failing_stop_the_run_only_if_an_output_is_missing(tmp_path):
+    table = {"budget": 9, "outcome": tube, "simulation": {"max_consecutive_failures": 3}} | TUBE
+    for name, ratio, state in (("a", "g / (m - m)", "finished"), ("b", "gg", "failed")):
+        ended, _ = run_inline(tmp_path / name, **table | {"formulas": TUBE["formulas"] | {"ratio": ratio}})
+        assert (ended.result.state, {e.status for e in ended.result.evaluations}) == (state, {"failed"})
+
+
 def test_a_baseline_that_is_added_later_goes_next(tmp_path):
     run(tmp_path / "run", 6)
     assert run(tmp_path / "run", 9, baseline=BASELINE)[0].evaluations[6].design == BASELINE
