@@ -123,6 +123,18 @@ def test_an_outage_keeps_the_checkpoint_and_a_torn_one_costs_a_fresh_start(bench
 
 
 @pytest.mark.slow
+def test_a_restart_that_fails_only_in_reading_keeps_its_work(bench):
+    settings = {
+        "command": ONCE,
+        "restart": "echo drag 1",
+        "top": {"outputs": {"f": {"regex": r"darg (\S+)"}}},
+    }
+    interrupt(bench, bench.simulator(**settings))
+    assert bench.simulator(**settings).run(trial()).reason.startswith("no match")
+    assert log_of(bench) == "drag 1\n"
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("survivor", ["silent solver", "writer"])
 def test_a_directory_that_may_still_be_written_to_is_left_alone(bench, survivor):
     first = bench.simulator(command=ONCE, restart="exit 9")

@@ -241,4 +241,4 @@ class SlotSupervisor:
 
 def _restart_was_unusable(attempt: Attempt, failure: SimulationError) -> bool:
     early = attempt.seconds < max(_EARLY_SECONDS, attempt.spent_before / 10)
-    return attempt.is_restart and early and not isinstance(failure, TimedOutError)
+    return attempt.is_restart and early and not (attempt.is_misread or isinstance(failure, TimedOutError))

@@ -62,6 +62,8 @@ class Attempt:
         self.is_restart = bool(progress.restarts)
         self.spent_before = progress.note.spent
         self.seconds = 0.0
+        self.is_misread = False
+        """Whether it ended well and wrote its files, and failed only in reading them."""
         self.outputs: Outputs = {}
         self.origins: Message = {}
         self._began = time.time()
@@ -173,6 +175,7 @@ class Attempt:
         self.origins = reply.get("origins", {})
         warnings |= reply.get("warnings", {})
         if "failure" in reply:
+            self.is_misread = not reply["failure"].startswith(("missing file", "empty log"))
             raise SimulationError(transcript.with_solver_error(reply["failure"] + left))
         warnings |= transcript.warnings()
         self.outputs, self._ran_to_end = reply["outputs"], True
