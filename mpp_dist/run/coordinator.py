@@ -227,7 +227,9 @@ class Coordinator:
         history = self._history
         could_run = min(history.study.budget - history.spent, self._predators or history.study.budget)
         return self.allocator.demand(
-            self.allocator.busy if history.draining else max(could_run, len(history.pending))
+            self.allocator.busy if history.draining else max(could_run, len(history.pending)),
+            last=len(history.trials) >= history.study.budget,
+            draining=history.draining,
         )
 
     def _has_drained(self, now: float) -> bool:
