@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 from mpp_dist.cluster import events
-from mpp_dist.cluster.slot_allocator import LOST_TOO_OFTEN, Demand, Placement, SlotAllocator
+from mpp_dist.cluster.slot_allocator import LOSSES_BEFORE_FAILURE, Demand, Placement, SlotAllocator
 from mpp_dist.errors import RunError
 from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial
 from mpp_dist.formats.durations import format_duration
@@ -18,9 +18,9 @@ from mpp_dist.journal.history import History, SearchInput
 from mpp_dist.problem.space import Space
 from mpp_dist.run.failure_limits import ConsecutiveFailures, Outage, SearchRestarts
 from mpp_dist.run.proposals.messages import Heartbeat, Proposed, Restored, SearchEnded, SearchLost
-from mpp_dist.run.running_trials import RunningTrials
 from mpp_dist.run.steering.commands import Command, Refused, Reply, StopTrial
 from mpp_dist.run.steering.effects import carry_out
+from mpp_dist.run.worker_reports import WorkerReports
 from mpp_dist.terminal import counted
 
 Event = events.ClusterEvent | Restored | Proposed | SearchEnded | SearchLost | Heartbeat
@@ -81,7 +81,7 @@ class Coordinator:
         # Failures of earlier executions don't count, or a repaired run could not be resumed.
         self._positions = {t.id: index for index, t in enumerate(history.trials) if t.id in history.pending}
         self._slots_changed = False
-        self.running = RunningTrials()
+        self.running = WorkerReports()
         self.drained = False
         self._unheard_of = set(history.pending if remote else ())
         """The trials that may be running on a worker with which we have no contact."""
@@ -315,8 +315,12 @@ class Coordinator:
             self.error = self.error or RunError(f"the outage has lasted {patience}: {event.line}\n{advice}")
 
     def _give_up(self, trials: list[Trial]) -> None:
+        reason = (
+            f"lost its worker {LOSSES_BEFORE_FAILURE} times or more; it may need more memory than a worker "
+            "has, or more wall time, for which `restart` can continue it"
+        )
         for trial in trials:
-            self._finish(trial.id, Outcome("failed", reason=LOST_TOO_OFTEN))
+            self._finish(trial.id, Outcome("failed", reason=reason))
 
 
 def _surely_has_work(history: History) -> bool:

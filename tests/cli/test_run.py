@@ -126,9 +126,9 @@ def test_a_mistake_gets_a_short_message(tmp_path, old, new, code, message):
 
 def test_a_directory_with_another_problem_is_refused(copy):
     study, run = copy
-    edit(study, "max = 1.5", "max = 1.2")
+    edit(study, "y = { min = 0, max = 1 }", "y = { min = 0, max = 0.5 }")
     for arguments in (("run", study, "--seed", 5), ("resume", run)):
-        assert "constraints.load.max: was 1.5, now 1.2" in mpp(*arguments, expect=2).stderr
+        assert "variables.y.max: was 1.0, now 0.5" in mpp(*arguments, expect=2).stderr
 
 
 def test_a_wrong_directory_points_to_the_run(finished):

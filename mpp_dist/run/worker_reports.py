@@ -6,7 +6,7 @@ from mpp_dist.cluster.events import RunningTrial, TrialsRunning
 from mpp_dist.results.running import RunningSimulation
 
 
-class RunningTrials:
+class WorkerReports:
     def __init__(self) -> None:
         self._by_worker: dict[str, dict[int, RunningTrial]] = {}
 
