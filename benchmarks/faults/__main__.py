@@ -10,6 +10,7 @@ import itertools
 import json
 import os
 import shutil
+import signal
 import sys
 import tempfile
 from collections import Counter
@@ -27,6 +28,8 @@ parser.add_argument("--verdicts", type=Path, default=Path("runs/faults"), help="
 options = parser.parse_args()
 if os.geteuid() != 0:
     sys.exit("The fault benchmark makes mounts and network namespaces, so run it as root.")
+# An ordeal must unmount its disks and end its daemons, also when it is told to stop.
+signal.signal(signal.SIGTERM, signal.default_int_handler)
 options.verdicts.mkdir(parents=True, exist_ok=True)
 
 

@@ -1,6 +1,7 @@
 """Strikes a site with rounds of overlapping faults, and counts what they cost."""
 
 import random
+import re
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -12,6 +13,7 @@ from benchmarks.faults.site import Site
 
 _PATIENCE = 400.0
 _LARGEST_ROUND = 6
+_NO_SCHEDULER = r"coordinator: .*error: can't use the scheduler"
 HARMS = (
     "budget_missed",
     "failed",
@@ -39,6 +41,8 @@ class Verdict:
     """Simulations that started although their outcome was on a worker's disk or in the journal."""
     unplanned_exits: int
     processes_left: int
+    stops_for_the_scheduler: int
+    """Coordinators that stopped, as they should, because the scheduler stayed away. They were resumed."""
     started_afresh: int
     """Simulations that started again from nothing, because they had been interrupted."""
     restarted: int
@@ -53,34 +57,39 @@ def ordeal(site: Site, *, faults: int, seed: int, say: Callable[[str], None] = p
     """Strike at least `faults` times, and with every kind of fault. It needs root, for its mounts."""
     chance, struck = random.Random(seed), Counter[str]()
     kept: list[bytes] = []
-    lost = unplanned = 0
+    lost = 0
     with site.cleanup:
         try:
             site.open()
-            unplanned += _await_progress(site, say)
+            _await_progress(site)
             while (missing := [name for name in site.faults if not struck[name]]) or struck.total() < faults:
                 # The kinds that chance has passed over are made up for at the end.
                 names = missing if struck.total() + len(missing) >= faults else list(site.faults)
                 plan = _plan_round(site, names, chance)
                 if any(site.faults[name].alone for name in plan.values()):
-                    unplanned += _await_progress(site, say)
+                    _await_progress(site)
+                site.revive()
                 struck.update(_strike(site, plan, chance, say))
                 # One round in four is followed by the next while the cluster is still recovering.
                 if (
                     any(site.faults[name].ends_simulations for name in plan.values())
                     or chance.random() < 0.75
                 ):
-                    unplanned += _await_progress(site, say)
+                    _await_progress(site)
                 lost += _lost(kept, kept := site.journal().splitlines())
-            unplanned += _await_progress(site, say)
+            _await_progress(site)
             budget = _finish(site)
-            unplanned += site.processes["coordinator"].wait(_PATIENCE) != 0
+            if site.processes["coordinator"].wait(_PATIENCE) != 0:
+                site.kill("coordinator")
         finally:
             left = site.stop()
             (site.folder / "journal.jsonl").write_bytes(site.journal())
         evaluations = mpp.load(site.run).evaluations
         outcomes = Counter(record["id"] for record in site.records("outcome"))
         starts = site.witnessed("start")
+        for words in site.exits:
+            say(f"ended by itself: {words}")
+        stops = sum(re.match(_NO_SCHEDULER, words) is not None for words in site.exits)
         return Verdict(
             faults=dict(sorted(struck.items())),
             evaluations=len(evaluations),
@@ -90,8 +99,9 @@ def ordeal(site: Site, *, faults: int, seed: int, say: Callable[[str], None] = p
             records_lost=lost + _lost(kept, site.journal().splitlines()),
             records_duplicated=outcomes.total() - len(outcomes),
             repeats=len(site.witnessed("repeat")),
-            unplanned_exits=unplanned,
+            unplanned_exits=len(site.exits) - stops,
             processes_left=left,
+            stops_for_the_scheduler=stops,
             started_afresh=len(starts) - len(set(starts)),
             restarted=len(site.witnessed("restart")),
         )
@@ -123,19 +133,14 @@ def _strike(site: Site, plan: dict[str, str], chance: random.Random, say: Callab
         return [name for name, hit in zip(plan.values(), hits, strict=True) if hit]
 
 
-def _await_progress(site: Site, say: Callable[[str], None]) -> int:
-    """Wait for two more results. Return how many processes had ended by themselves and were restarted."""
-    target, deadline, exits = site.journal().count(b'"outcome"') + 2, time.monotonic() + _PATIENCE, 0
+def _await_progress(site: Site) -> None:
+    """Wait for two more results."""
+    target, deadline = site.journal().count(b'"outcome"') + 2, time.monotonic() + _PATIENCE
     while site.journal().count(b'"outcome"') < target:
         if time.monotonic() > deadline:
             raise TimeoutError(f"the run hangs; see the logs in {site.folder}")
-        for role, process in list(site.processes.items()):
-            if process.poll() is not None:
-                say(f"{time.strftime('%H:%M:%S')} the {role} has ended by itself: {site.last_words(role)}")
-                exits += 1
-                site.start(role)
+        site.revive()
         time.sleep(0.2)
-    return exits
 
 
 def _finish(site: Site) -> int:

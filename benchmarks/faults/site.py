@@ -40,6 +40,8 @@ class Site:
         (folder / "study").mkdir()
         self.environment = os.environ | {"FAULT_SITE": str(folder)}
         self.processes: dict[str, subprocess.Popen] = {}
+        self.exits: list[str] = []
+        """The last words of each process that has ended although no fault should have ended it."""
         self.cleanup = contextlib.ExitStack()
 
     def open(self) -> None:
@@ -62,7 +64,16 @@ class Site:
                 list(map(str, command)), env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log
             )
 
+    def revive(self) -> None:
+        """Start the processes that have ended by themselves."""
+        for role, process in list(self.processes.items()):
+            if process.poll() is not None:
+                self.kill(role)
+                self.start(role)
+
     def kill(self, role: str) -> None:
+        if self.processes[role].poll() is not None:
+            self.exits.append(f"{role}: {self.last_words(role)}")
         self.processes[role].kill()
         self.processes[role].wait()
 

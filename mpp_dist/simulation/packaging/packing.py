@@ -26,8 +26,8 @@ from mpp_dist.system.locale import locale_error
 
 _IMPORT_SECONDS = 600.0
 _IMPORT_SECONDS_BEYOND_TIMEOUT = 60.0
-_NO_SLURM_STEP = Phrase("srun: error: Unable to create step for job")
-"""Slurm may refuse steps for a while after its controller restarts, which says nothing of the design."""
+_NO_SLURM_STEP = (Phrase("srun: error: Unable to "), Phrase("srun: error: Application launch failed"))
+"""Slurm can't start ranks while its controller is down or just back, which says nothing of the design."""
 
 
 def pack(
@@ -172,7 +172,7 @@ def _job(
     )
     require, forbid, retry_on = map(_phrases, (settings.require, settings.forbid, settings.retry_on))
     if study.cluster.kind == "slurm" and "MPP_MPIRUN" in f"{settings.command} {settings.restart}":
-        retry_on += (_NO_SLURM_STEP,)
+        retry_on += _NO_SLURM_STEP
     layout = _dakota_layout(study.problem, settings.format, readers) if settings.format else None
     unread = {*required, *study.problem.formula_set.outputs} - set(readers)
     reads_results_file = bool(settings.command and not layout and not parser and unread)
