@@ -17,10 +17,6 @@ LOSSES_BEFORE_FAILURE = 4
 """A trial fails once it has been lost this often with no progress between, if it may be the cause."""
 INTERRUPTIONS_BEFORE_FAILURE = 20
 """The same for losses with any cause, and for crashes of its worker even if it makes progress."""
-LOST_TOO_OFTEN = (
-    f"lost its worker {LOSSES_BEFORE_FAILURE} times or more; it may need more memory than a worker has, "
-    "or more wall time, for which `restart` can continue it"
-)
 _LAST_OF_LIFE = 0.1
 """The share of its wall time in which a worker's end is put down to that limit."""
 _WALL_TIME_MARGIN = 1.2
