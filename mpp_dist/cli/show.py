@@ -4,6 +4,7 @@ from typing import Annotated
 import typer
 
 from mpp_dist.errors import StudyError
+from mpp_dist.evaluation import Evaluation
 from mpp_dist.formats.durations import format_duration
 from mpp_dist.lists import flatten
 from mpp_dist.system.logs import tail
@@ -51,12 +52,21 @@ def show(
             for name, value in result.problem.flatten(evaluation).outputs.items()
         )
         parts.append(table(["output", "value", "margin"], rows))
+    for earlier in reversed(result.history.earlier.get(trial_id, ())):
+        parts.append(f"before a reread: {_difference(earlier, evaluation or earlier)}")
     work = Store(result.directory).workdir(trial_id)
     if work.is_dir():
         parts.append(f"work directory: {work}")
     if log := (evaluation and evaluation.log) or _tail(work / LOG_FILE):
         parts.append(f"end of its log:\n{log.rstrip()}")
     print(plain("\n\n".join(parts)))
+
+
+def _difference(earlier: Evaluation, now: Evaluation) -> str:
+    if earlier.status != "ok":
+        return f"{earlier.status}: {earlier.reason}"
+    changed = [(name, value) for name, value in earlier.outputs.items() if now.outputs.get(name) != value]
+    return ", ".join(["ok", *(f"{name} {value!s:.200}" for name, value in changed)])
 
 
 def _tail(log: Path) -> str:

@@ -148,6 +148,7 @@ def test_a_wrong_regex_is_corrected_and_a_design_rerun(service, tmp_path):
     (tmp_path / "study.toml").write_text(WRONG_REGEX.replace("Drag =", "drag:"))
     reread = json.loads(mpp("reread", run, "--study", tmp_path, "--json", "--server", service.link).stdout)
     assert len(reread["changed"]) == 3 and service.status(run)["failed"] == 0
+    assert "before a reread: failed" in mpp("show", service.runs / run, 2).stdout
     assert "gives the same result" in mpp("rerun", run, 2, "--server", service.link).stdout
     refused = service.api.post(f"/api/runs/{run}/evaluations/99/rerun")
     assert refused.status_code == 422 and "99" in refused.json()["detail"]
