@@ -35,7 +35,7 @@ def failed_in_reading(evaluation: Evaluation) -> bool:
     return bool(_FAILED_IN_READING.match(reason)) and not re.search(r"\(the \w+ left .* running\)", reason)
 
 
-class KeptWorkdirs:
+class WorkdirFinder:
     """Looks in the run directory, and in the `scratch` folders that this host can see."""
 
     def __init__(self, run: Result, study: Study) -> None:

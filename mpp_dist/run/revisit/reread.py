@@ -15,7 +15,7 @@ from mpp_dist.errors import RunError, StudyError
 from mpp_dist.evaluation import Evaluation, Outcome
 from mpp_dist.problem.declared import suggest
 from mpp_dist.results.result import Result, load
-from mpp_dist.run.revisit.kept import KeptWorkdir, KeptWorkdirs, failed_in_reading
+from mpp_dist.run.revisit.kept import KeptWorkdir, WorkdirFinder, failed_in_reading
 from mpp_dist.run.revisit.todays_study import todays_study
 from mpp_dist.run.steering.api import TIMEOUT, record_reread
 from mpp_dist.simulation.job import LOG_FILE, RESULTS_FILE
@@ -128,7 +128,7 @@ class _Rereader:
     def __init__(self, run: Result, study: Study, package: Package, simulator: Simulator) -> None:
         self._run, self._study, self._package, self._simulator = run, study, package, simulator
         self._job = package.job
-        self._kept = KeptWorkdirs(run, study)
+        self._kept = WorkdirFinder(run, study)
 
     def read(self, evaluation: Evaluation) -> Outcome | str | None:
         """Return the new outcome, or why there can be none, or None if reading has no part in the outcome."""
