@@ -216,6 +216,8 @@ class Connection:
         workers = self._workers.values()
         if statuses := {worker.status for worker in workers if worker.disk is not None}:
             return "waiting for Dask to resume its paused workers" if statuses == {"paused"} else None
+        if workers and all(worker.retired for worker in workers):
+            return "waiting for new workers, as these are about to end"
         loading = any(worker.tasks for worker in workers)
         return "loading the simulation" if loading else "waiting for a worker that is fit"
 
