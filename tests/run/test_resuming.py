@@ -52,7 +52,10 @@ def test_the_order_of_the_tables_may_change(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"variables": VARIABLES | {"x": {"min": 0, "max": 0.5}}}, "problem:\n  variables.x.max: was 1.0, now 0.5"),
+        (
+            {"variables": VARIABLES | {"x": {"min": 0, "max": 0.5}}},
+            "problem:\n  variables.x.max: was 1.0, now 0.5",
+        ),
         ({"variables": VARIABLES | {"x": {"min": 0, "max": 1, "step": 0.1}}}, "variables.x.step: added"),
         ({"constraints": {"g": {"min": -2.5, "unit": "m"}}}, "constraints.g.unit: added"),
         ({"constraints": {"h": {"min": 0}}}, "the output 'h' is missing from 9 of its 9 results"),
