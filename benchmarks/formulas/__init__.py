@@ -1,0 +1,1 @@
+"""Measures how many simulations it saves to declare algebraic limits as formulas."""
