@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from mpp_dist.problem import Array, Choice, Integer, Problem
+from mpp_dist.problem import Array, Choice, Integer, Problem, Real
 
 CODE_LENGTH = 16
 """Up to this many choices get a column each. More share that many, so that the model's cost stays bounded."""
 _WIDEST_RATIO = 1000
+_LEAST_FAMILY, _MOST_WAVES = 4, 6
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,6 +68,11 @@ class Features:
         self.numeric_count, self.choice_count = len(self.numeric), len(widths)
         self.owners = np.repeat(np.arange(self.numeric_count + len(widths)), [1] * len(ratios) + widths)
         """For each column of numbers and codes, the index of its length scale."""
+        declared = list(problem.variables.values())
+        self.families = _families([declared[column] for column in self.numeric])
+        """The places among the numbers of variables that are declared alike, such as the items of a list."""
+        self.profiles = _profiles(self.families, self.numeric_count)
+        """Smooth weightings of each family's members, in the shape (numbers, profiles)."""
 
     def encoded(self, points: Array) -> EncodedPoints:
         plain = points[:, self.numeric]
@@ -111,6 +117,31 @@ class Features:
 def power_transform(logarithmic: Array, bends: Array) -> Array:
     """Return each variable raised to its power, and scaled to lie between -1 and 1."""
     return 2 * np.expm1(logarithmic * bends) / np.expm1(bends) - 1
+
+
+def _families(variables: list[Real | Integer | Choice]) -> list[NDArray[np.intp]]:
+    alike: dict[object, list[int]] = {}
+    for place, each in enumerate(variables):
+        kind = (
+            tuple(each.choices) if isinstance(each, Choice) else (each.min, each.max, each.scale, each.unit)
+        )
+        alike.setdefault(kind, []).append(place)
+    return [np.array(places) for places in alike.values() if len(places) >= _LEAST_FAMILY]
+
+
+def _profiles(families: list[NDArray[np.intp]], count: int) -> Array:
+    """Return the first few orthonormal cosines along each family, as in a discrete cosine transform.
+
+    A family is often a shape or a schedule that was cut into pieces. An output that follows its level or its
+    slope is then learnt as a function of one column, instead of one for each piece.
+    """
+    columns = [np.zeros((count, 0))]
+    for places in families:
+        along = (np.arange(len(places)) + 0.5) / len(places)
+        waves = np.cos(np.pi * np.outer(along, np.arange(min(_MOST_WAVES, len(places) // 3))))
+        columns.append(np.zeros((count, waves.shape[1])))
+        columns[-1][places] = waves / np.linalg.norm(waves, axis=0)
+    return np.hstack(columns)
 
 
 def _chosen(coordinates: Array, count: int) -> NDArray[np.intp]:

@@ -12,7 +12,13 @@ from scipy.linalg import blas
 from mpp_dist.problem import Array
 from mpp_dist.surrogate.features import EncodedPoints, Features, power_transform
 from mpp_dist.surrogate.grouping import Grouping
-from mpp_dist.surrogate.shared_kernel import CONSTANT, Factorisation, matern, trend_columns
+from mpp_dist.surrogate.shared_kernel import (
+    CONSTANT,
+    Factorisation,
+    matern,
+    slopes_along_numbers,
+    trend_columns,
+)
 from mpp_dist.surrogate.sparse_trend import NO_TERM, fit_terms, term_columns
 
 MEMORY = 30.0
@@ -62,7 +68,7 @@ class GroupedProcess:
 
         self._bends, self._centres = np.array([s.bends for s in states]), np.array([s.centre for s in states])
         self._trend, self._norms = np.array([s.trend for s in states]), np.array([s.norms for s in states])
-        self._known = self._trend[:, :, : len(features.owners)]
+        self._known = self._trend[:, :, : self._centres.shape[1]]
         self._trend_weights = np.array([kernel.trend_weights for kernel in kernels])[:, None]
         self._curvatures = np.array([kernel.curvatures for kernel in kernels])[:, None]
         self._noises = np.array([kernel.noise for kernel in kernels])[:, None]
@@ -85,7 +91,7 @@ class GroupedProcess:
 
     def differentiate(self, at: EncodedPoints) -> tuple[Array, Array, Gradient]:
         """Return the means and deviations at one point, and their `Gradient` along its `plain` numbers."""
-        features, numeric, width = self.features, self.features.numeric_count, self._known.shape[2]
+        features, numeric = self.features, self.features.numeric_count
         covariances, variances, steepness, centred, weighted = self._covariances(at)
         mean = term_columns(features, at)[0] @ self._slopes + self._offsets
         mean += np.vecdot(self._coefficients, covariances[self._groups, 0])
@@ -103,8 +109,7 @@ class GroupedProcess:
             by_trend = (by_covariance @ self._trend * self._trend_weights + by_variance * weighted)[:, 0]
             steep = by_covariance * steepness
             by_curved = (steep @ self._known - steep.sum(axis=2, keepdims=True) * centred) * self._curvatures
-            by_numbers = by_curved[:, 0, :numeric] + by_trend[:, :numeric] + by_trend[:, -1:] / numeric
-            by_numbers += 2 * by_trend[:, width:-1] * centred[:, 0, :numeric]
+            by_numbers = slopes_along_numbers(features, centred[:, 0], by_curved[:, 0], by_trend)
             by_logarithm = (by_numbers * self._steepest * np.exp(at.logarithmic * self._bends)).sum(axis=0)
             by_plain, by_bent = (self._slopes[: 2 * numeric] @ by_mean).reshape(2, numeric)
             slopes = features.log_slopes(at.plain[0])
@@ -123,10 +128,12 @@ class GroupedProcess:
     def _covariances(self, at: EncodedPoints) -> tuple[Array, Array, Array, Array, Array]:
         """Return each group's covariances with the results and its prior variances, then what slopes need."""
         centred = np.empty((len(self._bends), len(at), self._known.shape[2]))
-        centred[:, :, : self.features.numeric_count] = power_transform(at.logarithmic, self._bends[:, None])
-        centred[:, :, self.features.numeric_count :] = at.codes
+        features, numbers = self.features, power_transform(at.logarithmic, self._bends[:, None])
+        centred[:, :, : features.numeric_count] = numbers
+        centred[:, :, features.numeric_count : len(features.owners)] = at.codes
+        centred[:, :, len(features.owners) :] = numbers @ features.profiles
         centred -= self._centres[:, None]
-        trend = trend_columns(centred, self.features.numeric_count)
+        trend = trend_columns(centred, features)
         pulled, weighted = centred * self._curvatures, trend * self._trend_weights
         squares = (-2 * pulled) @ self._known.swapaxes(1, 2)
         squares += self._norms[:, None] + np.vecdot(pulled, centred)[:, :, None]

@@ -1,6 +1,7 @@
 """The covariance that a group of outputs shares, and its tuning by MacKay's fixed-point steps.
 
 It is the sum of a constant, a linear and a square term for each variable, and a Matérn 5/2 part of weight 1.
+Each of `Features.profiles` counts as one more variable, so variables that act alike are learnt together.
 Results far from the front and from the latest get more noise, so the model fits best where the search is.
 """
 
@@ -30,7 +31,7 @@ class SharedKernel:
     trend_weights: Array
     """The prior variance of the coefficient of each of `trend_columns`."""
     curvatures: Array
-    """The inverse squared length scale of each column of numbers and codes."""
+    """The inverse squared length scale of each column of numbers, codes and profiles."""
     noise: float
     remote_noise: float
     """The further noise of a result, for each unit of its remoteness."""
@@ -38,7 +39,8 @@ class SharedKernel:
     @classmethod
     def first_guess(cls, features: Features, power: float) -> "SharedKernel":
         """Return a kernel whose length scales grow with the square root of the dimension."""
-        numeric, width = features.numeric_count, len(features.owners)
+        pooled = features.profiles.shape[1]
+        numeric, width = features.numeric_count + pooled, len(features.owners) + pooled
         weights = np.repeat([3 / width, 0.1 / width, 10], [width, numeric, 1])
         return cls(power, weights, np.full(width, 8 / width), 1e-3, REMOTE_NOISE)
 
@@ -47,11 +49,25 @@ def bends_at(features: Features, power: float) -> Array:
     return features.bends(features.declared_powers + (power - 1) * features.may_be_log)
 
 
-def trend_columns(centred: Array, numeric: int) -> Array:
-    """Return the columns, the numbers' squares, and their mean, since a mass or a cost grows with all."""
+def trend_columns(centred: Array, features: Features) -> Array:
+    """Return the columns, the numbers' squares, the profiles of those, and the numbers' mean.
+
+    The mean is there because a mass or a cost grows with all variables.
+    """
+    numeric = features.numeric_count
     numbers = centred[..., :numeric]
+    squares = numbers * numbers
     mean = numbers.sum(axis=-1, keepdims=True) / max(numeric, 1)
-    return np.concatenate([centred, numbers * numbers, mean], axis=-1)
+    return np.concatenate([centred, squares, squares @ features.profiles, mean], axis=-1)
+
+
+def slopes_along_numbers(features: Features, centred: Array, by_centred: Array, by_trend: Array) -> Array:
+    """Return a function's slopes along the numbers, given those along `centred` and its `trend_columns`."""
+    numeric, width, profiles = features.numeric_count, centred.shape[-1], features.profiles.T
+    by_columns, by_squares = by_centred + by_trend[:, :width], by_trend[:, width:-1]
+    by_squares = by_squares[:, :numeric] + by_squares[:, numeric:] @ profiles
+    by_numbers = by_columns[:, :numeric] + by_columns[:, len(features.owners) :] @ profiles
+    return by_numbers + 2 * by_squares * centred[:, :numeric] + by_trend[:, -1:] / max(numeric, 1)
 
 
 def matern(squares: Array) -> tuple[Array, Array]:
@@ -74,10 +90,11 @@ class Factorisation:
         self, features: Features, kernel: SharedKernel, at: EncodedPoints, remoteness: Array
     ) -> None:
         self.bends = bends_at(features, kernel.power)
-        columns = np.hstack([power_transform(at.logarithmic, self.bends), at.codes])
+        numbers = power_transform(at.logarithmic, self.bends)
+        columns = np.hstack([numbers, at.codes, numbers @ features.profiles])
         self.centre = columns.mean(axis=0)
         self.centred = columns - self.centre
-        self.trend = trend_columns(self.centred, features.numeric_count)
+        self.trend = trend_columns(self.centred, features)
         scaled = self.centred * np.sqrt(kernel.curvatures)
         squares = scaled @ scaled.T
         self.norms = squares.diagonal().copy()
@@ -117,7 +134,7 @@ class KernelTuner:
         self._features, self._at, self._remoteness = features, at, remoteness
         self.kernel, self.state = kernel, Factorisation(features, kernel, at, remoteness)
         width = len(kernel.curvatures)
-        self._sizes = np.array([width, features.numeric_count, 1, width, 1, 1])
+        self._sizes = np.array([width, len(kernel.trend_weights) - width - 1, 1, width, 1, 1])
         self._parts = np.repeat(np.arange(len(self._sizes)), self._sizes)
         self._floors = np.bincount(self._parts, self._weights()) / np.maximum(self._sizes, 1) / 2
         self._stride, self._slope = 0.4, 0.0
@@ -156,14 +173,13 @@ class KernelTuner:
 
         `by_trend` is the matrix times the trend's columns.
         """
-        state, kernel, numeric = self.state, self.kernel, self._features.numeric_count
-        centred, width, diagonal = state.centred, len(kernel.curvatures), matrix.diagonal()
+        state, kernel = self.state, self.kernel
+        centred, diagonal = state.centred, matrix.diagonal()
         steep = matrix * state.steepness
         by_curved = steep @ centred - steep.sum(axis=1)[:, None] * centred
         sums = (by_trend * state.trend).sum(axis=0), (by_curved * centred).sum(axis=0)
         by_trend *= kernel.trend_weights
-        by_numbers = (by_trend[:, :width] + by_curved * kernel.curvatures)[:, :numeric]
-        by_numbers += 2 * by_trend[:, width:-1] * centred[:, :numeric] + by_trend[:, -1:] / max(numeric, 1)
+        by_numbers = slopes_along_numbers(self._features, centred, by_curved * kernel.curvatures, by_trend)
         return np.concatenate([*sums, [diagonal.sum(), diagonal @ self._remoteness]]), by_numbers
 
     def _next_power(self, by_numbers: Array) -> float:

@@ -13,6 +13,8 @@ from mpp_dist.surrogate.failure_classifier import FailureClassifier
 from mpp_dist.surrogate.features import Features
 
 BLUR = 0.1
+KICKED_SHARE, KICK_SIZE, BOUND_CHANCE = 0.03, 0.3, 0.6
+"""A kick moves one variable and about this share of the others, by a normal step or else to a bound."""
 _LEAST_BLUR = 0.04
 _NUDGE = 1e-3
 
@@ -36,6 +38,29 @@ class Climb:
         self._success = _linear_success(failures, features, space, start) if failures else None
         self._free = np.ones(features.numeric_count, dtype=bool)
         self._blur = np.zeros(len(gain.model.warps))
+        self._directions: Array | None = None
+
+    def kick(self, rng: np.random.Generator) -> None:
+        """Move a few variables far and hold them there, so that the climb makes the others suit them.
+
+        This is the kick of iterated local search. A variable whose effect the model has wrong would otherwise
+        stay where it is, and no result would ever correct the model.
+        """
+        count = len(self._numbers)
+        axes = rng.permutation(count)[: 1 + rng.poisson(KICKED_SHARE * count)]
+        before = self._numbers[axes]
+        stepped = 1 - np.abs(1 - np.abs(before + KICK_SIZE * rng.standard_normal(len(axes))))
+        bounds = before < rng.random(len(axes))
+        self._numbers[axes] = np.where(rng.random(len(axes)) < BOUND_CHANCE, bounds, stepped.clip(0, 1))
+        self.start = self._design()
+        self._numbers[axes] = self._features.encoded(self.start[None]).plain[0, axes]
+        self._free[axes] = False
+
+    def keep_smooth(self) -> None:
+        """Move each family of variables only along its smooth profiles, which are few and soon learnt."""
+        profiles = self._features.profiles
+        others = np.eye(len(profiles))[:, ~profiles.any(axis=1)]
+        self._directions = np.hstack([profiles / np.abs(profiles).max(axis=0) / 2, others])
 
     def scout(self, steps: int) -> float:
         """Climb part of the way, and return the score that was reached.
@@ -106,16 +131,27 @@ class Climb:
         free = np.flatnonzero(self._free)
         origin, unit = self._numbers[free], self._reach[free] / 3
 
+        limits = (self._bounds[:, free] - origin) / unit
+        directions = None if self._directions is None else self._directions[free]
+
+        def go(move: Array) -> Array:
+            """Set the numbers, and return how fast each follows its step, which it doesn't past a bound."""
+            step = move if directions is None else directions @ move
+            self._numbers[free] = origin + unit * step.clip(*limits)
+            return unit * ((limits[0] <= step) & (step <= limits[1]))
+
         def loss(move: Array) -> tuple[float, Array]:
-            self._numbers[free] = origin + unit * move
+            rates = go(move)
             value, slopes = self._score(blur)
-            return -value, -unit * slopes[free]
+            slopes = -rates * slopes[free]
+            return -value, slopes if directions is None else slopes @ directions
 
         if len(free) and steps:
-            bounds = ((self._bounds[:, free] - origin) / unit).T
+            bounds = limits.T if directions is None else np.tile([-3.0, 3.0], (directions.shape[1], 1))
             options = {"maxfun": steps, "maxls": 15, "ftol": 1e-6}
-            found = minimize(loss, 0 * origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-            self._numbers[free] = origin + unit * np.nan_to_num(found.x)
+            start = np.zeros(len(bounds))
+            found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+            go(np.nan_to_num(found.x))
 
 
 def _linear_success(

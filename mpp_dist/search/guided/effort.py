@@ -19,7 +19,8 @@ class Effort:
         pending: how many of the latest pending designs are taken into account.
         rounds, polishes: on a small problem, how many candidates each round breeds, and how many of the best
             are polished. A fraction is the chance of polishing one.
-        climbs, switches: on a large problem, how many climbs compete, and how many more change a choice.
+        climbs, switches: on a large problem, how many climbs compete, each in a box of its own, and how
+            many more change a choice.
         steps: about how many gradients a climb takes.
     """
 
@@ -33,9 +34,9 @@ class Effort:
     fitting: FitEffort = field(default_factory=FitEffort)
 
 
-NORMAL = Effort()
+NORMAL = Effort(climbs=2)
 HIGH = Effort(
-    rounds=(192, 96, 96), polishes=4, climbs=2, switches=3, steps=100, fitting=FitEffort(groups=10, steps=12)
+    rounds=(192, 96, 96), polishes=4, climbs=4, switches=2, steps=100, fitting=FitEffort(groups=10, steps=12)
 )
 LIGHT = Effort(pending=64, rounds=(64, 32), polishes=0.15, steps=40)
 QUICK = Effort(pending=24, rounds=(40,), polishes=0, steps=12, fitting=FitEffort(growth=2, groups=3, steps=5))

@@ -14,6 +14,7 @@ from mpp_dist.search.guided.box_gain import BoxGain, corners
 from mpp_dist.search.guided.candidates import CandidateGenerator
 from mpp_dist.search.guided.climb import Climb
 from mpp_dist.search.guided.effort import Effort
+from mpp_dist.search.guided.even_designs import EvenDesigns
 from mpp_dist.search.guided.front_extent import FrontExtent
 from mpp_dist.search.guided.shortlist import Shortlist
 from mpp_dist.search.method import GuideInput
@@ -29,6 +30,12 @@ END_CHANCE = 0.4
 """The share of proposals that try to extend the front."""
 SWITCH_CHANCE = 0.08
 """The share of proposals that must change a choice, since one that did badly early on may yet be best."""
+KICK_CHANCE, KICK_RESULTS = 0.4, 5
+"""The share of proposals that are kicked, once there are this many results for each variable. Before that,
+every step teaches the model something new."""
+SMOOTH_CHANCE = 0.7
+"""The share of proposals that take a smooth step while the leading designs are even. It falls once there are
+more results than variables, since the model can then tell the variables apart."""
 NEIGHBOURS, RECENT, BRED, ANCHORS = 6, 12, 24, 64
 _WAY = np.append(1 - np.geomspace(1e-3, 0.9, 15), 1)[:, None]
 """Points short of a climb's end stand too, since the end may be invalid or likely to fail."""
@@ -45,24 +52,33 @@ class TrustRegionSearch:
         leaders = spread(data.leaders, 2 * ANCHORS)
         self._elites, self._costs = data.points[leaders], data.costs(leaders)
         self._recent = data.points[np.flatnonzero(~data.failed)[-RECENT:]]
+        self._even = EvenDesigns(space, model.features, data)
         self._categories = np.setdiff1d(np.flatnonzero(space.unordered), model.features.numeric)
 
     def __call__(self, given: GuideInput, pending: Array, effort: Effort) -> Array:
         """Return the best candidates that may be proposed, best first."""
-        rng = given.rng
+        if len(even := self._even.next(given, pending)):
+            return even
+        rng, space = given.rng, self._space
+        results, remaining = len(self._data) / len(space.names), 1 - given.progress**4
         # As the budget runs out, a lesson is worth ever less beside a feasible design.
-        daring = (1 - given.progress**4) * rng.random()
-        if not len(self._data.front) and rng.random() < min(
-            len(self._data) / (4 * len(self._space.names)), 0.6
-        ):
+        daring = remaining * rng.random()
+        if not len(self._data.front) and rng.random() < min(results / 4, 0.6):
             # The longer no design is feasible, the likelier it is that none is nearby.
             daring = -rng.random()
-        gain = BoxGain(self._model, self._limits, self._data, self._corner(pending, rng), daring)
         switches = effort.switches if len(self._categories) else 0
         stays = 0 if switches and rng.random() < SWITCH_CHANCE else effort.climbs
-        climbs = [self._climb(gain, rng, switch=number >= stays) for number in range(stays + switches)]
+        # Gains in different boxes are comparable, so the boxes compete as well.
+        boxes = [self._corner(pending, rng) for _ in range(max(stays, 1))]
+        gains = [BoxGain(self._model, self._limits, self._data, corner, daring) for corner in boxes]
+        smooth = rng.random() < SMOOTH_CHANCE * self._even.share * min(1, 1 / results)
+        climbs = [self._climb(gain, rng, smooth, switch=False) for gain in gains[:stays]]
+        climbs += [self._climb(gains[n % len(gains)], rng, smooth, switch=True) for n in range(switches)]
+        if not smooth and rng.random() < KICK_CHANCE * remaining * min(results / KICK_RESULTS, 1) ** 2:
+            for climb in climbs:
+                climb.kick(rng)
         best = climbs[np.nan_to_num([climb.scout(effort.steps) for climb in climbs], nan=-np.inf).argmax()]
-        space, start, end = self._space, best.start, best.finish(effort.steps)
+        gain, start, end = best.gain, best.start, best.finish(effort.steps)
 
         shortlist = Shortlist(space, partial(self._scores, gain), given.allowed, given.project)
         shortlist.add(space.snap(np.where(space.discrete, end, start + _WAY * (end - start))))
@@ -95,18 +111,23 @@ class TrustRegionSearch:
         picked: Array = found[rng.choice(len(found), p=chances / chances.sum())]
         return picked
 
-    def _climb(self, gain: BoxGain, rng: np.random.Generator, *, switch: bool) -> Climb:
+    def _climb(self, gain: BoxGain, rng: np.random.Generator, smooth: bool, *, switch: bool) -> Climb:
         """Return a climb from the best of some designs near the box. With `switch`, a choice is changed."""
         space, scaled = self._space, (self._costs - gain.corner) / self._known.extent
         near = np.argsort(scaled.max(axis=1), kind="stable")[:NEIGHBOURS]
         bred = CandidateGenerator(space, rng).initial(self._elites, self._elites[near], scaled[near], BRED)
         # A recent design that just missed a limit is often the best start, as a short step mends it.
         starts, radius = np.vstack([self._elites[near], self._recent, bred]), rng.choice(RADII)
+        if smooth:
+            starts = self._elites[near]
         if switch:
             axis = rng.choice(self._categories)
             starts[:, axis] = space.snap(space.another(starts[:1], rng.random(starts[:1].shape)))[0, axis]
             radius = max(RADII)
-        return Climb(gain, self._failures, space, starts[self._scores(gain, starts).argmax()], radius)
+        climb = Climb(gain, self._failures, space, starts[self._scores(gain, starts).argmax()], radius)
+        if smooth:
+            climb.keep_smooth()
+        return climb
 
     def _scores(self, gain: BoxGain, points: Array) -> Array:
         scores = gain(points) + (self._failures.log_success(points) if self._failures else 0)

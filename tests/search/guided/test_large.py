@@ -69,6 +69,32 @@ def test_every_bar_is_sized_to_its_own_limit(area, lightest):
 
 
 @pytest.mark.slow
+def test_a_shape_in_forty_pieces_is_found_with_fewer_simulations_than_twice_that():
+    shape = 0.2 + 0.5 * np.linspace(0, 1, 40) ** 2
+
+    def simulate(x):
+        return [np.mean((x - shape) ** 2) + np.mean(np.diff(x) ** 2), x[0], x[-1]]
+
+    optimizer = solve_large(cube(40), simulate, 70, 1, [{"max": 0.9}] * 2)
+    assert np.abs(designs(optimizer)[0] - shape).mean() < 0.05
+
+
+def test_even_designs_are_tried_when_the_slots_outnumber_the_start():
+    optimizer = solve_large(cube(40), lambda x: [sum(x), *x[:2]], 40, 1, [{"max": 1}] * 2, slots=24)
+    points = np.array([list(evaluation.design.values()) for evaluation in optimizer.evaluations])
+    assert (np.abs(np.diff(points)).max(axis=1) < 0.05).sum() >= 8
+
+
+@pytest.mark.slow
+def test_the_search_goes_on_when_valid_rules_out_every_even_design():
+    def valid(design):
+        return np.abs(np.diff(list(design.values()))).mean() > 0.15
+
+    optimizer = solve_large(cube(14), lambda x: [sum(x), *x[:8]], 30, 1, [{"max": 1}] * 8, valid=valid)
+    assert designs(optimizer).sum() < 3
+
+
+@pytest.mark.slow
 def test_pending_trials_spread_along_the_front():
     optimizer = solve_large(cube(14), lambda x: [*valley(x), *x[1:8]], 90, limits=[{"min": 0.2}] * 7, slots=8)
     assert share(optimizer) > 0.75
