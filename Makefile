@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test quick lint paper bench faults scaling readers su2 insight
+.PHONY: demo test quick lint paper bench faults scaling readers su2 formulas insight
 
 demo: .venv/base
 	rm -rf runs/demo
@@ -23,7 +23,7 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-paper faults scaling readers su2 insight: .venv/dev
+paper faults scaling readers su2 formulas insight: .venv/dev
 	$(BIN)/python -m benchmarks.$@
 
 bench: .venv/bench
