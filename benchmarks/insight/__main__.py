@@ -23,6 +23,8 @@ from mpp_dist.terminal import table
 from tests.run.fabricate import fabricate
 
 SEEDS, COVERAGE_SEEDS, FRESH_SEED = range(1, 11), (1, 2), 1000
+SIZES = [(200, 6, 2, 1), (2000, 30, 2, 0), (2000, 30, 4, 8), (2000, 200, 2, 100)]
+"""The results, variables, objectives and constraints of each timed run."""
 
 
 def indices() -> None:
@@ -84,12 +86,7 @@ def _cpu_seconds(*arguments: object) -> str:
 
 def speed() -> None:
     rows = []
-    for count, variables, objectives, limits in (
-        (200, 6, 2, 1),
-        (2000, 30, 2, 0),
-        (2000, 30, 4, 8),
-        (2000, 200, 2, 100),
-    ):
+    for count, variables, objectives, limits in SIZES:
         problem = Problem(box(*[(0, 1)] * variables), minimize(objectives), at_least_zero(limits))
         weights = np.random.default_rng(1).normal(size=(objectives + limits, variables)) ** 3 / variables**0.5
 

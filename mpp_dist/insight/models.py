@@ -19,7 +19,7 @@ FEWEST = 5
 """With fewer different designs than this, no fit can be cross-validated."""
 _MOST_SEPARATE, _MOST_SEPARATE_VARIABLES, _MOST_SEPARATE_PAIRS = 16, 50, 120
 """Beyond this many outputs, variables, or the two multiplied, a model for each output would take too long."""
-_MOST_ALONE = 8
+_MOST_ALONE = 5
 
 OnStep = Callable[[str, int, int], None]
 """Is told what is being done, and how many of how many steps have finished."""

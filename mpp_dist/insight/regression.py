@@ -37,8 +37,13 @@ class OutputBatch:
     """How many of the first outputs get a kernel of their own in a `GroupedProcess`."""
 
     @property
+    def groups(self) -> int:
+        """How many kernels the other outputs share there."""
+        return min(_GROUPS, max(len(self.names) // 2, 1))
+
+    @property
     def kernels(self) -> int:
-        return min(len(self.names), self.alone + _GROUPS) if self.grouped else len(self.names)
+        return min(len(self.names), self.alone + self.groups) if self.grouped else len(self.names)
 
 
 class Regression:
@@ -58,7 +63,7 @@ class Regression:
         if batch.grouped:
             # The search fits best near its front. Here every design counts alike, so none is remote.
             tuning = *sample(tuning_rows), np.zeros(len(tuning_rows))
-            grouping = tune_groups(features, *tuning, alone=batch.alone, groups=_GROUPS, steps=_STEPS)
+            grouping = tune_groups(features, *tuning, alone=batch.alone, groups=batch.groups, steps=_STEPS)
             self._model = GroupedProcess(features, grouping, points, values, np.zeros(len(points)))
         else:
             at, targets = sample(tuning_rows[:_TUNING_SIZE])
