@@ -12,7 +12,8 @@ from mpp_dist.cluster.dask_backend.tasks import WorkerTasks
 from mpp_dist.system.logs import Logger
 
 _ATTACHING_SECONDS = 30.0
-_REPORT_EVERY = 2.0
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 2.0, 10.0
+"""Seconds between reports. The pause grows over ten minutes, since a user's own workers log every call."""
 _REPORT_AFTER_START = 0.5
 _REPORTS_PER_SECOND = 25
 """On a large cluster, workers are asked about their simulations less often, to stay below this."""
@@ -47,6 +48,7 @@ class TrackedWorker:
     _asking: bool = False
     _asked_about: set[int] = field(default_factory=set)
     _asked_at: float = 0.0
+    _changed_at: float = 0.0
 
     def is_idle(self, now: float) -> bool:
         """Return whether it has no trial, given time to attach to those that it had when it was admitted."""
@@ -56,7 +58,8 @@ class TrackedWorker:
     def report_is_due(self, now: float, cluster_size: int) -> bool:
         if self.disk is None or not self.placed or self._asking:
             return False
-        pause = _REPORT_EVERY if self.placed.keys() <= self._asked_about else _REPORT_AFTER_START
+        pause = min(max(_SHORTEST_PAUSE, (now - self._changed_at) / 60), _LONGEST_PAUSE)
+        pause = pause if self.placed.keys() <= self._asked_about else _REPORT_AFTER_START
         return now - self._asked_at >= max(pause, cluster_size / _REPORTS_PER_SECOND)
 
     async def report(
@@ -68,6 +71,8 @@ class TrackedWorker:
     ) -> None:
         """Pass on the states of its simulations, and take back the trials that Dask won't start."""
         paused, asked = self.status == "paused", dict(self.placed)
+        if asked.keys() != self._asked_about:
+            self._changed_at = now
         self._asking, self._asked_about, self._asked_at = True, set(asked), now
         try:
             answer = json.loads(await run_on(agent.report, self.address, run, paused))
