@@ -12,7 +12,7 @@ from mpp_dist.problem.space import Key, Space
 from mpp_dist.search.guided.effort import Effort, effort_for
 from mpp_dist.search.guided.exact_outputs import ExactOutputs
 from mpp_dist.search.guided.global_search import GlobalSearch
-from mpp_dist.search.guided.trust_region import TrustRegionSearch
+from mpp_dist.search.guided.large.trust_region import TrustRegionSearch
 from mpp_dist.search.method import GuideInput
 from mpp_dist.surrogate.fitting import SurrogateFitter
 from mpp_dist.surrogate.grouped_process import GroupedProcess

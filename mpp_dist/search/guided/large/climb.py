@@ -8,7 +8,7 @@ from scipy.special import log_ndtr
 
 from mpp_dist.problem import Array
 from mpp_dist.problem.space import Space
-from mpp_dist.search.guided.box_gain import BoxGain, hazard
+from mpp_dist.search.guided.large.box_gain import BoxGain, hazard
 from mpp_dist.surrogate.failure_classifier import FailureClassifier
 from mpp_dist.surrogate.features import Features
 
