@@ -50,8 +50,10 @@ class Features:
                 if sizes_only and len(values) > 3:
                     del self._codes[column]
             else:
-                half_step = 0.5 * isinstance(variable, Integer)
-                low, high, log = variable.min - half_step, variable.max + half_step, variable.scale == "log"
+                half_step = 0.5 * (variable.step or isinstance(variable, Integer))
+                low, high = variable.rounded_bounds if variable.step else (variable.min, variable.max)
+                log = variable.scale == "log"
+                low, high = max(low - half_step, low / 2 if log else -np.inf), high + half_step
             self.numeric.append(column)
             is_log.append(log)
             is_positive.append(low > 0)
