@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.guided.actuators import ACTUATORS
+from benchmarks.guided.bayesian_peers import belfegor, botorch
 from benchmarks.guided.large import LARGE
 from benchmarks.guided.released import released
 from benchmarks.guided.runs import MARKS, Contender, guided, nsga2_history
@@ -25,7 +26,13 @@ NSGA2 = [
     for size in (20, 100)
 ]
 CONTENDERS = [RELEASED, NORMAL, HIGH, PARALLEL, *NSGA2]
-RUNS = [(contender, TASKS) for contender in CONTENDERS]
+BAYESIAN = [
+    Contender("botorch-large", "BoTorch qLogNEHVI", botorch, 300, seeds=(1,), ours=False),
+    Contender("belfegor-large", "egobox Belfegor", belfegor, 300, seeds=(1,), ours=False),
+]
+BAYESIAN_TASKS = [task for task in ACTUATORS if task.name in ("cs1", "ct1")]
+"""These peers fit a full model for each output, so they run on the two problems with the fewest."""
+RUNS = [*((contender, TASKS) for contender in CONTENDERS), *((peer, BAYESIAN_TASKS) for peer in BAYESIAN)]
 
 
 def scores(contender: Contender, task: Task, mark: int) -> list[float]:

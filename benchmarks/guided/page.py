@@ -223,7 +223,7 @@ def large(widest: dict[str, dict]) -> dict:
     return {
         "late": scores(ours),
         "early": scores(ours, 100),
-        "peers": scores([large_runs.NORMAL, large_runs.PARALLEL, *large_runs.NSGA2]),
+        "peers": scores([large_runs.NORMAL, large_runs.PARALLEL, *large_runs.NSGA2, *large_runs.BAYESIAN]),
         "cost": table(["evaluations", "first proposal, s", "next three, s each", "whole process, MB"], costs),
         "seeds": seeds(large_runs.NORMAL),
         "peer_seeds": seeds(large_runs.RELEASED),
