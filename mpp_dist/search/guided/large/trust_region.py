@@ -71,7 +71,9 @@ class TrustRegionSearch:
         # Gains in different boxes are comparable, so the boxes compete as well.
         boxes = [self._corner(pending, rng) for _ in range(max(stays, 1))]
         gains = [BoxGain(self._model, self._limits, self._data, corner, daring) for corner in boxes]
-        smooth = rng.random() < SMOOTH_CHANCE * self._even.share * min(1, 1 / results)
+        # A smooth step can't draw one variable back from where the solver fails.
+        safe = 2 / self._failures.caution if self._failures else 1
+        smooth = rng.random() < SMOOTH_CHANCE * self._even.share * safe * min(1, 1 / results)
         climbs = [self._climb(gain, rng, smooth, switch=False) for gain in gains[:stays]]
         climbs += [self._climb(gains[n % len(gains)], rng, smooth, switch=True) for n in range(switches)]
         if not smooth and rng.random() < KICK_CHANCE * remaining * min(results / KICK_RESULTS, 1) ** 2:
