@@ -24,6 +24,11 @@ class Backlog:
         self._placeholders: list[Any] = []
         self._declared = False
 
+    def make_way(self) -> None:
+        """Drop a placeholder for a real task that follows, or Dask would count both and grow too far."""
+        if self._placeholders:
+            self._placeholders.pop().release()
+
     async def show(self, cores: int) -> None:
         cores = min(max(cores, 0), _MOST_PLACEHOLDERS)
         while len(self._placeholders) > cores:

@@ -89,6 +89,7 @@ class Connection:
             worker = self._workers.get(placement.address)
             # If the worker is gone, its `WorkerLeft` event is on the way and requeues the trial.
             if worker is not None and worker.disk is not None:
+                self._backlog.make_way()
                 worker.placed[placement.trial.id] = self._spawn(worker, self._simulate(worker, placement))
 
     def end_trial(self, trial_id: int, address: str, reason: str) -> None:
