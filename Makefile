@@ -11,7 +11,7 @@ demo: .venv/base
 # Most tests wait for other processes, so more of them run at once than a small machine has cores.
 test: .venv/dev
 	$(BIN)/python -m compileall -q mpp_dist
-	$(BIN)/pytest -n 6 --dist worksteal --durations 15 $(PYTEST_FLAGS)
+	$(BIN)/pytest -n 4 --dist worksteal --durations 15 $(PYTEST_FLAGS)
 
 quick: .venv/dev
 	$(BIN)/python -m compileall -q mpp_dist
