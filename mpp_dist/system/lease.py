@@ -135,6 +135,10 @@ class Lease:
             f"{how}. No finished simulation is lost; see `mpp status`."
         )
 
+    def was_deleted(self) -> bool:
+        """Return whether the folder of all leases is gone, so that nobody can hold a later one."""
+        return not self._folder.exists()
+
     def renew(self, note: dict[str, Any]) -> None:
         """Give a heartbeat. Raises LeaseLostError if the lease is no longer ours."""
         self.check()
@@ -191,3 +195,9 @@ def is_lost() -> bool:
     with contextlib.suppress(OSError, LeaseLostError):
         guarded[1].check()
     return guarded[1].lost
+
+
+def may_have_successor() -> bool:
+    """Return whether this thread's lease is lost, and not because its directory was deleted."""
+    guarded = _guarded.get()
+    return guarded is not None and is_lost() and not guarded[1].was_deleted()

@@ -145,6 +145,12 @@ def test_deleting_a_running_directory_ends_its_coordinator(service, tmp_path):
     shutil.rmtree(tmp_path / "bin", ignore_errors=True)
     wait_for(lambda: not service.coordinators(run), "the coordinator to end")
     assert service.api.get(f"/api/runs/{run}").status_code == 404
+    # Its simulations have ended too, so the next run has every slot.
+    later = Gated(tmp_path / "later", gate=0, budget=4)
+    run = service.submit(later)
+    wait_for(lambda: len(later.starts()) == 4, "four simulations at once")
+    later.open()
+    service.wait(run, state="finished")
 
 
 def test_runs_wait_for_a_standing_cluster_whose_simulations_outlive_the_service(tmp_path):

@@ -27,6 +27,8 @@ from mpp_dist.system.logs import Logger
 
 _TICK = 0.5
 _TICK_WITHOUT_WORKERS = 0.05
+_JOINING_SECONDS = 10.0
+"""On a shared cluster, a new run waits this long at most for all workers to load its simulation."""
 _TIDY_EVERY = 20.0
 """Seconds between cleanups on the workers. These calls also keep an idle worker from dropping the run."""
 _LOSSES_IN_A_ROW = 5
@@ -109,7 +111,7 @@ class Connection:
 
     async def release(self) -> None:
         self._releasing = True
-        if await asyncio.to_thread(lease.is_lost):
+        if await asyncio.to_thread(lease.may_have_successor):
             return  # The simulations now belong to the coordinator that has taken the run over.
 
         async def release(address: str) -> None:
@@ -147,6 +149,10 @@ class Connection:
         }
         sizes = {at: Usage(each.cores, len(each.gpus), demand.busy.get(at, 0)) for at, each in usable.items()}
         slots = await self._other_runs.poll(Claim(shape.cores, shape.gpus, demand.slots, sizes), self._clock)
+        joining = any(worker.disk is None and worker.tasks for worker in self._workers.values())
+        if slots and joining and self._clock < _JOINING_SECONDS:
+            # A share of only the first workers would queue trials behind another run's, and idle the rest.
+            slots = {}
         halted = {address: 0 for address, worker in self._workers.items() if worker.status != "running"}
         share = events.ShareChanged(halted if slots is None else slots, alone=slots is None)
         if share != self._share:

@@ -95,7 +95,7 @@ class BatchCluster(Provider):
         )
 
     def _is_superseded(self) -> bool:
-        if lease.is_lost():
+        if lease.may_have_successor():
             return True
         try:
             return self._contact_file.read_bytes() != self._contact
