@@ -91,6 +91,7 @@ def test_a_resume_judges_everything_again_and_searches_the_changed_problem(tmp_p
     assert run(tmp_path / "run", 43, **table | changed)[0].evaluations[:40] == after.evaluations
 
 
+@pytest.mark.slow
 def test_a_corrected_formula_recovers_its_failures_without_simulating(tmp_path):
     wrong = TUBE["formulas"] | {"ratio": "g / (m - 1)"}
     before, _ = run(tmp_path / "run", 12, formulas=wrong)
@@ -115,6 +116,7 @@ def test_a_baseline_that_is_added_later_goes_next(tmp_path):
 
 
 @pytest.mark.parametrize("objectives", [TUBE["objectives"], {}])
+@pytest.mark.slow
 def test_exports_and_the_run_itself_start_another_exactly(tmp_path, objectives):
     table = {"objectives": objectives, "search": {"method": "sample"}}
     table |= {} if objectives else {"formulas": {"wall": "x - y"}, "constraints": {"wall": {"min": 0.1}}}
@@ -130,6 +132,7 @@ def test_exports_and_the_run_itself_start_another_exactly(tmp_path, objectives):
     assert [e.outputs for e in second.evaluations[:8]] == [e.outputs for e in result.evaluations]
 
 
+@pytest.mark.slow
 def test_a_sample_grows_as_if_it_had_been_larger_and_a_grid_fills_in(tmp_path):
     sample = {"search": {"method": "sample"}, "objectives": {}}
     run(tmp_path / "a", 5, **sample)

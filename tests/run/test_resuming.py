@@ -17,6 +17,7 @@ def test_a_larger_budget_extends_a_finished_run(tmp_path):
     assert ended.result.evaluations[:20] == first.evaluations
 
 
+@pytest.mark.slow
 def test_a_smaller_budget_loses_nothing(tmp_path):
     run_inline(tmp_path / "run", budget=20)
     ended, simulated = run_inline(tmp_path / "run", budget=5)
@@ -29,6 +30,7 @@ def test_the_effort_may_change(tmp_path):
     assert (result.spent, result.study.search.effort) == (5, "high")
 
 
+@pytest.mark.slow
 def test_a_drawn_seed_is_recorded(tmp_path):
     first = run_inline(tmp_path / "a", budget=10, seed=None)[0].result
     assert run_inline(tmp_path / "a", budget=10, seed=None)[0].result.study.seed == first.study.seed

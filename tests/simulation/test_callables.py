@@ -67,6 +67,7 @@ def test_a_notebooks_function_has_no_file(bench):
     assert bench.simulator(cells["simulate"]).run(trial()).outputs == {"f": 2}
 
 
+@pytest.mark.slow
 def test_a_module_that_cannot_be_imported_by_name(bench, monkeypatch):
     spec = importlib.util.spec_from_file_location(
         "loaded.by_path", bench.write("m.py", "def f(d): return {'f': 8}")
@@ -108,6 +109,7 @@ def test_what_cannot_be_sent_is_refused_before_the_run(bench):
         bench.pack("model.py")
 
 
+@pytest.mark.slow
 def test_a_module_that_optimises_while_it_is_imported_is_not_imported_again(bench, monkeypatch):
     source = """
         import builtins

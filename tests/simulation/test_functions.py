@@ -264,6 +264,7 @@ def test_a_function_may_leave_the_reading_to_outputs(bench):
     assert bench.model(source, top, require="done").run(trial()).outputs == {"f": 15}
 
 
+@pytest.mark.slow
 def test_a_function_is_held_to_its_plausible_range(bench):
     top = {"outputs": {"f": {"plausible": {"min": 1, "max": 2}}}}
     simulator = bench.simulator(lambda design: {"f": design["x"]}, top)

@@ -121,6 +121,7 @@ def test_an_optional_output_that_cannot_be_read_is_empty(bench):
         bench.study({"outputs": {"f": {"column": 1, "optional": True}}}, command="true")
 
 
+@pytest.mark.slow
 def test_a_penalty_fails_unless_it_is_plausible(bench):
     penalty = bench.simulator(lambda design: {"f": -1e30}).run(trial(1))
     assert (penalty.status, list(penalty.warnings)) == ("failed", ["penalty for output 'f'"])
