@@ -148,8 +148,8 @@ class Connection:
             if worker.admitted and worker.disk is not None and worker.status == "running"
         }
         sizes = {at: Usage(each.cores, len(each.gpus), demand.busy.get(at, 0)) for at, each in usable.items()}
-        slots = await self._other_runs.poll(Claim(shape.cores, shape.gpus, demand.slots, sizes), self._clock)
         joining = any(worker.disk is None and worker.tasks for worker in self._workers.values())
+        slots = await self._other_runs.poll(Claim(shape.cores, shape.gpus, demand.slots, sizes), self._clock)
         if slots and joining and self._clock < _JOINING_SECONDS:
             # A share of only the first workers would queue trials behind another run's, and idle the rest.
             slots = {}
