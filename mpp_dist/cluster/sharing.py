@@ -33,7 +33,8 @@ Division = dict[str, Counter[str]]
 def divide(claims: Mapping[str, Claim]) -> Division:
     """Give the runs equal numbers of cores, as far as they can use them (max-min fairness).
 
-    A run that would get nothing shares a worker with others, and that worker serves them in turn.
+    A run gets a slot only once the others' trials have left it. A run that would get nothing shares a worker
+    with others, and that worker serves them in turn.
     """
     fair = _Cluster(claims)
     fair.fill()
@@ -49,6 +50,7 @@ def divide(claims: Mapping[str, Claim]) -> Division:
     cluster.fill()
     if any(cluster.totals[run] < total for run, total in fair.totals.items()):
         cluster = fair
+    cluster.withhold_occupied()
     cluster.overbook()
     return cluster.division
 
@@ -102,6 +104,25 @@ class _Cluster:
                 self.division[run][address] += 1
                 self.totals[run] += 1
         return self.totals[run] >= up_to
+
+    def withhold_occupied(self) -> None:
+        """Take back the slots that other runs still occupy, but leave each run one.
+
+        A trial that queued there might wait for a day, while another worker fell idle.
+        """
+        claims = {run: claim for run, claim in self._claims.items() if self.totals[run]}
+        cores, gpus = Counter[str](), Counter[str]()
+        for claim in claims.values():
+            for address, usage in claim.workers.items():
+                cores[address] += usage.busy * claim.cores
+                gpus[address] += usage.busy * claim.gpus
+        for run, claim in claims.items():
+            share, vacant = self.division[run], Counter[str]()
+            for address in share:
+                usage = claim.workers[address]
+                unused = Usage(usage.cores - cores[address], usage.gpus - gpus[address])
+                vacant[address] = usage.busy + max(_capacity(claim, unused), 0)
+            self.division[run] = share & vacant or Counter([min(share)])
 
     def overbook(self) -> None:
         """Give each run that has nothing an equal part of one worker, although others have all of that."""

@@ -45,6 +45,19 @@ def test_a_run_keeps_its_share_where_its_trials_are():
     assert division == {"a": {"1": 4}, "b": {"0": 4}}
 
 
+@pytest.mark.parametrize("names", ["ab", "ba"])
+def test_a_run_that_joins_one_worker_at_a_time_queues_no_trial_behind_another_runs(names):
+    first, joining = names
+    running = claim([4, 1], slots=1, busy={"0": 1})
+    assert divide({first: running, joining: claim([4])})[joining] == {"0": 3}
+    assert divide({first: running, joining: claim([4, 1], busy={"0": 3})})[joining] == {"0": 3, "1": 1}
+
+
+def test_a_run_that_joins_a_full_cluster_queues_one_trial_and_then_takes_the_slots_that_fall_free():
+    assert totals(a=claim([4, 4], busy={"0": 4, "1": 4}), b=claim([4, 4])) == {"a": 4, "b": 1}
+    assert divide({"a": claim([4, 4], busy={"0": 4, "1": 1}), "b": claim([4, 4])})["b"] == {"1": 3}
+
+
 def test_a_run_without_gpus_leaves_room_beside_them():
     sizes = [(4, 2), (4, 0)]
     assert divide({"a": claim(sizes), "b": claim(sizes, gpus=1)}) == {"a": {"0": 2, "1": 4}, "b": {"0": 2}}
@@ -74,9 +87,9 @@ def test_every_run_progresses_and_no_core_that_one_could_use_is_left(claims):
     for run, share in division.items():
         assert bool(claims[run].slots and claims[run].workers) <= share.total() <= claims[run].slots
         assert share.keys() <= claims[run].workers.keys()
-        for address, slots in share.items():
-            cores[address] += slots * claims[run].cores
-            gpus[address] += slots * claims[run].gpus
+        for address, usage in claims[run].workers.items():
+            cores[address] += max(share[address], usage.busy) * claims[run].cores
+            gpus[address] += max(share[address], usage.busy) * claims[run].gpus
     for run, each in claims.items():
         for at, size in each.workers.items() if division[run].total() < each.slots else ():
             assert cores[at] + each.cores > size.cores or (each.gpus and gpus[at] + each.gpus > size.gpus)

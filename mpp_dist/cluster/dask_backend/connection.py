@@ -27,8 +27,6 @@ from mpp_dist.system.logs import Logger
 
 _TICK = 0.5
 _TICK_WITHOUT_WORKERS = 0.05
-_JOINING_SECONDS = 10.0
-"""On a shared cluster, a new run waits this long at most for all workers to load its simulation."""
 _TIDY_EVERY = 20.0
 """Seconds between cleanups on the workers. These calls also keep an idle worker from dropping the run."""
 _LOSSES_IN_A_ROW = 5
@@ -135,42 +133,45 @@ class Connection:
 
     async def _list_workers(self, demand: Demand) -> dict[str, Any]:
         if not self._releasing:
-            await self._claim(demand)
+            await self._claim_share(demand)
+            self._tell_provider(demand)
+            if self._provider.may_adapt:
+                await self._show_backlog(demand)
         workers: dict[str, Any] = (await self._client.scheduler.identity(n_workers=-1))["workers"]
         return workers
 
-    async def _claim(self, demand: Demand) -> None:
-        """Tell the other runs and the scheduler what this run could use, and report its share."""
-        shape = self._settings.shape
-        usable = {
+    def _usable(self) -> dict[str, admission.Admitted]:
+        return {
             address: worker.admitted
             for address, worker in self._workers.items()
             if worker.admitted and worker.disk is not None and worker.status == "running"
         }
+
+    async def _claim_share(self, demand: Demand) -> None:
+        """Tell the other runs what this run could use, and report its share."""
+        shape, usable = self._settings.shape, self._usable()
         sizes = {at: Usage(each.cores, len(each.gpus), demand.busy.get(at, 0)) for at, each in usable.items()}
-        joining = any(worker.disk is None and worker.tasks for worker in self._workers.values())
         slots = await self._other_runs.poll(Claim(shape.cores, shape.gpus, demand.slots, sizes), self._clock)
-        if slots and joining and self._clock < _JOINING_SECONDS:
-            # A share of only the first workers would queue trials behind another run's, and idle the rest.
-            slots = {}
         halted = {address: 0 for address, worker in self._workers.items() if worker.status != "running"}
         share = events.ShareChanged(halted if slots is None else slots, alone=slots is None)
         if share != self._share:
             self._share = share
             self._emit(share)
-        idle = [
-            worker.name
-            for at, worker in self._workers.items()
-            if at in usable and at not in demand.busy and worker.is_idle(self._clock)
-        ]
+
+    def _tell_provider(self, demand: Demand) -> None:
+        """Say which workers are idle and how many of the last trials lack one, so that jobs can end."""
+        unused = (self._workers[address] for address in self._usable() if address not in demand.busy)
+        idle = [worker.name for worker in unused if worker.is_idle(self._clock)]
         unplaced = max(0, demand.slots - sum(demand.busy.values())) if demand.last else None
         self._provider.note_demand(idle, unplaced, draining=demand.draining)
-        if self._provider.may_adapt:
-            wanted = min(demand.slots, self._settings.cluster.slots or MOST_SLOTS)
-            # Dask counts one core for each task, and takes away a worker that waits for its first trial.
-            tasks = sum(len(worker.placed) for worker in self._workers.values())
-            # With no worker to go by, it would start one for each core, and then close all that are idle.
-            await self._backlog.show(wanted * shape.cores - tasks if self._workers else min(wanted, 1))
+
+    async def _show_backlog(self, demand: Demand) -> None:
+        """Let an adaptive cluster see how many more cores this run could use."""
+        wanted = min(demand.slots, self._settings.cluster.slots or MOST_SLOTS)
+        # Dask counts one core for each task, and takes away a worker that waits for its first trial.
+        missing = wanted * self._settings.shape.cores - sum(len(w.placed) for w in self._workers.values())
+        # With no worker to go by, it would start one for each core, and then close all that are idle.
+        await self._backlog.show(missing if self._workers else min(wanted, 1))
 
     async def _update_workers(self, listed: dict[str, Any]) -> None:
         for address in self._workers.keys() - listed.keys():
