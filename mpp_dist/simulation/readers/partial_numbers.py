@@ -29,7 +29,8 @@ _GROUPED = re.compile(
     r"(?:([,'’_\u00a0\u202f])[0-9]{3}(?:\1[0-9]{3})*(?:\.[0-9]+)?|(?:\.[0-9]{3})+,[0-9]+)(?![0-9]|[.,][0-9])"
 )
 _SPACED_THOUSANDS = re.compile(r"(?<![\w.])[1-9][0-9]{0,2}( [0-9]{3})+(?![0-9])")
-_MINUTES = re.compile(r":[0-5][0-9]\b")
+_SECOND_PART = re.compile(r":[0-5][0-9]\b|/[0-9]|[-+][0-9.]+(?:[eE][-+]?[0-9]+)?[ij]\b")
+"""Minutes, a denominator or an imaginary part."""
 _SPACED_SCALE = re.compile(r" (?:[kpnuµμMG]|meg)[ \t]*(?:\n|\Z)")
 _SUFFIX = re.compile(r"[^\W\d_]*")
 _SCALE = re.compile(r"[kpnuµμfMGPU]|(?i:meg\w*)")
@@ -71,7 +72,7 @@ def partial_number(match: re.Match[str], regex: str) -> Fault | None:
         )
         return Fault(detail, bool(scales))
     spaced = _SPACED_THOUSANDS.match(text, start + token.startswith(("-", "+")))
-    goes_on = _MINUTES.match(text, end) or _SPACED_SCALE.match(text, end)
+    goes_on = _SECOND_PART.match(text, end) or _SPACED_SCALE.match(text, end)
     if ends_in_digit and (grouped is None or goes_on or (spaced and spaced.end() > end)):
         cure = "if the rest is another value, write what follows the group in the regex"
         return Fault(f"{_takes_only(match)}; {cure}", False) if match.end() <= end + 1 else None
