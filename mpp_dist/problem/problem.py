@@ -1,6 +1,5 @@
 """The problem's declaration, and the one place that turns outputs into costs and violations."""
 
-import reprlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -12,14 +11,14 @@ from numpy.typing import NDArray
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from mpp_dist.evaluation import RESERVED_NAMES, Design, Evaluation, Outcome, Trial
-from mpp_dist.formats.formulas.arithmetic import FormulaError
 from mpp_dist.formats.formulas.formula_set import FormulaSet
-from mpp_dist.lists import OUTPUT_PREFIX, flatten, item_names, items_of, nest
-from mpp_dist.outputs import OutputError, clean_outputs
+from mpp_dist.lists import flatten, item_names, items_of
+from mpp_dist.problem.completion import completed, has_required_outputs
 from mpp_dist.problem.constraints import Constraint
-from mpp_dist.problem.declared import Declared, Fault, InvalidValuesError, suggest
+from mpp_dist.problem.declared import Declared, InvalidValuesError
 from mpp_dist.problem.formulas import BOUNDED, FormulaText, check_formulas
-from mpp_dist.problem.variables import Choice, Variable
+from mpp_dist.problem.given_design import checked_design
+from mpp_dist.problem.variables import Variable
 
 MAX_VARIABLES = 1000
 MAX_OBJECTIVES = 20
@@ -225,39 +224,7 @@ class Problem(Declared):
 
         Raises StudyError if one is missing, unknown or not among its variable's values.
         """
-        given = self._by_item(values)
-        variables, design = self.flat.variables, {}
-        faults: list[Fault] = [
-            ((str(name),), f"is not a variable; {self.describe_list(str(name)) or suggest(name, variables)}")
-            for name in given
-            if name not in variables
-        ]
-        for name, variable in variables.items():
-            try:
-                if name in given:
-                    design[name] = variable.admit(given[name])
-                elif isinstance(variable, Choice) and len(variable.choices) == 1:
-                    design[name] = variable.choices[0]
-                else:
-                    raise ValueError("is missing; give every variable a value")
-            except ValueError as error:
-                faults.append(((name,), str(error)))
-        if faults:
-            raise InvalidValuesError(faults)
-        return nest(design, self.variable_counts)
-
-    def _by_item(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        given = {name: value for name, value in values.items() if name not in self.variable_counts}
-        for name, count in self.variable_counts.items():
-            if name in values:
-                items = values[name].tolist() if hasattr(values[name], "tolist") else values[name]
-                if not isinstance(items, list | tuple) or len(items) != count:
-                    fault = f"expected a list of {count} values, got {reprlib.repr(items)}"
-                    raise InvalidValuesError([((name,), fault)])
-                if twice := next((item for item in self.columns(name) if item in given), None):
-                    raise InvalidValuesError([((twice,), f"is given in the list {name} too; remove one")])
-                given.update(zip(self.columns(name), items, strict=True))
-        return given
+        return checked_design(self, values)
 
     @cached_property
     def signs(self) -> tuple[float, ...]:
@@ -286,11 +253,7 @@ class Problem(Declared):
         A formula that can't be computed makes it a failed one. So does the lack of an output, which a result
         from before a constraint was added may show.
         """
-        given = outcome
-        if outcome.status == "ok" and not self._is_complete(outcome.outputs):
-            outcome = self._completed(outcome)
-        if outcome.status == "ok" and self.formulas:
-            outcome = self._with_formulas(trial.design, outcome)
+        given, outcome = outcome, completed(self, trial.design, outcome)
         return Evaluation(
             id=trial.id,
             design=trial.design,
@@ -319,37 +282,7 @@ class Problem(Declared):
         if raw.status != "ok":
             return formulas.refusal(evaluation.design) is not None
         has_all = all(name in raw.outputs for name in formulas.outputs)
-        return evaluation.status != "ok" and has_all and self._is_complete(raw.outputs)
-
-    def _is_complete(self, outputs: Mapping[str, Any]) -> bool:
-        counts = self.constraint_counts
-        for name in self.required_outputs:
-            value = outputs.get(name)
-            if name not in counts:
-                if type(value) is not float:
-                    return False
-            elif type(value) is not list or len(value) != counts[name] or set(map(type, value)) != {float}:
-                return False
-        return True
-
-    def _completed(self, outcome: Outcome) -> Outcome:
-        try:
-            outputs = clean_outputs(outcome.outputs, self.required_outputs, self.constraint_counts)
-        except OutputError as error:
-            return replace(outcome, status="failed", outputs={}, reason=str(error))
-        return replace(outcome, outputs=outputs)
-
-    def _with_formulas(self, design: Design, outcome: Outcome) -> Outcome:
-        outputs = {}
-        for name, value in outcome.outputs.items():
-            column = name
-            while column in self.formulas or (column != name and column in outcome.outputs):
-                column = OUTPUT_PREFIX + column
-            outputs[column] = value
-        try:
-            return replace(outcome, outputs=outputs | self.formula_set.values(design, outcome.outputs))
-        except FormulaError as error:
-            return replace(outcome, status="failed", outputs=outputs, reason=str(error))
+        return evaluation.status != "ok" and has_all and has_required_outputs(self, raw.outputs)
 
     def cost_vector(self, outputs: Mapping[str, Any]) -> tuple[float, ...]:
         """Return the objectives' values, with maximised ones negated, so that lower is always better."""
