@@ -16,6 +16,22 @@ import psutil
 
 from mpp_dist import Evaluation
 
+STUDY_START = """\
+name = "faults"
+budget = 1_000_000
+seed = 1
+[variables]
+x = { min = 0, max = 1 }
+y = { min = 0, max = 1 }
+[objectives]
+f = "minimize"
+g = "minimize"
+[search]
+method = "paper"
+schedule = "async"
+"""
+"""Each site adds its simulation and its cluster."""
+
 
 class Fault(NamedTuple):
     """`strike` harms one of the `targets` and mends it. It returns False if there was nothing to harm."""

@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 from benchmarks.faults.mount import NetworkMount
-from benchmarks.faults.site import Fault, Site, frozen
+from benchmarks.faults.site import STUDY_START, Fault, Site, frozen
 from mpp_dist import Evaluation
 from tests.cluster.batch.slurm_nodes import SlurmNodes
 from tests.cluster.network import Network
@@ -20,24 +20,12 @@ _STEPS = 8
 _NODES = ("n1", "n2", "n3", "n4")
 _PATIENCE = 300.0
 
-STUDY = f"""\
-name = "faults"
-budget = 1_000_000
-seed = 1
-[variables]
-x = {{ min = 0, max = 1 }}
-y = {{ min = 0, max = 1 }}
-[objectives]
-f = "minimize"
-g = "minimize"
+_STUDY_END = f"""\
 [simulation]
 command = '''solver.sh witness start && touch steps && $MPP_MPIRUN solver.sh {{{{ x }}}} {{{{ y }}}}'''
 restart = '''solver.sh witness restart && $MPP_MPIRUN solver.sh {{{{ x }}}} {{{{ y }}}}'''
 timeout = "1h"
 env = {{ STEPS = {_STEPS}, SLURM_MPI_TYPE = "none", PATH = "$MPP_STUDY_DIR:$PATH" }}
-[search]
-method = "paper"
-schedule = "async"
 [cluster]
 kind = "slurm"
 jobs = 2
@@ -58,7 +46,7 @@ class SlurmSite(Site):
         self._controller = threading.Lock()
         """Faults hold this while they need the controller, or have stopped it."""
         shutil.copy(Path(__file__).with_name("solver.sh"), folder / "study")
-        (folder / "study/study.toml").write_text(STUDY)
+        (folder / "study/study.toml").write_text(STUDY_START + _STUDY_END)
         self.faults = {
             "node dead": Fault(3, _NODES, self._kill_node, ends_simulations=True),
             "job pre-empted": Fault(4, ["a job"], self._preempt, ends_simulations=True),

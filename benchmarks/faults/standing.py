@@ -8,27 +8,15 @@ import time
 from pathlib import Path
 
 from benchmarks.faults import model
-from benchmarks.faults.site import Fault, Site, frozen
+from benchmarks.faults.site import STUDY_START, Fault, Site, frozen
 from mpp_dist import Evaluation
 
 _WORKERS = ("worker-0", "worker-1")
 _PATIENCE = 300.0
 
-STUDY = """\
-name = "faults"
-budget = 1_000_000
-seed = 1
-[variables]
-x = {{ min = 0, max = 1 }}
-y = {{ min = 0, max = 1 }}
-[objectives]
-f = "minimize"
-g = "minimize"
+_STUDY_END = """\
 [simulation]
 function = "model.py:simulate"
-[search]
-method = "paper"
-schedule = "async"
 [cluster]
 kind = "scheduler"
 address = "{address}"
@@ -49,7 +37,9 @@ class StandingSite(Site):
         self._address = f"tls://127.0.0.1:{self._port}"
         self.environment["MPP_CREDENTIALS"] = str(folder / "credentials.pem")
         shutil.copy(model.__file__, folder / "study")
-        (folder / "study/study.toml").write_text(STUDY.format(address=self._address, lost_after=lost_after))
+        (folder / "study/study.toml").write_text(
+            STUDY_START + _STUDY_END.format(address=self._address, lost_after=lost_after)
+        )
         self.faults = {
             "worker killed": Fault(2, _WORKERS, self.kill_and_restart, ends_simulations=True),
             "scheduler killed": Fault(1, ["scheduler"], self.kill_and_restart),
