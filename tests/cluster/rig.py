@@ -3,8 +3,6 @@
 import contextlib
 import itertools
 import json
-import os
-import signal
 import subprocess
 
 import psutil
@@ -194,4 +192,4 @@ class Rig:
             print(f"$ {' '.join(process.popen.args)[-200:]}\n{process.output[-5000:]}")
         for process in survivors(self.folder):
             with contextlib.suppress(psutil.NoSuchProcess):
-                os.kill(process.pid, signal.SIGKILL)
+                process.kill()

@@ -35,8 +35,8 @@ def test_two_runs_outlive_a_kill_and_a_shutdown(tmp_path):
     """How often each trial had started when it was seen finished."""
 
     def settle_at(service, gate):
-        for run in runs:
-            service.wait(run, slots=2)
+        # The run that starts first may hold every slot until its gate opens, which leaves the other only one.
+        wait_for(lambda: all(service.status(run)["slots"] in (1, 2) for run in runs), "the runs to share")
         for study in studies:
             study.open(gate)
         for run, study, seen in zip(runs, studies, finished, strict=True):

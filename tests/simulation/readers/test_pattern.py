@@ -67,9 +67,9 @@ def reading_of(tmp_path, content, **reader):
         ("Cd = 5m\n", NARROW + r"\s*m\b", 5),
         ("Cd = 5MEG\n", "(?i)" + NARROW + "(?=meg)", 5),
         ("Cd = 1.5-2\n", NARROW + r"-\d", 1.5),
-        ("Cd = 1.5+2j\n", NARROW, 1.5),
+        ("Cd = 1.5+2j\n", NARROW + r"\+\dj", 1.5),
         ("real 2m1.5s\n", r"real \d+m([\d.]+)s", 1.5),
-        ("step 3/10\n", r"step (\d+)", 3),
+        ("step 3/10\n", r"step (\d+)/\d+", 3),
         ("at 1 234.5\n", r"at (\d+) \S+", 1),
         ("at 1 234.5\n", r"at \d+ (\S+)", 234.5),
         # Commas between values.
