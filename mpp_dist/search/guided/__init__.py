@@ -18,7 +18,7 @@ START = 10
 
 def guided_method(problem: Problem, settings: SearchSettings) -> Method:
     def sizes(budget: int) -> Sizes:
-        start = max(4, min(START, budget // 3))
+        start = max(4, min(START, budget // 3, 2 * len(problem.flat.variables)))
         return Sizes(settings.prey or PREY, start, settings.predators or PREDATORS)
 
     def scales(problem: Problem, prey: Sequence[Prey], archive: Sequence[Prey]) -> Scales:

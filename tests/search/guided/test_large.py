@@ -5,8 +5,8 @@ import pytest
 from scipy.optimize import approx_fprime
 
 from mpp_dist.problem import Problem
-from mpp_dist.search.guided.acquisition import WarpedLimits
 from mpp_dist.search.guided.large.box_gain import BoxGain, corners
+from mpp_dist.search.guided.warped_limits import WarpedLimits
 from mpp_dist.surrogate.fitting import FitEffort, SurrogateFitter, is_large
 from mpp_dist.surrogate.training_data import TrainingData, undominated
 from tests.search import driving

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import erfcx, log_ndtr
 
 from mpp_dist.problem import Array
-from mpp_dist.search.guided.acquisition import WarpedLimits
+from mpp_dist.search.guided.warped_limits import WarpedLimits
 from mpp_dist.surrogate.features import EncodedPoints
 from mpp_dist.surrogate.grouped_process import GroupedProcess
 from mpp_dist.surrogate.training_data import Rows, TrainingData

@@ -9,7 +9,6 @@ import numpy as np
 
 from mpp_dist.problem import Array
 from mpp_dist.problem.space import Space
-from mpp_dist.search.guided.acquisition import WarpedLimits
 from mpp_dist.search.guided.candidates import CandidateGenerator
 from mpp_dist.search.guided.effort import Effort
 from mpp_dist.search.guided.front_extent import FrontExtent
@@ -17,6 +16,7 @@ from mpp_dist.search.guided.large.box_gain import BoxGain, corners
 from mpp_dist.search.guided.large.climb import Climb
 from mpp_dist.search.guided.large.even_designs import EvenDesigns
 from mpp_dist.search.guided.shortlist import Shortlist
+from mpp_dist.search.guided.warped_limits import WarpedLimits
 from mpp_dist.search.method import GuideInput
 from mpp_dist.surrogate.fitting import Surrogates
 from mpp_dist.surrogate.grouped_process import GroupedProcess
