@@ -1,13 +1,14 @@
-"""Measures whatever results/ lacks, and writes docs/background/benchmarks.md."""
+"""Measures whatever results/ lacks, and writes the pages on small and on large problems."""
 
 import argparse
 import platform
 import re
 from functools import partial
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
-from benchmarks.guided import ablation, cache, large_runs, page
+from benchmarks.guided import ablation, cache, large_ablation, large_page, large_runs, page
 from benchmarks.guided.awkward import AWKWARD
 from benchmarks.guided.effort import largest_proposal, proposal_costs, raw_hypervolumes
 from benchmarks.guided.figures import draw_curves
@@ -16,7 +17,6 @@ from benchmarks.guided.problems import MAIN
 from benchmarks.guided.runs import GP, GUIDED, LONG, NSGA2, PAPER, PARALLEL, TPE, measure_missing
 
 DOCS = Path(__file__).parents[2] / "docs"
-PAGE = DOCS / "background" / "benchmarks.md"
 COMPARED = [GUIDED, PAPER, *NSGA2, TPE, GP]
 CHECKED = [GUIDED, PAPER, *NSGA2]
 RUNS = [
@@ -25,37 +25,60 @@ RUNS = [
     *((contender, tasks) for *pair, tasks in ablation.PAIRS for contender in pair),
     (LONG, MAIN),
 ]
+LARGE_RUNS = large_runs.RUNS + large_ablation.RUNS
 TIMED = [task for task in MAIN if task.name in ("truss", "dtlz2")]
 
 
 def machine() -> dict[str, str]:
     details = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", details.read_text()) if details.exists() else None
-    versions = [f"{name} {version(name)}" for name in ("numpy", "scipy", "pymoo", "optuna", "torch")]
+    installed = [name for name in ("numpy", "scipy", "pymoo", "optuna", "torch") if find_spec(name)]
+    versions = [f"{name} {version(name)}" for name in installed]
     return {
         "processor": named[1] if named else platform.machine(),
         "versions": ", ".join([f"Python {platform.python_version()}", *versions]),
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--skip-large", action="store_true", help="show only the large runs that results/ has"
-    )
-    skip_large = parser.parse_args().skip_large
-    # This comes first, because it reads the most memory that the process has ever used.
-    widest = cache.cached("cost-largest", largest_proposal, ours=True)
-    measure_missing(RUNS + ([] if skip_large else large_runs.RUNS))
-    costs = {t.title: cache.cached(f"cost-{t.name}", partial(proposal_costs, t), ours=True) for t in TIMED}
-    volumes = cache.cached("published", raw_hypervolumes, ours=True)
-    high_volumes = cache.cached("published-high", partial(raw_hypervolumes, effort="high"), ours=True)
-
+def small() -> None:
+    measure_missing(RUNS)
+    cached = partial(cache.cached, search="small")
+    costs = {task.title: cached(f"cost-{task.name}", partial(proposal_costs, task)) for task in TIMED}
+    volumes = cached("published", raw_hypervolumes)
+    high_volumes = cached("published-high", partial(raw_hypervolumes, effort="high"))
     draw_curves(MAIN, COMPARED, DOCS / "images" / "bench" / "curves.png")
     draw_curves(HELD_OUT, CHECKED, DOCS / "images" / "bench" / "held-out.png")
-    text = page.render(costs, widest, volumes, high_volumes, cache.cached("machine", machine, ours=False))
-    PAGE.write_text(text, encoding="utf-8")
-    print(f"Wrote {PAGE}")
+    write("benchmarks.md", page.render(costs, volumes, high_volumes, cached("machine", machine)))
+
+
+def large(only: list[str] | None) -> None:
+    # This comes first, because it reads the most memory that the process has ever used.
+    widest = cache.cached("cost-largest", largest_proposal, search="large")
+    measure_missing(run for run in LARGE_RUNS if only is None or run[0].name in only)
+    measured_on = cache.cached("large-machine", machine, search="large")
+    write("large-benchmarks.md", large_page.render(widest, measured_on))
+
+
+def write(name: str, text: str) -> None:
+    (path := DOCS / "background" / name).write_text(text, encoding="utf-8")
+    print(f"Wrote {path}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.guided", description=__doc__)
+    parser.add_argument("size", nargs="?", choices=["small", "large"], help="write only this page")
+    parser.add_argument(
+        "--only",
+        nargs="*",
+        choices=[contender.name for contender, _ in LARGE_RUNS],
+        metavar="NAME",
+        help="of the runs on large problems, make only those of these files in results/",
+    )
+    arguments = parser.parse_args()
+    if arguments.size != "small":
+        large(arguments.only)
+    if arguments.size != "large":
+        small()
 
 
 if __name__ == "__main__":

@@ -6,12 +6,20 @@ import json
 from collections.abc import Callable, Iterable
 from functools import cache
 from pathlib import Path
+from typing import Literal
 
 import mpp_dist
 
 RESULTS = Path(__file__).parent / "results"
 PACKAGE = Path(mpp_dist.__file__).parent
 SEARCH_CODE = ("search/**/*.py", "surrogate/**/*.py", "problem/**/*.py", "search_settings.py")
+
+Size = Literal["small", "large"]
+UNUSED: dict[Size, tuple[str, ...]] = {
+    "small": ("large", "grouped_process.py", "grouping.py", "shared_kernel.py", "sparse_trend.py"),
+    "large": ("acquisition.py", "global_search.py", "hypervolume.py", "polish.py"),
+}
+"""The files and folders of the search that play no part on problems of each size."""
 
 
 def fingerprint(sources: Iterable[str]) -> str:
@@ -34,27 +42,29 @@ def _is_docstring(node: object) -> bool:
 
 
 @cache
-def search_fingerprint() -> str:
-    paths = sorted(path for pattern in SEARCH_CODE for path in PACKAGE.glob(pattern))
+def search_fingerprint(size: Size) -> str:
     # declared.py only checks the user's input, so no proposal depends on it.
-    return fingerprint(path.read_text(encoding="utf-8") for path in paths if path.name != "declared.py")
+    unused = {"declared.py", *UNUSED[size]}
+    paths = sorted(path for pattern in SEARCH_CODE for path in PACKAGE.glob(pattern))
+    used = (path for path in paths if unused.isdisjoint(path.relative_to(PACKAGE).parts))
+    return fingerprint(path.read_text(encoding="utf-8") for path in used)
 
 
-def load(name: str, *, ours: bool) -> dict:
-    """Return a file's records, or none if they measure our search and its code has changed."""
+def load(name: str, *, search: Size | None) -> dict:
+    """Return a file's records, or none if they measure our `search` of that size and its code has changed."""
     path = RESULTS / f"{name}.json"
     records = json.loads(path.read_text()) if path.exists() else {}
-    return {} if ours and records.pop("code", None) != search_fingerprint() else records
+    return {} if search and records.pop("code", None) != search_fingerprint(search) else records
 
 
-def save(name: str, records: dict, *, ours: bool) -> None:
-    entries = ({"code": search_fingerprint()} if ours else {}) | records
+def save(name: str, records: dict, *, search: Size | None) -> None:
+    entries = ({"code": search_fingerprint(search)} if search else {}) | records
     lines = (f'"{key}":{json.dumps(value, separators=(",", ":"))}' for key, value in entries.items())
     (RESULTS / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def cached(name: str, measure: Callable[[], dict], *, ours: bool) -> dict:
+def cached(name: str, measure: Callable[[], dict], *, search: Size | None) -> dict:
     """Return a file's records, and measure them first if they are missing or out of date."""
-    if not (records := load(name, ours=ours)):
-        save(name, records := measure(), ours=ours)
+    if not (records := load(name, search=search)):
+        save(name, records := measure(), search=search)
     return records

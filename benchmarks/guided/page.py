@@ -6,7 +6,7 @@ from pathlib import Path
 import jinja2
 import numpy as np
 
-from benchmarks.guided import ablation, large_runs
+from benchmarks.guided import ablation
 from benchmarks.guided.awkward import AWKWARD
 from benchmarks.guided.effort import SAMO_COBRA, SIZES, SLOTS
 from benchmarks.guided.held_out import HELD_OUT
@@ -211,33 +211,13 @@ def published(volumes: dict[str, list[float]], high_volumes: dict[str, list[floa
     return table(["problem", "simulations", "reference point", "SAMO-COBRA", "guided", "`high` effort"], rows)
 
 
-def large(widest: dict[str, dict]) -> dict:
-    def scores(contenders: list[Contender], mark: int | None = None) -> str:
-        return table(["problem", *(c.title for c in contenders)], large_runs.rows(contenders, mark))
-
-    ours = [large_runs.RELEASED, large_runs.NORMAL, large_runs.HIGH]
-    costs = [
-        [f"{int(size):,}", f"{c['first']:.1f}", f"{c['later']:.1f}", f"{c['mb']:.0f}"]
-        for size, c in widest.items()
-    ]
-    return {
-        "late": scores(ours),
-        "early": scores(ours, 100),
-        "peers": scores([large_runs.NORMAL, large_runs.PARALLEL, *large_runs.NSGA2, *large_runs.BAYESIAN]),
-        "cost": table(["evaluations", "first proposal, s", "next three, s each", "whole process, MB"], costs),
-        "seeds": seeds(large_runs.NORMAL),
-        "peer_seeds": seeds(large_runs.RELEASED),
-        "shapes": {task.name: shape(task) for task in large_runs.TASKS},
-    }
+def template(name: str) -> jinja2.Template:
+    text = Path(__file__).with_name(name).read_text(encoding="utf-8")
+    return jinja2.Template(text, undefined=jinja2.StrictUndefined, keep_trailing_newline=True)
 
 
-def render(costs: dict, widest: dict, volumes: dict, high_volumes: dict, machine: dict[str, str]) -> str:
-    template = jinja2.Template(
-        Path(__file__).with_name("page.md.j2").read_text(encoding="utf-8"),
-        undefined=jinja2.StrictUndefined,
-        keep_trailing_newline=True,
-    )
-    return template.render(
+def render(costs: dict, volumes: dict, high_volumes: dict, machine: dict[str, str]) -> str:
+    return template("page.md.j2").render(
         problems=len(MAIN),
         shapes={task.name: shape(task) for task in MAIN + AWKWARD},
         main=at_300(MAIN, GUIDED, [TPE, PAPER]),
@@ -252,7 +232,6 @@ def render(costs: dict, widest: dict, volumes: dict, high_volumes: dict, machine
         whole=float(np.mean([ablation.WHOLE.column(task, "scores")[:, -1] for task in ablation.TASKS])),
         effort=effort(costs),
         published=published(volumes, high_volumes),
-        large=large(widest),
         ablation_seeds=seeds(ablation.WHOLE),
         seeds=seeds(GUIDED),
         gp_seeds=seeds(GP),

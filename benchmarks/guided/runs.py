@@ -48,7 +48,7 @@ def mpp(task: Task, budget: int, seed: int, slots: int = 1, **settings: Any) -> 
 
 @dataclass(frozen=True)
 class Contender:
-    """A method to score. `name` is its file in results/, and `ours` is whether it runs our search."""
+    """A method to score. `name` is its file in results/, and `search` says which of our code it runs."""
 
     name: str
     title: str
@@ -56,11 +56,11 @@ class Contender:
     budget: int
     seeds: tuple[int, ...] = (1, 2, 3, 4, 5)
     patch: Callable[[], contextlib.AbstractContextManager] = contextlib.nullcontext
-    ours: bool = True
+    search: cache.Size | None = "small"
     records: dict[str, dict] = field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
-        self.records.update(cache.load(self.name, ours=self.ours))
+        self.records.update(cache.load(self.name, search=self.search))
 
     def measure(self, task: Task, seed: int) -> dict:
         with self.patch(), threadpool_limits(1):
@@ -76,7 +76,7 @@ class Contender:
 
     def keep(self, task: Task, seed: int, record: dict) -> None:
         self.records[f"{task.name} {seed}"] = record
-        cache.save(self.name, dict(sorted(self.records.items())), ours=self.ours)
+        cache.save(self.name, dict(sorted(self.records.items())), search=self.search)
 
     def column(self, task: Task, key: str) -> np.ndarray:
         """Return this figure of the task's runs, with a row for each seed."""
@@ -103,15 +103,15 @@ def measure_missing(entries: Iterable[tuple[Contender, Sequence[Task]]]) -> None
     for _, task, _ in _missing:
         reference_front(task)  # Before the fork, so that one process writes it down.
     with multiprocessing.get_context("fork").Pool() as pool:
-        for count, record in enumerate(pool.imap(_measure, range(len(_missing))), 1):
-            contender, task, seed = _missing[count - 1]
+        for count, (index, record) in enumerate(pool.imap_unordered(_measure, range(len(_missing))), 1):
+            contender, task, seed = _missing[index]
             contender.keep(task, seed, record)
             print(f"{count}/{len(_missing)} {contender.name}, {task.name}, seed {seed}", file=sys.stderr)
 
 
-def _measure(index: int) -> dict:
+def _measure(index: int) -> tuple[int, dict]:
     contender, task, seed = _missing[index]
-    return contender.measure(task, seed)
+    return index, contender.measure(task, seed)
 
 
 def nsga2_history(task: Task, budget: int, seed: int, population: int) -> History:
@@ -124,13 +124,13 @@ NSGA2 = [
         f"NSGA-II, population {size}",
         partial(nsga2_history, population=size),
         20_000,
-        ours=False,
+        search=None,
     )
     for size in (20, 100)
 ]
-TPE = Contender("optuna-tpe", "Optuna TPE", partial(optuna_study, sampler="TPESampler"), 300, ours=False)
+TPE = Contender("optuna-tpe", "Optuna TPE", partial(optuna_study, sampler="TPESampler"), 300, search=None)
 GP = Contender(
-    "optuna-gp", "Optuna GP", partial(optuna_study, sampler="GPSampler"), 100, seeds=(1,), ours=False
+    "optuna-gp", "Optuna GP", partial(optuna_study, sampler="GPSampler"), 100, seeds=(1,), search=None
 )
 PAPER = Contender("paper", "paper", partial(mpp, method="paper"), 300)
 

@@ -16,6 +16,7 @@ from mpp_dist.simulation.packaging.packing import pack
 from mpp_dist.simulation.simulator import Simulator
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.study import load_study
+from mpp_dist.surrogate.fitting import is_large
 from mpp_dist.system.atomic import replace_file
 
 FOLDER = Path(__file__).parents[2] / "workers" / "su2"
@@ -67,7 +68,8 @@ def nsga2(budget: int) -> History:
 
 def guided(budget: int) -> History:
     with solver() as simulate:
-        key = {"case": case_fingerprint(), "seed": SEED, "budget": budget, "code": cache.search_fingerprint()}
+        code = cache.search_fingerprint("large" if is_large(STUDY.problem.flat) else "small")
+        key = {"case": case_fingerprint(), "seed": SEED, "budget": budget, "code": code}
         recorded = Recorded(RESULTS / "guided.json", key, simulate)
         optimizer = Optimizer(STUDY.problem, budget=budget, seed=SEED)
         while trial := optimizer.ask():
