@@ -19,8 +19,8 @@ class Effort:
         pending: how many of the latest pending designs are taken into account.
         rounds, polishes: on a small problem, how many candidates each round breeds, and how many of the best
             are polished. A fraction is the chance of polishing one.
-        climbs, switches: on a large problem, how many climbs compete, each in a box of its own, and how
-            many more change a choice.
+        climbs: on a large problem, how many climbs compete, each in a box of its own. One more changes a
+            choice. Four find no better fronts than two.
         steps: about how many gradients a climb takes.
     """
 
@@ -29,14 +29,13 @@ class Effort:
     rounds: tuple[int, ...] = (96, 48, 48)
     polishes: float = 1
     climbs: int = 1
-    switches: int = 1
     steps: int = 80
     fitting: FitEffort = field(default_factory=FitEffort)
 
 
 NORMAL = Effort(climbs=2)
-HIGH = Effort(
-    rounds=(192, 96, 96), polishes=4, climbs=4, switches=2, steps=100, fitting=FitEffort(groups=10, steps=12)
+HIGH = replace(
+    NORMAL, rounds=(192, 96, 96), polishes=4, steps=100, fitting=FitEffort(growth=1.1, groups=10, steps=14)
 )
 LIGHT = Effort(pending=64, rounds=(64, 32), polishes=0.15, steps=40)
 QUICK = Effort(pending=24, rounds=(40,), polishes=0, steps=12, fitting=FitEffort(growth=2, groups=3, steps=5))
@@ -76,9 +75,7 @@ def _seconds(problem: Problem, level: Effort, count: int) -> tuple[float, float]
         work = kernels * rows * (1 + variables / 60)
         fit = 2e-3 + 5e-5 * limited + 1.2e-3 * work
         tuning = 2.5 * level.fitting.steps * fit
-        climbs = level.climbs + level.switches * any(
-            isinstance(v, Choice) for v in problem.variables.values()
-        )
+        climbs = level.climbs + any(isinstance(v, Choice) for v in problem.variables.values())
         choosing = (climbs + 2) * (level.steps / 2 + 8) * (7e-4 + 4e-5 * work) + 1e-5 * level.pending * work
     else:
         work = (objectives + min(limited, MODELLED_CONSTRAINTS)) * rows * (1 + variables / 30)

@@ -5,7 +5,8 @@ import pytest
 from scipy.optimize import approx_fprime
 
 from mpp_dist.problem import Problem
-from mpp_dist.search.guided.large.box_gain import BoxGain, corners
+from mpp_dist.search.guided.large.box_chooser import BoxChooser, corners
+from mpp_dist.search.guided.large.box_gain import BoxGain
 from mpp_dist.search.guided.warped_limits import WarpedLimits
 from mpp_dist.surrogate.fitting import FitEffort, SurrogateFitter, is_large
 from mpp_dist.surrogate.training_data import TrainingData, undominated
@@ -34,6 +35,37 @@ def test_each_corner_bounds_a_box_that_is_empty_and_cannot_grow():
             assert not (front < corner).all(axis=1).any()
             for axis in np.flatnonzero(corner < 2):
                 assert (front < corner + 1e-9 * np.eye(count)[axis]).all(axis=1).any()
+
+
+def aims(costs):
+    """Return the corners of many boxes, after results with these costs."""
+    problem = Problem(cube(1), {"a": "minimize", "b": "minimize"})
+    chooser = BoxChooser(TrainingData.empty(problem).extended(np.zeros((len(costs), 1)), np.array(costs)))
+    rng, reference = np.random.default_rng(0), np.array([9.0, 9.0])
+    return np.array([chooser.corner(reference, np.empty((0, 2)), rng, any_end=False) for _ in range(400)])
+
+
+def test_an_end_that_advances_is_aimed_at_more_often_than_one_that_has_stalled():
+    advancing, stalled = (aims([(a, 1 - a) for a in np.linspace(0, 1, 80)]) == 9).mean(axis=0)
+    assert advancing > 0.2 and 0 < stalled < 0.08
+
+
+def test_a_gap_in_which_results_keep_landing_in_vain_is_aimed_at_less():
+    front = [(a, 1 - a) for a in np.linspace(0, 1, 5)]
+    aimed = aims([*front, *[(0.26, 0.76)] * 20, *[(5, 5)] * 20])
+    inner = aimed[(aimed < 9).all(axis=1), 0]
+    assert (inner == 0.25).sum() < 0.75 * (inner == 1).sum()
+
+
+def test_the_gain_falls_as_the_predicted_cost_rises_however_the_cost_is_warped():
+    problem = Problem(cube(40), {"a": "minimize"}, {"g": {"max": 9}, "h": {"max": 9}})
+    points = np.random.default_rng(0).random((60, 40))
+    data = TrainingData.empty(problem).extended(points, np.exp([8, 1, 1] * points[:, :3]))
+    surrogates = SurrogateFitter(problem).fit(data, data, FitEffort())
+    gain = BoxGain(surrogates.model, WarpedLimits(surrogates), data, np.array([3.0]), 0.0)
+    means = surrogates.model.warps[0].forward(np.geomspace(1, 3000, 50))[None]
+    for deviation in (0.01, 0.3, 3):
+        assert (np.diff(gain._gain(means, np.full_like(means, deviation))[0]) < 0).all()
 
 
 def test_the_gains_slopes_match_differences():

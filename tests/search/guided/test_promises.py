@@ -84,7 +84,7 @@ def test_the_run_goes_on_unguided_when_no_model_can_be_fitted(monkeypatch):
         driver.fill(1)
         driver.finish()
     assert len(set(driver.designs)) == 40
-    assert driver.search.guide_failures == 30
+    assert driver.search.guide_failures == 40 - 2 * len(driver.problem.variables)
 
 
 def test_a_finite_space_is_used_up_without_a_repeat():

@@ -7,7 +7,7 @@ from mpp_dist.problem import Array
 from mpp_dist.search.guided.warped_limits import WarpedLimits
 from mpp_dist.surrogate.features import EncodedPoints
 from mpp_dist.surrogate.grouped_process import GroupedProcess
-from mpp_dist.surrogate.training_data import Rows, TrainingData
+from mpp_dist.surrogate.training_data import TrainingData
 
 BOLDNESS, CAUTION, LENIENCY, EXPLORATION = 3.0, 0.4, 1.0, 1.5
 """At full daring: the weight of the gain, the factor on the limits' standard deviations, and by how many
@@ -15,6 +15,8 @@ deviations the limits and the costs are taken to be better than predicted."""
 RECENT_MISSES, USUAL_MISSES = 12, 0.6
 _SOFTNESS = 0.8
 """With this, the soft positive part equals the expected improvement where the mean is on the corner."""
+_TAIL = 0.48
+"""With this, it falls about as fast as the expected improvement where the mean is short of the corner."""
 _NUDGE = 1e-4
 _AROUND = np.array([-_NUDGE, 0, _NUDGE])
 
@@ -33,14 +35,16 @@ class BoxGain:
     ) -> None:
         self.model, self.corner, self._limits = model, corner, limits
         self._signs, self._weights = np.array(data.problem.signs)[:, None], _miss_weights(data)[limits.rows]
-        self._boldness, self._caution = BOLDNESS**daring, CAUTION**daring
+        self.boldness, self._caution = BOLDNESS**daring, CAUTION**daring
         self._leniency, self._exploration = LENIENCY * max(daring, 0) ** 2, EXPLORATION * abs(daring)
+        sides = zip(model.warps, self._signs * corner[:, None], strict=False)
+        self._warped_corner = np.array([warp.forward(value) for warp, value in sides]).clip(-1e4, 1e4)
 
     def __call__(self, points: Array) -> Array:
         mean, deviation = self.model.predict(points)
         gain = self._gain(mean, deviation)[0].sum(axis=0)
         safeties = self._limits.slacks(mean) / (self._caution * deviation[self._limits.rows])
-        scores: Array = self._boldness * gain + self._weights @ log_ndtr(safeties + self._leniency)
+        scores: Array = self.boldness * gain + self._weights @ log_ndtr(safeties + self._leniency)
         return scores
 
     def differentiate(self, at: EncodedPoints, blur: Array | float = 0.0) -> tuple[float, Array]:
@@ -54,24 +58,30 @@ class BoxGain:
         by_mean += np.bincount(rows, hazards * self._limits.sides[:, 0], len(mean))
         by_deviation -= np.bincount(rows, self._caution * hazards * safeties, len(mean))
         gain, gain_by_mean, gain_by_deviation = self._gain(mean[:, None], deviation[:, None])
-        by_mean[:count] += self._boldness * gain_by_mean[:, 0]
-        by_deviation[:count] += self._boldness * gain_by_deviation[:, 0]
-        score = self._boldness * gain.sum() + self._weights @ log_ndtr(safeties + self._leniency)
+        by_mean[:count] += self.boldness * gain_by_mean[:, 0]
+        by_deviation[:count] += self.boldness * gain_by_deviation[:, 0]
+        score = self.boldness * gain.sum() + self._weights @ log_ndtr(safeties + self._leniency)
         return score, gradient(by_mean, by_deviation * sharp / deviation)
 
     def _gain(self, mean: Array, deviation: Array) -> tuple[Array, Array, Array]:
-        """Return the log of each side, and its slopes along that objective's mean and deviation."""
+        """Return the log of each side, and its slopes along that objective's mean and deviation.
+
+        A side's depth is taken on the warped scale, from the corner inwards, and then turned into a cost.
+        """
         signs, count = self._signs, len(self._signs)
-        around, spread = mean[:count, :, None] + _AROUND, deviation[:count]
+        spread = deviation[:count]
+        lead = np.minimum(np.maximum(signs * (self._warped_corner - mean[:count]) / spread, -1e9), 1e9)
+        bent = np.arcsinh((lead + self._exploration) / _SOFTNESS)
+        short = np.minimum(bent, 0)
+        log_depth = np.log(spread * (_SOFTNESS / 2)) + bent + _TAIL * short**3
+        by_lead = (1 + 3 * _TAIL * short**2) / np.hypot(lead + self._exploration, _SOFTNESS)
+        depth = np.maximum(np.exp(log_depth), _NUDGE)
+        around = (self._warped_corner - signs * depth)[:, :, None] + _AROUND
         values = np.array([self.model.warps[row].backward(around[row]) for row in range(count)])
         below, value, above = values.transpose(2, 0, 1)
-        rise = np.maximum(above - below, 1e-280)
-        unit = rise * (spread / (2 * _NUDGE))
-        lead = np.minimum(np.maximum((self.corner[:, None] - signs * value) / unit, -1e9), 1e9)
-        root = np.hypot(lead + self._exploration, _SOFTNESS)
-        log_side = np.arcsinh((lead + self._exploration) / _SOFTNESS) + np.log(unit)
-        by_unit, bend = 1 - lead / root, (above + below - 2 * value) / rise * (2 / _NUDGE)
-        return log_side, by_unit * bend - signs / (spread * root), by_unit / spread
+        secant = np.maximum((self.corner[:, None] - signs * value) / depth, 1e-280)
+        by_depth = np.where(depth > _NUDGE, (above - below) / (2 * _NUDGE) / secant, 1) / spread
+        return log_depth + np.log(secant), -signs * by_lead * by_depth, (1 - lead * by_lead) * by_depth
 
 
 def _miss_weights(data: TrainingData) -> Array:
@@ -90,13 +100,3 @@ def hazard(safeties: Array) -> Array:
     """Return the slope of the normal distribution's log cumulative function."""
     slopes: Array = (2 / np.pi) ** 0.5 / erfcx(np.minimum(safeties, 30) * -(0.5**0.5))
     return slopes
-
-
-def corners(front: Array, anchors: Array, reference: Array, order: Rows) -> Array:
-    """Return the far corner of an undominated box at each anchor, grown along the objectives in `order`."""
-    grown = anchors.copy()
-    for axis in order:
-        inside = np.delete(front < grown[:, None], axis, axis=2).all(axis=2)
-        grown[:, axis] = np.where(inside, front[:, axis], np.inf).min(axis=1)
-        grown[:, axis] = np.minimum(grown[:, axis], reference[axis])
-    return grown

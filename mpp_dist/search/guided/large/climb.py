@@ -52,7 +52,7 @@ class Climb:
         stepped = 1 - np.abs(1 - np.abs(before + KICK_SIZE * rng.standard_normal(len(axes))))
         bounds = before < rng.random(len(axes))
         self._numbers[axes] = np.where(rng.random(len(axes)) < BOUND_CHANCE, bounds, stepped.clip(0, 1))
-        self.start = self._design()
+        self.start = self.design()
         self._numbers[axes] = self._features.encoded(self.start[None]).plain[0, axes]
         self._free[axes] = False
 
@@ -90,12 +90,12 @@ class Climb:
         mostly_discrete = 2 * self._discrete.sum() > len(self._discrete)
         for share in (0.5, 0.5, 1) if mostly_discrete else (1,):
             if (unrounded := self._free & self._discrete).any():
-                whole = self._features.encoded(self._design()[None]).plain[0]
+                whole = self._features.encoded(self.design()[None]).plain[0]
                 shifts = np.abs(whole - self._numbers) / self._reach
                 fixed = unrounded & (shifts <= np.quantile(shifts[unrounded], share))
                 self._numbers[fixed], self._free[fixed] = whole[fixed], False
                 self._ascend(steps // 3)
-        return self._mended(self._design(), 1 + steps // 20) if mostly_discrete else self._design()
+        return self._mended(self.design(), 1 + steps // 20) if mostly_discrete else self.design()
 
     def _mended(self, design: Array, rounds: int) -> Array:
         """Step discrete variables up or down while that helps, since rounding often breaks a limit."""
@@ -117,7 +117,8 @@ class Climb:
             design = combined[self.gain(combined).argmax()]
         return design
 
-    def _design(self) -> Array:
+    def design(self) -> Array:
+        """Return the nearest design to where the climb now stands."""
         point: Array = self._space.snap(self._features.nearest(self._numbers, self.start)[None])[0]
         return point
 
