@@ -14,7 +14,7 @@ from benchmarks.guided.effort import largest_proposal, proposal_costs, raw_hyper
 from benchmarks.guided.figures import draw_curves
 from benchmarks.guided.held_out import HELD_OUT
 from benchmarks.guided.problems import MAIN
-from benchmarks.guided.runs import GP, GUIDED, LONG, NSGA2, PAPER, PARALLEL, TPE, measure_missing
+from benchmarks.guided.runs import GP, GUIDED, LONG, NSGA2, PAPER, PARALLEL, RELEASED, TPE, measure_missing
 
 DOCS = Path(__file__).parents[2] / "docs"
 COMPARED = [GUIDED, PAPER, *NSGA2, TPE, GP]
@@ -22,6 +22,7 @@ CHECKED = [GUIDED, PAPER, *NSGA2]
 RUNS = [
     *((contender, MAIN) for contender in (*COMPARED, PARALLEL)),
     *((contender, HELD_OUT + AWKWARD) for contender in CHECKED),
+    (RELEASED, MAIN + HELD_OUT + AWKWARD),
     *((contender, tasks) for *pair, tasks in ablation.PAIRS for contender in pair),
     (LONG, MAIN),
 ]

@@ -29,6 +29,17 @@ def comparison(contenders: list[Contender], mark: int | None = None) -> str:
     return table(["problem", *(contender.title for contender in contenders)], rows)
 
 
+def distance_gone() -> str:
+    """Return a table of how much of the release's distance to a score of 1 is gone at 300."""
+    rows = []
+    for task in large_runs.TASKS:
+        contenders = large_runs.RELEASED, large_runs.NORMAL, large_runs.HIGH
+        before, *after = ([*scores(contender, task, 300).values()] for contender in contenders)
+        left = [(1 - np.median(now)) / (1 - np.median(before)) if now and before else None for now in after]
+        rows.append([task.title, *("–" if share is None else f"{1 - share:.0%}" for share in left)])
+    return table(["problem", large_runs.NORMAL.title, large_runs.HIGH.title], rows)
+
+
 def earnings(variant: Contender, task: Task) -> list[float]:
     """Return what the part earns with each seed that has been run both with it and without it."""
     kept, cut = (
@@ -69,6 +80,7 @@ def render(widest: dict[str, dict], machine: dict[str, str]) -> str:
     ]
     return template("large_page.md.j2").render(
         late=comparison(efforts),
+        gone=distance_gone(),
         early=comparison(efforts, 100),
         parallel=comparison([large_runs.NORMAL, large_runs.PARALLEL]),
         peers=comparison([large_runs.HIGH, *large_runs.NSGA2, *large_runs.BAYESIAN]),

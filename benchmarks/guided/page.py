@@ -11,7 +11,7 @@ from benchmarks.guided.awkward import AWKWARD
 from benchmarks.guided.effort import SAMO_COBRA, SIZES, SLOTS
 from benchmarks.guided.held_out import HELD_OUT
 from benchmarks.guided.problems import MAIN
-from benchmarks.guided.runs import GP, GUIDED, LONG, MARKS, NSGA2, PAPER, PARALLEL, TPE, Contender
+from benchmarks.guided.runs import GP, GUIDED, LONG, MARKS, NSGA2, PAPER, PARALLEL, RELEASED, TPE, Contender
 from benchmarks.guided.task import Task
 
 LEVEL = 0.005
@@ -185,6 +185,23 @@ def held_out_early() -> str:
     return table(header, rows)
 
 
+def beside_release() -> str:
+    rows = []
+    for mark in (50, 100, 300):
+        changes = {
+            t.title: GUIDED.score(t, mark) - RELEASED.score(t, mark) for t in MAIN + AWKWARD + HELD_OUT
+        }
+        worst, best = (
+            f"{changes[title]:+.3f} ({title})"
+            for title in (min(changes, key=changes.get), max(changes, key=changes.get))
+        )
+        lost = sum(change < -LEVEL for change in changes.values())
+        rows.append(
+            [mark, f"{np.median([*changes.values()]):+.3f}", worst, best, f"{lost} of {len(changes)}"]
+        )
+    return table(["simulations", "median change", "worst", "best", f"problems that lose over {LEVEL}"], rows)
+
+
 def effort(costs: dict[str, dict]) -> dict:
     header = ["problem", "evaluations", "ms a proposal", f"fits for {SLOTS} slots", "extra memory, MB"]
     rows = [
@@ -226,6 +243,7 @@ def render(costs: dict, volumes: dict, high_volumes: dict, machine: dict[str, st
         failures=failures(),
         held_out=at_300(HELD_OUT, GUIDED, [PAPER]) | {"early": held_out_early()},
         awkward=at_300(AWKWARD, GUIDED, [PAPER]),
+        release=beside_release(),
         ablations=ablations(),
         least_gap=LEAST_GAP,
         ablation_problems=len(ablation.TASKS),

@@ -1,4 +1,4 @@
-"""Runs the released search on a large problem, in a process that imports that release from git."""
+"""Runs the released search on a problem, in a process that imports that release from git."""
 
 import json
 import os
@@ -9,7 +9,10 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.guided.actuators import ACTUATORS
+from benchmarks.guided.awkward import AWKWARD
+from benchmarks.guided.held_out import HELD_OUT
 from benchmarks.guided.large import LARGE
+from benchmarks.guided.problems import MAIN
 from benchmarks.guided.task import Task
 from mpp_dist import Optimizer
 
@@ -37,7 +40,7 @@ def released(task: Task, budget: int, seed: int) -> list:
 
 
 def main(name: str, budget: str, seed: str) -> None:
-    (task,) = (task for task in LARGE + ACTUATORS if task.name == name)
+    (task,) = (task for task in MAIN + AWKWARD + HELD_OUT + LARGE + ACTUATORS if task.name == name)
     optimizer, history = Optimizer(task.problem, budget=int(budget), seed=int(seed)), []
     while trial := optimizer.ask():
         history.append(outputs := task.simulate(trial.design))

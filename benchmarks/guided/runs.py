@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.guided import cache
 from benchmarks.guided.peers import History, nsga2, optuna_study
+from benchmarks.guided.released import released
 from benchmarks.guided.scoring import reference_front
 from benchmarks.guided.task import Task
 from mpp_dist.search import Optimizer
@@ -132,6 +133,7 @@ TPE = Contender("optuna-tpe", "Optuna TPE", partial(optuna_study, sampler="TPESa
 GP = Contender(
     "optuna-gp", "Optuna GP", partial(optuna_study, sampler="GPSampler"), 100, seeds=(1,), search=None
 )
+RELEASED = Contender("released", "release", released, 300, search=None)
 PAPER = Contender("paper", "paper", partial(mpp, method="paper"), 300)
 
 guided = partial(mpp, method="guided")
