@@ -30,7 +30,8 @@ from mpp_dist.system.logs import Logger
 
 _TICK = 0.1
 _QUIET_SECONDS = 60.0
-_RUNNING_EVERY = 1.0
+_RUNNING_EVERY, _LISTED_PER_SECOND = 1.0, 200
+"""The running simulations are listed this often, or less often if there are more than this many."""
 _BACKLOG = 8
 """New trials are held back when more work directories await removal than this plus the number of slots."""
 _CLOSING_SECONDS = 60.0
@@ -164,7 +165,7 @@ class Execution:
                 self._display.notice(reply.message)
         if self._coordinator.drained and not self._coordinator.finished:
             self._stop.request(DRAINED)
-        if now - self._listed_at >= _RUNNING_EVERY:
+        if now - self._listed_at >= max(_RUNNING_EVERY, len(self._listed or ()) / _LISTED_PER_SECOND):
             self._list_running(now)
         self._announce(instructions)
         if self._history.spent >= self._next_diagnosis:

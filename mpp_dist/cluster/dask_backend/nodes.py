@@ -20,9 +20,11 @@ DASK_SETTINGS = {
     # Schedulers and workers always open an unauthenticated HTTP port. Ours are on loopback, with no routes.
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
-    # These sample all threads many times a second, for a dashboard that we don't serve.
+    # These sample the process many times a second, for a dashboard that we don't serve.
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.tick.interval": "500ms",
 }
 LOOPBACK = "127.0.0.1"
 ANY_HOST = ("0.0.0.0", "::")

@@ -15,7 +15,7 @@ _ATTACHING_SECONDS = 30.0
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 2.0, 10.0
 """Seconds between reports. The pause grows over ten minutes, since a user's own workers log every call."""
 _REPORT_AFTER_START = 0.5
-_REPORTS_PER_SECOND = 25
+_REPORTS_PER_SECOND = 8
 """On a large cluster, workers are asked about their simulations less often, to stay below this."""
 _REPORTED = {each.name for each in fields(events.RunningTrial)} - {"worker", "hosts"}
 

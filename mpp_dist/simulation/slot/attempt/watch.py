@@ -19,20 +19,26 @@ _LAST_WORDS_SECONDS = 0.5
 _OVERLAP_BYTES = 8192
 """This much of a growing file is searched again, for a text that was half written at the last look."""
 _LONGEST_LINE = 200
+_LONGEST_REPORT_PAUSE = 5.0
+"""Each report lists the work directory and wakes the worker, which a thousand slots can't do every second."""
 _THROTTLE_FACTOR = 20
 
 
 class _Periodic:
-    """Calls `work` every so many seconds, or less often if that would take a twentieth of the time."""
+    """Calls `work` every so many seconds, or less often if that would take a twentieth of the time.
 
-    def __init__(self, seconds: float, work: Callable[[], None], now: float) -> None:
-        self._seconds, self._work = seconds, work
+    With `rising_to`, each pause is a second longer than the last, up to that many seconds.
+    """
+
+    def __init__(self, seconds: float, work: Callable[[], None], now: float, rising_to: float = 0) -> None:
+        self._seconds, self._work, self._longest = seconds, work, max(seconds, rising_to)
         self._due = now + seconds
 
     def __call__(self, now: float) -> None:
         if now >= self._due:
             began = time.monotonic()
             self._work()
+            self._seconds = min(self._seconds + 1, self._longest)
             self._due = now + max(self._seconds, min(60, _THROTTLE_FACTOR * (time.monotonic() - began)))
 
 
@@ -56,7 +62,7 @@ class AttemptWatch:
         self._forbidden: tuple[Phrase, str, float] | None = None
         self._log_sizes: dict[Path, int] = {}
         self._line = ""
-        self._looks = [_Periodic(1.0, self._report_line, now)]
+        self._looks = [_Periodic(1.0, self._report_line, now, rising_to=_LONGEST_REPORT_PAUSE)]
         if any(phrase.file for phrase in job.forbid):
             self._looks.append(_Periodic(0.5, self._search_files, now))
         if job.stall:
