@@ -238,7 +238,8 @@ class SlotAllocator:
         room = {
             address: count for address, worker in usable.items() if (count := worker.room(queue_share)) > 0
         }
-        allowed = self._max_slots - len(self._placed) if capped else sys.maxsize
+        # A share can move to another worker while its trials still run, so the shares alone are no limit.
+        allowed = self._max_slots + int(queue_share * self.slots) - len(self._placed)
         placements: list[Placement] = []
         postponed = sum(entry.not_before > now for entry in self._waiting.values())
         # Suspects and trials tied to a disk choose first, as they have the fewest places to go.

@@ -49,6 +49,15 @@ def test_the_slots_setting_caps_a_larger_cluster():
     assert (len(placed(allocator)), allocator.place(0), allocator.slots) == (2, ([], 0), 2)
 
 
+def test_the_slots_setting_holds_when_a_runs_share_moves_away_from_its_trial():
+    allocator = allocator_with(worker("a", 4), worker("b"), trials=[1], max_slots=1)
+    assert placed(allocator) == {1: "a"}
+    allocator.handle(ShareChanged({"b": 1}, alone=False), 0)
+    assert allocator.place(0) == ([], 0)
+    allocator.finish(1)
+    assert allocator.place(0) == ([], 1)
+
+
 @pytest.mark.parametrize(
     ("slots", "max_slots", "seconds", "asked"),
     [(64, None, 1, 67), (64, 64, 0.001, 72), (64, None, 5, 64), (7, None, 0.001, 7), (64, 32, 0.001, 32)],
