@@ -56,7 +56,7 @@ def marked(mark):
 
 def survivors(mark):
     found = []
-    for process in psutil.process_iter(["environ", "status"]):
+    for process in psutil.process_iter(["environ", "status", "name"]):
         environment = process.info["environ"] or {}
         if environment.get("TEST_PROCESS_MARK") == str(mark) and process.info["status"] != "zombie":
             found.append(process)

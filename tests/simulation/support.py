@@ -53,7 +53,7 @@ class Bench:
         return self.simulator(top=top, function="model.py:simulate", **simulation)
 
     def running(self, name=None):
-        return [process for process in survivors(self.root) if name in (None, process.name())]
+        return [process for process in survivors(self.root) if name in (None, process.info["name"])]
 
     def close(self):
         for simulator in self._simulators:

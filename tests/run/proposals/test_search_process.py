@@ -22,9 +22,12 @@ LOST = "the search's process was lost"
 
 def searches(processes=None):
     processes = psutil.Process().children() if processes is None else processes
-    return [
-        each for each in processes if each.status() != "zombie" and "mpp_dist.run.proposals" in each.cmdline()
-    ]
+    found = []
+    for each in processes:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            if each.status() != "zombie" and "mpp_dist.run.proposals" in each.cmdline():
+                found.append(each)
+    return found
 
 
 def test_a_killed_a_frozen_and_a_stopped_search_change_no_result(tmp_path, monkeypatch):
