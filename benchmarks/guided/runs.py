@@ -96,11 +96,12 @@ _missing: list[tuple[Contender, Task, int]] = []
 
 
 def measure_missing(entries: Iterable[tuple[Contender, Sequence[Task]]]) -> None:
-    """Make the runs that results/ lacks, one on each core."""
+    """Make the runs that results/ lacks, one on each core. Every first seed comes before any second one."""
     runs = {(c.name, t.name, seed): (c, t, seed) for c, tasks in entries for t in tasks for seed in c.seeds}
     _missing[:] = [
         (c, task, seed) for c, task, seed in runs.values() if f"{task.name} {seed}" not in c.records
     ]
+    _missing.sort(key=lambda run: run[0].seeds.index(run[2]))
     for _, task, _ in _missing:
         reference_front(task)  # Before the fork, so that one process writes it down.
     with multiprocessing.get_context("fork").Pool() as pool:
