@@ -1,5 +1,6 @@
 """What tests that use real processes share."""
 
+import contextlib
 import os
 import shutil
 import subprocess
@@ -60,4 +61,14 @@ def survivors(mark):
         environment = process.info["environ"] or {}
         if environment.get("TEST_PROCESS_MARK") == str(mark) and process.info["status"] != "zombie":
             found.append(process)
+    return found
+
+
+def with_arguments(processes, *words):
+    """Return those of the processes that still run, and whose command line has all these words."""
+    found = []
+    for process in processes:
+        with contextlib.suppress(psutil.Error):
+            if process.status() != "zombie" and set(words) <= set(process.cmdline()):
+                found.append(process)
     return found

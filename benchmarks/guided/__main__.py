@@ -76,6 +76,8 @@ def main() -> None:
         help="of the runs on large problems, make only those of these files in results/",
     )
     arguments = parser.parse_args()
+    if arguments.only is not None and arguments.size != "large":
+        parser.error("--only chooses among the runs on large problems, so give `large` with it")
     if arguments.size != "small":
         large(arguments.only)
     if arguments.size != "large":

@@ -1,6 +1,5 @@
 """A real `mpp serve` on loopback, and studies whose pace a test controls."""
 
-import contextlib
 import io
 import json
 import subprocess
@@ -9,9 +8,8 @@ import time
 from collections import Counter
 
 import httpx
-import psutil
 
-from tests.support import MPP, marked, survivors, wait_for
+from tests.support import MPP, marked, survivors, wait_for, with_arguments
 
 MODEL = """
 import os, pathlib, time
@@ -136,12 +134,7 @@ class Served:
 
     def processes(self, *words):
         """Return the processes of any service started in this home whose command line has all these words."""
-        found = []
-        for process in survivors(self.home):
-            with contextlib.suppress(psutil.Error):
-                if set(words) <= set(process.cmdline()):
-                    found.append(process)
-        return found
+        return with_arguments(survivors(self.home), *words)
 
     def coordinators(self, run):
         return self.processes("resume", str(self.runs / run))

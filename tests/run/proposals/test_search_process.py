@@ -12,7 +12,7 @@ import pytest
 import mpp_dist as mpp
 from mpp_dist.run.proposals import hang_detector
 from tests.run.inline import Notices, outcome_of, run_inline
-from tests.support import ROOT, marked, survivors, wait_for
+from tests.support import ROOT, marked, survivors, wait_for, with_arguments
 
 pytestmark = pytest.mark.slow
 
@@ -22,12 +22,7 @@ LOST = "the search's process was lost"
 
 def searches(processes=None):
     processes = psutil.Process().children() if processes is None else processes
-    found = []
-    for each in processes:
-        with contextlib.suppress(psutil.NoSuchProcess):
-            if each.status() != "zombie" and "mpp_dist.run.proposals" in each.cmdline():
-                found.append(each)
-    return found
+    return with_arguments(processes, "mpp_dist.run.proposals")
 
 
 def test_a_killed_a_frozen_and_a_stopped_search_change_no_result(tmp_path, monkeypatch):
