@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.guided.awkward import AWKWARD
 from benchmarks.guided.problems import MAIN
 from benchmarks.guided.runs import Contender, guided
-from mpp_dist.search.guided import acquisition, effort, global_search, guide
+from mpp_dist.search.guided import acquisition, effort, global_search, guide, spacing
 from mpp_dist.surrogate import fitting, hyperparameters, warps
 from mpp_dist.surrogate.features import Features
 
@@ -49,8 +49,8 @@ def without_lattice():
 
 
 def without_pending():
-    def unaware(surrogates, known, pending, rng):
-        return acquisition.Acquisition(surrogates, known, pending[:0], rng)
+    def unaware(surrogates, known, pending, *rest):
+        return acquisition.Acquisition(surrogates, known, pending[:0], *rest)
 
     return patch.object(global_search, "Acquisition", unaware)
 
@@ -85,6 +85,7 @@ SERIAL = [
         "polish", "polishing", partial(patch.object, global_search, "polish", lambda child, *_: child[None])
     ),
     _variant("ends", "far reference points", partial(patch.object, acquisition, "MARGINS", (0.1,))),
+    _variant("spacing", "planning the last designs", partial(patch.object, spacing, "MOST_PARTS", 0)),
     _variant("floors", "floors under the costs", partial(patch.object, acquisition, "FLOOR_CHANCE", 0)),
     _variant("lattice", "the lattice and its predators", without_lattice),
 ]

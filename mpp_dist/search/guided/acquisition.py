@@ -10,13 +10,17 @@ from scipy.special import log_ndtr, ndtri
 from mpp_dist.problem import Array
 from mpp_dist.search.guided.front_extent import FrontExtent
 from mpp_dist.search.guided.hypervolume import hypervolume_improvement
+from mpp_dist.search.guided.spacing import designs_to_come, placeholders
 from mpp_dist.search.guided.warped_limits import WarpedLimits
 from mpp_dist.surrogate.fitting import Surrogates
-from mpp_dist.surrogate.training_data import undominated
+from mpp_dist.surrogate.training_data import TrainingData, undominated
 
 DRAWS = 12
 MARGINS = (0.1, 0.1, 0.1, 0.3, 1.0, 3.0)
 """The reference point lies one of these shares of the front's extent beyond it. Far ones favour its ends."""
+FAR, FIRST_RESULTS = 1.0, 10
+"""From this margin on, the extent is taken to be at least the spread of this many first results. A front of
+which only one short piece is known would otherwise hide the others beyond the reference point."""
 EXPLORATION = (0.3, 1.0)
 """The objectives' standard deviations are multiplied by one of these. Low ones refine, high ones explore."""
 FLOOR_CHANCE = 0.9
@@ -42,22 +46,29 @@ class CandidateScores:
 
 
 class Acquisition:
-    """Scores candidates for one proposal. Pending designs count as if they had turned out as predicted."""
+    """Scores candidates for one proposal. Pending designs count as if they had turned out as predicted.
 
-    def __init__(self, surrogates: Surrogates, known: FrontExtent, pending: Array, rng: Generator) -> None:
+    `progress` is the share of the budget that is spent.
+    """
+
+    def __init__(
+        self, surrogates: Surrogates, known: FrontExtent, pending: Array, progress: float, rng: Generator
+    ) -> None:
         self._surrogates = surrogates = surrogates.with_pending(pending)
         self._signs = signs = np.array(surrogates.data.problem.signs)
         self._limits = WarpedLimits(surrogates)
 
         margin = rng.choice(MARGINS)
-        self._reference, self._extent = known.nadir + margin * known.extent, (1 + margin) * known.extent
+        beyond = margin * np.maximum(known.extent, _first_spread(surrogates.data) if margin >= FAR else 0)
+        self._reference, self._extent = known.nadir + beyond, known.extent + beyond
         floors = known.floors if rng.random() < FLOOR_CHANCE else -np.inf
         self._floors = np.maximum((floors - self._reference) / self._extent, -1e6)
         front = known.front
         if len(pending):
             mean = surrogates.model.mean(pending)
             front = np.vstack([front, self._costs(mean).T[(self._limits.slacks(mean) >= 0).all(axis=0)]])
-        front = np.vstack([self._scaled(front), np.zeros(len(signs))])
+        reserved = placeholders(front, designs_to_come(surrogates.data, progress) - len(pending), rng)
+        front = np.vstack([self._scaled(front), self._scaled(reserved), np.zeros(len(signs))])
         front = front[undominated(front)]
         self._improvement = hypervolume_improvement(front, rng)
         self._front = np.ascontiguousarray(front.T)
@@ -90,6 +101,13 @@ class Acquisition:
 
     def _scaled(self, costs: Array) -> Array:
         return np.minimum(np.maximum((costs - self._reference) / self._extent, self._floors), 1e6)
+
+
+def _first_spread(data: TrainingData) -> Array:
+    """Return half of the range of each cost among the first results, without their extremes."""
+    costs = data.costs(np.flatnonzero(~data.failed)[:FIRST_RESULTS])
+    spread: Array = np.ptp(np.quantile(costs, [0.1, 0.9], axis=0), axis=0) / 2
+    return spread
 
 
 @cache

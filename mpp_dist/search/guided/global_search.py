@@ -26,7 +26,7 @@ class GlobalSearch:
     def __call__(self, given: GuideInput, pending: Array, effort: Effort) -> Array:
         """Return the best candidates that may be proposed, best first."""
         space, rng = self._space, given.rng
-        acquisition = Acquisition(self._surrogates, self._known, pending, rng)
+        acquisition = Acquisition(self._surrogates, self._known, pending, given.progress, rng)
         generator = CandidateGenerator(space, rng)
         shortlist = Shortlist(space, lambda points: acquisition(points).score, given.allowed, given.project)
         first, *later = effort.rounds

@@ -13,7 +13,7 @@ STEPS = 12
 MOVED_VARIABLES = 40
 RADII = (0.1, 0.3, 1.0)
 """A polish moves each variable by at most one of these shares of its range."""
-SAFETY = (0.45, 2.55)
+SAFETY = (0.1, 1.7)
 """The range of how many standard deviations a polish stays inside each limit."""
 _NUDGE = 1e-5
 

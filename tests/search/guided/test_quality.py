@@ -210,3 +210,11 @@ def test_a_violation_that_is_clipped_at_zero():
 def test_the_search_presses_against_what_valid_rules_out():
     optimizer = solve(cube(4), valley, 40, valid=lambda design: design["x1"] > 0.5)
     assert 0.5 < np.median(designs(optimizer)[:, 1]) < 0.53
+
+
+def test_a_short_piece_of_the_front_seldom_hides_a_distant_one():
+    def ends(x):
+        return *valley(x), 0.45 - abs(x[0] - 0.5)
+
+    runs = [solve(cube(2), ends, 30, limits=[{"max": 0}], seed=seed) for seed in range(1, 9)]
+    assert sum(np.ptp(designs(optimizer)[:, 0]) > 0.9 for optimizer in runs) >= 4
