@@ -16,7 +16,14 @@ SEARCH_CODE = ("search/**/*.py", "surrogate/**/*.py", "problem/**/*.py", "search
 
 Size = Literal["small", "large"]
 UNUSED: dict[Size, tuple[str, ...]] = {
-    "small": ("large", "grouped_process.py", "grouping.py", "shared_kernel.py", "sparse_trend.py"),
+    "small": (
+        "large",
+        "active_directions.py",
+        "grouped_process.py",
+        "grouping.py",
+        "shared_kernel.py",
+        "sparse_trend.py",
+    ),
     "large": ("acquisition.py", "global_search.py", "hypervolume.py", "polish.py", "spacing.py"),
 }
 """The files and folders of the search that play no part on problems of each size."""

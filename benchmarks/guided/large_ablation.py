@@ -5,14 +5,17 @@ from dataclasses import replace
 from functools import partial
 from unittest.mock import patch
 
+import numpy as np
+
+from benchmarks.guided.ablation import LATTICE, with_lattice
 from benchmarks.guided.large_runs import TASKS
 from benchmarks.guided.runs import Contender, guided
 from mpp_dist.search.guided import effort
-from mpp_dist.search.guided.large import box_chooser, even_designs, trust_region
-from mpp_dist.surrogate import features, grouping
+from mpp_dist.search.guided.large import box_chooser, box_gain, even_designs, trust_region
+from mpp_dist.search.guided.large.switches import Switches
+from mpp_dist.surrogate import active_directions, features, grouping
 
 BUDGET = 150
-SCORED_AT = (100, 150)
 SEEDS = (11, 12, 13)
 """These are not the comparison's seeds, because the ablation decides which parts are kept."""
 
@@ -21,43 +24,53 @@ def _tasks(*names):
     return [task for task in TASKS if task.name in names]
 
 
-def _variant(name, title, patcher=nullcontext):
-    run = partial(guided, effort="normal")
-    return Contender(f"large-ablation-{name}", title, run, BUDGET, SEEDS, patcher, search="large")
+def _variant(name, title, patcher=nullcontext, budget=BUDGET, slots=1):
+    run = partial(guided, effort="normal", slots=slots)
+    return Contender(f"large-ablation-{name}", title, run, budget, SEEDS, patcher, search="large")
 
 
 def _setting(module, **values):
     return partial(patch.multiple, module, **values)
 
 
-def _without_switches():
-    start = trust_region.TrustRegionSearch.__init__
-
-    def start_without_categories(self, *arguments):
-        start(self, *arguments)
-        self._categories = ()
-
-    return patch.object(trust_region.TrustRegionSearch, "__init__", start_without_categories)
+def _no_switches(self, *_):
+    self.possible = False
 
 
-_ACTUATORS, _FAMILIES = _tasks("cs1", "ct1"), _tasks("tower", "network", "reactor")
-_MIXED = _tasks("cs1", "ct1", "network")
+_ACTUATORS, _FAMILIES, _MIXED = _tasks("cs1", "ct1"), _tasks("network", "reactor"), _tasks("cs1", "network")
 _NO_DARING = _setting(trust_region.TrustRegionSearch, _daring=lambda *_: 0.0)
 _NO_MEMORY = _setting(box_chooser, VISIT_RADIUS=1e-12, LEAST_END_CHANCE=box_chooser.MOST_END_CHANCE)
 _ONE_CLIMB = _setting(effort, NORMAL=replace(effort.NORMAL, climbs=1))
+_NO_DIRECTIONS = _setting(active_directions, LEAST_RESULTS=np.inf)
 
 WHOLE = _variant("none", "nothing")
-VARIANTS = [
+_VARIANTS = [
     (_variant("margins", "distant reference points", _setting(box_chooser, MOST_MARGIN=1.0)), _MIXED),
     (_variant("memory", "avoiding stalled ends and gaps", _NO_MEMORY), _MIXED),
     (_variant("daring", "daring", _NO_DARING), _MIXED),
+    (_variant("pull", "the pull away from the bounds", _setting(box_gain, PULL=0)), _ACTUATORS),
     (_variant("rival", "a second, competing climb", _ONE_CLIMB), _MIXED),
-    (_variant("switches", "climbs with a changed choice", _without_switches), _ACTUATORS),
+    (_variant("switches", "changing a choice", _setting(Switches, __init__=_no_switches)), _ACTUATORS),
     (_variant("kicks", "kicks", _setting(trust_region, KICK_CHANCE=0)), _ACTUATORS),
+    (_variant("directions", "active directions", _NO_DIRECTIONS), _tasks("ct1")),
     (_variant("even", "even designs", _setting(even_designs, COUNT=0)), _FAMILIES),
     (_variant("smooth", "climbs along cosines", _setting(trust_region, SMOOTH_CHANCE=0)), _FAMILIES),
     (_variant("families", "families as a whole", _setting(features, _LEAST_FAMILY=10**6)), _FAMILIES),
-    (_variant("trend", "each output's own trend", _setting(grouping, MOST_TERMS=0)), _FAMILIES),
+    (_variant("trend", "each output's own trend", _setting(grouping, MOST_TERMS=0)), _tasks("tower")),
 ]
-"""Each variant, and the problems on which its part is at work."""
-RUNS = [(WHOLE, _tasks("cs1", "ct1", "tower", "network", "reactor")), *VARIANTS]
+PAIRS = [
+    *((variant, WHOLE, tasks) for variant, tasks in _VARIANTS),
+    (
+        _variant("shrink", "shrinking trust regions, at 300", _setting(trust_region, LEAST_SHRINK=1), 300),
+        _variant("none-300", "nothing", budget=300),
+        _tasks("cs3"),
+    ),
+    (
+        _variant("spare", "an even start on 32 slots", _setting(even_designs, SPARE_CHANCE=0), slots=32),
+        _variant("none-32-slots", "nothing", slots=32),
+        _FAMILIES,
+    ),
+    (replace(WHOLE, title=LATTICE), _variant("lattice", "nothing", with_lattice), _MIXED),
+]
+"""The search without a part, the search with it, and the problems on which that part is at work."""
+RUNS = [(contender, tasks) for *pair, tasks in PAIRS for contender in pair]

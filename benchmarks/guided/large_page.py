@@ -40,20 +40,18 @@ def distance_gone() -> str:
     return table(["problem", large_runs.NORMAL.title, large_runs.HIGH.title], rows)
 
 
-def earnings(variant: Contender, task: Task) -> list[float]:
-    """Return what the part earns with each seed that has been run both with it and without it."""
-    kept, cut = (
-        [scores(contender, task, mark) for mark in large_ablation.SCORED_AT]
-        for contender in (large_ablation.WHOLE, variant)
-    )
+def earnings(without: Contender, whole: Contender, task: Task) -> list[float]:
+    """Return the part's mean gain at the last two marks, for each seed that has been run both ways."""
+    marks = [mark for mark in MARKS if mark <= whole.budget][-2:]
+    kept, cut = ([scores(contender, task, mark) for mark in marks] for contender in (whole, without))
     both = sorted(kept[0].keys() & cut[0].keys())
     return [float(np.mean([a[seed] - b[seed] for a, b in zip(kept, cut, strict=True)])) for seed in both]
 
 
 def ablation() -> dict:
     rows, unclear = [], []
-    for variant, tasks in large_ablation.VARIANTS:
-        by_task = {task.title: found for task in tasks if (found := earnings(variant, task))}
+    for variant, whole, tasks in large_ablation.PAIRS:
+        by_task = {task.title: found for task in tasks if (found := earnings(variant, whole, task))}
         pooled = [value for found in by_task.values() for value in found]
         if len(pooled) < 3:
             rows.append([variant.title, "–", "–", len(pooled)])
@@ -67,7 +65,6 @@ def ablation() -> dict:
         "table": table(["part", "score that it earns", "by problem", "pairs of runs"], rows),
         "unclear": unclear,
         "seeds": seeds(large_ablation.WHOLE),
-        "marks": " and ".join(map(str, large_ablation.SCORED_AT)),
         "budget": large_ablation.WHOLE.budget,
     }
 
@@ -82,7 +79,7 @@ def render(widest: dict[str, dict], machine: dict[str, str]) -> str:
         late=comparison(efforts),
         gone=distance_gone(),
         early=comparison(efforts, 100),
-        parallel=comparison([large_runs.NORMAL, large_runs.PARALLEL]),
+        parallel=comparison([large_runs.HIGH, large_runs.PARALLEL]),
         peers=comparison([large_runs.HIGH, *large_runs.NSGA2, *large_runs.BAYESIAN]),
         ablation=ablation(),
         cost=table(["evaluations", "first proposal, s", "next three, s each", "whole process, MB"], costs),

@@ -19,7 +19,7 @@ def _ours(name: str, title: str, **settings: object) -> Contender:
 
 NORMAL = _ours("large-normal", "`normal`", effort="normal")
 HIGH = _ours("large-high", "`high`", effort="high")
-PARALLEL = _ours("large-32-slots", "`normal`, 32 slots", slots=32)
+PARALLEL = _ours("large-32-slots", "`high`, 32 slots", effort="high", slots=32)
 RELEASED = Contender("large-released", "release", released, 300, search=None)
 NSGA2 = [
     Contender(

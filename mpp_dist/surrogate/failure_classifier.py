@@ -14,7 +14,7 @@ from mpp_dist.surrogate.features import Features
 from mpp_dist.surrogate.kernel import Hyperparameters, Kernel
 from mpp_dist.surrogate.linalg import inverse_cholesky
 
-RECENT = 16
+RECENT = 20
 _EDGE_VARIANCE = 1e-3
 """The variance that softens the edge, as a share of the latent function's."""
 _SWEEPS, _DAMPING = 16, 0.6

@@ -1,5 +1,6 @@
 """The models' inputs, computed from points of the unit cube."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -73,8 +74,16 @@ class Features:
         declared = list(problem.variables.values())
         self.families = _families([declared[column] for column in self.numeric])
         """The places among the numbers of variables that are declared alike, such as the items of a list."""
-        self.profiles = _profiles(self.families, self.numeric_count)
-        """Smooth weightings of each family's members, in the shape (numbers, profiles)."""
+        self.waves = _waves(self.families, self.numeric_count)
+        """Smooth weightings of each family's members, in the shape (numbers, waves)."""
+        self.profiles = self.waves
+        """The weighted sums of the numbers that a `GroupedProcess` takes as further inputs."""
+
+    def with_directions(self, directions: Array) -> "Features":
+        """Return these features, whose profiles are the waves and the columns of `directions`."""
+        extended = copy.copy(self)
+        extended.profiles = np.hstack([self.waves, directions])
+        return extended
 
     def encoded(self, points: Array) -> EncodedPoints:
         plain = points[:, self.numeric]
@@ -131,7 +140,7 @@ def _families(variables: list[Real | Integer | Choice]) -> list[NDArray[np.intp]
     return [np.array(places) for places in alike.values() if len(places) >= _LEAST_FAMILY]
 
 
-def _profiles(families: list[NDArray[np.intp]], count: int) -> Array:
+def _waves(families: list[NDArray[np.intp]], count: int) -> Array:
     """Return the first few orthonormal cosines along each family, as in a discrete cosine transform.
 
     A family is often a shape or a schedule that was cut into pieces. An output that follows its level or its

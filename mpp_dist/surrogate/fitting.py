@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpp_dist.problem import Array, Problem
+from mpp_dist.surrogate.active_directions import active_directions
 from mpp_dist.surrogate.failure_classifier import FailureClassifier
 from mpp_dist.surrogate.features import Features
 from mpp_dist.surrogate.gaussian_process import GaussianProcess
@@ -41,6 +42,8 @@ class FitEffort:
     groups: int = 7
     steps: int = 8
     """How many kernels a large problem's constraints share, and how many steps tune each."""
+    directions: bool = True
+    """Whether to look for the `active_directions` of a large problem's objectives."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,7 +69,7 @@ class SurrogateFitter:
     def __init__(self, problem: Problem) -> None:
         self._large = is_large(problem)
         self._features = Features(problem, sizes_only=self._large)
-        self._grouping: Grouping | None = None
+        self._grouping: tuple[Features, Grouping] | None = None
         self._tuned_on: TrainingData | None = None
         self._params: dict[int, Hyperparameters] = {}
 
@@ -105,14 +108,13 @@ class SurrogateFitter:
             return source.points[rows], source.targets_at(rows), source.remoteness(rows)
 
         if self._grouping is None:
-            self._grouping = tune_groups(
-                self._features,
-                *sample(tuned_on, GROUPED_TUNING_SIZE),
-                alone=len(data.problem.signs),
-                groups=effort.groups,
-                steps=effort.steps,
-            )
-        model = GroupedProcess(self._features, self._grouping, *sample(data, GROUPED_FIT_SIZE))
+            tuning, features = sample(tuned_on, GROUPED_TUNING_SIZE), self._features
+            alone = len(data.problem.signs)
+            if effort.directions:
+                features = features.with_directions(active_directions(features, *tuning, outputs=alone))
+            grouping = tune_groups(features, *tuning, alone=alone, groups=effort.groups, steps=effort.steps)
+            self._grouping = features, grouping
+        model = GroupedProcess(*self._grouping, *sample(data, GROUPED_FIT_SIZE))
         return np.arange(len(model.warps)), model
 
     def _params_for(self, data: TrainingData, column: int) -> Hyperparameters:

@@ -20,6 +20,7 @@ from mpp_dist.surrogate.shared_kernel import (
     trend_columns,
 )
 from mpp_dist.surrogate.sparse_trend import NO_TERM, fit_terms, term_columns
+from mpp_dist.surrogate.training_data import recency_weights
 
 MEMORY = 30.0
 """An output's variance is that of its errors on about this many of the latest results."""
@@ -50,7 +51,7 @@ class GroupedProcess:
         self._membership = self._groups == np.arange(len(states))[:, None]
         self._slopes = np.zeros((terms.shape[1], len(centres)))
         self._coefficients, self._scales = np.zeros(targets.T.shape), np.zeros(len(centres))
-        recency = np.exp(-np.arange(len(points))[::-1] / MEMORY)
+        recency = recency_weights(len(points), MEMORY)
         for state, members in zip(states, self._membership, strict=True):
             chosen = grouping.terms[members]
             used = np.unique(chosen[chosen != NO_TERM])

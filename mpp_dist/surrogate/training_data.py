@@ -130,3 +130,9 @@ def undominated(costs: Array) -> Rows:
 def spread(rows: Rows, count: int) -> Rows:
     """Return at most `count` of the rows, at even steps and with both ends included."""
     return rows if len(rows) <= count else rows[np.linspace(0, len(rows) - 1, count).astype(np.intp)]
+
+
+def recency_weights(count: int, memory: float) -> Array:
+    """Return weights for `count` results. The last is 1, and they fall by a factor e every `memory`."""
+    weights: Array = np.exp(-np.arange(count)[::-1] / memory)
+    return weights

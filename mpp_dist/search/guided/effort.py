@@ -37,8 +37,9 @@ NORMAL = Effort(climbs=2)
 HIGH = replace(
     NORMAL, rounds=(192, 96, 96), polishes=4, steps=100, fitting=FitEffort(growth=1.1, groups=10, steps=14)
 )
-LIGHT = Effort(pending=64, rounds=(64, 32), polishes=0.15, steps=40)
-QUICK = Effort(pending=24, rounds=(40,), polishes=0, steps=12, fitting=FitEffort(growth=2, groups=3, steps=5))
+LIGHT = Effort(pending=64, rounds=(64, 32), polishes=0.15, steps=40, fitting=FitEffort(directions=False))
+_QUICK_FIT = FitEffort(growth=2, groups=3, steps=5, directions=False)
+QUICK = Effort(pending=24, rounds=(40,), polishes=0, steps=12, fitting=_QUICK_FIT)
 LEAST = replace(QUICK, pending=8, rounds=(16,), steps=4)
 
 
@@ -74,7 +75,7 @@ def _seconds(problem: Problem, level: Effort, count: int) -> tuple[float, float]
         kernels = objectives + min(limited, level.fitting.groups)
         work = kernels * rows * (1 + variables / 60)
         fit = 2e-3 + 5e-5 * limited + 1.2e-3 * work
-        tuning = 2.5 * level.fitting.steps * fit
+        tuning = 2.5 * fit * (level.fitting.steps + 24 * level.fitting.directions * objectives / kernels)
         climbs = level.climbs + any(isinstance(v, Choice) for v in problem.variables.values())
         choosing = (climbs + 2) * (level.steps / 2 + 8) * (7e-4 + 4e-5 * work) + 1e-5 * level.pending * work
     else:

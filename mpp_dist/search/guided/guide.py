@@ -12,9 +12,11 @@ from mpp_dist.problem.space import Key, Space
 from mpp_dist.search.guided.effort import Effort, effort_for
 from mpp_dist.search.guided.exact_outputs import ExactOutputs
 from mpp_dist.search.guided.global_search import GlobalSearch
+from mpp_dist.search.guided.large.even_designs import spare_design
 from mpp_dist.search.guided.large.trust_region import TrustRegionSearch
 from mpp_dist.search.method import GuideInput
-from mpp_dist.surrogate.fitting import SurrogateFitter
+from mpp_dist.surrogate.features import Features
+from mpp_dist.surrogate.fitting import SurrogateFitter, is_large
 from mpp_dist.surrogate.grouped_process import GroupedProcess
 from mpp_dist.surrogate.training_data import TrainingData
 
@@ -44,7 +46,7 @@ class Guide:
         self._shared = self._extended(self._shared, evaluations[len(self._shared) : fitted])
         data = self._extended(self._shared, given.own)
         if len(data) - data.failed.sum() < LEAST_RESULTS:
-            return None
+            return self._without_model(given)
         unfitted = [space.key(evaluation.design) for evaluation in evaluations[fitted:]]
         pending = space.encode([*unfitted, *given.pending][-effort.pending :])
         # Threads would only slow matrices this small, and their sums depend on how many there are.
@@ -53,6 +55,12 @@ class Guide:
                 self._latest = data, self._search_on(data, effort)
             best = self._latest[1](given, pending, effort)
         return space.decode(best[:1])[0] if len(best) else None
+
+    def _without_model(self, given: GuideInput) -> Key | None:
+        if not is_large(self._problem):
+            return None
+        spare = spare_design(self._space, Features(self._problem, sizes_only=True), given)
+        return self._space.decode(spare)[0] if len(spare) else None
 
     def _search_on(self, data: TrainingData, effort: Effort) -> _ModelSearch:
         exact = self._exact

@@ -4,7 +4,7 @@ import numpy as np
 
 from mpp_dist.problem import Array
 from mpp_dist.search.guided.front_extent import FrontExtent
-from mpp_dist.surrogate.training_data import Rows, TrainingData, undominated
+from mpp_dist.surrogate.training_data import Rows, TrainingData, recency_weights, undominated
 
 LEAST_MARGIN, MOST_MARGIN = 0.1, 30.0
 """The reference point lies beyond the front by a multiple of its extent, which is drawn between these. A
@@ -13,12 +13,14 @@ LEAST_END_CHANCE, MOST_END_CHANCE, END_RESPONSE = 0.04, 0.26, 5.0
 """An end's chance rises from the least by this many times the share of the extent that it lately advanced."""
 VISIT_RADIUS, VISIT_MEMORY = 0.1, 60.0
 """A result is a visit to the costs within this share of the extent, and fades over this many more results."""
+LEAST_SIDE, MOST_SIDE = 0.003, 0.3
+"""A gap's sides count as within these shares of the extent. A wider gap may be a break in the front."""
 ANCHORS = 64
 _VISITS = 200
 
 
 class BoxChooser:
-    """Favours the ends that still advance, and the wide gaps in which few results have lately landed.
+    """Favours the ends that still advance, and the large gaps in which few results have lately landed.
 
     A gap or an end that can't be improved would otherwise draw proposals for ever.
     """
@@ -27,7 +29,7 @@ class BoxChooser:
         self._known = FrontExtent.of(data)
         self.extent = self._known.extent
         rows = np.flatnonzero(~data.failed)[-_VISITS:]
-        self._visited, self._recency = data.costs(rows), np.exp(-np.arange(len(rows))[::-1] / VISIT_MEMORY)
+        self._visited, self._recency = data.costs(rows), recency_weights(len(rows), VISIT_MEMORY)
         feasible = np.union1d(rows[~data.violations(rows).any(axis=1)], data.front)
         earlier = feasible[feasible < len(data) - max(30, len(data) // 6)]
         self._earlier_ideal = data.costs(earlier).min(axis=0, initial=np.inf)
@@ -56,8 +58,7 @@ class BoxChooser:
         advance = np.inf if any_end else ((self._earlier_ideal - anchors) / self.extent).max(axis=1)
         ends = np.clip(LEAST_END_CHANCE + END_RESPONSE * advance, LEAST_END_CHANCE, MOST_END_CHANCE)
         ends = at_end * ends * 2 / max(at_end.sum(), 1)
-        widths = np.minimum((found - anchors) / self.extent, 0.3).sum(axis=1)
-        gaps = ~at_end * (widths**2 + 1e-12) / (1 + self.visits(anchors))
+        gaps = ~at_end * _gap_areas(front, found, self.extent) / (1 + self.visits(anchors))
         chances = ends + (1 - ends.sum()) * gaps / (gaps.sum() + 1e-300)
         picked: Array = found[rng.choice(len(found), p=chances / chances.sum())]
         return picked
@@ -67,6 +68,17 @@ class BoxChooser:
         offsets = (costs[:, None] - self._visited) / (VISIT_RADIUS * self.extent)
         visits: Array = np.exp(-(offsets**2).sum(axis=2)) @ self._recency
         return visits
+
+
+def _gap_areas(front: Array, corners: Array, extent: Array) -> Array:
+    """Return the square of the geometric mean side of the gap between each corner and the designs beside it.
+
+    A long, flat tail of the front thus counts for little.
+    """
+    beside = (front <= corners[:, None]).all(axis=2, keepdims=True)
+    sides = (corners - np.where(beside, front, np.inf).min(axis=1)) / extent
+    areas: Array = sides.clip(LEAST_SIDE, MOST_SIDE).prod(axis=1) ** (2 / len(extent))
+    return areas
 
 
 def corners(front: Array, anchors: Array, reference: Array, order: Rows) -> Array:

@@ -58,9 +58,9 @@ class Climb:
 
     def keep_smooth(self) -> None:
         """Move each family of variables only along its smooth profiles, which are few and soon learnt."""
-        profiles = self._features.profiles
-        others = np.eye(len(profiles))[:, ~profiles.any(axis=1)]
-        self._directions = np.hstack([profiles / np.abs(profiles).max(axis=0) / 2, others])
+        waves = self._features.waves
+        others = np.eye(len(waves))[:, ~waves.any(axis=1)]
+        self._directions = np.hstack([waves / np.abs(waves).max(axis=0) / 2, others])
 
     def scout(self, steps: int) -> float:
         """Climb part of the way, and return the score that was reached.
@@ -126,7 +126,8 @@ class Climb:
         at = self._features.with_numbers(self._numbers[None], self._codes)
         value, slopes = self.gain.differentiate(at, blur)
         log_chance, chance_slopes = self._success(self._numbers) if self._success else (0.0, 0.0)
-        return value + log_chance, slopes + chance_slopes
+        pull, away = self.gain.pull, self._numbers - 0.5
+        return value + log_chance - pull * away @ away, slopes + chance_slopes - 2 * pull * away
 
     def _ascend(self, steps: int, blur: Array | float = 0.0) -> None:
         free = np.flatnonzero(self._free)

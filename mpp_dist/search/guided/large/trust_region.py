@@ -15,20 +15,24 @@ from mpp_dist.search.guided.large.box_chooser import ANCHORS, BoxChooser
 from mpp_dist.search.guided.large.box_gain import BoxGain
 from mpp_dist.search.guided.large.climb import Climb
 from mpp_dist.search.guided.large.even_designs import EvenDesigns
+from mpp_dist.search.guided.large.switches import Switch, Switches
 from mpp_dist.search.guided.shortlist import Shortlist
 from mpp_dist.search.guided.warped_limits import WarpedLimits
 from mpp_dist.search.method import GuideInput
 from mpp_dist.surrogate.fitting import Surrogates
 from mpp_dist.surrogate.grouped_process import GroupedProcess
-from mpp_dist.surrogate.training_data import TrainingData, spread
+from mpp_dist.surrogate.training_data import TrainingData, recency_weights, spread
 
 RADII = (0.1, 0.3, 0.8)
 """A climb moves each variable by about one of these shares of its range, at most."""
 EVEN_ODDS, ODDS_MEMORY = 0.7, 8.0
 """Daring is uniform when there are this many feasible results for each other one, among about this many
 of the latest. It leans to long steps when there are more, and to safe ones when there are fewer."""
-SWITCH_CHANCE = 0.08
-"""The share of proposals that must change a choice, since one that did badly early on may yet be best."""
+SHRINK_ODDS, LEAST_SHRINK = 0.5, 0.1
+"""With fewer feasible results than this for each other one, the trust regions shrink in proportion, down to
+this share, and more climbs start from a feasible design. Some limit is then mispredicted even nearby."""
+SWITCH_CHANCE = 0.1
+"""The share of proposals that must try a rare choice, since one that did badly early on may yet be best."""
 KICK_CHANCE, KICK_RESULTS = 0.4, 5
 """The share of proposals that are kicked, once there are this many results for each variable. Before that,
 every step teaches the model something new."""
@@ -52,8 +56,9 @@ class TrustRegionSearch:
         self._elites, self._costs = data.points[leaders], data.costs(leaders)
         self._recent = data.points[np.flatnonzero(~data.failed)[-RECENT:]]
         self._feasible_odds = _feasible_odds(data)
+        self._shrink = float(np.clip(self._feasible_odds / SHRINK_ODDS, LEAST_SHRINK, 1))
         self._even = EvenDesigns(space, model.features, data)
-        self._categories = np.setdiff1d(np.flatnonzero(space.unordered), model.features.numeric)
+        self._switches = Switches(space, model.features, data.points)
 
     def __call__(self, given: GuideInput, pending: Array, effort: Effort) -> Array:
         """Return the best candidates that may be proposed, best first."""
@@ -62,8 +67,8 @@ class TrustRegionSearch:
         rng, space = given.rng, self._space
         results, remaining = len(self._data) / len(space.names), 1 - given.progress**4
         daring = self._daring(results, remaining, rng)
-        switches = len(self._categories) > 0
-        stays = 0 if switches and rng.random() < SWITCH_CHANCE else effort.climbs
+        switches = self._switches
+        stays = 0 if switches.possible and rng.random() < SWITCH_CHANCE else effort.climbs
         # Gains in different boxes are comparable, so the boxes compete as well.
         reference, expected = self._boxes.reference(given.progress, rng), self._expected(pending)
         boxes = [self._boxes.corner(reference, expected, rng, any_end=not stays) for _ in range(stays or 1)]
@@ -71,9 +76,9 @@ class TrustRegionSearch:
         # A smooth step can't draw one variable back from where the solver fails.
         safe = 2 / self._failures.caution if self._failures else 1
         smooth = rng.random() < SMOOTH_CHANCE * self._even.share * safe * min(1, 1 / results)
-        climbs = [self._climb(gain, rng, smooth, switch=False) for gain in gains[:stays]]
-        if switches:
-            climbs.append(self._climb(gains[0], rng, smooth, switch=True))
+        climbs = [self._climb(gain, rng, smooth) for gain in gains[:stays]]
+        if switches.possible:
+            climbs.append(self._climb(gains[0], rng, smooth, switches.to_any if stays else switches.to_rare))
         if not smooth and rng.random() < KICK_CHANCE * remaining * min(results / KICK_RESULTS, 1) ** 2:
             for climb in climbs:
                 climb.kick(rng)
@@ -115,19 +120,21 @@ class TrustRegionSearch:
             scores -= climbs[0].gain.boldness * np.log1p(self._boxes.visits(ends))
         return climbs[np.nan_to_num(scores, nan=-np.inf).argmax()]
 
-    def _climb(self, gain: BoxGain, rng: np.random.Generator, smooth: bool, *, switch: bool) -> Climb:
-        """Return a climb from the best of some designs near the box. With `switch`, a choice is changed."""
+    def _climb(
+        self, gain: BoxGain, rng: np.random.Generator, smooth: bool, switch: Switch | None = None
+    ) -> Climb:
+        """Return a climb from the best of some designs near the box, which `switch` changes first."""
         space, scaled = self._space, (self._costs - gain.corner) / self._boxes.extent
         near = np.argsort(scaled.max(axis=1), kind="stable")[:NEIGHBOURS]
-        bred = CandidateGenerator(space, rng).initial(self._elites, self._elites[near], scaled[near], BRED)
-        # A recent design that just missed a limit is often the best start, as a short step mends it.
-        starts, radius = np.vstack([self._elites[near], self._recent, bred]), rng.choice(RADII)
-        if smooth:
-            starts = self._elites[near]
+        starts, radius = self._elites[near], rng.choice(RADII)
+        if len(self._data.front) and rng.random() > self._shrink:
+            radius *= self._shrink
+        elif not smooth:
+            bred = CandidateGenerator(space, rng).initial(self._elites, starts, scaled[near], BRED)
+            # A recent design that just missed a limit is often the best start, as a short step mends it.
+            starts = np.vstack([starts, self._recent, bred])
         if switch:
-            axis = rng.choice(self._categories)
-            starts[:, axis] = space.snap(space.another(starts[:1], rng.random(starts[:1].shape)))[0, axis]
-            radius = max(RADII)
+            starts, radius = switch(starts, rng), max(RADII)
         climb = Climb(gain, self._failures, space, starts[self._scores(gain, starts).argmax()], radius)
         if smooth:
             climb.keep_smooth()
@@ -141,6 +148,6 @@ class TrustRegionSearch:
 def _feasible_odds(data: TrainingData) -> float:
     """Return the feasible results for each one that was infeasible or failed. The latest count most."""
     rows = np.arange(len(data))[-10 * int(ODDS_MEMORY) :]
-    recency = np.exp(-np.arange(len(rows))[::-1] / ODDS_MEMORY)
+    recency = recency_weights(len(rows), ODDS_MEMORY)
     broken = data.failed[rows] | data.violations(rows).any(axis=1)
     return float((recency[~broken].sum() + 0.15) / (recency[broken].sum() + 0.15))
