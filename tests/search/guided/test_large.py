@@ -1,13 +1,19 @@
 """Guided search on problems that are large enough for the grouped model and the trust regions."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
 
+from mpp_dist import Optimizer
 from mpp_dist.problem import Problem
+from mpp_dist.problem.space import Space
 from mpp_dist.search.guided.large.box_chooser import BoxChooser, corners
 from mpp_dist.search.guided.large.box_gain import BoxGain
+from mpp_dist.search.guided.large.switches import Switches
 from mpp_dist.search.guided.warped_limits import WarpedLimits
+from mpp_dist.surrogate.features import Features
 from mpp_dist.surrogate.fitting import FitEffort, SurrogateFitter, is_large
 from mpp_dist.surrogate.training_data import TrainingData, undominated
 from tests.search import driving
@@ -18,6 +24,11 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 BARS = 24
 LOADS = np.linspace(2, 9, BARS)
+
+
+def sizes_apart(count):
+    """Return variables that form no family."""
+    return {f"x{n}": {"min": 0, "max": 1 + n} for n in range(count)}
 
 
 def solve_large(*arguments, **options):
@@ -55,6 +66,48 @@ def test_a_gap_in_which_results_keep_landing_in_vain_is_aimed_at_less():
     aimed = aims([*front, *[(0.26, 0.76)] * 20, *[(5, 5)] * 20])
     inner = aimed[(aimed < 9).all(axis=1), 0]
     assert (inner == 0.25).sum() < 0.75 * (inner == 1).sum()
+
+
+def test_a_flat_tail_is_aimed_at_less_than_a_slope_with_gaps_as_wide():
+    slope = [(a, 1 - 2 * a) for a in np.linspace(0, 0.5, 6)]
+    tail = [(a, -1e-4 * a) for a in np.linspace(0.6, 1, 5)]
+    aimed = aims([*slope, *tail])
+    inner = aimed[(aimed < 9).all(axis=1), 0]
+    assert 0 < (inner > 0.55).mean() < 0.05
+
+
+def test_a_switch_changes_one_choice_and_can_favour_the_least_tried():
+    variables = {"only": {"choices": ["a"]}, "wood": {"choices": ["oak", "ash", "elm"]}} | cube(1)
+    problem, rng = Problem(variables, {"f": "minimize"}), np.random.default_rng(0)
+    space = Space(problem)
+    tried = space.encode([("a", "oak", 0.5)] * 30 + [("a", "ash", 0.5)] * 30 + [("a", "elm", 0.5)])
+    switches = Switches(space, Features(problem), tried)
+    anyhow, rare = (
+        Counter(space.decode(switch(tried[:1], rng))[0] for _ in range(100))
+        for switch in (switches.to_any, switches.to_rare)
+    )
+    assert anyhow.keys() == {("a", "ash", 0.5), ("a", "elm", 0.5)}
+    assert anyhow["a", "elm", 0.5] < 70 < 90 < rare["a", "elm", 0.5]
+
+
+def test_steps_shorten_when_a_limit_that_no_model_can_learn_is_broken_again_and_again():
+    """Only the first design is feasible, however near it the others lie."""
+    problem = Problem(sizes_apart(14), {"f": "minimize"}, {f"g{n}": {"max": 0} for n in range(8)})
+    optimizer, points = Optimizer(problem, budget=40, seed=1), []
+    while trial := optimizer.ask():
+        points.append(Space(problem).encode([tuple(trial.design.values())])[0])
+        outputs = {"f": points[-1].sum(), "g0": 1e-3 * (len(points) > 1)}
+        optimizer.tell(trial.id, dict.fromkeys(problem.constraints, -1) | outputs)
+    assert np.median(np.abs(np.array(points[25:]) - points[0]).max(axis=1)) < 0.1
+
+
+def test_slots_that_the_random_start_leaves_free_get_even_designs_before_any_result():
+    optimizer = Optimizer(
+        Problem(cube(40), {"f": "minimize"}, {"g": {"max": 1}, "h": {"max": 1}}), budget=99, seed=1
+    )
+    points = np.array([list(optimizer.ask().design.values()) for _ in range(60)])
+    even = np.abs(np.diff(points)).max(axis=1) < 0.05
+    assert not even[:10].any() and 20 < even.sum() < 50
 
 
 def test_the_gain_falls_as_the_predicted_cost_rises_however_the_cost_is_warped():
