@@ -24,8 +24,6 @@ class Workload(NamedTuple):
 
 WORKLOADS = {
     "guided-64-1s": Workload("guided", "async", 64, 1, 2500),
-    "guided-64-5s": Workload("guided", "async", 64, 5, 1000),
-    "guided-256-20s": Workload("guided", "async", 256, 20, 1800),
     "guided-1000-60s": Workload("guided", "async", 1000, 60, 4000),
     "paper-async": Workload("paper", "async", 64, 1, 2500),
     "paper-generational": Workload("paper", "generational", 64, 1, 300),
