@@ -41,8 +41,8 @@ def machine() -> dict[str, str]:
     }
 
 
-def small() -> None:
-    measure_missing(RUNS)
+def small(seeds: int | None) -> None:
+    measure_missing(RUNS, seeds)
     cached = partial(cache.cached, search="small")
     costs = {task.title: cached(f"cost-{task.name}", partial(proposal_costs, task)) for task in TIMED}
     volumes = cached("published", raw_hypervolumes)
@@ -52,10 +52,10 @@ def small() -> None:
     write("benchmarks.md", page.render(costs, volumes, high_volumes, cached("machine", machine)))
 
 
-def large(only: list[str] | None) -> None:
+def large(only: list[str] | None, seeds: int | None) -> None:
     # This comes first, because it reads the most memory that the process has ever used.
     widest = cache.cached("cost-largest", largest_proposal, search="large")
-    measure_missing(run for run in LARGE_RUNS if only is None or run[0].name in only)
+    measure_missing((run for run in LARGE_RUNS if only is None or run[0].name in only), seeds)
     measured_on = cache.cached("large-machine", machine, search="large")
     write("large-benchmarks.md", large_page.render(widest, measured_on))
 
@@ -75,13 +75,14 @@ def main() -> None:
         metavar="NAME",
         help="of the runs on large problems, make only those of these files in results/",
     )
+    parser.add_argument("--seeds", type=int, choices=range(1, 6), help="measure only this many seeds of each")
     arguments = parser.parse_args()
     if arguments.only is not None and arguments.size != "large":
         parser.error("--only chooses among the runs on large problems, so give `large` with it")
     if arguments.size != "small":
-        large(arguments.only)
+        large(arguments.only, arguments.seeds)
     if arguments.size != "large":
-        small()
+        small(arguments.seeds)
 
 
 if __name__ == "__main__":

@@ -16,14 +16,7 @@ SEARCH_CODE = ("search/**/*.py", "surrogate/**/*.py", "problem/**/*.py", "search
 
 Size = Literal["small", "large"]
 UNUSED: dict[Size, tuple[str, ...]] = {
-    "small": (
-        "large",
-        "active_directions.py",
-        "grouped_process.py",
-        "grouping.py",
-        "shared_kernel.py",
-        "sparse_trend.py",
-    ),
+    "small": ("large", "grouped"),
     "large": ("acquisition.py", "global_search.py", "hypervolume.py", "polish.py", "spacing.py"),
 }
 """The files and folders of the search that play no part on problems of each size."""

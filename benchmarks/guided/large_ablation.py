@@ -13,10 +13,11 @@ from benchmarks.guided.runs import Contender, guided
 from mpp_dist.search.guided import effort
 from mpp_dist.search.guided.large import box_chooser, box_gain, even_designs, trust_region
 from mpp_dist.search.guided.large.switches import Switches
-from mpp_dist.surrogate import active_directions, features, grouping
+from mpp_dist.surrogate import features
+from mpp_dist.surrogate.grouped import active_directions, grouping
 
 BUDGET = 150
-SEEDS = (11, 12, 13)
+SEEDS = (11, 12, 13, 14, 15)
 """These are not the comparison's seeds, because the ablation decides which parts are kept."""
 
 

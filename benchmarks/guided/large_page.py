@@ -64,7 +64,7 @@ def ablation() -> dict:
     return {
         "table": table(["part", "score that it earns", "by problem", "pairs of runs"], rows),
         "unclear": unclear,
-        "seeds": seeds(large_ablation.WHOLE),
+        "seeds": seeds(large_ablation.WHOLE.seeds),
         "budget": large_ablation.WHOLE.budget,
     }
 
@@ -83,8 +83,8 @@ def render(widest: dict[str, dict], machine: dict[str, str]) -> str:
         peers=comparison([large_runs.HIGH, *large_runs.NSGA2, *large_runs.BAYESIAN]),
         ablation=ablation(),
         cost=table(["evaluations", "first proposal, s", "next three, s each", "whole process, MB"], costs),
-        seeds=seeds(large_runs.NORMAL),
-        peer_seeds=seeds(large_runs.RELEASED),
+        seeds=seeds(large_runs.NORMAL.seeds),
+        peer_seeds=seeds(large_runs.RELEASED.seeds),
         shapes={task.name: shape(task) for task in large_runs.TASKS},
         machine=machine,
     )

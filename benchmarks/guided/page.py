@@ -46,8 +46,8 @@ def count(simulations: float) -> str:
     return f"over {MARKS[-1]:,}" if np.isinf(simulations) else f"{float(f'{simulations:.2g}'):,.0f}"
 
 
-def seeds(contender: Contender) -> str:
-    first, last = contender.seeds[0], contender.seeds[-1]
+def seeds(numbers: Sequence[int]) -> str:
+    first, last = numbers[0], numbers[-1]
     return f"seed {first} alone" if first == last else f"seeds {first} to {last}"
 
 
@@ -131,10 +131,10 @@ def failures() -> dict:
     runs += [(cliff, GUIDED, 100), (cliff, GP, 100), *((crater, c, 300) for c in (GUIDED, PAPER, NSGA2[0]))]
     shares = [late_failures(*run) for run in runs]
     rows = [
-        [task.name, contender.title, budget, f"{np.median(share):.0%}", f"{share.max():.0%}"]
+        [task.name, contender.title, budget, f"{np.median(share):.0%}", f"{share.max():.0%}", len(share)]
         for (task, contender, budget), share in zip(runs, shares, strict=True)
     ]
-    header = ["problem", "method", "simulations", "second half failed", "worst seed"]
+    header = ["problem", "method", "simulations", "second half failed", "worst seed", "seeds"]
     return {"table": table(header, rows), "share": float(np.median(shares[0]))}
 
 
@@ -151,7 +151,8 @@ def ablations() -> dict:
 
     rows, unclear = [], []
     for variant, whole, tasks in ablation.PAIRS:
-        kept, cut = scores(whole, tasks), scores(variant, tasks)
+        both = min(len(contender.finished_seeds()) for contender in (whole, variant))
+        kept, cut = scores(whole, tasks)[:, :both], scores(variant, tasks)[:, :both]
         growth, losses = log_gaps(cut) - log_gaps(kept), (kept - cut)[:, :, -1]
         mean, low, high = np.exp(growth.mean() + error(growth) * np.array([0, -2, 2]))
         by_task = growth.mean(axis=1)
@@ -163,9 +164,10 @@ def ablations() -> dict:
                 f"{mean:.2f} ({low:.2f} to {high:.2f})",
                 f"{losses.mean():+.3f} ± {2 * error(losses):.3f}",
                 f"{tasks[by_task.argmax()].title}, {np.exp(by_task.max()):.1f}",
+                both,
             ]
         )
-    header = ["part", "gap without it", "score it earns at 100", "the gap grows most on"]
+    header = ["part", "gap without it", "score it earns at 100", "the gap grows most on", "seeds"]
     return {"table": table(header, rows), "unclear": unclear}
 
 
@@ -250,9 +252,11 @@ def render(costs: dict, volumes: dict, high_volumes: dict, machine: dict[str, st
         whole=float(np.mean([ablation.WHOLE.column(task, "scores")[:, -1] for task in ablation.TASKS])),
         effort=effort(costs),
         published=published(volumes, high_volumes),
-        ablation_seeds=seeds(ablation.WHOLE),
-        seeds=seeds(GUIDED),
-        gp_seeds=seeds(GP),
+        ablation_seeds=seeds(ablation.WHOLE.finished_seeds()),
+        seeds=seeds(GUIDED.finished_seeds()),
+        gp_seeds=seeds(GP.finished_seeds()),
+        long_seeds=seeds(LONG.finished_seeds()),
+        parallel_seeds=seeds(PARALLEL.finished_seeds()),
         held_out_problems=len(HELD_OUT),
         level=LEVEL,
         slots=SLOTS,

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -80,8 +81,19 @@ class Contender:
         cache.save(self.name, dict(sorted(self.records.items())), search=self.search)
 
     def column(self, task: Task, key: str) -> np.ndarray:
-        """Return this figure of the task's runs, with a row for each seed."""
-        return np.array([self.records[f"{task.name} {seed}"][key] for seed in self.seeds])
+        """Return this figure of the task's runs, with a row for each of the `finished_seeds`."""
+        if not self.finished_seeds():
+            raise SystemExit(
+                f"{self.name} has no finished seed, so the page can't be written; measure it first"
+            )
+        return np.array([self.records[f"{task.name} {seed}"][key] for seed in self.finished_seeds()])
+
+    def finished_seeds(self) -> list[int]:
+        """Return the first seeds, as far as each has been run on every problem that any has."""
+        names = {key.rpartition(" ")[0] for key in self.records}
+        return list(
+            takewhile(lambda seed: names and all(f"{n} {seed}" in self.records for n in names), self.seeds)
+        )
 
     def curve(self, task: Task) -> np.ndarray:
         """Return the median score at each mark within the budget."""
@@ -95,9 +107,12 @@ _missing: list[tuple[Contender, Task, int]] = []
 """Forked processes find their runs here, since tasks hold closures, which can't be pickled."""
 
 
-def measure_missing(entries: Iterable[tuple[Contender, Sequence[Task]]]) -> None:
-    """Make the runs that results/ lacks, one on each core. Every first seed comes before any second one."""
-    runs = {(c.name, t.name, seed): (c, t, seed) for c, tasks in entries for t in tasks for seed in c.seeds}
+def measure_missing(entries: Iterable[tuple[Contender, Sequence[Task]]], seeds: int | None = None) -> None:
+    """Make the runs that results/ lacks, one on each core, with at most this many `seeds` of each.
+
+    Every first seed comes before any second one.
+    """
+    runs = {(c.name, t.name, s): (c, t, s) for c, tasks in entries for t in tasks for s in c.seeds[:seeds]}
     _missing[:] = [
         (c, task, seed) for c, task, seed in runs.values() if f"{task.name} {seed}" not in c.records
     ]

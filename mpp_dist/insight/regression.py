@@ -9,8 +9,8 @@ from mpp_dist.insight.observations import Observations
 from mpp_dist.problem import Array
 from mpp_dist.surrogate.features import Features
 from mpp_dist.surrogate.gaussian_process import GaussianProcess
-from mpp_dist.surrogate.grouped_process import GroupedProcess
-from mpp_dist.surrogate.grouping import tune_groups
+from mpp_dist.surrogate.grouped.grouped_process import GroupedProcess
+from mpp_dist.surrogate.grouped.grouping import tune_groups
 from mpp_dist.surrogate.hyperparameters import tune
 from mpp_dist.surrogate.training_data import Rows
 from mpp_dist.surrogate.warps import Warp

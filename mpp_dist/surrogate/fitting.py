@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpp_dist.problem import Array, Problem
-from mpp_dist.surrogate.active_directions import active_directions
 from mpp_dist.surrogate.failure_classifier import FailureClassifier
 from mpp_dist.surrogate.features import Features
 from mpp_dist.surrogate.gaussian_process import GaussianProcess
-from mpp_dist.surrogate.grouped_process import GroupedProcess
-from mpp_dist.surrogate.grouping import Grouping, tune_groups
+from mpp_dist.surrogate.grouped.active_directions import active_directions
+from mpp_dist.surrogate.grouped.grouped_process import GroupedProcess
+from mpp_dist.surrogate.grouped.grouping import Grouping, tune_groups
 from mpp_dist.surrogate.hyperparameters import tune
 from mpp_dist.surrogate.kernel import Hyperparameters
 from mpp_dist.surrogate.training_data import Rows, TrainingData

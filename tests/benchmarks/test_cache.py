@@ -33,6 +33,7 @@ def test_a_change_of_code_changes_the_fingerprint(old, new):
     [
         ("search/guided/polish.py", {"small"}),
         ("search/guided/large/climb.py", {"large"}),
+        ("surrogate/grouped/grouping.py", {"large"}),
         ("surrogate/kernel.py", {"small", "large"}),
         ("search_settings.py", {"small", "large"}),
     ],

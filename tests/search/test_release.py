@@ -1,6 +1,6 @@
-"""On a small problem, the search proposes what the released search proposed, and resumes from its records.
+"""The `paper` method proposes what the release proposed, and both methods resume from the release's records.
 
-On a large problem, or with another effort, guided search makes other proposals. Its records are the same.
+Guided search has improved since, so it makes other proposals. Its records are the same.
 """
 
 import json
@@ -59,15 +59,12 @@ def run_python(code, *arguments):
     )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("schedule", ["generational", "async"])
-@pytest.mark.parametrize("method", ["paper", "guided"])
-def test_a_run_of_the_release_is_repeated_exactly_and_resumes(released_code, method, schedule):
-    released = json.loads(run_python(released_code, truss_run.__file__, method, schedule))
-    assert finish(search := new_search(method, schedule), []) == released
-    assert search.guide_failures == 0
+def released_run(code, method, schedule):
+    return json.loads(run_python(code, truss_run.__file__, method, schedule))
 
-    stop = 2 * len(released) // 3
+
+def continuations(released, stop, method, schedule):
+    """Return the rest of a run from round `stop`, once after its snapshot and once after a replay."""
     trials = trials_of(released[:stop])
     evaluations = [evaluate(trial) for trial in trials[:stop]]
     restored, replayed = new_search(method, schedule), new_search(method, schedule)
@@ -76,5 +73,27 @@ def test_a_run_of_the_release_is_repeated_exactly_and_resumes(released_code, met
         for trial, notes in record["steps"]:
             replayed.replay(Step(trial and Trial(*trial), notes))
         replayed.tell(evaluation)
-    assert finish(restored, trials[stop:]) == released[stop:]
-    assert finish(replayed, trials[stop:]) == released[stop:]
+    assert json.loads(json.dumps(replayed.snapshot())) == released[stop - 1]["snapshot"]
+    rounds = [finish(search, trials[stop:]) for search in (restored, replayed)]
+    assert restored.guide_failures == replayed.guide_failures == 0
+    return rounds
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("schedule", ["generational", "async"])
+def test_a_paper_run_of_the_release_is_repeated_exactly_and_resumes(released_code, schedule):
+    released = released_run(released_code, "paper", schedule)
+    assert finish(new_search("paper", schedule), []) == released
+    stop = 2 * len(released) // 3
+    assert continuations(released, stop, "paper", schedule) == [released[stop:]] * 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("schedule", ["generational", "async"])
+def test_a_guided_run_of_the_release_resumes_to_its_budget_without_a_repeat(released_code, schedule):
+    released = released_run(released_code, "guided", schedule)
+    stop = 2 * len(released) // 3
+    restored, replayed = continuations(released, stop, "guided", schedule)
+    assert restored == replayed
+    designs = [tuple(trial.design.values()) for trial in trials_of(released[:stop] + restored)]
+    assert len(designs) == len(set(designs)) == truss_run.BUDGETS["guided"]

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from mpp_dist.problem import Problem
-from mpp_dist.surrogate.active_directions import active_directions
 from mpp_dist.surrogate.features import Features
+from mpp_dist.surrogate.grouped.active_directions import active_directions
 
 FEATURES = Features(Problem({f"x{n}": {"min": -1, "max": 1 + n} for n in range(16)}, {"f": "minimize"}))
 POINTS = np.random.default_rng(0).random((120, 16))

@@ -5,9 +5,9 @@ from scipy.optimize import approx_fprime
 from mpp_dist.problem import Problem
 from mpp_dist.problem.space import Space
 from mpp_dist.surrogate.features import Features
-from mpp_dist.surrogate.grouped_process import GroupedProcess
-from mpp_dist.surrogate.grouping import tune_groups
-from mpp_dist.surrogate.sparse_trend import NO_TERM, fit_terms, select_terms
+from mpp_dist.surrogate.grouped.grouped_process import GroupedProcess
+from mpp_dist.surrogate.grouped.grouping import tune_groups
+from mpp_dist.surrogate.grouped.sparse_trend import NO_TERM, fit_terms, select_terms
 from tests.surrogate.test_gaussian_process import MIXED
 
 

@@ -11,7 +11,7 @@ from mpp_dist.problem.exact import ExactFormulas
 from mpp_dist.surrogate.features import EncodedPoints, Features
 from mpp_dist.surrogate.fitting import Surrogates
 from mpp_dist.surrogate.gaussian_process import GaussianProcess
-from mpp_dist.surrogate.grouped_process import Gradient, GroupedProcess
+from mpp_dist.surrogate.grouped.grouped_process import Gradient, GroupedProcess
 from mpp_dist.surrogate.training_data import TrainingData
 from mpp_dist.surrogate.warps import Warp
 

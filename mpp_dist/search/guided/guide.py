@@ -17,7 +17,7 @@ from mpp_dist.search.guided.large.trust_region import TrustRegionSearch
 from mpp_dist.search.method import GuideInput
 from mpp_dist.surrogate.features import Features
 from mpp_dist.surrogate.fitting import SurrogateFitter, is_large
-from mpp_dist.surrogate.grouped_process import GroupedProcess
+from mpp_dist.surrogate.grouped.grouped_process import GroupedProcess
 from mpp_dist.surrogate.training_data import TrainingData
 
 LEAST_RESULTS = 4

@@ -6,7 +6,7 @@ from scipy.special import erfcx, log_ndtr
 from mpp_dist.problem import Array
 from mpp_dist.search.guided.warped_limits import WarpedLimits
 from mpp_dist.surrogate.features import EncodedPoints
-from mpp_dist.surrogate.grouped_process import GroupedProcess
+from mpp_dist.surrogate.grouped.grouped_process import GroupedProcess
 from mpp_dist.surrogate.training_data import TrainingData
 
 BOLDNESS, CAUTION, LENIENCY, EXPLORATION = 3.0, 0.4, 1.0, 1.5

@@ -20,7 +20,7 @@ from mpp_dist.search.guided.shortlist import Shortlist
 from mpp_dist.search.guided.warped_limits import WarpedLimits
 from mpp_dist.search.method import GuideInput
 from mpp_dist.surrogate.fitting import Surrogates
-from mpp_dist.surrogate.grouped_process import GroupedProcess
+from mpp_dist.surrogate.grouped.grouped_process import GroupedProcess
 from mpp_dist.surrogate.training_data import TrainingData, recency_weights, spread
 
 RADII = (0.1, 0.3, 0.8)

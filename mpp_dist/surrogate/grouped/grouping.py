@@ -6,9 +6,9 @@ import numpy as np
 
 from mpp_dist.problem import Array
 from mpp_dist.surrogate.features import Features
+from mpp_dist.surrogate.grouped.shared_kernel import Factorisation, KernelTuner, SharedKernel
+from mpp_dist.surrogate.grouped.sparse_trend import NO_TERM, select_terms, term_columns
 from mpp_dist.surrogate.hyperparameters import WarpedTargets
-from mpp_dist.surrogate.shared_kernel import Factorisation, KernelTuner, SharedKernel
-from mpp_dist.surrogate.sparse_trend import NO_TERM, select_terms, term_columns
 from mpp_dist.surrogate.training_data import Rows
 from mpp_dist.surrogate.warps import PLAIN, Warp, WarpKind, warps_for
 

@@ -11,15 +11,15 @@ from scipy.linalg import blas
 
 from mpp_dist.problem import Array
 from mpp_dist.surrogate.features import EncodedPoints, Features, power_transform
-from mpp_dist.surrogate.grouping import Grouping
-from mpp_dist.surrogate.shared_kernel import (
+from mpp_dist.surrogate.grouped.grouping import Grouping
+from mpp_dist.surrogate.grouped.shared_kernel import (
     CONSTANT,
     Factorisation,
     matern,
     slopes_along_numbers,
     trend_columns,
 )
-from mpp_dist.surrogate.sparse_trend import NO_TERM, fit_terms, term_columns
+from mpp_dist.surrogate.grouped.sparse_trend import NO_TERM, fit_terms, term_columns
 from mpp_dist.surrogate.training_data import recency_weights
 
 MEMORY = 30.0

@@ -8,8 +8,8 @@ import numpy as np
 
 from mpp_dist.problem import Array
 from mpp_dist.surrogate.features import Features
-from mpp_dist.surrogate.grouped_process import GroupedProcess
-from mpp_dist.surrogate.grouping import tune_groups
+from mpp_dist.surrogate.grouped.grouped_process import GroupedProcess
+from mpp_dist.surrogate.grouped.grouping import tune_groups
 
 DIRECTIONS = 2
 LEAST_RESULTS = 40

@@ -1,0 +1,1 @@
+"""The model of large problems, in which many outputs share a few kernels."""
