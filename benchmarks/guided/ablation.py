@@ -1,6 +1,6 @@
 """Guided search with one part taken out at a time."""
 
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from unittest.mock import patch
@@ -11,8 +11,6 @@ from benchmarks.guided.awkward import AWKWARD
 from benchmarks.guided.problems import MAIN
 from benchmarks.guided.runs import Contender, guided
 from mpp_dist.search.guided import acquisition, effort, global_search, guide, spacing
-from mpp_dist.search.guided.candidates import CandidateGenerator
-from mpp_dist.search.hunts.breeding import GuidedBreeder
 from mpp_dist.surrogate import fitting, hyperparameters, warps
 from mpp_dist.surrogate.features import Features
 
@@ -43,23 +41,11 @@ def without_powers():
     return patch.object(Features, "bends", lambda self, powers: bends(self, self.declared_powers))
 
 
-@contextmanager
-def with_lattice():
-    """Let the four prey of the hunt's locality be the partners in breeding, in the place of elites."""
-    consult, breed, prey = GuidedBreeder._consult, CandidateGenerator.initial, []
-
-    def consult_with_prey(self, hunt, *rest):
-        prey[:] = [each.key for each in self._paper.population.local_prey(hunt)] if hunt else []
-        return consult(self, hunt, *rest)
-
-    def breed_with_prey(self, partners, *rest):
-        return breed(self, self._space.encode(prey) if prey else partners, *rest)
-
-    with (
-        patch.object(GuidedBreeder, "_consult", consult_with_prey),
-        patch.object(CandidateGenerator, "initial", breed_with_prey),
-    ):
-        yield
+def without_lattice():
+    """The guide is told of no hunt, so the elites stand in for the locality's prey."""
+    choose = guide.Guide.__call__
+    no_hunt = partial(replace, weights=(), locality=[])
+    return patch.object(guide.Guide, "__call__", lambda self, given: choose(self, no_hunt(given)))
 
 
 def without_pending():
@@ -81,7 +67,6 @@ def _variant(name, title, patcher=nullcontext, **options):
     return Contender(f"ablation-{name}", title, partial(guided, **options), BUDGET, SEEDS, patcher)
 
 
-LATTICE = "the lattice's prey as parents (not in the product)"
 WHOLE = _variant("none", "nothing")
 SERIAL = [
     _variant("model", "the model: plain hunts", partial(patch.object, guide, "LEAST_RESULTS", np.inf)),
@@ -102,11 +87,11 @@ SERIAL = [
     _variant("ends", "far reference points", partial(patch.object, acquisition, "MARGINS", (0.1,))),
     _variant("spacing", "planning the last designs", partial(patch.object, spacing, "MOST_PARTS", 0)),
     _variant("floors", "floors under the costs", partial(patch.object, acquisition, "FLOOR_CHANCE", 0)),
+    _variant("lattice", "the lattice and its predators", without_lattice),
 ]
 
 PAIRS = [
     *((variant, WHOLE, TASKS) for variant in SERIAL),
-    (replace(WHOLE, title=LATTICE), _variant("lattice", "nothing", with_lattice), TASKS),
     (
         _variant("pending", "counting pending trials, on 16 slots", without_pending, slots=16),
         _variant("none-16-slots", "nothing", slots=16),

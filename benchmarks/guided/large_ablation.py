@@ -7,7 +7,6 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.guided.ablation import LATTICE, with_lattice
 from benchmarks.guided.large_runs import TASKS
 from benchmarks.guided.runs import Contender, guided
 from mpp_dist.search.guided import effort
@@ -71,7 +70,6 @@ PAIRS = [
         _variant("none-32-slots", "nothing", slots=32),
         _FAMILIES,
     ),
-    (replace(WHOLE, title=LATTICE), _variant("lattice", "nothing", with_lattice), _MIXED),
 ]
 """The search without a part, the search with it, and the problems on which that part is at work."""
 RUNS = [(contender, tasks) for *pair, tasks in PAIRS for contender in pair]

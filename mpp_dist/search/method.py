@@ -37,7 +37,8 @@ class GuideInput:
             so a guide can keep a model of it. Read it during the call only, and never change it.
         own: this hunt's results that are not in `evaluations` yet; always empty under `async`.
         pending: designs that are being simulated, or whose results this hunt may not see.
-        weights: the predator's weights. They are empty when the design is wanted outside any hunt.
+        weights, locality: the predator's weights, and its four prey from the strongest to the weakest. Both
+            are empty when the design is wanted outside any hunt.
         rng: a random stream that is keyed by the seed and this trial's place in the run.
         allowed: whether a design may be proposed: new, valid and, for a retry under `generational`, this
             hunt's to take, which about one design in `predators` is. It calls the user's `valid`, so ask
@@ -52,6 +53,7 @@ class GuideInput:
     own: Sequence[Evaluation]
     pending: Sequence[Key]
     weights: Vector
+    locality: Sequence[Prey]
     rng: np.random.Generator
     allowed: Callable[[Key], bool]
     progress: float = 0.0

@@ -57,7 +57,7 @@ def sensitive_guide(space):
 
     def guide(given):
         shown = [[e.id for e in given.evaluations], given.own, given.pending]
-        chance = random.Random(repr([shown, given.weights, given.rng.random()]))
+        chance = random.Random(repr([shown, given.weights, given.locality, given.rng.random()]))
         if chance.random() < 0.2:
             return None
         # Few values on each axis, so that hunts often want the same design.

@@ -265,7 +265,7 @@ def test_a_guide_s_choice_is_the_child(schedule):
     assert (first.design["x0"], second.design["x0"]) == (0, 0.01)
     last = situations[-1]
     assert [e.id for e in (*last.evaluations, *last.own)] == [1, 2, 3, 4, first.id]
-    assert last.weights == (0.5, 0.5)
+    assert (last.locality[-1].id, last.weights) == (4, (0.5, 0.5))
 
 
 @both_schedules

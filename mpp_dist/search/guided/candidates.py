@@ -11,8 +11,8 @@ class CandidateGenerator:
     def __init__(self, space: Space, rng: np.random.Generator) -> None:
         self._space, self._rng = space, rng
 
-    def initial(self, partners: Array, elites: Array, costs: Array, count: int) -> Array:
-        """Return `count` children of the elites, which have these `costs`. A quarter also have a partner."""
+    def initial(self, locality: Array, elites: Array, costs: Array, count: int) -> Array:
+        """Return `count` children of the locality's prey and of the elites, which have these `costs`."""
         rng, part = self._rng, count // 8
         gaps = np.abs(costs[:, None] - costs).sum(axis=2)
         neighbours = np.argsort(gaps, axis=1, kind="stable")[:, : 2 * costs.shape[1] + 1]
@@ -22,10 +22,10 @@ class CandidateGenerator:
         chosen = rng.choice(len(elites), count, p=room / room.sum())
         parents = elites[chosen]
         mates = elites[neighbours[chosen, rng.integers(neighbours.shape[1], size=count)]]
-        distant = partners[rng.integers(len(partners), size=2 * part)]
+        local = locality[rng.integers(len(locality), size=2 * part)]
         along = rng.uniform(-0.5, 1.0, (2 * part, 1))
         children = [
-            self._blend(distant, parents[: 2 * part], rng.uniform(-0.5, 1.5, distant.shape)),
+            self._blend(local, parents[: 2 * part], rng.uniform(-0.5, 1.5, local.shape)),
             self._blend(parents[2 * part : 4 * part], mates[2 * part : 4 * part], along),
             self._mutate(parents[4 * part : 6 * part]),
             self._redraw(parents[6 * part :]),

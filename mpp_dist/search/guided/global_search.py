@@ -45,13 +45,16 @@ class GlobalSearch:
         return shortlist.best
 
     def _parents(self, given: GuideInput) -> tuple[Array, Array, Array]:
-        """Return the whole front's elites, those that this hunt breeds from, and the latter's costs."""
+        """Return the hunt's prey, some elites, and the elites' costs scaled from 0 to 1."""
         data = self._surrogates.data
         rows = spread(data.leaders, ELITES)
         elites, costs = data.points[rows], data.costs(rows)
         costs = (costs - costs.min(axis=0)) / np.maximum(np.ptp(costs, axis=0), 1e-300)
-        if not given.own:
+        if not given.locality:
             return elites, elites, costs
-        # Retries under `generational` can't see each other, so each keeps to its predator's region.
-        mine = np.argsort((costs * given.weights).max(axis=1), kind="stable")[: 2 + len(rows) // 8]
-        return elites, elites[mine], costs[mine]
+        if given.own:
+            # Retries under `generational` can't see each other, so each keeps to its predator's region.
+            strongest = np.argsort((costs * given.weights).max(axis=1), kind="stable")
+            mine = strongest[: 2 + len(rows) // 8]
+            elites, costs = elites[mine], costs[mine]
+        return self._space.encode(prey.key for prey in given.locality), elites, costs

@@ -119,9 +119,11 @@ class GuidedBreeder:
         return self._consult(None, numpy_stream(self._paper.seed, GUIDE, table.spent), table.may_propose)
 
     def _consult(self, hunt: Hunt | None, rng: Generator, allowed: Callable[[Key], bool]) -> Key | None:
-        weights, progress = (hunt.weights, hunt.progress) if hunt else ((), 0.0)
-        visible = self._paper.schedule.visible_to(hunt)
-        given = GuideInput(*visible, weights, rng, allowed, progress, self.seconds, self._paper.projection)
+        weights, locality = (hunt.weights, self._paper.population.local_prey(hunt)) if hunt else ((), [])
+        visible, progress = self._paper.schedule.visible_to(hunt), hunt.progress if hunt else 0.0
+        given = GuideInput(
+            *visible, weights, locality, rng, allowed, progress, self.seconds, self._paper.projection
+        )
         try:
             key = self._guide(given)
         except MppError:
