@@ -82,11 +82,11 @@ class Contender:
 
     def column(self, task: Task, key: str) -> np.ndarray:
         """Return this figure of the task's runs, with a row for each of the `finished_seeds`."""
-        if not self.finished_seeds():
+        if not (seeds := self.finished_seeds()):
             raise SystemExit(
                 f"{self.name} has no finished seed, so the page can't be written; measure it first"
             )
-        return np.array([self.records[f"{task.name} {seed}"][key] for seed in self.finished_seeds()])
+        return np.array([self.records[f"{task.name} {seed}"][key] for seed in seeds])
 
     def finished_seeds(self) -> list[int]:
         """Return the first seeds, as far as each has been run on every problem that any has."""

@@ -1,4 +1,4 @@
-"""The `guided` method: the paper's hunts, with each child chosen by a surrogate model of all results."""
+"""The `guided` method: the paper's hunts, with each child chosen from many by a surrogate model."""
 
 import statistics
 from collections.abc import Callable, Sequence

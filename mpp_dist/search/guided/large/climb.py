@@ -57,7 +57,7 @@ class Climb:
         self._free[axes] = False
 
     def keep_smooth(self) -> None:
-        """Move each family of variables only along its smooth profiles, which are few and soon learnt."""
+        """Move each family of variables only along its smooth waves, which are few and soon learnt."""
         waves = self._features.waves
         others = np.eye(len(waves))[:, ~waves.any(axis=1)]
         self._directions = np.hstack([waves / np.abs(waves).max(axis=0) / 2, others])
