@@ -22,7 +22,7 @@ from mpp_dist.surrogate.grouped.shared_kernel import (
 from mpp_dist.surrogate.grouped.sparse_trend import NO_TERM, fit_terms, term_columns
 from mpp_dist.surrogate.training_data import recency_weights
 
-MEMORY = 30.0
+MEMORY = 100.0
 """An output's variance is that of its errors on about this many of the latest results."""
 
 Gradient = Callable[[Array, Array], Array]

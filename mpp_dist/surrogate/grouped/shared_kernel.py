@@ -15,7 +15,7 @@ from mpp_dist.surrogate.features import EncodedPoints, Features, power_transform
 
 CONSTANT = 3.0
 REMOTE_NOISE = 0.003
-EVIDENCE = 1.0
+EVIDENCE = 2.0
 """A variable stands out from the others once it explains 1 + this many times its expected share."""
 
 # For the linear terms, squares, mean, inverse squared length scales, noise and remote noise:

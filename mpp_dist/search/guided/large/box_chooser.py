@@ -9,7 +9,7 @@ from mpp_dist.surrogate.training_data import Rows, TrainingData, recency_weights
 LEAST_MARGIN, MOST_MARGIN = 0.1, 30.0
 """The reference point lies beyond the front by a multiple of its extent, which is drawn between these. A
 distant one makes an end's box ask for one objective alone, so that a short front soon grows to its length."""
-LEAST_END_CHANCE, MOST_END_CHANCE, END_RESPONSE = 0.04, 0.26, 5.0
+LEAST_END_CHANCE, MOST_END_CHANCE, END_RESPONSE = 0.05, 0.3, 6.0
 """An end's chance rises from the least by this many times the share of the extent that it lately advanced."""
 VISIT_RADIUS, VISIT_MEMORY = 0.1, 60.0
 """A result is a visit to the costs within this share of the extent, and fades over this many more results."""
@@ -70,13 +70,13 @@ class BoxChooser:
         return visits
 
 
-def _gap_areas(front: Array, corners: Array, extent: Array) -> Array:
+def _gap_areas(front: Array, far_corners: Array, extent: Array) -> Array:
     """Return the square of the geometric mean side of the gap between each corner and the designs beside it.
 
     A long, flat tail of the front thus counts for little.
     """
-    beside = (front <= corners[:, None]).all(axis=2, keepdims=True)
-    sides = (corners - np.where(beside, front, np.inf).min(axis=1)) / extent
+    beside = (front <= far_corners[:, None]).all(axis=2, keepdims=True)
+    sides = (far_corners - np.where(beside, front, np.inf).min(axis=1)) / extent
     areas: Array = sides.clip(LEAST_SIDE, MOST_SIDE).prod(axis=1) ** (2 / len(extent))
     return areas
 

@@ -9,12 +9,9 @@ from mpp_dist.surrogate.features import EncodedPoints
 from mpp_dist.surrogate.grouped.grouped_process import GroupedProcess
 from mpp_dist.surrogate.training_data import TrainingData
 
-BOLDNESS, CAUTION, LENIENCY, EXPLORATION = 3.0, 0.4, 1.0, 1.5
+BOLDNESS, CAUTION, LENIENCY, EXPLORATION = 3.0, 0.4, 0.5, 1.5
 """At full daring: the weight of the gain, the factor on the limits' standard deviations, and by how many
 deviations the limits and the costs are taken to be better than predicted."""
-PULL = 0.15
-"""At full daring, the log gain loses this times each number's squared distance from the middle of its range.
-Uncertainty is greatest at the bounds, so exploration would otherwise leave every idle variable on one."""
 RECENT_MISSES, USUAL_MISSES = 12, 0.6
 _SOFTNESS = 0.8
 """With this, the soft positive part equals the expected improvement where the mean is on the corner."""
@@ -36,11 +33,10 @@ class BoxGain:
     def __init__(
         self, model: GroupedProcess, limits: WarpedLimits, data: TrainingData, corner: Array, daring: float
     ) -> None:
-        self.model, self.corner, self._limits = model, corner, limits
+        self.model, self.corner, self.daring, self._limits = model, corner, daring, limits
         self._signs, self._weights = np.array(data.problem.signs)[:, None], _miss_weights(data)[limits.rows]
         self.boldness, self._caution = BOLDNESS**daring, CAUTION**daring
         self._leniency, self._exploration = LENIENCY * max(daring, 0) ** 2, EXPLORATION * abs(daring)
-        self.pull = PULL * abs(daring) * self.boldness
         sides = zip(model.warps, self._signs * corner[:, None], strict=False)
         self._warped_corner = np.array([warp.forward(value) for warp, value in sides]).clip(-1e4, 1e4)
 

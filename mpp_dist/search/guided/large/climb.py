@@ -12,7 +12,11 @@ from mpp_dist.search.guided.large.box_gain import BoxGain, hazard
 from mpp_dist.surrogate.failure_classifier import FailureClassifier
 from mpp_dist.surrogate.features import Features
 
-BLUR = 0.1
+BLUR = 0.02
+"""A `scout` has at least the uncertainty of a design that lies this share of the radius from its start."""
+PULL = 0.15
+"""At full daring, the log gain loses this times each number's squared distance from the middle of its range.
+Uncertainty is greatest at the bounds, so exploration would otherwise leave every idle variable on one."""
 KICKED_SHARE, KICK_SIZE, BOUND_CHANCE = 0.03, 0.3, 0.6
 """A kick moves one variable and about this share of the others, by a normal step or else to a bound."""
 _LEAST_BLUR = 0.04
@@ -126,7 +130,7 @@ class Climb:
         at = self._features.with_numbers(self._numbers[None], self._codes)
         value, slopes = self.gain.differentiate(at, blur)
         log_chance, chance_slopes = self._success(self._numbers) if self._success else (0.0, 0.0)
-        pull, away = self.gain.pull, self._numbers - 0.5
+        pull, away = PULL * abs(self.gain.daring) * self.gain.boldness, self._numbers - 0.5
         return value + log_chance - pull * away @ away, slopes + chance_slopes - 2 * pull * away
 
     def _ascend(self, steps: int, blur: Array | float = 0.0) -> None:
