@@ -8,7 +8,7 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
-from benchmarks.guided import ablation, cache, large_ablation, large_page, large_runs, page
+from benchmarks.guided import cache, large_ablation, large_page, large_runs, page, small_ablation
 from benchmarks.guided.awkward import AWKWARD
 from benchmarks.guided.effort import largest_proposal, proposal_costs, raw_hypervolumes
 from benchmarks.guided.figures import draw_curves
@@ -23,10 +23,10 @@ RUNS = [
     *((contender, MAIN) for contender in (*COMPARED, PARALLEL)),
     *((contender, HELD_OUT + AWKWARD) for contender in CHECKED),
     (RELEASED, MAIN + HELD_OUT + AWKWARD),
-    *((contender, tasks) for *pair, tasks in ablation.PAIRS for contender in pair),
+    *((ablation, ablation.tasks) for ablation in small_ablation.ABLATIONS),
     (LONG, MAIN),
 ]
-LARGE_RUNS = large_runs.RUNS + large_ablation.RUNS
+LARGE_RUNS = large_runs.RUNS + [(ablation, ablation.tasks) for ablation in large_ablation.ABLATIONS]
 TIMED = [task for task in MAIN if task.name in ("truss", "dtlz2")]
 
 

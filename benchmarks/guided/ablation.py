@@ -1,106 +1,111 @@
-"""Guided search with one part taken out at a time."""
+"""Measures what the parts of the search earn, by running it without them.
 
-from contextlib import nullcontext
-from dataclasses import replace
-from functools import partial
-from unittest.mock import patch
+Runs are slow and noisy, so most leave out several parts at once, and a regression tells their effects apart.
+"""
+
+import zlib
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.guided.awkward import AWKWARD
-from benchmarks.guided.problems import MAIN
-from benchmarks.guided.runs import Contender, guided
-from mpp_dist.search.guided import acquisition, effort, global_search, guide, spacing
-from mpp_dist.surrogate import fitting, hyperparameters, warps
-from mpp_dist.surrogate.features import Features
+from benchmarks.guided.runs import Contender
+from benchmarks.guided.task import Task
 
-BUDGET = 100
-TASKS = MAIN + AWKWARD
 SEEDS = (11, 12, 13, 14, 15)
-"""These are not the comparison's seeds, because the ablation decides which parts are kept."""
+"""These are not the comparisons' seeds, because an ablation decides which parts are kept."""
+MIXED_RUNS = 3
+LEAST_GAP = 0.003
+"""Added to each gap, since a hundred points can't cover a front more closely than about this."""
+WHOLE = "whole"
+"""The name of the run with every part. Any other is named by the parts that it lacks."""
 
 
-def without_parts(*parts: int):
-    """Hold these parts of the covariance at their least weight."""
+@dataclass(frozen=True)
+class Part:
+    """`remove` takes the part out, and `tasks` are the problems on which it is at work.
 
-    class Reduced(hyperparameters.NegativeLogPosterior):
-        def __init__(self, *arguments):
-            super().__init__(*arguments)
-            for part in parts:
-                self.bounds[part] = (self.bounds[part][0],) * 2
+    A part is taken out `alone` if others need it, or if its effect is so large that it would drown theirs.
+    """
 
-    return patch.object(hyperparameters, "NegativeLogPosterior", Reduced)
-
-
-def with_effort(**changes):
-    return patch.object(effort, "NORMAL", replace(effort.NORMAL, **changes))
+    name: str
+    title: str
+    remove: Callable[[], AbstractContextManager]
+    tasks: Sequence[Task]
+    alone: bool = False
 
 
-def without_powers():
-    bends = Features.bends
-    return patch.object(Features, "bends", lambda self, powers: bends(self, self.declared_powers))
+@dataclass(frozen=True)
+class Effect:
+    """How a figure changes without a part, and the standard error of that."""
+
+    change: float
+    error: float
 
 
-def without_lattice():
-    """The guide is told of no hunt, so the elites stand in for the locality's prey."""
-    choose = guide.Guide.__call__
-    no_hunt = partial(replace, weights=(), locality=[])
-    return patch.object(guide.Guide, "__call__", lambda self, given: choose(self, no_hunt(given)))
+@dataclass(frozen=True, kw_only=True)
+class Ablation(Contender):
+    """Its record for a problem and a seed holds a record for each of the `planned` runs."""
+
+    parts: Sequence[Part]
+    seeds: tuple[int, ...] = SEEDS
+
+    @property
+    def tasks(self) -> list[Task]:
+        return list({task.name: task for part in self.parts for task in part.tasks}.values())
+
+    def planned(self, task: Task, seed: int) -> list[list[Part]]:
+        """Return the parts that each run lacks. The first lacks none, and each part is missing from one."""
+        parts = [part for part in self.parts if task in part.tasks]
+        mixed = [part for part in parts if not part.alone]
+        order = np.random.default_rng([seed, zlib.crc32(task.name.encode())]).permutation(len(mixed))
+        shares = [[mixed[place] for place in sorted(order[run::MIXED_RUNS])] for run in range(MIXED_RUNS)]
+        return [[], *([part] for part in parts if part.alone), *filter(None, shares)]
+
+    def measure(self, task: Task, seed: int) -> dict:
+        record = {}
+        for parts in self.planned(task, seed):
+            with ExitStack() as stack:
+                for part in parts:
+                    stack.enter_context(part.remove())
+                record[" ".join(part.name for part in parts) or WHOLE] = super().measure(task, seed)
+        return record
+
+    def whole(self, task: Task, key: str) -> np.ndarray:
+        """Return this figure of the task's runs with every part, with a row for each finished seed."""
+        return np.array([run[key] for run in self.column(task, WHOLE)])
+
+    def blocks(self, part: Part) -> list[dict]:
+        """Return the records of the problems and seeds on which the part has been taken out."""
+        found = (self.records.get(f"{task.name} {seed}") for task in part.tasks for seed in self.seeds)
+        return list(filter(None, found))
+
+    def effect(self, part: Part, figure: Callable[[list[float]], float]) -> Effect:
+        """Return the part's effect on a `figure` of a run's scores, by least squares within the `blocks`.
+
+        The error is the jackknife's, which leaves out one block at a time.
+        """
+        names = [part.name, *(p.name for p in self.parts if p is not part and not (p.alone or part.alone))]
+        tables = []
+        for block in self.blocks(part):
+            table = np.array(
+                [
+                    [figure(run["scores"]), *(name in lacking.split() for name in names)]
+                    for lacking, run in block.items()
+                    if {WHOLE, *names}.issuperset(lacking.split())
+                ]
+            )
+            tables.append(table - table.mean(axis=0))
+        others = [_first_slope(tables[:left] + tables[left + 1 :]) for left in range(len(tables))]
+        return Effect(_first_slope(tables), float(np.std(others) * np.sqrt(len(tables) - 1)))
 
 
-def without_pending():
-    def unaware(surrogates, known, pending, *rest):
-        return acquisition.Acquisition(surrogates, known, pending[:0], *rest)
-
-    return patch.object(global_search, "Acquisition", unaware)
+def log_gap(scores: list[float]) -> float:
+    """Return the mean log of the gap at the last two marks. Unlike a score, it shows gains near 1."""
+    return float(np.log(np.maximum(1 - np.array(scores[-2:]), 0) + LEAST_GAP).mean())
 
 
-def without_failure_model():
-    return patch.object(fitting.FailureClassifier, "log_success", lambda self, points: np.zeros(len(points)))
-
-
-def _plain_warp(values):
-    return {warps.PLAIN: warps.warps_for(values)[warps.PLAIN]}
-
-
-def _variant(name, title, patcher=nullcontext, **options):
-    return Contender(f"ablation-{name}", title, partial(guided, **options), BUDGET, SEEDS, patcher)
-
-
-WHOLE = _variant("none", "nothing")
-SERIAL = [
-    _variant("model", "the model: plain hunts", partial(patch.object, guide, "LEAST_RESULTS", np.inf)),
-    _variant(
-        "trend",
-        "linear and quadratic trends",
-        partial(without_parts, hyperparameters.LINEAR, hyperparameters.SQUARES, hyperparameters.PRODUCTS),
-    ),
-    _variant("kinks", "the additive rough part", partial(without_parts, hyperparameters.KINKS)),
-    _variant(
-        "warps", "warps of the outputs", partial(patch.object, hyperparameters, "warps_for", _plain_warp)
-    ),
-    _variant("powers", "powers of the variables", without_powers),
-    _variant("broods", "later rounds of candidates", partial(with_effort, rounds=effort.NORMAL.rounds[:1])),
-    _variant(
-        "polish", "polishing", partial(patch.object, global_search, "polish", lambda child, *_: child[None])
-    ),
-    _variant("ends", "far reference points", partial(patch.object, acquisition, "MARGINS", (0.1,))),
-    _variant("spacing", "planning the last designs", partial(patch.object, spacing, "MOST_PARTS", 0)),
-    _variant("floors", "floors under the costs", partial(patch.object, acquisition, "FLOOR_CHANCE", 0)),
-    _variant("lattice", "the lattice and its predators", without_lattice),
-]
-
-PAIRS = [
-    *((variant, WHOLE, TASKS) for variant in SERIAL),
-    (
-        _variant("pending", "counting pending trials, on 16 slots", without_pending, slots=16),
-        _variant("none-16-slots", "nothing", slots=16),
-        TASKS,
-    ),
-    (
-        _variant("failures", "the model of failures, where some fail", without_failure_model),
-        WHOLE,
-        [task for task in TASKS if task.can_fail],
-    ),
-]
-"""Each variant, the whole method to compare it with, and the problems."""
+def _first_slope(tables: list[np.ndarray]) -> float:
+    table = np.vstack(tables)
+    return float(np.linalg.lstsq(table[:, 1:], table[:, 0])[0][0])

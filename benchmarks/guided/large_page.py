@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.guided import large_ablation, large_runs
-from benchmarks.guided.page import seeds, shape, table, template
+from benchmarks.guided.page import earnings, seeds, shape, table, template
 from benchmarks.guided.runs import MARKS, Contender
 from benchmarks.guided.task import Task
 
@@ -40,35 +40,6 @@ def distance_gone() -> str:
     return table(["problem", large_runs.NORMAL.title, large_runs.HIGH.title], rows)
 
 
-def earnings(without: Contender, whole: Contender, task: Task) -> list[float]:
-    """Return the part's mean gain at the last two marks, for each seed that has been run both ways."""
-    marks = [mark for mark in MARKS if mark <= whole.budget][-2:]
-    kept, cut = ([scores(contender, task, mark) for mark in marks] for contender in (whole, without))
-    both = sorted(kept[0].keys() & cut[0].keys())
-    return [float(np.mean([a[seed] - b[seed] for a, b in zip(kept, cut, strict=True)])) for seed in both]
-
-
-def ablation() -> dict:
-    rows, unclear = [], []
-    for variant, whole, tasks in large_ablation.PAIRS:
-        by_task = {task.title: found for task in tasks if (found := earnings(variant, whole, task))}
-        pooled = [value for found in by_task.values() for value in found]
-        if len(pooled) < 3:
-            rows.append([variant.title, "–", "–", len(pooled)])
-            continue
-        mean, margin = np.mean(pooled), 2 * np.std(pooled, ddof=1) / np.sqrt(len(pooled))
-        if abs(mean) <= margin:
-            unclear.append(variant.title)
-        details = ", ".join(f"{title} {np.mean(found):+.3f}" for title, found in by_task.items())
-        rows.append([variant.title, f"{mean:+.3f} ± {margin:.3f}", details, len(pooled)])
-    return {
-        "table": table(["part", "score that it earns", "by problem", "pairs of runs"], rows),
-        "unclear": unclear,
-        "seeds": seeds(large_ablation.WHOLE.seeds),
-        "budget": large_ablation.WHOLE.budget,
-    }
-
-
 def render(widest: dict[str, dict], machine: dict[str, str]) -> str:
     efforts = [large_runs.RELEASED, large_runs.NORMAL, large_runs.HIGH]
     costs = [
@@ -81,7 +52,9 @@ def render(widest: dict[str, dict], machine: dict[str, str]) -> str:
         early=comparison(efforts, 100),
         parallel=comparison([large_runs.HIGH, large_runs.PARALLEL]),
         peers=comparison([large_runs.HIGH, *large_runs.NSGA2, *large_runs.BAYESIAN]),
-        ablation=ablation(),
+        ablation=earnings(large_ablation.ABLATIONS),
+        ablation_seeds=seeds(large_ablation.SERIAL.seeds),
+        ablation_budget=large_ablation.SERIAL.budget,
         cost=table(["evaluations", "first proposal, s", "next three, s each", "whole process, MB"], costs),
         seeds=seeds(large_runs.NORMAL.seeds),
         peer_seeds=seeds(large_runs.RELEASED.seeds),

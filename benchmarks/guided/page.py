@@ -6,7 +6,8 @@ from pathlib import Path
 import jinja2
 import numpy as np
 
-from benchmarks.guided import ablation
+from benchmarks.guided import small_ablation
+from benchmarks.guided.ablation import LEAST_GAP, MIXED_RUNS, Ablation, log_gap
 from benchmarks.guided.awkward import AWKWARD
 from benchmarks.guided.effort import SAMO_COBRA, SIZES, SLOTS
 from benchmarks.guided.held_out import HELD_OUT
@@ -16,8 +17,6 @@ from benchmarks.guided.task import Task
 
 LEVEL = 0.005
 """Scores this close count as level."""
-LEAST_GAP = 0.003
-"""Added to each gap, since a hundred points can't cover a front more closely than about this."""
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -83,7 +82,8 @@ def at_300(tasks: Sequence[Task], ours: Contender, peers: Sequence[Contender]) -
 def at_100() -> dict:
     rows, ratios = [], []
     for task in MAIN:
-        ours, theirs = (np.median(c.column(task, "seconds")) for c in (ablation.WHOLE, GP))
+        ours = np.median(small_ablation.SERIAL.whole(task, "seconds"))
+        theirs = np.median(GP.column(task, "seconds"))
         ratios.append(theirs / ours)
         scores = [GUIDED.score(task, 50), GP.score(task, 50), GUIDED.score(task, 100), GP.score(task, 100)]
         rows.append([task.title, *scores, f"{ours:.1f}", f"{theirs:.0f}"])
@@ -126,7 +126,7 @@ def late_failures(task: Task, contender: Contender, budget: int) -> np.ndarray:
 
 
 def failures() -> dict:
-    cliff, crater = (task for task in ablation.TASKS if task.can_fail)
+    cliff, crater = small_ablation.FAILING
     runs = [(cliff, c, 300) for c in (GUIDED, PARALLEL, PAPER, TPE, NSGA2[0])]
     runs += [(cliff, GUIDED, 100), (cliff, GP, 100), *((crater, c, 300) for c in (GUIDED, PAPER, NSGA2[0]))]
     shares = [late_failures(*run) for run in runs]
@@ -138,36 +138,23 @@ def failures() -> dict:
     return {"table": table(header, rows), "share": float(np.median(shares[0]))}
 
 
-def ablations() -> dict:
-    def scores(contender: Contender, tasks: Sequence[Task]) -> np.ndarray:
-        """Return the scores at 50, 75 and 100 simulations, in the shape (tasks, seeds, marks)."""
-        return np.array([contender.column(t, "scores")[:, MARKS.index(50) :] for t in tasks])
-
-    def log_gaps(scores: np.ndarray) -> np.ndarray:
-        return np.log(np.maximum(1 - scores, 0) + LEAST_GAP).mean(axis=2)
-
-    def error(values: np.ndarray) -> float:
-        return values.std(ddof=1) / np.sqrt(values.size)
-
+def earnings(ablations: Sequence[Ablation]) -> dict:
+    """Return a table of what each part earns, and the titles of those whose range includes no gain."""
     rows, unclear = [], []
-    for variant, whole, tasks in ablation.PAIRS:
-        both = min(len(contender.finished_seeds()) for contender in (whole, variant))
-        kept, cut = scores(whole, tasks)[:, :both], scores(variant, tasks)[:, :both]
-        growth, losses = log_gaps(cut) - log_gaps(kept), (kept - cut)[:, :, -1]
-        mean, low, high = np.exp(growth.mean() + error(growth) * np.array([0, -2, 2]))
-        by_task = growth.mean(axis=1)
-        if low <= 1 <= high:
-            unclear.append(variant.title)
-        rows.append(
-            [
-                variant.title,
-                f"{mean:.2f} ({low:.2f} to {high:.2f})",
-                f"{losses.mean():+.3f} ± {2 * error(losses):.3f}",
-                f"{tasks[by_task.argmax()].title}, {np.exp(by_task.max()):.1f}",
-                both,
-            ]
-        )
-    header = ["part", "gap without it", "score it earns at 100", "the gap grows most on", "seeds"]
+    for ablation in ablations:
+        for part in ablation.parts:
+            names = [task.title for task in part.tasks]
+            problems = ", ".join(names) if len(names) < 5 else f"all {len(names)}"
+            if (runs := len(ablation.blocks(part))) < 3:
+                rows.append([part.title, "–", "–", problems, runs])
+                continue
+            gap, loss = ablation.effect(part, log_gap), ablation.effect(part, lambda scores: -scores[-1])
+            mean, low, high = np.exp(gap.change + gap.error * np.array([0, -2, 2]))
+            if low <= 1:
+                unclear.append(part.title)
+            factor = f"{mean:.2f} ({low:.2f} to {high:.2f})"
+            rows.append([part.title, factor, f"{loss.change:+.3f} ± {2 * loss.error:.3f}", problems, runs])
+    header = ["part", "gap without it", "score that it earns", "problems", "runs without it"]
     return {"table": table(header, rows), "unclear": unclear}
 
 
@@ -246,13 +233,14 @@ def render(costs: dict, volumes: dict, high_volumes: dict, machine: dict[str, st
         held_out=at_300(HELD_OUT, GUIDED, [PAPER]) | {"early": held_out_early()},
         awkward=at_300(AWKWARD, GUIDED, [PAPER]),
         release=beside_release(),
-        ablations=ablations(),
+        ablations=earnings(small_ablation.ABLATIONS),
+        mixed_runs=MIXED_RUNS,
         least_gap=LEAST_GAP,
-        ablation_problems=len(ablation.TASKS),
-        whole=float(np.mean([ablation.WHOLE.column(task, "scores")[:, -1] for task in ablation.TASKS])),
+        ablation_problems=len(small_ablation.TASKS),
+        whole=float(np.mean([small_ablation.SERIAL.whole(t, "scores")[:, -1] for t in small_ablation.TASKS])),
         effort=effort(costs),
         published=published(volumes, high_volumes),
-        ablation_seeds=seeds(ablation.WHOLE.finished_seeds()),
+        ablation_seeds=seeds(small_ablation.SERIAL.finished_seeds()),
         seeds=seeds(GUIDED.finished_seeds()),
         gp_seeds=seeds(GP.finished_seeds()),
         long_seeds=seeds(LONG.finished_seeds()),

@@ -1,6 +1,5 @@
 """Runs each contender on each problem, and keeps the scores in results/, so that nothing runs twice."""
 
-import contextlib
 import heapq
 import multiprocessing
 import sys
@@ -57,7 +56,6 @@ class Contender:
     run: Callable[[Task, int, int], History]
     budget: int
     seeds: tuple[int, ...] = (1, 2, 3, 4, 5)
-    patch: Callable[[], contextlib.AbstractContextManager] = contextlib.nullcontext
     search: cache.Size | None = "small"
     records: dict[str, dict] = field(default_factory=dict, compare=False)
 
@@ -65,7 +63,7 @@ class Contender:
         self.records.update(cache.load(self.name, search=self.search))
 
     def measure(self, task: Task, seed: int) -> dict:
-        with self.patch(), threadpool_limits(1):
+        with threadpool_limits(1):
             began = time.process_time()
             history = self.run(task, self.budget, seed)
             seconds = time.process_time() - began

@@ -160,8 +160,9 @@ def test_a_shape_in_forty_pieces_is_found_with_fewer_simulations_than_twice_that
     def simulate(x):
         return [np.mean((x - shape) ** 2) + np.mean(np.diff(x) ** 2), x[0], x[-1]]
 
-    optimizer = solve_large(cube(40), simulate, 70, 1, [{"max": 0.9}] * 2)
-    assert np.abs(designs(optimizer)[0] - shape).mean() < 0.05
+    # One run's error lies anywhere from 0.01 to 0.06.
+    runs = [solve_large(cube(40), simulate, 70, 1, [{"max": 0.9}] * 2, seed=seed) for seed in (1, 2, 3)]
+    assert np.mean([np.abs(designs(optimizer)[0] - shape) for optimizer in runs]) < 0.045
 
 
 def test_even_designs_are_tried_when_the_slots_outnumber_the_start():
