@@ -17,6 +17,8 @@ from benchmarks.guided.task import Task
 
 LEVEL = 0.005
 """Scores this close count as level."""
+LEAST_RUNS = 5
+"""With fewer runs without a part, its effect can't be told from those of the parts taken out with it."""
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -145,7 +147,7 @@ def earnings(ablations: Sequence[Ablation]) -> dict:
         for part in ablation.parts:
             names = [task.title for task in part.tasks]
             problems = ", ".join(names) if len(names) < 5 else f"all {len(names)}"
-            if (runs := len(ablation.blocks(part))) < 3:
+            if (runs := len(ablation.blocks(part))) < LEAST_RUNS:
                 rows.append([part.title, "–", "–", problems, runs])
                 continue
             gap, loss = ablation.effect(part, log_gap), ablation.effect(part, lambda scores: -scores[-1])
