@@ -48,7 +48,7 @@ def main(name: str, budget: str, seed: str) -> None:
             optimizer.fail(trial.id)
         else:
             optimizer.tell(trial.id, outputs)
-    print(json.dumps(history))
+    print(json.dumps(history, default=float))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The parts of guided search on small problems, and how to take each out."""
 
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from unittest.mock import patch
@@ -40,11 +41,24 @@ def without_powers():
     return patch.object(Features, "bends", lambda self, powers: bends(self, self.declared_powers))
 
 
-def without_lattice():
-    """The guide is told of no hunt, so the elites stand in for the locality's prey."""
-    choose = guide.Guide.__call__
-    no_hunt = partial(replace, weights=(), locality=[])
-    return patch.object(guide.Guide, "__call__", lambda self, given: choose(self, no_hunt(given)))
+@contextmanager
+def with_lattice():
+    """Breed a quarter of the first candidates from the hunt's four prey, which the search itself ignores."""
+    search, prey = global_search.GlobalSearch.__call__, []
+
+    def hunting(self, given, *rest):
+        prey[:] = [one.key for one in given.locality]
+        return search(self, given, *rest)
+
+    class FromPrey(global_search.CandidateGenerator):
+        def initial(self, mates, *rest):
+            return super().initial(self._space.encode(prey) if prey else mates, *rest)
+
+    with (
+        patch.object(global_search.GlobalSearch, "__call__", hunting),
+        patch.object(global_search, "CandidateGenerator", FromPrey),
+    ):
+        yield
 
 
 def without_pending():
@@ -80,7 +94,7 @@ _PARTS = [
     _part("polish", "polishing", patch.object, global_search, "polish", lambda child, *_: child[None]),
     _part("spacing", "planning the last designs", patch.object, spacing, "MOST_PARTS", 0),
     _part("floors", "floors under the costs", patch.object, acquisition, "FLOOR_CHANCE", 0),
-    _part("lattice", "the lattice and its predators", without_lattice),
+    _part("lattice", "breeding from the front, and not from the lattice", with_lattice),
     Part("failures", "the model of failures", without_failure_model, FAILING, alone=True),
 ]
 SERIAL = Ablation("ablation", "one slot", guided, BUDGET, parts=_PARTS)

@@ -30,7 +30,8 @@ class GlobalSearch:
         generator = CandidateGenerator(space, rng)
         shortlist = Shortlist(space, lambda points: acquisition(points).score, given.allowed, given.project)
         first, *later = effort.rounds
-        shortlist.add(generator.initial(*self._parents(given), first))
+        elites, costs = self._elites()
+        shortlist.add(generator.initial(elites, elites, costs, first))
         if not len(shortlist.best):
             return shortlist.best
         starts = shortlist.best[1:]
@@ -44,17 +45,9 @@ class GlobalSearch:
             shortlist.add(polish(shortlist.best[0], acquisition, space, rng))
         return shortlist.best
 
-    def _parents(self, given: GuideInput) -> tuple[Array, Array, Array]:
-        """Return the hunt's prey, some elites, and the elites' costs scaled from 0 to 1."""
+    def _elites(self) -> tuple[Array, Array]:
+        """Return some of the leading designs, and their costs scaled from 0 to 1."""
         data = self._surrogates.data
         rows = spread(data.leaders, ELITES)
-        elites, costs = data.points[rows], data.costs(rows)
-        costs = (costs - costs.min(axis=0)) / np.maximum(np.ptp(costs, axis=0), 1e-300)
-        if not given.locality:
-            return elites, elites, costs
-        if given.own:
-            # Retries under `generational` can't see each other, so each keeps to its predator's region.
-            strongest = np.argsort((costs * given.weights).max(axis=1), kind="stable")
-            mine = strongest[: 2 + len(rows) // 8]
-            elites, costs = elites[mine], costs[mine]
-        return self._space.encode(prey.key for prey in given.locality), elites, costs
+        costs = data.costs(rows)
+        return data.points[rows], (costs - costs.min(axis=0)) / np.maximum(np.ptp(costs, axis=0), 1e-300)
