@@ -29,8 +29,7 @@ Each simulation sleeps for a log-normal time (σ = 0.7), and reports when it beg
 counted from the moment when every slot has started until the last simulation starts, so it leaves out the
 start-up and the end of the run. Each row is one run. The default search is `guided` with `async`, and
 `effort = "auto"`. The load is the machine's load average just before the run. Other work idles slots.
-Runs differ by a few points: the default search's row for 64 slots is the last of three runs, which gave 94.4%,
-97.7% and 98.2%.
+Runs differ by a few points: three of the default search on 64 slots gave 94.4%, 97.7% and 98.2%.
 
 | search | schedule | slots | mean simulation | simulations | busy | load |
 |---|---|--:|--:|--:|--:|--:|
