@@ -215,8 +215,8 @@ def published(volumes: dict[str, list[float]], high_volumes: dict[str, list[floa
             3 if theirs < 100 else 0,
         )
         ours = [f"{mean:,.{digits}f} ({mean / theirs - 1:+.2%})" for mean in means]
-        seeds = " to ".join(f"{end(high_volumes[task.name]):,.{digits}f}" for end in (min, max))
-        rows.append([task.title, budget, ", ".join(map(str, reference)), f"{theirs:,}", *ours, seeds])
+        span = " to ".join(f"{end(high_volumes[task.name]):,.{digits}f}" for end in (min, max))
+        rows.append([task.title, budget, ", ".join(map(str, reference)), f"{theirs:,}", *ours, span])
     header = ["problem", "simulations", "reference point", "SAMO-COBRA", "guided", "`high` effort"]
     return table([*header, "its seeds"], rows)
 
