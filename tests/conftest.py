@@ -1,4 +1,5 @@
 import os
+import signal
 
 # Set before numpy loads: the matrices are small, and tests run beside solvers on few cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -14,3 +15,9 @@ hypothesis.settings.register_profile("thorough", max_examples=1000, deadline=Non
 hypothesis.settings.load_profile("seeded")
 # Hypothesis also draws the constants of whichever modules are loaded, so the order of tests would matter.
 providers.is_local_module_file = lambda path: False
+
+# nohup and `&` ignore these signals, and every process that a test starts would inherit that. A handler that
+# does nothing protects this process just as well, and is not inherited.
+for number in (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGUSR1):
+    if signal.getsignal(number) == signal.SIG_IGN:
+        signal.signal(number, lambda *_: None)
