@@ -2,22 +2,25 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpp_dist.evaluation import Design
+from mpp_dist.evaluation import DIGITS, Design
 from mpp_dist.problem import Array, Problem
 from mpp_dist.problem.declared import InvalidValuesError
 from mpp_dist.problem.projection import Projection
 from mpp_dist.problem.space import Key, Space
+from mpp_dist.terminal import counted
 
 MAX_FILTERED = 50_000_000
 """A grid that exact limits thin out may have this many values before that: combinations times variables."""
 _BLOCK = 50_000
 _COUNTED = 2_000_000
 """A grid with more values is counted only until it has passed the budget."""
+_NEAR_LIMIT = 1e-6
+"""A point that breaks the limits by more than this `Projection.excess` does not break them by rounding."""
 
 
 class Grid:
@@ -45,33 +48,63 @@ class Grid:
             found = self._latest[1]
             yield from (found[place] for place in range(bisect_left(found, (start,)), len(found)))
 
-    def check(self, budget: int, baseline: Design | None) -> None:
-        """Raise StudyError unless the budget covers the grid and the baseline."""
+    def check(
+        self,
+        budget: int,
+        baseline: Design | None,
+        imported: Sequence[Design] = (),
+        charged: Sequence[Design] = (),
+    ) -> None:
+        """Raise StudyError unless the budget covers the rest of the grid, the baseline and `charged`.
+
+        `imported` designs have their results at no cost. Each of `charged` has taken a simulation of the
+        budget, or will. Those of either kind that are points of the grid are not simulated again.
+        """
+        free, paid = ({self._space.key(design) for design in group} for group in (imported, charged))
+        first = set() if baseline is None else {self._space.key(baseline)} - free - paid
+        on_grid = self._among(free | paid | first)
+        saved = len(on_grid & free)
+        others = len(charged) - len(on_grid & paid - free)
+        count, extent = self._count(budget + saved)
+        if count - saved + others + len(first - on_grid) <= budget:
+            return
+        facts = [f"the grid has {extent}"]
+        if saved:
+            facts.append(f"[start] has the results of only {saved:,}")
+        if others:
+            facts.append(f"designs beside the grid take {counted(others, 'simulation')}")
+        if first - on_grid:
+            facts.append("the baseline is not one of its points")
+        cure = 'raise the budget, lower search.levels, lengthen the steps, or use method = "sample"'
+        raise InvalidValuesError([(("budget",), f"is {budget:,}, but {', and '.join(facts)}; {cure}")])
+
+    def _count(self, most: int) -> tuple[int, str]:
+        """Return the number of points within the limits, and its description. It may stop beyond `most`."""
         counts = " × ".join(f"{count:,}" for count in self._counts[:8]) + " × ..." * (len(self._counts) > 8)
         size = f"{self.size:,}" if self.size < 10**15 else f"about 1e{round(math.log10(self.size))}"
-        values, count, extent = self.size * len(self._counts), self.size, f"{size} points ({counts})"
-        if self._projection and values <= MAX_FILTERED:
-            count = 0
-            for first in range(0, self.size, self._rows):
-                count += len(self._block(first)[0])
-                if partly := (count > budget and values > _COUNTED):
-                    break
-            if not count:
-                fault = f"none of the grid's {extent} meets the limits on formulas; give the variables steps"
-                raise InvalidValuesError([(("search", "method"), f'{fault} that can, or use "sample"')])
-            extent = f"{'at least ' * partly}{count:,} points within the limits (of {counts})"
-        elif self._projection:
-            extent += ", too many to test against the limits"
-        if count <= budget and baseline is not None and not self._has(baseline):
-            count, extent = count + 1, f"{extent}, and the baseline is not one of them"
-        if count > budget:
-            cure = 'raise the budget, lower search.levels, lengthen the steps, or use method = "sample"'
-            raise InvalidValuesError([(("budget",), f"is {budget:,}, but the grid has {extent}; {cure}")])
+        values, extent = self.size * len(self._counts), f"{size} points ({counts})"
+        if not self._projection:
+            return self.size, extent
+        if values > MAX_FILTERED:
+            return self.size, f"{extent}, too many to test against the limits"
+        count = 0
+        for first in range(0, self.size, self._rows):
+            count += len(self._block(first)[0])
+            if count > most and values > _COUNTED:
+                return count, f"at least {count:,} points within the limits (of {counts})"
+        if not count:
+            fault = f"none of the grid's {extent} meets the limits on formulas; give the variables steps"
+            raise InvalidValuesError([(("search", "method"), f'{fault} that can, or use "sample"')])
+        return count, f"{count:,} points within the limits (of {counts})"
 
-    def _has(self, design: Design) -> bool:
+    def _among(self, keys: set[Key]) -> set[Key]:
+        """Return those of the designs that `designs` yields."""
+        if not keys:
+            return keys
         space, last = self._space, np.array(self._counts) - 1
-        point = space.encode([key := space.key(design)])
-        return space.decode(np.where(space.discrete, point, np.rint(point * last) / last.clip(1))) == [key]
+        points = space.encode(keys)
+        nearest = np.where(space.discrete, points, np.rint(points * last) / last.clip(1))
+        return keys.intersection(space.decode(self._within_limits(nearest)[1]))
 
     def _block(self, first: int) -> tuple[NDArray[np.intp], Array]:
         """Return the rows of a block that meet the limits, and their points."""
@@ -80,6 +113,29 @@ class Grid:
         for axis, count in reversed(list(enumerate(self._counts))):
             indices, levels[:, axis] = np.divmod(indices, count)
         discrete = space.to_unit(space.numbers(np.zeros(len(self._counts))) + levels * space.spacing)
-        points = np.where(space.discrete, discrete, levels / np.maximum(np.array(self._counts) - 1, 1))
-        rows = np.flatnonzero(self._projection.meets(points)) if self._projection else np.arange(len(points))
+        real = levels / np.maximum(np.array(self._counts) - 1, 1)
+        return self._within_limits(np.where(space.discrete, discrete, real))
+
+    def _within_limits(self, points: Array) -> tuple[NDArray[np.intp], Array]:
+        """Return the rows that meet the limits, and their points.
+
+        Rounded to a design's digits, 1/6 + 1/6 + 2/3 is above 1. A point that lies on a limit is therefore
+        kept by rounding some of its values the other way, so that it meets the limit as it is written.
+        """
+        if not self._projection:
+            return np.arange(len(points)), points
+        space, excess = self._space, self._projection.excess(points)
+        if len(near := np.flatnonzero((excess > 0) & (excess < _NEAR_LIMIT))):
+            numbers = space.numbers(points[near])
+            last_digit = 10 ** (np.floor(np.log10(np.abs(numbers) + (numbers == 0))) + 1 - DIGITS)
+            error = (space.from_unit(points[near]) - numbers) / last_digit
+            was_rounded = (np.abs(error) > 1e-3) & ~space.discrete
+            other_way = space.to_unit(numbers + np.sign(error) * was_rounded * last_digit)
+            for axis in np.flatnonzero(was_rounded.any(axis=0)):
+                tried = points[near]
+                tried[:, axis] = other_way[:, axis]
+                after = self._projection.excess(tried)
+                better = after < excess[near]
+                points[near[better]], excess[near[better]] = tried[better], after[better]
+        rows = np.flatnonzero(self._projection.meets(points))
         return rows, points[rows]
