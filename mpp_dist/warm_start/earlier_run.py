@@ -1,21 +1,25 @@
 """The evaluations of an earlier run, carried over to a problem that may have changed since."""
 
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design, Evaluation, Outcome, Value
+from mpp_dist.journal.changes import changed_files, differences, result_settings
 from mpp_dist.lists import flatten, nest
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem import Choice, Problem
-from mpp_dist.results.result import load
+from mpp_dist.results.result import Result
+from mpp_dist.study import Study
 from mpp_dist.terminal import counted
 from mpp_dist.warm_start.entries import Entry, StartWarnings, listing
 
+_MIXED_RESULTS = ("the simulation has changed", "start run has another simulation")
+"""A run with one of these warnings holds results that its latest settings and files didn't give."""
 
-def read_run(directory: Path, problem: Problem, warnings: StartWarnings) -> list[Entry]:
-    """Return the flat entries of a run directory, in the order of its evaluations."""
-    earlier = load(directory)
+
+def read_run(earlier: Result, problem: Problem, warnings: StartWarnings) -> list[Entry]:
+    """Return the flat entries of a run, in the order of its evaluations."""
     designs = [flatten(e.design, earlier.problem.variable_counts) for e in earlier.evaluations]
     _check_units(earlier.problem.flat, problem.flat)
     fixed = _new_variables(earlier.problem.flat, problem.flat, warnings)
@@ -47,6 +51,39 @@ def read_run(directory: Path, problem: Problem, warnings: StartWarnings) -> list
             f"so those on that run's front are simulated again and the rest left out ({lacking[0]})",
         )
     return entries
+
+
+def compare_simulations(
+    earlier: Result, study: Study, fingerprints: Mapping[str, str] | None, warnings: StartWarnings
+) -> None:
+    """Warn if the earlier run's results may not be those that this study's simulation would give."""
+    read = {*study.problem.required_outputs, *study.problem.formula_set.outputs}
+    read &= {name for evaluation in earlier.evaluations for name in evaluation.outputs}
+
+    def settings(of: Study) -> dict[str, Any]:
+        # `valid` and `plausible` are applied to the imported results anew, so they may differ.
+        table = result_settings(of)
+        table["simulation"].pop("valid", None)
+        table["outputs"] = {
+            name: of.outputs[name].model_dump(exclude_defaults=True, exclude={"plausible", "optional"})
+            if name in of.outputs
+            else {}
+            for name in sorted(read)
+        }
+        return table
+
+    changes = [line.partition(": ")[0] for line in differences(settings(earlier.study), settings(study))]
+    if fingerprints is not None:
+        changes += changed_files(earlier.history.begin.get("fingerprints", {}), fingerprints)
+    inherited = any(cause.startswith(_MIXED_RESULTS) for cause in earlier.history.warnings)
+    if changes or inherited:
+        why = f"it differs in {listing(changes)}" if changes else "its own warnings say so"
+        warnings.add(
+            "start run has another simulation",
+            f"that run's results may come from another simulation than this study's: {why}. They are "
+            "imported all the same, and can be on the front; if the difference affects the outputs, use a "
+            "new directory, and start from a table of the designs without their outputs",
+        )
 
 
 def _check_units(earlier: Problem, problem: Problem) -> None:

@@ -10,8 +10,11 @@ from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial, Value
 from mpp_dist.lists import items_of, nest
 from mpp_dist.outputs import penalties
 from mpp_dist.problem import Problem
+from mpp_dist.problem.conflicts import refuse_conflicts
+from mpp_dist.problem.grid import Grid
+from mpp_dist.results.result import load
 from mpp_dist.study import Study
-from mpp_dist.warm_start.earlier_run import read_run
+from mpp_dist.warm_start.earlier_run import compare_simulations, read_run
 from mpp_dist.warm_start.entries import Entry, StartWarnings
 from mpp_dist.warm_start.table import read_table
 
@@ -33,9 +36,26 @@ class Start:
     warnings: dict[str, str]
 
 
-def read_study_start(study: Study, valid: Callable[[Design], bool] | None = None) -> Start:
-    """Read what the study's `[start]` names, held to its `plausible` ranges. The baseline comes first."""
-    start = _read_named(study, valid)
+def read_study_start(
+    study: Study,
+    valid: Callable[[Design], bool] | None = None,
+    fingerprints: Mapping[str, str] | None = None,
+) -> Start:
+    """Return what a new run of the study begins with, the baseline first. Raise StudyError if it can't begin.
+
+    `fingerprints` are those of the study's files, which are compared with an earlier run's.
+    """
+    start = Start([], [], {})
+    if study.start is not None:
+        path = study.folder / Path(study.start.source).expanduser()
+        ranges = {
+            name: (o.plausible.min, o.plausible.max) for name, o in study.outputs.items() if o.plausible
+        }
+        start = read_start(path, study.problem, valid, ranges, study=study, fingerprints=fingerprints)
+    refuse_conflicts(study.problem)
+    if study.search.levels is not None:
+        imported = [evaluation.design for evaluation in start.evaluations]
+        Grid(study.problem, study.search.levels).check(study.budget, study.baseline, imported, start.designs)
     if study.baseline is None or study.baseline_among(start.evaluations):
         return start
     check_baseline(study, valid)
@@ -51,27 +71,25 @@ def check_baseline(study: Study, valid: Callable[[Design], bool] | None) -> None
             raise StudyError("baseline: `valid` refuses it, so it can't be simulated; change one of the two")
 
 
-def _read_named(study: Study, valid: Callable[[Design], bool] | None) -> Start:
-    if study.start is None:
-        return Start([], [], {})
-    plausible = {name: (o.plausible.min, o.plausible.max) for name, o in study.outputs.items() if o.plausible}
-    return read_start(study.folder / Path(study.start.source).expanduser(), study.problem, valid, plausible)
-
-
 def read_start(
     path: Path,
     problem: Problem,
     valid: Callable[[Design], bool] | None = None,
     plausible: Ranges | None = None,
+    *,
+    study: Study | None = None,
+    fingerprints: Mapping[str, str] | None = None,
 ) -> Start:
     """Read a table of designs, or the directory of a run whose problem may differ from `problem`.
 
     Designs must pass `valid`, and results the outputs' `plausible` ranges, just as the run's own must.
+    An earlier run's simulation is compared with that of `study`, whose files have the `fingerprints`.
     """
-    warnings = StartWarnings()
+    warnings, earlier = StartWarnings(), None
     try:
         if path.is_dir() or path.name == "journal.jsonl":
-            entries = read_run(path if path.is_dir() else path.parent, problem, warnings)
+            earlier = load(path if path.is_dir() else path.parent)
+            entries = read_run(earlier, problem, warnings)
         elif path.is_file():
             entries = read_table(path, problem, warnings)
         else:
@@ -93,6 +111,8 @@ def read_start(
     if not entries:
         warnings.add("start is empty", "it has no design to start from, so the search starts afresh")
     finished = [(entry.design, entry.outcome) for entry in entries if entry.outcome]
+    if finished and earlier and study:
+        compare_simulations(earlier, study, fingerprints, warnings)
     return Start(
         evaluations=[
             problem.evaluation(Trial(id, design), outcome, imported=True)

@@ -1,0 +1,36 @@
+"""How a study differs from the one that a run recorded."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from mpp_dist.study import Study
+
+_FREE_TO_CHANGE = {"timeout", "stall", "restart", "retries", "retry_delay", "retry_on", "keep"}
+_FREE_TO_CHANGE |= {"max_consecutive_failures"}
+
+
+def result_settings(study: Study) -> dict[str, Any]:
+    """Return the settings under `simulation` and `outputs` on which a simulation's result may depend."""
+    table = study.as_table()
+    relevant = {key: value for key, value in table["simulation"].items() if key not in _FREE_TO_CHANGE}
+    return {"simulation": relevant, "outputs": table["outputs"]}
+
+
+def changed_files(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:
+    """Return the names whose fingerprints differ, or that only one side has."""
+    return sorted(name for name in {*old, *new} if old.get(name) != new.get(name))
+
+
+def differences(old: Mapping[str, Any], new: Mapping[str, Any], path: str = "") -> Iterator[str]:
+    """Yield a line such as "search.prey: was 20, now 40" for each key of two nested tables that differs."""
+    for key in {**old, **new}:
+        if key not in new:
+            yield f"{path}{key}: removed"
+        elif key not in old:
+            yield f"{path}{key}: added"
+        elif isinstance(old[key], dict) and isinstance(new[key], dict):
+            yield from differences(old[key], new[key], f"{path}{key}.")
+        elif old[key] != new[key]:
+            was, now = (json.dumps(table[key], ensure_ascii=False)[:200] for table in (old, new))
+            yield f"{path}{key}: was {was}, now {now}"
