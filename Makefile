@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test quick lint paper bench faults scaling readers su2 formulas insight
+.PHONY: demo test quick lint compare paper bench faults scaling readers su2 formulas insight
 
 demo: .venv/base
 	rm -rf runs/demo
@@ -26,6 +26,11 @@ lint: .venv/dev
 paper faults scaling readers su2 formulas insight: .venv/dev
 	$(BIN)/python -m benchmarks.$@
 
+# make compare COMMIT=7c33f70 COMPARE_FLAGS="--only large --seeds 8"
+COMMIT ?= HEAD
+compare: .venv/compare
+	$(BIN)/python -m benchmarks.compare $(COMMIT) $(COMPARE_FLAGS)
+
 bench: .venv/bench
 	$(BIN)/python -m benchmarks.guided
 
@@ -36,6 +41,6 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/dev .venv/bench: .venv/%: pyproject.toml | $(BIN)/python
+.venv/dev .venv/compare .venv/bench: .venv/%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@ .venv/base

@@ -8,13 +8,14 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
-from benchmarks.guided import cache, large_ablation, large_page, large_runs, page, small_ablation
+from benchmarks.guided import large_page, large_runs, page
 from benchmarks.guided.awkward import AWKWARD
 from benchmarks.guided.effort import largest_proposal, proposal_costs, raw_hypervolumes
 from benchmarks.guided.figures import draw_curves
 from benchmarks.guided.held_out import HELD_OUT
 from benchmarks.guided.problems import MAIN
-from benchmarks.guided.runs import GP, GUIDED, LONG, NSGA2, PAPER, PARALLEL, RELEASED, TPE, measure_missing
+from benchmarks.guided.records import load_or_measure
+from benchmarks.guided.runs import GP, GUIDED, LONG, NSGA2, PAPER, PARALLEL, SHORT, TPE, measure_missing
 
 DOCS = Path(__file__).parents[2] / "docs"
 COMPARED = [GUIDED, PAPER, *NSGA2, TPE, GP]
@@ -22,11 +23,9 @@ CHECKED = [GUIDED, PAPER, *NSGA2]
 RUNS = [
     *((contender, MAIN) for contender in (*COMPARED, PARALLEL)),
     *((contender, HELD_OUT + AWKWARD) for contender in CHECKED),
-    (RELEASED, MAIN + HELD_OUT + AWKWARD),
-    *((ablation, ablation.tasks) for ablation in small_ablation.ABLATIONS),
+    (SHORT, MAIN),
     (LONG, MAIN),
 ]
-LARGE_RUNS = large_runs.RUNS + [(ablation, ablation.tasks) for ablation in large_ablation.ABLATIONS]
 TIMED = [task for task in MAIN if task.name in ("truss", "dtlz2")]
 
 
@@ -43,20 +42,21 @@ def machine() -> dict[str, str]:
 
 def small(seeds: int | None) -> None:
     measure_missing(RUNS, seeds)
-    cached = partial(cache.cached, search="small")
-    costs = {task.title: cached(f"cost-{task.name}", partial(proposal_costs, task)) for task in TIMED}
-    volumes = cached("published", raw_hypervolumes)
-    high_volumes = cached("published-high", partial(raw_hypervolumes, effort="high"))
+    costs = {
+        task.title: load_or_measure(f"cost-{task.name}", partial(proposal_costs, task)) for task in TIMED
+    }
+    volumes = load_or_measure("published", raw_hypervolumes)
+    high_volumes = load_or_measure("published-high", partial(raw_hypervolumes, effort="high"))
     draw_curves(MAIN, COMPARED, DOCS / "images" / "bench" / "curves.png")
     draw_curves(HELD_OUT, CHECKED, DOCS / "images" / "bench" / "held-out.png")
-    write("benchmarks.md", page.render(costs, volumes, high_volumes, cached("machine", machine)))
+    write("benchmarks.md", page.render(costs, volumes, high_volumes, load_or_measure("machine", machine)))
 
 
 def large(only: list[str] | None, seeds: int | None) -> None:
     # This comes first, because it reads the most memory that the process has ever used.
-    widest = cache.cached("cost-largest", largest_proposal, search="large")
-    measure_missing((run for run in LARGE_RUNS if only is None or run[0].name in only), seeds)
-    measured_on = cache.cached("large-machine", machine, search="large")
+    widest = load_or_measure("cost-largest", largest_proposal)
+    measure_missing((run for run in large_runs.RUNS if only is None or run[0].name in only), seeds)
+    measured_on = load_or_measure("large-machine", machine)
     write("large-benchmarks.md", large_page.render(widest, measured_on))
 
 
@@ -71,7 +71,7 @@ def main() -> None:
     parser.add_argument(
         "--only",
         nargs="*",
-        choices=[contender.name for contender, _ in LARGE_RUNS],
+        choices=[contender.name for contender, _ in large_runs.RUNS],
         metavar="NAME",
         help="of the runs on large problems, make only those of these files in results/",
     )

@@ -3,7 +3,6 @@
 import resource
 import time
 import tracemalloc
-from unittest.mock import patch
 
 import moocore
 import numpy as np
@@ -15,7 +14,6 @@ from mpp_dist.evaluation import Evaluation, Outcome, Trial
 from mpp_dist.problem import Problem
 from mpp_dist.search import Optimizer, Search
 from mpp_dist.search_settings import SearchSettings
-from mpp_dist.surrogate import fitting
 
 SIZES = (1000, 10_000)
 WIDE_SIZES = (500, 2000)
@@ -32,8 +30,8 @@ SAMO_COBRA = [  # the task, simulations, the reference point, and the published 
 def proposal_costs(task: Task) -> dict:
     """Return what a proposal costs at each of `SIZES` in one long run.
 
-    The time is the mean over the last fifth before that size, which holds one retuning. The fits and the
-    extra memory are those of `SLOTS` proposals in a row.
+    The time is the mean over the last fifth before that size, which holds one retuning. The extra memory
+    is that of `SLOTS` proposals in a row.
     """
     optimizer = Optimizer(task.problem, budget=2 * SIZES[-1], seed=1, method="guided")
     seconds, costs = [], {}
@@ -45,14 +43,13 @@ def proposal_costs(task: Task) -> dict:
             optimizer.tell(trial.id, task.simulate(trial.design))
         milliseconds = 1000 * np.mean(seconds[size * 4 // 5 :])
         tracemalloc.start()
-        with patch.object(fitting, "GaussianProcess", side_effect=fitting.GaussianProcess) as fits:
-            trials = [optimizer.ask() for _ in range(SLOTS)]
+        trials = [optimizer.ask() for _ in range(SLOTS)]
         megabytes = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
         for trial in trials:
             optimizer.tell(trial.id, task.simulate(trial.design))
             seconds.append(0.0)
-        costs[str(size)] = {"ms": round(milliseconds, 1), "mb": round(megabytes, 1), "fits": fits.call_count}
+        costs[str(size)] = {"ms": round(milliseconds, 1), "mb": round(megabytes, 1)}
     return costs
 
 
@@ -84,7 +81,7 @@ def largest_proposal() -> dict:
             trial = search.ask().trial
             seconds.append(time.process_time() - began)
             search.tell(evaluate(trial))
-        assert not search.guide_failures, search.guide_error
+        assert search.model_error is None, search.model_error
         megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         costs[str(size)] = {"first": seconds[0], "later": float(np.mean(seconds[1:])), "mb": megabytes}
     return costs

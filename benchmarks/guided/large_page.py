@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from benchmarks.guided import large_ablation, large_runs
-from benchmarks.guided.page import earnings, seeds, shape, table, template
+from benchmarks.guided import large_runs
+from benchmarks.guided.page import seeds, shape, table, template
+from benchmarks.guided.records import measured_at
 from benchmarks.guided.runs import MARKS, Contender
 from benchmarks.guided.task import Task
 
@@ -29,35 +30,21 @@ def comparison(contenders: list[Contender], mark: int | None = None) -> str:
     return table(["problem", *(contender.title for contender in contenders)], rows)
 
 
-def distance_gone() -> str:
-    """Return a table of how much of the release's distance to a score of 1 is gone at 300."""
-    rows = []
-    for task in large_runs.TASKS:
-        contenders = large_runs.RELEASED, large_runs.NORMAL, large_runs.HIGH
-        before, *after = ([*scores(contender, task, 300).values()] for contender in contenders)
-        left = [(1 - np.median(now)) / (1 - np.median(before)) if now and before else None for now in after]
-        rows.append([task.title, *("–" if share is None else f"{1 - share:.0%}" for share in left)])
-    return table(["problem", large_runs.NORMAL.title, large_runs.HIGH.title], rows)
-
-
 def render(widest: dict[str, dict], machine: dict[str, str]) -> str:
-    efforts = [large_runs.RELEASED, large_runs.NORMAL, large_runs.HIGH]
+    efforts = [large_runs.NORMAL, large_runs.HIGH]
     costs = [
         [f"{int(size):,}", f"{cost['first']:.1f}", f"{cost['later']:.1f}", f"{cost['mb']:.0f}"]
         for size, cost in widest.items()
     ]
     return template("large_page.md.j2").render(
         late=comparison(efforts),
-        gone=distance_gone(),
         early=comparison(efforts, 100),
         parallel=comparison([large_runs.HIGH, large_runs.PARALLEL]),
         peers=comparison([large_runs.HIGH, *large_runs.NSGA2, *large_runs.BAYESIAN]),
-        ablation=earnings(large_ablation.ABLATIONS),
-        ablation_seeds=seeds(large_ablation.SERIAL.seeds),
-        ablation_budget=large_ablation.SERIAL.budget,
+        commits=measured_at(*(each.name for each in (*efforts, large_runs.PARALLEL)), "cost-largest"),
         cost=table(["evaluations", "first proposal, s", "next three, s each", "whole process, MB"], costs),
         seeds=seeds(large_runs.NORMAL.seeds),
-        peer_seeds=seeds(large_runs.RELEASED.seeds),
+        peer_seeds=seeds(large_runs.NSGA2[0].seeds),
         shapes={task.name: shape(task) for task in large_runs.TASKS},
         machine=machine,
     )

@@ -6,19 +6,16 @@ from pathlib import Path
 import jinja2
 import numpy as np
 
-from benchmarks.guided import small_ablation
-from benchmarks.guided.ablation import LEAST_GAP, MIXED_RUNS, Ablation, log_gap
 from benchmarks.guided.awkward import AWKWARD
 from benchmarks.guided.effort import SAMO_COBRA, SIZES, SLOTS
 from benchmarks.guided.held_out import HELD_OUT
 from benchmarks.guided.problems import MAIN
-from benchmarks.guided.runs import GP, GUIDED, LONG, MARKS, NSGA2, PAPER, PARALLEL, RELEASED, TPE, Contender
+from benchmarks.guided.records import measured_at
+from benchmarks.guided.runs import GP, GUIDED, LONG, MARKS, NSGA2, PAPER, PARALLEL, SHORT, TPE, Contender
 from benchmarks.guided.task import Task
 
 LEVEL = 0.005
 """Scores this close count as level."""
-LEAST_RUNS = 5
-"""With fewer runs without a part, its effect can't be told from those of the parts taken out with it."""
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -84,7 +81,7 @@ def at_300(tasks: Sequence[Task], ours: Contender, peers: Sequence[Contender]) -
 def at_100() -> dict:
     rows, ratios = [], []
     for task in MAIN:
-        ours = np.median(small_ablation.SERIAL.whole(task, "seconds"))
+        ours = np.median(SHORT.column(task, "seconds"))
         theirs = np.median(GP.column(task, "seconds"))
         ratios.append(theirs / ours)
         scores = [GUIDED.score(task, 50), GP.score(task, 50), GUIDED.score(task, 100), GP.score(task, 100)]
@@ -128,7 +125,7 @@ def late_failures(task: Task, contender: Contender, budget: int) -> np.ndarray:
 
 
 def failures() -> dict:
-    cliff, crater = small_ablation.FAILING
+    cliff, crater = (task for task in MAIN + AWKWARD if task.can_fail)
     runs = [(cliff, c, 300) for c in (GUIDED, PARALLEL, PAPER, TPE, NSGA2[0])]
     runs += [(cliff, GUIDED, 100), (cliff, GP, 100), *((crater, c, 300) for c in (GUIDED, PAPER, NSGA2[0]))]
     shares = [late_failures(*run) for run in runs]
@@ -138,26 +135,6 @@ def failures() -> dict:
     ]
     header = ["problem", "method", "simulations", "second half failed", "worst seed", "seeds"]
     return {"table": table(header, rows), "share": float(np.median(shares[0]))}
-
-
-def earnings(ablations: Sequence[Ablation]) -> dict:
-    """Return a table of what each part earns, and the titles of those whose range includes no gain."""
-    rows, unclear = [], []
-    for ablation in ablations:
-        for part in ablation.parts:
-            names = [task.title for task in part.tasks]
-            problems = ", ".join(names) if len(names) < 5 else f"all {len(names)}"
-            if (runs := len(ablation.blocks(part))) < LEAST_RUNS:
-                rows.append([part.title, "–", "–", problems, runs])
-                continue
-            gap, loss = ablation.effect(part, log_gap), ablation.effect(part, lambda scores: -scores[-1])
-            mean, low, high = np.exp(gap.change + gap.error * np.array([0, -2, 2]))
-            if low <= 1:
-                unclear.append(part.title)
-            factor = f"{mean:.2f} ({low:.2f} to {high:.2f})"
-            rows.append([part.title, factor, f"{loss.change:+.3f} ± {2 * loss.error:.3f}", problems, runs])
-    header = ["part", "gap without it", "score that it earns", "problems", "runs without it"]
-    return {"table": table(header, rows), "unclear": unclear}
 
 
 def held_out_early() -> str:
@@ -176,27 +153,10 @@ def held_out_early() -> str:
     return table(header, rows)
 
 
-def beside_release() -> str:
-    rows = []
-    for mark in (50, 100, 300):
-        changes = {
-            t.title: GUIDED.score(t, mark) - RELEASED.score(t, mark) for t in MAIN + AWKWARD + HELD_OUT
-        }
-        worst, best = (
-            f"{changes[title]:+.3f} ({title})"
-            for title in (min(changes, key=changes.get), max(changes, key=changes.get))
-        )
-        lost = sum(change < -LEVEL for change in changes.values())
-        rows.append(
-            [mark, f"{np.median([*changes.values()]):+.3f}", worst, best, f"{lost} of {len(changes)}"]
-        )
-    return table(["simulations", "median change", "worst", "best", f"problems that lose over {LEVEL}"], rows)
-
-
 def effort(costs: dict[str, dict]) -> dict:
-    header = ["problem", "evaluations", "ms a proposal", f"fits for {SLOTS} slots", "extra memory, MB"]
+    header = ["problem", "evaluations", "ms a proposal", "extra memory, MB"]
     rows = [
-        [title, f"{int(size):,}", f"{cost['ms']:.1f}", cost["fits"], f"{cost['mb']:.0f}"]
+        [title, f"{int(size):,}", f"{cost['ms']:.1f}", f"{cost['mb']:.0f}"]
         for title, sizes in costs.items()
         for size, cost in sizes.items()
     ]
@@ -236,15 +196,10 @@ def render(costs: dict, volumes: dict, high_volumes: dict, machine: dict[str, st
         failures=failures(),
         held_out=at_300(HELD_OUT, GUIDED, [PAPER]) | {"early": held_out_early()},
         awkward=at_300(AWKWARD, GUIDED, [PAPER]),
-        release=beside_release(),
-        ablations=earnings(small_ablation.ABLATIONS),
-        mixed_runs=MIXED_RUNS,
-        least_gap=LEAST_GAP,
-        ablation_problems=len(small_ablation.TASKS),
-        whole=float(np.mean([small_ablation.SERIAL.whole(t, "scores")[:, -1] for t in small_ablation.TASKS])),
         effort=effort(costs),
         published=published(volumes, high_volumes),
-        ablation_seeds=seeds(small_ablation.SERIAL.finished_seeds()),
+        short_seeds=seeds(SHORT.finished_seeds()),
+        commits=measured_at(*(each.name for each in (GUIDED, SHORT, LONG, PARALLEL, PAPER)), "published"),
         seeds=seeds(GUIDED.finished_seeds()),
         gp_seeds=seeds(GP.finished_seeds()),
         long_seeds=seeds(LONG.finished_seeds()),

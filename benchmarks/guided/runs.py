@@ -1,6 +1,5 @@
 """Runs each contender on each problem, and keeps the scores in results/, so that nothing runs twice."""
 
-import heapq
 import multiprocessing
 import sys
 import time
@@ -8,59 +7,33 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import takewhile
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.guided import cache
+from benchmarks.guided import records
 from benchmarks.guided.peers import History, nsga2, optuna_study
-from benchmarks.guided.released import released
 from benchmarks.guided.scoring import reference_front
 from benchmarks.guided.task import Task
-from mpp_dist.search import Optimizer
 
 MARKS = (20, 30, 50, 75, 100, 150, 200, 300, 500, 700, 1000, 1500, 2000, 3000, 4000, 5000, 7000, 10_000)
 MARKS += (15_000, 20_000)
 """The counts of simulations at which a run is scored."""
 
 
-def mpp(task: Task, budget: int, seed: int, slots: int = 1, **settings: Any) -> History:
-    """Run our optimizer, with simulations that take log-normal times (σ = 0.7) on a simulated clock."""
-    optimizer = Optimizer(task.problem, budget=budget, seed=seed, **settings)
-    durations = np.random.default_rng(seed)
-    running: list[tuple[float, int, dict]] = []
-    history: History = []
-    now = 0.0
-    while not optimizer.done:
-        while len(running) < slots and (trial := optimizer.ask()):
-            heapq.heappush(running, (now + durations.lognormal(0, 0.7), trial.id, trial.design))
-        now, trial_id, design = heapq.heappop(running)
-        history.append(outputs := task.simulate(design))
-        if outputs is None:
-            optimizer.fail(trial_id)
-        else:
-            optimizer.tell(trial_id, outputs)
-    # The search survives a broken guide, so a mistake in an ablation would score as a missing model.
-    if isinstance(error := optimizer._search.guide_error, TypeError | AttributeError):
-        raise error
-    return history
-
-
 @dataclass(frozen=True)
 class Contender:
-    """A method to score. `name` is its file in results/, and `search` says which of our code it runs."""
+    """A method to score. `name` is its file in results/."""
 
     name: str
     title: str
     run: Callable[[Task, int, int], History]
     budget: int
     seeds: tuple[int, ...] = (1, 2, 3, 4, 5)
-    search: cache.Size | None = "small"
     records: dict[str, dict] = field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
-        self.records.update(cache.load(self.name, search=self.search))
+        self.records.update(records.load(self.name))
 
     def measure(self, task: Task, seed: int) -> dict:
         with threadpool_limits(1):
@@ -76,7 +49,7 @@ class Contender:
 
     def keep(self, task: Task, seed: int, record: dict) -> None:
         self.records[f"{task.name} {seed}"] = record
-        cache.save(self.name, dict(sorted(self.records.items())), search=self.search)
+        records.save(self.name, dict(sorted(self.records.items())))
 
     def column(self, task: Task, key: str) -> np.ndarray:
         """Return this figure of the task's runs, with a row for each of the `finished_seeds`."""
@@ -139,18 +112,15 @@ NSGA2 = [
         f"NSGA-II, population {size}",
         partial(nsga2_history, population=size),
         20_000,
-        search=None,
     )
     for size in (20, 100)
 ]
-TPE = Contender("optuna-tpe", "Optuna TPE", partial(optuna_study, sampler="TPESampler"), 300, search=None)
-GP = Contender(
-    "optuna-gp", "Optuna GP", partial(optuna_study, sampler="GPSampler"), 100, seeds=(1,), search=None
-)
-RELEASED = Contender("released", "release", released, 300, search=None)
-PAPER = Contender("paper", "paper", partial(mpp, method="paper"), 300)
+TPE = Contender("optuna-tpe", "Optuna TPE", partial(optuna_study, sampler="TPESampler"), 300)
+GP = Contender("optuna-gp", "Optuna GP", partial(optuna_study, sampler="GPSampler"), 100, seeds=(1,))
+PAPER = Contender("paper", "paper", partial(Task.optimize, method="paper"), 300)
 
-guided = partial(mpp, method="guided")
+guided = partial(Task.optimize, method="guided")
 GUIDED = Contender("guided", "guided", guided, 300)
+SHORT = Contender("guided-100", "guided", guided, 100, seeds=(11, 12, 13, 14, 15))
 LONG = Contender("guided-2000", "guided", guided, 2000)
 PARALLEL = Contender("guided-16-slots", "guided, 16 slots", partial(guided, slots=16), 300)

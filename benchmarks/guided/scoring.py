@@ -13,8 +13,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from benchmarks.guided.actuators import BEST_KNOWN
-from benchmarks.guided.cache import RESULTS
 from benchmarks.guided.peers import nsga2
+from benchmarks.guided.records import RESULTS
 from benchmarks.guided.task import Task
 from mpp_dist.evaluation import Design
 from mpp_dist.problem import Real

@@ -1,12 +1,15 @@
 """A benchmark problem with its simulation."""
 
+import heapq
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from mpp_dist import Optimizer, Problem
 from mpp_dist.evaluation import Design, Outputs
-from mpp_dist.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,26 @@ class Task:
     simulate: Callable[[Design], Outputs | None]
     front: Callable[[], np.ndarray] | None = None
     can_fail: bool = False
+
+    def optimize(self, budget: int, seed: int, slots: int = 1, **settings: Any) -> list[Outputs | None]:
+        """Run our optimizer, with simulations that take log-normal times (σ = 0.7) on a simulated clock."""
+        optimizer = Optimizer(self.problem, budget=budget, seed=seed, **settings)
+        durations = np.random.default_rng(seed)
+        running: list[tuple[float, int, Design]] = []
+        history, now = [], 0.0
+        with warnings.catch_warnings():
+            # The search survives a broken model, so a mistake in it would only lower the score.
+            warnings.filterwarnings("error", "the model failed.*(Type|Attribute|Name|Index|Value)Error")
+            while not optimizer.done:
+                while len(running) < slots and (trial := optimizer.ask()):
+                    heapq.heappush(running, (now + durations.lognormal(0, 0.7), trial.id, trial.design))
+                now, trial_id, design = heapq.heappop(running)
+                history.append(outputs := self.simulate(design))
+                if outputs is None:
+                    optimizer.fail(trial_id)
+                else:
+                    optimizer.tell(trial_id, outputs)
+        return history
 
     def costs(self, outputs: Outputs) -> list[float]:
         return list(self.problem.cost_vector(outputs))

@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
-from benchmarks.guided import cache, peers
+from benchmarks.guided import peers
+from benchmarks.guided.records import current_commit
 from benchmarks.guided.task import Task
 from mpp_dist import Optimizer
 from mpp_dist.evaluation import Design, Outputs, Trial, round_real
@@ -16,7 +17,6 @@ from mpp_dist.simulation.packaging.packing import pack
 from mpp_dist.simulation.simulator import Simulator
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.study import load_study
-from mpp_dist.surrogate.fitting import is_large
 from mpp_dist.system.atomic import replace_file
 
 FOLDER = Path(__file__).parents[2] / "workers" / "su2"
@@ -48,7 +48,8 @@ class Recorded:
             outputs = self._simulate(design)
             self._rows[index:] = [[mark, *(round(outputs[name], 7) for name in names if outputs)]]
             rows = ",\n".join(json.dumps(row, separators=(",", ":")) for row in self._rows)
-            replace_file(self._path, f'{{"key":{json.dumps(self._key)},"rows":[\n{rows}\n]}}\n'.encode())
+            head = f'"commit":"{current_commit()}","key":{json.dumps(self._key)}'
+            replace_file(self._path, f'{{{head},"rows":[\n{rows}\n]}}\n'.encode())
         values = self._rows[index][1:]
         self.history.append(dict(zip(names, values, strict=True)) if values else None)
         return self.history[-1]
@@ -68,8 +69,7 @@ def nsga2(budget: int) -> History:
 
 def guided(budget: int) -> History:
     with solver() as simulate:
-        code = cache.search_fingerprint("large" if is_large(STUDY.problem.flat) else "small")
-        key = {"case": case_fingerprint(), "seed": SEED, "budget": budget, "code": code}
+        key = {"case": case_fingerprint(), "seed": SEED, "budget": budget}
         recorded = Recorded(RESULTS / "guided.json", key, simulate)
         optimizer = Optimizer(STUDY.problem, budget=budget, seed=SEED)
         while trial := optimizer.ask():
@@ -81,10 +81,12 @@ def guided(budget: int) -> History:
 
 
 def case_fingerprint() -> str:
-    """Return a hash of the mesh generator and the solver's settings, which their comments don't change."""
+    """Return a hash of the mesh generator and of the solver's settings."""
     lines = (FOLDER / "case" / "airfoil.cfg").read_text(encoding="utf-8").splitlines()
     settings = [line for line in lines if line and not line.startswith("%")]
-    return cache.fingerprint([(FOLDER / "case" / "mesh.py").read_text(encoding="utf-8"), f"_ = {settings}"])
+    return hashlib.sha256((FOLDER / "case" / "mesh.py").read_bytes() + repr(settings).encode()).hexdigest()[
+        :12
+    ]
 
 
 @contextmanager
