@@ -109,6 +109,16 @@ class Search:
         return self._schedule.predators if self._population.populated else self._sizes.predators
 
     @property
+    def parallelism(self) -> int | None:
+        """The most trials that can now run at once, or None if the schedule sets no limit."""
+        if self._paced:
+            return None
+        table = self._table
+        start = 0 if self._population.populated else self._sizes.start - table.good_adopted - table.spent
+        waiting = max(len(self._requests) + self._to_sample, start)
+        return max(self.predator_count, len(table.pending) + waiting)
+
+    @property
     def done(self) -> bool:
         return self.stop_reason is not None
 

@@ -39,6 +39,13 @@ class Restored:
 
 
 @dataclass(frozen=True)
+class Parallelism:
+    """The search can now have at most `limit` trials running at once, or any number if that is None."""
+
+    limit: int | None
+
+
+@dataclass(frozen=True)
 class Proposed:
     """The search took a step after `heard` results and `moves` moves. The journal may already hold more."""
 
@@ -71,4 +78,14 @@ class SearchLost:
 
 
 ToSearch = Update | Quit
-FromSearch = Restored | Proposed | SearchEnded | Heartbeat | SearchLost | Checkpoint | Warned | FatalError
+FromSearch = (
+    Restored
+    | Parallelism
+    | Proposed
+    | SearchEnded
+    | Heartbeat
+    | SearchLost
+    | Checkpoint
+    | Warned
+    | FatalError
+)

@@ -12,6 +12,7 @@ from mpp_dist.journal.history import History
 from mpp_dist.run.proposals.messages import (
     FromSearch,
     Heartbeat,
+    Parallelism,
     Proposed,
     Quit,
     Restored,
@@ -41,6 +42,8 @@ class SearchLoop:
         self._saved_generation: int | None = None
         self._saved_at = self._beat_at = -math.inf
         emit(Restored(search.done, search.predator_count))
+        self._parallelism = search.parallelism
+        emit(Parallelism(self._parallelism))
 
     def serve(self, receive: Callable[[float], ToSearch | None]) -> None:
         """Run until `Quit`. `receive` returns the next message, or None after waiting the given seconds."""
@@ -93,6 +96,9 @@ class SearchLoop:
             self._warned = True
             detail = f"a trial was bred without it, so no result is wrong ({search.guide_error!r})"
             self._emit(Warned("the model failed", detail, lasting=False))
+        if search.parallelism != self._parallelism:
+            self._parallelism = search.parallelism
+            self._emit(Parallelism(self._parallelism))
         reason = search.stop_reason
         if reason is not None and not self._ended:
             self._checkpoint()
