@@ -13,6 +13,8 @@ Outputs = dict[str, Any]
 """These hold a finite float, or a list of them, for each output of the problem, and JSON for any other."""
 Status = Literal["ok", "failed", "timeout"]
 
+UNCORRECTED = "partly reread"
+"""The cause of the warning on a result that `mpp reread` could not read again, though it corrected others."""
 RESERVED_NAMES = ("id", "status", "feasible")
 DIGITS = 12
 """Every real that we propose or write has this many digits, as Fortran solvers silently cut longer ones."""
@@ -74,12 +76,18 @@ class Evaluation:
     elapsed: float | None = field(default=None, repr=False, compare=False)
     raw: Outcome | None = field(default=None, repr=False, compare=False, metadata={"exclude": True})
     """The outcome, if judging it has changed the outputs or the status."""
+    warnings: dict[str, str] = field(default_factory=dict, repr=False, compare=False)
+    """Reasons to doubt the outputs. Each key is a short, fixed cause, and its value says what to do."""
+
+    @property
+    def uncorrected(self) -> bool:
+        """Whether `mpp reread` corrected other results and could not read this one, so it may be wrong."""
+        return UNCORRECTED in self.warnings
 
     @property
     def outcome(self) -> Outcome:
         """Return what the simulation gave, before any formula was computed."""
-        shared = (each.name for each in fields(Outcome) if each.name != "warnings")
-        return self.raw or Outcome(**{name: getattr(self, name) for name in shared})
+        return self.raw or Outcome(**{each.name: getattr(self, each.name) for each in fields(Outcome)})
 
     @property
     def seconds(self) -> float | None:

@@ -12,7 +12,7 @@ Ending = Literal["finished", "stopped", "failed"]
 EndCode = Literal["finished", "failed", "requested", "interrupted", "terminated", "not_started"]
 """The code that tells programs why an execution ended. The `reason` is for people, and may be reworded."""
 
-_OUTCOME_KEYS = tuple(field.name for field in fields(Outcome) if field.name != "warnings")
+_OUTCOME_KEYS = tuple(field.name for field in fields(Outcome))
 _STOPS_IN_FORMAT_1: dict[str, EndCode] = {
     "stopped on request": "requested",
     "stopped by Ctrl-C": "interrupted",
@@ -24,8 +24,9 @@ def read_outcome(record: Record) -> Outcome:
     return Outcome(**{key: record[key] for key in _OUTCOME_KEYS if key in record})
 
 
-def _outcome_fields(outcome: Outcome | Evaluation) -> Record:
-    return {key: value for key in _OUTCOME_KEYS if (value := getattr(outcome, key)) is not None}
+def _outcome_fields(outcome: Outcome) -> Record:
+    values = {key: getattr(outcome, key) for key in _OUTCOME_KEYS} | {"warnings": outcome.warnings or None}
+    return {key: value for key, value in values.items() if value is not None}
 
 
 def begin_record(study: Study, *, run: str, time: float, **context: Any) -> Record:
