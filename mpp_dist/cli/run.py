@@ -1,5 +1,6 @@
 import os
 import sys
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -21,6 +22,13 @@ Credentials = Annotated[Path | None, typer.Option(help="The file that `mpp sched
 Local = Annotated[bool, typer.Option("--local", help="Run on this machine, whatever the cluster was.")]
 
 
+class Method(StrEnum):
+    GUIDED = "guided"
+    PAPER = "paper"
+    SAMPLE = "sample"
+    GRID = "grid"
+
+
 def run(
     study: Annotated[Path, typer.Argument(help="A study file, or a folder with a study.toml.")],
     directory: Annotated[
@@ -29,6 +37,7 @@ def run(
     budget: Budget = None,
     slots: Slots = None,
     seed: Seed = None,
+    method: Annotated[Method | None, typer.Option(help="Overrides [search] method.")] = None,
     scheduler: Scheduler = None,
     credentials: Credentials = None,
     local: Local = False,
@@ -36,7 +45,9 @@ def run(
     """Run a study, or resume it if its directory holds a run."""
     from mpp_dist.run.study_source import Flags, default_directory, from_file
 
-    source = from_file(study, Flags(budget, slots, seed, scheduler, credentials, local))
+    source = from_file(
+        study, Flags(budget, slots, seed, scheduler, credentials, local, method and method.value)
+    )
     _execute(source, directory or default_directory(source.study), exact_budget=budget is not None)
 
 

@@ -22,6 +22,7 @@ class Flags(NamedTuple):
     scheduler: str | None = None
     credentials: Path | None = None
     local: bool = False
+    method: str | None = None
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,13 @@ class StudySource:
     file: Path
     declared: dict[str, Any]
     """The file's own values of the keys that flags can override."""
+    method: str | None = None
+    """The value of `--method`. A run never changes its method, so this holds for every resume."""
 
     def record(self, directory: Path) -> dict[str, Any]:
         """Return what to record. Both paths are kept, so the run may move with its study or without it."""
         paths = [os.path.relpath(self.file, directory), str(self.file)]
-        return {"files": paths, "declared": self.declared}
+        return {"files": paths, "declared": self.declared} | _without_none({"method": self.method})
 
 
 def default_directory(study: Study) -> Path:
@@ -42,8 +45,9 @@ def default_directory(study: Study) -> Path:
 
 
 def from_file(path: Path, flags: Flags) -> StudySource:
-    study = load_study(path)
-    return StudySource(_with_flags(study, flags), study.folder / study_file(path).name, _overridable(study))
+    study = load_study(path, method=flags.method)
+    file = study.folder / study_file(path).name
+    return StudySource(_with_flags(study, flags), file, _overridable(study), flags.method)
 
 
 def from_run(directory: Path, flags: Flags) -> StudySource:
@@ -61,14 +65,14 @@ def from_run(directory: Path, flags: Flags) -> StudySource:
     if file is None:
         if not last.folder.is_dir():
             raise StudyError(f"the study {absolute} is gone; use `mpp run NEW_PLACE --dir {directory}`")
-        return StudySource(_with_flags(last, flags), absolute, begin["declared"])
-    study = load_study(file)
+        return StudySource(_with_flags(last, flags), absolute, begin["declared"], begin.get("method"))
+    study = load_study(file, method=begin.get("method"))
     declared, earlier = _overridable(study), _overridable(last)
     kept = {key: earlier[key] for key in declared if declared[key] == begin["declared"][key]}
     if (last.cluster.credentials or "").startswith("/dev/fd/"):
         # `mpp serve` passed its cluster's credentials by a descriptor, which has since been closed.
         kept.pop("cluster", None)
-    return StudySource(_with_flags(study.replace(**kept), flags), file, declared)
+    return StudySource(_with_flags(study.replace(**kept), flags), file, declared, begin.get("method"))
 
 
 def _last_begin(directory: Path) -> Record:

@@ -34,14 +34,18 @@ def study_file(path: Path | str) -> Path:
     return path / "study.toml" if path.is_dir() else path
 
 
-def load_study(path: Path | str) -> Study:
-    """Read and check a study file, or the study.toml of a folder."""
+def load_study(path: Path | str, *, method: str | None = None) -> Study:
+    """Read and check a study file, or the study.toml of a folder. `method` overrides that of `[search]`."""
     file = study_file(path)
     try:
         table = _parse(_read(file))
         refuse_unknown_keys(table)
         folder = file.parent.resolve()
         table.setdefault("name", (folder.name if file.stem == "study" else file.stem) or "study")
+        if method is not None and isinstance(search := table.setdefault("search", {}), dict):
+            if search.get("method") == "grid" != method:
+                search.pop("levels", None)
+            search["method"] = method
         study = Study(folder=folder, **table)
         if study.simulation.function is None and study.simulation.command is None:
             raise StudyError(

@@ -9,7 +9,7 @@ import sys
 import pytest
 
 from mpp_dist import load
-from mpp_dist.run.study_source import Flags, from_run
+from mpp_dist.run.study_source import Flags, from_file, from_run
 from mpp_dist.simulation.slot.store import Store
 from tests.run.logged import logged_study, witnessed
 from tests.support import MPP, mpp
@@ -89,6 +89,22 @@ def test_flags_hold_on_resume_until_the_file_changes(copy):
     edit(study, "[search]", "timeout = 9\n[search]")
     resumed = from_run(run, Flags(slots=1)).study
     assert (resumed.budget, resumed.simulation.timeout, resumed.cluster.slots) == (70, 9, 1)
+
+
+def test_the_method_flag_brings_that_methods_defaults_and_holds_on_resume(tmp_path):
+    study, run = logged_study(tmp_path, budget=4, search="prey = 10")
+    mpp("run", study, "--method", "paper")
+    mpp("resume", run, "--budget", 5)
+    search = load(run).study.search
+    assert (search.method, search.schedule, search.hunt_trials, search.prey) == (
+        "paper",
+        "generational",
+        10,
+        10,
+    )
+    assert load(run).spent == 5
+    edit(study, "prey = 10", 'method = "grid"\nlevels = 2')
+    assert from_file(study, Flags(method="sample")).study.search.levels is None
 
 
 def test_a_journal_cut_inside_its_first_line_resumes(copy):
