@@ -5,8 +5,10 @@ import json
 import math
 import numbers
 import reprlib
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
+from itertools import pairwise
 from typing import Any
 
 from mpp_dist.errors import MppError
@@ -16,8 +18,9 @@ MAX_OUTPUT_BYTES = 1_000_000
 """This limits one evaluation's outputs as JSON, because all of them are journalled and held in memory."""
 _MAX_DEPTH = 8
 
-_LEAST_PENALTY = 9.9e19
-_ALWAYS_A_PENALTY = 1e100
+_USUAL_VALUES = 5
+"""It takes this many distinct values to show what is usual for an output."""
+_LEAST_MARKER, _ALWAYS_A_MARKER = 9.9e19, 1e100
 _FLOAT32_ROUNDING = 1.5e-7
 # The largest float32 and half of it, netCDF's fill value and SCPI's NaN, printed to any number of digits.
 _FILL_VALUES = frozenset(
@@ -67,28 +70,57 @@ def describe_output(name: str, item: int | None = None) -> str:
     return f"output {name!r}" if item is None else f"output {name!r} (item {item})"
 
 
-def penalties(outputs: Mapping[str, Any], names: Iterable[str]) -> list[str]:
-    """Return those of `names` whose value is one that programs write in place of a result.
+def penalty_values(values: Iterable[float], sign: float = 0) -> set[float]:
+    """Return those of one output's values that a program has written in place of a result.
 
-    Such a value is huge and round, or a well-known fill value. A measured quantity may be huge too, but
-    it isn't round.
+    This is the one definition of a penalty: an outlier that is not on an objective's good side. `sign` is 1
+    for an objective to minimise, -1 for one to maximise, and 0 for any other output.
 
-    >>> penalties({"drag": 1e30, "mass": 1.989e30, "modulus": 2e11}, ["drag", "mass", "modulus"])
-    ['drag']
+    >>> penalty_values([1e30]), penalty_values([1e30], sign=-1), penalty_values([1.989e30])
+    ({1e+30}, set(), set())
+    >>> penalty_values([2.1, 2.4, 1.9, 3.3, 2.8, 1e10])
+    {10000000000.0}
     """
+    return {value for value in outliers(values) if not sign or (sign > 0) == (value > 0)}
+
+
+def outliers(values: Iterable[float]) -> set[float]:
+    """Return those of one output's values whose size lies far beyond its usual ones.
+
+    Real results may span many decades, so the gap must be a factor of a million, unless the value is round,
+    as 9999 is. While too few values are known, only a marker of "no result" such as 1e30 stands out.
+    """
+    counts = Counter(values)
+    sizes = sorted({abs(value) for value in counts if value})
+    if len(sizes) <= _USUAL_VALUES:
+        return {value for value in counts if _is_marker(abs(value))}
+    for below, size in pairwise(sizes[max(_USUAL_VALUES, math.ceil(len(sizes) / 2)) - 1 :]):
+        if size < 10 * below or size < 999:
+            continue
+        is_suspect = size >= 100 * below or counts[size] + counts[-size] > 1
+        if (size >= 1e6 and size >= 1e6 * below) or (is_suspect and _is_round(size) and not _is_round(below)):
+            return {value for value in counts if abs(value) >= size}
+    return set()
+
+
+def penalties(outputs: Mapping[str, Any], names: Iterable[str]) -> list[str]:
     values = ((name, outputs.get(name)) for name in names)
-    return [name for name, value in values if isinstance(value, int | float) and _is_penalty(abs(value))]
+    return [name for name, value in values if isinstance(value, int | float) and penalty_values([value])]
 
 
-def _is_penalty(size: float) -> bool:
-    if not _LEAST_PENALTY <= size < _ALWAYS_A_PENALTY:
-        return size >= _ALWAYS_A_PENALTY
+def _is_marker(size: float) -> bool:
+    """Return whether a size is huge and round, or a well-known fill value. A measured one isn't round."""
+    if not _LEAST_MARKER <= size < _ALWAYS_A_MARKER:
+        return size >= _ALWAYS_A_MARKER
+    return _is_round(size) or any(math.isclose(size, v, rel_tol=_FLOAT32_ROUNDING) for v in _FILL_VALUES)
+
+
+def _is_round(size: float) -> bool:
+    """Return whether a size has one significant digit, or only nines, as far as a float32 can tell."""
     printed = f"{size:.5e}"
     digits = printed.partition("e")[0].replace(".", "").rstrip("0")
-    round_values = [float(printed)] if len(digits) == 1 or set(digits) == {"9"} else []
-    return any(
-        math.isclose(size, value, rel_tol=_FLOAT32_ROUNDING) for value in (*round_values, *_FILL_VALUES)
-    )
+    is_exact = math.isclose(size, float(printed), rel_tol=_FLOAT32_ROUNDING)
+    return is_exact and (len(digits) == 1 or set(digits) == {"9"})
 
 
 def _missing_message(name: str, given: list[str]) -> str:

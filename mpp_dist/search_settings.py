@@ -1,6 +1,6 @@
 """The study's ``[search]`` table. docs/reference/search.md explains each setting."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, StrictBool, model_validator
@@ -76,11 +76,18 @@ class SearchSettings(Declared):
         """Whether the designs are chosen without regard to any result."""
         return self.method in _SURVEYS
 
-    def check_runnable(self, problem: Problem, budget: int, baseline: Design | None) -> None:
+    def check_runnable(
+        self,
+        problem: Problem,
+        budget: int,
+        baseline: Design | None,
+        imported: Sequence[Design] = (),
+        charged: Sequence[Design] = (),
+    ) -> None:
         """Refuse exact limits that no design meets, and a grid that the budget doesn't cover."""
         refuse_conflicts(problem)
         if self.levels is not None:
-            Grid(problem, self.levels).check(budget, baseline)
+            Grid(problem, self.levels).check(budget, baseline, imported, charged)
 
     def check_objectives(self, count: int) -> None:
         """Refuse settings that make no sense for a problem with this many objectives."""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mpp_dist.outputs import OutputError, clean_outputs, penalties
+from mpp_dist.outputs import OutputError, clean_outputs, penalty_values
 
 
 class Quantity(np.ndarray):
@@ -93,26 +93,17 @@ def test_penalties_are_found_with_either_sign_and_after_rounding_to_float32():
     values += [9.999e19, 9.9999999e29, 3.4e38, 3.40282e38, np.finfo("f4").max, 9.96921e36, 1.70141e38]
     values = [*map(float, values), *(float(np.float32(value)) for value in values)]
     values += [1e99, 1e300, 1.234e150, sys.float_info.max, 10**400]
-    outputs = {f"{sign} {value}": sign * value for value in values for sign in (1, -1)}
-    assert penalties(outputs, outputs) == list(outputs)
+    for value in [sign * value for value in values for sign in (1, -1)]:
+        assert penalty_values([value]) == {value}
+
+
+@pytest.mark.parametrize("usual", [[], [1.5, 2.25, 3.1, 4.7, 5.2, 6.9]], ids=["alone", "among others"])
+@pytest.mark.parametrize("sign", [1, -1], ids=["minimised", "maximised"])
+def test_a_penalty_is_never_on_an_objectives_good_side(usual, sign):
+    assert penalty_values([*usual, 1e30, -1e30], sign) == {sign * 1e30}
 
 
 def test_honest_values_are_no_penalties_however_large():
-    values = [
-        1.989e30,
-        6.02e23,
-        3.1e20,
-        2e11,
-        1e12,
-        1e19,
-        0.0,
-        1e-30,
-        1.00001e30,
-        9.8e25,
-        None,
-        "1e30",
-        [1e30],
-    ]
+    values = [1.989e30, 6.02e23, 3.1e20, 2e11, 1e12, 1e19, 0.0, 1e-30, 1.00001e30, 9.8e25]
     values += (10 ** np.random.default_rng(1).uniform(20, 99, 10_000)).tolist()
-    outputs = dict(zip(map(str, range(len(values))), values, strict=True))
-    assert penalties(outputs | {"unasked": 1e30}, [*outputs, "absent"]) == []
+    assert not any(penalty_values([value]) for value in values)

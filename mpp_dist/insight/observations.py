@@ -5,18 +5,20 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpp_dist.evaluation import Evaluation
+from mpp_dist.outputs import penalty_values
 from mpp_dist.problem import Array, Problem
 from mpp_dist.problem.space import Space
 from mpp_dist.surrogate.features import Features
 from mpp_dist.surrogate.linalg import distances
-from mpp_dist.surrogate.training_data import Rows, TrainingData
+from mpp_dist.surrogate.training_data import Rows
 
 MAX_OTHER_OUTPUTS = 40
 """Of the outputs that are no objectives, constraints or formulas, only this many are modelled."""
 _LARGEST = 1e150
-"""The square of a larger value would overflow, so it counts as a penalty for a failure."""
+"""The square of a larger value would overflow, so no model can use it."""
 
 
 class Observations:
@@ -41,10 +43,10 @@ class Observations:
         self.values = {name: self._column(name) for name in kept}
         penalised = np.zeros(len(self.solved), dtype=bool)
         for name in set(declared).difference(problem.exact_names):
-            penalised |= self._is_penalty(self.values[name])
+            penalised |= self._is_unusable(name)
         self.penalties = int(penalised.sum())
-        for column in self.values.values():
-            column[penalised | self._is_penalty(column)] = np.nan
+        for name, column in self.values.items():
+            column[penalised | self._is_unusable(name)] = np.nan
 
     def points_of(self, evaluations: Sequence[Evaluation]) -> Array:
         return self.space.encode(self.space.key(evaluation.design) for evaluation in evaluations)
@@ -73,9 +75,12 @@ class Observations:
         values = (evaluation.outputs.get(name) for evaluation in self.solved)
         return np.array([value if _is_number(value) else np.nan for value in values], dtype=float)
 
-    def _is_penalty(self, column: Array) -> Any:
-        data = TrainingData(self.problem.flat, self.points, column[:, None], np.empty(0, dtype=np.intp))
-        return (data.failed & ~np.isnan(column)) | (np.abs(column) > _LARGEST)
+    def _is_unusable(self, name: str) -> NDArray[np.bool_]:
+        """Return which of an output's values are penalties, or too large to model."""
+        column = self.values[name]
+        sign = dict(zip(self.problem.objectives, self.problem.signs, strict=True)).get(name, 0)
+        penalties = penalty_values(column[~np.isnan(column)].tolist(), sign)
+        return np.isin(column, list(penalties)) | (np.abs(column) > _LARGEST)
 
 
 def _is_number(value: Any) -> bool:

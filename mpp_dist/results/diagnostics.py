@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-from numpy.typing import NDArray
-
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.journal.history import History
+from mpp_dist.lists import items_of
+from mpp_dist.outputs import outliers, penalty_values
+from mpp_dist.problem import Problem
 from mpp_dist.results.failures import causes
 from mpp_dist.results.pick import why_none_is_feasible
 
@@ -14,7 +14,6 @@ EARLY_CHECK = 10
 """The number of successful simulations after which a running run warns of a constant objective."""
 _EARLY_CHECK_OF_CONSTRAINTS = 50
 """Constraints get longer, because one that is clipped at zero may stay there for the first designs."""
-_ORDINARY_VALUES = 5
 
 
 def diagnose(history: History) -> dict[str, str]:
@@ -35,7 +34,7 @@ def diagnose(history: History) -> dict[str, str]:
                 f"it is {shown} in all {len(simulated):,} simulations; "
                 "check that the variables reach the solver, and that no old result file is read"
             )
-        if detail := _outlier(name, problem.columns(name), solved):
+        if detail := _outlier(name, problem, solved):
             found[f"outlier in output {name!r}"] = detail
     return found
 
@@ -52,40 +51,21 @@ def _without_a_front(history: History, simulated: Sequence[Evaluation]) -> dict[
     return {}
 
 
-def _outlier(name: str, columns: Sequence[str], solved: Sequence[Evaluation]) -> str | None:
+def _outlier(name: str, problem: Problem, solved: Sequence[Evaluation]) -> str | None:
     """Describe an output's first outlier. Each item of a list is compared with its own other values."""
-    table = np.array([evaluation.outputs[name] for evaluation in solved], dtype=float)
-    for column, values in zip(columns, table.reshape(-1, len(columns)).T, strict=True):
-        sizes = np.abs(values)
-        if (least := _least_outlier(sizes)) is not None:
-            first = int(np.argmax(sizes >= least))
-            return (
-                f"{'' if column == name else f'{column} = '}{values[first]:.6g}, in evaluation "
-                f"{solved[first].id}, is far beyond the usual values, which reach "
-                f"{sizes[sizes < least].max():.6g} in size; if it is a penalty or the solver's nonsense, "
-                "give the output a `plausible` range, or raise an exception instead of returning it"
-            )
-    return None
-
-
-def _least_outlier(sizes: NDArray[np.float64]) -> float | None:
-    """Return the smallest size that lies above a gap which only a penalty or nonsense would leave.
-
-    Valid outputs may span many decades. So the gap must be huge, unless the value is round, as in 9999.
-    """
-    distinct, counts = np.unique(sizes[sizes > 0], return_counts=True)
-    with np.errstate(over="ignore"):
-        gaps = distinct[1:] / distinct[:-1]
-    for below in np.flatnonzero(gaps >= 10).tolist():
-        size, gap = float(distinct[below + 1]), gaps[below]
-        if below + 1 < max(_ORDINARY_VALUES, len(distinct) / 2):
+    sign = dict(zip(problem.objectives, problem.signs, strict=True)).get(name, 0)
+    rows = (items_of(evaluation.outputs[name]) for evaluation in solved)
+    for column, values in zip(problem.columns(name), zip(*rows, strict=True), strict=False):
+        if not (found := outliers(values)):
             continue
-        stands_out = size >= 999 and _is_round(size) and not _is_round(float(distinct[below]))
-        if (size >= 1e6 and gap >= 1e6) or (stands_out and (counts[below + 1] > 1 or gap >= 100)):
-            return size
+        first = next(place for place, value in enumerate(values) if value in found)
+        usual = [abs(value) for value in values if value not in found]
+        beyond = f"the usual values, which reach {max(usual):.6g} in size" if usual else "any usual value"
+        is_penalty = values[first] in penalty_values(values, sign)
+        treatment = "the models take it for a penalty" if is_penalty else "it counts as an excellent result"
+        return (
+            f"{'' if column == name else f'{column} = '}{values[first]:.6g}, in evaluation "
+            f"{solved[first].id}, is far beyond {beyond}, and {treatment}; if it is not real, "
+            "give the output a `plausible` range, or raise an exception instead of returning it"
+        )
     return None
-
-
-def _is_round(size: float) -> bool:
-    digits = f"{size:.11e}".partition("e")[0].replace(".", "").rstrip("0")
-    return len(digits) == 1 or set(digits) == {"9"}

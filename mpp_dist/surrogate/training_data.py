@@ -1,11 +1,13 @@
 """All evaluations so far as arrays, and the bounded share of them that a model is fitted to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mpp_dist.outputs import penalty_values
 from mpp_dist.problem import Array, Problem
 from mpp_dist.problem.problem import is_non_dominated
 from mpp_dist.surrogate.linalg import distances
@@ -14,8 +16,6 @@ Rows = NDArray[np.intp]
 
 WINDOW = 1500
 """Of the evaluations off the front, only the first few and this many of the latest are looked at."""
-_PENALTY_FACTOR = 1e7
-"""A value this many times an output's usual size, and above this number, is taken for a failure."""
 
 
 @dataclass(frozen=True)
@@ -57,11 +57,7 @@ class TrainingData:
     def failed(self) -> NDArray[np.bool_]:
         """Whether each evaluation failed, or reported its failure as a penalty value such as 1e10."""
         failed: NDArray[np.bool_] = np.isnan(self.values[:, 0])
-        sizes = np.abs(self.values)
-        for column in np.flatnonzero((sizes > _PENALTY_FACTOR).any(axis=0)):
-            levels = np.unique(sizes[~np.isnan(sizes[:, column]), column][:100])
-            if len(levels) > 4:
-                failed |= sizes[:, column] / _PENALTY_FACTOR > max(levels[len(levels) // 2], 1)
+        failed[~failed] = are_penalties(self.values[~failed], self.problem.signs).any(axis=1)
         return failed
 
     @cached_property
@@ -116,6 +112,16 @@ class TrainingData:
         remoteness = distances(self.points[others], self.points[leaders]).min(axis=1)
         nearest = others[np.lexsort((remoteness, np.isin(others, self.front)))[: size - len(kept)]]
         return np.sort(np.concatenate([kept, nearest]))
+
+
+def are_penalties(values: Array, signs: Sequence[float]) -> NDArray[np.bool_]:
+    """Return which values are `penalty_values` of their column. The first columns are objectives."""
+    found = np.zeros(values.shape, dtype=bool)
+    for column in range(values.shape[1]):
+        sign = signs[column] if column < len(signs) else 0
+        if penalties := penalty_values(values[:, column].tolist(), sign):
+            found[:, column] = np.isin(values[:, column], list(penalties))
+    return found
 
 
 def undominated(costs: Array) -> Rows:

@@ -39,6 +39,13 @@ def test_a_penalty_value_is_a_failure_and_a_large_unit_is_not():
     assert np.flatnonzero(NOTHING.extended(np.zeros((20, 2)), values).failed).tolist() == [3, 8]
 
 
+def test_a_long_fatigue_life_is_no_penalty():
+    problem = Problem({"x": {"min": 0, "max": 1}}, {"life": "maximize"})
+    lives = np.append(10 ** np.random.default_rng(0).uniform(3, 4, 20), [1e12, 1e20, -1e12])
+    data = TrainingData.empty(problem).extended(np.zeros((23, 1)), lives[:, None])
+    assert np.flatnonzero(data.failed).tolist() == [22]
+
+
 def test_tuning_is_rare_and_never_far_behind():
     reached = [retuning_size(count, FitEffort().growth) for count in range(1, 10_001)]
     assert len(set(reached)) < 50
