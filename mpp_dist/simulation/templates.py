@@ -1,13 +1,20 @@
 """Renders the case's `*.j2` files and the command line with strict, sandboxed Jinja."""
 
+import contextlib
 import functools
+import io
+import itertools
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+import resource
+import threading
+from collections.abc import Callable, Container, Iterator, Mapping
+from pathlib import Path
 from typing import Any, NoReturn
 
 import jinja2
 from jinja2 import meta, nodes
+from jinja2.parser import Parser
 from jinja2.runtime import Context
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
@@ -17,18 +24,80 @@ from mpp_dist.formats.formulas.arithmetic import FUNCTIONS
 from mpp_dist.formats.formulas.formula_set import FormulaSet
 from mpp_dist.simulation import shell
 from mpp_dist.simulation.job import SimulationError
-from mpp_dist.simulation.template_syntax import AmbiguousSignError, parse_template
 
 MAX_TEMPLATE_BYTES = 16 << 20
 MAX_RENDERED_BYTES = 256 << 20
-_MAX_POWER_BITS = 10_000
+MAX_MEMORY_BYTES = 512 << 20
+_MAX_WHOLE_BITS = 10_000
+_MEMORY_LOCK = threading.Lock()
 
 _TRIAL_NAMES = ("design", "trial_id", "cores")
+_JINJA_WORDS = ("true", "false", "none", "True", "False", "None", "self")
 _NO_FORMULAS = FormulaSet()
 _LONE_TAG = re.compile(
     r"(\{%[-+]?\s*raw\b.*?endraw\s*[-+]?%\})|^[ \t]*(\{%(?:(?!%\})[^\n])*?)([-+]?%\})[ \t]*\n",
     re.MULTILINE | re.DOTALL,
 )
+
+
+class _AmbiguityError(jinja2.TemplateSyntaxError):
+    """Jinja would give the text another meaning than its writer may intend."""
+
+
+def _refuse_lost_signs(environment: jinja2.Environment, source: str) -> None:
+    """Refuse `{{-x}}`, which Jinja renders as plus x. `{{- x }}` and `{{-x-}}` clearly ask for trimming."""
+    suspect = None
+    for (line, kind, text), (_, next_kind, next_text) in itertools.pairwise(environment.lex(source)):
+        if kind == "variable_begin":
+            could_be_signed = next_kind in ("name", "integer", "float") or next_text == "("
+            suspect = line if text.endswith("-") and could_be_signed else None
+        if suspect and next_kind == "variable_end" and not next_text.startswith("-"):
+            raise _AmbiguityError(
+                "the minus in {{-x}} trims white space and is no sign; "
+                "write {{ -x }} for the negative, or {{- x }} to trim",
+                suspect,
+            )
+
+
+def _refuse_hidden_names(environment: jinja2.Environment, source: str, names: Container[str]) -> None:
+    """Refuse a variable's or a formula's name where Jinja would take it for a word of its own."""
+    if not any(word in names for word in (*_JINJA_WORDS, "loop")):
+        return
+    tokens = [(line, text) for line, kind, text in environment.lex(source) if kind in ("name", "operator")]
+    words, loops = ["", *(text for _, text in tokens), ""], 0
+    for (line, word), before, after in zip(tokens, words, words[2:], strict=False):
+        loops += (word == "for") - (word == "endfor")
+        is_jinjas = word in _JINJA_WORDS or (word == "loop" and loops > 0 and after != ".")
+        if is_jinjas and word in names and before != ".":
+            raise _AmbiguityError(f'{word} is a word of Jinja here; write design["{word}"] for yours', line)
+
+
+class _PythonPowerParser(Parser):
+    """In Jinja a sign binds tighter than `**`, and `**` groups from the left. Here both are as in Python."""
+
+    def parse_pow(self) -> nodes.Expr:
+        line = self.stream.current.lineno
+        signs = []
+        while self.stream.current.type in ("add", "sub"):
+            signs.append(nodes.Neg if next(self.stream).type == "sub" else nodes.Pos)
+
+        def signed(node: nodes.Expr) -> nodes.Expr:
+            for sign in reversed(signs):
+                node = sign(node, lineno=line)
+            return node
+
+        operand = self.parse_unary(with_filter=False)
+        filtered = self.parse_filter_expr(operand)
+        if self.stream.skip_if("pow"):
+            return signed(nodes.Pow(filtered, self.parse_pow(), lineno=line))
+        if filtered is operand:
+            return signed(operand)
+        # With no power, a filter takes the signed value, as it does in Jinja: `-x | string` is "-1.5".
+        first_filter: Any = filtered
+        while first_filter.node is not operand:
+            first_filter = first_filter.node
+        first_filter.node = signed(operand)
+        return filtered
 
 
 class _TemplateReal(float):
@@ -110,10 +179,18 @@ class _Sandbox(ImmutableSandboxedEnvironment):
         self.globals["pi"] = _TemplateReal(math.pi)
 
     def call_binop(self, context: Context, operator: str, left: Any, right: Any) -> Any:
-        whole_power = operator == "**" and isinstance(left, int) and isinstance(right, int)
-        if whole_power and (left.bit_length() - 1) * max(right, 0) > _MAX_POWER_BITS:
-            raise OverflowError("a power is too large")
+        if isinstance(left, int) and isinstance(right, int):
+            if operator == "**" and (left.bit_length() - 1) * max(right, 0) > _MAX_WHOLE_BITS:
+                raise OverflowError("a power is too large")
+            if operator == "*" and left.bit_length() + right.bit_length() > 2 * _MAX_WHOLE_BITS:
+                raise OverflowError("a product is too large")
         return _real(super().call_binop(context, operator, left, right))
+
+    def getattr(self, obj: Any, attribute: str) -> Any:
+        """Let `design.values` be the variable or formula of that name, if there is one, and not a method."""
+        if isinstance(obj, _TemplateDesign) and (attribute in obj or attribute in obj._formulas):
+            return obj[attribute]
+        return super().getattr(obj, attribute)
 
     def call_unop(self, context: Context, operator: str, arg: Any) -> Any:
         return _real(super().call_unop(context, operator, arg))
@@ -130,9 +207,12 @@ class _Template:
         self._formulas = formulas
         self._environment = environment
         try:
-            self._tree = parse_template(environment, source)
+            if "{{-" in source:
+                _refuse_lost_signs(environment, source)
+            _refuse_hidden_names(environment, source, {*formulas.variables, *formulas.exact})
+            self._tree = _PythonPowerParser(environment, source).parse()
             self._template = environment.from_string(self._tree)
-        except AmbiguousSignError as error:
+        except _AmbiguityError as error:
             raise SimulationError(f"template error in {name}, line {error.lineno}: {error.message}") from None
         except jinja2.TemplateSyntaxError as error:
             raise SimulationError(
@@ -163,23 +243,28 @@ class _Template:
             if item.node == nodes.Name("design", "load") and isinstance(item.arg, nodes.Const):
                 yield str(item.arg.value), item.lineno
         for member in self._tree.find_all(nodes.Getattr):
-            if member.node == nodes.Name("design", "load") and not hasattr(dict, member.attr):
+            is_declared = member.attr in self._formulas.variables or member.attr in self._formulas.exact
+            if member.node == nodes.Name("design", "load") and (
+                is_declared or not hasattr(dict, member.attr)
+            ):
                 yield member.attr, member.lineno
 
-    def _render(self, trial: Trial, cores: int) -> str:
+    def _render(self, trial: Trial, cores: int) -> bytes:
         design = _TemplateDesign(_for_template(trial.design))
-        pieces, size = [], 0
+        rendered = io.BytesIO()
         try:
             known = design._formulas = _for_template(self._formulas.exact_values(trial.design))
-            for piece in self._template.generate(
-                {"design": design, "trial_id": trial.id, "cores": cores} | design | known
-            ):
-                pieces.append(piece)
-                if (size := size + len(piece)) > MAX_RENDERED_BYTES:
-                    raise ValueError(f"it renders to more than {MAX_RENDERED_BYTES:,} bytes")
+            names = {"design": design, "trial_id": trial.id, "cores": cores} | design | known
+            with _memory_limit():
+                for piece in self._template.generate(names):
+                    if rendered.tell() + len(piece) > MAX_RENDERED_BYTES:
+                        raise ValueError(f"it renders to more than {MAX_RENDERED_BYTES:,} bytes")
+                    rendered.write(piece.encode("utf-8", "surrogateescape"))
         except Exception as error:
-            raise SimulationError(f"template error in {self.name}{_line_of(error)}: {error}") from None
-        return "".join(pieces)
+            too_large = f"it needs over {MAX_MEMORY_BYTES >> 20} MiB of memory; have a script write so much"
+            detail = too_large if isinstance(error, MemoryError) else error
+            raise SimulationError(f"template error in {self.name}{_line_of(error)}: {detail}") from None
+        return rendered.getvalue()
 
 
 class FileTemplate(_Template):
@@ -194,11 +279,12 @@ class FileTemplate(_Template):
             ) from None
         # To many solvers a blank line means something, so a line with only a {% tag %} leaves none. Its
         # line break moves inside the tag, which keeps the line numbers of messages right.
-        source = _LONE_TAG.sub(lambda tag: tag[1] or f"{tag[2]}\n{tag[3]}", text.replace("\r\n", "\n"))
-        super().__init__(name, source, _Sandbox(_text, "\r\n" if "\r\n" in text else "\n"), formulas)
+        source = _LONE_TAG.sub(lambda tag: tag[1] or f"{tag[2]}\n{tag[3]}", re.sub(r"\r\n?", "\n", text))
+        newline = "\r\n" if "\r\n" in text else "\n"
+        super().__init__(name, source, _Sandbox(_text, newline), formulas)
 
     def render(self, trial: Trial, cores: int) -> bytes:
-        return self._render(trial, cores).encode("utf-8", "surrogateescape")
+        return self._render(trial, cores)
 
 
 class CommandTemplate(_Template):
@@ -213,10 +299,30 @@ class CommandTemplate(_Template):
         return "\0" + _text(value).replace("\0", "") + "\0"
 
     def render(self, trial: Trial, cores: int) -> str:
-        line = ""
-        for position, piece in enumerate(self._render(trial, cores).split("\0")):
+        line, marked = "", self._render(trial, cores).decode("utf-8", "surrogateescape")
+        for position, piece in enumerate(marked.split("\0")):
             line += shell.quote(piece, after=line) if position % 2 else piece
         return line
+
+
+@contextlib.contextmanager
+def _memory_limit() -> Iterator[None]:
+    """Make Python raise MemoryError once this process has grown by `MAX_MEMORY_BYTES`.
+
+    Operators, filters, methods, formats and loops can each build a value of any size. The kernel's limit
+    covers them all, and refuses the memory before it is touched. It needs Linux.
+    """
+    with _MEMORY_LOCK:
+        before = resource.getrlimit(resource.RLIMIT_AS)
+        try:
+            with contextlib.suppress(FileNotFoundError):
+                size = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+                limit = size + MAX_MEMORY_BYTES
+                if before[0] == resource.RLIM_INFINITY or limit < before[0]:
+                    resource.setrlimit(resource.RLIMIT_AS, (limit, before[1]))
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_AS, before)
 
 
 def _line_of(error: Exception) -> str:

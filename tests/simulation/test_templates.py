@@ -1,13 +1,16 @@
 import math
 import random
 import re
+import resource
 import subprocess
+import sys
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from mpp_dist.evaluation import Trial
+from mpp_dist.formats.formulas.formula_set import FormulaSet
 from mpp_dist.simulation import shell, templates
 from mpp_dist.simulation.job import SimulationError
 from mpp_dist.simulation.templates import CommandTemplate, FileTemplate
@@ -15,7 +18,7 @@ from mpp_dist.simulation.templates import CommandTemplate, FileTemplate
 
 def render(text, **design):
     data = text if isinstance(text, bytes) else text.encode()
-    rendered = FileTemplate("deck.j2", data).render(Trial(7, design), 2)
+    rendered = FileTemplate("deck.j2", data, FormulaSet(variables=tuple(design))).render(Trial(7, design), 2)
     return rendered if isinstance(text, bytes) else rendered.decode()
 
 
@@ -35,6 +38,7 @@ def render(text, **design):
         ("a{% if on %}b{% endif %}\nc", "ab\nc"),
         ("{% raw %}\n{% if %}\n{{ own }}\n{% endraw %}", "\n{% if %}\n{{ own }}\n"),
         (b"\xb0C \xff {{ x }}\r\n{% if on %}\r\nb\r\n{% endif %}\r\n", b"\xb0C \xff 0.1\r\nb\r\n"),
+        ("*HEAD\r{% if on %}\r*PLY {{ n }}\r{% endif %}\r*END\r", "*HEAD\n*PLY 3\n*END\n"),
         (b"\xef\xbb\xbf*NODE {{ x }}", b"*NODE 0.1"),
         ("é {{ x }}".encode("utf-16"), "é 0.1".encode()),
         ("a\fb\x1cc\u2028d", "a\fb\x1cc\u2028d"),
@@ -97,6 +101,16 @@ def test_any_formula_has_the_value_that_python_gives_it():
 
 def test_a_variable_may_be_called_like_a_built_in():
     assert render("{{ min }} {{ cores }} {{ range }}", min=1, cores=5, range=2) == "1 5 2"
+    assert render("{{ pi }} {{ design.values | float }} {{ loop }}", pi=2, values=4, loop=6) == "2 4.0 6"
+    assert render("{% for i in [1] %}{{ loop.index }}{% endfor %}{{ loop }}", loop=6) == "16"
+
+
+@pytest.mark.parametrize("name", ["true", "None", "self", "loop"])
+def test_a_variable_that_jinja_would_hide_is_refused_with_a_cure(name):
+    text, cure = "{% for i in [1] %}{{ NAME | int }}{% endfor %}", f'design["{name}"]'
+    with pytest.raises(SimulationError, match=re.escape(cure)):
+        render(text.replace("NAME", name), **{name: 5})
+    assert render(text.replace("NAME", cure), **{name: 5}) == "5"
 
 
 PRODUCT = FileTemplate("deck.j2", b"{{ a * b }}")
@@ -120,6 +134,7 @@ def test_every_number_fits_fortrans_twenty_characters(a, b):
         ("{{ 1e308 * 10 }}", "a value is inf"),
         ("{{ {'a': 1}['b'] }}", "no attribute 'b'"),
         ("{{ 9**9**9 }}", "a power is too large"),
+        ("{{ 9**3000 * 9**3000 * 9**3000 > 0 }}", "a product is too large"),
         ("{{ (-8)**0.5 }}", "fractional power"),
         ("a\n{{-x**2}}", r"line 2: .* write {{ -x }} for the negative"),
         ("{{-(x + 1) }}", "is no sign"),
@@ -139,6 +154,27 @@ def test_rendered_size_is_limited(monkeypatch):
     monkeypatch.setattr(templates, "MAX_RENDERED_BYTES", 100)
     with pytest.raises(SimulationError, match="more than 100 bytes"):
         render("{% for i in range(999) %}{{ i }}{% endfor %}")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit needs Linux")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "{{ 'a' * 100_000_000 }}",
+        "{{ ([0] * 20_000_000) | length }}",
+        "{{ 'a' | center(100_000_000) | length }}",
+        "{{ 'a'.ljust(100_000_000) | length }}",
+        "{{ ('%100000000d' % 1) | length }}",
+        "{% set n = namespace(s='a') %}{% for i in range(27) %}{% set n.s = n.s ~ n.s %}{% endfor %}",
+        "{% set s %}{% for i in range(1000) %}{{ 'a' * 100_000 }}{% endfor %}{% endset %}",
+    ],
+)
+def test_a_template_cannot_fill_the_memory(monkeypatch, text):
+    monkeypatch.setattr(templates, "MAX_MEMORY_BYTES", 16 << 20, raising=False)
+    limits = resource.getrlimit(resource.RLIMIT_AS)
+    with pytest.raises(SimulationError, match="line 1: it needs over 16 MiB of memory"):
+        render(text)
+    assert resource.getrlimit(resource.RLIMIT_AS) == limits
 
 
 ECHO = CommandTemplate("""printf '%s\\0' {{ x }} "a {{ x }}" 'b {{ x }}' "$(printf %s. "{{ x }}")" """)
