@@ -46,9 +46,7 @@ class Collector:
             if job.dakota:
                 self._take_items(dakota.read_results(job.dakota, self._directory))
             elif job.reads_results_file:
-                wanted = [name for name in job.required if name not in job.readers]
-                used = [name for name in self._only_in_formulas if name not in job.readers]
-                self._add(read_results(self._directory, wanted, job.counts, used), RESULTS_FILE)
+                self._read_results_file()
         except SimulationError as error:
             self._failures.append(str(error))
         except OSError as error:
@@ -60,6 +58,21 @@ class Collector:
                 self._values[name], self.origins[name] = None, (None, str(error))
                 if name not in job.optional:
                     self._failures.append(str(error))
+
+    def _read_results_file(self) -> None:
+        """Take all of `results.json`. If the study needs nothing from it, it can't fail the evaluation."""
+        job = self._job
+        wanted = [name for name in job.required if name not in job.readers]
+        used = [name for name in self._only_in_formulas if name not in job.readers]
+        if wanted or used:
+            self._add(read_results(self._directory, wanted, job.counts, used), RESULTS_FILE)
+        elif (self._directory / RESULTS_FILE).exists():
+            try:
+                self._add(clean_outputs(read_results(self._directory, []), ()), RESULTS_FILE)
+            except (SimulationError, OutputError, OSError) as error:
+                # A file that an entry reads may be the solver's own, in any form.
+                if all(reader.file != RESULTS_FILE for reader in job.readers.values()):
+                    self.warnings["extra outputs left out"] = f"{RESULTS_FILE} was not used: {error}"
 
     def outputs(self) -> Outputs:
         if self._failures:
