@@ -219,6 +219,14 @@ class Problem(Declared):
             fault = f"{broken}, and no design that breaks such a limit is simulated; change one of the two"
             raise InvalidValuesError([((key,), fault)])
 
+    def refuse_ambiguous(self, outputs: Iterable[str] = ()) -> None:
+        """Raise StudyError if a declared output, or one of `outputs`, gives a formula a second meaning.
+
+        The constructor allows that, so that a run which was recorded with such a formula still opens.
+        """
+        if found := self.formula_set.ambiguity({*self.required_outputs, *outputs}):
+            raise InvalidValuesError([(("formulas", found[0]), found[1])])
+
     def design(self, values: Mapping[str, Any]) -> Design:
         """Return the design with these values, in which a list may be whole or given item by item.
 
@@ -281,7 +289,9 @@ class Problem(Declared):
         raw, formulas = evaluation.outcome, self.formula_set
         if raw.status != "ok":
             return formulas.refusal(evaluation.design) is not None
-        has_all = all(name in raw.outputs for name in formulas.outputs)
+        has_all = all(name in raw.outputs for name in formulas.outputs) and not formulas.ambiguity(
+            raw.outputs
+        )
         return evaluation.status != "ok" and has_all and has_required_outputs(self, raw.outputs)
 
     def cost_vector(self, outputs: Mapping[str, Any]) -> tuple[float, ...]:

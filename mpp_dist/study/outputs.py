@@ -37,9 +37,11 @@ def _regex(pattern: str) -> str:
 
 
 def _formula(text: str) -> str:
-    expression, columns = parse_formula(text, columns=True)
+    expression, columns, _ = parse_formula(text, columns=True)
     if not columns:
-        raise ValueError('uses no column; name one, as in "2 * ux", or number it, as in "2 * column(3)"')
+        raise ValueError(
+            'uses no column; write one as ux, as column(3), or as column("pi") if it is called pi'
+        )
     if isinstance(expression.compute(dict.fromkeys(columns, math.nan), TrialArithmetic()), list):
         raise ValueError("gives a list, but a row has one value; take its sum, min or max")
     return text

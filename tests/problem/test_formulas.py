@@ -213,6 +213,30 @@ def test_a_formula_that_cannot_be_computed_fails_the_evaluation_until_it_is_mend
     assert problem({"f": "x"}).rejudged(evaluation).outputs == {"mass": mass, "f": 1.5}
 
 
+@pytest.mark.parametrize(
+    ("text", "name", "cures"),
+    [
+        ("2 * pi", "pi", {'outputs["pi"]': 7.0, "radians(180)": math.pi}),
+        ("pi * mass", "pi", {'outputs["pi"]': 7.0}),
+        ('outputs["x"]', "x", {'design["x"]': 1.5}),
+        ('outputs["a"]', "a", {'design["a"]': 3.0}),
+    ],
+)
+def test_a_name_with_two_meanings_fails_until_the_formula_says_which(text, name, cures):
+    declared = problem({"f": text, "a": "n"})
+    assert judged(declared, {"mass": 1.0}).status == "ok"
+    evaluation = judged(declared, {"mass": 1.0, name: 7.0})
+    assert evaluation.status == "failed" and not declared.fails_by_formula(evaluation)
+    for cure, expected in cures.items():
+        assert cure in evaluation.reason
+        assert problem({"f": cure, "a": "n"}).rejudged(evaluation).outputs["f"] == expected
+
+
+def test_a_variable_or_a_formula_called_pi_hides_the_constant():
+    assert problem({"a": "2 * pi"}, variables={"pi": mpp.Real(0, 9)}).exact_values({"pi": 4.0}) == {"a": 8}
+    assert judged(problem({"f": "2 * pi", "pi": "high / 2"}), {"high": 8.0}).outputs["f"] == 8
+
+
 def test_a_result_from_before_a_constraint_was_added_fails_if_it_lacks_the_output():
     declared = problem({}, {"g": {"max": 2}})
     assert "output 'g' is missing" in judged(declared, {"f": 1.0}).reason

@@ -3,7 +3,7 @@
 import difflib
 import graphlib
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -75,12 +75,30 @@ class FormulaSet:
         keys = (key for name in self.needed_for(names) for key in self.parsed[name].inputs)
         return tuple(dict.fromkeys(str(key) for key in keys if key not in self.texts))
 
+    def ambiguity(self, outputs: Container[str]) -> tuple[str, str] | None:
+        """Return the first formula in which one of these outputs makes a name ambiguous, and the cure."""
+        for formula, name in self._ambiguous:
+            if name not in outputs:
+                continue
+            if name in self.variables or name in self.texts:
+                cure = f'write design["{name}"] for the former, or rename it to use the output'
+                return formula, f"{name!r} is a variable or a formula, and an output too; {cure}"
+            cure = 'write outputs["pi"] for the output, and radians(180) for the constant'
+            return formula, f"'pi' is a constant, and an output too; {cure}"
+        return None
+
+    @cached_property
+    def _ambiguous(self) -> list[tuple[str, str]]:
+        return [(formula, name) for formula, each in self.parsed.items() for name in sorted(each.ambiguous)]
+
     def exact_values(self, design: Design) -> dict[str, Any]:
         """Return the value of each formula of variables alone. Whole numbers stay whole, as in Python."""
         return self._exact_values(self.exact, design)
 
     def values(self, design: Design, outputs: Outputs) -> dict[str, Any]:
         """Return every formula's float or list of floats, in the declared order, or raise FormulaError."""
+        if found := self.ambiguity(outputs):
+            raise FormulaError(f"formula {found[0]!r} can't be computed: {found[1]}")
         known = self.exact_values(design)
         after = [name for name in self.parsed if name not in known]
         known |= self._computed(after, {**outputs, **design, **known}, _PLAIN)

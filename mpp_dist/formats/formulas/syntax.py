@@ -48,6 +48,11 @@ class Formula(NamedTuple):
     expression: Expression
     inputs: tuple[str | int, ...]
     """The names and column numbers that it uses, in order of appearance."""
+    ambiguous: frozenset[str]
+    """The names that would have a second meaning if the simulation gave an output or a column of that name.
+
+    They are the constant `pi`, and a variable or a formula that is written as ``outputs["name"]``.
+    """
 
 
 class _Token(NamedTuple):
@@ -74,12 +79,13 @@ class _FormulaParser:
         self._ahead = [_Token("end", "", len(text)), *reversed(tokens)]
         self._declared, self._columns = declared, columns
         self._inputs: dict[str | int, None] = {}
+        self._ambiguous: set[str] = set()
         self._depth = -1
 
     def formula(self) -> Formula:
         expression = self._sum()
         self._expect("", "an operator")
-        return Formula(expression, tuple(self._inputs))
+        return Formula(expression, tuple(self._inputs), frozenset(self._ambiguous))
 
     def _sum(self) -> Expression:
         return self._chain(("+", "-"), self._product)
@@ -142,9 +148,12 @@ class _FormulaParser:
             return self._column() if name == "column" and self._columns else self._call(name)
         if name in ("design", "outputs") and self._ahead[-1].text == "[" and self._ahead[-2].kind == "text":
             self._expect("[")
-            name = self._ahead.pop().text[1:-1]
+            table, name = name, self._ahead.pop().text[1:-1]
             self._expect("]")
+            if table == "outputs" and name in self._declared:
+                self._ambiguous.add(name)
         elif name == "pi" and name not in self._declared:
+            self._ambiguous.add(name)
             return Constant(math.pi)
         return self._input(name)
 

@@ -12,7 +12,7 @@ _ARITHMETIC = Arithmetic()
 
 class RowFormula:
     def __init__(self, text: str) -> None:
-        self._expression, self.columns = parse_formula(text, columns=True)
+        self._expression, self.columns, self.ambiguous = parse_formula(text, columns=True)
 
     def merged(self, tokens: Sequence[str], flaw: Flaw | None) -> tuple[Sequence[str], Flaw | None]:
         """Return a row's tokens with the formula's value in the place of its `columns`, which come first."""
