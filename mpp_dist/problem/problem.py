@@ -275,6 +275,7 @@ class Problem(Declared):
             worker=outcome.worker,
             imported=imported,
             raw=None if outcome is given else given,
+            warnings=given.warnings,
             attempts=outcome.attempts,
             elapsed=outcome.elapsed,
         )
