@@ -93,6 +93,28 @@ def resume(
         raise
 
 
+def repair(directory: Annotated[Path, typer.Argument(help="The run's directory.")]) -> None:
+    """Go on from a damaged journal, with every record that is still sound."""
+    from mpp_dist.cli.summary import resume_command
+    from mpp_dist.journal import recorder
+    from mpp_dist.journal.directory import is_run
+    from mpp_dist.journal.lock import locked
+    from mpp_dist.results.result import Result, no_run
+    from mpp_dist.run.derived_files import write_front
+
+    directory = directory.expanduser().absolute()
+    if not is_run(directory):
+        raise no_run(directory)
+    with locked(directory, notice=say):
+        history, kept = recorder.repair(directory)
+        if kept is None:
+            return say("The journal is sound, so nothing was changed.")
+        result = Result(directory, history, running=False)
+        write_front(directory, result.problem, result.front)
+    say(f"The run keeps {counted(result.spent, 'finished simulation')}. The old journal is in {kept}")
+    return say(f"To go on: {resume_command(result)}")
+
+
 def _set_budget_if_running(directory: Path, budget: int, timeout: float) -> bool:
     from mpp_dist.journal.lock import is_locked
     from mpp_dist.run.steering.api import set_budget

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mpp_dist.journal.file import FORMAT, seal, unseal
+from mpp_dist.journal.file import read_sealed, seal
 from mpp_dist.system.atomic import replace_file
 
 CHECKPOINT = "checkpoint.json"
@@ -25,11 +25,7 @@ def write_checkpoint(directory: Path, checkpoint: Checkpoint, line: int, line_cr
 
 def read_checkpoint(directory: Path, checksums: list[int]) -> Checkpoint | None:
     """Return the checkpoint, or None if it is missing, damaged or from a journal with other checksums."""
-    try:
-        opened = unseal((directory / CHECKPOINT).read_bytes())
-    except OSError:
-        return None
-    if opened is None or (record := opened[0])["format"] > FORMAT:
+    if (record := read_sealed(directory / CHECKPOINT)) is None:
         return None
     if checksums[record["line"] - 1 : record["line"]] != [record["line_crc"]]:
         return None

@@ -5,24 +5,26 @@ import os
 from pathlib import Path
 
 from mpp_dist.errors import StudyError
-from mpp_dist.journal.file import JOURNAL, is_journal
+from mpp_dist.journal.file import JOURNAL, TALLY, is_journal, read_tally
 from mpp_dist.journal.lock import LOCK, is_lock_file
 
+FRONT = "front.csv"
 LOG = "coordinator.log"
 RUN_FILE = "run.json"
 """A worker reads this file to check that it sees the run directory, and not another with the same path."""
 
 _RESERVED = (
-    *(RUN_FILE, "front.csv", "checkpoint.json", "running.json", "stop", "service.json"),
+    *(RUN_FILE, FRONT, TALLY, "checkpoint.json", "running.json", "stop", "service.json"),
     *("work", "store", "jobs/job.sh"),
 )
 
 
 def is_run(directory: Path) -> bool:
-    """Return whether we have recorded a run here. `run.json` tells so even if the journal is damaged."""
+    """Return whether we have recorded a run here. Other files tell so even if the journal is damaged."""
     try:
         return (
             is_journal(directory / JOURNAL)
+            or read_tally(directory) is not None
             or json.loads((directory / RUN_FILE).read_bytes())["type"] == "begin"
         )
     except (OSError, ValueError, LookupError, TypeError):

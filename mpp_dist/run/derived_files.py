@@ -8,13 +8,13 @@ from pathlib import Path
 from mpp_dist.cluster.events import Warned
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.journal.checkpoint import CHECKPOINT, Checkpoint, write_checkpoint
+from mpp_dist.journal.directory import FRONT
 from mpp_dist.problem import Problem
 from mpp_dist.results.export import to_csv
 from mpp_dist.results.running import RUNNING, RunningSimulation, write_running
 from mpp_dist.system.atomic import replace_file
 from mpp_dist.system.threads import BackgroundTask
 
-FRONT = "front.csv"
 _SHORTEST_REST = 0.5
 _REST_FACTOR = 20
 """The writer rests this many times as long as it worked, so that a huge front can't slow a fast run."""

@@ -4,6 +4,7 @@ import contextlib
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from queue import Empty, SimpleQueue
 
 from mpp_dist.cluster.dask_backend.admission import ExecutionSettings
@@ -72,6 +73,7 @@ class Execution:
             tidy_workers=self._pool.tidy,
             emit=self._events.put,
         )
+        recorder.journal.on_restore = self._warn_of_restore
         self._diagnosed: set[str] = set()
         self._next_diagnosis = EARLY_CHECK
         self._failed = sum(evaluation.status != "ok" for evaluation in history.evaluations)
@@ -117,6 +119,12 @@ class Execution:
     def warn(self, warning: Warned) -> None:
         """Record and show a warning. Any thread may call this."""
         self._events.put(warning)
+
+    def _warn_of_restore(self, kept: Path | None) -> None:
+        detail = "another program changed or removed it, so the run wrote it again, and nothing is lost"
+        self.warn(
+            Warned("journal restored", detail + (f"; {kept} has what it held" if kept else ""), lasting=False)
+        )
 
     def show_diagnosis(self) -> None:
         """Show the warnings that follow from the evaluations so far, each only once."""

@@ -107,12 +107,15 @@ def test_the_method_flag_brings_that_methods_defaults_and_holds_on_resume(tmp_pa
     assert from_file(study, Flags(method="sample")).study.search.levels is None
 
 
-def test_a_journal_cut_inside_its_first_line_resumes(copy):
+def test_a_journal_cut_inside_its_first_line_is_refused_and_resumes_after_a_repair(copy):
     _, run = copy
     before = load(run).evaluations
     os.truncate(run / "journal.jsonl", 40)
+    assert f"`mpp repair {run}`" in mpp("resume", run, expect=1).stderr
+    assert "keeps 0 finished simulations" in mpp("repair", run).stderr
     mpp("resume", run)
     assert load(run).evaluations == before
+    assert "nothing was changed" in mpp("repair", run).stderr
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,7 @@ def whole(tmp_path_factory):
 def with_journal(directory, data):
     directory.mkdir(exist_ok=True)
     (directory / "journal.jsonl").write_bytes(data)
+    (directory / "journal.tally").unlink(missing_ok=True)
     return directory
 
 

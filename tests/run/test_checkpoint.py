@@ -1,7 +1,7 @@
 import pytest
 
 from mpp_dist.journal.checkpoint import read_checkpoint
-from mpp_dist.journal.recorder import Recorder
+from mpp_dist.journal.recorder import Recorder, repair
 from mpp_dist.run.proposals.restoring import restore_search
 from tests.run.inline import run_inline
 
@@ -58,6 +58,8 @@ def test_a_bad_checkpoint_and_front_are_rebuilt(tmp_path, damage):
     else:
         lines = (run / "journal.jsonl").read_bytes().splitlines(keepends=True)
         (run / "journal.jsonl").write_bytes(b"".join(lines[:30]))
+        repair(run)
+        assert b'"heard":40' in file.read_bytes()
     (run / "front.csv").unlink()
     assert read_checkpoint(run, Recorder(run).journal.checksums) is None
 

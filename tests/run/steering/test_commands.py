@@ -10,6 +10,7 @@ import mpp_dist as mpp
 from mpp_dist.cli.summary import headline, running_table
 from mpp_dist.cluster.events import RunningTrial, TrialsRunning
 from mpp_dist.evaluation import Outcome
+from mpp_dist.journal.recorder import repair
 from mpp_dist.results.export import to_csv
 from mpp_dist.run.proposals.restoring import restore_search
 from mpp_dist.run.steering import api
@@ -309,6 +310,7 @@ def test_generational_results_after_commands_depend_on_neither_slots_nor_resumes
             run_inline(run, budget=16, **settings)
             kept = (run / "journal.jsonl").read_bytes().splitlines(keepends=True)[: lines + 15]
             (run / "journal.jsonl").write_bytes(b"".join(kept))
+            repair(run)
         return run_inline(run, budget=16, **settings)[0].result.evaluations
 
     serial = story(tmp_path / "serial", 1, interrupted=False)
