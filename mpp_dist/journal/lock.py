@@ -4,6 +4,9 @@ Two things are held. The kernel drops the `flock` when its owner dies, so a run 
 resumes at once. But many cluster file systems keep such locks within one host, so a lease decides between
 hosts. A coordinator that replaces a silent one first revokes its lease, and then replaces the journal with
 a copy. If the other was merely frozen, what it writes on waking reaches only the old file.
+
+The lease also overrules the `flock` of a holder on another host, because an NFSv3 server keeps a dead host's
+locks until that host returns. The successor replaces the lock file, which leaves that lock on the old one.
 """
 
 import contextlib
@@ -20,6 +23,7 @@ from typing import Any, NamedTuple
 from mpp_dist.errors import RunError
 from mpp_dist.journal.file import cut_off_writers, refresh_journal
 from mpp_dist.system import identity, lease, locks
+from mpp_dist.system.atomic import replace_file
 from mpp_dist.system.lease import Holder, Lease, LeaseLostError
 from mpp_dist.system.threads import daemon_thread
 
@@ -55,12 +59,14 @@ _sightings: dict[Path, _Sighting] = {}
 @contextlib.contextmanager
 def locked(directory: Path, notice: Callable[[str], None] = lambda _: None) -> Iterator[None]:
     """Be the directory's only writer. `notice` is told if that means waiting for a silent coordinator."""
-    descriptor = os.open(directory / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
-    try:
-        status = os.fstat(descriptor)
-        note = {"lock": [status.st_dev, status.st_ino]} if _lock(descriptor, directory) else {}
-        ours, earlier = _take_lease(directory, note, notice)
+    note: dict[str, Any] = {}
+    with contextlib.ExitStack() as files:
+        descriptor, is_refused = files.enter_context(_flock(directory, note))
+        ours, earlier = _take_lease(directory, note, notice, is_refused=is_refused)
         with contextlib.ExitStack() as cleanup, lease.guarding(directory, ours), _beating(ours, note):
+            if is_refused:
+                replace_file(directory / LOCK, b"")
+                descriptor, _ = files.enter_context(_flock(directory, note))
             if earlier and not _shares_lock(directory, earlier):
                 refresh_journal(directory)
             if earlier and not earlier.released:
@@ -69,30 +75,35 @@ def locked(directory: Path, notice: Callable[[str], None] = lambda _: None) -> I
             cleanup.callback(_release, ours, note)
             with _named(descriptor):
                 yield
+
+
+@contextlib.contextmanager
+def _flock(directory: Path, note: dict[str, Any]) -> Iterator[tuple[int, bool]]:
+    """Yield the open lock file, and whether another has its `flock`. If we got it, the `note` says so."""
+    descriptor = os.open(directory / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+    try:
+        is_refused, status = False, os.fstat(descriptor)
+        with contextlib.suppress(OSError):  # On a file system without locks, the lease does alone.
+            is_refused = not locks.acquire(descriptor, _PATIENCE)
+            if not is_refused:
+                note["lock"] = [status.st_dev, status.st_ino]
+        yield descriptor, is_refused
     finally:
         with contextlib.suppress(OSError):
             locks.release(descriptor)
         os.close(descriptor)
 
 
-def _lock(descriptor: int, directory: Path) -> bool:
-    """Take the `flock`. Return False if the file system has none, and so the lease must do alone."""
-    try:
-        if locks.acquire(descriptor, _PATIENCE):
-            return True
-    except OSError:
-        return False
-    raise _in_use(directory, owner(directory))
-
-
 def _take_lease(
-    directory: Path, note: dict[str, Any], notice: Callable[[str], None]
+    directory: Path, note: dict[str, Any], notice: Callable[[str], None], *, is_refused: bool
 ) -> tuple[Lease, Holder | None]:
-    """Return our lease, and its previous holder."""
+    """Return our lease, and its previous holder. With `is_refused`, another process has the `flock`."""
     folder, began, told = directory / LEASE, time.monotonic(), False
     holder = lease.latest_holder(folder)
     silent_since = began
     while True:
+        if is_refused and not _lock_may_be_stale(holder):
+            raise _in_use(directory, owner(directory))
         silence = time.monotonic() - silent_since
         if holder is None or _has_gone(directory, holder) or silence > lease.SECONDS:
             if taken := Lease.take(folder, holder, note):
@@ -150,13 +161,29 @@ def _named(descriptor: int) -> Iterator[None]:
                 os.ftruncate(descriptor, 0)
 
 
+def _lock_may_be_stale(holder: Holder | None) -> bool:
+    """Return whether a `flock` that is held could be that of a holder whose host has died."""
+    if holder is None or holder.released:
+        return False
+    return not (holder.record and identity.shares_kernel(holder.record["process"]))
+
+
+def _is_flocked(directory: Path) -> bool:
+    """Return whether the `flock` is held, and shows by itself that a coordinator is live."""
+    if not locks.is_held(directory / LOCK):
+        return False
+    with contextlib.suppress(OSError):
+        return not _lock_may_be_stale(lease.latest_holder(directory / LEASE))
+    return True
+
+
 def _shares_lock(directory: Path, holder: Holder) -> bool:
     """Return whether a holder took the `flock` through the mount that this process uses."""
-    try:
-        same_mount = holder.record.get("lock", [None])[0] == (directory / LOCK).stat().st_dev
-    except OSError:
-        return False
-    return same_mount and identity.shares_kernel(holder.record["process"])
+    with contextlib.suppress(OSError):
+        match holder.record:
+            case {"lock": [device, _], "process": process}:
+                return device == (directory / LOCK).stat().st_dev and identity.shares_kernel(process)
+    return False
 
 
 def _has_gone(directory: Path, holder: Holder) -> bool:
@@ -200,12 +227,12 @@ def is_lock_file(path: Path) -> bool:
 
 def is_locked(directory: Path) -> bool:
     """Return whether a coordinator is live, on any host. The first call may take a few seconds to tell."""
-    return locks.is_held(directory / LOCK) or _live_elsewhere(directory) is not None
+    return _is_flocked(directory) or _live_elsewhere(directory) is not None
 
 
 def owner(directory: Path) -> Owner | None:
     """Return the coordinator that holds the directory, or None if there is none or its name is unknown."""
-    if not locks.is_held(directory / LOCK):
+    if not _is_flocked(directory):
         holder = _live_elsewhere(directory)
         return holder and _owner_in(holder)
     try:
@@ -215,7 +242,7 @@ def owner(directory: Path) -> Owner | None:
 
 
 def _live_elsewhere(directory: Path) -> Holder | None:
-    """Return the lease's holder, if it is live without holding this host's `flock`."""
+    """Return the lease's holder, if it is live by its heartbeat."""
     folder = directory.absolute() / LEASE
     try:
         holder = lease.latest_holder(folder)

@@ -122,3 +122,5 @@ class InstalledJob:
     """This folder holds the case as it was at the run's start, without its linked files."""
     link_stamps: dict[str, tuple[int, int]] = field(default_factory=dict)
     """Each linked file's size and modification time are kept, to notice when it changes."""
+    warnings: dict[str, str] = field(default_factory=dict)
+    """Every outcome from this host has these."""

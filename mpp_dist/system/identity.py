@@ -12,6 +12,16 @@ def this_process() -> dict[str, Any]:
     return {"pid": os.getpid(), "started": _start_time(os.getpid()), **_this_system()}
 
 
+def is_process(process: object) -> bool:
+    """Return whether data that was read from a file has the form that `this_process` gives."""
+    return (
+        isinstance(process, dict)
+        and process.keys() == {"pid", "started", *_this_system()}
+        and type(process["pid"]) is int
+        and 0 < process["pid"] < 2**31
+    )
+
+
 def shares_kernel(process: dict[str, Any]) -> bool:
     """Return whether a process ran under the kernel that runs this one, if need be in another container."""
     here = _this_system()

@@ -44,7 +44,7 @@ class Holder(NamedTuple):
 
     number: int
     record: dict[str, Any]
-    """This is empty if it can't be read, because it is being written or is not yet visible here."""
+    """This is empty if it can't be read, because it is being written, damaged or not yet visible here."""
 
     @property
     def released(self) -> bool:
@@ -166,7 +166,7 @@ def _read(path: Path) -> dict[str, Any]:
         record = json.loads(path.read_bytes())
     except (OSError, ValueError):
         return {}
-    return record if isinstance(record, dict) else {}
+    return record if isinstance(record, dict) and identity.is_process(record.get("process")) else {}
 
 
 _guarded: ContextVar[tuple[Path, Lease] | None] = ContextVar("mpp_lease", default=None)

@@ -36,8 +36,11 @@ def is_held(path: Path) -> bool:
 
 
 @contextlib.contextmanager
-def locked_byte(path: Path, offset: int, wait: Callable[[], object]) -> Iterator[None]:
-    """Lock one byte of a shared file, calling `wait` while another process has it. No fork inherits it."""
+def locked_byte(path: Path, offset: int, wait: Callable[[], bool]) -> Iterator[None]:
+    """Lock one byte of a shared file, in a way that no fork inherits.
+
+    `wait` is called while another process has the lock. If it returns False, the block runs without it.
+    """
     with path.open("ab", buffering=0) as file:
         while True:
             try:
@@ -46,5 +49,6 @@ def locked_byte(path: Path, offset: int, wait: Callable[[], object]) -> Iterator
             except OSError as error:
                 if error.errno not in (errno.EAGAIN, errno.EACCES):
                     break  # Some cluster file systems have no locks, and the caller can do without.
-            wait()
+            if not wait():
+                break
         yield

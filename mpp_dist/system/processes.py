@@ -175,6 +175,15 @@ def any_with_variable(name: str, value: str) -> bool:
     return False
 
 
+def ignores_sigterm(pid: int) -> bool:
+    """Return whether SIGTERM would have no effect on a process. Only Linux can tell."""
+    try:
+        mask = Path(f"/proc/{pid}/status").read_bytes().partition(b"\nSigIgn:")[2].split()[0]
+    except (OSError, IndexError):
+        return False
+    return bool(int(mask, 16) >> (signal.SIGTERM - 1) & 1)
+
+
 def end(find: Callable[[], Collection[int]], pause: Callable[[float], object], grace: float = GRACE) -> None:
     """Send SIGTERM to the pids from `find`, and SIGKILL after `grace`. `pause` is called between checks."""
     # SIGCONT follows, because a stopped process would not act on SIGTERM.

@@ -2,7 +2,9 @@
 
 import contextlib
 import errno
+import fcntl
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -213,6 +215,62 @@ def test_a_silent_coordinator_elsewhere_is_dead_after_its_lease_whatever_the_clo
     with locked(tmp_path, (notices := []).append):
         assert latest_holder(tmp_path / lock.LEASE).number == 2
     assert len(notices) <= 1 and all("on far" in notice for notice in notices)
+
+
+@pytest.fixture
+def stale_lock(tmp_path, monkeypatch):
+    """A coordinator on another host, whose `flock` stays whatever becomes of it, as on NFSv3."""
+    elsewhere(tmp_path, host="far", boot="other", machine="other")
+    monkeypatch.setattr(lock, "_PATIENCE", 0)
+    with (tmp_path / lock.LOCK).open("wb") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        yield tmp_path / lock.LEASE / "1/holder"
+
+
+def test_the_lease_overrules_the_lock_of_a_dead_host(tmp_path, stale_lock, monkeypatch):
+    monkeypatch.setattr(lease, "SECONDS", 0.3)
+    monkeypatch.setattr(lock, "_WATCH_SECONDS", 0.1)
+    os.utime(stale_lock, (0, 0))
+    assert not is_locked(tmp_path) and owner(tmp_path) is None
+    for _ in range(2):
+        with locked(tmp_path):
+            assert is_locked(tmp_path) and owner(tmp_path).pid == os.getpid()
+            with pytest.raises(DirectoryInUseError), locked(tmp_path):
+                pass
+        assert not is_locked(tmp_path)
+
+
+def test_the_lock_of_a_live_host_is_not_overruled(tmp_path, stale_lock, monkeypatch):
+    record = json.loads(stale_lock.read_bytes())
+    monkeypatch.setattr(time, "sleep", lambda _: stale_lock.write_text(json.dumps(record | {"beat": 1})))
+    assert is_locked(tmp_path) and owner(tmp_path).host == "far"
+    with pytest.raises(DirectoryInUseError, match="on far"), locked(tmp_path):
+        pass
+    assert latest_holder(tmp_path / lock.LEASE).number == 1
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_no_changed_byte_of_the_holder_file_stops_a_reader_or_a_successor(tmp_path, monkeypatch, released):
+    monkeypatch.setattr(lease, "SECONDS", 0)
+    monkeypatch.setattr(lock, "_WATCH_SECONDS", 0)
+    monkeypatch.setattr(lock, "_POLL", 0)
+    with locked(tmp_path):
+        pass
+    whole = json.loads((tmp_path / lock.LEASE / "1/holder").read_bytes())
+    # The process has ended, and its pid is another's now.
+    whole = json.dumps(
+        whole | {"released": released, "process": whole["process"] | {"started": "1"}}
+    ).encode()
+    for at in range(len(whole)):
+        directory = tmp_path / str(at)
+        (holder := directory / lock.LEASE / "1/holder").parent.mkdir(parents=True)
+        (directory / lock.LOCK).touch()
+        for byte in b"xe\xff":
+            holder.write_bytes(whole[:at] + bytes([byte]) + whole[at + 1 :])
+            assert not is_locked(directory) and owner(directory) is None
+        holder.write_bytes(whole[:at] + b"x" + whole[at + 1 :])
+        with locked(directory):
+            assert latest_holder(directory / lock.LEASE).number == 2
 
 
 def test_a_process_has_ended_only_if_this_host_can_tell(monkeypatch):

@@ -121,16 +121,30 @@ def test_a_worker_that_sees_the_same_files_uses_them(bench):
     assert home(bench) == str(bench.folder)
 
 
-@pytest.mark.parametrize("other_host", ["has nothing", "has another version"])
+def test_a_worker_uses_the_original_folder_after_other_files_have_gone_or_changed(bench):
+    notes = bench.write("notes.txt", "")
+    package = shipped(bench)
+    notes.unlink()
+    bench.write("data/b", "3\n")
+    outcome = bench.start(package).run(trial())
+    assert (outcome.outputs, outcome.warnings, home(bench)) == ({"f": 13}, {}, str(bench.folder))
+
+
+@pytest.mark.parametrize("other_host", ["has nothing", "has another version", "has a part"])
 def test_any_other_worker_unpacks_a_copy(bench, other_host):
     package = shipped(bench)
     assert set(package.fingerprints) == {"solve.sh", "../common/case/a"}
     if other_host == "has nothing":
         shutil.rmtree(bench.folder)
         shutil.rmtree(bench.root / "common")
+    elif other_host == "has a part":
+        before = bench.folder.rename(bench.root / "original")
+        shutil.copytree(before, bench.folder, ignore=shutil.ignore_patterns("data"))
     else:
         bench.write("solve.sh", "exit 1")
-    assert bench.start(package).run(trial()).outputs == {"f": 12}
+    outcome = bench.start(package).run(trial())
+    assert outcome.outputs == {"f": 12}
+    assert list(outcome.warnings) == ["copy of the study"] * (other_host != "has nothing")
     assert home(bench).startswith(str(bench.store.inputs))
     assert not list(bench.store.inputs.rglob(".env"))
 

@@ -1,8 +1,10 @@
 """Signals and deaths from outside: no outcome is invented, none is lost, and no process is left."""
 
+import contextlib
 import errno
 import os
 import pickle
+import shutil
 import signal
 import subprocess
 import sys
@@ -16,6 +18,16 @@ from tests.simulation.support import STUBBORN, WRITE_F, trial
 from tests.support import wait_for
 
 GATED = f"echo >> ../../starts; touch started; until test -e ../../go; do sleep 0.05; done; {WRITE_F}"
+SLOW_TO_READ = """
+import os, time
+def simulate(design):
+    os.system("echo >> ../../starts; echo 2 > out")
+def read(workdir):
+    (workdir / "../../reading").touch()
+    while not (workdir / "../../go").exists():
+        time.sleep(0.05)
+    return {"f": float((workdir / "out").read_text())}
+"""
 WORKER = """
 import os, pickle, sys, threading, time
 from mpp_dist.evaluation import Trial
@@ -134,6 +146,75 @@ def test_a_batch_system_ending_the_job_is_no_failure(bench, order):
             future.result(0.05)
     assert isinstance(future.exception(), InterruptedError)
     assert not bench.store.finished()
+
+
+@pytest.mark.parametrize("stop", ["close", "signal"])
+@pytest.mark.parametrize("kind", ["command", "function"])
+def test_a_simulation_that_is_stopped_while_it_is_read_is_only_read_again(bench, stop, kind):
+    bench.write("model.py", SLOW_TO_READ)
+    how = (
+        {"command": "echo >> ../../starts; echo 2 > out"}
+        if kind == "command"
+        else {"function": "model.py:simulate"}
+    )
+    settings = {"parser": "model.py:read", "keep": "all", **how}
+    future = bench.threads.submit((simulator := bench.simulator(**settings)).run, trial())
+    wait_for((bench.store.scratch / "reading").exists, "the parser")
+    if stop == "signal":
+        for process in reversed(bench.running()):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.terminate()
+    simulator.close()
+    assert isinstance(future.exception(), InterruptedError)
+    (bench.store.scratch / "go").touch()
+    outcome = bench.simulator(**settings).run(trial())
+    assert (outcome.outputs, outcome.attempts) == ({"f": 2}, None)
+    assert (bench.store.scratch / "starts").read_text() == "\n"
+    assert bench.store.read_ending(bench.store.workdir(1))[0]["finished"] == outcome.finished
+
+
+def test_a_solver_that_ignores_the_stop_and_finishes_is_kept(bench):
+    simulator = bench.simulator(command=f"(trap '' TERM; touch started; sleep 0.7) && {WRITE_F}")
+    future = bench.threads.submit(simulator.run, trial())
+    started(bench)
+    simulator.close()
+    assert future.result().outputs == {"f": 1} and bench.store.finished() == {1}
+
+
+@pytest.mark.parametrize("stop", ["close", "signal"])
+def test_half_a_result_on_sigterm_never_counts(bench, stop):
+    bench.write("case/half.json", '{"f": 0.5}')
+    half = "trap 'cp half.json results.json; exit 0' TERM; sleep 600 & touch started; wait"
+    settings = {"case": "case", "command": f"if test -e ../../go; then {WRITE_F}; else {half}; fi"}
+    future = bench.threads.submit((simulator := bench.simulator(**settings)).run, trial())
+    started(bench)
+    if stop == "signal":
+        # The supervisor learns of the solver's exit and of its own signal together.
+        _, shell, runner, supervisor, _ = process_chain(bench)
+        supervisor.suspend()
+        shell.terminate()
+        wait_for(lambda: shell not in runner.children(), "the solver to exit")
+        supervisor.terminate()
+        supervisor.resume()
+    simulator.close()
+    assert isinstance(future.exception(), InterruptedError) and not bench.store.finished()
+    (bench.store.scratch / "go").touch()
+    assert bench.simulator(**settings).run(trial()).outputs == {"f": 1}
+
+
+@pytest.mark.parametrize("removed", ["work", "work/1", "work/1/design.json"])
+def test_removing_a_running_simulations_directory_is_no_failure(bench, removed):
+    scratch = bench.store.scratch
+    command = f"touch started; until test -e {scratch}/go; do sleep 0.05; done; cat design.json && {WRITE_F}"
+    future = bench.threads.submit((simulator := bench.simulator(command=command)).run, trial())
+    started(bench)
+    (shutil.rmtree if (scratch / removed).is_dir() else os.remove)(scratch / removed)
+    if removed == "work":
+        started(bench)  # A solver whose results can't be read is not waited for.
+    (scratch / "go").touch()
+    assert (future.result().status, list(future.result().warnings)) == ("ok", ["work directory removed"])
+    shutil.rmtree(bench.store.work)
+    assert simulator.run(trial(2)).status == "ok"
 
 
 def test_a_solver_that_someone_ends_has_failed(bench):

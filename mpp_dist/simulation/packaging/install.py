@@ -1,5 +1,6 @@
 """Finds or unpacks the study's files on a worker, and takes a snapshot of the case for the run."""
 
+import os
 import shutil
 import stat
 from dataclasses import replace
@@ -21,7 +22,7 @@ class UnfitHostError(RunError):
 
 
 def install(package: Package, store: Store, worker: str) -> InstalledJob:
-    job = package.job
+    job, warnings = package.job, {}
     if package.ships and (difference := _difference(package)):
         if package.shipped_files is None:
             raise UnfitHostError(
@@ -29,12 +30,20 @@ def install(package: Package, store: Store, worker: str) -> InstalledJob:
                 f"bytes or {MAX_SHIPPED_FILES:,} files); "
                 "put it on a disk that the workers share, or make it smaller"
             )
+        if any(
+            os.path.lexists(path) for path in package.shipped_files if Path(path).is_relative_to(job.folder)
+        ):
+            warnings["copy of the study"] = (
+                f"{difference}, so on {worker} $MPP_STUDY_DIR is a copy from the run's start, and not "
+                f"{job.folder}; stop and resume the run to give every worker the files as they are now"
+            )
         job = _relocated(job, _unpack(package.shipped_files, job.folder, store))
     if fault := programs.command_fault(job, on_this_host=True) or programs.restart_fault(job):
         raise UnfitHostError(fault)
     store.create()
     shared = str(store.shared.scratch) if store.shared else None
-    installed = InstalledJob(replace(job, env=programs.environment(job)), str(store.scratch), worker, shared)
+    job = replace(job, env=programs.environment(job))
+    installed = InstalledJob(job, str(store.scratch), worker, shared, warnings=warnings)
     if job.case is None or package.job.case is None:
         return installed
     fingerprints = {
@@ -47,8 +56,11 @@ def install(package: Package, store: Store, worker: str) -> InstalledJob:
 def _difference(package: Package) -> str | None:
     """Return how this host's view of the study's files differs from the coordinator's, or None."""
     try:
-        # Other files in the folder may change, such as a log that the simulation keeps there.
-        for path in (package.job.folder, *(package.shipped_files or ())):
+        status, (inode, changed) = Path(package.job.folder).stat(), package.folder_stamp
+        # A clone of the disk has the same inodes, but lacks what was added after it was made.
+        is_original = status.st_ino == inode and status.st_ctime_ns >= changed
+        # Other files than the inputs may change, such as a log, and in the original folder they may go.
+        for path in () if is_original else package.shipped_files or ():
             Path(path).stat()
         for path, fingerprint in package.inputs.items():
             if files.fingerprint(Path(path)) != fingerprint:

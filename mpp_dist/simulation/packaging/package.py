@@ -25,6 +25,8 @@ class Package:
     left_out: tuple[str, ...]
     """Old results in the case, which no work directory gets."""
     template_names: frozenset[str]
+    folder_stamp: tuple[int, int] = (0, 0)
+    """The inode number of the study's folder, and the time of its last change before it was packed."""
 
     @cached_property
     def digest(self) -> str:

@@ -133,8 +133,9 @@ def _pack(study: Study, function: Callable[..., Any] | None, ship: bool, exclude
     beside = () if function else (path for path in files.walk(folder, is_private) if path.is_file())
     shipped_files = _read_shipped_files(inputs, beside) if ship else None
     by_path = {str(path): fingerprint for path, fingerprint in inputs.items()}
+    stamp = folder.stat().st_ino, folder.stat().st_ctime_ns
     return Package(
-        job, fingerprints, by_path, ship, shipped_files, tuple(left_out), frozenset(template_names)
+        job, fingerprints, by_path, ship, shipped_files, tuple(left_out), frozenset(template_names), stamp
     )
 
 

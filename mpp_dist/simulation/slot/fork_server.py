@@ -20,8 +20,8 @@ from mpp_dist.simulation.slot.supervisor import SlotSupervisor
 from mpp_dist.simulation.slot.workdir import uses_templates
 from mpp_dist.system import processes
 
-_NOTICE_SECONDS = 1.0
-"""Supervisors get this long to notice by themselves that the worker has gone."""
+_NOTICE_SECONDS = processes.GRACE + 1
+"""Supervisors get this long to notice by themselves that the worker has gone, and to let a solver finish."""
 
 
 def main(descriptor: int, worker_pid: int) -> None:
@@ -64,7 +64,7 @@ def main(descriptor: int, worker_pid: int) -> None:
             os.close(slots[0])
     worker.close()
     # Each supervisor ends its own tree: a second SIGTERM from here would abort mpirun's cleaning up.
-    for seconds in (_NOTICE_SECONDS, processes.GRACE_ACROSS_HOSTS + _NOTICE_SECONDS):
+    for seconds in (_NOTICE_SECONDS, processes.GRACE_ACROSS_HOSTS + 1):
         deadline = time.monotonic() + seconds
         while supervisors and time.monotonic() < deadline:
             time.sleep(0.005)

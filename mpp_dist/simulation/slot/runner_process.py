@@ -27,8 +27,8 @@ _WAKE_SECONDS = 0.5
 """A wait that takes far longer than this shows that the job was suspended, which a timeout doesn't count."""
 _HOLD_SECONDS = 0.1
 _HOLD_SECONDS_AFTER_SIGNAL = 2.0
-"""A failure is reported only after this delay. A batch system signals a job's processes one by one, and a
-solver that got the signal before we did has not failed."""
+"""An attempt is judged only after this delay. A batch system signals a job's processes one by one, and a
+solver that got the signal before we did has neither failed nor finished."""
 
 
 class EndRequestedError(Exception):
@@ -167,7 +167,8 @@ class RunnerProcess:
     ) -> Message:
         """Have the runner do one step, of whose `timeout` some may be `spent`. `watch` may raise to end it.
 
-        A `nearly_done` trial gets a moment more when the worker goes.
+        When the worker goes, a `nearly_done` trial gets a moment more, and so does one that SIGTERM would
+        not end. It gets no signal meanwhile, so a result that it gives is whole.
         """
         fork = self._fork
         assert fork is not None
@@ -175,7 +176,7 @@ class RunnerProcess:
         deadline = self.clock() + (timeout or math.inf) - spent
         leave = math.inf
         while True:
-            reply = self._wait(min(deadline - self.clock(), leave - time.monotonic()))
+            reply = self._wait(0.02 if self._worker_gone else deadline - self.clock())
             self.check_for_stop()
             if reply is not None:
                 self._read_output()
@@ -184,8 +185,8 @@ class RunnerProcess:
                     raise OSError(*reply["os_error"])
                 return reply
             if self._worker_gone:
-                leave = min(leave, time.monotonic() + (_FINISH_SECONDS if nearly_done else 0))
-                if time.monotonic() >= leave:
+                leave = min(leave, time.monotonic() + (_FINISH_SECONDS if nearly_done else processes.GRACE))
+                if time.monotonic() >= leave or not (nearly_done or self._may_finish(fork)):
                     raise StoppedError
             if fork.exit_code is not None:
                 self.end()
@@ -197,6 +198,11 @@ class RunnerProcess:
                 doing = " while reading the outputs" if nearly_done else ""
                 doing = ", counting the time before its restart" if spent else doing
                 raise TimedOutError(f"timeout after {timeout:g} s{doing}")
+
+    def _may_finish(self, fork: _ForkedRunner) -> bool:
+        """Return whether the command has just ended, or a process of the trial would ignore SIGTERM."""
+        pids = processes.Descendants(fork.permanent_pids if self._job.command else ())()
+        return not pids or any(map(processes.ignores_sigterm, pids))
 
     def ask_worker(self, ok: bool) -> str | None:
         """Return the worker's reason to count an attempt that has ended as interrupted, if it has one.
@@ -282,11 +288,12 @@ class RunnerProcess:
         if "end" in self._orders:
             raise EndRequestedError(self._orders["end"])
 
-    def hold_result(self) -> None:
+    def hold_result(self, at_most: float = math.inf) -> None:
         """Wait briefly after an attempt, and raise StoppedError if a signal for the whole job arrives."""
-        deadline = time.monotonic() + (_HOLD_SECONDS_AFTER_SIGNAL if self.signalled else _HOLD_SECONDS)
+        seconds = _HOLD_SECONDS_AFTER_SIGNAL if self.signalled else _HOLD_SECONDS
+        deadline = time.monotonic() + min(seconds, at_most)
         while self._signals.stop is None and time.monotonic() < deadline:
-            if self._signals in processes.readable([self._signals], 0.02):
+            if self._signals in processes.readable([self._signals], min(0.02, at_most)):
                 self._reap()
         self.check_for_stop()
 

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import json
 import os
+import re
 import shutil
 from collections.abc import Callable, Iterable
 from dataclasses import asdict
@@ -64,6 +65,16 @@ class Store:
             return error.errno not in (*LOST_MOUNT, errno.ENOENT)
         return True
 
+    def is_on_nfs(self) -> bool:
+        """Return whether the store is on NFS, or on a file system whose kind can't be told."""
+        with contextlib.suppress(OSError):
+            device = self.scratch.stat().st_dev
+            mounts = Path("/proc/self/mountinfo").read_bytes()
+            return bool(
+                re.search(rb"(?m)^\d+ \d+ %d:%d .* - nfs" % (os.major(device), os.minor(device)), mounts)
+            )
+        return True
+
     def is_full(self) -> bool:
         """Return whether so little room is left that a failed simulation may have failed for lack of it."""
         usage = shutil.disk_usage(self.scratch)
@@ -74,6 +85,7 @@ class Store:
         """Make an empty work directory. It may `replace` an earlier attempt's, unless that has changed."""
         if replace:
             self.discard([id])
+        self.work.mkdir(exist_ok=True)  # Someone may have removed it to make room.
         return ownership.make_new_folder(self.work / str(id))
 
     def workdir(self, id: int) -> Path:
@@ -156,8 +168,8 @@ class Store:
             ownership.remove_control_folder(self.attempts(id))
             ownership.remove_control_file(self._outcome(id))
 
-    def claim(self, id: int, wait: Callable[[], object]) -> contextlib.AbstractContextManager[None]:
-        """Lock a trial so that only this process simulates it, calling `wait` while another has the lock."""
+    def claim(self, id: int, wait: Callable[[], bool]) -> contextlib.AbstractContextManager[None]:
+        """Lock a trial so that only this process simulates it, unless `wait` gives up on another's lock."""
         return locks.locked_byte(self._own / "lock", id, wait)
 
     def _outcome(self, id: int) -> Path:

@@ -13,7 +13,14 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from mpp_dist.evaluation import Outcome, Status, Trial
-from mpp_dist.simulation.job import LOST_MOUNT, InstalledJob, OutageError, SimulationError, TimedOutError
+from mpp_dist.simulation.job import (
+    DESIGN_FILE,
+    LOST_MOUNT,
+    InstalledJob,
+    OutageError,
+    SimulationError,
+    TimedOutError,
+)
 from mpp_dist.simulation.slot.attempt.attempt import Attempt, AttemptEnding, one_line
 from mpp_dist.simulation.slot.attempt.rereading import read_again
 from mpp_dist.simulation.slot.attempt.shared_files import SharedFileWatch
@@ -26,12 +33,15 @@ from mpp_dist.system import processes
 from mpp_dist.system.ownership import remove_new_folder
 
 _MAX_FAILED_RESTARTS = 3
+_MAX_REMOVALS = 3
 _EARLY_SECONDS = 60.0
 """A restart that fails within this time, or a tenth of the time before it, had no usable checkpoint."""
 _MOUNT_SECONDS = 60.0
 _MAX_LOST_MOUNTS = 5
 
 T = TypeVar("T")
+Remains = tuple[Path, AttemptEnding]
+"""The work directory that an outcome came from, and how its simulation ended."""
 
 
 class SlotSupervisor:
@@ -100,7 +110,7 @@ class SlotSupervisor:
                 progress.release(finished=False)  # It could not while the disk was away.
             self._attempt = None
             progress = TrialProgress(self._installed, self._store, trial, runner.clock, runner.sleep)
-            with self._store.claim(id, wait=lambda: runner.sleep(0.05)):
+            with self._store.claim(id, wait=progress.wait_for_lock):
                 return self._store.outcome_of(trial) or self._finish(trial, progress, asks)
 
         try:
@@ -136,19 +146,25 @@ class SlotSupervisor:
 
     def _finish(self, trial: Trial, progress: TrialProgress, asks: bool) -> Outcome:
         """Bring a trial to a stored outcome, or else leave it so that the next slot can go on with it."""
-        runner, outcome = self._runner, None
+        runner, outcome, left = self._runner, None, None
         runner.heartbeat = progress.beat
         try:
             if (outcome := progress.take_over()) is None:
-                result = self._simulate(trial, progress, asks)
-                self._outlasting_lost_mounts(lambda: self._store_outcome(trial, result, progress))
+                result, left = self._read_unread(progress) or (
+                    self._simulate(trial, progress, asks),
+                    self._remains(),
+                )
+                self._outlasting_lost_mounts(lambda: self._store_outcome(trial, result, left, progress))
                 outcome = result
         except BaseException as error:
             runner.end()
             # A full disk may have cut any of its files short.
             if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
                 progress.note.continuable = False
-            # The trial will run again, and may then replace this directory.
+            elif (attempt := self._attempt) and attempt.is_unread:
+                with contextlib.suppress(OSError, TrialInterruptedError):
+                    progress.leave_unread(attempt.workdir, asdict(attempt.ending(None)))
+            # The trial may run again, and then replace this directory.
             if self._attempt and not progress.is_lost:
                 with contextlib.suppress(OSError):
                     self._store.mark_removable(trial.id, self._attempt.workdir)
@@ -156,14 +172,28 @@ class SlotSupervisor:
         finally:
             runner.heartbeat = lambda: None
             progress.release(finished=outcome is not None)
-        if self._attempt:
-            self._apply_keep(trial.id, self._attempt.workdir, outcome)
+        if left:
+            self._apply_keep(trial.id, left[0], outcome)
         return outcome
 
-    def _store_outcome(self, trial: Trial, outcome: Outcome, progress: TrialProgress) -> None:
+    def _read_unread(self, progress: TrialProgress) -> tuple[Outcome, Remains] | None:
+        """Return the success of a simulation whose slot was stopped while reading it, if there is one."""
+        if unread := progress.take_unread():
+            workdir, ending = unread[0], AttemptEnding(**unread[1])
+            reply = read_again(self._job, self._runner, workdir, ending)
+            if "outputs" in reply:
+                finished = time.time()
+                progress.started, progress.warnings = finished - progress.note.spent, reply["warnings"]
+                outcome = replace(self._outcome(progress, None, finished), outputs=reply["outputs"])
+                return outcome, (workdir, ending)
+        return None
+
+    def _store_outcome(
+        self, trial: Trial, outcome: Outcome, left: Remains | None, progress: TrialProgress
+    ) -> None:
         progress.confirm()
-        if self._attempt and self._is_kept(outcome):
-            self._store.write_ending(self._attempt.workdir, asdict(self._attempt.ending(outcome)))
+        if left and self._is_kept(outcome):
+            self._store.write_ending(left[0], asdict(left[1]) | {"finished": outcome.finished})
         self._store.write(trial, outcome)
 
     def _is_kept(self, outcome: Outcome) -> bool:
@@ -177,23 +207,31 @@ class SlotSupervisor:
             with contextlib.suppress(OSError):  # Without its record, the directory merely stays.
                 self._store.mark_removable(id, workdir)
 
+    def _remains(self) -> Remains | None:
+        return self._attempt and (self._attempt.workdir, self._attempt.ending(None))
+
     def _simulate(self, trial: Trial, progress: TrialProgress, asks: bool) -> Outcome:
         job, runner, note = self._job, self._runner, progress.note
         try:
             while True:
                 workdir = self._given_workdir or progress.next_workdir()
-                attempt = self._attempt = Attempt(job, runner, self._worker, trial, workdir, progress)
+                attempt = self._attempt = Attempt(job, runner, self._worker, trial, workdir, progress, asks)
                 failure = attempt.run(self._shared_files)
                 finished = time.time()
-                # A solver that can be restarted may well answer SIGTERM with a checkpoint and exit code 0.
-                if failure or job.restart:
-                    runner.hold_result()
-                if asks and (reason := runner.ask_worker(failure is None)):
-                    raise TrialInterruptedError(reason)
                 if failure is None:
                     return self._outcome(progress, None, finished)
+                attempt.raise_if_interrupted(ok=False)
+                attempt.is_unread = False
                 self._raise_unless_the_designs_fault(attempt, failure, progress)
-                if _restart_was_unusable(attempt, failure) and note.failed_restarts < _MAX_FAILED_RESTARTS:
+                # A simulation may remove the files itself, and then does so every time.
+                may_repeat = note.removals < (1 if workdir.exists() else _MAX_REMOVALS)
+                if attempt.has_lost_workdir() and may_repeat and not self._given_workdir:
+                    note.removals += 1
+                    progress.warnings["work directory removed"] = (
+                        f"the simulation ran again, because {workdir} or its {DESIGN_FILE} was removed while "
+                        "it ran; remove only the directories of finished trials, or set simulation.keep"
+                    )
+                elif _restart_was_unusable(attempt, failure) and note.failed_restarts < _MAX_FAILED_RESTARTS:
                     note.failed_restarts += 1
                     progress.warnings["restart failed"] = (
                         f"the trial started afresh, because `restart` soon ended with: {one_line(failure)}; "
@@ -213,6 +251,8 @@ class SlotSupervisor:
     def _raise_unless_the_designs_fault(
         self, attempt: Attempt, failure: SimulationError, progress: TrialProgress
     ) -> None:
+        if attempt.has_lost_workdir() and not self._store.is_reachable():
+            raise OSError(errno.ENOENT, os.strerror(errno.ENOENT), str(self._store.scratch))
         if self._store.is_full():
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(self._store.scratch))
         if (line := attempt.transcript.outage(str(failure))) is not None:
@@ -228,7 +268,7 @@ class SlotSupervisor:
             started=progress.started or finished,
             finished=finished,
             worker=self._installed.worker,
-            warnings=progress.warnings,
+            warnings=self._installed.warnings | progress.warnings,
             attempts=note.attempts if note.attempts > 1 else None,
             elapsed=round(note.elapsed, 3) if note.attempts > 1 else None,
         )

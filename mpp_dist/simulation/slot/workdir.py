@@ -33,6 +33,8 @@ class WorkdirBuilder:
             self._commands = {line: CommandTemplate(line, job.formulas) for line in lines}
 
     def fill(self, directory: Path, trial: Trial) -> None:
+        # This comes first, since an attempt that fails without it is taken to have lost its directory.
+        (directory / DESIGN_FILE).write_text(json.dumps(trial.design, indent=2) + "\n")
         # A trial that was proposed before a resume may break a limit that has been tightened since.
         if refusal := self._job.formulas.refusal(trial.design):
             raise SimulationError(refusal)
@@ -48,7 +50,6 @@ class WorkdirBuilder:
             rendered = directory / name.removesuffix(TEMPLATE_SUFFIX)
             rendered.write_bytes(template.render(trial, self._job.cores))
             shutil.copymode(self._snapshot / name, rendered)
-        (directory / DESIGN_FILE).write_text(json.dumps(trial.design, indent=2) + "\n")
         if self._job.dakota:
             text = dakota.parameters(self._job.dakota, trial)
             (directory / dakota.PARAMETERS_FILE).write_text(text, encoding="utf-8")

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import math
 import os
 import time
 import zlib
@@ -9,20 +10,23 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from mpp_dist.evaluation import Outcome, Outputs, Trial
-from mpp_dist.simulation.job import LOG_FILE, LOST_MOUNT, Job, SimulationError, TimedOutError
+from mpp_dist.evaluation import Outputs, Trial
+from mpp_dist.simulation.job import DESIGN_FILE, LOG_FILE, LOST_MOUNT, Job, SimulationError, TimedOutError
 from mpp_dist.simulation.readers.phrases import line_in_file
 from mpp_dist.simulation.slot.attempt.shared_files import SharedFileWatch
 from mpp_dist.simulation.slot.attempt.transcript import Transcript
 from mpp_dist.simulation.slot.attempt.watch import AttemptWatch
 from mpp_dist.simulation.slot.channel import Channel, Message
 from mpp_dist.simulation.slot.log import SimulationLog
-from mpp_dist.simulation.slot.restart.progress import TrialProgress
+from mpp_dist.simulation.slot.restart.progress import TrialInterruptedError, TrialProgress
 from mpp_dist.simulation.slot.restart.stamps import Stamps, stamps_of
 from mpp_dist.simulation.slot.runner_process import RunnerProcess
 
 MAX_REASON = 500
 _CACHE_SECONDS = 5.0
+_HOLD_SHARE = 0.02
+"""A quick command's success is held back for no more than this share of its duration."""
+_REMOVED = "the work directory was removed while the simulation ran"
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,9 @@ class Attempt:
         trial: Trial,
         workdir: Path,
         progress: TrialProgress,
+        asks: bool,
     ) -> None:
+        self._asks = asks
         self._job, self._runner, self._worker, self._trial, self._progress = (
             job,
             runner,
@@ -64,10 +70,12 @@ class Attempt:
         self.seconds = 0.0
         self.is_misread = False
         """Whether it ended well and wrote its files, and failed only in reading them."""
+        self.is_unread = False
+        """Whether the simulation has finished, with no signal to cut it short, and reading has not."""
         self.outputs: Outputs = {}
         self.origins: Message = {}
         self._began = time.time()
-        self._ran_to_end = False
+        self._ran_to_end = self._was_filled = False
         self._exit_code: int | None = None
         self._returned: Outputs | None = None
         self._printed_before = self._find_printed_before()
@@ -85,17 +93,38 @@ class Attempt:
                 self._run_with_log()
         except SimulationError as error:
             return error
+        except FileNotFoundError:
+            if not self.has_lost_workdir():
+                raise
+            return SimulationError(_REMOVED)
         finally:
             progress.count_time(stop=True)
             self.seconds = progress.note.spent - self.spent_before
         return None
 
-    def ending(self, outcome: Outcome) -> AttemptEnding:
+    def has_lost_workdir(self) -> bool:
+        """Return whether the work directory has been removed, or emptied as by a removal that failed."""
+        return not (self.workdir / DESIGN_FILE if self._was_filled else self.workdir).exists()
+
+    def raise_if_interrupted(self, *, ok: bool) -> None:
+        """Raise if the simulation ended because its job is ending.
+
+        That may look like a success, since some solvers answer SIGTERM with exit code 0 and half a result.
+        """
+        job, runner = self._job, self._runner
+        if job.command or not ok:
+            runner.hold_result(
+                math.inf if job.restart or not ok else _HOLD_SHARE * (time.time() - self._began)
+            )
+        if self._asks and (reason := runner.ask_worker(ok)):
+            raise TrialInterruptedError(reason)
+
+    def ending(self, finished: float | None) -> AttemptEnding:
         job, log = self._job, self._runner.log
         printed = {text: log.line_with(text) is not None for text in job.printed_phrases}
         printed |= dict.fromkeys(self._printed_before, True)
         return AttemptEnding(
-            outcome.finished,
+            finished,
             self._ran_to_end,
             self._exit_code,
             self._returned,
@@ -110,11 +139,11 @@ class Attempt:
         log = runner.log = SimulationLog(
             path, job.printed_phrases, whole=job.reads_log, append=self.is_restart
         )
-        # A log that a restart will go on with, or that `mpp reread` may need, is not cut.
-        cut, replied = job.restart is None, False
+        # A log that a restart will go on with, or that may be read again, is not cut.
+        cut, replied = True, False
         try:
             reply = self._simulate()
-            replied = cut = True
+            replied = True
             self._check_and_read(reply)
         except SimulationError as error:
             cut = not (self._ran_to_end and self._exit_code in (None, *job.exit_codes))
@@ -122,6 +151,7 @@ class Attempt:
                 runner.end()
             raise
         except BaseException:
+            cut = job.restart is None and not self.is_unread
             runner.end()
             raise
         finally:
@@ -144,6 +174,7 @@ class Attempt:
             self._report("")
         request = {"do": "simulate", "id": trial.id, "design": trial.design, "workdir": str(self.workdir)}
         how = {"mark": self._progress.note.mark, "restart": self.is_restart}
+        self._was_filled = True
         return runner.ask(request | how, job.timeout, spent=self.spent_before, watch=look)
 
     def _check_and_read(self, reply: Message) -> None:
@@ -169,6 +200,9 @@ class Attempt:
     def _read(self, reply: Message, left: str) -> None:
         job, transcript, warnings = self._job, self.transcript, self._progress.warnings
         transcript.check(self._exit_code)
+        if not (self.is_unread or "failure" in reply):
+            self.raise_if_interrupted(ok=True)
+            self.is_unread = not left and (job.command is not None or self._returned is not None)
         if "origins" not in reply:
             request = {"do": "read", "restarts": self._progress.restarts}
             reply = self._runner.ask(request, job.timeout, nearly_done=True)
@@ -183,6 +217,9 @@ class Attempt:
             self._returned = self.outputs
 
     def _report(self, last_line: str) -> None:
+        with contextlib.suppress(OSError):
+            if self._job.command and not self.workdir.exists():
+                raise SimulationError(_REMOVED)  # Its results could not be read, so it need not go on.
         self._note_printed()
         self._progress.count_time()
         note = self._progress.note

@@ -19,7 +19,7 @@ from mpp_dist.simulation.job import LOG_FILE, InstalledJob
 from mpp_dist.simulation.slot.restart.continued_outputs import series_stamps
 from mpp_dist.simulation.slot.restart.stamps import Stamps, add_checksums, stamps_of
 from mpp_dist.simulation.slot.store import Store
-from mpp_dist.system import identity, lease, processes
+from mpp_dist.system import identity, lease, ownership, processes
 from mpp_dist.system.atomic import replace_file
 
 MARK_VARIABLE = "MPP_RESTART_MARK"
@@ -34,9 +34,8 @@ _QUIET_ELSEWHERE = 5.0
 _QUIET_AFTER_SILENCE = 10.0
 """The seconds in which no file may change: after an attempt that ran wholly among the processes that we can
 list, after one that ended in order somewhere else, and after one whose slot was never heard of again."""
-_OUTCOME_SECONDS = 65.0
-"""NFS may go on denying for a minute that a file exists."""
-_RESTARTS_FILE = "restarts.json"
+_NFS_CACHE_SECONDS = 65.0
+"""NFS may go on for a minute denying that a file exists, or hiding what another host has written to it."""
 
 
 class TrialInterruptedError(Exception):
@@ -47,12 +46,13 @@ class TrialInterruptedError(Exception):
 class HandoverNote:
     """What one slot tells the next about a trial."""
 
-    design: str
+    design: str = ""
     setup: str = ""
     """A hash of the case, the command and the cores. A directory that was made with others is not reused."""
     attempts: int = 0
     retries: int = 0
     failed_restarts: int = 0
+    removals: int = 0
     progress: int = 0
     elapsed: float = 0.0
     finished: bool = False
@@ -66,6 +66,17 @@ class HandoverNote:
     printed: list[int] = field(default_factory=list)
     """The checksums of the required texts that have been printed in this directory."""
     quiet: float = 0.0
+    may_have_survivors: bool = False
+    """Whether processes on other hosts may have outlived the attempt."""
+
+    def sealed(self) -> dict[str, Any]:
+        return asdict(self) | {"checksum": _hash(asdict(self))}
+
+    @classmethod
+    def unseal(cls, record: dict[str, Any]) -> "HandoverNote":
+        """Return the note in a lease's record, or a blank one if it is damaged. Old ones have no checksum."""
+        note = cls(**{each.name: record[each.name] for each in fields(cls) if each.name in record})
+        return note if record.get("checksum") in (None, note.sealed()["checksum"]) else cls()
 
 
 class TrialProgress:
@@ -84,7 +95,8 @@ class TrialProgress:
         self._folder = store.attempts(trial.id)
         self._setup = _hash([Path(installed.snapshot).name, job.command, job.stdin, job.cores])
         self._lease: lease.Lease | None = None
-        self._arrived = clock()
+        self._holder: lease.Holder | None = None
+        self._arrived = self._silent_since = clock()
         self._next_beat = self._arrived + _FIRST_BEAT
         self._counted_until: float | None = None
         self.is_lost = self._has_simulated = self._is_released = False
@@ -95,27 +107,57 @@ class TrialProgress:
         self.started: float | None = None
         """When this slot's first attempt began, in seconds since the epoch."""
 
+    def wait_for_lock(self) -> bool:
+        """Wait briefly for another slot's lock on the trial. Return False once the lease overrules that.
+
+        An NFSv3 server keeps a dead host's locks, so only a holder that is seen to live may be silent.
+        """
+        self._sleep(0.05)
+        holder = self._watch_holder()
+        process = holder and not holder.released and holder.record.get("process")
+        return (
+            bool(process and identity.is_visible(process) and not identity.has_ended(process))
+            or not self._is_silent()
+        )
+
     def take_over(self) -> Outcome | None:
         """Wait until no other slot simulates the trial. Return its outcome if one finishes it meanwhile."""
-        holder = lease.latest_holder(self._folder)
+        holder = self._watch_holder()
         if holder is None:
             if self._job.restart:
                 self._take(None)
             return None
         self._next_beat = float("inf")
         holder = self._wait_for(holder)
-        if holder.record.get("design") == self.note.design:
-            self.note = _note_in(holder.record)
+        if (note := HandoverNote.unseal(holder.record)).design == self.note.design:
+            self.note = note
             if outcome := self._stored_outcome():
                 return outcome
             self.note.finished = False
             if not identity.is_visible(holder.record["process"]):
                 self.note.quiet = max(self.note.quiet, _QUIET_ELSEWHERE)
             if not (holder.released or holder.has_died):
-                self.note.quiet = _QUIET_AFTER_SILENCE
+                self.note.quiet, self.note.may_have_survivors = _QUIET_AFTER_SILENCE, True
         self._take(holder)
         # The last holder may have stored one just before its lease was revoked.
         return self._store.outcome_of(self._trial)
+
+    def leave_unread(self, workdir: Path, ending: dict[str, Any]) -> None:
+        """Tell the next slot that the simulation has finished, and only its outputs remain to be read."""
+        if self._lease is None:
+            self._take(None)
+        self.confirm()
+        replace_file(self._file("unread"), json.dumps([ownership.fingerprint(workdir), ending]).encode())
+
+    def take_unread(self) -> tuple[Path, dict[str, Any]] | None:
+        """Return what another slot gave to `leave_unread`, if nothing has changed since."""
+        workdir = self._store.work / self.note.workdir
+        if self.note.setup == self._setup:
+            with contextlib.suppress(FileNotFoundError, ValueError):
+                recorded, ending = json.loads(self._file("unread").read_bytes())
+                if recorded == ownership.fingerprint(workdir):
+                    return workdir, ending
+        return None
 
     def next_workdir(self) -> Path:
         """Return the directory for the next attempt. It is an old one if `restarts` is then not empty."""
@@ -143,6 +185,7 @@ class TrialProgress:
         self.note.attempts += 1
         self.note.continuable = self._job.restart is not None
         self.note.quiet = _QUIET_ELSEWHERE if self._job.spans_hosts else _QUIET_HERE
+        self.note.may_have_survivors = self._job.spans_hosts
         self._counted_until = self._clock()
         self.confirm()
         self._has_simulated = True
@@ -180,7 +223,7 @@ class TrialProgress:
         self.count_time()
         try:
             if self._lease:
-                self._lease.renew(asdict(self.note))
+                self._lease.renew(self.note.sealed())
         except lease.LeaseLostError:
             self.is_lost = True
         self.check()
@@ -196,7 +239,7 @@ class TrialProgress:
                 self._take(None)
             try:
                 if self._lease:
-                    self._lease.release(asdict(self.note))
+                    self._lease.release(self.note.sealed())
             except lease.LeaseLostError:
                 if not finished:
                     self._stop_successor()
@@ -207,29 +250,40 @@ class TrialProgress:
         later = lease.latest_holder(self._folder)
         if not (self._has_simulated and self._lease and later and later.number > self._lease.number):
             return
-        if later.record.get("mark") == self.note.mark:
-            note = asdict(_note_in(later.record)) | {"continuable": False, "mark": ""}
-            if not note["finished"] and (taken := lease.Lease.take(self._folder, later, note)):
-                taken.release(note)
+        note = HandoverNote.unseal(later.record)
+        if note.mark and note.mark == self.note.mark and not note.finished:
+            note.continuable, note.mark = False, ""
+            if taken := lease.Lease.take(self._folder, later, note.sealed()):
+                taken.release(note.sealed())
 
     def _take(self, after: lease.Holder | None) -> None:
-        self._lease = lease.Lease.take(self._folder, after, asdict(self.note))
+        self._lease = lease.Lease.take(self._folder, after, self.note.sealed())
         self.is_lost = self._lease is None
         self._next_beat = self._clock() + _FIRST_BEAT
         self.check()
 
     def _wait_for(self, holder: lease.Holder) -> lease.Holder:
-        silent_since = self._clock()
-        while not (holder.released or holder.has_died or self._clock() - silent_since > lease.SECONDS):
+        while not (holder.released or holder.has_died or self._is_silent()):
             self._sleep(_POLL)
-            if (latest := lease.latest_holder(self._folder)) is None:
+            if (latest := self._watch_holder()) is None:
                 raise TrialInterruptedError("another slot has finished the trial")
-            if latest != holder:
-                holder, silent_since = latest, self._clock()
+            holder = latest
         return holder
 
+    def _watch_holder(self) -> lease.Holder | None:
+        if (latest := lease.latest_holder(self._folder)) != self._holder:
+            self._holder, self._silent_since = latest, self._clock()
+        return latest
+
+    def _is_silent(self) -> bool:
+        return self._clock() - self._silent_since > lease.SECONDS
+
+    def _file(self, kind: str) -> Path:
+        """Return the place for a fact about the present work directory that is too large for the note."""
+        return self._folder / f"{self.note.mark}-{kind}.json"
+
     def _stored_outcome(self) -> Outcome | None:
-        deadline = self._clock() + (_OUTCOME_SECONDS if self.note.finished else 0)
+        deadline = self._clock() + (_NFS_CACHE_SECONDS if self.note.finished else 0)
         while (outcome := self._store.outcome_of(self._trial)) is None and self._clock() < deadline:
             self._sleep(_POLL)
             if lease.latest_holder(self._folder) is None:
@@ -238,12 +292,14 @@ class TrialProgress:
 
     def _settled(self, workdir: Path) -> Stamps | None:
         """Wait until nothing writes to a directory, and return its stamps. Return None if that goes on."""
-        quiet = self.note.quiet
-        deadline, stamps = self._clock() + 3 * quiet + _QUIET_AFTER_SILENCE, stamps_of(workdir, self.beat)
+        may_be_hidden = self.note.may_have_survivors and self._store.is_on_nfs()
+        quiet = _NFS_CACHE_SECONDS if may_be_hidden else self.note.quiet
+        deadline = self._clock() + 3 * quiet + _QUIET_AFTER_SILENCE
+        stamps = stamps_of(workdir, self.beat, uncached=True)
         while stamps and self._clock() < deadline:
             survivors = processes.any_with_variable(MARK_VARIABLE, self.note.mark)
             self._sleep(quiet)
-            before, stamps = stamps, stamps_of(workdir, self.beat)
+            before, stamps = stamps, stamps_of(workdir, self.beat, uncached=True)
             if stamps == before and not survivors:
                 return stamps
         # A directory on a disk that is away looks empty too, and its checkpoint must not be given up.
@@ -260,14 +316,10 @@ class TrialProgress:
         add_checksums(stamps, workdir, [*filter(None, watched), LOG_FILE])
         earlier: list[Stamps] = []
         with contextlib.suppress(FileNotFoundError):
-            earlier = json.loads((self._folder / f"{note.mark}-{_RESTARTS_FILE}").read_bytes())
+            earlier = json.loads(self._file("restarts").read_bytes())
         self.restarts = [*earlier, stamps]
         kept = json.dumps([*earlier, series_stamps(stamps)]).encode()
-        replace_file(self._folder / f"{note.mark}-{_RESTARTS_FILE}", kept)
-
-
-def _note_in(record: dict[str, Any]) -> HandoverNote:
-    return HandoverNote(**{each.name: record[each.name] for each in fields(HandoverNote)})
+        replace_file(self._file("restarts"), kept)
 
 
 def _hash(value: object) -> str:

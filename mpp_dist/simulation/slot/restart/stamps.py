@@ -14,8 +14,13 @@ Stamps = dict[str, list[int]]
 _END_BYTES = 1024
 
 
-def stamps_of(folder: Path, between_folders: Callable[[], None] = lambda: None) -> Stamps:
-    """Return the stamps of all files below a folder. Links are followed only to files."""
+def stamps_of(
+    folder: Path, between_folders: Callable[[], None] = lambda: None, *, uncached: bool = False
+) -> Stamps:
+    """Return the stamps of all files below a folder. Links are followed only to files.
+
+    With `uncached`, each file is opened first, which makes NFS ask its server (close-to-open, nfs(5)).
+    """
     stamps: Stamps = {}
     pending, prefix = [str(folder)], f"{folder}/"
     while pending:
@@ -26,6 +31,9 @@ def stamps_of(folder: Path, between_folders: Callable[[], None] = lambda: None) 
                     if entry.is_dir(follow_symlinks=False):
                         pending.append(entry.path)
                     elif entry.is_file():
+                        if uncached:
+                            with contextlib.suppress(PermissionError):
+                                os.close(os.open(entry, os.O_RDONLY))
                         status = entry.stat()
                         stamps[entry.path.removeprefix(prefix)] = [status.st_size, status.st_mtime_ns]
     return stamps
