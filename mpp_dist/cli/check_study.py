@@ -9,7 +9,7 @@ import sys
 import tempfile
 import textwrap
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -32,6 +32,7 @@ from mpp_dist.simulation.templates import CommandTemplate
 from mpp_dist.study import Study
 from mpp_dist.study.cluster import BATCH_KINDS, ClusterSettings
 from mpp_dist.terminal import counted, number, plain, say, table
+from mpp_dist.warm_start import read_study_start
 
 _SHOWN_LINES = 8
 _SHOWN_FILES = 10
@@ -46,20 +47,21 @@ def check_study(study: Study, path: Path, values: Sequence[str], *, on_cluster: 
     problem = study.problem
     counts = (len(problem.flat.variables), len(problem.objectives), len(problem.flat.constraints))
     sizes = ", ".join(map(counted, counts, ("variable", "objective", "constraint")))
-    study.check_runnable()
     package = pack(study, ship=study.cluster.kind != "local")
     valid = load_valid(study)
+    start = read_study_start(study, valid, package.fingerprints)
     design = check.choose_design(problem, values, valid, study.baseline)
-    start, warnings = _describe_start(study, valid)
     print(plain(f"{study.name}: {sizes}, a budget of {study.budget:,}"))
-    _section("Start", start)
+    if study.start is not None:
+        known, first = counted(len(start.evaluations), "evaluation"), counted(len(start.designs), "design")
+        _section("Start", f"{known} at no cost, and {first} to simulate first")
     _section(
         "Baseline" if design == study.baseline else "Design",
         table(("variable", "value", "unit"), _design_rows(study, design)),
     )
     _print_job_script(study)
     scratch = _scratch_folder(study, on_cluster)
-    warnings |= study_warnings(package, problem)
+    warnings = start.warnings | study_warnings(package, problem)
     _warn(warnings)
     if not on_cluster and (remark := local_remark(ClusterSettings(**study.cluster.portable_table()))):
         say(f"\n{remark.capitalize()}{'' if study.cluster.kind == 'local' else '; consider --cluster'}.")
@@ -166,17 +168,6 @@ def _scratch_folder(study: Study, on_cluster: bool) -> Path:
     if os.access(existing, os.W_OK) and not (home / name / "journal.jsonl").exists():
         return home / name
     return Path(tempfile.mkdtemp(prefix="mpp-check-"))
-
-
-def _describe_start(study: Study, valid: Callable[[Design], bool] | None) -> tuple[str, dict[str, str]]:
-    """Return a summary of the warm start, and its warnings."""
-    if study.start is None:
-        return "", {}
-    from mpp_dist.warm_start import read_study_start
-
-    start = read_study_start(study, valid)
-    known, first = counted(len(start.evaluations), "evaluation"), counted(len(start.designs), "design")
-    return f"{known} at no cost, and {first} to simulate first", dict(start.warnings)
 
 
 def _design_rows(study: Study, design: Design) -> Iterator[tuple[object, ...]]:

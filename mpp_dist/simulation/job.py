@@ -93,6 +93,8 @@ class Job:
     retry_delay: float | None
     keep: str
     formulas: FormulaSet = field(default_factory=FormulaSet)
+    signs: dict[str, float] = field(default_factory=dict)
+    """Each objective has 1 if it is minimised, and -1 if it is maximised."""
 
     @property
     def printed_phrases(self) -> list[str]:

@@ -123,10 +123,10 @@ def test_an_optional_output_that_cannot_be_read_is_empty(bench):
 
 @pytest.mark.slow
 def test_a_penalty_fails_unless_it_is_plausible(bench):
-    penalty = bench.simulator(lambda design: {"f": -1e30}).run(trial(1))
+    penalty = bench.simulator(lambda design: {"f": 1e30}).run(trial(1))
     assert (penalty.status, list(penalty.warnings)) == ("failed", ["penalty for output 'f'"])
-    top = {"outputs": {"f": {"plausible": {"min": -1e31}}}}
-    assert bench.simulator(lambda design: {"f": -1e30}, top).run(trial(2)).outputs == {"f": -1e30}
+    top = {"outputs": {"f": {"plausible": {"max": 1e31}}}}
+    assert bench.simulator(lambda design: {"f": 1e30}, top).run(trial(2)).outputs == {"f": 1e30}
 
 
 @pytest.mark.slow

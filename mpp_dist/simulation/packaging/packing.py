@@ -175,8 +175,7 @@ def _job(
     if study.cluster.kind == "slurm" and "MPP_MPIRUN" in f"{settings.command} {settings.restart}":
         retry_on += _NO_SLURM_STEP
     layout = _dakota_layout(study.problem, settings.format, readers) if settings.format else None
-    unread = {*required, *study.problem.formula_set.outputs} - set(readers)
-    reads_results_file = bool(settings.command and not layout and not parser and unread)
+    reads_results_file = bool(settings.command and not layout and not parser)
     written = [DESIGN_FILE, LOG_FILE, *(reader.file for reader in readers.values() if reader.file)]
     written += [dakota.PARAMETERS_FILE, dakota.RESULTS_FILE] if layout else []
     written += [RESULTS_FILE] if reads_results_file else []
@@ -219,6 +218,7 @@ def _job(
         retry_delay=settings.retry_delay,
         keep=settings.keep,
         formulas=study.problem.formula_set,
+        signs=dict(zip(study.problem.objectives, study.problem.signs, strict=True)),
     )
     return job, left_out
 

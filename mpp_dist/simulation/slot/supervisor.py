@@ -208,7 +208,7 @@ class SlotSupervisor:
                 self._store.mark_removable(id, workdir)
 
     def _remains(self) -> Remains | None:
-        return self._attempt and (self._attempt.workdir, self._attempt.ending(None))
+        return (self._attempt.workdir, self._attempt.ending(None)) if self._attempt else None
 
     def _simulate(self, trial: Trial, progress: TrialProgress, asks: bool) -> Outcome:
         job, runner, note = self._job, self._runner, progress.note
