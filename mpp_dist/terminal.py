@@ -1,6 +1,7 @@
 """Formats and prints text for a terminal or a batch job's log."""
 
 import contextlib
+import math
 import re
 import sys
 from collections.abc import Iterable, Sequence
@@ -28,6 +29,26 @@ def number(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+class Figure(str):
+    """A number that is already formatted, which `table` aligns as a number."""
+
+    __slots__ = ()
+
+
+def apart(values: Sequence[float], digits: int = 6) -> list[Figure]:
+    """Format numbers that are compared, with more than `digits` digits if their spread needs them to show."""
+    size, spread = max(map(abs, values)), max(values) - min(values)
+    if 0 < spread < size:
+        digits = min(max(digits, math.ceil(math.log10(size / spread)) + 2), 12)
+    return [Figure(f"{value:.{digits}g}") for value in values]
+
+
+def listing(items: Sequence[object], most: int = 10) -> str:
+    """Return "a, b, c", or the first `most` items and "and 3 more"."""
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more
+
+
 def counted(amount: int, noun: str) -> str:
     """Return "1 simulation" or "2,000 simulations"."""
     return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
@@ -36,7 +57,7 @@ def counted(amount: int, noun: str) -> str:
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """Return the rows in aligned columns, with numbers on the right and text on the left."""
     body = [list(row) for row in rows]
-    numeric = [any(isinstance(row[i], int | float) for row in body) for i in range(len(header))]
+    numeric = [any(isinstance(row[i], int | float | Figure) for row in body) for i in range(len(header))]
     cells = [[plain(number(value)).replace("\n", " ") for value in row] for row in [list(header), *body]]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join(

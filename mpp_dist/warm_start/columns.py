@@ -10,11 +10,18 @@ from mpp_dist.formats.spreadsheets import Row, Sheet, find_columns, fold, is_mis
 from mpp_dist.lists import OUTPUT_PREFIX
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.results.export import reason_column, unmark
-from mpp_dist.warm_start.entries import StartWarnings, listing
-from mpp_dist.warm_start.statuses import ENDINGS, Ending, status_reader
+from mpp_dist.terminal import listing
+from mpp_dist.warm_start.entries import StartWarnings
+from mpp_dist.warm_start.statuses import ENDINGS, Ending, is_varying_flag, status_reader
 
 _SUMMARY = re.compile(r"(?:(?:grand)?total|sum|average|avg|mean|median|std(?:dev)?|stdev)[.:]?")
 _EXTREME = re.compile(r"(?:min|max)(?:imum)?[.:]?")
+
+
+def _numbered(heading: str) -> tuple[str, int | None]:
+    """Return ("ply", 2) for `ply_2`, `Ply[2]` or `params_ply.2 (deg)`, and no number for another heading."""
+    found = re.fullmatch(r"(?:params|values)?(.*?)[.\[(]?(\d{1,9})[\])]?(?:[\[(].*)?", fold(heading[:200]))
+    return (found[1], int(found[2])) if found else (heading, None)
 
 
 class StartColumns:
@@ -56,6 +63,13 @@ class StartColumns:
                 f"columns that the problem doesn't name are ignored: {listing(ignored)}; "
                 "rename one that is a variable, an output or a status",
             )
+        unused = (index for index in unknown if index not in used and self._has_outputs)
+        if flags := [repr(unknown[i][:40]) for i in unused if is_varying_flag(r.cells[i] for r in self.rows)]:
+            warnings.add(
+                "start columns ignored",
+                f"if true or false under {listing(flags)} marks a simulation that failed or didn't finish, "
+                "its outputs were taken for a result, so name that column `failed` or `finished`",
+            )
 
     @property
     def _has_outputs(self) -> bool:
@@ -89,6 +103,7 @@ class StartColumns:
         for name in self._named if self._has_outputs and not partial else self._problem.variables:
             if name in self._columns:
                 continue
+            self._refuse_count_from_zero(name, unknown)
             near = difflib.get_close_matches(name, [heading[:200] for heading in unknown], n=1)
             if partial and not near:
                 continue
@@ -101,6 +116,18 @@ class StartColumns:
             )
         for name, column in self._columns.items():
             self._check_unit(name, column.unit, "the header")
+
+    def _refuse_count_from_zero(self, missing: str, unknown: list[str]) -> None:
+        """Refuse columns such as x0, x1, x2 for x1, x2, x3. Renaming only one would put all out of place."""
+        stem, number = _numbered(missing)
+        for heading in unknown if number else ():
+            if _numbered(heading) == (stem, 0):
+                last = max(n for name in self._named for each, n in [_numbered(name)] if each == stem and n)
+                prefix = re.sub(r"\d+$", "", missing)
+                raise StudyError(
+                    f"has a column {heading!r}, but the study counts from 1, as {prefix}1 to {prefix}{last}; "
+                    f"raise the number of every such column by one, so that {heading!r} becomes '{prefix}1'"
+                )
 
     def _check_unit(self, name: str, unit: str | None, where: str) -> None:
         declared = self._problem.unit(name)

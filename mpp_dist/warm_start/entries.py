@@ -1,11 +1,9 @@
 """What a start table and an earlier run are both read into."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpp_dist.evaluation import Design, Outcome
-
-_LISTED = 10
+from mpp_dist.terminal import listing as listing
 
 _ROW_FATES = {
     "start rows out of bounds": "left out, since they lie outside this study's variables: {}; "
@@ -54,8 +52,3 @@ class StartWarnings:
     def by_cause(self, source: str) -> dict[str, str]:
         fates = {cause: [_ROW_FATES[cause].format(listing(rows))] for cause, rows in self._rows.items()}
         return {cause: f"{source}: {'; '.join(parts)}" for cause, parts in (self._details | fates).items()}
-
-
-def listing(items: Sequence[str]) -> str:
-    more = f" and {len(items) - _LISTED:,} more" if len(items) > _LISTED else ""
-    return ", ".join(items[:_LISTED]) + more

@@ -14,8 +14,9 @@ from mpp_dist.formats.numbers import NumberStyle, parse_number
 from mpp_dist.lists import flatten
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.problem.declared import suggest
+from mpp_dist.terminal import listing
 from mpp_dist.warm_start.choices import ChoiceReader
-from mpp_dist.warm_start.entries import StartWarnings, listing
+from mpp_dist.warm_start.entries import StartWarnings
 from mpp_dist.warm_start.table import read_table
 
 _TO_COMPLETE = "give every variable, or take the rest from a trial with --like ID"
@@ -47,7 +48,8 @@ def complete_design(problem: Problem, values: Mapping[str, Any], base: Design | 
     flat = flatten(base or {}, counts)
     for name, value in flatten(given, counts).items():
         if name not in variables:
-            raise StudyError(f"there is no variable {reprlib.repr(name)}; {suggest(name, variables)}")
+            advice = problem.describe_list(str(name)) or suggest(name, variables)
+            raise StudyError(f"there is no variable {reprlib.repr(name)}; {advice}")
         flat[name] = _typed(problem, name, value) if isinstance(value, str) else value
     if missing := [name for name in variables if name not in flat]:
         raise StudyError(f"no value for {listing(missing)}; {_TO_COMPLETE}")

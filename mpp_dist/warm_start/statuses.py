@@ -20,7 +20,7 @@ _ANY_SUBJECT = r".*(?<!no)(?<!no[tn])(?<!un)(?<!never)"
 _STATUS_HEADING = re.compile(rf"{_SUBJECT}(?:convergence|termination|exit)?status")
 _POSSIBLE_STATUS_HEADING = re.compile(rf".*status|{_SUBJECT}(?:state|outcome|result|termination)")
 _SUCCESS_HEADING = re.compile(
-    rf"{_SUBJECT}(?:converge(?:d|nce)?|success(?:ful)?|succeeded|ok|completed?|finished|done|valid)(?:flag)?"
+    rf"{_SUBJECT}(?:converge(?:d|nce)?|success(?:ful)?|succeeded|ok|valid)(?:flag)?"
     rf"|{_ANY_SUBJECT}(?:converged|succeeded)"
 )
 _FAILURE_HEADING = re.compile(
@@ -28,6 +28,26 @@ _FAILURE_HEADING = re.compile(
     rf"(?:flag|message|msg|reason)?|{_ANY_SUBJECT}(?:diverged|crashed)"
 )
 _EXIT_CODE_HEADING = re.compile(rf"{_SUBJECT}(?:(?:exit|return|ret|error)code|exitval|rc|ierr)")
+# These are matched by a heading's last words, so that `sim_ended` is one and `recommended` is not.
+_PROGRESS = (
+    r"finished|ended|completed?|done|returned|evaluated|simulated|solved|computed|started|submitted"
+    r"|has results?"
+)
+_FLAG_HEADINGS: dict[str, tuple[Ending, Ending]] = {
+    rf"(?:not? ?|un|in)(?:{_PROGRESS})|running|pending|queued|waiting|in progress|interrupted": (
+        "unfinished",
+        "ok",
+    ),
+    r"cancell?ed|cancel requested|killed|kill sent|pruned|abandoned|early stopped|stopped early": (
+        "abandoned",
+        "ok",
+    ),
+    _PROGRESS: ("ok", "unfinished"),
+    # After an unknown subject, as in `weld_failed`, these may judge the design and not the simulation.
+    r"(?:not? ?|un)success(?:ful)?|fail(?:ed|ure)?|errors?|aborted|timed ?out|timeout": ("unknown", "ok"),
+    r"success(?:ful)?": ("ok", "unknown"),
+}
+"""What true and false mean under each heading. The first that matches holds."""
 
 _TRUE = frozenset(("true", "yes", "y", "t", "wahr", "vrai", "verdadero", "vero", "ja", "oui"))
 _FALSE = frozenset(("false", "no", "n", "f", "falsch", "faux", "falso", "nein", "non"))
@@ -65,7 +85,16 @@ def status_reader(heading: str, cells: Iterable[str]) -> Callable[[str], Ending]
     if _FAILURE_HEADING.fullmatch(name) and is_flag:
         return _failure_flag
     if _SUCCESS_HEADING.fullmatch(name) and is_flag:
-        return _success_flag
+        return functools.partial(_flag, "ok", "failed")
+    words = " ".join(re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", heading[:100])).lower()
+    meanings = [m for ends, m in _FLAG_HEADINGS.items() if re.search(rf"\b(?:{ends})(?: flag)?$", words)]
+    # Optuna's `datetime_complete` has such a heading, and holds times.
+    if (
+        meanings
+        and is_flag
+        and any(_truth(value) is not None or _word(value) != "unknown" for value in given)
+    ):
+        return functools.partial(_flag, *meanings[0])
     if _STATUS_HEADING.fullmatch(name) or (
         _POSSIBLE_STATUS_HEADING.fullmatch(name) and any(_word(value) != "unknown" for value in given)
     ):
@@ -90,9 +119,17 @@ def _status(blanks: Sequence[str], cell: str) -> Ending:
     return "failed" if failed else ending
 
 
-def _success_flag(cell: str) -> Ending:
+def is_varying_flag(cells: Iterable[str]) -> bool:
+    """Return whether a column holds only words for true and false, and both."""
+    words = {_letters(cell) for cell in set(cells) if not is_missing(cell)}
+    return words <= _TRUE | _FALSE and not (words <= _TRUE or words <= _FALSE)
+
+
+def _flag(if_true: Ending, if_false: Ending, cell: str) -> Ending:
+    if if_false == "ok" and is_missing(cell):
+        return "ok"
     truth = _truth(cell)
-    return _word(cell) if truth is None else "ok" if truth else "failed"
+    return _word(cell) if truth is None else if_true if truth else if_false
 
 
 def _failure_flag(cell: str) -> Ending:
