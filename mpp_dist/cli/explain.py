@@ -7,7 +7,7 @@ import typer
 
 from mpp_dist.cli.remote import RUN_HELP, Server, Token, load_run
 from mpp_dist.cli.step_progress import StepProgress
-from mpp_dist.terminal import counted, number, plain, table
+from mpp_dist.terminal import apart, counted, number, plain, table
 
 if TYPE_CHECKING:
     from mpp_dist.problem import Problem
@@ -83,13 +83,14 @@ def _trend(problem: "Problem", variable: str, effect: dict[str, list[Any]] | Non
         return ""
     means, at = effect["means"], effect["at"]
     least, greatest = min(means), max(means)
+    low, high, first, last = apart([least, greatest, means[0], means[-1]], 4)
     if isinstance(problem.flat.variables[variable], Choice):
         lowest, highest = (number(at[means.index(mean)]) for mean in (least, greatest))
-        return f"from {least:.4g} with {lowest} to {greatest:.4g} with {highest}"
+        return f"from {low} with {lowest} to {high} with {highest}"
     steps = [after - before for before, after in itertools.pairwise(means)]
-    if (
-        min(sum(step for step in steps if step > 0), -sum(step for step in steps if step < 0))
-        > (greatest - least) / 10
-    ):
-        return f"rises and falls, between {least:.4g} and {greatest:.4g}"
-    return f"{'rises' if means[-1] > means[0] else 'falls'} from {means[0]:.4g} to {means[-1]:.4g}"
+    up, down = sum(step for step in steps if step > 0), -sum(step for step in steps if step < 0)
+    if low == high:
+        return f"stays at {low}"
+    if min(up, down) > (greatest - least) / 10:
+        return f"rises and falls, between {low} and {high}"
+    return f"{'rises' if up > down else 'falls'} from {first} to {last}"

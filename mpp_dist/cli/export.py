@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from mpp_dist.cli.remote import RUN_HELP, Server, Token, load_run
-from mpp_dist.terminal import plain, say
+from mpp_dist.terminal import counted, listing, plain, say
 
 
 class Format(enum.StrEnum):
@@ -27,12 +27,15 @@ def export(
 ) -> None:
     """Write the front, or every evaluation, to standard output."""
     from mpp_dist.results.export import to_csv, to_json
+    from mpp_dist.results.failures import is_suspect
 
     result = load_run(directory, server, token)
     everything = everything or not result.problem.objectives
     evaluations = result.evaluations if everything else result.front
     if not everything and not evaluations:
         say("No design is feasible, so the front is empty. --all exports every evaluation.")
+    if suspect := [evaluation.id for evaluation in evaluations if is_suspect(evaluation)]:
+        say(f"warning: {counted(len(suspect), 'suspect result')} ({listing(suspect)}); see the last column")
     _write((to_csv if form is Format.csv else to_json)(result.problem, evaluations))
 
 

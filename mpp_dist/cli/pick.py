@@ -25,7 +25,7 @@ def pick(
 ) -> None:
     """Suggest a compromise, and show each objective's best design."""
     from mpp_dist.results.export import to_records
-    from mpp_dist.results.pick import best, candidates, changes, compromise, side_by_side, suggestions
+    from mpp_dist.results.pick import candidates, cautions, changes, side_by_side, suggestions
 
     weights = dict(map(_weight, weight or []))
     result = load_run(directory, server, token)
@@ -36,28 +36,29 @@ def pick(
         why = f"failed as trial {baseline.id}" if baseline else "has not been simulated yet"
         say(f"The baseline {why}, so there is no change from it.")
         baseline = None
+    picks = suggestions(problem, front, weights)
+    shown = [*picks.values(), *filter(None, [baseline])]
+    for caution in cautions(shown, result.evaluations):
+        say(f"warning: {caution}")
     if as_json:
-        chosen = [
-            compromise(problem, front, weights),
-            *(best(problem, front, name) for name in problem.objectives),
-        ]
-        first, *bests = to_records(problem, chosen)
-        answer = {"compromise": first, "best": dict(zip(problem.objectives, bests, strict=True))}
+        chosen = [next(iter(picks.values())), *(picks[f"best {name}"] for name in problem.objectives)]
+
+        def by_role(first: object, *bests: object) -> dict[str, object]:
+            return {"compromise": first, "best": dict(zip(problem.objectives, bests, strict=True))}
+
+        answer = by_role(*to_records(problem, chosen))
         if baseline:
-            first, *bests = (changes(problem, baseline, design) for design in chosen)
             answer["baseline"] = to_records(problem, [baseline])[0]
-            answer["change"] = {
-                "compromise": first,
-                "best": dict(zip(problem.objectives, bests, strict=True)),
-            }
+            answer["change"] = by_role(*(changes(problem, baseline, design) for design in chosen))
+        if imported := sorted({design.id for design in shown if design.imported}):
+            answer["imported"] = imported
         print(json.dumps(answer, indent=2))
         return
-    picks = suggestions(problem, front, weights)
     if baseline is None:
         print(table(["", *picks], side_by_side(problem, picks.values())))
         return
     found = [changes(problem, baseline, design) for design in picks.values()]
-    rows = side_by_side(problem, [*picks.values(), baseline])
+    rows = side_by_side(problem, shown)
     rows += [[""] * len(rows[0]), ["change from the baseline", *[""] * len(found), ""]]
     rows += [[name, *(_change(each[name]) for each in found), ""] for name in problem.output_names]
     label = "baseline" if baseline.feasible else "baseline (infeasible)"

@@ -6,7 +6,7 @@ import typer
 
 from mpp_dist.cli.remote import RUN_HELP, Server, Token, load_run
 from mpp_dist.cli.step_progress import StepProgress
-from mpp_dist.terminal import plain, table
+from mpp_dist.terminal import apart, listing, plain, table
 
 if TYPE_CHECKING:
     from mpp_dist.problem import Constraint, Problem
@@ -56,7 +56,7 @@ def _text(problem: "Problem", answers: dict[str, dict[str, Any]]) -> str:
     rows = [
         [
             f"{name} ({unit})" if (unit := problem.flat.unit(name)) else name,
-            *(answer[key] for key in ("value", "low", "high")),
+            *apart([answer[key] for key in ("value", "low", "high")]),
             answer["fit"],
             "" if answer["fit"] in ("exact", "constant") else r2_text(answer["r2"]),
             _verdict(problem.flat.constraints.get(name), answer),
@@ -69,8 +69,7 @@ def _text(problem: "Problem", answers: dict[str, dict[str, Any]]) -> str:
             noted.setdefault(note, []).append(name)
     modelled = {name for name, answer in answers.items() if answer["fit"] != "exact"}
     for note, names in noted.items():
-        listed = ", ".join(names[:_NAMES]) + (f" and {len(names) - _NAMES} more" * (len(names) > _NAMES))
-        remarks.append(note if modelled <= set(names) else f"{listed}: {note}")
+        remarks.append(note if modelled <= set(names) else f"{listing(names, _NAMES)}: {note}")
     header = ["output", "value", "95% from", "to", "fit", "R²", "limit" if problem.constraints else ""]
     return plain("\n\n".join(filter(None, [table(header, rows), "\n".join(remarks)])))
 

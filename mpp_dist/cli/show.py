@@ -36,6 +36,7 @@ def show(
             state += "\nimported by [start]"
         elif evaluation.seconds is not None:
             state += f"\ntook {format_duration(evaluation.seconds)} on {evaluation.worker}"
+        state += "".join(f"\nwarning: {cause}: {detail}" for cause, detail in evaluation.warnings.items())
     design = flatten(trial.design, result.problem.variable_counts)
     parts = [
         f"trial {trial_id}: {state}",

@@ -2,12 +2,13 @@
 
 import shlex
 from pathlib import Path
+from typing import Any
 
 from mpp_dist.formats.durations import format_duration
-from mpp_dist.results.failures import causes
-from mpp_dist.results.pick import why_none_is_feasible
+from mpp_dist.results.failures import causes, doubts
+from mpp_dist.results.pick import note, why_none_is_feasible
 from mpp_dist.results.result import Result
-from mpp_dist.terminal import counted, plain, table
+from mpp_dist.terminal import apart, counted, listing, plain, table
 
 _ROWS = 10
 _WIDTH = 120
@@ -31,6 +32,7 @@ def headline(result: Result) -> str:
         f"{facts['failed']} failed",
         f"{facts['feasible']} feasible",
     ]
+    counts += [f"{facts['suspect']} suspect"] if "suspect" in facts else []
     counts += [f"{facts['front_size']} on the front"] if result.problem.objectives else []
     return plain(f"{result.name}: {state}\n{', '.join(counts)}")
 
@@ -44,7 +46,7 @@ def running_table(result: Result) -> str:
             each["id"],
             format_duration(each["age"]),
             each["attempt"],
-            _hosts(each["hosts"]),
+            listing(each["hosts"], _SHOWN_HOSTS).replace(", ", ","),
             _cut(each["last_line"]),
         ]
         for each in running[:_SHOWN_RUNNING]
@@ -55,45 +57,58 @@ def running_table(result: Result) -> str:
     return table(header, rows) + more if rows else ""
 
 
-def _hosts(hosts: list[str]) -> str:
-    more = f" and {len(hosts) - _SHOWN_HOSTS} more" if len(hosts) > _SHOWN_HOSTS else ""
-    return ",".join(hosts[:_SHOWN_HOSTS]) + more
-
-
 def _cut(line: str) -> str:
     line = " ".join(line.split())
     return line if len(line) <= _LINE_WIDTH else line[: _LINE_WIDTH - 3] + "..."
 
 
 def front_table(result: Result) -> str:
-    """Tabulate designs spread evenly along the front, with their variables if those fit on a line."""
-    front, problem = result.front, result.problem.flat
+    """Tabulate designs spread evenly along the front.
+
+    To fit on a line, a constrained list first shrinks to its worst item. Then the constraints go, since every
+    design here meets them, and the variables only if they are too many by themselves.
+    """
+    front, problem = result.front, result.problem
     if not problem.objectives:
         return ""
     if not front:
-        return plain(why_none_is_feasible(result.problem, result.evaluations)) if result.evaluations else ""
+        return plain(why_none_is_feasible(problem, result.evaluations)) if result.evaluations else ""
     count = min(len(front), _ROWS)
-    rows = [
-        result.problem.flatten(front[round(i * (len(front) - 1) / max(count - 1, 1))]) for i in range(count)
-    ]
-    for names in ([*problem.output_names, *problem.variables], problem.output_names, problem.objectives):
-        text = table(
-            ["id", *names], ([e.id, *((e.outputs | e.design)[name] for name in names)] for e in rows)
-        )
+    shown = [front[round(i * (len(front) - 1) / max(count - 1, 1))] for i in range(count)]
+    flat = list(map(problem.flatten, shown))
+    objectives = [(name, apart([e.outputs[name] for e in flat])) for name in problem.objectives]
+    variables = [(name, [e.design[name] for e in flat]) for name in problem.flat.variables]
+    items: list[tuple[str, Any]] = []
+    worst: list[tuple[str, Any]] = []
+    for name in problem.output_names[len(objectives) :]:
+        items += [(item, [e.outputs[item] for e in flat]) for item in problem.columns(name)]
+        if name in problem.constraint_counts:
+            worst.append((f"worst {name}", [problem.constraints[name].worst(e.outputs[name]) for e in shown]))
+        else:
+            worst.append(items[-1])
+    notes = [("note", list(map(note, shown)))] if any(map(note, shown)) else []
+    for others in (items + variables, worst + variables, variables, items, worst, []):
+        names, columns = zip(("id", [e.id for e in shown]), *objectives, *others, *notes, strict=True)
+        text = table(names, zip(*columns, strict=True))
         if max(map(len, text.splitlines())) <= _WIDTH:
             break
     return text + (f"\n({count} of the {len(front)} designs on the front)" if count < len(front) else "")
 
 
 def failure_table(result: Result) -> str:
-    found = causes(result.evaluations)
-    rows = [
-        [len(cause.evaluations), cause.evaluations[0].id, cause.text[:200]] for cause in found[:_SHOWN_CAUSES]
+    """Tabulate the failures by cause, and then the suspect results."""
+    failed = [[len(c.evaluations), c.evaluations[0].id, c.text[:200]] for c in causes(result.evaluations)]
+    suspect = [
+        [len(cause.evaluations), listing([e.id for e in cause.evaluations]), cause.text[:200]]
+        for cause in doubts(result.evaluations)
     ]
-    more = (
-        f"\n(and {counted(len(found) - _SHOWN_CAUSES, 'other cause')})" if len(found) > _SHOWN_CAUSES else ""
-    )
-    return table(["failed", "first id", "cause"], rows) + more if found else ""
+    tables = _cause_table(["failed", "first id"], failed), _cause_table(["suspect", "ids"], suspect)
+    return "\n\n".join(filter(None, tables))
+
+
+def _cause_table(header: list[str], rows: list[list[Any]]) -> str:
+    more = f"\n(and {counted(len(rows) - _SHOWN_CAUSES, 'other cause')})" if rows[_SHOWN_CAUSES:] else ""
+    return table([*header, "cause"], rows[:_SHOWN_CAUSES]) + more if rows else ""
 
 
 def warnings(result: Result) -> str:
@@ -109,6 +124,8 @@ def next_steps(result: Result) -> str:
         steps.append((f"mpp status {where}", f"read the {counted(len(result.warnings), 'warning')} again"))
     if found := causes(result.evaluations):
         steps.append((f"mpp show {where} {found[0].evaluations[0].id}", "a failure, with its log"))
+    if found := doubts(result.evaluations):
+        steps.append((f"mpp show {where} {found[0].evaluations[0].id}", "a suspect result, and its doubts"))
     if result.state == "finished":
         steps += [
             (f"mpp report {where}", "pictures, in one HTML file"),

@@ -5,13 +5,19 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, overload
 
+import numpy as np
+
 from mpp_dist.errors import MppError, StudyError
 from mpp_dist.evaluation import Design
+from mpp_dist.insight import caveats
 from mpp_dist.insight.explanation import explanation
-from mpp_dist.insight.models import OnStep, fit_models, no_progress
-from mpp_dist.insight.prediction import prediction
+from mpp_dist.insight.models import OnStep, RunModels, fit_models, no_progress
+from mpp_dist.lists import flatten
+from mpp_dist.problem.problem import HUGE
 from mpp_dist.results.result import Result, load
+from mpp_dist.terminal import number
 from mpp_dist.warm_start.own_designs import complete_design
+from mpp_dist.warm_start.start import by_column, plausible_ranges
 
 Run = Result | Path | str
 Answer = dict[str, dict[str, Any]]
@@ -25,7 +31,7 @@ def explain(run: Run, *, progress: OnStep = no_progress) -> dict[str, Any]:
     `progress` is called with a task's name, and the numbers of its finished steps and of all.
     """
     result = _result(run)
-    models = fit_models(result.problem, result.evaluations, progress)
+    models = run_models(result, progress)
     return explanation(models, progress, optimised=is_optimised(result))
 
 
@@ -52,9 +58,16 @@ def predict(
     single = isinstance(designs, Mapping)
     given: Iterable[Any] = [designs] if single else designs
     complete = [design_for(result, values, like) for values in given]
-    models = fit_models(result.problem, result.evaluations, progress)
+    models = run_models(result, progress)
     answers = [prediction(models, design, optimised=is_optimised(result)) for design in complete]
     return answers[0] if single else answers
+
+
+def run_models(result: Result, on_step: OnStep = no_progress, *, others: bool = True) -> RunModels:
+    """Fit the models of a run. Without `others`, only objectives and constraints get one."""
+    models = fit_models(result.problem, result.evaluations, on_step, others=others)
+    models.plausible = by_column(result.problem, plausible_ranges(result.study))
+    return models
 
 
 def design_for(result: Result, values: Mapping[str, Any], like: int | None) -> Design:
@@ -80,3 +93,39 @@ def is_optimised(result: Result) -> bool:
 
 def _result(run: Run) -> Result:
     return run if isinstance(run, Result) else load(run)
+
+
+def prediction(models: RunModels, design: Design, *, optimised: bool) -> dict[str, dict[str, Any]]:
+    """Return each output's value, its 95% interval, its model's fit, and the reasons to doubt it.
+
+    Every key is an output's name, so what concerns the design as a whole is in the notes of each.
+    """
+    data, problem = models.data, models.data.problem
+    point = data.space.encode([data.space.key(design)])
+    exact = flatten(problem.exact_values(design), problem.constraint_counts)
+    intervals = models.intervals(point)
+    broken = problem.broken_limit(design)
+    refused = [f"This design would never be simulated: {broken}."] if broken else []
+    shared = caveats.about_design(data, point) + caveats.about_data(models) + [caveats.CROWDED] * optimised
+    same = [data.solved[row] for row in np.flatnonzero((data.points == point).all(axis=1))]
+    answers = {}
+    for name, fit in models.fits.items():
+        if name in problem.constraint_counts:
+            continue
+        notes = list(refused)
+        if name in intervals:
+            free = np.nan_to_num(intervals[name][:, 0]).clip(-HUGE, HUGE)
+            value, low, high = models.clipped(name, free).tolist()
+            if value != free[0]:
+                notes.append(
+                    f"The model gives {number(free[0])}, outside the output's plausible range, so this is "
+                    "the nearest plausible value. A simulation with such a result would count as failed."
+                )
+            notes += caveats.about_fit(fit) + shared
+            if same and (simulated := same[-1].outputs.get(name)) is not None:
+                notes.append(f"This design was simulated as {same[-1].id}, and gave {number(simulated)}.")
+        else:
+            value = low = high = exact[name]
+        answers[name] = {"value": value, "low": low, "high": high, "r2": fit.r2, "fit": fit.quality}
+        answers[name]["notes"] = notes
+    return answers

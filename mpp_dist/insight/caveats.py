@@ -9,6 +9,7 @@ from mpp_dist.insight.models import FEWEST, RunModels
 from mpp_dist.insight.observations import MAX_OTHER_OUTPUTS, Observations
 from mpp_dist.insight.validation import GOOD, ROUGH, OutputFit
 from mpp_dist.problem import Array, Choice
+from mpp_dist.results.failures import is_suspect
 from mpp_dist.surrogate.linalg import distances
 from mpp_dist.surrogate.training_data import spread
 from mpp_dist.terminal import counted, number
@@ -60,6 +61,8 @@ def about_data(models: RunModels) -> list[str]:
             f"{counted(data.penalties, 'result')} with a huge value, like a penalty for a failure, "
             f"{'was' if data.penalties == 1 else 'were'} left out."
         )
+    if suspect := sum(map(is_suspect, data.solved)):
+        notes.append(f"The models include {counted(suspect, 'suspect result')}; `mpp status` lists them.")
     if models.too_rare:
         notes.append(
             f"There is no model of {_listed(models.too_rare)}: fewer than {FEWEST} designs have a value."

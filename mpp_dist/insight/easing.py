@@ -149,7 +149,10 @@ class LinearisedDesign:
             found = linprog(held_back, matrix, (slacks / sizes).clip(max=1e6), bounds=ends)
         gain = -scale * float(found.fun) if found.success else 0.0
         size = min(abs(self._design.outputs[objective]) or scale, scale)
-        return -signs[objective] * gain if gain > _LEAST_GAIN * size else 0.0
+        if gain <= _LEAST_GAIN * size:
+            return 0.0
+        now = self._design.outputs[objective]
+        return float(self._models.clipped(objective, np.array(now - signs[objective] * gain)) - now)
 
     def _distance(self, easing: Easing) -> float:
         """Return how far the new bound lies from the old one, along the variable's axis."""

@@ -14,6 +14,7 @@ from mpp_dist.insight.validation import OutputFit, assess, cross_validate, fold_
 from mpp_dist.problem import Array, Constraint, Problem
 from mpp_dist.problem.exact import ExactFormulas
 from mpp_dist.terminal import counted
+from mpp_dist.warm_start.start import Ranges
 
 FEWEST = 5
 """With fewer different designs than this, no fit can be cross-validated."""
@@ -40,6 +41,12 @@ class RunModels:
     exact: ExactFormulas | None = None
     too_rare: list[str] = field(default_factory=list)
     """The outputs that too few evaluations have."""
+    plausible: Ranges = field(default_factory=dict)
+    """The ranges outside which an output is no result, so that no prediction may lie there."""
+
+    def clipped(self, name: str, values: Array) -> Array:
+        """Return an output's values, each moved to the nearest one in its plausible range."""
+        return np.clip(values, *self.plausible[name]) if name in self.plausible else values
 
     def values(self, points: Array, names: Sequence[str]) -> Array:
         """Return the predictions in the shape (names, points). Only the models that they need are asked."""
@@ -48,7 +55,8 @@ class RunModels:
         known = {name: np.full(len(points), self.constants[name]) for name in wanted & self.constants.keys()}
         for batch, regression in self.regressions:
             if wanted.intersection(batch.names):
-                known.update(zip(batch.names, regression.values(points), strict=True))
+                rows = map(self.clipped, batch.names, regression.values(points))
+                known.update(zip(batch.names, rows, strict=True))
         if self.exact and wanted.intersection(self.exact.names):
             known.update(zip(self.exact.names, self.exact.at(points).T, strict=True))
         for name in problem.constraint_counts.keys() & set(names):
@@ -56,7 +64,10 @@ class RunModels:
         return np.array([known[name] for name in names]).reshape(len(names), len(points))
 
     def intervals(self, points: Array) -> dict[str, Array]:
-        """Return the value, low end and high end of each simulated output, in the shape (3, points)."""
+        """Return the value, low end and high end of each simulated output, in the shape (3, points).
+
+        They are not yet `clipped`.
+        """
         known = {name: np.full((3, len(points)), value) for name, value in self.constants.items()}
         for batch, regression in self.regressions:
             means, deviations = regression.distribution(points)

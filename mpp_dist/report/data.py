@@ -11,7 +11,7 @@ from mpp_dist.report.failure_regions import FailureRegions
 from mpp_dist.report.progress import progress
 from mpp_dist.report.timeline import timeline
 from mpp_dist.results.export import other_outputs
-from mpp_dist.results.failures import Cause, causes
+from mpp_dist.results.failures import Cause, causes, doubts
 from mpp_dist.results.pick import nearest, suggestions
 from mpp_dist.results.result import Result
 
@@ -41,12 +41,20 @@ def report_data(result: Result) -> dict[str, Any]:
     shown = _sample(evaluations, front, [*picks.values(), *examples, *filter(None, [baseline])], room)
     on_front = {evaluation.id for evaluation in front}
     failed = [evaluation for evaluation in shown if evaluation.status != "ok"]
-    summary = result.summary()
+    summary, ids = result.summary(), {evaluation.id for evaluation in shown}
     return {
         "summary": {key: value for key, value in summary.items() if key != "failures"},
         "ids": [evaluation.id for evaluation in shown],
         "kinds": "".join("p" if e.id in on_front else _kind(e) for e in shown),
         "imported": [evaluation.id for evaluation in shown if evaluation.imported],
+        "doubts": [
+            {
+                "cause": cause.text[:_MAX_TEXT],
+                "count": len(cause.evaluations),
+                "ids": [e.id for e in cause.evaluations if e.id in ids],
+            }
+            for cause in doubts(evaluations)
+        ],
         "seconds": [_seconds(evaluation) for evaluation in shown],
         "columns": [
             *_variable_columns(problem, shown),

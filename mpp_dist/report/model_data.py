@@ -9,11 +9,11 @@ from threadpoolctl import threadpool_limits
 
 from mpp_dist.errors import RunError
 from mpp_dist.evaluation import Evaluation
-from mpp_dist.insight.api import is_optimised
+from mpp_dist.insight.api import is_optimised, run_models
 from mpp_dist.insight.caveats import r2_text
 from mpp_dist.insight.easing import Easing, LinearisedDesign, Side, eased_bound, eased_limit
 from mpp_dist.insight.explanation import QUICK, drivers, explanation
-from mpp_dist.insight.models import OnStep, RunModels, fit_models, no_progress
+from mpp_dist.insight.models import OnStep, RunModels, no_progress
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.report.binding import NEAR_BOUND, at_bounds, binding_distance, notable_share, usual_spread
 from mpp_dist.results.pick import shares
@@ -32,7 +32,7 @@ def model_data(result: Result, on_step: OnStep = no_progress) -> dict[str, Any]:
     """Fit the models, which takes seconds. If there can be none, `unavailable` says why."""
     problem = result.problem
     try:
-        models = fit_models(problem, result.evaluations, on_step, others=not problem.objectives)
+        models = run_models(result, on_step, others=not problem.objectives)
     except (RunError, np.linalg.LinAlgError) as error:
         return {"unavailable": str(error)}
     found = explanation(models, on_step, optimised=is_optimised(result), work=QUICK)

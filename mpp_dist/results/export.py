@@ -1,13 +1,15 @@
 """Evaluations as one flat table, in CSV or JSON, which a warm start reads back exactly."""
 
+import itertools
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from mpp_dist.evaluation import RESERVED_NAMES, Evaluation
 from mpp_dist.lists import OUTPUT_PREFIX
 from mpp_dist.problem import Problem
+from mpp_dist.results.failures import is_suspect
 
 # A spreadsheet runs a cell that starts with one of these, and some trim the cell first.
 _NEEDS_MARK = re.compile(r"\s*[=+\-@＝＋－＠']|[\t\r\n]")
@@ -21,6 +23,21 @@ def reason_column(problem: Problem) -> str:
     while name in problem.variables or name in problem.output_names:
         name = f"failure_{name}"
     return name
+
+
+def _doubts_columns() -> Iterator[str]:
+    """Yield the names for the column of doubts. It takes the first that no variable or output has."""
+    return ("result_" * prefixes + "doubts" for prefixes in itertools.count())
+
+
+def take_doubts(cells: dict[str, Any]) -> dict[str, str]:
+    """Remove the doubts from the undeclared columns of an exported row, and return them."""
+    name = next(reversed(cells), "")
+    value = cells.get(name)
+    is_text = isinstance(value, dict) and all(isinstance(detail, str) for detail in value.values())
+    return (
+        cells.pop(name) or {} if re.fullmatch("(result_)*doubts", name) and (is_text or value is None) else {}
+    )
 
 
 def other_outputs(problem: Problem, evaluations: Iterable[Evaluation]) -> dict[str, str]:
@@ -53,6 +70,10 @@ def to_rows(problem: Problem, evaluations: Iterable[Evaluation]) -> tuple[list[s
         header.append(reason_column(problem))
         for row, evaluation in zip(rows, listed, strict=True):
             row.append(evaluation.reason)
+    if any(map(is_suspect, listed)):
+        header.append(next(name for name in _doubts_columns() if name not in header))
+        for row, evaluation in zip(rows, listed, strict=True):
+            row.append(evaluation.warnings if is_suspect(evaluation) else None)
     return header, rows
 
 

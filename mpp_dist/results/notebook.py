@@ -8,8 +8,8 @@ import numpy as np
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Problem
 from mpp_dist.problem.problem import HUGE
-from mpp_dist.results.pick import side_by_side, suggestions, why_none_is_feasible
-from mpp_dist.terminal import number
+from mpp_dist.results.pick import cautions, side_by_side, suggestions, why_none_is_feasible
+from mpp_dist.terminal import apart, number
 
 _LEFT, _TOP, _WIDTH, _HEIGHT = 84, 12, 420, 240
 _MAX_ROWS = 40
@@ -24,6 +24,7 @@ def notebook_view(name: str, headline: str, problem: Problem, evaluations: Seque
         return f"<div>{title}<p>{escape(why_none_is_feasible(problem, evaluations))}</p></div>"
     picks = suggestions(problem, front)
     chart = _chart(problem, evaluations, front, next(iter(picks.values())))
+    title += "".join(f"<p>Warning: {escape(text)}</p>" for text in cautions(picks.values(), evaluations))
     # The classes stop a notebook from reading text between dollar signs as mathematics.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore">{title}<div style="display:flex;flex-wrap:wrap;gap:24px;'
@@ -58,6 +59,7 @@ def _chart(
     pixels = np.rint(origin + (0.04 + 0.92 * shares) * [_WIDTH, -_HEIGHT]).astype(int)
     # Drawing one dot per 3 by 3 pixels keeps the notebook small, however long the run.
     dots = {(x // 3, y // 3): f'<circle cx="{x}" cy="{y}" r="3"/>' for x, y in pixels.tolist()}
+    across, up = (apart([low[axis], high[axis]], 5) for axis in (0, 1))
     bottom, right = _TOP + _HEIGHT, _LEFT + _WIDTH
 
     def text(content: str, x: float, y: float, anchor: str, turn: int = 0) -> str:
@@ -69,10 +71,10 @@ def _chart(
         f'<path d="M{_LEFT} {_TOP}V{bottom}H{right}" fill="none" stroke="#98a2b3"/>'
         f'<g fill="#2563eb">{"".join(dots.values())}</g>'
         f'<circle cx="{pixels[0, 0]}" cy="{pixels[0, 1]}" r="7" fill="none" stroke="currentColor"/>'
-        + text(f"{low[0]:.5g}", _LEFT + 8, bottom + 16, "start")
-        + text(f"{high[0]:.5g}", right - 8, bottom + 16, "end")
-        + text(f"{low[1]:.5g}", _LEFT - 6, bottom - 6, "end")
-        + text(f"{high[1]:.5g}", _LEFT - 6, _TOP + 14, "end")
+        + text(across[0], _LEFT + 8, bottom + 16, "start")
+        + text(across[1], right - 8, bottom + 16, "end")
+        + text(up[0], _LEFT - 6, bottom - 6, "end")
+        + text(up[1], _LEFT - 6, _TOP + 14, "end")
         + text(labels[0], _LEFT + _WIDTH / 2, bottom + 34, "middle")
         + text(labels[1], 14, _TOP + _HEIGHT / 2, "middle", -90)
         + "</svg>"

@@ -18,6 +18,8 @@ from mpp_dist.problem import Choice, Problem
 from mpp_dist.problem.declared import suggest
 from mpp_dist.problem.problem import HUGE
 from mpp_dist.results.export import other_outputs
+from mpp_dist.results.failures import is_suspect
+from mpp_dist.terminal import apart, counted, listing
 
 _OPERATORS: dict[str, Callable[[Any, Any], bool]] = {
     "<=": operator.le,
@@ -66,7 +68,7 @@ def candidates(
         if not passing:
             asked = " and ".join(earlier.text for earlier in conditions[: index + 1])
             values = [value for each in left for value in condition.read(each) if type(value) in (int, float)]
-            reach = f" (they reach from {min(values):.6g} to {max(values):.6g})" if values else ""
+            reach = " (they reach from {} to {})".format(*apart([min(values), max(values)])) if values else ""
             raise RunError(f"no feasible design has {asked}{reach}; loosen the condition")
         left = passing
     ids = {evaluation.id for evaluation in left}
@@ -110,12 +112,36 @@ def suggestions(
     return {"compromise": balanced} | bests if len(bests) > 1 else bests
 
 
+def note(evaluation: Evaluation) -> str:
+    """Return the words that mark an imported or a suspect evaluation in a table."""
+    return ", ".join(["imported"] * evaluation.imported + ["suspect"] * is_suspect(evaluation))
+
+
+def cautions(shown: Iterable[Evaluation], evaluations: Iterable[Evaluation]) -> list[str]:
+    """Return the warnings that must go with recommending the designs `shown`, chosen from `evaluations`."""
+    suspect = {evaluation.id: evaluation.warnings for evaluation in shown if is_suspect(evaluation)}
+    found = [
+        f"design {trial_id} is suspect: {cause}: {detail}"
+        for trial_id, warnings in suspect.items()
+        for cause, detail in warnings.items()
+    ]
+    # With its true outputs, a design that was not chosen might have been.
+    if ids := [each.id for each in evaluations if each.uncorrected and each.status == "ok"]:
+        found.append(
+            f"`mpp reread` could not correct {counted(len(ids), 'result')} ({listing(ids)}), so the choice "
+            "may be wrong; `mpp add DIR --uncorrected` and `mpp resume DIR` simulate them again"
+        )
+    return found
+
+
 def side_by_side(problem: Problem, designs: Collection[Evaluation]) -> list[list[Any]]:
     """Return a table with a column per design, and rows for its id, outputs and variables, with units.
 
     A constrained list has one row, for each design's item with the least margin.
     """
     rows: list[list[Any]] = [["id", *(evaluation.id for evaluation in designs)]]
+    if any(notes := list(map(note, designs))):
+        rows.append(["note", *notes])
 
     def label(name: str) -> str:
         return f"{name} ({unit})" if (unit := problem.unit(name) or problem.flat.unit(name)) else name
@@ -125,7 +151,7 @@ def side_by_side(problem: Problem, designs: Collection[Evaluation]) -> list[list
         if count := problem.constraint_counts.get(name):
             rows.append([f"{label(name)}, worst of {count}", *map(problem.constraints[name].worst, values)])
         else:
-            rows.append([label(name), *values])
+            rows.append([label(name), *(apart(values) if name in problem.objectives else values)])
     flat = [problem.flatten(e).design for e in designs]
     return rows + [[label(name), *(design[name] for design in flat)] for name in problem.flat.variables]
 

@@ -1,5 +1,6 @@
 """`Result`, the read-only view of a run, and `load`, which reads one from its directory."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -13,9 +14,9 @@ from mpp_dist.journal.lock import is_locked
 from mpp_dist.problem import Problem
 from mpp_dist.results.diagnostics import diagnose
 from mpp_dist.results.export import to_rows
-from mpp_dist.results.failures import causes
+from mpp_dist.results.failures import causes, doubts, is_suspect
 from mpp_dist.results.notebook import notebook_view
-from mpp_dist.results.pick import best, candidates, compromise
+from mpp_dist.results.pick import best, candidates, cautions, compromise
 from mpp_dist.results.running import RunningSimulation, read_running
 from mpp_dist.study import Study
 from mpp_dist.terminal import counted
@@ -65,13 +66,21 @@ class Result:
         """Return a compromise: the feasible design whose worst shortfall from an objective's best is least.
 
         Shortfalls are shares of the front's extent, times the objective's weight, which is 1 unless given.
-        `where` holds conditions like ``"stress<200"``. Raises RunError when no design qualifies.
+        `where` holds conditions like ``"stress<200"``. Raises RunError when no design qualifies, and
+        gives a UserWarning if there is a reason to doubt the choice.
         """
-        return compromise(self.problem, candidates(self.problem, self.evaluations, where), weights)
+        front = candidates(self.problem, self.evaluations, where)
+        return self._recommended(compromise(self.problem, front, weights))
 
     def best(self, objective: str, where: str | Iterable[str] = ()) -> Evaluation:
-        """Return the feasible design with the best value of one objective."""
-        return best(self.problem, candidates(self.problem, self.evaluations, where), objective)
+        """Return the feasible design with the best value of one objective. It warns as `pick` does."""
+        front = candidates(self.problem, self.evaluations, where)
+        return self._recommended(best(self.problem, front, objective))
+
+    def _recommended(self, design: Evaluation) -> Evaluation:
+        for caution in cautions([design], self.evaluations):
+            warnings.warn(caution, stacklevel=3)
+        return design
 
     def to_pandas(self, *, front: bool = False) -> "pandas.DataFrame":
         """Return every evaluation, or only the front, with the columns of `mpp export`."""
@@ -86,7 +95,7 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """Return the summary that `mpp status --json` prints."""
         failures = causes(self.evaluations)
-        return {
+        summary: dict[str, Any] = {
             "name": self.name,
             "state": self.state,
             "reason": self.reason,
@@ -111,6 +120,13 @@ class Result:
                 for cause in failures
             ],
         }
+        if found := doubts(self.evaluations):
+            summary["suspect"] = sum(map(is_suspect, self.evaluations))
+            summary["doubts"] = [
+                {"cause": cause.text, "count": len(cause.evaluations), "example": cause.evaluations[0].id}
+                for cause in found
+            ]
+        return summary
 
     def __repr__(self) -> str:
         return (

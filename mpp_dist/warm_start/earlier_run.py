@@ -11,11 +11,8 @@ from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.results.result import Result
 from mpp_dist.study import Study
-from mpp_dist.terminal import counted
-from mpp_dist.warm_start.entries import Entry, StartWarnings, listing
-
-_MIXED_RESULTS = ("the simulation has changed", "start run has another simulation")
-"""A run with one of these warnings holds results that its latest settings and files didn't give."""
+from mpp_dist.terminal import counted, listing
+from mpp_dist.warm_start.entries import Entry, StartWarnings
 
 
 def read_run(earlier: Result, problem: Problem, warnings: StartWarnings) -> list[Entry]:
@@ -53,10 +50,8 @@ def read_run(earlier: Result, problem: Problem, warnings: StartWarnings) -> list
     return entries
 
 
-def compare_simulations(
-    earlier: Result, study: Study, fingerprints: Mapping[str, str] | None, warnings: StartWarnings
-) -> None:
-    """Warn if the earlier run's results may not be those that this study's simulation would give."""
+def simulation_doubt(earlier: Result, study: Study, fingerprints: Mapping[str, str] | None) -> str | None:
+    """Return why the earlier run's results may not be those of this study's simulation, or None."""
     read = {*study.problem.required_outputs, *study.problem.formula_set.outputs}
     read &= {name for evaluation in earlier.evaluations for name in evaluation.outputs}
 
@@ -75,15 +70,11 @@ def compare_simulations(
     changes = [line.partition(": ")[0] for line in differences(settings(earlier.study), settings(study))]
     if fingerprints is not None:
         changes += changed_files(earlier.history.begin.get("fingerprints", {}), fingerprints)
-    inherited = any(cause.startswith(_MIXED_RESULTS) for cause in earlier.history.warnings)
-    if changes or inherited:
-        why = f"it differs in {listing(changes)}" if changes else "its own warnings say so"
-        warnings.add(
-            "start run has another simulation",
-            f"that run's results may come from another simulation than this study's: {why}. They are "
-            "imported all the same, and can be on the front; if the difference affects the outputs, use a "
-            "new directory, and start from a table of the designs without their outputs",
-        )
+    if changes:
+        return f"that run's simulation differs from this study's in {listing(changes)}"
+    if any(cause.startswith("the simulation has changed") for cause in earlier.history.warnings):
+        return "that run's simulation was changed after some of its results"
+    return None
 
 
 def _check_units(earlier: Problem, problem: Problem) -> None:
@@ -164,4 +155,4 @@ def _outcome(evaluation: Evaluation, problem: Problem) -> Outcome:
     cleaned = clean_outputs(nest(flatten(outputs, by_item), unlisted), problem.required_outputs, counts)
     if missing := next((name for name in problem.formula_set.outputs if name not in cleaned), None):
         raise OutputError(f"output {missing!r}, which a formula uses, is missing")
-    return Outcome("ok", flatten(cleaned, counts))
+    return Outcome("ok", flatten(cleaned, counts), warnings=evaluation.warnings)

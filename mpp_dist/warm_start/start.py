@@ -8,13 +8,13 @@ from pathlib import Path
 from mpp_dist.errors import MppError, StudyError
 from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial, Value
 from mpp_dist.lists import items_of, nest
-from mpp_dist.outputs import penalties
+from mpp_dist.outputs import penalty_values
 from mpp_dist.problem import Problem
 from mpp_dist.problem.conflicts import refuse_conflicts
 from mpp_dist.problem.grid import Grid
 from mpp_dist.results.result import load
 from mpp_dist.study import Study
-from mpp_dist.warm_start.earlier_run import compare_simulations, read_run
+from mpp_dist.warm_start.earlier_run import read_run, simulation_doubt
 from mpp_dist.warm_start.entries import Entry, StartWarnings
 from mpp_dist.warm_start.table import read_table
 
@@ -48,9 +48,7 @@ def read_study_start(
     start = Start([], [], {})
     if study.start is not None:
         path = study.folder / Path(study.start.source).expanduser()
-        ranges = {
-            name: (o.plausible.min, o.plausible.max) for name, o in study.outputs.items() if o.plausible
-        }
+        ranges = plausible_ranges(study)
         start = read_start(path, study.problem, valid, ranges, study=study, fingerprints=fingerprints)
     refuse_conflicts(study.problem)
     if study.search.levels is not None:
@@ -61,6 +59,20 @@ def read_study_start(
     check_baseline(study, valid)
     others = [design for design in start.designs if design != study.baseline]
     return replace(start, designs=[study.baseline, *others])
+
+
+def plausible_ranges(study: Study) -> Ranges:
+    """Return the least and greatest value of each output that has a `plausible` range."""
+    return {name: (o.plausible.min, o.plausible.max) for name, o in study.outputs.items() if o.plausible}
+
+
+def by_column(problem: Problem, ranges: Ranges) -> Ranges:
+    """Return the ranges with that of a constrained list given for each of its items."""
+    return {
+        column: limits
+        for name, limits in ranges.items()
+        for column in (problem.columns(name) if name in problem.constraints else [name])
+    }
 
 
 def check_baseline(study: Study, valid: Callable[[Design], bool] | None) -> None:
@@ -96,11 +108,7 @@ def read_start(
             raise StudyError("no such file or run directory; a relative path starts at the study's folder")
     except StudyError as error:
         raise StudyError(f"start.from: {path}: {error}") from None
-    ranges = {
-        column: limits
-        for name, limits in (plausible or {}).items()
-        for column in (problem.columns(name) if name in problem.constraints else [name])
-    }
+    ranges = by_column(problem, plausible or {})
     entries = [
         _with_plausible_outputs(entry, problem, ranges, warnings)
         for entry in entries
@@ -111,8 +119,15 @@ def read_start(
     if not entries:
         warnings.add("start is empty", "it has no design to start from, so the search starts afresh")
     finished = [(entry.design, entry.outcome) for entry in entries if entry.outcome]
-    if finished and earlier and study:
-        compare_simulations(earlier, study, fingerprints, warnings)
+    if finished and earlier and study and (why := simulation_doubt(earlier, study, fingerprints)):
+        cause = "start run has another simulation"
+        warnings.add(
+            cause,
+            f"{why}. Its results are imported, and marked as suspect; if that affects the outputs, start a "
+            "new directory from a table of its designs without their outputs",
+        )
+        doubt = {cause: f"{path.name}: {why}"}
+        finished = [(design, replace(each, warnings=each.warnings | doubt)) for design, each in finished]
     return Start(
         evaluations=[
             problem.evaluation(Trial(id, design), outcome, imported=True)
@@ -159,14 +174,16 @@ def _with_plausible_outputs(
 ) -> Entry:
     """Return the entry, as a failure if one of its results is a penalty or outside its plausible range."""
     outputs = entry.outcome.outputs if entry.outcome else {}
-    suspect = penalties(outputs, problem.used_outputs)
-    for name in (*suspect, *plausible):
+    signs = dict.fromkeys(problem.used_outputs, 0.0) | dict(
+        zip(problem.objectives, problem.signs, strict=True)
+    )
+    for name in (*problem.used_outputs, *plausible):
         value, (low, high) = outputs.get(name), plausible.get(name, (None, None))
         if not isinstance(value, int | float):
             continue
         if (low is not None and value < low) or (high is not None and value > high):
             reason = f"implausible output {name!r}: {value:.6g} is outside its plausible range"
-        elif name in suspect and (high if value > 0 else low) is None:
+        elif name in signs and (high if value > 0 else low) is None and penalty_values([value], signs[name]):
             reason = f'penalty for output {name!r}: {value:.6g} is how programs say "no result"'
         else:
             continue

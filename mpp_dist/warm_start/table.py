@@ -13,7 +13,7 @@ from mpp_dist.lists import flatten
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.problem.variables import OutOfBoundsError
-from mpp_dist.results.export import cell_text, output_cell, output_value, unmark
+from mpp_dist.results.export import cell_text, output_cell, output_value, take_doubts, unmark
 from mpp_dist.warm_start.choices import ChoiceReader
 from mpp_dist.warm_start.columns import StartColumns
 from mpp_dist.warm_start.entries import Entry, StartWarnings
@@ -176,11 +176,12 @@ class _RowReader:
                 self.warnings.add_row("start rows lack an output", place, why)
             return None
         others = {name: output_value(row.cells[index]) for index, name in self.columns.other_outputs.items()}
+        doubts = take_doubts(others)
         if not outputs and all(value is None for value in others.values()):
             return None  # The problem needs no output, so only a recorded one shows that the row was run.
         lists = dict.fromkeys(name for name, value in outputs.items() if isinstance(value, list))
         try:
-            return Outcome("ok", clean_outputs(others | outputs, outputs, lists))
+            return Outcome("ok", clean_outputs(others | outputs, outputs, lists), warnings=doubts)
         except OutputError as error:
             raise StudyError(f"{place}: {error}") from None
 

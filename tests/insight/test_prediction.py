@@ -1,6 +1,7 @@
 """`predict`'s intervals and warnings, and both commands as processes."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -9,9 +10,10 @@ from benchmarks.guided.problems import MAIN
 from benchmarks.insight.samples import sampled
 from mpp_dist import Problem, StudyError
 from mpp_dist.insight import api
+from mpp_dist.insight.api import prediction
 from mpp_dist.insight.models import fit_models
-from mpp_dist.insight.prediction import prediction
 from tests.report.runs import with_baseline
+from tests.run.fabricate import fabricate
 from tests.support import mpp
 
 pytestmark = pytest.mark.slow
@@ -69,6 +71,32 @@ def test_python_completes_designs_and_refuses_wrong_ones(run):
     ]:
         with pytest.raises(StudyError, match=words):
             api.predict(run, design, like=like)
+
+
+def test_no_answer_lies_outside_the_plausible_range(tmp_path):
+    problem = Problem({"a": UNIT, "b": UNIT}, {"leak": "minimize"})
+    results = sampled(problem, lambda d: {"leak": d["a"] + d["b"] / 9 - 0.5}, 40, 1)
+    rows = [(e.design, e.outputs) for e in results if e.outputs["leak"] >= 0]
+    run = fabricate(tmp_path, problem, rows, outputs={"leak": {"plausible": {"min": 0}}})
+    outside, inside = (
+        answer["leak"] for answer in api.predict(run, [{"a": a, "b": 0.5} for a in (0.3, 0.8)])
+    )
+    assert (outside["value"], outside["low"]) == (0, 0) and "outside the output's plausible" in outside[
+        "notes"
+    ][0]
+    assert inside["low"] > 0 and "plausible" not in " ".join(inside["notes"])
+    assert min(api.explain(run)["outputs"]["leak"]["main_effects"]["a"]["means"]) == 0
+
+
+def test_an_output_with_a_large_mean_is_printed_with_the_digits_that_differ(tmp_path):
+    problem = Problem({"a": UNIT}, {"p": "minimize", "q": "maximize"})
+    results = sampled(problem, lambda d: {"p": 1e8 + 12 * d["a"], "q": d["a"]}, 12, 1)
+    run = fabricate(tmp_path, problem, [(e.design, e.outputs) for e in results])
+    ends = re.search(r"rises from (\S+) to (\S+)", mpp("explain", run).stdout).groups()
+    assert list(map(float, ends)) == pytest.approx([1e8, 1e8 + 12], abs=1)
+    _, value, low, high, *_ = mpp("predict", run, "--set", "a=0.5").stdout.splitlines()[1].split()
+    assert float(low) <= float(value) <= float(high) and float(value) == pytest.approx(1e8 + 6, abs=0.1)
+    assert len(set(mpp("pick", run).stdout.splitlines()[2].split()[1:])) == 3
 
 
 def test_the_commands_print_json_and_words(run):

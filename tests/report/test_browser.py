@@ -3,6 +3,7 @@
 import itertools
 import re
 import threading
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
@@ -30,9 +31,9 @@ NO_WEBGL = """{
 }"""
 
 
-def show(page, directory):
+def show(page, directory, result=None):
     """Open the run's report as a file, with the network off."""
-    result = load(directory)
+    result = result or load(directory)
     path = directory / "report.html"
     path.write_text(render(result), encoding="utf-8")
     page.context.set_offline(True)
@@ -152,6 +153,22 @@ def test_warnings_stand_above_the_front_as_text(page, tmp_path):
     bracket(tmp_path / "clean")
     show(page, tmp_path / "clean")
     expect(page.locator("#warnings")).to_be_hidden()
+
+
+def test_imported_and_suspect_results_are_marked_and_listed(page, tmp_path):
+    problem = Problem({"x": {"min": 0, "max": 9}}, {"f": "minimize", "g": "minimize"})
+    doubted = Outcome("ok", {"f": 1e8 + 9, "g": 0.0}, warnings={"<b>not converged</b>": "run it longer"})
+    rows = [({"x": 0.0}, {"f": 1e8, "g": 9.0}), ({"x": 1.0}, {"f": 1e8 + 4, "g": 4.0}), ({"x": 2.0}, doubted)]
+    result = load(fabricate(tmp_path, problem, rows))
+    result.history.evaluations[0] = replace(result.history.evaluations[0], imported=True)
+    show(page, tmp_path, result)
+    expect(page.locator("#picks td:first-child")).to_have_text(
+        ["Compromise", "Best f Imported", "Best g Suspect"]
+    )
+    expect(page.locator("#picks td:nth-child(3)")).to_have_text(["1.00000004e8", "1e8", "1.00000009e8"])
+    expect(page.locator("#warnings li")).to_have_text(["1 suspect result (<b>not converged</b>): 3"])
+    page.click("#warnings button")
+    expect(page.locator("#design")).to_contain_text(re.compile("Suspect.*Doubts<b>not converged</b>"))
 
 
 def test_three_objectives_show_3d_and_pairs(page, tmp_path):

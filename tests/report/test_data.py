@@ -106,13 +106,52 @@ def region(fails, seed=0, count=300):
     return FailureRegions(problem, evaluations).around([e for e in evaluations if e.status != "ok"])
 
 
+def boxes(found):
+    return sorted(
+        sorted((each["name"], each["sign"], round(each["value"], 1)) for each in box["conditions"])
+        for box in found["boxes"]
+    )
+
+
 def test_failures_in_a_corner_are_located():
     found = region(lambda design, _: design["y"] < 0.3 and design["mesh"] == "tet")
-    assert sorted(tuple(condition.values()) for condition in found["conditions"]) == [
-        ("mesh", "=", 1),
-        ("y", "≤", pytest.approx(0.3, abs=0.03)),
+    assert boxes(found) == [[("mesh", "=", 1), ("y", "≤", 0.3)]]
+    assert (found["boxes"][0]["inside"], found["outside"]) == (1, 0)
+
+
+@pytest.mark.parametrize(
+    ("fails", "expected"),
+    [
+        (lambda x, y: x < 0.1 or x > 0.9, [[("x", "≤", 0.1)], [("x", "≥", 0.9)]]),
+        (lambda x, y: x < 0.2 or y > 0.8, [[("x", "≤", 0.2)], [("y", "≥", 0.8)]]),
+        (
+            lambda x, y: max(x, y) < 0.3 or min(x, y) > 0.7,
+            [[("x", "≤", 0.3), ("y", "≤", 0.3)], [("x", "≥", 0.7), ("y", "≥", 0.7)]],
+        ),
+        (
+            lambda x, y: 0.2 < x < 0.3 or 0.7 < x < 0.8,
+            [[("x", "≤", 0.3), ("x", "≥", 0.2)], [("x", "≤", 0.8), ("x", "≥", 0.7)]],
+        ),
+    ],
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cause_with_two_regions_is_given_both(fails, expected, seed):
+    found = region(lambda design, _: fails(design["x"], design["y"]), seed)
+    assert (boxes(found), found["outside"]) == (expected, 0)
+
+
+def test_each_error_code_has_its_own_region(tmp_path):
+    def outcome(x):
+        code = 2014 if x < 0.2 else 9050 if x > 0.7 else None
+        return Outcome("failed", reason=f"error {code} in step {100 * x:.0f}") if code else {"f": x}
+
+    rows = [({"x": x / 100}, outcome(x / 100)) for x in range(100)]
+    run = fabricate(tmp_path, Problem({"x": UNIT}, {"f": "minimize"}), rows)
+    causes = json.loads(report_json(load(run)))["failures"]["causes"]
+    assert [(cause["text"], boxes(cause["region"])) for cause in causes] == [
+        ("error 9050 in step [71 to 99]", [[("x", "≥", 0.7)]]),
+        ("error 2014 in step [0 to 19]", [[("x", "≤", 0.2)]]),
     ]
-    assert (found["inside"], found["outside"]) == (1, 0)
 
 
 @pytest.mark.slow

@@ -52,6 +52,22 @@ def fates(start):
             for word in ("RUNNING", "max iterations", "fehlgeschlagen", "2", "NA", "not complete", "✗")
         ),
         ("converged", "TRUE", "", "simulated"),
+        *(
+            (heading, "True", "False", "simulated")
+            for heading in (
+                "sim_ended",
+                "finished",
+                "isComplete",
+                "OpenFOAM done",
+                "has_result",
+                "fit_success",
+            )
+        ),
+        *(
+            (heading, "0", "1", "simulated")
+            for heading in ("still running", "unfinished", "not_completed", "abaqus_failed", "PENDING_FLAG")
+        ),
+        ("completed", "yes", "crashed", "failed"),
         ("verdict", "PASS", "FAIL", "simulated"),
         ("", "", "Diverged", "simulated"),
         ("reason", "", "diverged", "simulated"),
@@ -66,11 +82,36 @@ def test_a_row_that_may_have_failed_is_never_imported_as_good(read, heading, goo
 
 @pytest.mark.parametrize(
     ("heading", "cells"),
-    [("error", (0.01, 1)), ("rc", (0.35, 2)), ("state", ("solid", "liquid")), ("case", ("min", "max"))],
+    [
+        ("error", (0.01, 1)),
+        ("rc", (0.35, 2)),
+        ("state", ("solid", "liquid")),
+        ("case", ("min", "max")),
+        ("extended", (0, 1)),
+        ("date_finished", ("1 May", "2 May")),
+    ],
 )
 def test_a_column_that_only_sounds_like_a_status_or_a_total_is_ignored(read, heading, cells):
     start = read(f"{heading},x,f\n{cells[0]},1,5\n{cells[1]},2,6\n")
     assert (fates(start), list(start.warnings)) == ({1: 5, 2: 6}, ["start columns ignored"])
+
+
+def test_a_cancelled_row_is_left_out_and_an_unknown_flag_is_pointed_out(read):
+    start = read("x,f,cancel_requested,gerechnet\n1,5,False,True\n2,0,True,True\n3,0,False,False\n")
+    assert fates(start) == {1: 5, 3: 0}
+    assert "under 'gerechnet' marks a simulation that failed" in start.warnings["start columns ignored"]
+
+
+@pytest.mark.parametrize("form", ["ply_{}", "ply[{}]", "Ply {}", "ply.{}", "params_ply_{}", "ply{} (deg)"])
+@pytest.mark.parametrize("as_list", [True, False])
+def test_columns_counted_from_zero_are_refused_with_a_cure_that_works(read, form, as_list):
+    ply = {"min": 0, "max": 9}
+    variables = {"ply": ply | {"count": 3}} if as_list else {f"ply_{n}": ply for n in (1, 2, 3)}
+    problem = Problem(variables, {"f": "minimize"})
+    with pytest.raises(StudyError, match=r"as ply_1 to ply_3; raise .* every such column .* becomes 'ply_1'"):
+        read(",".join(map(form.format, range(3))) + ",f\n1,2,3,7\n", problem)
+    (evaluation,) = read("ply_1,ply_2,ply_3,f\n1,2,3,7\n", problem).evaluations
+    assert list(problem.flatten(evaluation).design.values()) == [1, 2, 3]
 
 
 def test_a_clean_table_with_statuses_gives_no_warning(read):
@@ -91,8 +132,17 @@ def test_an_error_in_valid_names_the_design(read):
 
 def test_a_penalty_is_a_failure_and_a_huge_result_is_not(read):
     start = read("x,f\n1,1e30\n2,-1.00E+30\n3,1.79769e308\n4,1.989e30\n")
-    assert fates(start) == {1: "failed", 2: "failed", 3: "failed", 4: 1.989e30}
+    assert fates(start) == {1: "failed", 2: -1e30, 3: "failed", 4: 1.989e30}
     assert "row 2 (penalty for output 'f': 1e+30" in start.warnings["start rows implausible"]
+
+
+def test_a_penalty_lies_on_an_objectives_bad_side_or_on_either_of_a_constraint(read):
+    problem = Problem(LINE.variables, {"f": "maximize"}, {"g": {"max": 0}})
+    assert fates(read("x,f,g\n1,1e30,0\n2,-1e30,0\n3,1,-1e30\n", problem)) == {
+        1: 1e30,
+        2: "failed",
+        3: "failed",
+    }
 
 
 def test_a_studys_plausible_range_decides_what_is_a_result(tmp_path):

@@ -33,17 +33,19 @@ function showDesign() {
     element(
       "div.tags",
       kindBadge(row),
+      marks(id),
       id === run.baseline && badge("Baseline", "baseline"),
       run.picks.filter((pick) => pick.id === id).map((pick) => badge(sentence(pick.label))),
     ),
     id in run.reasons && group("Reason", [element("p.reason", run.reasons[id])]),
+    group("Doubts", doubtsAbout(id).map((cause) => element("p.reason", `${sentence(cause)}; `, command("mpp show"), " says more."))),
     group("Objectives", known(run.objectives).map((column) => objectiveEntry(column, row))),
     group("Constraints", known(run.constrained).map((column) => constraintEntry(column, row))),
     group("Variables", variableEntries(row)),
     group("Other outputs", others.map((column) => entry(column, row))),
     id in run.logs && group("End of its log", [element("pre", run.logs[id])]),
     element("p.note", baselineNote(row)),
-    element("p.note", run.imported.includes(id) ? "From the warm start; it cost no budget." : timing),
+    element("p.note", run.imported.has(id) ? "From the warm start; it cost no budget." : timing),
   );
 }
 

@@ -73,7 +73,8 @@ function effectPlot(output, { name, at, means }, up) {
   const x = (index) => left + inset + across.share(variable.choices ? index : at[index]) * (right - left - 2 * inset);
   const y = (value) => bottom - 5 - up.share(value) * (bottom - top - 10);
   const label = (text, x, y, anchor) => shape("text", { x, y, "text-anchor": anchor }, text);
-  const tip = (index) => shape("title", {}, `${quantity(variable, at[index], 4)}: ${quantity(output, means[index], 4)}`);
+  const [digits, places] = [digitsApart([up.low, up.high], 3), digitsApart([at[0], at.at(-1)], 4)];
+  const tip = (index) => shape("title", {}, `${quantity(variable, at[index], places)}: ${quantity(output, means[index], digits + 1)}`);
   const dot = (_, index) => {
     const fill = variable.choices || variable.step ? COLOUR.front : "transparent";
     return shape("circle", { cx: x(index), cy: y(means[index]), r: variable.choices ? 4 : 2.5, fill }, tip(index));
@@ -83,9 +84,7 @@ function effectPlot(output, { name, at, means }, up) {
   const letters = Math.floor(26 / at.length);
   const ticks = variable.choices
     ? at.map((place, index) => letters > 1 && label(shortened(variable.choices[place], letters), x(index), 93, "middle"))
-    : [label(number(at[0], 4), left, 93, "start"), label(number(at.at(-1), 4), right, 93, "end")];
-  // Enough digits to tell the ends of a narrow scale apart.
-  const digits = [3, 4, 5, 6].find((places) => number(up.low, places) !== number(up.high, places)) ?? 3;
+    : [label(number(at[0], places), left, 93, "start"), label(number(at.at(-1), places), right, 93, "end")];
   const picture = shape(
     "svg",
     { viewBox: "0 0 180 96", role: "img", "aria-label": `The main effect of ${name} on ${output.name}` },

@@ -11,11 +11,14 @@ function easingText({ name, side, value, table, edit, design, doubtful, changes 
   const column = isList ? itemsOf(name)[0] : run.column.get(name);
   const change = `With a ${side} of ${quantity(column, value, 8)}${isList ? ` for all of ${name}` : ""}, `;
   const reference = link(`design ${design}`, () => select(run.row.get(design)));
-  const gains = changes.filter(({ by }) => by !== 0).map(({ name: objective, from, by }, index) => [
-    index > 0 && " or ",
-    bold(`${objective} ${changeText(from, by)}`),
-    element("span.muted", ` (${number(from, 4)} to ${quantity(run.column.get(objective), from + by, 4)})`),
-  ]);
+  const gains = changes.filter(({ by }) => by !== 0).map(({ name: objective, from, by }, index) => {
+    const digits = digitsApart([from, from + by], 4);
+    return [
+      index > 0 && " or ",
+      bold(`${objective} ${changeText(from, by)}`),
+      element("span.muted", ` (${number(from, digits)} to ${quantity(run.column.get(objective), from + by, digits)})`),
+    ];
+  });
   let verdict = ["the models expect about ", gains, " at ", reference, "."];
   if (gains.length === 0) verdict = ["the models expect next to no gain at ", reference, "."];
   if (changes.length === 0) verdict = "there is no estimate, since every variable moves in coarse steps.";

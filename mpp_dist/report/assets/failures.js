@@ -47,9 +47,13 @@ function causeItem({ text, count: amount, example, region }) {
   return element("li", badge(count(amount), "bad"), bold(text), where && element("p.muted", where), element("p", show));
 }
 
-function regionText({ conditions, inside, outside }) {
-  const where = conditions.map(({ name, sign, value }) => `${name} ${sign} ${quantity(run.column.get(name), value, 4)}`);
-  return `It hit ${percent(inside)} of designs with ${where.join(" and ")}, and ${percent(outside)} of the others.`;
+function regionText({ boxes, outside }) {
+  const condition = ({ name, sign, value }) => {
+    const column = run.column.get(name);
+    return `${name} ${sign} ${quantity(column, value, digitsApart(column.bounds ?? [0, 1], 4))}`;
+  };
+  const parts = boxes.map(({ conditions, inside }) => `${percent(inside)} of designs with ${conditions.map(condition).join(" and ")}`);
+  return `It hit ${parts.join(", ")}, and ${percent(outside)} of the others.`;
 }
 
 for (const [id, key] of [["#failure-x", "failureX"], ["#failure-y", "failureY"]]) {

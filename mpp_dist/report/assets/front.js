@@ -131,7 +131,8 @@ function colourKey(column) {
   }
   const [low, high] = extent(column, run.front);
   const ramp = element("i.ramp", { style: `background:linear-gradient(to right,${RAMP})` });
-  return element("span", valueText(column, low, 3), ramp, quantity(column, high, 3));
+  const digits = digitsApart([low, high], 3);
+  return element("span", valueText(column, low, digits), ramp, quantity(column, high, digits));
 }
 
 function showWhatBlocks() {
@@ -162,12 +163,12 @@ function showPicks() {
     picks.map(({ label, id }, index) => {
       const row = rows[index];
       const cells = columns.map((column) => {
-        const text = number(column.values[row]);
+        const text = number(column.values[row], column.sense ? digitsApart(extent(column, rows), 5) : 5);
         const figure = label === `best ${column.name}` ? bold(text) : text;
         return element(breaks(column, row) ? "td.broken" : "td", figure, changeFromBaseline(column, row));
       });
       const attributes = { "aria-current": row === selectedRow(), onclick: () => select(row) };
-      return element("tr", attributes, element("td", link(sentence(label))), element("td", id), cells);
+      return element("tr", attributes, element("td", link(sentence(label)), marks(id).map((mark) => mark && [" ", mark])), element("td", id), cells);
     }),
   );
   find("#picks").querySelectorAll("button")[focused]?.focus({ preventScroll: true });

@@ -24,15 +24,22 @@ function showHeader() {
     imported > 0 && figure("Imported", count(imported)),
     figure("Feasible", count(feasible)),
     run.objectives.length > 1 && figure("On the front", count(run.summary.front_size)),
+    run.summary.suspect > 0 && figure("Suspect", count(run.summary.suspect)),
     figure("Failed", element(failed > 0 ? "span.bad" : "span", count(failed))),
   );
 }
 
 function showWarnings() {
   const { warnings } = run.summary;
-  find("#warnings").hidden = warnings.length === 0;
-  fill(find("#warnings h2"), counted(warnings.length, "warning"));
-  fill(find("#warnings ul"), warnings.map((text) => element("li", sentence(text))));
+  find("#warnings").hidden = warnings.length + run.doubts.length === 0;
+  fill(find("#warnings h2"), counted(warnings.length + run.doubts.length, "warning"));
+  fill(find("#warnings ul"), warnings.map((text) => element("li", sentence(text))), run.doubts.map(doubtItem));
+}
+
+function doubtItem({ cause, count: amount, ids }) {
+  const links = [...ids].slice(0, 20).map((id, index) => [index > 0 && ", ", link(String(id), () => select(run.row.get(id)))]);
+  const rest = amount > links.length && [" and more; ", command("mpp export --all"), " marks them all"];
+  return element("li", `${counted(amount, "suspect result")} (${cause}): `, links, rest);
 }
 
 function showEmpty() {

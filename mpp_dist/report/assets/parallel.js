@@ -83,8 +83,8 @@ function markParallel() {
         write(pen, column.choices[place], x, y(place) - 9, { colour: COLOUR.ink, width });
       }
     } else {
-      write(pen, number(high, 4), x, AXIS_TOP - 10, { width });
-      write(pen, number(low, 4), x, bottom + 12, { width });
+      write(pen, number(high, digitsApart([low, high], 4)), x, AXIS_TOP - 10, { width });
+      write(pen, number(low, digitsApart([low, high], 4)), x, bottom + 12, { width });
     }
     for (const limit of (column.limits ?? []).filter((limit) => limit != null && limit >= low && limit <= high)) {
       stroke(pen, [[x - 9, y(limit)], [x + 9, y(limit)]], COLOUR.infeasible, 3);

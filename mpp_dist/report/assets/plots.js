@@ -81,6 +81,7 @@ function showTooltip(row, columns) {
   fill(
     tooltip,
     bold(`Design ${run.ids[row]}`),
+    marks(run.ids[row]).map((mark) => mark && [" ", mark]),
     known.map((column) => element("div", `${column.name}: ${quantity(column, column.values[row])}`)),
     run.ids[row] in run.reasons && element("div", run.reasons[run.ids[row]]),
   );

@@ -40,6 +40,8 @@ function adopt(data) {
     ...data,
     lists: new Map(data.lists),
     listOf,
+    imported: new Set(data.imported),
+    doubts: data.doubts.map((doubt) => ({ ...doubt, ids: new Set(doubt.ids) })),
     objectives,
     variables: data.columns.filter((column) => column.role === "variable"),
     // Without objectives, whatever the simulation gave is what the run is about.
@@ -59,6 +61,8 @@ const selectedRow = () => run.row.get(chosen.id) ?? run.row.get(run.picks[0]?.id
 const noneIsFeasible = () => run.summary.feasible === 0;
 const showsDominated = () => chosen.dominated ?? run.objectives.length < 2;
 const showsInfeasible = () => chosen.infeasible ?? run.front.length === 0;
+const doubtsAbout = (id) => run.doubts.filter(({ ids }) => ids.has(id)).map(({ cause }) => cause);
+const marks = (id) => [run.imported.has(id) && badge("Imported"), doubtsAbout(id).length > 0 && badge("Suspect", "warning")];
 const labelled = (column) => (column.count ? `${column.name}, worst of ${count(column.count)}` : column.name);
 const titled = (column) => (column.unit ? `${labelled(column)} (${column.unit})` : labelled(column));
 const better = (column) => (column.sense === "minimize" ? "lower is better" : "higher is better");

@@ -49,6 +49,12 @@ function number(value, digits = 5) {
   return text.replace(/^-/, "−");
 }
 
+/** At least `digits`, and enough to show the difference between two numbers. */
+function digitsApart([one, other], digits) {
+  const ratio = Math.max(Math.abs(one), Math.abs(other)) / Math.abs(one - other);
+  return Number.isFinite(ratio) ? Math.min(Math.max(digits, Math.ceil(Math.log10(ratio)) + 2), 12) : digits;
+}
+
 /** Never rounds "a few" to none, or "most" to all. */
 function percent(share) {
   const value = 100 * share;
