@@ -49,7 +49,8 @@ services:
 
   coordinator:
     <<: *node
-    command: [mpp, serve, /srv/runs, --host, 0.0.0.0, --scheduler, "tls://scheduler:8786"]
+    # The link must have the address under `ports`, since the container's name is unknown outside.
+    command: [mpp, serve, /srv/runs, --host, 0.0.0.0, --public-url, "http://127.0.0.1:8750", --scheduler, "tls://scheduler:8786"]
     environment:
       MPP_CREDENTIALS: /srv/credentials/cluster.pem
       MPP_TOKEN: "${MPP_TOKEN:-}"

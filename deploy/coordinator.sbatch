@@ -20,6 +20,6 @@ requeue() {
 mpp run "$@" &
 coordinator=$!
 trap requeue USR1
-# scancel signals the coordinator too. The job must last until that has released its worker jobs.
-trap 'wait "$coordinator"; exit' TERM
+# scancel may signal only this shell. The job must last until the coordinator has cancelled its worker jobs.
+trap 'kill -TERM "$coordinator" 2>/dev/null; wait "$coordinator"; exit' TERM
 wait "$coordinator"

@@ -12,6 +12,12 @@ def serve(
     runs: Annotated[Path, typer.Argument(help="The folder of run directories; made if it is missing.")],
     host: Host = "127.0.0.1",
     port: Port = DEFAULT_PORT,
+    public_url: Annotated[
+        str | None,
+        typer.Option(
+            metavar="URL", help="The address for the printed link, behind a proxy or in a container."
+        ),
+    ] = None,
     slots: Annotated[
         int | None,
         typer.Option(
@@ -50,6 +56,7 @@ def serve(
             folder=runs,
             host=host,
             port=port,
+            public_url=public_url,
             token=token,
             certificate=tls_cert,
             key=tls_key,

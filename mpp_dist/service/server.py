@@ -39,6 +39,7 @@ class ServiceSettings:
     folder: Path
     host: str
     port: int
+    public_url: str | None
     token: str | None
     certificate: Path | None
     key: Path | None
@@ -55,6 +56,10 @@ def serve(settings: ServiceSettings) -> None:
     os.environ.pop(TOKEN_VARIABLE, None)
     token = _checked_token(settings.token) if settings.token else secrets.token_hex(24)
     _check_tls(settings.certificate, settings.key)
+    if settings.public_url is not None and not re.fullmatch(r"https?://[^\s/?#@]+/?", settings.public_url):
+        raise StudyError(
+            f"--public-url: expected an address like https://HOST:PORT, got {settings.public_url!r}"
+        )
     standing = _standing_cluster(settings)
     folder = settings.folder.expanduser().resolve()
     with contextlib.ExitStack() as stack:
@@ -162,6 +167,8 @@ def _announce(settings: ServiceSettings, listener: socket.socket, folder: Path, 
     address = ipaddress.ip_address(bound)
     host = socket.gethostname() if address.is_unspecified else settings.host
     url = f"{'https' if settings.certificate else 'http'}://{f'[{host}]' if ':' in host else host}:{port}/"
+    if settings.public_url:
+        url = f"{settings.public_url.removesuffix('/')}/"
     say(f"serving {folder}, with simulations on {settings.scheduler or 'this machine'}")
     if not address.is_loopback and not settings.certificate:
         say("warning: the token crosses the network in the clear; give --tls-cert, or use a TLS proxy")

@@ -72,7 +72,8 @@ def test_the_commands_finish_a_study_across_a_restart_of_the_coordinator(install
     workers = [Container(rig, network.host(name), "worker") for name in ("worker1", "worker2")]
     coordinator = Container(rig, network.host("coordinator"), "coordinator")
     coordinator.process.says("token=")
-    token = re.search(r"token=([\w-]+)", coordinator.process.output)[1]
+    place, token = re.search(r"http://(\S+)/\?token=([\w-]+)", coordinator.process.output).groups()
+    assert SERVICES["coordinator"]["ports"] == [f"{place}:8750"]
 
     submission = ("submit", rig.study, "--server", "http://coordinator:8750")
     rig.mpp(*submission, on=network.host("desk"), env={"MPP_TOKEN": token}).ends()

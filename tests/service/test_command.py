@@ -58,6 +58,10 @@ def test_a_service_that_cannot_start_says_why(service, tmp_path):
     assert "another service uses" in mpp("serve", service.runs, "--port", 0, expect=1).stderr
     no_certificate = mpp("serve", tmp_path / "runs", "--port", 0, "--tls-cert", tmp_path / "no", expect=2)
     assert "can't serve TLS" in no_certificate.stderr
+    assert (
+        "like https://HOST:PORT"
+        in mpp("serve", tmp_path / "runs", "--port", 0, "--public-url", "hub", expect=2).stderr
+    )
     assert list(tmp_path.iterdir()) == []
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
 from dataclasses import replace
@@ -30,6 +31,10 @@ _TICK_WITHOUT_WORKERS = 0.05
 _TIDY_EVERY = 20.0
 """Seconds between cleanups on the workers. These calls also keep an idle worker from dropping the run."""
 _LOSSES_IN_A_ROW = 5
+_IMPOSSIBLE_STEP = (
+    r"srun: .*(More processors requested than permitted|Invalid (generic|Trackable) (?i:resource))"
+)
+"""Slurm's answers to a step that asks for more than its job has, which no wait can cure."""
 
 _log = Logger(__name__)
 
@@ -313,6 +318,9 @@ class Connection:
             self.retire(address, died=True)
         elif kind == "interrupted":
             self._emit(events.TrialDropped(trial.id, address))
+        elif kind == "outage" and re.search(_IMPOSSIBLE_STEP, detail):
+            cure = "Make `options`, `launcher` and the cores and GPUs under [cluster] agree, and resume."
+            self._emit(events.FatalError(RunError(f"the ranks don't fit in the job: {detail}\n{cure}")))
         elif kind == "outage":
             self._emit(events.TrialPostponed(trial.id, address, detail))
         elif worker.losses >= _LOSSES_IN_A_ROW:

@@ -40,6 +40,15 @@ with_srun() {
             flags+=(--mpi=pmi2)
         fi
     fi
+    # A step would ask for the job's --gpus-per-task for each rank. That is kept only for a slot that has
+    # nodes of its own, with enough GPUs. Otherwise the ranks share those of their node.
+    if [[ gpu:$SLURM_GPUS_PER_TASK,$SLURM_TRES_PER_TASK =~ gpu(:[^,=]*)?[:=]([0-9]+)(,|$) ]]; then
+        local wanted=$((BASH_REMATCH[2] * MPP_CORES / ${#hosts[@]}))
+        if [ -n "$SLURM_GPUS_ON_NODE" ] && ((${#hosts[@]} == 1 || wanted > SLURM_GPUS_ON_NODE)); then
+            flags+=(--gres="gpu:$SLURM_GPUS_ON_NODE")
+            unset SLURM_GPUS_PER_TASK SLURM_TRES_BIND SLURM_GPU_BIND
+        fi
+    fi
     unset SLURM_CPUS_PER_TASK SRUN_CPUS_PER_TASK SLURM_TRES_PER_TASK SLURM_NTASKS_PER_NODE
     if [ "${#hosts[@]}" = 1 ]; then
         # Other slots may be on this host, and Slurm would give all of them the same cores and GPUs.

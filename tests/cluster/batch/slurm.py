@@ -1,6 +1,8 @@
 """A real Slurm of one node, on a host of the test's own."""
 
 import contextlib
+import os
+import subprocess
 
 from tests.support import need, wait_for
 
@@ -29,6 +31,14 @@ PartitionName=main Nodes=ALL Default=YES MaxTime=INFINITE State=UP
 """
 
 
+def leave_cgroups_alone(folder):
+    """Since version 24, Slurm uses this machine's cgroups unless it is told not to."""
+    environment = os.environ | {"SLURM_CONF": str(folder / "slurm.conf")}
+    version = subprocess.check_output(["slurmd", "-V"], env=environment, text=True).split()[-1]
+    if int(version.partition(".")[0]) >= 24:
+        (folder / "cgroup.conf").write_text("CgroupPlugin=disabled\n")
+
+
 class Slurm:
     def __init__(self, rig, host):
         need("mungekey", "munged", "slurmctld", "slurmd", "sbatch")
@@ -39,6 +49,7 @@ class Slurm:
         host.do("mkdir", "-p", f"{folder}/state", f"{folder}/spool")
         configuration = rig.folder / "slurm.conf"
         configuration.write_text(CONFIGURATION.format(host=host, folder=folder))
+        leave_cgroups_alone(rig.folder)
         rig.environment["SLURM_CONF"] = str(configuration)
 
         host.do("mungekey", "--create", f"--keyfile={folder}/munge.key")

@@ -15,6 +15,7 @@ from pathlib import Path
 
 import psutil
 
+from tests.cluster.batch.slurm import leave_cgroups_alone
 from tests.support import need, wait_for
 
 CONFIGURATION = """\
@@ -70,6 +71,7 @@ class SlurmNodes:
         (folder / "slurm.conf").write_text(
             CONFIGURATION.format(address=self.login.address, folder=folder, **values)
         )
+        leave_cgroups_alone(folder)
         environment["SLURM_CONF"] = str(folder / "slurm.conf")
         # Slurm takes only a device for a GPU. These are copies of /dev/null and /dev/zero.
         for number, minor in enumerate((3, 5)):

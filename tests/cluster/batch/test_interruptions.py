@@ -3,6 +3,7 @@
 import pytest
 
 from mpp_dist.cluster.providers.batch import interruptions
+from mpp_dist.cluster.providers.batch.systems import SYSTEMS
 from mpp_dist.cluster.providers.batch.systems.base import CommandError
 from mpp_dist.cluster.resources.allocation import Allocation
 
@@ -19,7 +20,7 @@ def conclude(*, ok, hosts="a", answers=(), probes=(), in_steps=False):
     answers, probes = list(answers), list(probes)
 
     class System:
-        can_tell_ending = False
+        can_tell_ending = probe_must_be_silent = False
 
         @staticmethod
         def why_ending(job_id):
@@ -61,3 +62,17 @@ def test_an_outage_of_the_controller_neither_discards_a_success_nor_fails_a_desi
     assert conclude(ok=True, hosts="ab", answers=[None, DOWN, DOWN, None], probes=[True, False, True]) is None
     assert "did not answer" in conclude(ok=False, hosts="ab", answers=[DOWN, None], probes=[True])
     assert conclude(ok=False, answers=[DOWN]) is None
+
+
+@pytest.mark.parametrize(
+    "complaint", ["error 17000 on spawn", "pbsdsh: spawn failed on node 1 err TM_ESYSTEM"]
+)
+def test_pbsdsh_exits_with_0_for_a_lost_node(tmp_path, monkeypatch, complaint):
+    (tmp_path / "pbsdsh").write_text('#!/bin/sh\nprintf %s "$COMPLAINT" >&2\n')
+    (tmp_path / "pbsdsh").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    inquiry = interruptions.JobInquiry(SYSTEMS["pbs"], "7", ["a", "b"], in_steps=False)
+    slot = Allocation({"a": (0,), "b": (0,)})
+    assert inquiry(slot, True, lambda: False) is None
+    monkeypatch.setenv("COMPLAINT", complaint)
+    assert inquiry(slot, True, lambda: False) == "job 7 has lost a node among b"

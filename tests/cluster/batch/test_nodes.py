@@ -275,3 +275,40 @@ def test_check_runs_one_real_job_and_shows_a_wrong_launcher(rig, nodes):
     assert "mpirnu: command not found" in shown.partition("error: the simulation failed")[2]
     assert list(nodes.jobs("all").values()) == ["CANCELLED"] * 2
     rig.await_no_process()
+
+
+@pytest.mark.parametrize(
+    ("span", "option", "seen"),
+    [(1, "--gpus-per-task=2", ["0,1"] * 2), (2, "--gpus-per-task=1 --ntasks=2 --cpus-per-task=2", ["0"] * 4)],
+)
+def test_ranks_share_the_gpus_of_a_job_that_asked_for_them_by_task(rig, nodes, span, option, seen):
+    command = f"$MPP_MPIRUN printenv CUDA_VISIBLE_DEVICES > {rig.folder}/seen"
+    keys = {"cores_per_simulation": 2 * span, "nodes_per_simulation": span, "gpus_per_simulation": 2}
+    rig.write_study(
+        1, simulation=f'command = "{command}"', kind="slurm", launcher="srun", options=[option], **keys
+    )
+    rig.mpp("run", rig.study, on=nodes.login).popen.wait(60)
+    assert (rig.folder / "seen").read_text().split() == seen
+
+
+def test_a_step_that_can_never_fit_stops_the_run_at_no_cost(rig, nodes):
+    rig.write_study(4, simulation='command = "$MPP_MPIRUN true"', kind="slurm", launcher="srun -n 3")
+    said = rig.mpp("run", rig.study, on=nodes.login).ends(1, seconds=60)
+    assert re.search("error: the ranks don't fit in the job: .*More processors requested", said)
+    assert (rig.result().spent, nodes.jobs()) == (0, {})
+
+
+@pytest.mark.parametrize("launch", ["$MPP_MPIRUN", "srun"])
+def test_ranks_under_srun_get_sigterm_and_time_to_clean_up(rig, nodes, launch):
+    rank = (
+        f"trap 'sleep 0.5; echo $SLURMD_NODENAME >> {rig.folder}/cleaned; exit' TERM; echo >> {rig.folder}/up"
+    )
+    (rig.folder / "rank.sh").write_text(f"{rank}\nwhile true; do sleep 0.1; done")
+    keys = {"cores_per_simulation": 2, "nodes_per_simulation": 2, "launcher": "srun"}
+    rig.write_study(1, simulation=f'command = "{launch} sh {rig.folder}/rank.sh"', kind="slurm", **keys)
+    (rig.folder / "up").touch()
+    run = rig.mpp("run", rig.study, on=nodes.login)
+    wait_for(lambda: len((rig.folder / "up").read_text()) == 2, "both ranks")
+    rig.mpp("stop", rig.directory, "--trial", 1, on=nodes.login).ends()
+    run.ends()
+    assert sorted((rig.folder / "cleaned").read_text().split()) == ["n1", "n2"]

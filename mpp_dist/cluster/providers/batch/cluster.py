@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import socket
 import time
 from collections.abc import Collection
@@ -15,12 +16,16 @@ from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.providers.batch.commands import BatchQueue
 from mpp_dist.cluster.providers.batch.manager import JobManager
 from mpp_dist.cluster.providers.batch.script import CONTACT_FILE
+from mpp_dist.cluster.providers.batch.systems import SYSTEMS
 from mpp_dist.cluster.providers.batch.worker import WORKER_PREFIX
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.study import Study
 from mpp_dist.system import lease
 from mpp_dist.system.atomic import replace_file
 from mpp_dist.system.ownership import remove_control_file
+
+_REQUEUE_SECONDS = 300.0
+"""Idle workers wait this long for a coordinator that is a job, as Slurm holds a requeued one for 120 s."""
 
 
 class BatchCluster(Provider):
@@ -46,7 +51,11 @@ class BatchCluster(Provider):
         port = self._scheduler.port
         self.address = f"tls://{LOOPBACK if everywhere else self._host}:{port}"
         addresses = [f"tls://{host}:{port}" for host in (_own_addresses() if everywhere else [self._host])]
-        self._contact = json.dumps({"addresses": addresses, "credentials": credentials}).encode()
+        is_job = any(system.id_variable in os.environ for system in SYSTEMS.values())
+        patience = _REQUEUE_SECONDS if is_job else 0
+        self._contact = json.dumps(
+            {"addresses": addresses, "credentials": credentials, "patience": patience}
+        ).encode()
         self._manager = await asyncio.to_thread(self._take_over)
         self._managing = asyncio.create_task(self._manager.run())
 

@@ -5,7 +5,9 @@ signals only the solver at first, so it seems to have failed. And when a node di
 with 0, minutes before the batch system notices.
 """
 
+import contextlib
 import subprocess
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -85,22 +87,21 @@ class JobInquiry:
             return self._answer
 
     def _reaches(self, hosts: Sequence[str]) -> bool:
-        return all(map(_succeeds, self._system.probe_commands(hosts)))
+        return all(map(self._succeeds, self._system.probe_commands(hosts)))
 
-
-def _succeeds(command: Sequence[str]) -> bool:
-    quiet = subprocess.DEVNULL
-    try:
-        process = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
-    except OSError:
-        return False
-    try:
-        return process.wait(_PROBE_SECONDS) == 0
-    except subprocess.TimeoutExpired:
-        process.terminate()
-        try:
-            process.wait(GRACE)
-        except subprocess.TimeoutExpired:
-            process.kill()
-            process.wait()
-        return False
+    def _succeeds(self, command: Sequence[str]) -> bool:
+        with tempfile.TemporaryFile() as printed:
+            try:
+                process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=printed, stderr=printed)
+            except OSError:
+                return False
+            try:
+                code = process.wait(_PROBE_SECONDS)
+            except subprocess.TimeoutExpired:
+                process.terminate()
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    process.wait(GRACE)
+                process.kill()
+                process.wait()
+                return False
+            return code == 0 and not (self._system.probe_must_be_silent and printed.tell())

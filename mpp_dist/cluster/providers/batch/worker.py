@@ -77,9 +77,9 @@ def _own_host(system: type[BatchSystem], asked: int) -> dict[str, int]:
     return {name: min(asked, system.granted_cores(os.environ) or asked)}
 
 
-async def _serve(worker: RejoiningWorker, contact_file: Path, patience: float) -> None:
+async def _serve(worker: RejoiningWorker, contact_file: Path, lost_after: float) -> None:
     """Work while the run needs this job. Simulations finish even with no coordinator, for the next one."""
-    needed_at = time.monotonic()
+    needed_at, patience = time.monotonic(), lost_after
     for turn in itertools.count():
         try:
             contact = json.loads(contact_file.read_bytes())
@@ -89,6 +89,7 @@ async def _serve(worker: RejoiningWorker, contact_file: Path, patience: float) -
                 return
             joined = False
         else:
+            patience = max(lost_after, contact.get("patience", 0))
             address = contact["addresses"][turn % len(contact["addresses"])]
             joined = await worker.serve(address, security(contact["credentials"]))
         if joined or agent.is_simulating():

@@ -70,6 +70,8 @@ class BatchSystem(abc.ABC):
 
     can_tell_ending: ClassVar[bool] = False
     """Whether `why_ending` asks the system."""
+    probe_must_be_silent: ClassVar[bool] = False
+    """Whether a probe that prints anything has failed, whatever its exit code."""
 
     def __init__(self, settings: ClusterSettings, name: str) -> None:
         self.settings = settings

@@ -35,6 +35,9 @@ class Pbs(BatchSystem):
     account_flags = ("-A",)
     name_flags = ("-N",)
     unusable_options = r"-[Jt] ?\d|-[Iz]( |$)|-W ?block=[tT]"
+    # pbsdsh prints "error N on spawn" for a lost node, and exits with 0. The hosts can't be asked to print a
+    # token instead, because what they print goes to the job's log.
+    probe_must_be_silent = True
 
     def arguments(self) -> dict[str, Any]:
         settings = self.settings
