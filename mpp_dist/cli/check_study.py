@@ -22,12 +22,11 @@ from mpp_dist.formats.durations import format_duration
 from mpp_dist.lists import items_of
 from mpp_dist.problem import Constraint
 from mpp_dist.simulation import check, dakota
-from mpp_dist.simulation.job import LOG_FILE, Job, SimulationError
+from mpp_dist.simulation.job import LOG_FILE, TEMPLATE_SUFFIX, Job, SimulationError
 from mpp_dist.simulation.packaging.package import Package
 from mpp_dist.simulation.packaging.packing import load_valid, pack
 from mpp_dist.simulation.packaging.study_warnings import study_warnings
 from mpp_dist.simulation.simulator import TrialDetails, UnfitHostError
-from mpp_dist.simulation.slot.workdir import TEMPLATE_SUFFIX
 from mpp_dist.simulation.templates import CommandTemplate
 from mpp_dist.study import Study
 from mpp_dist.study.cluster import BATCH_KINDS, ClusterSettings

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 
 from mpp_dist.errors import RunError
 from mpp_dist.journal.file import cut_off_writers, refresh_journal
-from mpp_dist.system import identity, lease, locks
+from mpp_dist.system import lease, locks
 from mpp_dist.system.atomic import replace_file
 from mpp_dist.system.lease import Holder, Lease, LeaseLostError
 from mpp_dist.system.threads import daemon_thread
@@ -165,7 +165,7 @@ def _lock_may_be_stale(holder: Holder | None) -> bool:
     """Return whether a `flock` that is held could be that of a holder whose host has died."""
     if holder is None or holder.released:
         return False
-    return not (holder.record and identity.shares_kernel(holder.record["process"]))
+    return not (holder.record and lease.shares_kernel(holder.record["process"]))
 
 
 def _is_flocked(directory: Path) -> bool:
@@ -182,7 +182,7 @@ def _shares_lock(directory: Path, holder: Holder) -> bool:
     with contextlib.suppress(OSError):
         match holder.record:
             case {"lock": [device, _], "process": process}:
-                return device == (directory / LOCK).stat().st_dev and identity.shares_kernel(process)
+                return device == (directory / LOCK).stat().st_dev and lease.shares_kernel(process)
     return False
 
 
@@ -195,7 +195,7 @@ def _has_gone(directory: Path, holder: Holder) -> bool:
     # Some file systems grant every `flock`, so a process that is seen to live counts for more, unless this
     # directory is only a copy of its own.
     is_copy = holder.record["lock"][1] != (directory / LOCK).stat().st_ino
-    return is_copy or not identity.is_visible(holder.record["process"])
+    return is_copy or not lease.is_visible(holder.record["process"])
 
 
 def _has_beaten(before: Holder | None, now: Holder) -> bool:

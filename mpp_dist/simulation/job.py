@@ -2,6 +2,7 @@
 
 import errno
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 from mpp_dist.errors import MppError
@@ -11,6 +12,7 @@ from mpp_dist.simulation.readers.reader import Reader
 DESIGN_FILE = "design.json"
 RESULTS_FILE = "results.json"
 LOG_FILE = "mpp.log"
+TEMPLATE_SUFFIX = ".j2"
 LOST_MOUNT = (errno.ENOTCONN, errno.ECONNABORTED, errno.EIO, errno.ESTALE)
 """The errors of a network file system whose server has gone, or has come back without our open files."""
 
@@ -106,6 +108,10 @@ class Job:
         return "," in self.env.get("MPP_HOSTS", "")
 
     @property
+    def uses_templates(self) -> bool:
+        return "{" in f"{self.command} {self.restart}" or bool(self.case and self.case.templates)
+
+    @property
     def reads_log(self) -> bool:
         """Return whether any output is read from what the simulation prints."""
         return any(reader.file is None for reader in self.readers.values())
@@ -126,3 +132,12 @@ class InstalledJob:
     """Each linked file's size and modification time are kept, to notice when it changes."""
     warnings: dict[str, str] = field(default_factory=dict)
     """Every outcome from this host has these."""
+
+
+def stamp(path: Path) -> tuple[int, int]:
+    """Return a file's size and modification time, or (-1, -1) if it can't be read."""
+    try:
+        status = path.stat()
+    except OSError:
+        return (-1, -1)
+    return (status.st_size, status.st_mtime_ns)

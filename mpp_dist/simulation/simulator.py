@@ -16,11 +16,9 @@ from typing import Any
 from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.simulation.job import OutageError
 from mpp_dist.simulation.packaging import programs
-from mpp_dist.simulation.packaging.install import UnfitHostError, install
-from mpp_dist.simulation.packaging.package import Package
-from mpp_dist.simulation.slot.attempt.attempt import AttemptEnding
+from mpp_dist.simulation.packaging.package import Package, UnfitHostError, install
 from mpp_dist.simulation.slot.channel import Channel, Message
-from mpp_dist.simulation.slot.store import Store
+from mpp_dist.simulation.slot.store import AttemptEnding, Store
 from mpp_dist.system.locale import python_environment
 from mpp_dist.system.processes import PACKAGE_PARENT
 

@@ -14,16 +14,18 @@ A heartbeat is judged only by whether it changes while the observer watches, so 
 
 import contextlib
 import errno
+import functools
 import itertools
 import json
 import os
+import socket
 from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from mpp_dist.errors import RunError
-from mpp_dist.system import identity, ownership
+from mpp_dist.system import ownership
 
 SECONDS = 20.0
 """A holder whose heartbeat has been watched standing still for this long may be replaced."""
@@ -53,7 +55,7 @@ class Holder(NamedTuple):
     @property
     def has_died(self) -> bool:
         """Return whether its process is known to have ended, which only its own host can tell."""
-        return "process" in self.record and identity.has_ended(self.record["process"])
+        return "process" in self.record and has_ended(self.record["process"])
 
 
 def latest_holder(folder: Path) -> Holder | None:
@@ -83,7 +85,7 @@ class Lease:
     def __init__(self, folder: Path, number: int) -> None:
         self._folder = folder
         self._own = folder / str(number)
-        self._record = {"token": os.urandom(8).hex(), "process": identity.this_process()}
+        self._record = {"token": os.urandom(8).hex(), "process": this_process()}
         self._beats = itertools.count()
         self._size = _RECORD_BYTES
         self.number = number
@@ -166,7 +168,7 @@ def _read(path: Path) -> dict[str, Any]:
         record = json.loads(path.read_bytes())
     except (OSError, ValueError):
         return {}
-    return record if isinstance(record, dict) and identity.is_process(record.get("process")) else {}
+    return record if isinstance(record, dict) and _is_process(record.get("process")) else {}
 
 
 _guarded: ContextVar[tuple[Path, Lease] | None] = ContextVar("mpp_lease", default=None)
@@ -201,3 +203,74 @@ def may_have_successor() -> bool:
     """Return whether this thread's lease is lost, and not because its directory was deleted."""
     guarded = _guarded.get()
     return guarded is not None and is_lost() and not guarded[1].was_deleted()
+
+
+def this_process() -> dict[str, Any]:
+    """Name this process so that another, on any host, can tell whether it is known to have ended."""
+    return {"pid": os.getpid(), "started": _start_time(os.getpid()), **_this_system()}
+
+
+def _is_process(process: object) -> bool:
+    """Return whether data that was read from a file has the form that `this_process` gives."""
+    return (
+        isinstance(process, dict)
+        and process.keys() == {"pid", "started", *_this_system()}
+        and type(process["pid"]) is int
+        and 0 < process["pid"] < 2**31
+    )
+
+
+def shares_kernel(process: dict[str, Any]) -> bool:
+    """Return whether a process ran under the kernel that runs this one, if need be in another container."""
+    here = _this_system()
+    key = "boot" if here["boot"] else "host"
+    return bool(process[key] == here[key])
+
+
+def is_visible(process: dict[str, Any]) -> bool:
+    """Return whether a process, and any that it started, would be among those that this one can list."""
+    return shares_kernel(process) and process["pids"] == _this_system()["pids"] != ""
+
+
+def has_ended(process: dict[str, Any]) -> bool:
+    """Return True only if a process has certainly ended: it is missing here, or this host has rebooted."""
+    here = _this_system()
+    if is_visible(process):
+        try:
+            os.kill(process["pid"], 0)
+        except ProcessLookupError:
+            return True
+        except PermissionError:
+            pass
+        # The start time tells a reused pid. It is unknown if /proc hides other users' processes.
+        return _start_time(process["pid"]) not in (process["started"], None)
+    same_host = here["machine"] != "" and all(process[key] == here[key] for key in ("host", "machine"))
+    return same_host and not shares_kernel(process)
+
+
+@functools.cache
+def _this_system() -> dict[str, str]:
+    pids = ""
+    with contextlib.suppress(OSError):
+        pids = str(Path("/proc/self/ns/pid").readlink())
+    return {
+        "host": socket.gethostname(),
+        "machine": _text("/etc/machine-id"),
+        "boot": _text("/proc/sys/kernel/random/boot_id"),
+        "pids": pids,
+    }
+
+
+def _start_time(pid: int) -> str | None:
+    """Return when a process started, in ticks since the boot, or "ended" for a zombie."""
+    fields = _text(f"/proc/{pid}/stat").rpartition(") ")[2].split()
+    if len(fields) < 20:
+        return None
+    return "ended" if fields[0] in "ZX" and fields[17] == "1" else fields[19]
+
+
+def _text(path: str) -> str:
+    try:
+        return Path(path).read_text(errors="replace").strip()
+    except OSError:
+        return ""

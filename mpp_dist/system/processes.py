@@ -1,16 +1,17 @@
-"""Finding and ending a tree of processes, and noticing signals."""
+"""Starting, finding and ending trees of processes, and noticing signals."""
 
 import contextlib
 import ctypes
 import os
 import select
 import signal
+import subprocess
 import sys
 import time
 import traceback
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 GRACE = 2.0
 """Seconds from SIGTERM to SIGKILL, in which mpirun and licence clients clean up."""
@@ -230,3 +231,54 @@ def _look_up(pid: int) -> _ProcessEntry | None:
     # A process whose first thread has ended shows as a zombie while its other threads run on.
     alive = fields[0] not in b"ZX" or int(fields[17]) > 1
     return _ProcessEntry(int(fields[1]), name.decode(errors="replace"), alive)
+
+
+class ChildProcess:
+    """Runs a module in a process group whose leader, a shell, kills the group when our pipe to it closes.
+
+    The separate group also keeps Ctrl-C from the child, so that its parent can stop it cleanly.
+    """
+
+    def __init__(
+        self,
+        module: str,
+        arguments: Sequence[str],
+        *,
+        output: IO[bytes] | int,
+        errors: int | None = subprocess.STDOUT,
+        descriptors: Sequence[int] = (),
+    ) -> None:
+        self._watchdog = subprocess.Popen(
+            ["/bin/sh", "-c", "trap '' HUP INT TERM; read line; kill -s KILL 0"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            process_group=0,
+        )
+        try:
+            self.process = subprocess.Popen(
+                [sys.executable, "-m", module, *arguments],
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=errors,
+                pass_fds=descriptors,
+                # `python -m` imports from here first, so it must hold this package and no uploaded files.
+                cwd=PACKAGE_PARENT,
+                process_group=self._watchdog.pid,
+            )
+        except BaseException:
+            self._watchdog.communicate()
+            raise
+
+    def end(self) -> int:
+        """Kill the child's whole process group, and return the child's exit code."""
+        # Until the watchdog is waited for, its id can't be another group's.
+        if self._watchdog.returncode is None:
+            kill_group(self._watchdog.pid)
+            self._watchdog.communicate()
+        self.process.kill()
+        return self.process.wait()
+
+
+def describe_exit(code: int) -> str:
+    return f"exit code {code}" if code >= 0 else f"signal {-code}, {signal.strsignal(-code)}"

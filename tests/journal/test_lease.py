@@ -20,7 +20,7 @@ from mpp_dist.journal import lock
 from mpp_dist.journal.file import Journal
 from mpp_dist.journal.lock import DirectoryInUseError, is_locked, locked, owner
 from mpp_dist.run.steering.api import stop
-from mpp_dist.system import identity, lease, locks
+from mpp_dist.system import lease, locks
 from mpp_dist.system.lease import Lease, latest_holder
 from tests.mounts import second_mount
 from tests.run.logged import logged_study, start, witnessed
@@ -274,13 +274,13 @@ def test_no_changed_byte_of_the_holder_file_stops_a_reader_or_a_successor(tmp_pa
 
 
 def test_a_process_has_ended_only_if_this_host_can_tell(monkeypatch):
-    me = identity.this_process()
-    assert not identity.has_ended(me)
-    assert identity.has_ended(me | {"started": "1"}), "its pid has been reused"
-    assert not identity.has_ended(me | {"started": "1", "pids": "another container"})
-    monkeypatch.setattr(identity, "_this_system", lambda: me | {"machine": "m"})
-    assert identity.has_ended(me | {"machine": "m", "boot": "before"})
-    assert not identity.has_ended(me | {"machine": "m", "boot": "before", "host": "a clone"})
+    me = lease.this_process()
+    assert not lease.has_ended(me)
+    assert lease.has_ended(me | {"started": "1"}), "its pid has been reused"
+    assert not lease.has_ended(me | {"started": "1", "pids": "another container"})
+    monkeypatch.setattr(lease, "_this_system", lambda: me | {"machine": "m"})
+    assert lease.has_ended(me | {"machine": "m", "boot": "before"})
+    assert not lease.has_ended(me | {"machine": "m", "boot": "before", "host": "a clone"})
 
 
 def test_of_many_who_take_a_lease_at_once_one_gets_it(tmp_path):

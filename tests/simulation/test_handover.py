@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from mpp_dist.simulation.packaging.install import install
+from mpp_dist.simulation.packaging.package import install
 from mpp_dist.simulation.slot.restart.progress import TrialProgress
-from mpp_dist.system import identity, lease
+from mpp_dist.system import lease
 from tests.simulation.support import trial
 
 FAR = {"host": "far", "boot": "other", "machine": "other"}
@@ -35,9 +35,9 @@ class Hosts:
 
     def begin(self, **process):
         """Return a slot that has written a checkpoint, with these changes to its identity."""
-        slot, me = self.slot(), identity.this_process()
+        slot, me = self.slot(), lease.this_process()
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(identity, "this_process", lambda: me | process)
+            patch.setattr(lease, "this_process", lambda: me | process)
             slot.take_over()
         (slot.next_workdir() / "checkpoint").write_text("1")
         slot.begin()

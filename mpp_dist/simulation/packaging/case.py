@@ -2,15 +2,15 @@
 
 import itertools
 import os
-from collections.abc import Callable, Iterable
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator
+from fnmatch import fnmatchcase
+from pathlib import Path, PurePosixPath
 
 from mpp_dist.errors import StudyError
 from mpp_dist.problem.declared import suggest
-from mpp_dist.simulation.job import Case, Phrase, SimulationError
-from mpp_dist.simulation.packaging import files
+from mpp_dist.simulation.job import TEMPLATE_SUFFIX, Case, Phrase, SimulationError
 from mpp_dist.simulation.readers.phrases import line_in_file, matching_files
-from mpp_dist.simulation.slot.workdir import TEMPLATE_SUFFIX
+from mpp_dist.simulation.slot.store import STORE_FOLDER
 from mpp_dist.simulation.templates import MAX_TEMPLATE_BYTES, CommandTemplate, FileTemplate
 from mpp_dist.study import Study
 
@@ -44,7 +44,7 @@ def list_case(
             return True
         return skip(path)
 
-    paths = list(itertools.islice(files.walk(folder, is_not_copied), MAX_CASE_FILES + 1))
+    paths = list(itertools.islice(walk(folder, is_not_copied), MAX_CASE_FILES + 1))
     if len(paths) > MAX_CASE_FILES:
         raise StudyError(
             f"simulation.case: {folder} has over {MAX_CASE_FILES:,} files; keep only the inputs there"
@@ -52,7 +52,7 @@ def list_case(
     folders = [str(path.relative_to(folder)) for path in paths if path.is_dir()]
     names = [str(path.relative_to(folder)) for path in paths if not path.is_dir()]
     for pattern in settings.link:
-        if not any(files.matches(name, pattern) for name in (*names, *links)):
+        if not any(matches(name, pattern) for name in (*names, *links)):
             raise StudyError(
                 f"simulation.link: nothing in {folder} matches {pattern!r}; correct or remove it"
             )
@@ -62,14 +62,12 @@ def list_case(
         raise StudyError(f"simulation.case: {min(clash)} is both a folder and a template; rename one")
     patterns = list(written)
     plain = [name for name in names if Path(name).suffix != TEMPLATE_SUFFIX and name not in rendered]
-    stale = {name for name in plain if any(files.matches(name, pattern) for pattern in patterns)}
+    stale = {name for name in plain if any(matches(name, pattern) for pattern in patterns)}
     for phrase in phrases:
         logs = matching_files(folder, phrase.file) if phrase.file else []
         by_name = {str(log.relative_to(folder)): log for log in logs}
         stale |= {name for name in by_name.keys() & plain if line_in_file(by_name[name], phrase.text)}
-    linked = {
-        name for name in plain if any(files.matches(name, pattern) for pattern in settings.link)
-    } - stale
+    linked = {name for name in plain if any(matches(name, pattern) for pattern in settings.link)} - stale
     copied = [name for name in plain if name not in stale and name not in linked]
     links = {name: target for name, target in links.items() if name not in rendered}
     case = Case(str(folder), tuple(folders), tuple(copied), tuple(templates), tuple(sorted(linked)), links)
@@ -90,7 +88,7 @@ def inner_target(path: Path, case: Path, skip: Callable[[Path], bool]) -> str | 
     for target in (Path(os.path.normpath(path.parent / path.readlink())), real):
         if target.is_relative_to(case) and Path(os.path.realpath(target)) == real and target != path:
             inside = [step for step in (target, *target.parents) if case in step.parents]
-            if any(files.is_skipped(step, skip) for step in inside):
+            if any(is_skipped(step, skip) for step in inside):
                 return None
             rendered = target.with_suffix("") if target.suffix == TEMPLATE_SUFFIX else target
             return os.path.relpath(rendered, path.parent)
@@ -134,3 +132,42 @@ def check_templates(study: Study, case: Case | None) -> set[str]:
             raise StudyError(f"{template.name}, line {line}: {name!r} is not a variable; {advice}")
         used |= template.uses().keys()
     return used | {*formulas.needed_for(used), *formulas.sources(used)}
+
+
+_NEVER_INPUTS = ("__pycache__", ".git", ".hg", ".svn")
+_RUN_OR_ENVIRONMENT_MARKERS = ("journal.jsonl", f"{STORE_FOLDER}/outcomes", "pyvenv.cfg", "conda-meta")
+
+
+def walk(root: Path, skip: Callable[[Path], bool], above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    """Yield every folder and file below `root`, parents first. Follow links; skip runs and environments."""
+    above = (*above, root.resolve())
+    for path in sorted(root.iterdir()):
+        if path.name in _NEVER_INPUTS or skip(path):
+            continue
+        if not path.is_dir():
+            yield path
+        elif path.resolve() in above:
+            raise StudyError(f"{path} links back to a folder above it; remove the link")
+        elif not is_skipped(path, lambda _: False):
+            yield path
+            yield from walk(path, skip, above)
+
+
+def is_skipped(folder: Path, skip: Callable[[Path], bool]) -> bool:
+    """Return whether `walk` stays out of this folder."""
+    marked = any((folder / mark).exists() for mark in _RUN_OR_ENVIRONMENT_MARKERS)
+    return marked or folder.name in _NEVER_INPUTS or skip(folder)
+
+
+def matches(name: str, pattern: str) -> bool:
+    """Return whether `pattern` matches this relative path or a folder above it. `**` matches any folders."""
+    return _matches(PurePosixPath(name).parts, PurePosixPath(pattern).parts)
+
+
+def _matches(parts: tuple[str, ...], pattern: tuple[str, ...]) -> bool:
+    if not pattern:
+        return True
+    if pattern[0] == "**":
+        return any(_matches(parts[start:], pattern[1:]) for start in range(len(parts) + 1))
+    fits = bool(parts) and (parts[0] == pattern[0] or fnmatchcase(parts[0], pattern[0]))
+    return fits and _matches(parts[1:], pattern[1:])

@@ -12,14 +12,28 @@ from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design
 from mpp_dist.problem import Choice, Integer, Problem, Real, Variable
 from mpp_dist.simulation import dakota
-from mpp_dist.simulation.job import DESIGN_FILE, LOG_FILE, RESULTS_FILE, Case, DakotaLayout, Job, Phrase
-from mpp_dist.simulation.packaging import files, programs
-from mpp_dist.simulation.packaging.case import check_templates, list_case
-from mpp_dist.simulation.packaging.package import MAX_SHIPPED_BYTES, MAX_SHIPPED_FILES, Package
+from mpp_dist.simulation.job import (
+    DESIGN_FILE,
+    LOG_FILE,
+    RESULTS_FILE,
+    TEMPLATE_SUFFIX,
+    Case,
+    DakotaLayout,
+    Job,
+    Phrase,
+)
+from mpp_dist.simulation.packaging import programs
+from mpp_dist.simulation.packaging.case import check_templates, list_case, walk
+from mpp_dist.simulation.packaging.package import (
+    MAX_SHIPPED_BYTES,
+    MAX_SHIPPED_FILES,
+    Package,
+    digest_of,
+    file_fingerprint,
+)
 from mpp_dist.simulation.packaging.sources import UserCode, callable_fingerprint
 from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.slot import loading
-from mpp_dist.simulation.slot.workdir import TEMPLATE_SUFFIX
 from mpp_dist.study import Study
 from mpp_dist.study.simulation import TextInFile
 from mpp_dist.system.locale import locale_error
@@ -113,8 +127,8 @@ def _pack(study: Study, function: Callable[..., Any] | None, ship: bool, exclude
     paths = programs.named_scripts(job)
     if case := job.case:
         paths += [Path(case.folder, name) for name in (*case.copied, *case.templates, *case.linked)]
-    inputs = {path: files.fingerprint(path) for path in paths}
-    inputs |= {path: files.digest(source) for path, source in code.sources.items()}
+    inputs = {path: file_fingerprint(path) for path in paths}
+    inputs |= {path: digest_of(source) for path, source in code.sources.items()}
     fingerprints = {
         os.path.relpath(path, folder): fingerprint for path, fingerprint in sorted(inputs.items())
     }
@@ -130,7 +144,7 @@ def _pack(study: Study, function: Callable[..., Any] | None, ship: bool, exclude
         return path in others or path.name.startswith(".") or not path.exists()
 
     # A callable's folder is merely the current one, which may be a home directory.
-    beside = () if function else (path for path in files.walk(folder, is_private) if path.is_file())
+    beside = () if function else (path for path in walk(folder, is_private) if path.is_file())
     shipped_files = _read_shipped_files(inputs, beside) if ship else None
     by_path = {str(path): fingerprint for path, fingerprint in inputs.items()}
     stamp = folder.stat().st_ino, folder.stat().st_ctime_ns

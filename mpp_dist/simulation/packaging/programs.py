@@ -9,8 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from mpp_dist.simulation import dakota, shell
-from mpp_dist.simulation.job import Job
-from mpp_dist.simulation.slot.workdir import TEMPLATE_SUFFIX
+from mpp_dist.simulation.job import TEMPLATE_SUFFIX, Job
 
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",

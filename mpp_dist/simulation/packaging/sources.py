@@ -18,7 +18,7 @@ import cloudpickle
 
 from mpp_dist.errors import StudyError
 from mpp_dist.problem.declared import suggest
-from mpp_dist.simulation.packaging import files
+from mpp_dist.simulation.packaging.package import digest_of
 from mpp_dist.simulation.slot import loading
 
 MAX_PICKLE_BYTES = 100 << 20
@@ -102,7 +102,7 @@ class UserCode:
 def callable_fingerprint(function: Callable[..., Any]) -> str | None:
     """Return a hash of the function's own source, since the script around it changes with the budget."""
     try:
-        return files.digest(inspect.getsource(getattr(function, "func", function)).encode())
+        return digest_of(inspect.getsource(getattr(function, "func", function)).encode())
     except (OSError, TypeError, SyntaxError):
         return None
 

@@ -17,7 +17,6 @@ from functools import partial
 from mpp_dist.simulation.job import InstalledJob
 from mpp_dist.simulation.slot.channel import Channel
 from mpp_dist.simulation.slot.supervisor import SlotSupervisor
-from mpp_dist.simulation.slot.workdir import uses_templates
 from mpp_dist.system import processes
 
 _NOTICE_SECONDS = processes.GRACE + 1
@@ -33,7 +32,7 @@ def main(descriptor: int, worker_pid: int) -> None:
         return  # The worker has died already.
     with open(os.devnull) as nothing:  # noqa: PTH123
         os.dup2(nothing.fileno(), 0)
-    if uses_templates(installed.job):
+    if installed.job.uses_templates:
         importlib.import_module("mpp_dist.simulation.templates")
     processes.adopt_orphans()
     # The descriptor is duplicated, because its number in the worker may be too high for `select`.

@@ -7,12 +7,12 @@ import os
 import re
 import shutil
 from collections.abc import Callable, Iterable
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from mpp_dist.evaluation import Design, Outcome, Trial
+from mpp_dist.evaluation import Design, Outcome, Outputs, Trial
 from mpp_dist.simulation.job import LOST_MOUNT
 from mpp_dist.system import locks, ownership
 from mpp_dist.system.atomic import publish_folder, replace_file
@@ -22,6 +22,22 @@ WORK_FOLDER = "work"
 _MIN_SECONDS_TO_SYNC = 1.0
 """A quicker simulation is cheaper to repeat after a power cut than to sync every time."""
 _FULL_DISK_BYTES = 1 << 20
+
+
+@dataclass(frozen=True)
+class AttemptEnding:
+    """What reading a work directory again needs to know, and can't learn from its files."""
+
+    finished: float | None
+    """The outcome's time, which ties it to this directory."""
+    ran_to_end: bool
+    exit_code: int | None = None
+    returned: Outputs | None = None
+    """What the function returned."""
+    has_log: bool = False
+    printed: dict[str, bool] = field(default_factory=dict)
+    """Whether each text that was sought was printed, which a log that has been cut can't tell."""
+    restarts: list[dict[str, list[int]]] = field(default_factory=list)
 
 
 class Store:

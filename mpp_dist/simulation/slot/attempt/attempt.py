@@ -7,7 +7,6 @@ import os
 import time
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
 
 from mpp_dist.evaluation import Outputs, Trial
@@ -19,30 +18,15 @@ from mpp_dist.simulation.slot.attempt.watch import AttemptWatch
 from mpp_dist.simulation.slot.channel import Channel, Message
 from mpp_dist.simulation.slot.log import SimulationLog
 from mpp_dist.simulation.slot.restart.progress import TrialInterruptedError, TrialProgress
-from mpp_dist.simulation.slot.restart.stamps import Stamps, stamps_of
+from mpp_dist.simulation.slot.restart.stamps import stamps_of
 from mpp_dist.simulation.slot.runner_process import RunnerProcess
+from mpp_dist.simulation.slot.store import AttemptEnding as AttemptEnding
 
 MAX_REASON = 500
 _CACHE_SECONDS = 5.0
 _HOLD_SHARE = 0.02
 """A quick command's success is held back for no more than this share of its duration."""
 _REMOVED = "the work directory was removed while the simulation ran"
-
-
-@dataclass(frozen=True)
-class AttemptEnding:
-    """What reading a work directory again needs to know, and can't learn from its files."""
-
-    finished: float | None
-    """The outcome's time, which ties it to this directory."""
-    ran_to_end: bool
-    exit_code: int | None = None
-    returned: Outputs | None = None
-    """What the function returned."""
-    has_log: bool = False
-    printed: dict[str, bool] = field(default_factory=dict)
-    """Whether each text that was sought was printed, which a log that has been cut can't tell."""
-    restarts: list[Stamps] = field(default_factory=list)
 
 
 class Attempt:

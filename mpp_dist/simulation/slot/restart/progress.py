@@ -19,7 +19,7 @@ from mpp_dist.simulation.job import LOG_FILE, InstalledJob
 from mpp_dist.simulation.slot.restart.continued_outputs import series_stamps
 from mpp_dist.simulation.slot.restart.stamps import Stamps, add_checksums, stamps_of
 from mpp_dist.simulation.slot.store import Store
-from mpp_dist.system import identity, lease, ownership, processes
+from mpp_dist.system import lease, ownership, processes
 from mpp_dist.system.atomic import replace_file
 
 MARK_VARIABLE = "MPP_RESTART_MARK"
@@ -116,7 +116,7 @@ class TrialProgress:
         holder = self._watch_holder()
         process = holder and not holder.released and holder.record.get("process")
         return (
-            bool(process and identity.is_visible(process) and not identity.has_ended(process))
+            bool(process and lease.is_visible(process) and not lease.has_ended(process))
             or not self._is_silent()
         )
 
@@ -134,7 +134,7 @@ class TrialProgress:
             if outcome := self._stored_outcome():
                 return outcome
             self.note.finished = False
-            if not identity.is_visible(holder.record["process"]):
+            if not lease.is_visible(holder.record["process"]):
                 self.note.quiet = max(self.note.quiet, _QUIET_ELSEWHERE)
             if not (holder.released or holder.has_died):
                 self.note.quiet, self.note.may_have_survivors = _QUIET_AFTER_SILENCE, True
