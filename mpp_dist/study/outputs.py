@@ -22,14 +22,18 @@ _BLOCKS = ("first", "last", "all")
 _NUMBER = TypeAdapter(Number)
 
 
-def _regex(pattern: str) -> str:
+def _pattern(pattern: str) -> str:
     if len(pattern) > MAX_REGEX:
         raise ValueError(f"has {len(pattern):,} characters; the limit is {MAX_REGEX:,}")
     try:
-        groups = re.compile(pattern).groups
+        re.compile(pattern)
     except (re.error, RecursionError, OverflowError) as error:
         raise ValueError(f"is not a regular expression: {error}") from None
-    if groups != 1:
+    return pattern
+
+
+def _regex(pattern: str) -> str:
+    if (groups := re.compile(_pattern(pattern)).groups) != 1:
         raise ValueError(
             rf"has {groups} groups; put one, such as (\S+), round the number, and write others as (?:...)"
         )
@@ -104,6 +108,40 @@ class Plausible(Declared):
         return self
 
 
+class TableLayout(Declared):
+    """Says which lines are a table's rows and what its columns are, so that the reader guesses nothing."""
+
+    rows: Annotated[str, AfterValidator(_pattern)]
+    columns: Annotated[list[str], Field(min_length=1)]
+    until: Annotated[str, Field(min_length=1), AfterValidator(_pattern)] | None = None
+    separator: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    widths: list[Annotated[Whole, Field(ge=1)]] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        labels = sum(name.endswith("...") for name in self.columns)
+        if labels > 1:
+            raise ValueError('only one name in columns may end in "..."; give widths instead')
+        if self.widths is not None and (self.separator or labels):
+            raise ValueError('widths fixes every cell; remove separator, and "..." from the columns')
+        if self.widths is not None and len(self.widths) != len(self.columns):
+            raise ValueError(f"has {len(self.widths)} widths for {len(self.columns)} columns; give one each")
+        if self.separator and self.separator in '"\r\n':
+            raise ValueError(f"{self.separator!r} can't be a separator; give widths instead")
+        return self
+
+    def check_column(self, column: int | str) -> None:
+        """Raise ValueError unless exactly one column has this name or number."""
+        names = [name.removesuffix("...") for name in self.columns]
+        if isinstance(column, int):
+            if not 0 < abs(column) <= len(names):
+                raise ValueError(f"there is no column {column} among the {len(names)} of table.columns")
+        elif column not in names:
+            raise ValueError(f"table.columns lacks {column!r}; {suggest(column, names)}")
+        elif names.count(column) > 1:
+            raise ValueError(f"table.columns has {column!r} more than once; rename the others")
+
+
 class OutputSource(Declared):
     """Read by `path` (JSON), `regex`, `column` or `formula`, from `file` or else from what was printed.
 
@@ -115,6 +153,7 @@ class OutputSource(Declared):
     regex: Annotated[str, AfterValidator(_regex)] | None = None
     column: Annotated[int | str, BeforeValidator(_column)] | None = None
     formula: Annotated[str, AfterValidator(_formula)] | None = None
+    table: TableLayout | None = None
     after: Phrase | None = None
     block: Annotated[int | str, BeforeValidator(_block)] | None = None
     where: dict[str, Annotated[float | str, BeforeValidator(_cell)]] | None = None
@@ -139,9 +178,15 @@ class OutputSource(Declared):
             raise ValueError("doesn't say how to find the number; add path (for JSON), regex or column")
         if self.path is not None and self.file is None:
             raise ValueError("path is a key inside a JSON file; add file, the file's name")
-        for key in ("after", "block", "where", "over"):
+        for key in ("table", "after", "block", "where", "over"):
             if getattr(self, key) is not None and self.column is None and self.formula is None:
                 raise ValueError(f"{key} picks the rows of a table; add column, or remove it")
+        if self.table:
+            values = parse_formula(self.formula, columns=True).inputs if self.formula else [self.column]
+            chosen = [int(key) if key.isdecimal() else key for key in self.where or ()]
+            for column in (*values, *chosen, self.over):
+                if column is not None:
+                    self.table.check_column(column)
         if self.last is not None and self.row not in ("mean", "min", "max"):
             raise ValueError('last = N needs row = "mean", "min" or "max"; add one')
         if self.over is not None and self.row != "mean":

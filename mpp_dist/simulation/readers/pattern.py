@@ -17,7 +17,7 @@ from mpp_dist.simulation.readers.partial_numbers import (
     partial_number,
     suffix_of,
 )
-from mpp_dist.simulation.readers.pick import Cell, Picker, ReadError, Reading, half_written
+from mpp_dist.simulation.readers.pick import MAX_LIST, Cell, Picker, ReadError, Reading, half_written
 from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.readers.regex_search import CONTEXT, RegexSearch, Window
 
@@ -69,7 +69,7 @@ def _pick(candidates: Iterable[tuple[int, _Candidate]], reader: Reader, shown: s
                 doubts.append({})
         if doubt:
             doubts[-1].setdefault(doubt[0], f"{doubt[1]} ({shown}, line {line})")
-        if picker.count == first > 0:
+        if picker.count == first > 0 or (picker.count > MAX_LIST and reader.row == "all"):
             break
     if not picker.count:
         return None

@@ -96,7 +96,7 @@ class Picker:
 
     def _list(self) -> Reading:
         if self.count > MAX_LIST:
-            detail = f'{self._shown} has {self.count:,}, and row = "all" takes at most {MAX_LIST:,}'
+            detail = f'{self._shown} has more than the {MAX_LIST:,} that row = "all" takes'
             raise ReadError("too many values", f'{detail}; narrow them down, or use "max", "min" or "mean"')
         values = [scaled(self.value(cell), self._reader.factor) for cell in self._all]
         return Reading(values, f"{self._shown}, lines {self._all[0].line} to {self._all[-1].line}")

@@ -1,6 +1,7 @@
 """An `[outputs]` entry as plain data, which a slot's processes can use without pydantic."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -12,6 +13,7 @@ class Reader:
     regex: str | None = None
     column: int | str | None = None
     formula: str | None = None
+    table: dict[str, Any] | None = None
     after: str | None = None
     block: int | str | None = None
     where: dict[str, float | str] = field(default_factory=dict)

@@ -24,5 +24,6 @@ def read_lines(path: Path, shown: str) -> Iterator[tuple[int, str]]:
     with open_text(path) as file:
         for number, line in enumerate(iter(lambda: file.readline(MAX_LINE + 1), ""), 1):
             if len(line) > MAX_LINE:
-                raise ReadError("line too long", f"{shown}, line {number} has over {MAX_LINE:,} characters")
+                detail = f"{shown}, line {number} has over {MAX_LINE:,} characters; read it with regex"
+                raise ReadError("line too long", detail)
             yield number, line

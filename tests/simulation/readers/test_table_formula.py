@@ -1,5 +1,7 @@
 """A reader's `formula`, which takes the place of `column`."""
 
+import math
+
 import pytest
 
 import mpp_dist as mpp
@@ -44,6 +46,16 @@ def test_a_formula_is_computed_for_each_row(content, reader, expected):
 )
 def test_a_row_without_a_value_fails_if_it_is_used(content, formula, reason):
     assert read(content, formula=formula, row="max").startswith(reason)
+
+
+@pytest.mark.parametrize("formula", ["pi * flow", "pi * column(1)"])
+def test_a_column_called_pi_is_never_taken_for_the_constant(formula):
+    text = "flow pi\n2.0 4.5\n"
+    reason = read(text, formula=formula)
+    for cure, value in {'column("pi")': 9, "radians(180)": 2 * math.pi}.items():
+        assert cure in reason
+        assert read(text, formula=formula.replace("pi", cure)) == value
+    assert read(text.replace("pi", "ratio"), formula=formula) == 2 * math.pi
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,13 @@
 """Tables in the layouts of programs that we can't run here, written from their manuals and from memory."""
 
+from random import Random
+
 import pytest
 
 from mpp_dist.simulation.readers.pick import ReadError
 from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.readers.table import read_table
+from tests.simulation.readers import listings
 
 ABAQUS = """
                                        N O D E   O U T P U T
@@ -70,6 +73,12 @@ ANSYS = """
  NODE          3            2            2
  VALUE    0.13000E-003-0.45000E-001 0.45000E-001
 """
+STORAGE = """\
+           Average     Avg     Maximum    Time of Max
+  Unit    1000 ft3    Pcnt    1000 ft3    days hr:min
+  ---------------------------------------------------
+  T5         0.123       8       0.600       0  06:00
+"""
 PROBES = "# Probe 0 (0 0 0)\n# Probe 1 (1 0 0)\n#  Probe  0  1\n#  Time\n0.1  (1 2 3)  (4 5 6)\n"
 SOLVER_INFO = "# Time\tU_solver\tUx_final\tU_converged\tp_final\n1\tsmoothSolver\t0.1\tfalse\t0.3\n"
 PANDAS = """\
@@ -103,6 +112,9 @@ CLEAN = [
     (NASTRAN, {**VECTOR, "block": "all", "row": "max", "absolute": True}, 2),
     (NASTRAN, {"after": "F O R C E S", "column": 5}, 500),
     (ANSYS, {"column": "UY", "where": {"NODE": 2.0}}, -0.045),
+    ("n a b\n1 0.1000E+010.2500E+02\n2 0.3000E+01-12345.\n", {"column": "b", "row": "all"}, [25, -12345]),
+    (STORAGE, {"column": "Avg"}, 8),
+    (STORAGE, {"column": 4}, 0.6),
     (PROBES, {"column": "1_y"}, 5),
     (PROBES, {"column": "0_z", "where": {"Time": 0.1}}, 3),
     (SOLVER_INFO, {"column": "p_final"}, 0.3),
@@ -189,6 +201,8 @@ WARNED = [
 REFUSED = [
     (PANDAS, {"column": "max stress", "row": "max"}, "bad number"),
     (PROBES, {"column": "1"}, "missing column"),
+    (listings.swmm(Random(1)).text, {"after": "Node Surcharge", "column": "Full"}, "missing column"),
+    ("1 10.50 20.25100.75\n2 10.50120.25 30.75\n", {"column": 3}, "uneven table"),
     ("A =\n\n   1.0e+03 *\n\n    1.2000    0.0030\n", {"column": 1}, "ambiguous table"),
     ("  Columns 1 through 2\n\n  1  2\n\n  Column 3\n\n  3\n", {"column": 1}, "ambiguous table"),
     ('VARIABLES = "x" "y"\nZONE I=2, DATAPACKING=BLOCK\n1 2\n3 4\n', {"column": "y"}, "ambiguous table"),

@@ -9,10 +9,12 @@ from pathlib import Path
 
 from mpp_dist.simulation.readers.pick import Reading
 from mpp_dist.simulation.readers.reader import Reader
+from mpp_dist.simulation.readers.table.explicit import read_explicit
 from mpp_dist.simulation.readers.table.scanner import Scanner
 from mpp_dist.simulation.readers.text import read_lines
 
 
 def read_table(path: Path, shown: str, reader: Reader) -> Reading:
     """Return the number that the reader asks for, or raise ReadError. The file is read once, by lines."""
-    return Scanner(reader, shown).read(read_lines(path, shown))
+    lines = read_lines(path, shown)
+    return read_explicit(lines, reader, shown) if reader.table else Scanner(reader, shown).read(lines)

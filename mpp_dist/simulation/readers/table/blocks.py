@@ -5,13 +5,21 @@ from collections import deque
 from collections.abc import Sequence
 
 from mpp_dist.formats.numbers import parse_number
-from mpp_dist.simulation.readers.pick import Cell, Flaw, Picker, ReadError, Reading
+from mpp_dist.simulation.readers.pick import MAX_LIST, Cell, Flaw, Picker, ReadError, Reading
 from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.readers.table.means import Mean
 from mpp_dist.simulation.readers.table.row_formula import RowFormula
 
+CURE = "if the file has the number, name its table with table = { rows = 'REGEX', columns = [NAMES] }"
 _MAX_HELD = 64
 """Lines such as "Mach 0.8" that may stand above a table. More of them are a table themselves."""
+
+
+def wanted_columns(reader: Reader, formula: RowFormula | None) -> list[int | str]:
+    """Return the columns whose text a `Selection` takes: the value's, those of `where`, and `over`."""
+    values = formula.columns if formula else [reader.column or 1]
+    keys: list[int | str] = [int(key) if key.isdecimal() else key for key in reader.where]
+    return [*values, *keys, *([] if reader.over is None else [reader.over])]
 
 
 class Selection:
@@ -67,15 +75,28 @@ class Selection:
             self._skipped = (number, reason, self.count + held)
 
     def result(self) -> Reading:
-        reader = self._reader
+        """Return the number. A refusal that may be down to a wrong guess names the way to stop guessing."""
         if self.flaw:
             raise ReadError(*self.flaw)
+        try:
+            return self._picked()
+        except ReadError as error:
+            if error.cause == "half-written line":
+                cure = "make the command wait for the solver, or end the last line"
+                raise ReadError(error.cause, f"{error.detail}; {cure}") from None
+            is_layout = error.cause.endswith(("table", "column", "row")) or "is not a number" in error.detail
+            if self._reader.table or not is_layout:
+                raise
+            raise ReadError(error.cause, f"{error.detail}; {CURE}") from None
+
+    def _picked(self) -> Reading:
+        reader = self._reader
         if not self.count:
             where = " and ".join(
                 f"{key} = {value!r}" if isinstance(value, str) else f"{key} = {value:g}"
                 for key, value in reader.where.items()
             )
-            doubt = f"; line {self._skipped[0]} {self._skipped[1]}" if self._skipped else ""
+            doubt = f"; line {self._skipped[0]} {self._skipped[1].partition(';')[0]}" if self._skipped else ""
             raise ReadError(
                 "missing row", f"{self._shown} has no row {f'with {where}' if where else 'of numbers'}{doubt}"
             )
@@ -121,6 +142,16 @@ class Blocks:
         if isinstance(self._block, str) or self._block < 0 or self._block == self._count:
             self._kept.append(self.current)
 
+    @property
+    def is_full(self) -> bool:
+        """Return whether the current block has too many rows for a list, so that no later row matters."""
+        return self.current.count > MAX_LIST and self._reader.row == "all"
+
+    @property
+    def is_final(self) -> bool:
+        """Return whether the current block is the one that was asked for, whatever follows."""
+        return self._block in ("all", self._count)
+
     def start_again(self) -> None:
         """Forget all rows and blocks."""
         self.current = Selection(self._reader, self._shown, self._formula)
@@ -157,7 +188,7 @@ class Blocks:
         if self._reader.block != "all":
             detail = (
                 f"the rows from line {number} of {self._shown} may be another table, and were read; "
-                'set block = "all" if they belong, or else choose the rows with after or where'
+                'set block = "all" if they belong, or else end the table with table.until'
             )
             self.current.warnings.setdefault("interrupted table", detail)
 
@@ -173,9 +204,8 @@ class Blocks:
         self._close()
         reader = self._reader
         if isinstance(self._block, int) and abs(self._block) > self._count:
-            raise ReadError(
-                "missing table", f"block = {self._block} was asked for, and {self._shown} has {self._count}"
-            )
+            detail = f"block = {self._block} was asked for, and {self._shown} has {self._count}"
+            raise ReadError("missing table", f"{detail}; correct block or after")
         reading = self._kept[0].result()
         if reader.block is not None or self._distinct < 2:
             return reading

@@ -45,6 +45,9 @@ class Break:
             text not in new and not is_message(text) and (words_of(text) == own or not COMMENT.match(text))
             for text in texts
         )
+        self._repeats_title = any(
+            text in table.heading and is_title(text) and words_of(text) != own for text in texts
+        )
         self._texts = [text for text in new if not COMMENT.match(text)]
         self._new = new
         found = None if self._repeats or not new else header_of(gap.lines, line)
@@ -94,6 +97,8 @@ class Break:
             return Next.SAME if is_row and not self.header else Next.OTHER
         if not self._repeats and (other := self._other_table()):
             return other
+        if self._titles and gap.has_page and self._repeats_title:
+            return Next.LIKELY_SAME if order.may_go_on else Next.LIKELY_OTHER
         if self._titles:
             if self._is_remark:
                 return Next.LIKELY_SAME

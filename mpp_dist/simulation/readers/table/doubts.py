@@ -7,7 +7,7 @@ from mpp_dist.simulation.readers.table.first_row import cells_of, header_of, may
 from mpp_dist.simulation.readers.table.rows import Kind, Table
 from mpp_dist.simulation.readers.table.text import Gap, is_message
 
-_MAY_BE_ROW = "may be a row, and was left out; choose the rows with where or row, or use a regex"
+_MAY_BE_ROW = "may be a row, and was left out; say which lines are rows with table"
 
 
 class Doubts:
@@ -20,19 +20,20 @@ class Doubts:
     def counts_as_row(self, number: int, raw: str, table: Table, gap: Gap, kind: Kind) -> bool:
         """Return whether a summary or a doubtful line is a row. `where` decides, if it can."""
         reader, selection = self._reader, self._blocks.current
+        gap.has_summary |= kind is Kind.SUMMARY
         tokens, flaw = table.tokens(raw, table.layout.fit(raw))
         if reader.where and not flaw and (self._names_rows or not selection.matches(tokens)):
             return selection.matches(tokens)
         if any(isinstance(text, str) and text.split()[0] not in raw for text in reader.where.values()):
             return False
         if kind is Kind.DOUBTFUL:
-            if not gap.has_rows and not (gap.has_title and gap.has_blank):
+            if not gap.has_rows and not ((gap.has_title or gap.has_summary) and gap.has_blank):
                 self._blocks.skip(number, _MAY_BE_ROW)
             return False
         if table.layout.labelled and reader.row in ("min", "max", "mean", "all"):
             selection.warnings["summary row"] = (
                 f"line {number} of {self._shown} looks like a summary, and counts as a row; "
-                "choose the rows with where"
+                "choose the rows with where or table"
             )
         elif not table.layout.labelled and reader.row is None:
             self._blocks.skip(number, 'is a summary, and was left out; name it in where, or set row = "last"')
@@ -55,7 +56,9 @@ class Doubts:
         """At a block's end, leave out lines such as "Version 6.99" that nothing has shown to be rows."""
         if table and table.is_loose and self._blocks.held and not self._holds_named_row():
             is_above_header = any(" " in text and not any(map(str.isdigit, text)) for text in gap.texts())
-            if is_above_header + (table.layout.width < 3) + (not table.before) > 1:
+            is_name_and_value, is_alone = table.layout.width < 3, not table.before
+            # Each of these is also true of some real tables, so it takes two to rule one out.
+            if sum([is_above_header, is_name_and_value, is_alone]) >= 2:
                 self._blocks.skip(self._blocks.drop(), _MAY_BE_ROW)
 
     def drop_preamble(self, raw: str, table: Table, gap: Gap, kind: Kind) -> bool:
@@ -94,7 +97,9 @@ class Doubts:
         if reader.after or reader.block or self._names_rows or table.layout.separator != SPACE:
             return False
         self._blocks.start_again()
-        self._blocks.skip(gap.lines[0][0], "ends rows with labels, which were left out; set after or block")
+        self._blocks.skip(
+            gap.lines[0][0], "ends rows with labels, which were left out; say which lines are rows with table"
+        )
         return True
 
     def _is_under_preamble(self, raw: str, table: Table, gap: Gap, kind: Kind) -> bool:

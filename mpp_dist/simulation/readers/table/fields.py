@@ -21,8 +21,9 @@ _NUMBER = re.compile(
 )
 _NO_VALUE = re.compile(r"(?i)|-+|—|\.{2,}|\?+|n/?a|<na>|none|null|missing|failed|diverged|crashed|#[\w/!?]+")
 _BRACKETED = re.compile(r"\([0-9.][^\s(),]*\)")
-_FUSED = re.compile(r"-(?<=[0-9*]-)(?=[0-9]*\.[0-9])")
+_FUSED = re.compile(r"-(?:(?<=[0-9*]-)|(?<=[0-9]\.-))(?=[0-9]+\.|\.[0-9])")
 """Between two fixed-width Fortran fields, when a minus sign has taken the space."""
+_FUSED_EXPONENT = re.compile(r"[0-9]\.[0-9]++[eEdD][-+][0-9]{2}(?=[0-9]\.[0-9]++[eEdD][-+][0-9]{2})")
 _WORD = re.compile(r'"([^"]*)"|([^\s"]+)')
 _GROUPED = re.compile(r'"[^"]*"|\([^()]*\)|\[[^\[\]]*\]')
 _MARKED = re.compile(r'[(\["),\]]')
@@ -131,7 +132,19 @@ def trimmed(cells: list[str]) -> list[str]:
 
 def without_fusion(line: str) -> str:
     """Return the line with a space between Fortran fields that touch."""
-    return _FUSED.sub(" -", line) if "-" in line else line
+    return _FUSED_EXPONENT.sub(r"\g<0> ", _FUSED.sub(" -", line) if "-" in line else line)
+
+
+def is_run_together(cell: str) -> bool:
+    """Return whether the cell is several numbers with nothing between them, and not a date or a version.
+
+    >>> is_run_together("88.8375126.6912"), is_run_together("01.03.2026")
+    (True, False)
+    """
+    if cell.count(".") < 2 or " " in cell or "," in cell or not looks_numeric(cell):
+        return False
+    _, *inner, last = cell.split(".")
+    return all(len(part) > len(last) for part in inner)
 
 
 def join_brackets(pieces: list[str], gap: str) -> list[str]:

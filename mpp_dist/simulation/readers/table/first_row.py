@@ -113,10 +113,7 @@ def named_layout(headers: Iterable[tuple[int, str]], line: str, columns: list[Co
 def unpaired(header: int, line: str) -> tuple[str, str]:
     """Return the flaw of a row that the names in line `header` don't pair with."""
     values = reprlib.repr(flatten(cells_of(line)))
-    return (
-        "uneven table",
-        f"the names in line {header} don't pair with the values {values}; give the column's number",
-    )
+    return "uneven table", f"the names in line {header} don't pair with the values {values}"
 
 
 def has_decimal_comma(line: str, header: str) -> tuple[str, str] | None:

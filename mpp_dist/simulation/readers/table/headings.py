@@ -3,18 +3,21 @@
 A header can be split in several ways. A way is possible if it gives a name for each cell.
 """
 
+import operator
 import re
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 from mpp_dist.formats.tables import split_cells, split_unit
-from mpp_dist.simulation.readers.table.alignment import Span, align, join_labels, spans_of
+from mpp_dist.simulation.readers.table.alignment import UNSURE, Span, align, join_labels, spans_of
 from mpp_dist.simulation.readers.table.fields import (
     SPACE,
     flatten,
     holds_several_numbers,
+    is_number,
     join_brackets,
+    kinds_of,
     separators_of,
     split_row,
     split_wide,
@@ -92,6 +95,16 @@ def pairings(header: str, row: str, wanted: tuple[str, ...] = ()) -> Iterator[Pa
             yield from _pair_counted(_spaced_names(text, wanted), trimmed(cells), separator)
 
 
+def with_label(words: list[str], count: int) -> list[str] | None:
+    """Return `count` numbers, and all that follows as one label, or None if the row is not of that form."""
+    if kinds_of(words[: count + 1]) != "n" * count + "t" or not words[count][0].isalpha():
+        return None
+    # A number with a point is a value, and then the label stands among the columns.
+    if any(is_number(word) and not word.isdecimal() for word in words[count:]):
+        return None
+    return [*words[:count], " ".join(words[count:])]
+
+
 def _without_prefix(header: str) -> str:
     """Return the header with spaces for its comment marks, so that its names keep their positions."""
     prefix = _PREFIX.match(header)
@@ -163,6 +176,10 @@ def _pair_counted(ways: list[list[str]], cells: list[str], separator: str) -> It
 
 def _pair_spaced(text: str, row: str, words: list[str], wanted: tuple[str, ...]) -> Iterator[Pairing]:
     wide_names, wide_cells = split_wide(text), split_wide(row)
+    # AVL and others write a label to the right of the header's last name.
+    end, names = len(text.rstrip()), text.split()
+    if (cells := with_label(words, len(names))) and row[end + 1 :].split() == cells[-1].split():
+        yield Pairing([*names, ""], cells, SPACE)
     if "\t" in text.strip() and "\t" in row.strip():
         names, cells = trimmed(split_cells(text, "\t")), split_cells(row, "\t")
         if len(trimmed(cells)) <= len(names) <= len(cells) and _are_single(cells):
@@ -172,17 +189,36 @@ def _pair_spaced(text: str, row: str, words: list[str], wanted: tuple[str, ...])
     if len(wide_names) == len(wide_cells) > 1 and _are_single(wide_cells) and '"' not in text + row:
         yield Pairing(wide_names, wide_cells, SPACE, firm=True)
     ways = _spaced_names(text, wanted)
+    above = _names_above(text, row) if wanted and words == row.split() else None
+    if above:
+        # A header may have as many words as the row by chance, so counting never overrules position.
+        ways = [way for way in ways if len(way) != len(words) or all(map(operator.contains, way, above))]
     if counted := list(_pair_counted(ways, words, SPACE)):
         yield from counted
     else:
         yield from _pair_aligned(text, row, spans_of(text))
+        if above:
+            yield Pairing(above, words, SPACE)
+            return
         if row.startswith('"') and text.startswith('"'):
             yield from _pair_counted([["", *ways[0]]], words, SPACE)
         if (heads := align(text, spans_of(row))) and all(heads) and len(heads) == len(words):
             yield Pairing(heads, words, SPACE)
     for way in ways:
-        if len(way) < len(words) and (joined := join_labels(words, len(way))):
+        joined = join_labels(words, len(way)) if len(way) < len(words) else None
+        # Words with a wide gap between them are two columns, whatever some line above may suggest.
+        if joined and all(cell in words or cell in row or cell == UNSURE for cell in joined):
             yield Pairing(way, joined, SPACE)
+
+
+def _names_above(text: str, row: str) -> list[str] | None:
+    """Return the word that ends where each of the row's words does, or None unless most headings end so."""
+    ends = [end for _, end in spans_of(row)]
+    is_flush = [end in ends for _, end in spans_of(text, wide=True)]
+    if "\t" in text + row or sum(is_flush) < max(3, 0.75 * len(is_flush)):
+        return None
+    by_end = {end: text[start:end] for start, end in spans_of(text)}
+    return [by_end.get(end, "") for end in ends]
 
 
 def _pair_aligned(text: str, row: str, spans: list[Span]) -> Iterator[Pairing]:

@@ -14,6 +14,7 @@ from mpp_dist.simulation.readers.table.fields import (
     has_number,
     holds_several_numbers,
     is_number,
+    is_run_together,
     kinds_of,
     split_row,
     split_wide,
@@ -21,7 +22,7 @@ from mpp_dist.simulation.readers.table.fields import (
     trimmed,
     without_fusion,
 )
-from mpp_dist.simulation.readers.table.headings import COMPONENTS, Pairing, positions, stem_of
+from mpp_dist.simulation.readers.table.headings import COMPONENTS, Pairing, positions, stem_of, with_label
 from mpp_dist.simulation.readers.table.text import SUMMARY
 
 Column = int | str
@@ -53,6 +54,7 @@ class Layout:
         self.labelled = not starts_with_number(self.cells) and bool(self.cells[0] or not self.names)
         self.field_count = len(flatten(self.cells)) + self.width - len(self.cells)
         self._flat = pairing.flat
+        self._ends_in_label = self.separator == SPACE and self.kinds.lstrip("n") == "t" != self.kinds
         self._has_tabs = "\t" in row.strip()
         self._spans = pairing.spans or (spans_of(header, wide=True) if pairing.firm else None)
         if not self._spans or len(self._spans) != self.width or not align(row, self._spans):
@@ -65,8 +67,7 @@ class Layout:
 
     def time_column(self) -> str | None:
         """Return the name of the column that holds the time, if there is one."""
-        times = (name for name in self.names if _TIME.fullmatch(split_unit(name, calls=True)[0]))
-        return next((name for name in times if self.names.count(name) == 1), None)
+        return time_column(self.names)
 
     def fit(self, line: str) -> list[str] | None:
         """Return the line's cells in this table's columns, or None if that can't be done with certainty.
@@ -74,6 +75,8 @@ class Layout:
         Only a row with separators may have fewer cells than the table, since they show which are missing.
         """
         cells = split_row(line, self.separator)
+        if self._ends_in_label and (labelled := with_label(cells, self.width - 1)):
+            return labelled
         if self._flat:
             cells = flatten(cells)
         if self.separator == SPACE:
@@ -87,6 +90,9 @@ class Layout:
         sizes = [len(fields_of(cell)) for cell in cells]
         if isinstance(column, int):
             count = sum(sizes) + self.width - len(cells)
+            counted = cells[:column] if column > 0 else cells[column:]
+            if self.separator == SPACE and (joined := next(filter(is_run_together, counted), None)):
+                raise ReadError("uneven table", f"the numbers in {joined[:60]!r} touch")
             if count != self.field_count:
                 raise ReadError(
                     "uneven table", f"a row's width is {count}, and the first's {self.field_count}"
@@ -208,6 +214,12 @@ class Layout:
     def _is_like_first(self, cells: list[str]) -> bool:
         points = ["." in cell for cell in cells if has_number(cell)]
         return any(points) and points == ["." in cell for cell in self.cells if has_number(cell)]
+
+
+def time_column(names: Sequence[str]) -> str | None:
+    """Return the name of the column that holds the time, if there is one."""
+    times = (name for name in names if _TIME.fullmatch(split_unit(name, calls=True)[0]))
+    return next((name for name in times if names.count(name) == 1), None)
 
 
 def _gap_pattern(gap: str) -> str:

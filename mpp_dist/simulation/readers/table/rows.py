@@ -151,6 +151,13 @@ class Table:
             return Kind.ROW
         if cells and values and SUMMARY.fullmatch(cells[0]):
             return Kind.SUMMARY
+        if (
+            not layout.labelled
+            and words
+            and SUMMARY.fullmatch(words[0])
+            and set(kinds_of(words[1:])) == {"n"}
+        ):
+            return Kind.SUMMARY
         if cells and values and is_absent(cells[0]) and (self.is_like(cells) or layout.separator != SPACE):
             return Kind.ROW
         if not layout.labelled:

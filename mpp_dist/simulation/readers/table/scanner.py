@@ -1,25 +1,29 @@
 """One pass through a file, which hands the rows of the wanted table to its blocks."""
 
+import itertools
 from collections.abc import Iterator
 
 from mpp_dist.formats.colours import without_colours
 from mpp_dist.simulation.readers.pick import Flaw, ReadError, Reading, half_written
 from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.readers.table import first_row
-from mpp_dist.simulation.readers.table.blocks import Blocks
+from mpp_dist.simulation.readers.table.blocks import CURE, Blocks, wanted_columns
 from mpp_dist.simulation.readers.table.breaks import Break, Next
 from mpp_dist.simulation.readers.table.doubts import Doubts
-from mpp_dist.simulation.readers.table.fields import starts_with_number
+from mpp_dist.simulation.readers.table.fields import SPACE, starts_with_number
 from mpp_dist.simulation.readers.table.headings import has_names, stem_of, words_of
-from mpp_dist.simulation.readers.table.layout import Column, Layout
+from mpp_dist.simulation.readers.table.layout import Layout
 from mpp_dist.simulation.readers.table.row_formula import RowFormula
 from mpp_dist.simulation.readers.table.rows import Kind, Table
 from mpp_dist.simulation.readers.table.text import (
     Gap,
+    is_last_header_line,
     is_never_row,
+    is_new_page,
     is_prose,
     is_rule,
     is_set_in_columns,
+    may_be_title,
 )
 
 _MAX_UNPAIRED = 8
@@ -30,18 +34,17 @@ class Scanner:
     """Is in one of three states: outside the blocks, before a block's first row, or in a table."""
 
     def __init__(self, reader: Reader, shown: str) -> None:
-        formula = RowFormula(reader.formula) if reader.formula else None
+        self._formula = formula = RowFormula(reader.formula) if reader.formula else None
         self._reader, self._shown = reader, shown
-        self._columns: list[Column] = [*formula.columns] if formula else [reader.column or 1]
-        self._value_count = len(self._columns)
-        self._columns += [int(key) if key.isdecimal() else key for key in reader.where]
-        self._columns += [] if reader.over is None else [reader.over]
+        self._columns = wanted_columns(reader, formula)
+        self._value_count = len(formula.columns) if formula else 1
         self._names = tuple(column for column in self._columns if isinstance(column, str))
         self._stem = stem_of(self._names[0]).split('"')[0] if self._names else ""
         self._blocks = Blocks(reader, shown, formula)
         self._doubts = Doubts(reader, shown, self._blocks)
         self._is_inside = not reader.after
-        self._title = ""
+        self._title = self._below = ""
+        self._has_starred_titles = False
         self._table: Table | None = None
         self._earlier: Table | None = None
         """The table of the block before, which this block may only continue."""
@@ -60,10 +63,16 @@ class Scanner:
         after = self._reader.after
         table = plain = None
         owes_blank = False
-        for number, raw in lines:
+        blocks, takes_all = self._blocks, self._reader.row == "all"
+        for (number, raw), (_, below) in itertools.pairwise(itertools.chain(lines, [(0, "")])):
             if "\x1b" in raw:
                 raw = without_colours(raw)
             is_title = after is not None and after in raw
+            if takes_all and blocks.is_full and not is_title:
+                if blocks.is_final:
+                    break
+                if after:
+                    continue
             if plain and table and not is_title:
                 if tokens := plain(raw):
                     table.before, table.last = table.last, raw
@@ -76,6 +85,7 @@ class Scanner:
             if owes_blank:
                 self._gap.add_rule("\n")
                 owes_blank = False
+            self._below = below
             if is_title:
                 self._take_title(number, raw)
             elif self._is_inside:
@@ -88,12 +98,14 @@ class Scanner:
     def _result(self) -> Reading:
         self._doubts.drop_stray_lines(self._table, self._gap)
         if self._reader.after and not self._title:
-            raise ReadError("missing table", f"no line of {self._shown} has {self._reader.after!r}")
+            raise ReadError(
+                "missing table", f"no line of {self._shown} has {self._reader.after!r}; correct after"
+            )
         if self._names and not self._has_header:
             header = " ".join((self._other_header or self._gap.last_text).split())[:200]
             found = f"; the names there are {header!r}" if header else ""
             wanted = " and ".join(map(repr, dict.fromkeys(self._names)))
-            raise ReadError("missing column", f"no header in {self._shown} has {wanted}{found}")
+            raise ReadError("missing column", f"no header in {self._shown} has {wanted}{found}; {CURE}")
         return self._blocks.result()
 
     def _take_title(self, number: int, raw: str) -> None:
@@ -101,24 +113,37 @@ class Scanner:
         self._earlier = self._table if self._gap.has_page else None
         self._last_row = self._table.last if self._table else self._last_row
         self._title, self._is_inside, self._table, self._gap = raw.strip(), True, None, Gap()
+        self._has_starred_titles = self._is_starred(raw)
         self._blocks.open(is_distinct=True)
         self._take_text(number, raw)
         self._gap.paragraph.clear()
 
+    def _is_starred(self, raw: str) -> bool:
+        """Return whether the line is text with stars under it, as far as it reaches."""
+        return raw.strip()[:1].isalpha() and self._below.strip() == "*" * len(raw.strip())
+
     def _take(self, number: int, raw: str) -> None:
         line, table, gap = raw.strip(), self._table, self._gap
+        last = table.last if table else ""
         if gap.is_in_rows and line[:1].isdigit() and not (self._stem and self._stem in raw):
             return
         if line[:1].isalpha() and self._stem not in raw and not (table or gap.headers or self._title):
             gap.add_preamble(number, raw)
-        elif is_rule(line, table.last if table else ""):
+        elif self._has_starred_titles and self._is_starred(raw):
+            self._is_inside = False
+        elif is_new_page(raw, last, self._below):
+            gap.add_rule("\f")
+        elif is_rule(raw, last, is_set_off=not gap.is_empty and " " in last.strip()):
             if line in ("-", "+", "|"):
                 self._take_stump(number, raw)
-            # A paragraph that is no header is the next block's title, so this block was empty.
             if self._title and not (table or self._names or line or gap.is_in_rows) and gap.paragraph:
-                self._is_inside = any(map(is_set_in_columns, gap.paragraph))
+                self._is_inside = not self._ends_empty_block()
             gap.add_rule(raw)
-        elif (table and (table.is_setting(line) or table.is_header(line))) or is_never_row(raw):
+        elif (
+            (table and (table.is_setting(line) or table.is_header(line)))
+            or is_never_row(raw)
+            or ((gap.paragraph or not table) and is_last_header_line(line, self._below))
+        ):
             self._take_text(number, raw)
         elif not self._names and (not table or table.is_loose) and first_row.numbers_its_columns(raw):
             self._blocks.skip(number, "was taken for a header; give the column's name, in quotes")
@@ -131,6 +156,14 @@ class Scanner:
             self._start(number, raw, first_row.numbered_layout(gap.lines, raw))
         else:
             self._take_text(number, raw)
+
+    def _ends_empty_block(self) -> bool:
+        """Return whether the paragraph that ends here is the next block's title, and no header or note."""
+        gap = self._gap
+        if any(map(is_set_in_columns, gap.paragraph)):
+            return False
+        has_header = any(is_set_in_columns(text) and ", " not in text for text in gap.texts()[1:])
+        return has_header or may_be_title(gap.paragraph, self._title)
 
     def _take_text(self, number: int, raw: str) -> None:
         text = self._gap.add_text(number, raw)
@@ -161,7 +194,7 @@ class Scanner:
         is_header = is_labelled and first_row.replaces_header(raw, gap, self._names)
         if is_header or not first_row.may_be_row(raw, cells):
             if not is_header and gap.is_under_header(number) and first_row.has_values(raw):
-                self._blocks.skip(number, "may be the first row, and was left out; use a regex if it is")
+                self._blocks.skip(number, "may be the first row, and was left out; name the rows with table")
             self._take_text(number, raw)
             return
         layout = first_row.named_layout(gap.headers, raw, self._columns)
@@ -169,7 +202,9 @@ class Scanner:
             gap.headers.clear()
             self._take_in_table(number, raw, table)
         elif layout and first_row.is_overruled(layout.header, gap, raw):
-            self._blocks.skip(number, "is under a nearer header that lacks the name; set after")
+            self._blocks.skip(
+                number, "is under a nearer header that lacks the name; name the rows with table"
+            )
             self._pass_row()
         elif layout:
             if table is None or self._goes_on(number, raw, table, fits=True):
@@ -223,6 +258,16 @@ class Scanner:
         if self._reader.row == "mean" and self._reader.over is None and (time := layout.time_column()):
             selection.time_column = time
             columns.append(time)
+        is_counted_from_left = any(isinstance(column, int) and column > 1 for column in columns)
+        is_label_parted = layout.labelled and layout.separator == SPACE and layout.cells[0] not in raw
+        if is_counted_from_left and is_label_parted and not layout.names:
+            selection.warnings["joined label"] = (
+                f"{layout.cells[0]!r} in line {number} of {self._shown} counts as one column; "
+                "count from the right with a negative number, or name the columns with table"
+            )
+        if self._formula:
+            header = layout.header or gap.last_text
+            self._formula.refuse_ambiguous([*layout.names, *words_of(header)], self._shown)
         if gap.unsupported:
             selection.flaw = (
                 "ambiguous table",
@@ -262,6 +307,8 @@ class Scanner:
             and not raw.strip()[0].isdigit()
         ):
             kind = Kind.TEXT
+        if kind is Kind.MISFIT and gap.has_page and gap.has_text and "=" in raw:
+            kind = Kind.TEXT  # A page's heading may start with a licence's number.
         if kind is not Kind.TEXT and gap.is_in_rows:
             return
         if not self._names and self._doubts.drop_preamble(raw, table, gap, kind):
@@ -291,13 +338,13 @@ class Scanner:
         if self._title:
             if verdict is Next.LIKELY_OTHER:
                 self._blocks.skip(
-                    number, "may go on with the table, and was left out; remove after to read on"
+                    number, "may go on with the table, and was left out; name the rows with table"
                 )
             self._is_inside = verdict is Next.OTHER
         elif verdict is Next.LIKELY_OTHER and self._names and found.header:
             self._flaw = (
                 "ambiguous table",
-                f"line {found.header[0]} may be the header of another table; set after",
+                f"line {found.header[0]} may be the header of another table",
             )
             return True
         elif verdict in (Next.PART, Next.BLOCK) or not self._names:

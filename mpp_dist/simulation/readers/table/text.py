@@ -2,17 +2,22 @@
 
 import re
 from collections import deque
+from collections.abc import Iterable
 
-from mpp_dist.simulation.readers.table.fields import is_number, split_wide
+from mpp_dist.simulation.readers.table.fields import holds_several_numbers, is_number, split_wide
 
 COMMENT = re.compile(r"#(?!(?:N/A|DIV/0!|NUM!|VALUE!)[,;\t])|[%!@]|//")
 _RULE = re.compile(r"[-=_+|#%/!~,;:<>&`\s\x00\x1a─-╿]*")
-SUMMARY = re.compile(r"(?i:(?:grand |sub-?)?(?:totals?|sum|mean|average|avg|(?:min|max)(?:imum)?|rms|std)):?")
+SUMMARY = re.compile(
+    r"(?i:(?:grand |sub-?)?(?:totals?|system|sum|mean|average|avg|(?:min|max)(?:imum)?|rms|std)):?"
+)
 ASSIGNMENT = re.compile(r"=|:(?:\s|$)")
 
 _PAGE = re.compile(r"\f|\b(?:PAGE|Page) +[0-9]+(?: of [0-9]+)?\s*$")
 # Fortran's carriage control puts a 0 or a 1 at the start of a line of text.
 _CARRIAGE = re.compile(r"[01](?: {20,}+[A-Za-z*][^.]*$|\s.*\b(?:PAGE|SUBCASE) +[0-9]+\s*$)")
+_STARRED = re.compile(r"\*{2,} *(?!NaN|Inf)[A-Za-z]{2}.*\*{2}$")
+_SETTINGS = re.compile(r"(?:[A-Za-z][\w ]*+= *[-+.0-9eE]++ *)++")
 _MESSAGE = re.compile(
     r"(?i)^\W*(?:error|note|info|notice|debug)\b|\b(?:warning|writ(?:ing|ten)|wrote|sav(?:ing|ed)|reading"
     r"|limited|limiting|bounding|clipp(?:ed|ing)|reversed flow|converged|convergence|restart\w*|checkpoint\w*"
@@ -57,17 +62,44 @@ def reports_failure(line: str) -> bool:
     return _FAILURE.search(line) is not None
 
 
-def is_rule(line: str, row: str) -> bool:
-    """Return whether the line is blank or only decorates. Below a `row`, stars may be an overflow."""
+def is_rule(raw: str, row: str = "", *, is_set_off: bool = False) -> bool:
+    """Return whether the line is blank or only decorates.
+
+    Stars are a row that has overflowed if they end where the `row` above does, or are few and not set off.
+    """
+    line = raw.strip()
     if line and not line.strip("*"):
-        return not row or _BANNER <= len(line) != len(row.rstrip())
+        return not row or (len(raw.rstrip()) != len(row.rstrip()) and (is_set_off or len(line) >= _BANNER))
     return _RULE.fullmatch(line) is not None
+
+
+def is_new_page(raw: str, row: str, below: str) -> bool:
+    """Return whether the line is only Fortran's carriage control, among indented rows or above a title."""
+    is_among_rows = row.startswith(" ") and " " in row.strip()
+    return raw.rstrip(" \n") == "1" and bool(below) and (is_among_rows or bool(_STARRED.match(below.strip())))
+
+
+def is_last_header_line(line: str, below: str) -> bool:
+    """Return whether the line's numbers are only parts of headings, such as "Loc 1" or "1000 m3"."""
+    if not (below.lstrip().startswith("---") and is_rule(below)):
+        return False
+    cells = split_wide(line)
+    has_values = any(is_number(cell) or holds_several_numbers(cell) for cell in cells)
+    return len(cells) > 1 and not has_values and not re.search(r"[0-9]\.[0-9]|[|,;]", line)
+
+
+def may_be_title(paragraph: Iterable[str], title: str) -> bool:
+    """Return whether a paragraph below the `title` may be the next one, and not a note on its table."""
+    lines = (line for line in paragraph if "=" in title or not _SETTINGS.fullmatch(line))
+    return any(resembles(line, title) or not is_message(line) for line in lines)
 
 
 def is_never_row(raw: str) -> bool:
     """Return whether the line is text whatever numbers it has, as a comment or a page's heading is."""
     line = raw.strip()
-    return bool(COMMENT.match(line) or _CARRIAGE.match(raw) or _UNSUPPORTED.search(line))
+    return bool(
+        COMMENT.match(line) or _CARRIAGE.match(raw) or _STARRED.match(line) or _UNSUPPORTED.search(line)
+    )
 
 
 def is_title(line: str) -> bool:
@@ -112,7 +144,7 @@ class Gap:
         """The text since the last blank line."""
         self.is_empty = True
         self.blanks = self.row_count = 0
-        self.has_blank = self.has_page = self.has_text = self.is_underlined = False
+        self.has_blank = self.has_page = self.has_text = self.is_underlined = self.has_summary = False
         self.has_rows = self.is_in_rows = False
         """Whether rows of another table were passed over, and whether the latest lines were such."""
         self.unsupported = ""
