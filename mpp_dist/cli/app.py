@@ -20,7 +20,7 @@ from mpp_dist.cli.predict import predict
 from mpp_dist.cli.report import report
 from mpp_dist.cli.reread import reread
 from mpp_dist.cli.rerun import rerun
-from mpp_dist.cli.run import resume, run
+from mpp_dist.cli.run import repair, resume, run
 from mpp_dist.cli.scheduler import scheduler
 from mpp_dist.cli.serve import serve
 from mpp_dist.cli.show import show
@@ -45,6 +45,7 @@ for command in (
     stop,
     reread,
     rerun,
+    repair,
     status,
     show,
     export,

@@ -11,10 +11,9 @@ from http import HTTPStatus
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from mpp_dist.insight.api import design_for, is_optimised
+from mpp_dist.insight.api import design_for, is_optimised, prediction, run_models
 from mpp_dist.insight.explanation import explanation
-from mpp_dist.insight.models import RunModels, fit_models
-from mpp_dist.insight.prediction import prediction
+from mpp_dist.insight.models import RunModels
 from mpp_dist.report import model_data
 from mpp_dist.results.result import Result
 from mpp_dist.service.refusal import Refusal
@@ -104,7 +103,7 @@ class ModelCache:
         """Return the models of exactly this result, and their explanation, which is empty until asked for."""
         kept = self._models.get(result.directory)
         if kept is None or kept[0] != _Version.of(result):
-            kept = _Version.of(result), fit_models(result.problem, result.evaluations, self._go_on), {}
+            kept = _Version.of(result), run_models(result, self._go_on), {}
         _keep(self._models, result.directory, kept, _KEPT_MODELS)
         return kept[1:]
 

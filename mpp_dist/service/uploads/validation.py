@@ -17,7 +17,6 @@ def _validate(file: Path, scratch: Path, *, runs_here: bool) -> str:
     try:
         study = load_study(file)
         package = pack(study, ship=not runs_here)
-        study.check_runnable()
         read_study_start(study)
         load_valid(study)
         if runs_here:

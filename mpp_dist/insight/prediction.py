@@ -1,1 +1,0 @@
-from mpp_dist.insight.api import prediction as prediction
