@@ -1,5 +1,6 @@
 """A simulation that bears witness: as it starts, it looks whether its outcome was already safe anywhere."""
 
+import contextlib
 import os
 import random
 import time
@@ -12,9 +13,10 @@ def simulate(design):
     stored = any(
         any(site.glob(f"{disk}/store/outcomes/{trial}.json")) for disk in ("disks/*/*", "volume/run")
     )
-    journalled = (
-        f'"type":"outcome","id":{trial},'.encode() in (site / "volume/run/journal.jsonl").read_bytes()
-    )
+    journalled = False
+    with contextlib.suppress(FileNotFoundError):  # A fault may have deleted it.
+        journal = (site / "volume/run/journal.jsonl").read_bytes()
+        journalled = f'"type":"outcome","id":{trial},'.encode() in journal
     with (site / "witness.log").open("a") as log:
         log.write(f"{'repeat' if stored or journalled else 'start'} {trial}\n")
     time.sleep(random.uniform(0.05, 1.5))

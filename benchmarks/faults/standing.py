@@ -1,10 +1,16 @@
-"""A scheduler, workers with a disk each, and a coordinator, which are killed, frozen and run out of room."""
+"""A scheduler, workers with a disk each, and a coordinator, which are killed, frozen and run out of room.
 
+The journal is also replaced and damaged, with and without a live coordinator.
+"""
+
+import os
 import random
 import shutil
 import socket
 import subprocess
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from benchmarks.faults import model
@@ -48,6 +54,9 @@ class StandingSite(Site):
             "scheduler frozen": Fault(4, ["scheduler"], self._freeze),
             "coordinator frozen": Fault(4, ["coordinator"], self._freeze),
             "disk full": Fault(0.2, ["coordinator"], self._fill_disk, alone=True),
+            "journal replaced": Fault(2, ["coordinator"], partial(self._harm_live_journal, _replace)),
+            "journal damaged": Fault(3, ["coordinator"], partial(self._harm_live_journal, _damage)),
+            "journal damaged between executions": Fault(0.5, ["coordinator"], self._damage_idle_journal),
         }
 
     def open(self) -> None:
@@ -84,3 +93,57 @@ class StandingSite(Site):
             raise AssertionError(f"a full disk gave exit code {coordinator.poll()}: {self.last_words(role)}")
         (self.volume / "ballast").unlink()
         self.start(role)
+
+    def _harm_live_journal(
+        self, harm: Callable[[Path, bytes, random.Random], None], role: str, chance: random.Random
+    ) -> bool:
+        """Harm the journal of a coordinator that has read it, and wait for it to be whole and longer."""
+        if not self._journal_grows_from(self.journal()):
+            return False
+        harm(self.run / "journal.jsonl", before := self.journal(), chance)
+        self._journal_grows_from(before)
+        # The last growth may have been from before the harm.
+        self._journal_grows_from(self.journal())
+        if not self.journal().startswith(before):
+            raise AssertionError(f"the journal was not restored; see the logs in {self.folder}")
+        return True
+
+    def _journal_grows_from(self, start: bytes) -> bool:
+        deadline = time.monotonic() + _PATIENCE
+        while self.processes["coordinator"].poll() is None and time.monotonic() < deadline:
+            if len(now := self.journal()) > len(start) and now.startswith(start):
+                return True
+            time.sleep(0.05)
+        return False
+
+    def _damage_idle_journal(self, role: str, chance: random.Random) -> None:
+        """Check that a resume refuses a damaged journal, and then put a copy back, as its message says."""
+        self.kill(role)
+        whole = (path := self.run / "journal.jsonl").read_bytes()
+        _damage(path, whole, chance)
+        self.start(role)
+        if self.processes[role].wait(_PATIENCE) != 1 or "mpp repair" not in self.last_words(role):
+            raise AssertionError(f"a damaged journal was not refused: {self.last_words(role)}")
+        path.write_bytes(whole)
+        self.start(role)
+
+
+def _replace(path: Path, whole: bytes, chance: random.Random) -> None:
+    """Rename a copy into place, as an editor does. Half of the copies are old, as a sync tool's may be."""
+    lines = whole.splitlines(keepends=True)
+    copy = path.with_name("copy")
+    copy.write_bytes(b"".join(lines[: chance.choice([None, chance.randrange(1, len(lines))])]))
+    copy.replace(path)
+
+
+def _damage(path: Path, whole: bytes, chance: random.Random) -> None:
+    """Delete, empty or cut the journal, or change one byte, in a way that affects a result."""
+    # A crash may tear the last record, so the damage comes before the last outcome but one.
+    at, how = chance.randrange(len(whole.rsplit(b'"type":"outcome"', 2)[0])), chance.randrange(4)
+    if how == 0:
+        path.unlink()
+    elif how < 3:
+        os.truncate(path, 0 if how == 1 else at)
+    else:
+        with path.open("r+b", buffering=0) as file:
+            os.pwrite(file.fileno(), bytes([whole[at] ^ 1]), at)

@@ -6,7 +6,7 @@ from benchmarks.faults.ordeal import ordeal
 from benchmarks.faults.standing import StandingSite
 from tests.support import unavailable
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.systems]
 
 
 @pytest.mark.timeout(600)
@@ -14,5 +14,5 @@ def test_each_kind_of_fault_costs_no_finished_simulation(tmp_path):
     if os.geteuid() != 0:
         unavailable("root, to mount a small tmpfs")
     verdict = ordeal(StandingSite(tmp_path, lost_after=60, long_freezes=0), faults=1, seed=1)
-    assert len(verdict.faults) == 7
+    assert len(verdict.faults) == 10
     assert verdict.passed, verdict
