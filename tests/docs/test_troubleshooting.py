@@ -16,8 +16,9 @@ PAGE = (DOCS / "troubleshooting.md").read_text()
 @pytest.fixture(scope="module")
 def causes():
     files = (ROOT / "mpp_dist").rglob("*.py")
+    readers = ROOT / "mpp_dist/simulation/readers"
     return {
-        cause for file in files for cause in causes_in(file.read_text(), is_reader="readers" in file.parts)
+        cause for file in files for cause in causes_in(file.read_text(), is_reader=readers in file.parents)
     }
 
 

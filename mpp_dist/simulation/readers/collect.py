@@ -6,7 +6,7 @@ from typing import Any
 
 from mpp_dist.evaluation import Outputs
 from mpp_dist.lists import items_of, nest
-from mpp_dist.outputs import OutputError, clean_outputs, describe_output, penalties
+from mpp_dist.outputs import OutputError, clean_outputs, describe_output, outliers, penalty_values
 from mpp_dist.simulation import dakota
 from mpp_dist.simulation.job import LOG_FILE, RESULTS_FILE, Job, SimulationError
 from mpp_dist.simulation.readers.document import read_path, read_results
@@ -109,13 +109,20 @@ class Collector:
             raise SimulationError(f"implausible {output}: {value:.6g} is below {low:.6g}")
         if high is not None and value > high:
             raise SimulationError(f"implausible {output}: {value:.6g} is above {high:.6g}")
-        if (high if value > 0 else low) is None and penalties({name: value}, [name]):
+        if (high if value > 0 else low) is not None:
+            return
+        if penalty_values([value], self._job.signs.get(name, 0)):
             cause, detail = f"penalty for output {name!r}", f'{value:.6g} is how programs say "no result"'
             self.warnings[cause] = (
                 f"{detail}, so it counts as a failure; if the value is real, give the output a `plausible` "
                 "range that includes it"
             )
             raise SimulationError(f"penalty for {output}: {detail}")
+        if outliers([value]):
+            self.warnings[f"outlier in output {name!r}"] = (
+                f'{value:.6g} may mean "no result", and counts as an excellent one; give the output a '
+                "`plausible` range that says whether it is real"
+            )
 
     def _add(self, values: object, origin: str) -> None:
         if not isinstance(values, Mapping):
