@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 from urllib.parse import urlsplit
 
-from mpp_dist.system.child_process import ChildProcess, describe_exit
+from mpp_dist.system.processes import ChildProcess, describe_exit
 from mpp_dist.terminal import say
 
 _START_SECONDS = 120.0

@@ -25,8 +25,8 @@ from mpp_dist.service.refusal import Refusal
 from mpp_dist.service.runs import run_requests
 from mpp_dist.service.runs.clusters import ServiceCluster
 from mpp_dist.service.runs.run_cache import RunCache, RunSummary
-from mpp_dist.system.child_process import ChildProcess, describe_exit
 from mpp_dist.system.ownership import remove_control_file
+from mpp_dist.system.processes import ChildProcess, describe_exit
 from mpp_dist.terminal import say
 
 MAX_CRASHES = 5

@@ -23,9 +23,9 @@ from mpp_dist.service.runs.run_requests import RunRequest
 from mpp_dist.service.runs.run_supervisor import RunSupervisor
 from mpp_dist.study import load_study
 from mpp_dist.system.atomic import replace_file
-from mpp_dist.system.child_process import ChildProcess, describe_exit
 from mpp_dist.system.logs import tail
 from mpp_dist.system.ownership import drafting
+from mpp_dist.system.processes import ChildProcess, describe_exit
 
 _TIMEOUT = 60.0
 _THREADS = 16

@@ -20,8 +20,8 @@ from mpp_dist.service.uploads.limits import Limits
 from mpp_dist.study import Study
 from mpp_dist.system import ownership
 from mpp_dist.system.atomic import sync_to_disk
-from mpp_dist.system.child_process import ChildProcess, describe_exit
 from mpp_dist.system.logs import tail
+from mpp_dist.system.processes import ChildProcess, describe_exit
 from mpp_dist.version import __version__
 
 _STUDY_FOLDER = "study"
