@@ -3,8 +3,10 @@
 import contextlib
 import ctypes
 import os
+import re
 import select
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -187,14 +189,50 @@ def ignores_sigterm(pid: int) -> bool:
 
 def end(find: Callable[[], Collection[int]], pause: Callable[[float], object], grace: float = GRACE) -> None:
     """Send SIGTERM to the pids from `find`, and SIGKILL after `grace`. `pause` is called between checks."""
+    alive, started = find(), time.monotonic()
+    spared = _terminate_slurm_steps(alive) if grace else set()
+    grace = GRACE_ACROSS_HOSTS if spared else grace
     # SIGCONT follows, because a stopped process would not act on SIGTERM.
-    send(alive := find(), signal.SIGTERM, signal.SIGCONT)
-    started = time.monotonic()
+    send(set(alive) - spared, signal.SIGTERM, signal.SIGCONT)
     while alive and (waited := time.monotonic() - started) < grace + _UNKILLABLE_AFTER:
         if waited >= grace:
             send(alive, signal.SIGKILL)
+        elif spared and waited >= grace - GRACE:
+            send(spared & set(alive), signal.SIGTERM, signal.SIGCONT)
+            spared = set()
         pause(min(0.1, 0.005 + waited / 4))
         alive = find()
+
+
+def _terminate_slurm_steps(pids: Collection[int]) -> set[int]:
+    """Have Slurm send SIGTERM to the ranks of each `srun` among these, and return the pids of those.
+
+    `srun` itself answers SIGTERM by sending its ranks SIGKILL, so it must get ours only after their grace.
+    """
+    job = os.environ.get("SLURM_JOB_ID")
+    launchers = {pid for pid in (pids if job else ()) if (entry := _look_up(pid)) and entry.name == "srun"}
+    if not launchers:
+        return set()
+    # On another cluster, which an inherited SLURM_CLUSTERS would select, the job's number is another job's.
+    environment = {
+        name: text for name, text in os.environ.items() if not name.startswith(("SLURM_CLUSTERS", "SCANCEL_"))
+    }
+
+    def ask(*command: str) -> str:
+        return subprocess.check_output(
+            command, env=environment, stderr=subprocess.DEVNULL, text=True, timeout=GRACE
+        )
+
+    with contextlib.suppress(OSError, subprocess.SubprocessError):
+        listed = ask("scontrol", "--oneliner", "show", "step", str(job))
+        host = re.escape(socket.gethostname().partition(".")[0])
+        started_here = re.findall(
+            rf"^StepId=(\S+) .* SrunHost:Pid={host}(?:\.\S+)?:(\d+)", listed, re.MULTILINE
+        )
+        if steps := [step for step, pid in started_here if int(pid) in launchers]:
+            ask("scancel", "--signal=TERM", *steps)
+            return launchers
+    return set()
 
 
 def send(pids: Collection[int], *numbers: int) -> None:
