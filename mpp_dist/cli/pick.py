@@ -25,7 +25,7 @@ def pick(
 ) -> None:
     """Suggest a compromise, and show each objective's best design."""
     from mpp_dist.results.export import to_records
-    from mpp_dist.results.pick import candidates, cautions, changes, side_by_side, suggestions
+    from mpp_dist.results.pick import candidates, changes, side_by_side, suggestions
 
     weights = dict(map(_weight, weight or []))
     result = load_run(directory, server, token)
@@ -38,7 +38,7 @@ def pick(
         baseline = None
     picks = suggestions(problem, front, weights)
     shown = [*picks.values(), *filter(None, [baseline])]
-    for caution in cautions(shown, result.evaluations):
+    for caution in result.cautions(shown):
         say(f"warning: {caution}")
     if as_json:
         chosen = [next(iter(picks.values())), *(picks[f"best {name}"] for name in problem.objectives)]

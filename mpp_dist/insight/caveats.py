@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.stats import qmc
 
-from mpp_dist.insight.models import FEWEST, RunModels
+from mpp_dist.insight.models import FEWEST, GOOD, ROUGH, OutputFit, RunModels
 from mpp_dist.insight.observations import MAX_OTHER_OUTPUTS, Observations
-from mpp_dist.insight.validation import GOOD, ROUGH, OutputFit
 from mpp_dist.problem import Array, Choice
 from mpp_dist.results.failures import is_suspect
 from mpp_dist.surrogate.linalg import distances

@@ -1,15 +1,18 @@
-"""Finds the bounds and constraints that are active on the front, and so limit it."""
+"""The bounds and constraints that are active on the front, and what the models expect from easing them."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpp_dist.evaluation import Evaluation
+from mpp_dist.insight.easing import Easing, LinearisedDesign, Side, eased_bound, eased_limit
+from mpp_dist.insight.models import RunModels
 from mpp_dist.problem import Array, Choice, Constraint, Integer, Problem, Real
 from mpp_dist.problem.problem import HUGE
+from mpp_dist.results.pick import shares
 
 NEAR_BOUND = 0.01
 """A real is at a bound within this share of its range, on its own scale. A step must equal the bound."""
@@ -21,6 +24,13 @@ NOTABLE = 0.1
 
 _BINS = 32
 _CHOICES = 4
+
+MOST_EASINGS = 30
+_OBJECTIVES = 5
+_SIDES: tuple[Side, Side] = ("min", "max")
+
+_Binding = tuple[Easing, NDArray[np.bool_]]
+"""An easing, and which designs of the front are at the limit or bound that it moves."""
 
 
 def binding_bounds(problem: Problem, front: Sequence[Evaluation]) -> list[dict[str, Any]]:
@@ -113,3 +123,79 @@ def _binding(name: str, constraint: Constraint, solved: list[float], front: list
         "broken": float(np.mean(margins < 0)),
         "closest": float(closest),
     }
+
+
+def easings(models: RunModels, front: Sequence[Evaluation]) -> list[dict[str, Any]]:
+    """Ease what binds most, each at the design nearest to the compromise among those that it binds."""
+    problem = models.data.problem
+    if not front or models.too_rare:
+        return []
+    spreads = {
+        name: usual_spread(models.data.values[name][models.data.rows_with(name)])
+        for name in problem.flat.constraints
+    }
+    near = {
+        (name, side): binding_distance(limit, spreads[name])
+        for name, constraint in problem.flat.constraints.items()
+        for side, limit in zip(_SIDES, constraint.limits, strict=True)
+    }
+    found = [*_eased_limits(problem, front, spreads, near), *_eased_bounds(problem, front)]
+    found.sort(key=lambda binding: -binding[1].mean())
+    shortfalls = shares(problem.costs(front), problem.costs(front)).max(axis=1)
+    linearised: dict[int, LinearisedDesign] = {}
+    rows = []
+    for easing, binds in found[:MOST_EASINGS]:
+        design = front[int(np.where(binds, shortfalls, np.inf).argmin())]
+        if design.id not in linearised:
+            linearised[design.id] = LinearisedDesign(models, design, near, NEAR_BOUND)
+        doubtful = linearised[design.id].doubtful()
+        objectives = [] if doubtful else list(problem.objectives)[:_OBJECTIVES]
+        changes = {name: linearised[design.id].change(easing, name) for name in objectives}
+        rows.append(
+            {
+                "name": easing.name,
+                "side": easing.side,
+                "value": easing.value,
+                "table": "variables" if easing.name in problem.variables else "constraints",
+                "edit": easing.edit(problem),
+                "design": design.id,
+                "doubtful": doubtful,
+                "changes": [
+                    {"name": name, "from": design.outputs[name], "by": change}
+                    for name, change in changes.items()
+                    if change is not None
+                ],
+            }
+        )
+    return rows
+
+
+def _eased_limits(
+    problem: Problem,
+    front: Sequence[Evaluation],
+    spreads: dict[str, float],
+    near: dict[tuple[str, Side], float],
+) -> Iterator[_Binding]:
+    for name, constraint in problem.constraints.items():
+        items = problem.columns(name)
+        values = np.array([[design.outputs[item] for design in front] for item in items])
+        for side in _SIDES:
+            if (limit := getattr(constraint, side)) is not None:
+                binds = np.abs(values - limit) <= np.array([[near[item, side]] for item in items])
+                if binds.any():
+                    yield (
+                        eased_limit(name, side, limit, max(spreads[item] for item in items)),
+                        binds.any(axis=0),
+                    )
+
+
+def _eased_bounds(problem: Problem, front: Sequence[Evaluation]) -> Iterator[_Binding]:
+    for name, variable in problem.variables.items():
+        if isinstance(variable, Choice):
+            continue
+        items = problem.columns(name)
+        masks = np.array([at_bounds(variable, [design.design[item] for design in front]) for item in items])
+        for side, binds in zip(_SIDES, masks.swapaxes(0, 1), strict=True):
+            is_notable = binds.mean(axis=1).max() >= notable_share(variable)
+            if is_notable and (easing := eased_bound(name, side, variable)):
+                yield easing, binds.any(axis=0)

@@ -4,12 +4,19 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from mpp_dist.errors import RunError
 from mpp_dist.evaluation import Evaluation
+from mpp_dist.insight.api import is_optimised, run_models
+from mpp_dist.insight.caveats import r2_text
+from mpp_dist.insight.explanation import QUICK, drivers, explanation
+from mpp_dist.insight.models import OnStep, no_progress
 from mpp_dist.problem import Choice, Problem
-from mpp_dist.report.binding import binding_bounds, binding_constraints
+from mpp_dist.report.binding import binding_bounds, binding_constraints, easings
 from mpp_dist.report.failure_regions import FailureRegions
-from mpp_dist.report.progress import progress
-from mpp_dist.report.timeline import timeline
+from mpp_dist.report.progress import progress, timeline
 from mpp_dist.results.export import other_outputs
 from mpp_dist.results.failures import Cause, causes, doubts
 from mpp_dist.results.pick import nearest, suggestions
@@ -21,6 +28,7 @@ Its statistics still count every evaluation."""
 MAX_OTHER_OUTPUTS = 40
 MAX_CAUSES = 8
 
+_DRIVERS = 6
 _NEAREST = 5
 _MAX_TEXT = 300
 _MAX_LOG = 3000
@@ -74,6 +82,38 @@ def report_data(result: Result) -> dict[str, Any]:
         "failures": _failures(problem, evaluations, failures),
         "timeline": timeline(result.history, running=result.state == "running"),
     }
+
+
+def model_data(result: Result, on_step: OnStep = no_progress) -> dict[str, Any]:
+    """Fit the models, which takes seconds. If there can be none, `unavailable` says why."""
+    problem = result.problem
+    try:
+        models = run_models(result, on_step, others=not problem.objectives)
+    except (RunError, np.linalg.LinAlgError) as error:
+        return {"unavailable": str(error)}
+    found = explanation(models, on_step, optimised=is_optimised(result), work=QUICK)
+    items = {item for name in problem.constraint_counts for item in problem.columns(name)}
+    outputs = [
+        {
+            "name": name,
+            "r2": r2_text(output["r2"] or 0),
+            "drivers": [
+                [variable, output["sensitivity"][variable]] for variable in drivers(output, _DRIVERS)
+            ],
+            # Pairs keep their order, and a name such as "constructor" means nothing to JavaScript in them.
+            "lists": list(output["lists"].items()),
+            "effects": [{"name": variable, **effect} for variable, effect in output["main_effects"].items()],
+            **{key: output[key] for key in ("fit", "notes")},
+        }
+        for name, output in found["outputs"].items()
+        if name not in items
+    ]
+    for effect in (effect for output in outputs for effect in output["effects"]):
+        if isinstance(variable := problem.flat.variables[effect["name"]], Choice):
+            effect["at"] = list(map(variable.choices.index, effect["at"]))
+    with threadpool_limits(1):
+        eased = easings(models, list(map(problem.flatten, result.front)))
+    return {"results": found["results"], "notes": found["notes"], "outputs": outputs, "easings": eased}
 
 
 def _kind(evaluation: Evaluation) -> str:

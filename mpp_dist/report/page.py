@@ -19,27 +19,8 @@ from mpp_dist.version import __version__
 
 # The scripts are concatenated in this order, and share one scope.
 _SCRIPTS = (
-    "text",
-    "run",
-    "lists",
-    "baseline",
-    "plots",
-    "canvas",
-    "scatter",
-    "pairs",
-    "space",
-    "axes",
-    "parallel",
-    "front",
-    "design",
-    "progress",
-    "drivers",
-    "easing",
-    "binding",
-    "failures",
-    "timeline",
-    "steering",
-    "main",
+    *("text", "run", "lists", "baseline", "plots", "scatter", "pairs", "parallel"),
+    *("front", "design", "progress", "drivers", "binding", "failures", "steering", "main"),
 )
 
 

@@ -1,4 +1,4 @@
-"""Measures the front's quality against the simulations spent, to show whether a run is still improving."""
+"""The course of a run: whether its front is still improving, and whether its slots were busy."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpp_dist.evaluation import Evaluation
-from mpp_dist.problem import Problem
+from mpp_dist.journal.history import History
+from mpp_dist.problem import Array, Problem
 from mpp_dist.results.pick import shares
 
-Floats = NDArray[np.float64]
 Counts = NDArray[np.int64]
 
 REFERENCE = 1.1
@@ -23,6 +23,8 @@ _CURVE_POINTS = 100
 _EXACT_OBJECTIVES = 3
 _DIRECTIONS = 1024
 _BLOCK = 256
+
+_BINS = 120
 
 
 def progress(
@@ -65,14 +67,14 @@ def progress(
     }
 
 
-def hypervolumes(points: Floats, sizes: Counts) -> Floats:
+def hypervolumes(points: Array, sizes: Counts) -> Array:
     """Return, for each n of the rising `sizes`, the first n points' hypervolume up to a common factor."""
     inside = (points < REFERENCE).all(axis=1)
     batches = np.split(points[inside], np.cumsum(inside)[sizes - 1].tolist())[:-1]
     return np.array(_exact(batches) if points.shape[1] <= _EXACT_OBJECTIVES else _estimated(batches))
 
 
-def _exact(batches: list[Floats]) -> list[float]:
+def _exact(batches: list[Array]) -> list[float]:
     front, volume, volumes = batches[0][:0], 0.0, []
     for batch in batches:
         if len(batch):
@@ -82,11 +84,11 @@ def _exact(batches: list[Floats]) -> list[float]:
     return volumes
 
 
-def _estimated(batches: list[Floats]) -> list[float]:
+def _estimated(batches: list[Array]) -> list[float]:
     """Estimate the hypervolumes in polar coordinates, from how far the dominated region reaches along rays.
 
     The rays start at the reference point and are the same for all batches, so the curve never falls and each
-    point is visited once.
+    point is visited once. With m objectives, the volume is proportional to the mean of reach^m.
     """
     objectives = batches[0].shape[1]
     rays = np.abs(np.random.default_rng(0).normal(size=(objectives, _DIRECTIONS)))
@@ -98,3 +100,64 @@ def _estimated(batches: list[Floats]) -> list[float]:
             reach = np.maximum(reach, (depths.T[:, :, None] / rays[:, None, :]).min(axis=0).max(axis=0))
         volumes.append(float(np.mean(reach**objectives)))
     return volumes
+
+
+def timeline(history: History, *, running: bool) -> dict[str, Any] | None:
+    """Return mean counts in equal time steps, leaving out time with no slot, as in a queue or a pause."""
+    timed = [e for e in history.evaluations if e.started is not None and e.finished is not None]
+    if not timed or not history.slots:
+        return None
+    spans = np.array([(e.started, e.finished) for e in timed], dtype=float)
+    solved = np.array([evaluation.status == "ok" for evaluation in timed])
+    counts = np.array([count for _, count in history.slots], dtype=float)
+    # Clocks may be set back, and the last count of slots holds until the latest simulation ends.
+    changes = np.maximum.accumulate([*(time for time, _ in history.slots), spans.max()])
+    clock = np.concatenate([[0], np.cumsum(np.diff(changes) * (counts > 0))])
+    if clock[-1] <= 0:
+        return None
+    edges = np.linspace(0, clock[-1], _BINS + 1)
+
+    def mean(intervals: Array, weights: Array | None = None) -> Array:
+        return _mean_count(np.interp(intervals, changes, clock).reshape(-1, 2), edges, weights)
+
+    unfinished = [(start, changes[-1]) for start in _pending_since(history)] if running else []
+    layers = {
+        "ok": mean(spans[solved]),
+        "failed": mean(spans[~solved]),
+        "running": mean(np.array(unfinished)),
+    }
+    slots = mean(np.column_stack([changes[:-1], changes[1:]]), counts)
+    return {
+        "seconds": float(clock[-1]),
+        "paused": float(changes[-1 if counts[-1] else -2] - changes[0] - clock[-1]),
+        "busy": min(1.0, float(sum(layer.sum() for layer in layers.values()) / slots.sum())),
+        "median": float(np.median(np.diff(spans))),
+        "longest": float(np.diff(spans).max()),
+        **{name: layer.round(3).tolist() for name, layer in (layers | {"slots": slots}).items()},
+    }
+
+
+def _pending_since(history: History) -> list[float]:
+    """Estimate when each pending trial started, which the journal records only with its outcome.
+
+    A trial is taken to have started when the result before it arrived.
+    """
+    since = []
+    for move in history.moves:
+        trial = move.content[0] if move.kind == "step" else None
+        if trial is not None and trial.id in history.pending:
+            before = history.evaluations[history.imported + move.heard - 1].finished if move.heard else None
+            since.append(max(before or 0, history.begin["time"]))
+    # After a loss of workers there are more pending trials than slots.
+    return since[: history.slots[-1][1]]
+
+
+def _mean_count(intervals: Array, edges: Array, weights: Array | None) -> Array:
+    """Return how many of the intervals are open, on average, between each pair of adjacent edges."""
+    steps = np.ones(len(intervals)) if weights is None else weights
+    times = np.concatenate([edges[:1], intervals[:, 0], intervals.max(axis=1), edges[-1:]])
+    order = np.argsort(times, kind="stable")
+    open_count = np.concatenate([[0], steps, -steps, [0]])[order].cumsum()
+    area = np.concatenate([[0], np.cumsum(open_count[:-1] * np.diff(times[order]))])
+    means: Array = np.diff(np.interp(edges, times[order], area)) / np.diff(edges)
+    return means

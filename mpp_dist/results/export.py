@@ -1,9 +1,8 @@
 """Evaluations as one flat table, in CSV or JSON, which a warm start reads back exactly."""
 
-import itertools
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from mpp_dist.evaluation import RESERVED_NAMES, Evaluation
@@ -23,11 +22,6 @@ def reason_column(problem: Problem) -> str:
     while name in problem.variables or name in problem.output_names:
         name = f"failure_{name}"
     return name
-
-
-def _doubts_columns() -> Iterator[str]:
-    """Yield the names for the column of doubts. It takes the first that no variable or output has."""
-    return ("result_" * prefixes + "doubts" for prefixes in itertools.count())
 
 
 def take_doubts(cells: dict[str, Any]) -> dict[str, str]:
@@ -71,7 +65,10 @@ def to_rows(problem: Problem, evaluations: Iterable[Evaluation]) -> tuple[list[s
         for row, evaluation in zip(rows, listed, strict=True):
             row.append(evaluation.reason)
     if any(map(is_suspect, listed)):
-        header.append(next(name for name in _doubts_columns() if name not in header))
+        name = "doubts"
+        while name in header:
+            name = f"result_{name}"
+        header.append(name)
         for row, evaluation in zip(rows, listed, strict=True):
             row.append(evaluation.warnings if is_suspect(evaluation) else None)
     return header, rows

@@ -1,36 +1,52 @@
-"""`Result`, the read-only view of a run, and `load`, which reads one from its directory."""
+"""`Result`, the read-only view of a run, `load`, which reads one, and its picture in a notebook."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from mpp_dist.errors import StudyError
+import numpy as np
+
+from mpp_dist.errors import RunError, StudyError
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.journal.file import Journal
 from mpp_dist.journal.history import History
 from mpp_dist.journal.lock import is_locked
+from mpp_dist.journal.recorder import lost_records
 from mpp_dist.problem import Problem
+from mpp_dist.problem.problem import HUGE
 from mpp_dist.results.diagnostics import diagnose
 from mpp_dist.results.export import to_rows
 from mpp_dist.results.failures import causes, doubts, is_suspect
-from mpp_dist.results.notebook import notebook_view
-from mpp_dist.results.pick import best, candidates, cautions, compromise
+from mpp_dist.results.pick import (
+    best,
+    candidates,
+    cautions,
+    compromise,
+    side_by_side,
+    suggestions,
+    why_none_is_feasible,
+)
 from mpp_dist.results.running import RunningSimulation, read_running
 from mpp_dist.study import Study
-from mpp_dist.terminal import counted
+from mpp_dist.terminal import apart, counted, number
 
 if TYPE_CHECKING:
     import pandas
 
 State = Literal["running", "finished", "stopped", "failed", "crashed"]
 
+_LEFT, _TOP, _WIDTH, _HEIGHT = 84, 12, 420, 240
+_MAX_ROWS = 40
+
 
 class Result:
     """A run at the moment when it was read. `mpp.load` and `mpp.optimize` return one."""
 
-    def __init__(self, directory: Path, history: History, *, running: bool) -> None:
+    def __init__(self, directory: Path, history: History, *, running: bool, loss: str | None = None) -> None:
+        self._lost = [f"journal incomplete: {loss}"] if loss else []
         self.directory = directory
         self.history = history
         self.study: Study = history.study
@@ -60,7 +76,8 @@ class Result:
     def warnings(self) -> list[str]:
         """What may make the results wrong or wasteful, once for each cause, as "cause: detail"."""
         recorded = {cause: warning["detail"] for cause, warning in self.history.warnings.items()}
-        return [f"{cause}: {detail}" for cause, detail in (recorded | diagnose(self.history)).items()]
+        found = recorded | diagnose(self.history)
+        return self._lost + [f"{cause}: {detail}" for cause, detail in found.items()]
 
     def pick(self, weights: Mapping[str, float] | None = None, where: str | Iterable[str] = ()) -> Evaluation:
         """Return a compromise: the feasible design whose worst shortfall from an objective's best is least.
@@ -78,9 +95,13 @@ class Result:
         return self._recommended(best(self.problem, front, objective))
 
     def _recommended(self, design: Evaluation) -> Evaluation:
-        for caution in cautions([design], self.evaluations):
+        for caution in self.cautions([design]):
             warnings.warn(caution, stacklevel=3)
         return design
+
+    def cautions(self, shown: Iterable[Evaluation]) -> list[str]:
+        """Return the warnings that must go with recommending these designs."""
+        return self._lost + cautions(shown, self.evaluations)
 
     def to_pandas(self, *, front: bool = False) -> "pandas.DataFrame":
         """Return every evaluation, or only the front, with the columns of `mpp export`."""
@@ -153,11 +174,17 @@ class RunReader:
         journal, history = earlier if earlier and earlier[0].can_read_on() else (Journal(path), History())
         history = history.copy()
         history.replay(journal.read() if path.is_dir() else ())
-        if not history.begun:
-            raise no_run(path)
-        self._read_so_far = journal, history
         # A run may start or end while it is read, and neither makes it a crashed one.
-        return Result(path, history, running=is_locked(path) or (was_running and history.ending is None))
+        running = is_locked(path) or (was_running and history.ending is None)
+        loss = None if running or was_running or not path.is_dir() else lost_records(journal, history)
+        if loss and journal.can_read_on():
+            # A command may have added to the journal and its tally since the journal was read.
+            history.replay(journal.read())
+            loss = lost_records(journal, history)
+        if not history.begun:
+            raise RunError(loss) if loss else no_run(path)
+        self._read_so_far = journal, history
+        return Result(path, history, running=running, loss=loss)
 
 
 def load(directory: Path | str) -> Result:
@@ -170,3 +197,70 @@ def no_run(path: Path) -> StudyError:
     nearby = sorted([*folder.glob("*/journal.jsonl"), *folder.glob("runs/*/journal.jsonl")])
     hint = f"did you mean {nearby[0].parent}?" if nearby else "give the directory that `mpp run` printed"
     return StudyError(f"{path} holds no run; {hint}")
+
+
+def notebook_view(name: str, headline: str, problem: Problem, evaluations: Sequence[Evaluation]) -> str:
+    """Return static HTML, which also works in a saved or untrusted notebook."""
+    if not problem.objectives:
+        return f"<div><p><b>{escape(name)}</b>: {escape(headline)}</p></div>"
+    front = problem.front(evaluations)
+    title = f"<p><b>{escape(name)}</b>: {escape(headline)}, {len(front):,} on the front</p>"
+    if not front:
+        return f"<div>{title}<p>{escape(why_none_is_feasible(problem, evaluations))}</p></div>"
+    picks = suggestions(problem, front)
+    chart = _chart(problem, evaluations, front, next(iter(picks.values())))
+    title += "".join(f"<p>Warning: {escape(text)}</p>" for text in cautions(picks.values(), evaluations))
+    # The classes stop a notebook from reading text between dollar signs as mathematics.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore">{title}<div style="display:flex;flex-wrap:wrap;gap:24px;'
+        f'align-items:flex-start">{chart}{_table(problem, picks)}</div></div>'
+    )
+
+
+def _table(problem: Problem, picks: dict[str, Evaluation]) -> str:
+    rows = side_by_side(problem, picks.values())
+    header = "".join(f"<th>{escape(label)}</th>" for label in picks)
+    body = "".join(
+        f"<tr><th>{escape(name)}</th>{''.join(f'<td>{escape(number(value))}</td>' for value in values)}</tr>"
+        for name, *values in rows[:_MAX_ROWS]
+    )
+    if len(rows) > _MAX_ROWS:
+        body += f"<tr><th>and {len(rows) - _MAX_ROWS} more</th></tr>"
+    return f"<table><thead><tr><th></th>{header}</tr></thead><tbody>{body}</tbody></table>"
+
+
+def _chart(
+    problem: Problem, evaluations: Sequence[Evaluation], front: Sequence[Evaluation], marked: Evaluation
+) -> str:
+    """Return an SVG of the front in its first two objectives, or of a single objective against the id."""
+    names = list(problem.objectives)[:2]
+    units = {name: f" ({unit})" if (unit := problem.unit(name)) else "" for name in names}
+    labels = ["id", *(f"{problem.objectives[name]} {name}{units[name]}" for name in names)][-2:]
+    shown = [marked, *(front if len(names) > 1 else (e for e in evaluations if e.feasible))]
+    points = np.array([[e.id, *(e.outputs[name] for name in names)][-2:] for e in shown]).clip(-HUGE, HUGE)
+    low, high = points.min(axis=0), points.max(axis=0)
+    shares = np.where(high > low, (points - low) / np.where(high > low, high - low, 1), 0.5)
+    origin = np.array([_LEFT, _TOP + _HEIGHT])
+    pixels = np.rint(origin + (0.04 + 0.92 * shares) * [_WIDTH, -_HEIGHT]).astype(int)
+    # Drawing one dot per 3 by 3 pixels keeps the notebook small, however long the run.
+    dots = {(x // 3, y // 3): f'<circle cx="{x}" cy="{y}" r="3"/>' for x, y in pixels.tolist()}
+    across, up = (apart([low[axis], high[axis]], 5) for axis in (0, 1))
+    bottom, right = _TOP + _HEIGHT, _LEFT + _WIDTH
+
+    def text(content: str, x: float, y: float, anchor: str, turn: int = 0) -> str:
+        place = f"translate({x} {y}) rotate({turn})"
+        return f'<text transform="{place}" text-anchor="{anchor}">{escape(content)}</text>'
+
+    return (
+        f'<svg width="{right + 8}" height="{bottom + 42}" font-size="12" fill="currentColor" role="img">'
+        f'<path d="M{_LEFT} {_TOP}V{bottom}H{right}" fill="none" stroke="#98a2b3"/>'
+        f'<g fill="#2563eb">{"".join(dots.values())}</g>'
+        f'<circle cx="{pixels[0, 0]}" cy="{pixels[0, 1]}" r="7" fill="none" stroke="currentColor"/>'
+        + text(across[0], _LEFT + 8, bottom + 16, "start")
+        + text(across[1], right - 8, bottom + 16, "end")
+        + text(up[0], _LEFT - 6, bottom - 6, "end")
+        + text(up[1], _LEFT - 6, _TOP + 14, "end")
+        + text(labels[0], _LEFT + _WIDTH / 2, bottom + 34, "middle")
+        + text(labels[1], 14, _TOP + _HEIGHT / 2, "middle", -90)
+        + "</svg>"
+    )

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.insight.samples import ISHIGAMI, ISHIGAMI_INDICES, ishigami, sampled
 from mpp_dist import Problem, RunError
-from mpp_dist.insight import regression, validation
+from mpp_dist.insight import models, regression
 from mpp_dist.insight.explanation import QUICK, explanation
 from mpp_dist.insight.models import fit_models
 
@@ -18,8 +18,8 @@ PLANE = Problem({"x": UNIT, "y": UNIT})
 
 
 def explained(problem, simulate, count, **options):
-    models = fit_models(problem, sampled(problem, simulate, count, 1))
-    found = explanation(models, **{"optimised": False, "work": QUICK / 4} | options)
+    fitted = fit_models(problem, sampled(problem, simulate, count, 1))
+    found = explanation(fitted, **{"optimised": False, "work": QUICK / 4} | options)
     return json.loads(json.dumps(found, allow_nan=False))
 
 
@@ -134,7 +134,7 @@ def test_no_fold_sees_a_design_that_it_predicts_even_if_it_was_repeated(monkeypa
             seen.extend(tuple(point) in self.known for point in points)
             return super().distribution(points)
 
-    monkeypatch.setattr(validation, "Regression", Spy)
+    monkeypatch.setattr(models, "Regression", Spy)
     fit_models(PLANE, sampled(PLANE, lambda d: {"f": d["x"]}, 10, 1) * 3)
     assert seen == [False] * 30
 

@@ -18,7 +18,7 @@ from tests.report.runs import bracket
 from tests.run.fabricate import fabricate
 from tests.support import wait_for
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.systems]
 
 # ruff: noqa: F811  (fixtures are imported, then named as arguments)
 

@@ -1,4 +1,4 @@
-"""`mpp export`, `mpp pick` and `mpp report`, as real processes."""
+"""`mpp export`, `mpp pick` and `mpp report`."""
 
 import csv
 import io

@@ -17,8 +17,7 @@ from mpp_dist.problem import Problem
 from mpp_dist.report import data, report_json, revision
 from mpp_dist.report.binding import binding_bounds, binding_constraints
 from mpp_dist.report.failure_regions import FailureRegions
-from mpp_dist.report.progress import REFERENCE, hypervolumes, progress
-from mpp_dist.report.timeline import timeline
+from mpp_dist.report.progress import REFERENCE, hypervolumes, progress, timeline
 from mpp_dist.results.result import load
 from mpp_dist.study import Study
 from tests.report.runs import bracket

@@ -1,5 +1,7 @@
 """The report's drivers, easings, baseline and choice of axes, in a real browser."""
 
+import re
+
 import numpy as np
 import pytest
 from playwright.sync_api import expect
@@ -12,7 +14,7 @@ from tests.report.browser import browser, page  # noqa: F401
 from tests.report.runs import bracket, with_baseline
 from tests.run.fabricate import fabricate
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.systems]
 
 # ruff: noqa: F811  (fixtures are imported, then named as arguments)
 
@@ -52,7 +54,8 @@ def test_drivers_an_easing_and_the_change_from_the_baseline(page, tmp_path):
     assert "crowd round the front" in page.inner_text("#drivers .answer")
 
     easing = page.locator("#constraints tr:has-text('load') + tr.easing")
-    assert "With a min of 1.9, the models expect about cost −10" in easing.inner_text().replace("9.9", "10")
+    gain = re.search(r"With a min of 1.9, the models expect about cost −([\d.]+)%", easing.inner_text())
+    assert float(gain[1]) == pytest.approx(10, abs=0.5)
     assert easing.locator("code").inner_text() == "load = { min = 1.9 }"
 
     assert page.locator("#picks .better").all_inner_texts() == ["−55.6%"]

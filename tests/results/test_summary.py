@@ -148,3 +148,14 @@ def test_a_run_without_doubts_shows_nothing_of_them(tmp_path):
     for command in (["status"], ["status", "--json"], ["pick"], ["pick", "--json"], ["export"]):
         done = mpp(*command, run)
         assert not done.stderr and not any(word in done.stdout for word in ("suspect", "note", "result_"))
+
+
+def test_a_journal_that_lost_its_end_is_not_read_in_silence(tmp_path):
+    run = front_of_three(tmp_path, {})
+    (run / "front.csv").write_text(mpp("export", run).stdout)
+    journal = run / "journal.jsonl"
+    journal.write_text("".join(journal.read_text().splitlines(keepends=True)[:4]))
+    assert load(run).warnings[0].startswith("journal incomplete: ")
+    assert "warning: journal incomplete: " in mpp("pick", run).stderr
+    journal.unlink()
+    assert "is missing" in mpp("status", run, expect=1).stderr
