@@ -8,7 +8,7 @@ import pytest
 import mpp_dist as mpp
 from mpp_dist.journal.file import Journal
 from tests.docs.pages import blocks
-from tests.docs.tutorial import SCRIPT, run_script
+from tests.docs.tutorial import run_script, tutorial_script
 from tests.support import ROOT, need
 
 pytestmark = pytest.mark.slow
@@ -19,10 +19,11 @@ def exported_ids(folder):
         return [int(row["id"]) for row in csv.DictReader(file)]
 
 
+@pytest.mark.systems
 @pytest.mark.timeout(1000)
 def test_the_tutorial_runs_as_written_on_a_real_solver(tmp_path):
     need("ccx")
-    assert run_script(SCRIPT, tmp_path) == 0
+    assert run_script(tutorial_script(), tmp_path) == 0
     directory = tmp_path / "beam/runs/calculix"
     records, result = list(Journal(directory).read()), mpp.load(directory)
     types = [record["type"] for record in records]
@@ -66,6 +67,11 @@ def test_the_tutorial_runs_as_written_on_a_real_solver(tmp_path):
     )
     assert (directory / "report.html").exists()
     assert exported_ids(tmp_path) == [each.id for each in result.front]
+
+
+def test_the_tutorials_wait_ends_if_the_run_does_not_start(tmp_path):
+    (loop,) = [line for line in tutorial_script().splitlines() if line.startswith("until")]
+    assert run_script(f"false &\n{loop}\n", tmp_path) == 0
 
 
 def test_the_readmes_example_runs_as_written(tmp_path):

@@ -1,7 +1,8 @@
-"""Runs the tutorial's commands as they are written: `python -m tests.docs.tutorial EMPTY_FOLDER`."""
+"""Runs the tutorial's commands and makes its edits: `python -m tests.docs.tutorial EMPTY_FOLDER`."""
 
 import contextlib
 import os
+import re
 import shlex
 import shutil
 import signal
@@ -9,9 +10,33 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tests.docs.pages import DOCS, blocks
+from tests.docs.pages import DOCS
+from tests.support import ROOT
 
-SCRIPT = "".join(blocks(DOCS / "tutorial.md", "sh"))
+STUDY = "beam/study.toml"
+
+
+def tutorial_script():
+    """Return the tutorial's commands, with a call of `edit` in place of each block of TOML."""
+    steps = re.findall(
+        r"^```(sh|toml)\n(.*?)^```", (DOCS / "tutorial.md").read_text(), re.MULTILINE | re.DOTALL
+    )
+    editor = (
+        f"PYTHONPATH={shlex.quote(str(ROOT))} {shlex.quote(sys.executable)} -m tests.docs.tutorial --edit"
+    )
+    return "".join(text if kind == "sh" else f"{editor} {shlex.quote(text)}\n" for kind, text in steps)
+
+
+def edit(study, shown):
+    """Return the study with the lines that are shown: each replaces its key's line, or joins its table."""
+    tables = {part.partition("]")[0]: part for part in re.split(r"^(?=\[)", study, flags=re.MULTILINE)}
+    for part in re.split(r"^(?=\[)", shown, flags=re.MULTILINE)[1:]:
+        header, *lines = part.strip().splitlines()
+        name = header.partition("]")[0]
+        kept = tables.get(name, header).strip().splitlines()
+        keys = {line.partition(" =")[0]: line for line in [*kept, *lines]}
+        tables[name] = "\n".join(keys.values()) + "\n\n"
+    return "".join(tables.values())
 
 
 def run_script(script, folder):
@@ -41,4 +66,7 @@ def run_script(script, folder):
 
 
 if __name__ == "__main__":
-    sys.exit(run_script(SCRIPT, sys.argv[1]))
+    if sys.argv[1] == "--edit":
+        Path(STUDY).write_text(edit(Path(STUDY).read_text(), sys.argv[2]))
+    else:
+        sys.exit(run_script(tutorial_script(), sys.argv[1]))
