@@ -86,7 +86,11 @@ def _mpp(experiment, seed, budget):
                 "costs": problem.costs(lattice).tolist(),
                 "feasible": [member.feasible for member in lattice],
             }
-    return list(evaluations.values()), search.archive, {"generations": search.generation, "prey": prey}
+    return (
+        list(evaluations.values()),
+        search.archive,
+        {"generations": search.snapshot()["habitat"]["generation"], "prey": prey},
+    )
 
 
 class _ForPymoo(PymooProblem):

@@ -7,20 +7,16 @@ import numpy as np
 
 from mpp_dist.insight.observations import Observations
 from mpp_dist.problem import Array
-from mpp_dist.surrogate.features import Features
-from mpp_dist.surrogate.gaussian_process import GaussianProcess
-from mpp_dist.surrogate.grouped.grouped_process import GroupedProcess
-from mpp_dist.surrogate.grouped.grouping import tune_groups
-from mpp_dist.surrogate.hyperparameters import tune
+from mpp_dist.surrogate.fitting import fit_globally
 from mpp_dist.surrogate.training_data import Rows
 from mpp_dist.surrogate.warps import Warp
 
 FIT_SIZE = 600
 """The most evaluations that a model is fitted to."""
-_FEWEST_TO_TUNE, _TUNING_SIZE = 30, 200
+_FEWEST_TO_TUNE = 30
 _CROWDED = 0.1
 """A design is a close neighbour within this share of the distance between ten designs that are far apart."""
-_GROUPS, _STEPS = 6, 8
+_GROUPS = 6
 _BLOCK = 128
 """Predicting this many points at a time keeps their covariances in the processor's cache."""
 
@@ -32,13 +28,13 @@ class OutputBatch:
     names: Sequence[str]
     rows: Rows
     grouped: bool
-    """Whether they get a `GroupedProcess`. Otherwise each gets a `GaussianProcess`."""
+    """Whether they share kernels, as on a large problem. Otherwise each gets its own."""
     alone: int = 0
-    """How many of the first outputs get a kernel of their own in a `GroupedProcess`."""
+    """How many of the first outputs get a kernel of their own all the same."""
 
     @property
     def groups(self) -> int:
-        """How many kernels the other outputs share there."""
+        """How many kernels the other outputs share."""
         return min(_GROUPS, max(len(self.names) // 2, 1))
 
     @property
@@ -58,17 +54,8 @@ class Regression:
 
         self.rows, tuning_rows = _representative(data, rows)
         points, values = sample(self.rows)
-        features = Features(data.problem.flat, sizes_only=batch.grouped)
-        self._model: GaussianProcess | GroupedProcess
-        if batch.grouped:
-            # The search fits best near its front. Here every design counts alike, so none is remote.
-            tuning = *sample(tuning_rows), np.zeros(len(tuning_rows))
-            grouping = tune_groups(features, *tuning, alone=batch.alone, groups=batch.groups, steps=_STEPS)
-            self._model = GroupedProcess(features, grouping, points, values, np.zeros(len(points)))
-        else:
-            at, targets = sample(tuning_rows[:_TUNING_SIZE])
-            parameters = [tune(features, features.encoded(at), column) for column in targets.T]
-            self._model = GaussianProcess(features, parameters, points, values)
+        sharing = {"alone": batch.alone, "groups": batch.groups if batch.grouped else 0}
+        self._model = fit_globally(data.problem.flat, (points, values), sample(tuning_rows), **sharing)
         reach = np.ptp(values, axis=0) * [_reach(warp) for warp in self._model.warps]
         self._ends = (values.min(axis=0) - reach)[:, None], (values.max(axis=0) + reach)[:, None]
 
@@ -79,9 +66,7 @@ class Regression:
     def distribution(self, points: Array) -> tuple[Array, Array]:
         """Return the means and the standard deviations of a new simulation's warped outputs."""
         means, deviations = map(np.hstack, zip(*map(self._model.predict, _blocks(points)), strict=True))
-        if isinstance(self._model, GaussianProcess):
-            deviations = np.hypot(deviations, self._model.noise)
-        return means, deviations
+        return means, np.hypot(deviations, self._model.noise)
 
     def medians(self, means: Array) -> Array:
         return self.unwarped(means).clip(*self._ends)

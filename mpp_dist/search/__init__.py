@@ -1,4 +1,4 @@
-"""The Modified Predator-Prey search, with no I/O, clock or Dask. See docs/background/algorithm.md."""
+"""The searches, with no I/O, clock or Dask. `engine.py` runs one of four strategies."""
 
 from mpp_dist.search.engine import Search, Step
 from mpp_dist.search.optimizer import Optimizer

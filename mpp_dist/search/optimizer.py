@@ -5,6 +5,7 @@ import numbers
 import operator
 import reprlib
 import secrets
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,7 @@ from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem import Problem
 from mpp_dist.problem.declared import InvalidValuesError
-from mpp_dist.search.engine import Search, not_pending
+from mpp_dist.search.engine import Search, describe_model_error, not_pending
 from mpp_dist.search_settings import SearchSettings
 
 
@@ -30,9 +31,11 @@ class Optimizer:
     >>> len(optimizer.evaluations), optimizer.stop_reason
     (40, 'the budget is spent')
 
-    Ask again before telling to run trials side by side, and tell them in any order.
+    Ask again before telling to run trials side by side, and tell them in any order. If the model can't be
+    fitted, designs are chosen without it, and the first time gives a `RuntimeWarning`.
 
     Args:
+        problem: the variables, objectives and constraints.
         budget: how many trials to propose, failed ones included.
         seed: drawn when absent, and kept as `seed`.
         method, schedule, settings: the keys of a study's ``[search]`` table.
@@ -84,7 +87,13 @@ class Optimizer:
         return Trial(trial.id, copy.deepcopy(trial.design))
 
     def tell(self, trial_id: int, outputs: Mapping[str, Any]) -> None:
-        """Give a trial's outputs. If one is missing or not finite, the trial has failed, for that reason."""
+        """Give a trial's result.
+
+        Args:
+            trial_id: the id of a trial that `ask` gave.
+            outputs: the outputs by name. If one is missing or not finite, the trial has failed for that
+                reason.
+        """
         try:
             required, counts = self.problem.required_outputs, self.problem.constraint_counts
             outcome = Outcome("ok", clean_outputs(outputs, required, counts))
@@ -93,7 +102,12 @@ class Optimizer:
         self._record(trial_id, outcome)
 
     def fail(self, trial_id: int, reason: str = "failed") -> None:
-        """Say that a trial's simulation failed. It counts against the budget and is not proposed again."""
+        """Say that a trial's simulation failed. It counts against the budget and is not proposed again.
+
+        Args:
+            trial_id: the id of a trial that `ask` gave.
+            reason: what went wrong, which the evaluation keeps.
+        """
         self._record(trial_id, Outcome("failed", reason=str(reason)))
 
     @property
@@ -121,14 +135,20 @@ class Optimizer:
 
     @property
     def archive(self) -> list[Evaluation]:
-        """The elites that steer the search. They are infeasible only while no design is feasible."""
+        """At most `archive_size` elites, which are infeasible only while no design is feasible."""
         return _copies(self._evaluations[elite.id] for elite in self._search.archive)
 
     def _propose(self) -> Trial | None:
-        while (step := self._search.ask()) is not None:
-            if step.trial is not None:
-                return step.trial
-        return None
+        error = self._search.model_error
+        while (step := self._search.ask()) is not None and step.trial is None:
+            pass
+        trial = step.trial if step else None
+        if error is None and self._search.model_error is not None:
+            message = f"the model failed: {describe_model_error(self._search.model_error)}"
+            # The search has made this trial, so it must survive a filter that turns warnings into errors.
+            self._next = trial
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        return trial
 
     def _record(self, trial_id: int, outcome: Outcome) -> None:
         try:

@@ -1,15 +1,33 @@
-"""Designs that have no parents. They start a search, and keep it going when breeding finds nothing new."""
+"""Designs that depend on no result: the `sample` and `grid` methods, and the start of the other two."""
 
 import math
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from mpp_dist.problem import Array
 from mpp_dist.problem.conflicts import point_within
 from mpp_dist.problem.grid import Grid
 from mpp_dist.problem.projection import Projection
-from mpp_dist.problem.space import Key, Space
-from mpp_dist.search.streams import NEIGHBOURS, SOBOL, numpy_stream
-from mpp_dist.search.trials import TrialTable
+from mpp_dist.problem.space import Key
+from mpp_dist.search.strategy import (
+    HYPERCUBES,
+    NEIGHBOURS,
+    SOBOL,
+    Proposal,
+    Strategy,
+    Transition,
+    TrialTable,
+    numpy_stream,
+)
+from mpp_dist.search_settings import SearchSettings
+
+VALID_USED_UP = "the design space is used up: every valid design has been tried"
+GRID_COMPLETE = "the grid is complete"
+NOTHING_VALID = "no valid design was found; check `valid` and the variables' bounds"
+NOTHING_NEW = "no new valid design was found"
 
 _BLOCK = 128
 _MOST_TRIES = 100_000
@@ -18,11 +36,97 @@ _MOST_PROJECTIONS = 5000
 """Under exact limits each try takes a projection, so there are fewer."""
 
 
-class Sampler:
-    """Finds a design that is new and valid. The choice depends on the known designs, and never on results."""
+class SampleStrategy(Strategy):
+    """Proposes the points of a scrambled Sobol sequence. The other strategies fall back on its `_sample`."""
 
-    def __init__(self, space: Space, table: TrialTable, projection: Projection, seed: int) -> None:
-        self._space = space
+    def __init__(self, table: TrialTable, settings: SearchSettings, budget: int, seed: int) -> None:
+        super().__init__(table, settings, budget, seed)
+        self._projection = Projection(table.problem)
+        self._sampler = self._new_sampler()
+        self._cursor = 0
+
+    def _new_sampler(self) -> "Sampler | GridSampler":
+        points = SobolPoints(len(self._table.space.names), self._seed)
+        return Sampler(points, self._table, self._projection, self._seed)
+
+    def propose(self, seconds: float | None) -> Proposal | None:
+        return self._sample()
+
+    def _sample(self) -> Proposal:
+        key, cursor = self._sampler.find(self._cursor)
+        if key is not None:
+            return Proposal(["sample", cursor], key)
+        return Proposal(["dry", self._sampler.why_exhausted if self._table.ids else NOTHING_VALID])
+
+    def apply(self, transition: Transition) -> None:
+        if transition[0] == "sample":
+            self._cursor = transition[1]
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"cursor": self._cursor}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self._cursor = snapshot["cursor"]
+
+    def take_over(self, transitions: Iterable[Transition]) -> None:
+        """Keep only the place among the samples. All else rested on values that no longer hold."""
+        self._cursor = max((each[1] for each in transitions if each[0] == "sample"), default=0)
+
+
+class GridStrategy(SampleStrategy):
+    """Proposes the points of a grid in order."""
+
+    def _new_sampler(self) -> "GridSampler":
+        assert self._settings.levels is not None
+        return GridSampler(Grid(self._table.problem, self._settings.levels), self._table)
+
+    def take_over(self, transitions: Iterable[Transition]) -> None:
+        """Begin again, since wider bounds or eased limits put new points all through a grid."""
+
+
+class SobolPoints:
+    """Gives a block of a scrambled Sobol sequence by its number."""
+
+    def __init__(self, dimension: int, seed: int) -> None:
+        self._dimension, self._seed = dimension, seed
+
+    @cached_property
+    def _sobol(self) -> Any:
+        from scipy.stats import qmc  # Slow to import, and a replay does without it.
+
+        # Unscrambled, the second point is the box's centre, which is the optimum of many test problems.
+        return qmc.Sobol(self._dimension, scramble=True, rng=numpy_stream(self._seed, SOBOL))
+
+    def __call__(self, block: int) -> Array:
+        if self._sobol.num_generated > block * _BLOCK:
+            self._sobol.reset()
+        if skipped := block * _BLOCK - self._sobol.num_generated:
+            self._sobol.fast_forward(skipped)
+        return self._sobol.random(_BLOCK)
+
+
+class LatinHypercubes:
+    """Gives a block of Latin hypercubes of `size` points each (McKay, Beckman and Conover, 1979).
+
+    A handful of such points cover each variable as evenly as Sobol's, and need no slow import.
+    """
+
+    def __init__(self, dimension: int, size: int, seed: int) -> None:
+        self._shape, self._seed = (-(-_BLOCK // size), size, dimension), seed
+
+    def __call__(self, block: int) -> Array:
+        order, offsets = numpy_stream(self._seed, HYPERCUBES, block).random((2, *self._shape))
+        return np.vstack((order.argsort(axis=1) + offsets) / self._shape[1])[:_BLOCK]
+
+
+class Sampler:
+    """Finds a design that is new and valid, by preference the next of a sequence of `points`."""
+
+    def __init__(
+        self, points: Callable[[int], Array], table: TrialTable, projection: Projection, seed: int
+    ) -> None:
+        self._points = points
+        self._space = table.space
         self._projection = projection
         self._most_tries = _MOST_PROJECTIONS if projection else _MOST_TRIES
         self._table = table
@@ -31,25 +135,22 @@ class Sampler:
         self._walked = 0
 
     @property
-    def saw_everything(self) -> bool:
-        """Whether the last `find`, if it failed, tried every design that there is."""
-        return self._walked == self._space.size
+    def why_exhausted(self) -> str:
+        """Why the last `find` has failed."""
+        return VALID_USED_UP if self._walked == self._space.size else NOTHING_NEW
 
     def find(self, cursor: int) -> tuple[Key | None, int]:
-        """Return a design or None, and the place in the Sobol sequence at which to go on."""
+        """Return a design or None, and the place in the sequence at which to go on."""
         size = self._space.size
-        tries = (
-            32
-            if size and size <= _MOST_TRIES and not self._projection
-            else 1000
-            if self._table.ids
-            else self._most_tries
-        )
+        if size and size <= _MOST_TRIES and not self._projection:
+            tries = 32  # The walk below reaches every design, which chance might not.
+        else:
+            tries = 1000 if self._table.ids else self._most_tries
         for index in range(cursor, cursor + tries):
-            if self._table.may_propose(key := self._sobol_design(index)):
+            if self._table.may_propose(key := self._design_at(index)):
                 return key, index + 1
         found = self._walk(size) if size else None
-        if found is None and self._table.ids and not self.saw_everything:
+        if found is None and self._table.ids and self._walked != size:
             found = self._neighbour(cursor)
         if found is None and self._projection and not self._table.ids:
             found = self._rare_design()
@@ -61,21 +162,10 @@ class Sampler:
         key = None if point is None else self._space.decode(point[None])[0]
         return key if key is not None and self._table.may_propose(key) else None
 
-    @cached_property
-    def _sobol(self) -> Any:
-        from scipy.stats import qmc  # Slow to import, and a replay does without it.
-
-        # Unscrambled, the second point is the box's centre, which is the optimum of many test problems.
-        return qmc.Sobol(len(self._space.names), scramble=True, rng=numpy_stream(self._seed, SOBOL))
-
-    def _sobol_design(self, index: int) -> Key:
+    def _design_at(self, index: int) -> Key:
         block, place = divmod(index, _BLOCK)
         if block != self._block[0]:
-            if self._sobol.num_generated > block * _BLOCK:
-                self._sobol.reset()
-            if skipped := block * _BLOCK - self._sobol.num_generated:
-                self._sobol.fast_forward(skipped)
-            self._block = block, self._space.decode(self._projection.spread(self._sobol.random(_BLOCK)))
+            self._block = block, self._space.decode(self._projection.spread(self._points(block)))
         return self._block[1][place]
 
     def _walk(self, size: int) -> Key | None:
@@ -109,7 +199,7 @@ class Sampler:
 class GridSampler:
     """Finds the next point of a grid that is new and valid."""
 
-    saw_everything = True
+    why_exhausted = GRID_COMPLETE
 
     def __init__(self, grid: Grid, table: TrialTable) -> None:
         self._grid, self._table = grid, table

@@ -1,1 +1,1 @@
-"""Models that predict a simulation's outputs from earlier results. They know nothing of the search."""
+"""Models of the outputs. `model.py` has their interface, and `fitting.py` chooses and fits them."""

@@ -1,6 +1,5 @@
 """The models' inputs, computed from points of the unit cube."""
 
-import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +10,7 @@ from mpp_dist.problem import Array, Choice, Integer, Problem, Real
 CODE_LENGTH = 16
 """Up to this many choices get a column each. More share that many, so that the model's cost stays bounded."""
 _WIDEST_RATIO = 1000
-_LEAST_FAMILY, _MOST_WAVES = 4, 6
+_LEAST_FAMILY, _MOST_COSINES = 4, 6
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,16 +73,8 @@ class Features:
         declared = list(problem.variables.values())
         self.families = _families([declared[column] for column in self.numeric])
         """The places among the numbers of variables that are declared alike, such as the items of a list."""
-        self.waves = _waves(self.families, self.numeric_count)
-        """Smooth weightings of each family's members, in the shape (numbers, waves)."""
-        self.profiles = self.waves
-        """The weighted sums of the numbers that a `GroupedProcess` takes as further inputs."""
-
-    def with_directions(self, directions: Array) -> "Features":
-        """Return these features, whose profiles are the waves and the columns of `directions`."""
-        extended = copy.copy(self)
-        extended.profiles = np.hstack([self.waves, directions])
-        return extended
+        self.cosines = _cosines(self.families, self.numeric_count)
+        """Smooth weightings of each family's members, in the shape (numbers, cosines)."""
 
     def encoded(self, points: Array) -> EncodedPoints:
         plain = points[:, self.numeric]
@@ -140,7 +131,7 @@ def _families(variables: list[Real | Integer | Choice]) -> list[NDArray[np.intp]
     return [np.array(places) for places in alike.values() if len(places) >= _LEAST_FAMILY]
 
 
-def _waves(families: list[NDArray[np.intp]], count: int) -> Array:
+def _cosines(families: list[NDArray[np.intp]], count: int) -> Array:
     """Return the first few orthonormal cosines along each family, as in a discrete cosine transform.
 
     A family is often a shape or a schedule that was cut into pieces. An output that follows its level or its
@@ -149,9 +140,9 @@ def _waves(families: list[NDArray[np.intp]], count: int) -> Array:
     columns = [np.zeros((count, 0))]
     for places in families:
         along = (np.arange(len(places)) + 0.5) / len(places)
-        waves = np.cos(np.pi * np.outer(along, np.arange(min(_MOST_WAVES, len(places) // 3))))
-        columns.append(np.zeros((count, waves.shape[1])))
-        columns[-1][places] = waves / np.linalg.norm(waves, axis=0)
+        cosines = np.cos(np.pi * np.outer(along, np.arange(min(_MOST_COSINES, len(places) // 3))))
+        columns.append(np.zeros((count, cosines.shape[1])))
+        columns[-1][places] = cosines / np.linalg.norm(cosines, axis=0)
     return np.hstack(columns)
 
 

@@ -1,22 +1,24 @@
-"""Fits all of a problem's models to its training data.
+"""Chooses the family of model that suits a problem, and fits it.
 
 Hyperparameters are kept from one fit to the next. They follow from the evaluations alone, so a resumed run,
 which starts with none kept, makes the same choices.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from mpp_dist.problem import Array, Problem
+from mpp_dist.surrogate.exact_outputs import ExactOutputs, PartlyExactDifferentiableModel, PartlyExactModel
 from mpp_dist.surrogate.failure_classifier import FailureClassifier
 from mpp_dist.surrogate.features import Features
 from mpp_dist.surrogate.gaussian_process import GaussianProcess
-from mpp_dist.surrogate.grouped.active_directions import active_directions
-from mpp_dist.surrogate.grouped.grouped_process import GroupedProcess
-from mpp_dist.surrogate.grouped.grouping import Grouping, tune_groups
+from mpp_dist.surrogate.grouped.grouped_process import GroupedProcess, Grouping, tune_groups
 from mpp_dist.surrogate.hyperparameters import tune
 from mpp_dist.surrogate.kernel import Hyperparameters
+from mpp_dist.surrogate.model import DifferentiableModel, Model
 from mpp_dist.surrogate.training_data import Rows, TrainingData
 
 FIT_SIZE, TUNING_SIZE = 192, 128
@@ -25,12 +27,15 @@ GROUPED_FIT_SIZE, GROUPED_TUNING_SIZE = 288, 224
 MODELLED_CONSTRAINTS = 32
 PENDING_LIMIT = 32
 """The model's uncertainty shrinks round at most this many of the latest pending designs."""
+_GLOBAL_TUNING_SIZE = 200
 _FAILURE = -1
 """The column number that stands for whether the solver failed."""
 
+_Model = TypeVar("_Model", bound=Model, covariant=True)
+
 
 def is_large(problem: Problem) -> bool:
-    """Return whether a problem is too large for a `GaussianProcess`, and gets a `GroupedProcess`."""
+    """Return whether a flat problem is too large for a kernel for each output, so that outputs share some."""
     variables = len(problem.variables)
     return variables > 12 and variables * len(problem.output_names) >= 120
 
@@ -42,88 +47,121 @@ class FitEffort:
     groups: int = 7
     steps: int = 8
     """How many kernels a large problem's constraints share, and how many steps tune each."""
-    directions: bool = True
-    """Whether to look for the `active_directions` of a large problem's objectives."""
 
 
-@dataclass(frozen=True, slots=True)
-class Surrogates:
+@dataclass(frozen=True)
+class Surrogates(Generic[_Model]):
     """The fitted models. `model` predicts the given `columns` of the data's values, objectives first."""
 
     data: TrainingData
     columns: Rows
-    model: GaussianProcess | GroupedProcess
+    model: _Model
     failures: FailureClassifier | None
 
-    def with_pending(self, pending: Array) -> "Surrogates":
-        """Return the models with less uncertainty round these designs.
-
-        A large problem's margins rest on its uncertainty, so that shrinks only with real results.
-        """
-        if not len(pending) or isinstance(self.model, GroupedProcess):
-            return self
-        return replace(self, model=self.model.with_pending(pending[-PENDING_LIMIT:]))
+    def with_pending(self, pending: Array) -> "Surrogates[_Model]":
+        return (
+            replace(self, model=self.model.with_pending(pending[-PENDING_LIMIT:])) if len(pending) else self
+        )
 
 
-class SurrogateFitter:
-    def __init__(self, problem: Problem) -> None:
-        self._large = is_large(problem)
-        self._features = Features(problem, sizes_only=self._large)
-        self._grouping: tuple[Features, Grouping] | None = None
-        self._tuned_on: TrainingData | None = None
+class Fitter(ABC, Generic[_Model]):
+    """Fits models for a search, which are most accurate near its front and its latest results."""
+
+    def __init__(self, exact: ExactOutputs) -> None:
+        self._exact = exact
+        self._features = Features(exact.modelled, sizes_only=is_large(exact.modelled))
+        self._tuned_on = TrainingData.empty(exact.modelled)
         self._params: dict[int, Hyperparameters] = {}
 
-    def fit(self, shared: TrainingData, data: TrainingData, effort: FitEffort) -> Surrogates:
-        """Return models of `data`, which begins with `shared`. Only `shared` sets their hyperparameters."""
-        count = retuning_size(len(shared), effort.growth)
-        if np.isnan(shared.values[:count, 0]).sum() > count - 2:
-            count = len(shared)  # The first results have only just come, after many failures.
-        if self._tuned_on is None or len(self._tuned_on) < count:
-            self._tuned_on, self._params, self._grouping = shared.first(count), {}, None
-        tuned_on = self._tuned_on
-        columns, model = (
-            self._grouped(tuned_on, data, effort) if self._large else self._separate(tuned_on, data)
-        )
-        rows = data.sample(FIT_SIZE, failures=True)
-        if not data.failed[rows].any():
+    def fit(self, data: TrainingData, effort: FitEffort) -> Surrogates[_Model]:
+        """Return models of `data`, which must begin with the data of the previous call."""
+        modelled = self._exact.to_model(data)
+        count = retuning_size(len(data), effort.growth)
+        if np.isnan(data.values[:count, 0]).sum() > count - 2:
+            count = len(data)  # The first results have only just come, after many failures.
+        if len(self._tuned_on) < count:
+            self._tuned_on, self._params = modelled.first(count), {}
+        columns, model = self._fit_outputs(modelled, effort)
+        rows = modelled.sample(FIT_SIZE, failures=True)
+        failed = modelled.failed[rows]
+        if not failed.any():
             return Surrogates(data, columns, model, None)
-        failure_params = self._params_for(tuned_on, _FAILURE)
-        failures = FailureClassifier(self._features, failure_params, data.points[rows], data.failed[rows])
+        failures = FailureClassifier(self._features, self._params_for(_FAILURE), data.points[rows], failed)
         # A failure teaches the outputs' model nothing, so its uncertainty there would draw trials for ever.
-        failed = data.points[rows[data.failed[rows]]]
-        return Surrogates(data, columns, model, failures).with_pending(failed)
+        return Surrogates(data, columns, model, failures).with_pending(data.points[rows[failed]])
 
-    def _separate(self, tuned_on: TrainingData, data: TrainingData) -> tuple[Rows, GaussianProcess]:
-        rows = data.sample(FIT_SIZE)
-        columns = _modelled(data, rows)
-        params = [self._params_for(tuned_on, column) for column in columns]
-        values = data.targets_at(rows)[:, columns]
-        return columns, GaussianProcess(self._features, params, data.points[rows], values)
+    @abstractmethod
+    def _fit_outputs(self, data: TrainingData, effort: FitEffort) -> tuple[Rows, _Model]:
+        """Return the whole problem's columns that are predicted, and their model."""
 
-    def _grouped(
-        self, tuned_on: TrainingData, data: TrainingData, effort: FitEffort
-    ) -> tuple[Rows, GroupedProcess]:
-        def sample(source: TrainingData, size: int) -> tuple[Array, Array, Array]:
-            rows = source.sample(size)
-            return source.points[rows], source.targets_at(rows), source.remoteness(rows)
-
-        if self._grouping is None:
-            tuning, features = sample(tuned_on, GROUPED_TUNING_SIZE), self._features
-            alone = len(data.problem.signs)
-            if effort.directions:
-                features = features.with_directions(active_directions(features, *tuning, outputs=alone))
-            grouping = tune_groups(features, *tuning, alone=alone, groups=effort.groups, steps=effort.steps)
-            self._grouping = features, grouping
-        model = GroupedProcess(*self._grouping, *sample(data, GROUPED_FIT_SIZE))
-        return np.arange(len(model.warps)), model
-
-    def _params_for(self, data: TrainingData, column: int) -> Hyperparameters:
+    def _params_for(self, column: int) -> Hyperparameters:
         if column not in self._params:
+            data = self._tuned_on
             rows = data.sample(TUNING_SIZE, failures=column == _FAILURE)
             values = data.failed[rows] if column == _FAILURE else data.targets_at(rows)[:, column]
             encoded = self._features.encoded(data.points[rows])
             self._params[column] = tune(self._features, encoded, values.astype(float))
         return self._params[column]
+
+
+class SeparateFitter(Fitter[Model]):
+    """Gives each objective, and each of the most pressing constraints, a kernel of its own."""
+
+    def _fit_outputs(self, data: TrainingData, effort: FitEffort) -> tuple[Rows, Model]:
+        rows = data.sample(FIT_SIZE)
+        columns = _modelled(data, rows)
+        params = [self._params_for(column) for column in columns]
+        model = GaussianProcess(self._features, params, data.points[rows], data.targets_at(rows)[:, columns])
+        if not len(self._exact.columns):
+            return columns, model
+        completed = PartlyExactModel(model, columns, self._exact)
+        return completed.columns, completed
+
+
+class GroupedFitter(Fitter[DifferentiableModel]):
+    """Models every output of a large problem. The constraints share a few kernels."""
+
+    _grouping: tuple[TrainingData, Grouping] | None = None
+
+    def _fit_outputs(self, data: TrainingData, effort: FitEffort) -> tuple[Rows, DifferentiableModel]:
+        def sample(source: TrainingData, size: int) -> tuple[Array, Array, Array]:
+            rows = source.sample(size)
+            return source.points[rows], source.targets_at(rows), source.remoteness(rows)
+
+        if self._grouping is None or self._grouping[0] is not self._tuned_on:
+            tuning, alone = sample(self._tuned_on, GROUPED_TUNING_SIZE), len(data.problem.signs)
+            tuned = tune_groups(
+                self._features, *tuning, alone=alone, groups=effort.groups, steps=effort.steps
+            )
+            self._grouping = self._tuned_on, tuned
+        model = GroupedProcess(self._features, self._grouping[1], *sample(data, GROUPED_FIT_SIZE))
+        columns = np.arange(len(model.warps))
+        if not len(self._exact.columns):
+            return columns, model
+        completed = PartlyExactDifferentiableModel(model, columns, self._exact)
+        return completed.columns, completed
+
+
+def fit_globally(
+    problem: Problem, data: tuple[Array, Array], tuning: tuple[Array, Array], *, alone: int, groups: int
+) -> Model:
+    """Return a model in which every design counts alike, for use over the whole space.
+
+    Args:
+        problem: the flat problem.
+        data: the points, and their values in the shape (points, outputs).
+        tuning: the points and values that choose the hyperparameters, the most telling first.
+        alone, groups: the first `alone` outputs get a kernel each, and the others share `groups` more. With
+            no groups, each output gets the fuller kernel of small problems.
+    """
+    features, (points, values) = Features(problem, sizes_only=groups > 0), tuning
+    if groups:
+        remoteness, steps = np.zeros(len(points)), FitEffort().steps
+        grouping = tune_groups(features, points, values, remoteness, alone=alone, groups=groups, steps=steps)
+        return GroupedProcess(features, grouping, *data, np.zeros(len(data[0])))
+    encoded = features.encoded(points[:_GLOBAL_TUNING_SIZE])
+    params = [tune(features, encoded, column) for column in values[:_GLOBAL_TUNING_SIZE].T]
+    return GaussianProcess(features, params, *data)
 
 
 def retuning_size(count: int, growth: float) -> int:

@@ -1,7 +1,13 @@
-"""Gaussian process regression for several outputs at the same points."""
+"""Gaussian process regression for several outputs at the same points, each with a kernel of its own.
+
+With K the covariance of the results, k their covariances with a point x, and σ² the output's variance, f(x)
+has the mean c + kᵀK⁻¹(g(y) − c) and the variance σ²(k(x, x) − kᵀK⁻¹k). See Rasmussen and Williams (2006),
+eq. 2.25 and 2.26. The code keeps the root R = L⁻ᵀ of K⁻¹ = RRᵀ, where L is K's Cholesky factor.
+"""
 
 import copy
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
@@ -10,9 +16,10 @@ from mpp_dist.surrogate.features import Features
 from mpp_dist.surrogate.hyperparameters import WarpedTargets
 from mpp_dist.surrogate.kernel import Hyperparameters, Kernel
 from mpp_dist.surrogate.linalg import inverse_cholesky
+from mpp_dist.surrogate.model import Model
 
 
-class GaussianProcess:
+class GaussianProcess(Model):
     """Predicts each column of `values` on the scale of its own warp, with its own hyperparameters."""
 
     def __init__(
@@ -33,26 +40,23 @@ class GaussianProcess:
             coefficients.append(root @ whitened[best])
         self._centres, self._variances = np.array(centres)[:, None], np.array(variances)[:, None]
         self._coefficients = np.array(coefficients)[:, :, None]
-
-    @property
-    def noise(self) -> Array:
-        """The standard deviation of each output's noise on its warped scale, in the shape (outputs, 1)."""
-        return np.sqrt(self._kernel.noises[:, None] * self._variances)
+        self.noise = np.sqrt(self._kernel.noises[:, None] * self._variances)
 
     def mean(self, points: Array) -> Array:
-        """Return the predicted means, in the shape (outputs, points)."""
         return self._mean(self._kernel.covariance(self._kernel.inputs(points), self._known))
 
     def predict(self, points: Array) -> tuple[Array, Array]:
-        """Return the means and the standard deviations without noise, each in the shape (outputs, points)."""
         inputs = self._kernel.inputs(points)
         covariance = self._kernel.covariance(inputs, self._known)
         whitened = covariance @ self._roots
         left = np.maximum(self._kernel.variance(inputs) - np.vecdot(whitened, whitened), 1e-13)
         return self._mean(covariance), np.sqrt(left * self._variances)
 
-    def with_pending(self, points: Array) -> "GaussianProcess":
-        """Return the model as if these points had turned out as predicted, which is the kriging believer."""
+    def with_pending(self, points: Array) -> Self:
+        """Return the model as if these points had turned out as predicted.
+
+        This is the kriging believer of Ginsbourger, Le Riche and Carraro (2010).
+        """
         inputs = self._kernel.inputs(points)
         whitened = self._kernel.covariance(inputs, self._known) @ self._roots
         remaining = self._kernel.covariance(inputs, inputs) - whitened @ whitened.swapaxes(1, 2)

@@ -2,6 +2,14 @@
 
 It is a weighted sum of parts, so that an output which is simple in some way is learnt from few simulations.
 Any other output falls back on the Matérn 5/2 part, which has a length scale for each variable (ARD).
+With u the d numeric variables after their Box-Cox powers, c the choices' codes, and r the distance between
+two points' (u, c) in length scales, the covariance is
+
+    k = 1 + w₁·(1 + r + r²/3)·exp(−r)       Matérn 5/2 (Rasmussen and Williams, 2006, eq. 4.17)
+          + w₂·u·u′/d + w₃·u²·u′²/d         linear and square terms
+          + w₄·(u·u′/d)²                    products of two variables
+          + w₅·Σᵢ ρᵢ·(1 − |xᵢ − xᵢ′|)/d     one Brownian motion along each variable, for kinks
+          + w₆·c·c′/(number of choices)     an offset for each choice.
 """
 
 from collections.abc import Sequence

@@ -3,13 +3,11 @@
 import json
 import random
 import zlib
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.problem import Problem
-from mpp_dist.problem.space import Space
 from mpp_dist.search import Search, Step
-from mpp_dist.search.method import paper_method
 from mpp_dist.search_settings import SearchSettings
 
 VARIABLES = {
@@ -52,21 +50,20 @@ def luck(design, salt=""):
     return random.Random(zlib.crc32(f"{salt}{design}".encode())).random()
 
 
-def sensitive_guide(space):
-    """Return a guide whose answer changes with all of its input, to expose whatever depends on arrival."""
+def sensitive_choice(self, evaluations, pending, progress, seconds, streams):
+    """Stands in for the models. Its answer changes with all of its input, and so with any order of it."""
+    space, rng = self._table.space, streams["any"]
+    chance = random.Random(repr([evaluations, pending, progress, seconds, rng.random()]))
+    if chance.random() < 0.2:
+        return None
+    # Few values on each axis, so that the same design is often wanted twice.
+    keys = space.decode(rng.integers(0, 6, (30, len(space.names))) / 5)
+    chance.shuffle(keys)
+    return next(filter(self._table.may_propose, keys), None)
 
-    def guide(given):
-        shown = [[e.id for e in given.evaluations], given.own, given.pending]
-        chance = random.Random(repr([shown, given.weights, given.locality, given.rng.random()]))
-        if chance.random() < 0.2:
-            return None
-        # Few values on each axis, so that hunts often want the same design.
-        points = given.rng.integers(0, 6, (30, len(space.names))) / 5
-        keys = space.decode(points)
-        chance.shuffle(keys)
-        return next(filter(given.allowed, keys), None)
 
-    return guide
+def generation(search):
+    return search.snapshot()["habitat"]["generation"]
 
 
 @dataclass(frozen=True)
@@ -78,7 +75,6 @@ class Case:
     seed: int = 1
     failing: float = 0.0
     invalid: float = 0.0
-    sensitive: bool = False
     settings: dict = field(default_factory=dict)
 
     def is_valid(self, design):
@@ -87,10 +83,6 @@ class Case:
     def search(self, **options):
         problem = make_problem(self.kind, self.objectives, self.constrained)
         settings = SearchSettings(**{"method": "paper", **self.settings})
-        if self.sensitive:
-            options.setdefault(
-                "method", replace(paper_method(problem, settings), guide=sensitive_guide(Space(problem)))
-            )
         options.setdefault("valid", self.is_valid if self.invalid else None)
         return problem, Search(problem, settings, budget=self.budget, seed=self.seed, **options)
 
@@ -141,7 +133,7 @@ class Driver:
                 self.finish(chance.randrange(len(self.pending)))
             if chance.random() < resumes:
                 self.search = self.restored()
-        assert self.search.guide_failures == 0, self.search.guide_error
+        assert self.search.model_error is None
         return self
 
     def replayed(self, search=None, start=0, stop=None):

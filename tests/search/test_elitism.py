@@ -4,8 +4,8 @@ import random
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpp_dist.search.dominance import Prey, Scales
-from mpp_dist.search.elitism import best, elite, protected_ids, thin
+from mpp_dist.search.paper.dominance import Prey, Scales
+from mpp_dist.search.paper.elitism import best, elite, protected_ids, thin
 
 RAW = Scales((0.0, 0.0), (1.0, 1.0), (1.0,))
 

@@ -6,7 +6,7 @@ import pytest
 
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.evaluation import Trial
-from tests.search.driving import Case, Driver
+from tests.search.driving import Case, Driver, generation
 
 pytestmark = pytest.mark.parametrize("schedule", ["generational", "async"])
 
@@ -33,7 +33,14 @@ def test_a_small_budget_still_hunts(schedule, budget):
 
 def test_the_paper_s_sizes_are_the_default(schedule):
     driver = driver_for(schedule, budget=2000).run(until=101)
-    assert (len(lattice(driver)), driver.search.predator_count) == (100, 10)
+    assert (len(lattice(driver)), driver.search.snapshot()["schedule"]["predators"]) == (100, 10)
+
+
+def test_all_start_designs_may_run_at_once_and_then_one_for_each_predator(schedule):
+    driver = driver_for(schedule, budget=400, settings={"prey": 20, "predators": 3})
+    at_start = driver.search.parallelism
+    limits = at_start, driver.run(until=30).search.parallelism
+    assert limits == ((20, 3) if schedule == "generational" else (None, None))
 
 
 def test_the_start_is_stratified_and_scrambled(schedule):
@@ -52,7 +59,7 @@ def test_failed_start_designs_are_replaced(schedule):
 
 
 def test_hunting_begins_even_if_most_designs_fail(schedule):
-    assert driver_for(schedule, budget=200, failing=0.9).run().search.generation > 0
+    assert generation(driver_for(schedule, budget=200, failing=0.9).run().search) > 0
 
 
 def test_the_best_adopted_evaluations_are_the_first_prey(schedule):
@@ -121,7 +128,7 @@ def test_a_larger_budget_reopens_the_search_and_grows_its_lattice(schedule):
     driver.call("set_budget", 500)
     assert not driver.search.done
     assert len(set(driver.run(slots=3).designs)) == 500
-    assert (before, len(lattice(driver)), driver.search.predator_count) == (6, 100, 10)
+    assert (before, len(lattice(driver)), driver.search.snapshot()["schedule"]["predators"]) == (6, 100, 10)
 
 
 def test_a_smaller_budget_ends_it_sooner(schedule):

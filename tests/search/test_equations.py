@@ -11,15 +11,25 @@ from pytest import approx
 
 from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.problem import Problem
-from mpp_dist.problem.space import Space
-from mpp_dist.search.dominance import Prey, Scales, dominates, non_dominated, normalized_scales, raw_scales
-from mpp_dist.search.evolution import blend, clip, mutation_size, reflect
-from mpp_dist.search.lattice import Lattice
-from mpp_dist.search.method import lattice_shape
-from mpp_dist.search.predators import predator_count, predator_weights, section_at, weighted_sum
-from mpp_dist.search.qualification import in_hypercube, kills, qualifies, window
-from mpp_dist.search.streams import StableStream
-from mpp_dist.search.trials import TrialTable
+from mpp_dist.search.paper.dominance import (
+    Prey,
+    Scales,
+    dominates,
+    non_dominated,
+    normalized_scales,
+    raw_scales,
+)
+from mpp_dist.search.paper.evolution import blend, clip, mutation_size, reflect
+from mpp_dist.search.paper.lattice import Lattice, lattice_shape
+from mpp_dist.search.paper.predators import (
+    StableStream,
+    predator_count,
+    predator_weights,
+    section_at,
+    weighted_sum,
+)
+from mpp_dist.search.paper.qualification import in_hypercube, kills, qualifies, window
+from mpp_dist.search.strategy import TrialTable
 
 RAW = Scales((0.0, 0.0), (1.0, 1.0), (1.0,))
 
@@ -30,11 +40,11 @@ def prey(f1, f2, violation=0):
 
 def seen_as(outputs, **constraints):
     problem = Problem({"x": {"min": 0, "max": 1}}, {"mass": "minimize", "lift": "maximize"}, constraints)
-    table = TrialTable(problem, Space(problem), None)
+    table = TrialTable(problem, None)
     table.adopt(
         problem.evaluation(Trial(1, {"x": 0.5}), Outcome("ok", {"mass": 3.0, "lift": 7.0, **outputs}))
     )
-    return table.prey(1), raw_scales(problem, [], []).violation(table.prey(1))
+    return Prey.of(table, 1), raw_scales(problem).violation(Prey.of(table, 1))
 
 
 def test_eq_1_a_maximised_objective_is_negated():
@@ -94,7 +104,7 @@ def test_eq_4_more_objectives_cover_the_simplex_evenly():
 
 def test_normalised_objectives_run_from_0_to_1():
     problem = Problem({"x": {"min": 0, "max": 1}}, {"a": "minimize", "b": "minimize"})
-    scales = normalized_scales(problem, [prey(1000, 5), prey(3000, 5)], [prey(-1000, 5)])
+    scales = normalized_scales(problem, [prey(1000, 5), prey(3000, 5), prey(-1000, 5)])
     assert scales.costs(prey(2000, 5)) == [0.75, 0]
 
 
@@ -186,12 +196,12 @@ def test_eq_9(child, other, inside):
 )
 def test_the_three_criteria(child, qualified):
     others = [prey(1, 6), prey(2, 4), prey(6, 1)]
-    assert qualifies(child, prey(5, 5), others, (0.5, 0.5), weighted_sum, RAW, 0.01) == qualified
+    assert qualifies(child, prey(5, 5), others, (0.5, 0.5), RAW, 0.01) == qualified
 
 
 def test_a_lesser_violation_is_outside_the_hypercube():
     others = [prey(1, 1, violation=2)] * 3
-    assert qualifies(prey(1, 1, violation=1), others[0], others, (0.5, 0.5), weighted_sum, RAW, 0.01)
+    assert qualifies(prey(1, 1, violation=1), others[0], others, (0.5, 0.5), RAW, 0.01)
 
 
 @pytest.mark.parametrize(

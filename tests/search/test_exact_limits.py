@@ -10,8 +10,8 @@ from scipy.stats import qmc
 
 import mpp_dist as mpp
 from mpp_dist.problem.projection import Projection
-from mpp_dist.search.guided.exact_outputs import ExactOutputs
-from mpp_dist.surrogate.fitting import FitEffort, SurrogateFitter
+from mpp_dist.surrogate.exact_outputs import ExactOutputs
+from mpp_dist.surrogate.fitting import FitEffort, GroupedFitter
 from mpp_dist.surrogate.training_data import TrainingData
 
 BOTH = {"f": "minimize", "g": "minimize"}
@@ -37,7 +37,7 @@ def search(problem, budget, function=simulate, **settings):
     while not optimizer.done:
         for trial in list(itertools.islice(iter(optimizer.ask, None), 3)):
             optimizer.tell(trial.id, function(trial.design))
-    assert optimizer._search.guide_error is None
+    assert optimizer._search.model_error is None
     return optimizer
 
 
@@ -125,10 +125,12 @@ def test_a_large_model_has_the_formulas_true_values_and_slopes():
     f, a = exact.formulas.at(points).T
     values = np.column_stack([f, points[:, 0], a, points[:, 1]])
     data = TrainingData.empty(problem.flat).extended(points[1:], values[1:])
-    fitted = SurrogateFitter(exact.modelled).fit(*[exact.to_model(data)] * 2, FitEffort(steps=1))
-    model, design = exact.completed(fitted, data).model, space.design(space.decode(points[:1])[0])
+    model, design = (
+        GroupedFitter(exact).fit(data, FitEffort(steps=1)).model,
+        space.design(space.decode(points[:1])[0]),
+    )
     mean, _, gradient = model.differentiate(model.features.encoded(points[:1]))
-    assert (len(fitted.columns), len(mean)) == (3, 4)
+    assert (len(exact.modelled.output_names), len(mean)) == (3, 4)
     assert mean == pytest.approx(model.predict(points[:1])[0][:, 0])
     truth = design["k"] * sum(each**2 for each in design["x"]), design["t"] * design["x"][0]
     assert [model.warps[row].backward(mean[row]) for row in (0, 2)] == pytest.approx(truth)

@@ -3,6 +3,7 @@
 import itertools
 import random
 from dataclasses import replace
+from unittest.mock import patch
 
 import pytest
 from hypothesis import given, settings
@@ -10,9 +11,17 @@ from hypothesis import strategies as st
 
 from mpp_dist.evaluation import Trial, round_real
 from mpp_dist.problem.space import Space
-from tests.search.driving import VARIABLES, Case, Driver, through_json
+from mpp_dist.search.guided.model_search import ModelSearch
+from tests.search.driving import VARIABLES, Case, Driver, sensitive_choice, through_json
 
 pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick_models():
+    """tests/search/guided/ holds the real models to the same promises, on fewer cases."""
+    with patch.object(ModelSearch, "choose", sensitive_choice):
+        yield
 
 
 def random_case(number, schedule=None):
@@ -27,8 +36,8 @@ def random_case(number, schedule=None):
         seed=number,
         failing=pick([0, 0, 0.3, 0.8, 1]),
         invalid=pick([0, 0, 0.5, 0.9]),
-        sensitive=pick([False, True]),
         settings={
+            "method": pick(["paper", "paper", "guided"]),
             "schedule": schedule or pick(["generational", "async"]),
             "prey": pick([None, 4, 7, 12]),
             "predators": pick([None, 1, 3, 10]),
@@ -117,15 +126,6 @@ def check_budget_and_designs(case, slots, shuffle):
 @given(numbers, slots, numbers)
 def test_the_budget_is_exact_and_every_design_is_new_and_valid(number, slots, shuffle):
     check_budget_and_designs(random_case(number), slots, shuffle)
-
-
-@pytest.mark.parametrize("kind", ["real", "mixed", "small", "tiny"])
-def test_the_guided_method_keeps_the_same_promises(kind):
-    case = Case(kind, constrained=True, budget=36, failing=0.2, invalid=0.3, settings={"method": "guided"})
-    check_budget_and_designs(case, slots=5, shuffle=1)
-    check_identical(
-        replace(case, settings={"method": "guided", "schedule": "generational"}), slots=7, shuffle=2
-    )
 
 
 @settings(max_examples=50)

@@ -1,25 +1,15 @@
-"""The `paper` method proposes what the release proposed, and both methods resume from the release's records.
-
-Guided search has improved since, so it makes other proposals. Its records are the same.
-"""
+"""`paper` proposes what each release proposed, and both searches resume from a release's records."""
 
 import json
 import math
-import os
-import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
 from mpp_dist.evaluation import Trial
 from mpp_dist.search import Step
+from tests.released.code import RELEASES, run_python
 from tests.search import truss_run
 from tests.search.truss_run import PROBLEM, evaluate, finish, new_search
-
-RELEASE = "8831a86"
-ROOT = Path(__file__).parents[2]
 
 # The release's run of `paper` under `generational`: the sum of each variable over all designs.
 RELEASED_SUMS = [
@@ -39,28 +29,8 @@ def test_the_truss_gives_the_evaluations_that_were_recorded_from_the_release():
     assert sums == pytest.approx(RELEASED_SUMS, abs=1e-5)
 
 
-@pytest.fixture(scope="module")
-def released_code(tmp_path_factory):
-    """Unpack the release, to run it here: a model's choices depend on how the processor rounds."""
-    folder = tmp_path_factory.mktemp("release")
-    command = ["git", "-C", ROOT, "archive", "--output", folder / "code.zip", RELEASE, "mpp_dist"]
-    if not shutil.which("git") or subprocess.run(command, capture_output=True, timeout=60).returncode:
-        pytest.skip(f"needs git, and a clone that has commit {RELEASE}")
-    shutil.unpack_archive(folder / "code.zip", folder)
-    where = run_python(folder, "-c", "import mpp_dist; print(mpp_dist.__file__)")
-    assert Path(where.strip()).is_relative_to(folder)
-    return folder
-
-
-def run_python(code, *arguments):
-    environment = os.environ | {"PYTHONPATH": str(code)}
-    return subprocess.check_output(
-        [sys.executable, "-P", *arguments], env=environment, text=True, timeout=120
-    )
-
-
-def released_run(code, method, schedule):
-    return json.loads(run_python(code, truss_run.__file__, method, schedule))
+def released_run(release, method, schedule):
+    return json.loads(run_python(release, truss_run.__file__, method, schedule))
 
 
 def continuations(released, stop, method, schedule):
@@ -73,25 +43,29 @@ def continuations(released, stop, method, schedule):
         for trial, notes in record["steps"]:
             replayed.replay(Step(trial and Trial(*trial), notes))
         replayed.tell(evaluation)
-    assert json.loads(json.dumps(replayed.snapshot())) == released[stop - 1]["snapshot"]
+    assert replayed.snapshot() == restored.snapshot()
     rounds = [finish(search, trials[stop:]) for search in (restored, replayed)]
-    assert restored.guide_failures == replayed.guide_failures == 0
+    assert restored.model_error is replayed.model_error is None
     return rounds
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("schedule", ["generational", "async"])
-def test_a_paper_run_of_the_release_is_repeated_exactly_and_resumes(released_code, schedule):
-    released = released_run(released_code, "paper", schedule)
+def test_a_paper_run_of_the_release_is_repeated_exactly_and_resumes(release, schedule):
+    released = released_run(release, "paper", schedule)
+    for record in released:
+        record["snapshot"]["schedule"].pop("seen", None)  # Only guided search used it.
     assert finish(new_search("paper", schedule), []) == released
     stop = 2 * len(released) // 3
     assert continuations(released, stop, "paper", schedule) == [released[stop:]] * 2
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("schedule", ["generational", "async"])
-def test_a_guided_run_of_the_release_resumes_to_its_budget_without_a_repeat(released_code, schedule):
-    released = released_run(released_code, "guided", schedule)
+def test_a_guided_run_of_the_release_resumes_to_its_budget_without_a_repeat(release, schedule):
+    released = released_run(release, "guided", schedule)
     stop = 2 * len(released) // 3
     restored, replayed = continuations(released, stop, "guided", schedule)
     assert restored == replayed

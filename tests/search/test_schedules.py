@@ -1,17 +1,13 @@
 """Hunts under both schedules, with scripted results."""
 
-from dataclasses import replace
-
 import pytest
 
-from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.problem import Problem
 from mpp_dist.search import Search, Step
-from mpp_dist.search.method import paper_method
-from mpp_dist.search.predators import Hunt
+from mpp_dist.search.paper.predators import Hunt
 from mpp_dist.search_settings import SearchSettings
-from tests.search.driving import Case, Driver
+from tests.search.driving import Case, Driver, generation
 
 PROBLEM = Problem({f"x{n}": {"min": 0, "max": 1} for n in range(8)}, {"a": "minimize", "b": "minimize"})
 SQUARE = [(10, 40), (20, 30), (30, 20), (50, 50)]
@@ -22,10 +18,9 @@ both_schedules = pytest.mark.parametrize("schedule", ["generational", "async"])
 class Script:
     """A search whose first prey have these costs. On four prey, every locality is the whole lattice."""
 
-    def __init__(self, costs=SQUARE, budget=1000, guide=None, **settings):
+    def __init__(self, costs=SQUARE, budget=1000, **settings):
         settings = SearchSettings(**{"method": "paper", "prey": len(costs), "elites_returned": 0, **settings})
-        method = replace(paper_method(PROBLEM, settings), guide=guide)
-        self.search = Search(PROBLEM, settings, budget=budget, seed=1, method=method)
+        self.search = Search(PROBLEM, settings, budget=budget, seed=1)
         for cost in costs:
             self.tell(self.ask(), cost)
 
@@ -62,9 +57,9 @@ def test_one_hunt_retries_while_another_s_first_trial_still_runs():
 def test_after_ten_trials_the_victim_lives(schedule, cost):
     script = Script(predators=1, schedule=schedule)
     for _ in range(10):
-        assert script.search.generation == 0
+        assert generation(script.search) == 0
         script.tell(script.ask(), cost)
-    assert (script.search.generation, script.lattice) == (1, [1, 2, 3, 4])
+    assert (generation(script.search), script.lattice) == (1, [1, 2, 3, 4])
 
 
 @both_schedules
@@ -91,7 +86,7 @@ def test_the_lattice_waits_for_the_generation_s_end():
     script.tell(first, (15, 25))
     assert (script.lattice, script.ask()) == ([1, 2, 3, 4], None)
     script.tell(second, (5, 45))
-    assert script.search.generation == 1
+    assert generation(script.search) == 1
 
 
 @pytest.mark.parametrize(("cost", "survivors"), [((5, 45), {1, 2, 5, 6}), ((16, 26), {1, 2, 3, 5})])
@@ -101,7 +96,7 @@ def test_a_child_whose_victim_is_gone_is_judged_again(cost, survivors):
     first, second = script.ask(), script.ask()
     script.tell(second, cost)
     script.tell(first, (15, 25))
-    assert (script.search.generation, set(script.lattice)) == (1, survivors)
+    assert (generation(script.search), set(script.lattice)) == (1, survivors)
 
 
 def test_async_judges_a_child_against_the_locality_as_it_stands():
@@ -221,7 +216,7 @@ def test_controlled_killing_takes_two_where_there_is_no_elite():
 def test_controlled_killing_spares_elites_for_a_generation_but_never_stalls(schedule):
     script = Script(predators=2, controlled_killing=True, schedule=schedule)
     assert script.ask()
-    assert script.search.generation == 1
+    assert generation(script.search) == 1
 
 
 @pytest.mark.parametrize("moving", [False, True])
@@ -249,52 +244,6 @@ def test_normalising_stops_a_large_objective_from_deciding_alone(normalize, vict
     script = Script([(4000, 0.1), (1000, 0.4), (2000, 0.2), (3500, 0.39)], predators=1, normalize=normalize)
     script.tell(script.ask(), (1500, 0.15))
     assert set(script.lattice) == {1, 2, 3, 4, 5} - {victim}
-
-
-@both_schedules
-def test_a_guide_s_choice_is_the_child(schedule):
-    situations = []
-
-    def guide(given):
-        situations.append(replace(given, evaluations=list(given.evaluations)))
-        return next(filter(given.allowed, ((n / 100,) * 8 for n in range(100))))
-
-    script = Script(predators=1, schedule=schedule, guide=guide)
-    script.tell(first := script.ask(), None)
-    second = script.ask()
-    assert (first.design["x0"], second.design["x0"]) == (0, 0.01)
-    last = situations[-1]
-    assert [e.id for e in (*last.evaluations, *last.own)] == [1, 2, 3, 4, first.id]
-    assert (last.locality[-1].id, last.weights) == (4, (0.5, 0.5))
-
-
-@both_schedules
-@pytest.mark.parametrize(
-    ("guide", "failures"),
-    [(lambda given: 1 / 0, 26), (lambda given: None, 0), (lambda given: (0.5,) * 8, 0)],
-    ids=["raises", "has no answer", "repeats itself"],
-)
-def test_the_hunt_goes_on_when_a_guide_fails_or_repeats_itself(schedule, guide, failures):
-    script = Script(predators=2, budget=30, schedule=schedule, guide=guide)
-    designs = set()
-    while not script.search.done:
-        script.tell(trial := script.ask(), HOPELESS)
-        designs.add(str(trial.design))
-    assert len(designs) == 26
-    assert script.search.guide_failures == failures
-    assert isinstance(script.search.guide_error, ZeroDivisionError) == (failures > 0)
-
-
-def test_a_guide_does_not_hide_an_error_in_valid():
-    def guide(given):
-        given.allowed((0.5, 0.5, 0.5))
-
-    case = Case(settings={"prey": 4})
-    problem, _ = case.search()
-    method = replace(paper_method(problem, SearchSettings(prey=4)), guide=guide)
-    driver = Driver(case, method=method, valid=lambda design: 1 / (design["x"] - 0.5))
-    with pytest.raises(StudyError, match="`valid` raised ZeroDivisionError"):
-        driver.run()
 
 
 def test_a_step_that_fits_no_hunt_still_counts():

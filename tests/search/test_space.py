@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from mpp_dist.evaluation import round_real
 from mpp_dist.problem import Choice, Integer, Problem, Real
 from mpp_dist.problem.space import Space
-from mpp_dist.search.evolution import Evolution
+from mpp_dist.search.paper.evolution import Evolution
 from mpp_dist.search_settings import SearchSettings
 
 AWKWARD = [

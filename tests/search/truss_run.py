@@ -15,7 +15,7 @@ TRUSS = Path(__file__).parents[2] / "workers" / "truss"
 STUDY = tomllib.loads((TRUSS / "study.toml").read_text(encoding="utf-8"))
 PROBLEM = Problem(STUDY["variables"], STUDY["objectives"], STUDY["constraints"])
 SIMULATE = runpy.run_path(str(TRUSS / "model.py"))["simulate"]
-BUDGETS = {"paper": 300, "guided": 40}
+BUDGETS = {"paper": 300, "guided": 27}
 SLOTS = 3
 
 

@@ -5,8 +5,7 @@ from scipy.optimize import approx_fprime
 from mpp_dist.problem import Problem
 from mpp_dist.problem.space import Space
 from mpp_dist.surrogate.features import Features
-from mpp_dist.surrogate.grouped.grouped_process import GroupedProcess
-from mpp_dist.surrogate.grouped.grouping import tune_groups
+from mpp_dist.surrogate.grouped.grouped_process import GroupedProcess, tune_groups
 from mpp_dist.surrogate.grouped.sparse_trend import NO_TERM, fit_terms, select_terms
 from tests.surrogate.test_gaussian_process import MIXED
 
@@ -67,7 +66,7 @@ def test_the_deviations_cover_the_errors_of_a_kinked_output():
     model, points = fitted(sizes(16), worst, 80)[0], np.random.default_rng(1).random((200, 16))
     mean, deviation = model.predict(points)
     truth = [warp.forward(values) for warp, values in zip(model.warps, worst(points).T, strict=True)]
-    assert 0.4 < np.median(np.abs(truth - mean) / deviation) < 1.5
+    assert 0.4 < np.median(np.abs(truth - mean) / np.hypot(deviation, model.noise)) < 1.5
 
 
 def test_the_gradient_matches_differences_for_every_kind_of_variable():

@@ -49,6 +49,8 @@ def _serve(
     from mpp_dist.journal.history import History
     from mpp_dist.run.proposals.restoring import restore_search
     from mpp_dist.run.proposals.search_loop import SearchLoop
+    from mpp_dist.search.guided.strategy import LEAST_START
+    from mpp_dist.system.threads import daemon_thread
 
     def valid(design: Design) -> bool:
         questions.send(design)
@@ -61,11 +63,11 @@ def _serve(
         raise RunError(f"{journal.path} was moved or changed during the run")
     search = restore_search(history, read_checkpoint(folder, journal.checksums), valid if has_valid else None)
     loop = SearchLoop(search, history, connection.send)
-    if not search.done:
-        # The workers are still starting, so no slot waits for these slow imports.
-        importlib.import_module("mpp_dist.search.guided.guide")
-        if not history.trials:
-            importlib.import_module("scipy.stats.qmc")
+    if not search.done and history.study.budget > LEAST_START:
+        # The start needs no model, so no slot waits for this slow import.
+        daemon_thread(
+            "mpp-imports", lambda: importlib.import_module("mpp_dist.search.guided.model_search")
+        ).start()
     del history
     try:
         loop.serve(lambda seconds: connection.recv() if connection.poll(seconds) else None)

@@ -35,7 +35,7 @@ class Restored:
     """The search has caught up with the journal."""
 
     done: bool
-    predators: int
+    predators: int | None = None
 
 
 @dataclass(frozen=True)

@@ -22,10 +22,10 @@ from mpp_dist.run.proposals.messages import (
 )
 from mpp_dist.run.proposals.pacing import Pacing
 from mpp_dist.run.proposals.restoring import apply_input
-from mpp_dist.search import Search
+from mpp_dist.search.engine import Search, describe_model_error
 
 _CHECKPOINT_EVERY = 1.0
-"""The fewest seconds between checkpoints, which matters when generations are quick."""
+"""The fewest seconds between checkpoints, which matters when simulations are quick."""
 _HEARTBEAT_EVERY = 5.0
 
 
@@ -39,9 +39,9 @@ class SearchLoop:
         self._pacing = Pacing(e.seconds for e in history.evaluations if e.seconds is not None)
         self._wanted = self._slots = 0
         self._warned = self._ended = False
-        self._saved_generation: int | None = None
+        self._saved_trials: int | None = None
         self._saved_at = self._beat_at = -math.inf
-        emit(Restored(search.done, search.predator_count))
+        emit(Restored(search.done))
         self._parallelism = search.parallelism
         emit(Parallelism(self._parallelism))
 
@@ -92,9 +92,9 @@ class SearchLoop:
 
     def _report(self) -> None:
         search, now = self._search, time.monotonic()
-        if search.guide_error is not None and not self._warned:
+        if search.model_error is not None and not self._warned:
             self._warned = True
-            detail = f"a trial was bred without it, so no result is wrong ({search.guide_error!r})"
+            detail = describe_model_error(search.model_error)
             self._emit(Warned("the model failed", detail, lasting=False))
         if search.parallelism != self._parallelism:
             self._parallelism = search.parallelism
@@ -103,7 +103,7 @@ class SearchLoop:
         if reason is not None and not self._ended:
             self._checkpoint()
             self._emit(SearchEnded(reason, self._moves))
-        elif search.generation != self._saved_generation and now - self._saved_at >= _CHECKPOINT_EVERY:
+        elif search.spent != self._saved_trials and now - self._saved_at >= _CHECKPOINT_EVERY:
             self._checkpoint()
         self._ended = reason is not None
         if now - self._beat_at >= _HEARTBEAT_EVERY:
@@ -111,5 +111,5 @@ class SearchLoop:
             self._emit(Heartbeat())
 
     def _checkpoint(self) -> None:
-        self._saved_generation, self._saved_at = self._search.generation, time.monotonic()
+        self._saved_trials, self._saved_at = self._search.spent, time.monotonic()
         self._emit(Checkpoint(self._moves, self._heard, self._search.snapshot()))

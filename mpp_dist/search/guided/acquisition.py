@@ -1,18 +1,23 @@
-"""The acquisition function: constrained expected hypervolume improvement, estimated from fixed draws."""
+"""The acquisition function of small problems: the constrained expected hypervolume improvement.
+
+    score(x) = log E[HVI(f(x))] + Σⱼ log Φ(sⱼ(x) / σⱼ(x)) + log P(the solver succeeds at x)
+
+HVI is the volume that a design adds to the front (Emmerich, Giannakoglou and Naujoks, 2006), and its mean is
+estimated from fixed, weighted draws. sⱼ and σⱼ are the predicted slack of limit j and its standard deviation,
+so the sum is the log of the chance of being feasible (Schonlau, Welch and Jones, 1998).
+"""
 
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from numpy.random import Generator
 from scipy.special import log_ndtr, ndtri
 
 from mpp_dist.problem import Array
-from mpp_dist.search.guided.front_extent import FrontExtent
-from mpp_dist.search.guided.hypervolume import hypervolume_improvement
-from mpp_dist.search.guided.spacing import designs_to_come, placeholders
-from mpp_dist.search.guided.warped_limits import WarpedLimits
+from mpp_dist.search.guided.context import Context, FrontExtent, WarpedLimits
+from mpp_dist.search.guided.hypervolume import designs_to_come, hypervolume_improvement, placeholders
 from mpp_dist.surrogate.fitting import Surrogates
+from mpp_dist.surrogate.model import Model
 from mpp_dist.surrogate.training_data import TrainingData, undominated
 
 DRAWS = 12
@@ -46,34 +51,31 @@ class CandidateScores:
 
 
 class Acquisition:
-    """Scores candidates for one proposal. Pending designs count as if they had turned out as predicted.
+    """Scores candidates for one proposal. Pending designs count as if they had turned out as predicted."""
 
-    `progress` is the share of the budget that is spent.
-    """
-
-    def __init__(
-        self, surrogates: Surrogates, known: FrontExtent, pending: Array, progress: float, rng: Generator
-    ) -> None:
+    def __init__(self, surrogates: Surrogates[Model], known: FrontExtent, context: Context) -> None:
+        pending, streams = context.pending, context.streams
         self._surrogates = surrogates = surrogates.with_pending(pending)
         self._signs = signs = np.array(surrogates.data.problem.signs)
         self._limits = WarpedLimits(surrogates)
 
-        margin = rng.choice(MARGINS)
+        margin = streams["reference"].choice(MARGINS)
         beyond = margin * np.maximum(known.extent, _first_spread(surrogates.data) if margin >= FAR else 0)
         self._reference, self._extent = known.nadir + beyond, known.extent + beyond
-        floors = known.floors if rng.random() < FLOOR_CHANCE else -np.inf
+        floors = known.floors if streams["floors"].random() < FLOOR_CHANCE else -np.inf
         self._floors = np.maximum((floors - self._reference) / self._extent, -1e6)
         front = known.front
         if len(pending):
             mean = surrogates.model.mean(pending)
             front = np.vstack([front, self._costs(mean).T[(self._limits.slacks(mean) >= 0).all(axis=0)]])
-        reserved = placeholders(front, designs_to_come(surrogates.data, progress) - len(pending), rng)
+        to_come = designs_to_come(surrogates.data, context.progress) - len(pending)
+        reserved = placeholders(front, to_come, streams["spacing"])
         front = np.vstack([self._scaled(front), self._scaled(reserved), np.zeros(len(signs))])
         front = front[undominated(front)]
-        self._improvement = hypervolume_improvement(front, rng)
+        self._improvement = hypervolume_improvement(front, streams["rays"])
         self._front = np.ascontiguousarray(front.T)
         draws, self._draw_weights = _draws(len(signs))
-        self._draws = rng.choice(EXPLORATION) * signs[:, None, None] * draws[:, None]
+        self._draws = streams["exploration"].choice(EXPLORATION) * signs[:, None, None] * draws[:, None]
 
     def __call__(self, children: Array) -> CandidateScores:
         mean, deviation = self._surrogates.model.predict(children)

@@ -1,18 +1,26 @@
-"""Generates candidate children in the unit cube, for the acquisition function to choose from."""
+"""Breeds candidates in the unit cube, and keeps the best of them by an acquisition function."""
+
+from collections.abc import Callable
+from functools import cache
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpp_dist.problem import Array
 from mpp_dist.problem.space import Space
+from mpp_dist.search.guided.context import Context
+from mpp_dist.surrogate.training_data import TrainingData, spread
+
+ELITES, SURVIVORS = 96, 6
 
 
 class CandidateGenerator:
     def __init__(self, space: Space, rng: np.random.Generator) -> None:
         self._space, self._rng = space, rng
 
-    def initial(self, locality: Array, elites: Array, costs: Array, count: int) -> Array:
-        """Return `count` children of the locality's prey and of the elites, which have these `costs`."""
+    def initial(self, others: Array, elites: Array, costs: Array, count: int) -> Array:
+        """Return `count` children of the elites, which have these `costs`. Some blend one with `others`."""
         rng, part = self._rng, count // 8
         gaps = np.abs(costs[:, None] - costs).sum(axis=2)
         neighbours = np.argsort(gaps, axis=1, kind="stable")[:, : 2 * costs.shape[1] + 1]
@@ -22,7 +30,7 @@ class CandidateGenerator:
         chosen = rng.choice(len(elites), count, p=room / room.sum())
         parents = elites[chosen]
         mates = elites[neighbours[chosen, rng.integers(neighbours.shape[1], size=count)]]
-        local = locality[rng.integers(len(locality), size=2 * part)]
+        local = others[rng.integers(len(others), size=2 * part)]
         along = rng.uniform(-0.5, 1.0, (2 * part, 1))
         children = [
             self._blend(local, parents[: 2 * part], rng.uniform(-0.5, 1.5, local.shape)),
@@ -40,7 +48,7 @@ class CandidateGenerator:
         return self._space.snap(np.vstack([blended, self._mutate(parents[part:])]))
 
     def _blend(self, parents: Array, mates: Array, shares: Array) -> Array:
-        """Return the blend crossover of eq. 6. A choice is inherited whole from one parent."""
+        """Return a blend crossover (BLX). A choice is inherited whole from one parent."""
         shares = np.where(self._space.unordered, self._rng.random(parents.shape) < 0.5, shares)
         return parents + shares * (mates - parents)
 
@@ -62,3 +70,39 @@ class CandidateGenerator:
         steps = 10 ** rng.uniform(-2.5, -0.2, (count, 1)) * rng.standard_normal(parents.shape)
         steps = np.copysign(np.maximum(np.abs(steps), space.least_step(parents)), steps)
         return np.where(moved, np.where(space.unordered, rng.random(parents.shape), parents + steps), parents)
+
+
+class Shortlist:
+    """Keeps the best candidates so far, best first.
+
+    It keeps only those that may be proposed, since breeding from others leads into a forbidden region.
+    Candidates are projected onto the exact limits before they are scored.
+    """
+
+    def __init__(self, context: Context, score: Callable[[Array], Array]) -> None:
+        self.best, self._scores = np.empty((0, len(context.space.names))), np.empty(0)
+        self._context, self._score, self._allowed = context, score, cache(context.allowed)
+
+    def add(self, children: Array) -> None:
+        children = self._context.project(children)
+        points = np.vstack([self.best, children])
+        scores = np.append(self._scores, self._score(children))
+        order = np.argsort(-scores, kind="stable")
+        distinct = dict(zip(self._context.space.decode(points[order]), order, strict=True))
+        rows = list(islice((row for key, row in distinct.items() if self._allowed(key)), SURVIVORS))
+        self.best, self._scores = points[rows], scores[rows]
+
+
+def children_of_leaders(data: TrainingData, space: Space, rng: np.random.Generator, count: int) -> Array:
+    """Return `count` children of the front's designs, or of those that are nearest to feasible."""
+    rows = spread(data.leaders, ELITES)
+    elites, costs = data.points[rows], data.costs(rows)
+    scaled = (costs - costs.min(axis=0)) / np.maximum(np.ptp(costs, axis=0), 1e-300)
+    return CandidateGenerator(space, rng).initial(elites, elites, scaled, count)
+
+
+def first_allowed(points: Array, context: Context) -> Array:
+    """Return the first few of the points that may be proposed, once they are projected."""
+    shortlist = Shortlist(context, lambda children: np.zeros(len(children)))
+    shortlist.add(points)
+    return shortlist.best

@@ -19,26 +19,23 @@ class Effort:
         pending: how many of the latest pending designs are taken into account.
         rounds, polishes: on a small problem, how many candidates each round breeds, and how many of the best
             are polished. A fraction is the chance of polishing one.
-        climbs: on a large problem, how many climbs compete, each in a box of its own. One more changes a
-            choice. Four find no better fronts than two.
-        steps: about how many gradients a climb takes.
+        steps: on a large problem, about how many gradients a climb takes.
     """
 
     batch: int = 1
     pending: int = 512
     rounds: tuple[int, ...] = (96, 48, 48)
     polishes: float = 1
-    climbs: int = 1
     steps: int = 80
     fitting: FitEffort = field(default_factory=FitEffort)
 
 
-NORMAL = Effort(climbs=2)
+NORMAL = Effort()
 HIGH = replace(
     NORMAL, rounds=(192, 96, 96), polishes=4, steps=100, fitting=FitEffort(growth=1.1, groups=10, steps=14)
 )
-LIGHT = Effort(pending=64, rounds=(64, 32), polishes=0.15, steps=40, fitting=FitEffort(directions=False))
-_QUICK_FIT = FitEffort(growth=2, groups=3, steps=5, directions=False)
+LIGHT = Effort(pending=64, rounds=(64, 32), polishes=0.15, steps=40)
+_QUICK_FIT = FitEffort(growth=2, groups=3, steps=5)
 QUICK = Effort(pending=24, rounds=(40,), polishes=0, steps=12, fitting=_QUICK_FIT)
 LEAST = replace(QUICK, pending=8, rounds=(16,), steps=4)
 
@@ -75,8 +72,8 @@ def _seconds(problem: Problem, level: Effort, count: int) -> tuple[float, float]
         kernels = objectives + min(limited, level.fitting.groups)
         work = kernels * rows * (1 + variables / 60)
         fit = 2e-3 + 5e-5 * limited + 1.2e-3 * work
-        tuning = 2.5 * fit * (level.fitting.steps + 24 * level.fitting.directions * objectives / kernels)
-        climbs = level.climbs + any(isinstance(v, Choice) for v in problem.variables.values())
+        tuning = 2.5 * fit * level.fitting.steps
+        climbs = 1 + any(isinstance(v, Choice) for v in problem.variables.values())
         choosing = (climbs + 2) * (level.steps / 2 + 8) * (7e-4 + 4e-5 * work) + 1e-5 * level.pending * work
     else:
         work = (objectives + min(limited, MODELLED_CONSTRAINTS)) * rows * (1 + variables / 30)

@@ -1,7 +1,7 @@
-"""The covariance that a group of outputs shares, and its tuning by MacKay's fixed-point steps.
+"""The covariance that a group of outputs shares, and its tuning by MacKay's (1992) fixed-point steps.
 
 It is the sum of a constant, a linear and a square term for each variable, and a Matérn 5/2 part of weight 1.
-Each of `Features.profiles` counts as one more variable, so variables that act alike are learnt together.
+Each of `Features.cosines` counts as one more variable, so variables that act alike are learnt together.
 Results far from the front and from the latest get more noise, so the model fits best where the search is.
 """
 
@@ -31,7 +31,7 @@ class SharedKernel:
     trend_weights: Array
     """The prior variance of the coefficient of each of `trend_columns`."""
     curvatures: Array
-    """The inverse squared length scale of each column of numbers, codes and profiles."""
+    """The inverse squared length scale of each column of numbers, codes and cosines."""
     noise: float
     remote_noise: float
     """The further noise of a result, for each unit of its remoteness."""
@@ -39,7 +39,7 @@ class SharedKernel:
     @classmethod
     def first_guess(cls, features: Features, power: float) -> "SharedKernel":
         """Return a kernel whose length scales grow with the square root of the dimension."""
-        pooled = features.profiles.shape[1]
+        pooled = features.cosines.shape[1]
         numeric, width = features.numeric_count + pooled, len(features.owners) + pooled
         weights = np.repeat([3 / width, 0.1 / width, 10], [width, numeric, 1])
         return cls(power, weights, np.full(width, 8 / width), 1e-3, REMOTE_NOISE)
@@ -50,7 +50,7 @@ def bends_at(features: Features, power: float) -> Array:
 
 
 def trend_columns(centred: Array, features: Features) -> Array:
-    """Return the columns, the numbers' squares, the profiles of those, and the numbers' mean.
+    """Return the columns, the numbers' squares, the cosines of those, and the numbers' mean.
 
     The mean is there because a mass or a cost grows with all variables.
     """
@@ -58,15 +58,15 @@ def trend_columns(centred: Array, features: Features) -> Array:
     numbers = centred[..., :numeric]
     squares = numbers * numbers
     mean = numbers.sum(axis=-1, keepdims=True) / max(numeric, 1)
-    return np.concatenate([centred, squares, squares @ features.profiles, mean], axis=-1)
+    return np.concatenate([centred, squares, squares @ features.cosines, mean], axis=-1)
 
 
 def slopes_along_numbers(features: Features, centred: Array, by_centred: Array, by_trend: Array) -> Array:
     """Return a function's slopes along the numbers, given those along `centred` and its `trend_columns`."""
-    numeric, width, profiles = features.numeric_count, centred.shape[-1], features.profiles.T
+    numeric, width, cosines = features.numeric_count, centred.shape[-1], features.cosines.T
     by_columns, by_squares = by_centred + by_trend[:, :width], by_trend[:, width:-1]
-    by_squares = by_squares[:, :numeric] + by_squares[:, numeric:] @ profiles
-    by_numbers = by_columns[:, :numeric] + by_columns[:, len(features.owners) :] @ profiles
+    by_squares = by_squares[:, :numeric] + by_squares[:, numeric:] @ cosines
+    by_numbers = by_columns[:, :numeric] + by_columns[:, len(features.owners) :] @ cosines
     return by_numbers + 2 * by_squares * centred[:, :numeric] + by_trend[:, -1:] / max(numeric, 1)
 
 
@@ -91,7 +91,7 @@ class Factorisation:
     ) -> None:
         self.bends = bends_at(features, kernel.power)
         numbers = power_transform(at.logarithmic, self.bends)
-        columns = np.hstack([numbers, at.codes, numbers @ features.profiles])
+        columns = np.hstack([numbers, at.codes, numbers @ features.cosines])
         self.centre = columns.mean(axis=0)
         self.centred = columns - self.centre
         self.trend = trend_columns(self.centred, features)

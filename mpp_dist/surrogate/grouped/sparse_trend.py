@@ -21,6 +21,7 @@ def term_columns(features: Features, encoded: EncodedPoints) -> Array:
 def select_terms(terms: Array, targets: Array, most: int) -> Rows:
     """Return at most `most` terms for each target, padded with `NO_TERM`, by orthogonal least squares.
 
+    The method is that of Chen, Billings and Luo (1989).
     `terms` and `targets` have a row for each result, and are whitened. A term must raise the likelihood by
     more than the best of so many would by chance.
     """

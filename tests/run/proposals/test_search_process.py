@@ -123,7 +123,7 @@ def test_the_search_has_one_blas_thread_and_dies_with_its_coordinator(tmp_path, 
         try:
             assert coordinator.stdout.readline() == b"proposing\n"
             (search,) = searches(survivors(tmp_path))
-            assert search.num_threads() == 2, "only the loop, and the thread that watches the coordinator"
+            wait_for(lambda: search.num_threads() == 2, "only the loop and the coordinator's watcher", 30)
             if twist == "frozen":
                 search.suspend()
             coordinator.kill()

@@ -21,7 +21,7 @@ def paced(case, seconds):
 @pytest.mark.parametrize("problem", [make_problem(), LARGE], ids=["small", "large"])
 def test_auto_thinks_more_the_more_time_it_has(problem):
     efforts = [effort_for(problem, "auto", 300, 10.0**power) for power in range(-4, 3)]
-    work = [(effort.climbs * effort.steps, -effort.batch) for effort in efforts]
+    work = [(effort.steps, -effort.batch) for effort in efforts]
     assert work == sorted(work)
     assert (efforts[0].polishes, efforts[-1]) == (0, HIGH)
 
@@ -41,7 +41,7 @@ def test_with_little_time_refits_are_spread_over_many_proposals(monkeypatch):
     fits = counted(monkeypatch, "GaussianProcess")
     driver = paced(Case(budget=200, settings=GUIDED), 0.002).run(slots=16)
     assert 5 < len(fits) < 30
-    assert driver.search.guide_failures == 0
+    assert driver.search.model_error is None
     assert driver.replayed().snapshot() == driver.search.snapshot()
 
 

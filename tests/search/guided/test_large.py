@@ -9,12 +9,12 @@ from scipy.optimize import approx_fprime
 from mpp_dist import Optimizer
 from mpp_dist.problem import Problem
 from mpp_dist.problem.space import Space
-from mpp_dist.search.guided.large.box_chooser import BoxChooser, corners
-from mpp_dist.search.guided.large.box_gain import BoxGain
-from mpp_dist.search.guided.large.switches import Switches
-from mpp_dist.search.guided.warped_limits import WarpedLimits
+from mpp_dist.search.guided.boxes import BoxChooser, BoxGain, corners
+from mpp_dist.search.guided.context import WarpedLimits
+from mpp_dist.search.guided.trust_region import Switches
+from mpp_dist.surrogate.exact_outputs import ExactOutputs
 from mpp_dist.surrogate.features import Features
-from mpp_dist.surrogate.fitting import FitEffort, SurrogateFitter, is_large
+from mpp_dist.surrogate.fitting import FitEffort, GroupedFitter, is_large
 from mpp_dist.surrogate.training_data import TrainingData, undominated
 from tests.search import driving
 from tests.search.driving import Case, Driver
@@ -24,11 +24,6 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 BARS = 24
 LOADS = np.linspace(2, 9, BARS)
-
-
-def sizes_apart(count):
-    """Return variables that form no family."""
-    return {f"x{n}": {"min": 0, "max": 1 + n} for n in range(count)}
 
 
 def solve_large(*arguments, **options):
@@ -83,22 +78,11 @@ def test_a_switch_changes_one_choice_and_can_favour_the_least_tried():
     tried = space.encode([("a", "oak", 0.5)] * 30 + [("a", "ash", 0.5)] * 30 + [("a", "elm", 0.5)])
     switches = Switches(space, Features(problem), tried)
     anyhow, rare = (
-        Counter(space.decode(switch(tried[:1], rng))[0] for _ in range(100))
-        for switch in (switches.to_any, switches.to_rare)
+        Counter(space.decode(switches.switched(tried[:1], rng, rare=rare))[0] for _ in range(100))
+        for rare in (False, True)
     )
     assert anyhow.keys() == {("a", "ash", 0.5), ("a", "elm", 0.5)}
     assert anyhow["a", "elm", 0.5] < 70 < 90 < rare["a", "elm", 0.5]
-
-
-def test_steps_shorten_when_a_limit_that_no_model_can_learn_is_broken_again_and_again():
-    """Only the first design is feasible, however near it the others lie."""
-    problem = Problem(sizes_apart(14), {"f": "minimize"}, {f"g{n}": {"max": 0} for n in range(8)})
-    optimizer, points = Optimizer(problem, budget=40, seed=1), []
-    while trial := optimizer.ask():
-        points.append(Space(problem).encode([tuple(trial.design.values())])[0])
-        outputs = {"f": points[-1].sum(), "g0": 1e-3 * (len(points) > 1)}
-        optimizer.tell(trial.id, dict.fromkeys(problem.constraints, -1) | outputs)
-    assert np.median(np.abs(np.array(points[25:]) - points[0]).max(axis=1)) < 0.1
 
 
 def test_slots_that_the_random_start_leaves_free_get_even_designs_before_any_result():
@@ -114,7 +98,7 @@ def test_the_gain_falls_as_the_predicted_cost_rises_however_the_cost_is_warped()
     problem = Problem(cube(40), {"a": "minimize"}, {"g": {"max": 9}, "h": {"max": 9}})
     points = np.random.default_rng(0).random((60, 40))
     data = TrainingData.empty(problem).extended(points, np.exp([8, 1, 1] * points[:, :3]))
-    surrogates = SurrogateFitter(problem).fit(data, data, FitEffort())
+    surrogates = GroupedFitter(ExactOutputs(problem)).fit(data, FitEffort())
     gain = BoxGain(surrogates.model, WarpedLimits(surrogates), data, np.array([3.0]), 0.0)
     means = surrogates.model.warps[0].forward(np.geomspace(1, 3000, 50))[None]
     for deviation in (0.01, 0.3, 3):
@@ -128,7 +112,7 @@ def test_the_gains_slopes_match_differences():
     points = np.random.default_rng(0).random((30, 40))
     values = np.exp(np.sin(3 * points[:, :3]) + points[:, 3:6])
     data = TrainingData.empty(problem).extended(points, values)
-    surrogates = SurrogateFitter(problem).fit(data, data, FitEffort())
+    surrogates = GroupedFitter(ExactOutputs(problem)).fit(data, FitEffort())
     gain = BoxGain(surrogates.model, WarpedLimits(surrogates), data, np.array([3, -4]), 0.5)
     point, encoded = np.full(40, 0.4), surrogates.model.features.encoded
 
@@ -222,4 +206,4 @@ def test_generational_is_identical_for_any_slots_order_and_resumes(monkeypatch, 
     alone, crowded = Driver(case).run(), Driver(case).run(slots=7, shuffle=1, resumes=0.1)
     assert is_large(alone.problem)
     assert crowded.by_id == alone.by_id
-    assert alone.search.guide_failures == 0
+    assert alone.search.model_error is None

@@ -33,7 +33,7 @@ def run(problem, simulate, budget, slots=1, seed=1, **options):
             optimizer.fail(trial.id)
         else:
             optimizer.tell(trial.id, outputs)
-    assert optimizer._search.guide_failures == 0, optimizer._search.guide_error
+    assert optimizer._search.model_error is None
     assert len(optimizer.evaluations) == budget
     return optimizer
 

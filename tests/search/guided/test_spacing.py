@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mpp_dist.search.guided.spacing import placeholders
+from mpp_dist.search.guided.hypervolume import placeholders
 
 
 def line(positions):

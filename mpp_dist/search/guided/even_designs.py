@@ -7,9 +7,8 @@ from those spends its budget on smoothing them. An engineer would try a few unif
 import numpy as np
 
 from mpp_dist.problem import Array
-from mpp_dist.problem.space import Space
-from mpp_dist.search.guided.shortlist import Shortlist
-from mpp_dist.search.method import GuideInput
+from mpp_dist.search.guided.candidates import first_allowed
+from mpp_dist.search.guided.context import Context
 from mpp_dist.surrogate.features import Features
 from mpp_dist.surrogate.training_data import TrainingData
 
@@ -24,21 +23,21 @@ _EVEN = 0.1
 
 
 class EvenDesigns:
-    def __init__(self, space: Space, features: Features, data: TrainingData) -> None:
-        self._space, self._features, self._data = space, features, data
+    def __init__(self, features: Features, data: TrainingData) -> None:
+        self._features, self._data = features, data
         suits = _mostly_families(features)
         self._missing = COUNT - self._count(data.points) if suits and len(data) <= MOST_RESULTS else 0
         self.share = self._count(data.points[data.leaders]) / len(data.leaders) if suits else 0.0
         """The share of the leading designs that are even. While it is high, smooth steps are worth trying."""
 
-    def next(self, given: GuideInput, pending: Array) -> Array:
+    def next(self, context: Context) -> Array:
         """Return one even design that may be proposed, or none if there are enough or it was ruled out."""
-        if self._missing <= 0 or self._missing <= self._count(pending):
-            return pending[:0]
-        leader = self._data.points[given.rng.choice(self._data.leaders)]
-        best = _evened(self._space, self._features, leader, given)
+        if self._missing <= 0 or self._missing <= self._count(context.pending):
+            return context.pending[:0]
+        leader = self._data.points[context.streams["even"].choice(self._data.leaders)]
+        best = _evened(self._features, leader, context)
         # An exact limit may have made it uneven, and it would then never count towards the total.
-        return best if self._count(best) else pending[:0]
+        return best if self._count(best) else context.pending[:0]
 
     def _count(self, points: Array) -> int:
         numbers = self._features.encoded(points).plain
@@ -46,22 +45,21 @@ class EvenDesigns:
         return int((np.abs(steps).mean(axis=1) < _EVEN).sum())
 
 
-def spare_design(space: Space, features: Features, given: GuideInput) -> Array:
+def spare_design(features: Features, context: Context) -> Array:
     """Return an even design, or none, for a slot that is free before there are results to model."""
-    if not _mostly_families(features) or given.rng.random() >= SPARE_CHANCE:
-        return np.empty((0, len(space.names)))
-    return _evened(space, features, given.rng.random(len(space.names)), given)
+    rng = context.streams["spare"]
+    if not _mostly_families(features) or rng.random() >= SPARE_CHANCE:
+        return context.pending[:0]
+    return _evened(features, rng.random(len(context.space.names)), context)
 
 
 def _mostly_families(features: Features) -> bool:
     return 2 * sum(map(len, features.families)) > features.numeric_count
 
 
-def _evened(space: Space, features: Features, point: Array, given: GuideInput) -> Array:
+def _evened(features: Features, point: Array, context: Context) -> Array:
     """Return `point` with each family uniform or tapered, or no design if that may not be proposed."""
-    numbers, rng = features.encoded(point[None]).plain[0], given.rng
+    numbers, rng = features.encoded(point[None]).plain[0], context.streams["even"]
     for places in features.families:
         numbers[places] = rng.uniform(0.1, 0.9) + rng.normal(0, TAPER) * np.linspace(-1, 1, len(places))
-    shortlist = Shortlist(space, lambda points: np.zeros(len(points)), given.allowed, given.project)
-    shortlist.add(space.snap(features.nearest(numbers.clip(0, 1), point)[None]))
-    return shortlist.best
+    return first_allowed(context.space.snap(features.nearest(numbers.clip(0, 1), point)[None]), context)

@@ -8,17 +8,16 @@ from scipy.special import log_ndtr
 
 from mpp_dist.problem import Array
 from mpp_dist.problem.space import Space
-from mpp_dist.search.guided.large.box_gain import BoxGain, hazard
+from mpp_dist.search.guided.boxes import BoxGain, hazard
 from mpp_dist.surrogate.failure_classifier import FailureClassifier
 from mpp_dist.surrogate.features import Features
 
 BLUR = 0.02
-"""A `scout` has at least the uncertainty of a design that lies this share of the radius from its start."""
+"""A climb begins with at least the uncertainty of a design this share of the radius from its start."""
 PULL = 0.15
-"""At full daring, the log gain loses this times each number's squared distance from the middle of its range.
-Uncertainty is greatest at the bounds, so exploration would otherwise leave every idle variable on one."""
-KICKED_SHARE, KICK_SIZE, BOUND_CHANCE = 0.03, 0.3, 0.6
-"""A kick moves one variable and about this share of the others, by a normal step or else to a bound."""
+"""At the full risk tolerance, the log gain loses this times each number's squared distance from the middle of
+its range. Uncertainty is greatest at the bounds, so exploration would otherwise leave every idle variable on
+one."""
 _LEAST_BLUR = 0.04
 _NUDGE = 1e-3
 
@@ -26,11 +25,19 @@ _NUDGE = 1e-3
 class Climb:
     """A climb from `start`, which moves each variable by at most about `radius` on the model's scale.
 
-    Several can `scout`, so that only the most promising one need `finish`.
+    Several can `begin`, so that only the best need `finish`. A `smooth` one moves each family of variables
+    only along its cosines, which are few and soon learnt.
     """
 
     def __init__(
-        self, gain: BoxGain, failures: FailureClassifier | None, space: Space, start: Array, radius: float
+        self,
+        gain: BoxGain,
+        failures: FailureClassifier | None,
+        space: Space,
+        start: Array,
+        radius: float,
+        *,
+        smooth: bool,
     ) -> None:
         self.gain, self.start, self._space = gain, start, space
         self._features = features = gain.model.features
@@ -42,41 +49,21 @@ class Climb:
         self._success = _linear_success(failures, features, space, start) if failures else None
         self._free = np.ones(features.numeric_count, dtype=bool)
         self._blur = np.zeros(len(gain.model.warps))
-        self._directions: Array | None = None
+        self._directions = _smooth_directions(features) if smooth else None
 
-    def kick(self, rng: np.random.Generator) -> None:
-        """Move a few variables far and hold them there, so that the climb makes the others suit them.
-
-        This is the kick of iterated local search. A variable whose effect the model has wrong would otherwise
-        stay where it is, and no result would ever correct the model.
-        """
-        count = len(self._numbers)
-        axes = rng.permutation(count)[: 1 + rng.poisson(KICKED_SHARE * count)]
-        before = self._numbers[axes]
-        stepped = 1 - np.abs(1 - np.abs(before + KICK_SIZE * rng.standard_normal(len(axes))))
-        bounds = before < rng.random(len(axes))
-        self._numbers[axes] = np.where(rng.random(len(axes)) < BOUND_CHANCE, bounds, stepped.clip(0, 1))
-        self.start = self.design()
-        self._numbers[axes] = self._features.encoded(self.start[None]).plain[0, axes]
-        self._free[axes] = False
-
-    def keep_smooth(self) -> None:
-        """Move each family of variables only along its smooth waves, which are few and soon learnt."""
-        waves = self._features.waves
-        others = np.eye(len(waves))[:, ~waves.any(axis=1)]
-        self._directions = np.hstack([waves / np.abs(waves).max(axis=0) / 2, others])
-
-    def scout(self, steps: int) -> float:
+    def begin(self, steps: int) -> float:
         """Climb part of the way, and return the score that was reached.
 
         Each result is a pinpoint of certainty, in which a climb would stay. This part therefore has at least
         the uncertainty of a design a little aside.
         """
-        if not self._free.any():
+        if not len(self._numbers):
             return float(self.gain(self.start[None])[0])
         aside = (self._numbers + BLUR * self._reach * np.where(self._numbers > 0.5, -1, 1)).clip(0, 1)
-        self._blur = self.gain.model.differentiate(self._features.with_numbers(aside[None], self._codes))[1]
-        self._ascend(steps // 2, np.hypot(self._blur, _LEAST_BLUR * self.gain.model.variations))
+        model = self.gain.model
+        deviation = model.differentiate(self._features.with_numbers(aside[None], self._codes))[1]
+        self._blur = np.hypot(deviation, model.noise[:, 0])
+        self._ascend(steps // 2, np.hypot(self._blur, _LEAST_BLUR * model.variations))
         return self._score(0.0)[0]
 
     def finish(self, steps: int) -> Array:
@@ -99,9 +86,9 @@ class Climb:
                 fixed = unrounded & (shifts <= np.quantile(shifts[unrounded], share))
                 self._numbers[fixed], self._free[fixed] = whole[fixed], False
                 self._ascend(steps // 3)
-        return self._mended(self.design(), 1 + steps // 20) if mostly_discrete else self.design()
+        return self._repaired(self.design(), 1 + steps // 20) if mostly_discrete else self.design()
 
-    def _mended(self, design: Array, rounds: int) -> Array:
+    def _repaired(self, design: Array, rounds: int) -> Array:
         """Step discrete variables up or down while that helps, since rounding often breaks a limit."""
         space, axes = self._space, np.array(self._features.numeric)[self._discrete]
         for _ in range(rounds):
@@ -130,7 +117,7 @@ class Climb:
         at = self._features.with_numbers(self._numbers[None], self._codes)
         value, slopes = self.gain.differentiate(at, blur)
         log_chance, chance_slopes = self._success(self._numbers) if self._success else (0.0, 0.0)
-        pull, away = PULL * abs(self.gain.daring) * self.gain.boldness, self._numbers - 0.5
+        pull, away = PULL * abs(self.gain.risk_tolerance) * self.gain.gain_weight, self._numbers - 0.5
         return value + log_chance - pull * away @ away, slopes + chance_slopes - 2 * pull * away
 
     def _ascend(self, steps: int, blur: Array | float = 0.0) -> None:
@@ -158,6 +145,13 @@ class Climb:
             start = np.zeros(len(bounds))
             found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
             go(np.nan_to_num(found.x))
+
+
+def _smooth_directions(features: Features) -> Array:
+    """Return the families' cosines, and an axis for each variable that is in no family."""
+    cosines = features.cosines
+    others = np.eye(len(cosines))[:, ~cosines.any(axis=1)]
+    return np.hstack([cosines / np.abs(cosines).max(axis=0) / 2, others])
 
 
 def _linear_success(

@@ -1,18 +1,15 @@
 """Puts the formulas of variables alone among the models' outputs, with exact values in the place of a fit."""
 
 import copy
-from dataclasses import replace
-from typing import Any, cast
+from typing import Self
 
 import numpy as np
 
 from mpp_dist.problem import Array, Choice, Problem
 from mpp_dist.problem.exact import ExactFormulas
 from mpp_dist.surrogate.features import EncodedPoints, Features
-from mpp_dist.surrogate.fitting import Surrogates
-from mpp_dist.surrogate.gaussian_process import GaussianProcess
-from mpp_dist.surrogate.grouped.grouped_process import Gradient, GroupedProcess
-from mpp_dist.surrogate.training_data import TrainingData
+from mpp_dist.surrogate.model import DifferentiableModel, Gradient, Model
+from mpp_dist.surrogate.training_data import Rows, TrainingData
 from mpp_dist.surrogate.warps import Warp
 
 _DEVIATION, _CLIMBING_DEVIATION = 1e-10, 3e-4
@@ -26,6 +23,7 @@ class ExactOutputs:
     Attributes:
         modelled: the flat problem without the known constraints. A known objective stays, since the models
             find the front from it, but its prediction is replaced.
+        columns, kept: the whole problem's columns that are known, and those that `modelled` has.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -35,7 +33,7 @@ class ExactOutputs:
         self.columns = np.array([place[name] for name in formulas.names], dtype=np.intp)
         constraints = {name: each for name, each in flat.constraints.items() if name not in formulas.names}
         self.modelled = Problem(flat.variables, flat.objectives, constraints) if formulas.names else flat
-        self._kept = np.array([place[name] for name in self.modelled.output_names])
+        self.kept = np.array([place[name] for name in self.modelled.output_names])
         probes = formulas.at(np.random.default_rng(0).random((64, len(flat.variables))))
         finite = [np.sort(column[np.isfinite(column)]) for column in probes.T]
         spreads = [each[3 * len(each) // 4] - each[len(each) // 4] if len(each) else 0 for each in finite]
@@ -45,21 +43,19 @@ class ExactOutputs:
         """Return the data without the known constraints' columns."""
         if not len(self.columns):
             return data
-        return TrainingData(self.modelled, data.points, data.values[:, self._kept], data.front)
-
-    def completed(self, fitted: Surrogates, data: TrainingData) -> Surrogates:
-        """Return the surrogates of all of `data`, given those that were fitted to `to_model(data)`."""
-        if not len(self.columns):
-            return fitted
-        model = _PartlyExactModel(fitted.model, self._kept[fitted.columns], self)
-        return replace(fitted, data=data, columns=model.columns, model=cast(GroupedProcess, model))
+        return TrainingData(self.modelled, data.points, data.values[:, self.kept], data.front)
 
 
-class _PartlyExactModel:
-    """Stands in for either kind of model. It has a row for each of `columns`."""
+class PartlyExactModel(Model):
+    """Joins a model of some `fitted` columns of the modelled problem with the known outputs.
 
-    def __init__(self, model: GaussianProcess | GroupedProcess, fitted: Any, exact: ExactOutputs) -> None:
-        self._model, self._exact = model, exact
+    It has a row for each of `columns`, which are the whole problem's.
+    """
+
+    _deviation = _DEVIATION
+
+    def __init__(self, model: Model, fitted: Rows, exact: ExactOutputs) -> None:
+        self._model, self._exact, fitted = model, exact, exact.kept[fitted]
         self.columns = np.union1d(fitted, exact.columns)
         self._fitted, self._known = (
             self.columns.searchsorted(fitted),
@@ -73,11 +69,7 @@ class _PartlyExactModel:
         lows, highs = self._limits
         self._worst = np.where(lows > -np.inf, lows - _FAR, np.where(highs < np.inf, highs, 0) + signs * _FAR)
         """The warped value of a formula where it can't be computed."""
-        self._deviation = _DEVIATION
-        if isinstance(model, GroupedProcess):
-            self._deviation, self.features, self.stretch = _CLIMBING_DEVIATION, model.features, model.stretch
-            self.variations = self._merged(model.variations, 1.0)
-            self._reader = _PositionReader(model.features, exact)
+        self.noise = self._merged(model.noise, 0.0)
 
     def mean(self, points: Array) -> Array:
         return self._merged(self._model.mean(points), self._warped(self._exact.formulas.at(points)).T)
@@ -87,25 +79,10 @@ class _PartlyExactModel:
         known = self._warped(self._exact.formulas.at(points)).T
         return self._merged(mean, known), self._merged(deviation, self._deviation)
 
-    def with_pending(self, points: Array) -> "_PartlyExactModel":
+    def with_pending(self, points: Array) -> Self:
         model = copy.copy(self)
-        if isinstance(self._model, GaussianProcess):
-            model._model = self._model.with_pending(points)
+        model._model = self._model.with_pending(points)
         return model
-
-    def differentiate(self, at: EncodedPoints) -> tuple[Array, Array, Gradient]:
-        assert isinstance(self._model, GroupedProcess)
-        mean, deviation, fitted_gradient = self._model.differentiate(at)
-        values, slopes = self._exact.formulas.linearised(self._reader.positions(at))
-        is_fitted = ~np.isin(self._fitted, self._known)
-
-        def gradient(by_mean: Array, by_deviation: Array) -> Array:
-            total = fitted_gradient(by_mean[self._fitted] * is_fitted, by_deviation[self._fitted] * is_fitted)
-            by_position = (by_mean[self._known] / self._exact.spreads) @ slopes[0]
-            total[self._reader.numbers] += by_position[self._reader.is_number]
-            return total
-
-        return self._merged(mean, self._warped(values)[0]), self._merged(deviation, self._deviation), gradient
 
     def _warped(self, values: Array) -> Array:
         """Return the values as shares of their spreads. One that is right on a limit must count as inside."""
@@ -119,6 +96,32 @@ class _PartlyExactModel:
         rows[self._fitted] = fitted
         rows[self._known] = known
         return rows
+
+
+class PartlyExactDifferentiableModel(PartlyExactModel, DifferentiableModel):
+    _deviation = _CLIMBING_DEVIATION
+    _model: DifferentiableModel
+
+    def __init__(self, model: DifferentiableModel, fitted: Rows, exact: ExactOutputs) -> None:
+        super().__init__(model, fitted, exact)
+        self.features, self.variations = model.features, self._merged(model.variations, 1.0)
+        self._reader = _PositionReader(model.features, exact)
+
+    def stretch(self, at: EncodedPoints) -> Array:
+        return self._model.stretch(at)
+
+    def differentiate(self, at: EncodedPoints) -> tuple[Array, Array, Gradient]:
+        mean, deviation, fitted_gradient = self._model.differentiate(at)
+        values, slopes = self._exact.formulas.linearised(self._reader.positions(at))
+        is_fitted = ~np.isin(self._fitted, self._known)
+
+        def gradient(by_mean: Array, by_deviation: Array) -> Array:
+            total = fitted_gradient(by_mean[self._fitted] * is_fitted, by_deviation[self._fitted] * is_fitted)
+            by_position = (by_mean[self._known] / self._exact.spreads) @ slopes[0]
+            total[self._reader.numbers] += by_position[self._reader.is_number]
+            return total
+
+        return self._merged(mean, self._warped(values)[0]), self._merged(deviation, self._deviation), gradient
 
 
 class _PositionReader:

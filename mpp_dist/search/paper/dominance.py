@@ -9,6 +9,7 @@ import numpy as np
 from mpp_dist.problem import Problem
 from mpp_dist.problem.problem import is_non_dominated
 from mpp_dist.problem.space import Key
+from mpp_dist.search.strategy import TrialTable
 
 Vector = tuple[float, ...]
 
@@ -25,6 +26,17 @@ class Prey:
     key: Key
     costs: Vector
     violations: Vector = ()
+
+    @classmethod
+    def of(cls, table: TrialTable, trial_id: int) -> "Prey":
+        """Return the prey for a trial that succeeded."""
+        problem, evaluation = table.problem, table.evaluations[trial_id]
+        violations = () if evaluation.feasible else problem.violation_vector(evaluation.outputs)
+        return cls(trial_id, table.keys[trial_id], problem.cost_vector(evaluation.outputs), violations)
+
+
+def all_prey(table: TrialTable) -> list[Prey]:
+    return [Prey.of(table, trial_id) for trial_id in sorted(table.evaluations) if table.succeeded(trial_id)]
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,20 +60,20 @@ class Scales:
         return total or math.ulp(0.0)
 
 
-def raw_scales(problem: Problem, prey: Sequence[Prey], archive: Sequence[Prey]) -> Scales:
+def raw_scales(problem: Problem) -> Scales:
     """Return the paper's scales, which change only those violations whose constraint gives a `scale`."""
     count = len(problem.objectives)
     return Scales((0.0,) * count, (1.0,) * count, tuple(c.scale or 1.0 for c in problem.constraints.values()))
 
 
-def normalized_scales(problem: Problem, prey: Sequence[Prey], archive: Sequence[Prey]) -> Scales:
+def normalized_scales(problem: Problem, prey: Sequence[Prey]) -> Scales:
     """Return scales that map each cost to 0 to 1 over the population, as the paper suggests below eq. 4."""
-    columns = list(zip(*(member.costs for member in (*prey, *archive)), strict=True))
+    columns = list(zip(*(member.costs for member in prey), strict=True))
     spans = (max(column) - min(column) for column in columns)
     return Scales(
         origins=tuple(map(min, columns)),
         spans=tuple(span if 0 < span < math.inf else 1.0 for span in spans),
-        violations=raw_scales(problem, prey, archive).violations,
+        violations=raw_scales(problem).violations,
     )
 
 

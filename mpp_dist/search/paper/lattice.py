@@ -6,13 +6,25 @@ from dataclasses import dataclass
 from typing import Any
 
 from mpp_dist.problem import Problem
-from mpp_dist.search.dominance import Prey, Scales, Vector, dominates, non_dominated
-from mpp_dist.search.elitism import best, elite, protected_ids
-from mpp_dist.search.method import Method, Sizes, lattice_shape
-from mpp_dist.search.predators import Hunt
-from mpp_dist.search.qualification import kills, qualifies, window
-from mpp_dist.search.streams import StableStream
+from mpp_dist.search.paper.dominance import (
+    Prey,
+    Scales,
+    Vector,
+    dominates,
+    non_dominated,
+    normalized_scales,
+    raw_scales,
+)
+from mpp_dist.search.paper.elitism import best, elite, protected_ids
+from mpp_dist.search.paper.predators import Hunt, StableStream, weighted_sum
+from mpp_dist.search.paper.qualification import kills, qualifies, window
 from mpp_dist.search_settings import SearchSettings
+
+
+def lattice_shape(prey: int, columns: int) -> tuple[int, int]:
+    """Return the rows and columns, I × J. There are at least two of each, so that a cell has four corners."""
+    columns = max(2, min(columns, prey // 2))
+    return max(2, -(-prey // columns)), columns
 
 
 @dataclass(slots=True)
@@ -44,14 +56,13 @@ class Lattice:
 class Population:
     """The lattice and the archive. Both are empty until `populate` is given the start designs' results."""
 
-    def __init__(self, problem: Problem, settings: SearchSettings, method: Method, seed: int) -> None:
+    def __init__(self, problem: Problem, settings: SearchSettings, seed: int) -> None:
         self.lattice = Lattice(settings.columns, [], [])
         self.archive: list[Prey] = []
         self.scales = Scales((), (), ())
         self.generation = 0
         self._problem = problem
         self._settings = settings
-        self._method = method
         self._seed = seed
         self._rankings: dict[tuple[int, Vector], list[int]] = {}
 
@@ -59,12 +70,12 @@ class Population:
     def populated(self) -> bool:
         return bool(self.lattice.prey)
 
-    def populate(self, candidates: Sequence[Prey], sizes: Sizes) -> None:
+    def populate(self, candidates: Sequence[Prey], count: int) -> None:
         """Put the best candidates at random places, and random clones of them at those left over."""
-        rows, columns = lattice_shape(sizes.prey, self._settings.columns)
+        rows, columns = lattice_shape(count, self._settings.columns)
         places = rows * columns
         stream = StableStream(self._seed, "populate", self.generation)
-        self.scales = self._method.scales(self._problem, candidates, [])
+        self.scales = self._scales_over(candidates)
         prey = best(candidates, places, self.scales)
         prey += [prey[stream.below(len(prey))] for _ in range(places - len(prey))]
         self.lattice = Lattice(columns, stream.sample(prey, places), [0] * places)
@@ -76,11 +87,11 @@ class Population:
 
     def locality(self, hunt: Hunt) -> list[int]:
         """Return the hunt's four places, from the one with the strongest prey to the one with the weakest."""
-        prey, scales, fitness, weights = self.lattice.prey, self.scales, self._method.fitness, hunt.weights
+        prey, scales, weights = self.lattice.prey, self.scales, hunt.weights
         if (hunt.cell, weights) not in self._rankings:
             self._rankings[hunt.cell, weights] = sorted(
                 self.lattice.corners(hunt.cell),
-                key=lambda place: fitness(scales.costs(prey[place]), scales.violation(prey[place]), weights),
+                key=lambda at: weighted_sum(scales.costs(prey[at]), scales.violation(prey[at]), weights),
             )
         return self._rankings[hunt.cell, weights]
 
@@ -95,7 +106,7 @@ class Population:
         others = self.local_prey(hunt)
         victim = others.pop(-1 - hunt.rank)
         omega = window(hunt.progress, self._settings.hypercube)
-        return qualifies(child, victim, others, hunt.weights, self._method.fitness, self.scales, omega)
+        return qualifies(child, victim, others, hunt.weights, self.scales, omega)
 
     def put(self, place: int, prey: Prey) -> None:
         self.lattice.prey[place] = prey
@@ -121,7 +132,7 @@ class Population:
         candidates = [*self.archive, *self.lattice.prey, *others]
         if not candidates:
             return []
-        scales = self.scales if self.populated else self._method.scales(self._problem, candidates, [])
+        scales = self.scales if self.populated else self._scales_over(candidates)
         return elite(candidates, self._settings.archive_size, scales)
 
     def end_generation(self, predators: int, progress: float) -> None:
@@ -142,8 +153,13 @@ class Population:
 
         if self._settings.prey_relocation and self.generation % max(1, len(prey) // predators) == 0:
             prey[:] = stream.sample(prey, len(prey))  # section 2.7
-        self.scales = self._method.scales(self._problem, prey, self.archive)
+        self.scales = self._scales_over([*prey, *self.archive])
         self._rankings = {}
+
+    def _scales_over(self, prey: Sequence[Prey]) -> Scales:
+        return (
+            normalized_scales(self._problem, prey) if self._settings.normalize else raw_scales(self._problem)
+        )
 
     def snapshot(self) -> dict[str, Any]:
         return {

@@ -1,15 +1,67 @@
-"""Where the front lies and how large it is, which sets the hypervolume's scale and reference point."""
+"""What the searches on small and on large problems share: a proposal's inputs, the limits and the front."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpp_dist.problem import Array
+from mpp_dist.problem.space import Key, Space
+from mpp_dist.search.guided.effort import Effort
+from mpp_dist.search.strategy import Streams
+from mpp_dist.surrogate.fitting import Surrogates
+from mpp_dist.surrogate.model import Model
 from mpp_dist.surrogate.training_data import WINDOW, TrainingData, spread, undominated
 
 FRONT_SIZE = 600
 _STEEPEST = 1000
 """A design that loses this many times more in one objective than it gains in another is no end of a front."""
+
+
+@dataclass(frozen=True, slots=True)
+class Context:
+    """All that one proposal may depend on, beside the fitted models.
+
+    Attributes:
+        pending: the points whose results the models have not seen.
+        progress: the share of the budget that is spent.
+        allowed: whether a design is new and valid. It calls the user's `valid`, so ask about the best first.
+        project: moves points onto the limits on formulas of variables alone, where it can.
+    """
+
+    space: Space
+    pending: Array
+    progress: float
+    effort: Effort
+    streams: Streams
+    allowed: Callable[[Key], bool]
+    project: Callable[[Array], Array]
+
+
+class WarpedLimits:
+    """Every finite limit of the modelled outputs, on the scale of its output's warp.
+
+    Attributes:
+        rows, sides: each limit's row among the model's outputs, and 1 for a lower limit or -1 for an upper.
+        bands: the distance to the same output's other limit. It is infinite if there is none.
+    """
+
+    def __init__(self, surrogates: Surrogates[Model]) -> None:
+        warps = surrogates.model.warps
+        sides = [
+            (row, side, float(warps[row].forward(limits[column])))
+            for side, limits in zip((1.0, -1.0), np.array(surrogates.data.problem.limits).T, strict=True)
+            for row, column in enumerate(surrogates.columns)
+            if np.isfinite(limits[column])
+        ]
+        rows, self.sides, self._values = np.array(sides).reshape(-1, 3).T[:, :, None]
+        self.rows = rows[:, 0].astype(np.intp)
+        bands = np.bincount(self.rows, -(self.sides * self._values)[:, 0])
+        self.bands = np.where(np.bincount(self.rows) == 2, bands, np.inf)[self.rows, None]
+
+    def slacks(self, mean: Array) -> Array:
+        """Return how far inside each limit these means lie, in the shape (limits, points)."""
+        return (self.sides * (mean[self.rows] - self._values)).clip(-1e9, 1e9)
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from mpp_dist.search.dominance import Prey, Scales, Vector, dominates
-from mpp_dist.search.method import Fitness
+from mpp_dist.search.paper.dominance import Prey, Scales, Vector, dominates
+from mpp_dist.search.paper.predators import weighted_sum
 
 
 def window(progress: float, initial: float) -> float:
@@ -19,18 +19,12 @@ def in_hypercube(child: Sequence[float], other: Sequence[float], omega: float) -
 
 
 def qualifies(
-    child: Prey,
-    victim: Prey,
-    others: Sequence[Prey],
-    weights: Vector,
-    fitness: Fitness,
-    scales: Scales,
-    omega: float,
+    child: Prey, victim: Prey, others: Sequence[Prey], weights: Vector, scales: Scales, omega: float
 ) -> bool:
     """Return whether the child is stronger than the victim, and neither dominated by nor close to another."""
     costs, violation = scales.costs(child), scales.violation(child)
-    to_beat = fitness(scales.costs(victim), scales.violation(victim), weights)
-    if not fitness(costs, violation, weights) < to_beat:
+    to_beat = weighted_sum(scales.costs(victim), scales.violation(victim), weights)
+    if not weighted_sum(costs, violation, weights) < to_beat:
         return False
     if any(dominates(other, child, scales) for other in others):
         return False

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from mpp_dist.problem.problem import is_non_dominated
-from mpp_dist.search.dominance import Prey, Scales, Vector, non_dominated
+from mpp_dist.search.paper.dominance import Prey, Scales, Vector, non_dominated
 
 
 def elite(candidates: Iterable[Prey], size: int, scales: Scales) -> list[Prey]:

@@ -1,16 +1,35 @@
 """Predators: how many there are, what each one prefers (eq. 3, 4, 10 and 11), and the state of a hunt."""
 
+import random
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import pairwise
-from typing import Literal
+from typing import Literal, TypeVar
 
-from mpp_dist.search.dominance import Vector
-from mpp_dist.search.streams import StableStream
+from mpp_dist.search.paper.dominance import Vector
 
 _BITS = 30
 _MOST_FOR_OTHERS = 0.75
+_Item = TypeVar("_Item")
+
+
+class StableStream:
+    """A stream for draws that a replay repeats. Python promises never to change `random.Random.random`."""
+
+    def __init__(self, seed: int, *place: int | str) -> None:
+        self._random = random.Random("/".join(map(str, (seed, *place)))).random
+
+    def below(self, limit: int) -> int:
+        return int(self._random() * limit)
+
+    def sample(self, items: list[_Item], count: int) -> list[_Item]:
+        """Return `count` of the items, in random order."""
+        items = items.copy()
+        for place in range(count):
+            other = place + self.below(len(items) - place)
+            items[place], items[other] = items[other], items[place]
+        return items[:count]
 
 
 def predator_count(prey: int, objectives: int) -> int:

@@ -1,1 +1,0 @@
-"""The search of large problems, which climbs along the models' gradients inside trust regions."""

@@ -1,0 +1,120 @@
+"""Chooses one design: it fits the models, and searches them in the way that suits the problem's size."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from mpp_dist.errors import MppError
+from mpp_dist.evaluation import Evaluation
+from mpp_dist.problem import Array
+from mpp_dist.problem.projection import Projection
+from mpp_dist.problem.space import Key
+from mpp_dist.search.guided.candidates import children_of_leaders, first_allowed
+from mpp_dist.search.guided.context import Context
+from mpp_dist.search.guided.effort import effort_for
+from mpp_dist.search.guided.even_designs import spare_design
+from mpp_dist.search.guided.global_search import GlobalSearch
+from mpp_dist.search.guided.trust_region import TrustRegionSearch
+from mpp_dist.search.strategy import Streams, TrialTable
+from mpp_dist.surrogate.exact_outputs import ExactOutputs
+from mpp_dist.surrogate.features import Features
+from mpp_dist.surrogate.fitting import FitEffort, GroupedFitter, SeparateFitter, is_large
+from mpp_dist.surrogate.training_data import TrainingData
+
+LEAST_RESULTS = 4
+_FALLBACK_CHILDREN = 256
+
+_Search = Callable[[Context], Array]
+"""Returns the best points that may be proposed, best first, from one fit of the models."""
+
+
+class ModelSearch:
+    """Keeps the data and the latest fit, though its choices follow from their arguments alone.
+
+    A run never stops for its model, so an exception is kept in `error` and the design is bred without one.
+    """
+
+    def __init__(self, table: TrialTable, effort: str, projection: Projection) -> None:
+        self.error: Exception | None = None
+        self._table, self._effort, self._projection = table, effort, projection
+        self._exact = ExactOutputs(table.problem)
+        self._features = Features(self._exact.modelled, sizes_only=True)
+        self._libraries = ThreadpoolController()
+        self._forget()
+        # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise the system must
+        # map every temporary matrix anew, which can take longer than the arithmetic.
+        np.empty(30_000_000, dtype=np.uint8)
+
+    def _forget(self) -> None:
+        self._data = TrainingData.empty(self._table.problem.flat)
+        self._fit = _search_for(self._exact)
+        self._search: _Search | None = None
+
+    def choose(
+        self,
+        evaluations: Sequence[Evaluation],
+        pending: Sequence[Key],
+        progress: float,
+        seconds: float | None,
+        streams: Streams,
+    ) -> Key | None:
+        """Return a new and valid design, or None to leave the choice to the space-filling sequence.
+
+        Args:
+            evaluations: the results to model, failures included. Each call's list begins with the last
+                call's.
+            pending: the designs whose results are not among them.
+            progress: the share of the budget that is spent.
+            seconds: the CPU time that the choice may take without idling a slot, if that is known.
+            streams: the random streams of this proposal.
+        """
+        space, count = self._table.space, len(evaluations)
+        effort = effort_for(self._exact.modelled, self._effort, count, seconds)
+        if count < len(self._data):
+            self._forget()  # A changed budget has moved the start of a round back.
+        self._extend(evaluations[len(self._data) : count - count % effort.batch])
+        # Results beyond the last whole batch count as pending.
+        unfitted = [space.key(evaluation.design) for evaluation in evaluations[len(self._data) :]]
+        points = space.encode([*unfitted, *pending][-effort.pending :])
+        context = Context(space, points, progress, effort, streams, self._table.may_propose, self._projection)
+        # Threads would only slow matrices this small, and their sums depend on how many there are.
+        with self._libraries.limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+            best = self._best(context)
+        return space.decode(best[:1])[0] if len(best) else None
+
+    def _best(self, context: Context) -> Array:
+        data = self._data
+        if len(data) - data.failed.sum() < LEAST_RESULTS:
+            return (
+                spare_design(self._features, context) if is_large(self._exact.modelled) else data.points[:0]
+            )
+        try:
+            self._search = self._search or self._fit(data, context.effort.fitting)
+            if len(best := self._search(context)):
+                return best
+        except MppError:
+            raise  # The user's `valid` is at fault, not the model.
+        except Exception as error:
+            self.error = error
+        rng = context.streams["fallback"]
+        return first_allowed(
+            rng.permutation(children_of_leaders(data, context.space, rng, _FALLBACK_CHILDREN)), context
+        )
+
+    def _extend(self, evaluations: Sequence[Evaluation]) -> None:
+        if evaluations:
+            space, names = self._table.space, self._data.problem.output_names
+            blank = [np.nan] * len(names)
+            values = [[e.outputs[name] for name in names] if e.status == "ok" else blank for e in evaluations]
+            points = space.encode(space.key(e.design) for e in evaluations)
+            self._data, self._search = self._data.extended(points, np.array(values, dtype=float)), None
+
+
+def _search_for(exact: ExactOutputs) -> Callable[[TrainingData, FitEffort], _Search]:
+    """Return a function that fits the models, and gives the search on them that suits the problem's size."""
+    if is_large(exact.modelled):
+        grouped = GroupedFitter(exact)
+        return lambda data, effort: TrustRegionSearch(exact.formulas.space, grouped.fit(data, effort))
+    separate = SeparateFitter(exact)
+    return lambda data, effort: GlobalSearch(separate.fit(data, effort))

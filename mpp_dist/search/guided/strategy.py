@@ -1,0 +1,79 @@
+"""The `guided` method's outer loop: a space-filling start, and then one design from the models at a time."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from mpp_dist.evaluation import Evaluation
+from mpp_dist.problem.space import Key
+from mpp_dist.search.sampling import LatinHypercubes, Sampler, SampleStrategy
+from mpp_dist.search.strategy import Proposal, Streams
+
+if TYPE_CHECKING:
+    from mpp_dist.search.guided.model_search import ModelSearch
+
+LEAST_START, MOST_START = 4, 10
+ROUND = 10
+"""The number of designs in a round of the `generational` schedule, unless `predators` gives another."""
+
+
+class GuidedStrategy(SampleStrategy):
+    """Keeps no state but its place among the samples, since each design follows from the trials so far.
+
+    Under `async` the models see every result that has arrived. Under `generational` the trials come in
+    rounds. A round waits for all earlier ones and sees only those, so the order of arrival changes nothing.
+    """
+
+    def _new_sampler(self) -> Sampler:
+        points = LatinHypercubes(len(self._table.space.names), self._full_start, self._seed)
+        return Sampler(points, self._table, self._projection, self._seed)
+
+    @property
+    def _full_start(self) -> int:
+        return max(LEAST_START, min(MOST_START, 2 * len(self._table.space.names)))
+
+    @property
+    def _start_size(self) -> int:
+        """The number of trials that are made without a model. Imported results take their place."""
+        wanted = max(LEAST_START, min(self._full_start, self.budget // 3))
+        return max(wanted - self._table.good_adopted, 0)
+
+    @property
+    def model_error(self) -> Exception | None:
+        return self._models.error if "_models" in vars(self) else None
+
+    @cached_property
+    def _models(self) -> "ModelSearch":
+        # The models need scipy, which neither the start nor a replay should wait for.
+        from mpp_dist.search.guided.model_search import ModelSearch
+
+        return ModelSearch(self._table, self._settings.effort, self._projection)
+
+    def propose(self, seconds: float | None) -> Proposal | None:
+        table = self._table
+        if table.spent < self._start_size:
+            return self._sample()
+        if self._settings.schedule == "async":
+            return self._from_models(table.arrived, list(table.pending.values()), seconds)
+        ids = list(table.keys)
+        first = len(ids) - (table.spent - self._start_size) % (self._settings.predators or ROUND)
+        earlier, this_round = ids[:first], ids[first:]
+        if not table.pending.keys() <= set(this_round):
+            return None
+        evaluations = [table.evaluations[trial_id] for trial_id in earlier]
+        # The time is left out, since the designs must not depend on the pace of the simulations.
+        return self._from_models(evaluations, [table.keys[trial_id] for trial_id in this_round], None)
+
+    def _from_models(
+        self, evaluations: Sequence[Evaluation], pending: Sequence[Key], seconds: float | None
+    ) -> Proposal:
+        spent = self._table.spent
+        streams = Streams(self._seed, spent)
+        key = self._models.choose(evaluations, pending, spent / self.budget, seconds, streams)
+        return self._sample() if key is None else Proposal(["guided"], key)
+
+    def parallelism(self) -> int | None:
+        if self._settings.schedule == "async":
+            return None
+        to_sample = max(self._start_size - self._table.spent, 0)
+        return max(self._settings.predators or ROUND, len(self._table.pending) + to_sample)

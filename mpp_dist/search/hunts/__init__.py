@@ -1,1 +1,0 @@
-"""The hunt loop: when hunts begin and end under each schedule, and how their children are bred."""
