@@ -103,11 +103,6 @@ def outliers(values: Iterable[float]) -> set[float]:
     return set()
 
 
-def penalties(outputs: Mapping[str, Any], names: Iterable[str]) -> list[str]:
-    values = ((name, outputs.get(name)) for name in names)
-    return [name for name, value in values if isinstance(value, int | float) and penalty_values([value])]
-
-
 def _is_marker(size: float) -> bool:
     """Return whether a size is huge and round, or a well-known fill value. A measured one isn't round."""
     if not _LEAST_MARKER <= size < _ALWAYS_A_MARKER:

@@ -20,8 +20,8 @@ from mpp_dist.journal.recorder import Recorder
 from mpp_dist.run.proposals.hang_detector import HangDetector
 from mpp_dist.run.proposals.messages import FromSearch, Quit, ToSearch
 from mpp_dist.simulation.packaging.programs import THREAD_VARIABLES
-from mpp_dist.system.child_process import ChildProcess, describe_exit
 from mpp_dist.system.logs import Logger, tail
+from mpp_dist.system.processes import ChildProcess, describe_exit
 from mpp_dist.system.threads import daemon_thread
 
 _CHECK_EVERY = 1.0
