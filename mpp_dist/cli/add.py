@@ -6,6 +6,7 @@ import typer
 from mpp_dist.cli.remote import RUN_HELP, Server, Token, service_if_named, show_steered
 from mpp_dist.cli.steering import TIMEOUT, Timeout, show_receipt
 from mpp_dist.errors import StudyError
+from mpp_dist.terminal import say
 
 
 def add(
@@ -20,6 +21,10 @@ def add(
         int | None,
         typer.Option(metavar="ID", help="Take the other variables from this trial, not the baseline."),
     ] = None,
+    uncorrected: Annotated[
+        bool,
+        typer.Option("--uncorrected", help="Add the designs whose results `mpp reread` could not correct."),
+    ] = False,
     timeout: Timeout = TIMEOUT,
     server: Server = None,
     token: Token = None,
@@ -35,11 +40,19 @@ def add(
         raise StudyError(f"give one file at a time, got {len(files)}; a value needs --set before it")
     if files and settings:
         raise StudyError("give either a file or --set; to use both, put the values into the file as columns")
-    if not files and not settings and like is None:
+    if uncorrected and (files or settings or like is not None):
+        raise StudyError("--uncorrected takes no file, --set or --like; add those with a second command")
+    if not (files or settings or uncorrected) and like is None:
         raise StudyError("give a design with --set NAME=VALUE, or a file of designs")
     if service := service_if_named(server, token):
         designs = Path(files[0]) if files else [parse_settings(settings)]
+        if uncorrected:
+            run = service.load(str(directory))
+            if not (designs := api.uncorrected_designs(run, run.study)):
+                say("added nothing")
+                return
         show_steered(service.add(str(directory), designs, like=like))
         return
-    receipt = api.add(directory, files[0] if files else parse_settings(settings), like=like, timeout=timeout)
+    given = files[0] if files else parse_settings(settings)
+    receipt = api.add(directory, given, like=like, uncorrected=uncorrected, timeout=timeout)
     show_receipt(receipt, directory, needs_coordinator=receipt.count > 0)

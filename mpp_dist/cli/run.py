@@ -2,7 +2,7 @@ import os
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -82,9 +82,9 @@ def resume(
     if budget is not None and only_budget and _set_budget_if_running(directory, budget, timeout):
         return
     try:
-        _execute(
-            from_run(directory, flags), directory, exact_budget=budget is not None, retry_failed=retry_failed
-        )
+        given = budget is not None
+        source = from_run(directory, flags)
+        _execute(source, directory, exact_budget=given, budget_holds=given, retry_failed=retry_failed)
     except Exception as error:
         # The service can't learn from the journal why a run was refused before its first record.
         if error_descriptor is not None and not isinstance(error, typer.Exit):
@@ -100,7 +100,7 @@ def repair(directory: Annotated[Path, typer.Argument(help="The run's directory."
     from mpp_dist.journal.directory import is_run
     from mpp_dist.journal.lock import locked
     from mpp_dist.results.result import Result, no_run
-    from mpp_dist.run.derived_files import write_front
+    from mpp_dist.run.housekeeping import write_front
 
     directory = directory.expanduser().absolute()
     if not is_run(directory):
@@ -127,21 +127,13 @@ def _set_budget_if_running(directory: Path, budget: int, timeout: float) -> bool
     return receipt.running
 
 
-def _execute(
-    source: "StudySource", directory: Path, *, exact_budget: bool, retry_failed: bool = False
-) -> None:
+def _execute(source: "StudySource", directory: Path, **options: Any) -> None:
     from mpp_dist.cli.summary import failure_table, front_table, headline, next_steps
     from mpp_dist.run.launch import Launch, launch
     from mpp_dist.run.progress import Display, LogDisplay
 
     directory = directory.expanduser().resolve()
-    plan = Launch(
-        study=source.study,
-        directory=directory,
-        source=source.record(directory),
-        retry_failed=retry_failed,
-        exact_budget=exact_budget,
-    )
+    plan = Launch(study=source.study, directory=directory, source=source.record(directory), **options)
     display: Display = LogDisplay()
     if sys.stderr.isatty() and os.environ.get("TERM") != "dumb":
         from mpp_dist.cli.progress_bar import LiveDisplay

@@ -33,7 +33,7 @@ def stop(
         from mpp_dist.journal.directory import is_run
         from mpp_dist.results.result import load, no_run
         from mpp_dist.run.steering import api
-        from mpp_dist.run.stopping import request_stop
+        from mpp_dist.run.stopping import await_coordinator, request_stop
         from mpp_dist.service.runs.run_requests import withdraw_request
 
         directory = directory.expanduser()
@@ -45,6 +45,8 @@ def stop(
                 return show_receipt(receipt, directory)
         # The service's request is withdrawn too, or the service would start the run again.
         was_requested = withdraw_request(directory)
+        if not drain:
+            await_coordinator(directory)
         was_running = (not drain and request_stop(directory, patience=timeout)) or was_requested
         status = load(directory).summary()
     done = f"{status['spent']} of {counted(status['budget'], 'simulation')}"

@@ -8,6 +8,7 @@ from mpp_dist.study import Study
 
 _FREE_TO_CHANGE = {"timeout", "stall", "restart", "retries", "retry_delay", "retry_on", "keep"}
 _FREE_TO_CHANGE |= {"max_consecutive_failures"}
+_CHECKS = ("require", "forbid")
 
 
 def result_settings(study: Study) -> dict[str, Any]:
@@ -15,6 +16,17 @@ def result_settings(study: Study) -> dict[str, Any]:
     table = study.as_table()
     relevant = {key: value for key, value in table["simulation"].items() if key not in _FREE_TO_CHANGE}
     return {"simulation": relevant, "outputs": table["outputs"]}
+
+
+def reading_of(study: Study) -> dict[str, Any]:
+    """Return the settings that decide what is read from a work directory."""
+    table = study.as_table()
+    return {"outputs": table["outputs"], "simulation": {key: table["simulation"][key] for key in _CHECKS}}
+
+
+def is_reading_key(key: str) -> bool:
+    """Return whether a key of the study, such as `outputs.drag.regex`, is among those of `reading_of`."""
+    return key.startswith(("outputs.", *(f"simulation.{check}" for check in _CHECKS)))
 
 
 def changed_files(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:

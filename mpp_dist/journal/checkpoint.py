@@ -7,19 +7,29 @@ from mpp_dist.journal.file import read_sealed, seal
 from mpp_dist.system.atomic import replace_file
 
 CHECKPOINT = "checkpoint.json"
+_KEYS = ("moves", "heard", "state")
+"""The names of a `Checkpoint`'s fields in the file."""
 
 
 class Checkpoint(NamedTuple):
-    """The search's state after the first `moves` entries of `History.moves` and the first `heard` results."""
+    """The search's state after the first `inputs` of `History.inputs`, and the first `results` results."""
 
-    moves: int
-    heard: int
+    inputs: int
+    results: int
     state: Any
+
+    @property
+    def moves(self) -> int:
+        return self.inputs
+
+    @property
+    def heard(self) -> int:
+        return self.results
 
 
 def write_checkpoint(directory: Path, checkpoint: Checkpoint, line: int, line_crc: int) -> None:
     """Write a checkpoint, tied by `line_crc` to a synced journal `line` that covers all that it has seen."""
-    record = {"line": line, "line_crc": line_crc, **checkpoint._asdict()}
+    record = {"line": line, "line_crc": line_crc, **dict(zip(_KEYS, checkpoint, strict=True))}
     replace_file(directory / CHECKPOINT, seal(record)[0])
 
 
@@ -29,4 +39,4 @@ def read_checkpoint(directory: Path, checksums: list[int]) -> Checkpoint | None:
         return None
     if checksums[record["line"] - 1 : record["line"]] != [record["line_crc"]]:
         return None
-    return Checkpoint(record["moves"], record["heard"], record["state"])
+    return Checkpoint(*(record[key] for key in _KEYS))

@@ -8,25 +8,62 @@ import contextlib
 import copy
 import gc
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from mpp_dist.errors import RunError
-from mpp_dist.evaluation import Evaluation, Trial
+from mpp_dist.evaluation import UNCORRECTED, Design, Evaluation, Trial
+from mpp_dist.journal.changes import reading_of
 from mpp_dist.journal.file import Record
-from mpp_dist.journal.queued_designs import QueuedDesigns
 from mpp_dist.journal.records import EndCode, Ending, read_end_code, read_outcome
 from mpp_dist.study import Study
+
+
+def design_key(design: Design) -> tuple[Any, ...]:
+    """Return a value that can be hashed, and that is equal for equal designs."""
+    return tuple(tuple(value) if isinstance(value, list) else value for _, value in sorted(design.items()))
+
+
+class QueuedDesigns:
+    """Designs in the order in which they were queued, each once."""
+
+    def __init__(self, designs: Iterable[Design] = ()) -> None:
+        self._designs = {design_key(design): design for design in designs}
+
+    def __copy__(self) -> "QueuedDesigns":
+        other = QueuedDesigns()
+        other._designs = dict(self._designs)
+        return other
+
+    def __len__(self) -> int:
+        return len(self._designs)
+
+    @property
+    def designs(self) -> list[Design]:
+        return list(self._designs.values())
+
+    def extend(self, designs: Iterable[Design]) -> None:
+        self._designs |= {design_key(design): design for design in designs}
+
+    def remove(self, designs: Iterable[Design]) -> None:
+        for design in designs if self._designs else ():
+            self._designs.pop(design_key(design), None)
+
 
 InputKind = Literal["budget", "adopt", "request", "add", "step"]
 
 
 class SearchInput(NamedTuple):
-    """An input to the search other than a result. `heard` is how many results the search had before it."""
+    """An input to the search other than a result. The search had `results` results before it."""
 
-    heard: int
+    results: int
     kind: InputKind
     content: Any
+
+    @property
+    def heard(self) -> int:
+        return self.results
 
 
 class History:
@@ -36,6 +73,8 @@ class History:
     begin: Record
     """The latest `begin` record."""
     first_budget: int
+    _reading: Record
+    """The settings with which the latest execution reads outputs."""
 
     def __init__(self, records: Iterable[Record] = ()) -> None:
         self.begun = False
@@ -46,12 +85,14 @@ class History:
         self.imported = 0
         self.earlier: dict[int, tuple[Evaluation, ...]] = {}
         """The evaluations that `mpp reread` has replaced, oldest first."""
+        self.readings: dict[int, Record] = {}
+        """The settings with which each simulation's outputs were last read."""
         self.revision = 0
         """How often finished evaluations have changed, by a reread or under a changed problem."""
-        self.moves: list[SearchInput] = []
+        self.inputs: list[SearchInput] = []
         """The search's inputs, in the order in which it had them."""
-        self.void_moves = 0
-        """How many of the first `moves` rest on evaluations that have since changed."""
+        self.void_inputs = 0
+        """How many of the first `inputs` rest on evaluations that have since changed."""
         self.added = QueuedDesigns()
         """The designs from `mpp add` that are still to be proposed."""
         self._requested = QueuedDesigns()
@@ -60,7 +101,7 @@ class History:
         self.stopped_trials: set[int] = set()
         """The trials that `mpp stop --trial` has ended."""
         self._steered_from: set[int] = set()
-        """The budgets with which executions began, and which commands have changed since."""
+        """The budgets that the study has stated, and that commands have overruled since."""
         self.draining = False
         self.attempts: dict[int, Record] = {}
         """The latest `attempt` record of each pending trial that has one."""
@@ -87,6 +128,14 @@ class History:
                 self.apply(record)
 
     @property
+    def moves(self) -> list[SearchInput]:
+        return self.inputs
+
+    @property
+    def void_moves(self) -> int:
+        return self.void_inputs
+
+    @property
     def spent(self) -> int:
         """The number of finished simulations, without imported evaluations."""
         return len(self.evaluations) - self.imported
@@ -107,6 +156,7 @@ class History:
             case "outcome":
                 trial = self.pending[record["id"]]
                 self.evaluations.append(self.study.problem.evaluation(trial, read_outcome(record)))
+                self.readings[trial.id] = self._reading
                 del self.pending[trial.id]
                 self.attempts.pop(trial.id, None)
                 if "command" in record:
@@ -125,7 +175,7 @@ class History:
             case "withdraw":
                 self.added.remove(record["designs"])
                 self._set_budget(record["budget"])
-                self._void_moves()
+                self._void_inputs()
             case "budget":
                 self._set_budget(record["budget"])
                 if self.study.budget > self.spent:
@@ -151,8 +201,8 @@ class History:
     def _step(self, record: Record) -> None:
         trial = Trial(record["id"], record["design"]) if "id" in record else None
         # A step that was on its way when a command was recorded came before that command for the search.
-        place = len(self.moves) - record.get("unheard", 0)
-        self.moves.insert(place, SearchInput(record["heard"], "step", (trial, record["notes"])))
+        place = len(self.inputs) - record.get("unheard", 0)
+        self.inputs.insert(place, SearchInput(record["heard"], "step", (trial, record["notes"])))
         if trial is not None:
             self.trials.append(trial)
             self.pending[trial.id] = trial
@@ -173,7 +223,9 @@ class History:
             # A crash left no end record, so its slots count until the last sign of life.
             last_seen = self.evaluations[-1].finished if self.evaluations else None
             self.slots.append((max(self.slots[-1][0], last_seen or 0), 0))
-        self.begun, self.begin, self.study = True, record, study
+        self.begun, self.begin, self.study, self._reading = True, record, study, reading_of(study)
+        if record.get("budget_holds"):
+            self._note_steering()
         if before is not None and _criteria(before) != _criteria(study):
             self.evaluations = [study.problem.rejudged(evaluation) for evaluation in self.evaluations]
             self._revised()
@@ -200,43 +252,66 @@ class History:
             self._set_budget(record["budget"])
             self._await_resume("designs were added")
 
+    def _note_steering(self) -> None:
+        self._steered_from |= {
+            table["budget"] for key in ("study", "declared") if (table := self.begin.get(key))
+        }
+
     def _set_budget(self, budget: int) -> None:
-        self._steered_from.add(self.begin["study"]["budget"])
+        self._note_steering()
         self.study = self.study.model_copy(update={"budget": budget})
         self._add_search_input("budget", budget)
 
     def _reread(self, record: Record) -> None:
-        problem, places = self.study.problem, {each.id: place for place, each in enumerate(self.evaluations)}
+        before = {each.id: each for each in self.evaluations}
+        outcomes = {row["id"]: read_outcome(row) for row in record["outcomes"]}
+        doubts = {row["id"]: row["warnings"] for row in record.get("doubts", ())}
+        for warning in record["warnings"]:
+            if warning["cause"] == UNCORRECTED and "per_trial" not in warning:
+                # An earlier release did not record which results it could not read.
+                others = (key for key in self.readings if key not in outcomes and before[key].status == "ok")
+                doubts = {key: {UNCORRECTED: warning["detail"]} for key in others}
+        doubted = {key: replace(before[key].outcome, warnings=warnings) for key, warnings in doubts.items()}
         # All are judged before any is replaced, so that a record that can't be applied changes nothing.
-        pairs = [
-            (old := self.evaluations[places[row["id"]]], problem.evaluation(Trial(old.id, old.design), new))
-            for row in record["outcomes"]
-            for new in [read_outcome(row)]
-        ]
-        if reading := record.get("reading"):
+        after = {
+            key: self.study.problem.evaluation(
+                Trial(key, before[key].design), new, imported=before[key].imported
+            )
+            for key, new in (outcomes | doubted).items()
+        }
+        if reading := record.get("reading", {}):
             simulation = self.study.simulation.as_table() | reading["simulation"]
             self.study = self.study.replace(outputs=reading["outputs"], simulation=simulation)
             self.warnings = {
                 cause: each for cause, each in self.warnings.items() if "until_reread" not in each
             }
+        if "settings" in record:
+            self.readings |= dict.fromkeys(record.get("read", ()), record["settings"])
+        elif reading:
+            self.readings = dict.fromkeys(self.readings, reading)
+        self.earlier |= {key: (*self.earlier.get(key, ()), before[key]) for key in outcomes}
+        self.evaluations = list((before | after).values())
         self.warnings |= {warning["cause"]: warning for warning in record["warnings"]}
-        for old, new in pairs:
-            self.earlier[old.id] = (*self.earlier.get(old.id, ()), old)
-            self.evaluations[places[old.id]] = new
-        if pairs:
+        causes = {cause for each in self.evaluations for cause in each.warnings}
+        self.warnings = {
+            cause: each for cause, each in self.warnings.items() if cause in causes or "per_trial" not in each
+        }
+        if outcomes:
             self._revised()
             if self.ending == "failed":
                 self._await_resume("its outputs were read again")
+        elif doubted:
+            self.revision += 1
 
     def _revised(self) -> None:
         self.revision += 1
         for queue in (self.added, self._requested):
             queue.remove(each.design for each in self.evaluations if each.status == "ok")
-        self._void_moves()
+        self._void_inputs()
 
-    def _void_moves(self) -> None:
+    def _void_inputs(self) -> None:
         """Make the search begin anew from the evaluations, with the budget and the queues as they are now."""
-        self.void_moves = len(self.moves)
+        self.void_inputs = len(self.inputs)
         self._add_search_input("budget", self.study.budget)
         self._add_search_input("request", (self._requested.designs, True))
         self._add_search_input("add", self.added.designs)
@@ -249,11 +324,11 @@ class History:
 
     def _add_search_input(self, kind: InputKind, content: Any) -> None:
         # The search gets results and other inputs in the journal's order.
-        self.moves.append(SearchInput(self.spent, kind, content))
+        self.inputs.append(SearchInput(self.spent, kind, content))
 
 
 def _criteria(study: Study) -> dict[str, Any]:
-    """Return the part of a study by which evaluations are judged and the search moves."""
+    """Return the part of a study by which evaluations are judged and designs are proposed."""
     return {key: value for key, value in study.problem.as_table().items() if key != "units" and value}
 
 

@@ -75,13 +75,11 @@ def drain_record() -> Record:
     return {"type": "drain"}
 
 
-def reread_record(
-    outcomes: Mapping[int, Outcome], warnings: Sequence[Record], reading: Record | None
-) -> Record:
-    """Return the record of `mpp reread`. `reading` has the settings, if every evaluation now follows them."""
+def reread_record(outcomes: Mapping[int, Outcome], warnings: Sequence[Record], **details: Any) -> Record:
+    """Return the record that replaces finished trials' outcomes. Details that are empty are left out."""
     rows = [outcome_row(trial_id, outcome) for trial_id, outcome in outcomes.items()]
-    settings = {"reading": reading} if reading else {}
-    return {"type": "reread", "outcomes": rows, "warnings": list(warnings), **settings}
+    given = {key: value for key, value in details.items() if value}
+    return {"type": "reread", "outcomes": rows, "warnings": list(warnings), **given}
 
 
 def outcome_row(trial_id: int, outcome: Outcome) -> Record:
@@ -92,24 +90,18 @@ def outcome_record(trial_id: int, outcome: Outcome) -> Record:
     return {"type": "outcome", **outcome_row(trial_id, outcome)}
 
 
-def stopped_part(time: float, elapsed: float, attempt: int, worker: str, last_line: str) -> Record:
-    """Return what the outcome of a trial that the user stopped can tell from its worker's last report."""
-    attempts = {"attempts": attempt} if attempt > 1 else {}
-    log = {"log": last_line} if last_line else {}
-    return {"started": time - elapsed, "worker": worker, **attempts, **log}
-
-
 def slots_record(count: int, disks: Iterable[str], *, time: float) -> Record:
     return {"type": "slots", "time": time, "count": count, "disks": sorted(disks)}
 
 
-def warning_record(cause: str, detail: str, *, lasting: bool, until_reread: bool = False) -> Record:
+def warning_record(cause: str, detail: str, *, lasting: bool, **flags: bool) -> Record:
     """Return a warning's record. One that can't affect a result is not `lasting`, and ends at a resume.
 
-    With `until_reread`, it also ends when every evaluation has been read again.
+    With `until_reread`, it also ends when every evaluation follows a new reading. With `per_trial`, it ends
+    when no evaluation has its cause any more.
     """
-    cure = {"until_reread": True} if until_reread else {}
-    return {"type": "warning", "cause": cause, "detail": detail, "lasting": lasting, **cure}
+    given = {name: True for name, is_set in flags.items() if is_set}
+    return {"type": "warning", "cause": cause, "detail": detail, "lasting": lasting, **given}
 
 
 def end_record(code: EndCode, reason: str, *, time: float) -> Record:

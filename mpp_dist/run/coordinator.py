@@ -3,8 +3,8 @@
 It takes events and the time, and returns instructions. `execution` handles Dask, threads, disk and signals.
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Container, Iterable
+from dataclasses import dataclass, field, replace
 
 from mpp_dist.cluster import events
 from mpp_dist.cluster.slot_allocator import LOSSES_BEFORE_FAILURE, Demand, Placement, SlotAllocator
@@ -16,14 +16,28 @@ from mpp_dist.journal.directory import LOG
 from mpp_dist.journal.file import Record
 from mpp_dist.journal.history import History, SearchInput
 from mpp_dist.problem.space import Space
+from mpp_dist.results.running import RunningSimulation
 from mpp_dist.run.failure_limits import ConsecutiveFailures, Outage, SearchRestarts
-from mpp_dist.run.proposals.messages import Heartbeat, Proposed, Restored, SearchEnded, SearchLost
-from mpp_dist.run.steering.commands import Command, Refused, Reply, StopTrial
-from mpp_dist.run.steering.effects import carry_out
-from mpp_dist.run.worker_reports import WorkerReports
+from mpp_dist.run.proposals.messages import (
+    Heartbeat,
+    Parallelism,
+    Proposed,
+    Restored,
+    SearchEnded,
+    SearchLost,
+)
+from mpp_dist.run.steering.commands import (
+    UNCORRECTED_DOUBT,
+    Command,
+    Refused,
+    Reply,
+    StopTrial,
+    carry_out,
+    misreads,
+)
 from mpp_dist.terminal import counted
 
-Event = events.ClusterEvent | Restored | Proposed | SearchEnded | SearchLost | Heartbeat
+Event = events.ClusterEvent | Restored | Parallelism | Proposed | SearchEnded | SearchLost | Heartbeat
 
 _LOG_LINES_SHOWN = 12
 
@@ -83,12 +97,12 @@ class Coordinator:
         self._slots_changed = False
         self.running = WorkerReports()
         self.drained = False
-        self._unheard_of = set(history.pending if remote else ())
+        self._out_of_reach = set(history.pending if remote else ())
         """The trials that may be running on a worker with which we have no contact."""
         self._idle_since: float | None = None
         self.restarts = SearchRestarts()
-        self._predators: int | None = None
-        """The most slots that the search can use, once that is known, if its schedule has such a limit."""
+        self._parallelism: int | None = None
+        """The most trials that the search can have running now, if its schedule has such a limit."""
         self._cluster_started = self._told_of_idle_slots = False
         if _surely_has_work(history):
             self._start_cluster()
@@ -99,9 +113,9 @@ class Coordinator:
         match event:
             case events.TrialFinished(trial_id, outcome, design):
                 self._finish(trial_id, outcome, design)
-            case Proposed(step, heard, moves):
-                unheard = len(self._history.moves) - moves
-                self._record(records.step_record(step.trial, step.notes, heard=heard, unheard=unheard))
+            case Proposed(step, results, inputs):
+                behind = len(self._history.inputs) - inputs
+                self._record(records.step_record(step.trial, step.notes, heard=results, unheard=behind))
                 if step.trial is not None:
                     self._positions[step.trial.id] = len(self._history.trials) - 1
                     self.allocator.add(step.trial)
@@ -116,7 +130,7 @@ class Coordinator:
             case events.WorkerLeft(address, died):
                 if self._remote and not died:
                     address_of = self.allocator.address_of
-                    self._unheard_of.update(
+                    self._out_of_reach.update(
                         each for each in self._history.pending if address_of(each) == address
                     )
                 placements = self._instructions.submit
@@ -148,12 +162,12 @@ class Coordinator:
                 self._instructions.notices.append(text)
             case events.FatalError(error):
                 self.error = self.error or error
-            case SearchEnded(reason, moves):
-                self.finished = reason if moves == len(self._history.moves) else None
-            case Restored(done, predators):
-                self._predators = predators if self._history.study.search.schedule == "generational" else None
-                if not done:
-                    self._start_cluster()
+            case SearchEnded(reason, inputs):
+                self.finished = reason if inputs == len(self._history.inputs) else None
+            case Restored(done=False):
+                self._start_cluster()
+            case Parallelism(limit):
+                self._parallelism = limit
             case SearchLost(how):
                 self.restarts.note_loss(how)
                 detail = f"it {how}; no result is lost, as a new one starts from the journal; {LOG} has more"
@@ -162,19 +176,19 @@ class Coordinator:
     def obey(self, command_id: str, command: Command | Refused, *, time: float) -> None:
         """Carry out a command from the inbox. If it `outdates_proposals`, the search must have been ended."""
         history, instructions = self._history, self._instructions
-        moves, revision, spent = len(history.moves), history.revision, history.spent
+        earlier, revision, spent = len(history.inputs), history.revision, history.spent
 
         def record(effect: Record) -> None:
             if isinstance(command, StopTrial) and (state := self.running.find(command.trial_id)):
-                effect |= records.stopped_part(
-                    time, state.elapsed, state.attempt, state.worker, state.last_line
-                )
+                effect |= {"started": time - state.elapsed, "worker": state.worker}
+                effect |= {"attempts": state.attempt} if state.attempt > 1 else {}
+                effect |= {"log": state.last_line} if state.last_line else {}
             self._record(effect)
 
         instructions.replies[command_id] = carry_out(
             command_id, command, history, record, running=True, time=time
         )
-        if inputs := history.moves[moves:]:
+        if inputs := history.inputs[earlier:]:
             instructions.inputs += inputs
             self.finished = None
             if _surely_has_work(history) or history.added:
@@ -207,7 +221,7 @@ class Coordinator:
             disks = self.allocator.disks if self._remote else ()
             self._record(records.slots_record(self.allocator.slots, disks, time=time))
         instructions.submit += placements
-        self._unheard_of.difference_update(each.trial.id for each in instructions.submit)
+        self._out_of_reach.difference_update(each.trial.id for each in instructions.submit)
         self.drained = self._history.draining and self._has_drained(now)
         instructions.want = len(self._history.trials) + free
         instructions.retire = self.allocator.expiring_workers(now)
@@ -225,7 +239,7 @@ class Coordinator:
     def demand(self) -> Demand:
         """Return what the run could use of a cluster that had no limit."""
         history = self._history
-        could_run = min(history.study.budget - history.spent, self._predators or history.study.budget)
+        could_run = min(history.study.budget - history.spent, self._parallelism or history.study.budget)
         return self.allocator.demand(
             self.allocator.busy if history.draining else max(could_run, len(history.pending)),
             last=len(history.trials) >= history.study.budget,
@@ -240,7 +254,7 @@ class Coordinator:
             self._idle_since = None
             return False
         self._idle_since = now if self._idle_since is None else self._idle_since
-        may_return = not self._unheard_of.isdisjoint(history.pending)
+        may_return = not self._out_of_reach.isdisjoint(history.pending)
         return not may_return or now - self._idle_since >= history.study.cluster.lost_after
 
     def _start_cluster(self) -> None:
@@ -248,11 +262,12 @@ class Coordinator:
             self._cluster_started = self._instructions.start_cluster = True
 
     def _notice_of_idle_slots(self) -> list[str]:
-        if self._told_of_idle_slots or self._predators is None or self.allocator.slots <= self._predators:
+        limit, slots = self._parallelism, self.allocator.slots
+        if self._told_of_idle_slots or limit is None or slots <= limit:
             return []
         self._told_of_idle_slots = True
         return [
-            f'schedule = "generational" can use only {self._predators} of the {self.allocator.slots} slots, '
+            f'schedule = "generational" can use only {limit} of the {slots} slots, '
             'one a predator; for a new run, set schedule = "async" or more predators under [search]'
         ]
 
@@ -263,8 +278,10 @@ class Coordinator:
         self._instructions.forget.append(trial_id)
         if trial is None:
             return
+        if outcome.status == "ok" and misreads(self._history):
+            outcome = replace(outcome, warnings=outcome.warnings | UNCORRECTED_DOUBT)
         for cause, detail in outcome.warnings.items():
-            self._warn(events.Warned(cause, f"{detail} (first in trial {trial_id})"))
+            self._warn(events.Warned(cause, f"{detail} (first in trial {trial_id})"), per_trial=True)
         self._record(records.outcome_record(trial_id, outcome))
         evaluation, position = self._history.evaluations[-1], self._positions[trial_id]
         self._release(evaluation)
@@ -295,9 +312,10 @@ class Coordinator:
                 details = (state.attempt, state.elapsed, state.hosts)
                 self._record(records.attempt_record(trial_id, *details, time=state.started))
 
-    def _warn(self, warning: events.Warned) -> None:
+    def _warn(self, warning: events.Warned, *, per_trial: bool = False) -> None:
         if warning.cause not in self._history.warnings:
-            self._record(records.warning_record(warning.cause, warning.detail, lasting=warning.lasting))
+            flags = {"lasting": warning.lasting, "per_trial": per_trial}
+            self._record(records.warning_record(warning.cause, warning.detail, **flags))
             self._instructions.warnings.append(warning)
 
     def _postpone(self, event: events.TrialPostponed, now: float) -> None:
@@ -340,3 +358,38 @@ def _too_many_failures(limit: int, last: Evaluation) -> str:
         "If only the reading of the outputs was wrong, `mpp reread` recovers these simulations."
     )
     return "\n".join([head, *shown, advice])
+
+
+class WorkerReports:
+    """What the workers last reported of their simulations."""
+
+    def __init__(self) -> None:
+        self._by_worker: dict[str, dict[int, events.RunningTrial]] = {}
+
+    def report(self, event: events.TrialsRunning) -> None:
+        self._by_worker[event.address] = dict(event.trials)
+
+    def forget(self, address: str, trial_id: int | None = None) -> None:
+        """Forget one trial of a worker, or all of them."""
+        if trial_id is None:
+            self._by_worker.pop(address, None)
+        else:
+            self._by_worker.get(address, {}).pop(trial_id, None)
+
+    def find(self, trial_id: int) -> events.RunningTrial | None:
+        return next((trials[trial_id] for trials in self._by_worker.values() if trial_id in trials), None)
+
+    def listing(self, pending: Container[int]) -> list[RunningSimulation]:
+        """Return the trials that are still `pending`, by id."""
+        trials = {trial_id: each for some in self._by_worker.values() for trial_id, each in some.items()}
+        return [
+            RunningSimulation(
+                id=trial_id,
+                hosts=list(dict.fromkeys(each.hosts)),
+                age=round(each.elapsed, 1),
+                attempt=each.attempt,
+                last_line=each.last_line,
+            )
+            for trial_id, each in sorted(trials.items())
+            if trial_id in pending
+        ]

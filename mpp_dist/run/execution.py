@@ -1,8 +1,10 @@
 """One execution of a run: the loop that joins the coordinator to Dask, the search and the disk."""
 
 import contextlib
+import json
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from queue import Empty, SimpleQueue
@@ -11,23 +13,25 @@ from mpp_dist.cluster.dask_backend.admission import ExecutionSettings
 from mpp_dist.cluster.dask_backend.pool import Pool
 from mpp_dist.cluster.events import TrialFinished, Warned
 from mpp_dist.cluster.provider import Provider
-from mpp_dist.evaluation import Design
+from mpp_dist.errors import MppError
 from mpp_dist.formats.durations import format_duration
 from mpp_dist.journal.checkpoint import Checkpoint
+from mpp_dist.journal.directory import LOG, RUN_FILE
 from mpp_dist.journal.recorder import Recorder
+from mpp_dist.journal.records import end_record
 from mpp_dist.results.diagnostics import EARLY_CHECK, diagnose
 from mpp_dist.results.running import RunningSimulation
-from mpp_dist.run.cleanup import Cleanup
 from mpp_dist.run.coordinator import Coordinator, Event, Instructions
-from mpp_dist.run.derived_files import DerivedFiles
+from mpp_dist.run.housekeeping import Cleanup, DerivedFiles, disk_error, unwritable
 from mpp_dist.run.progress import Display, Progress
 from mpp_dist.run.proposals.proposer import Proposer
-from mpp_dist.run.steering.commands import Receipt
-from mpp_dist.run.steering.effects import STOPPED_BY_USER, outdates_proposals
-from mpp_dist.run.steering.listener import CommandArrived, InboxListener, one_call_at_a_time
+from mpp_dist.run.steering.commands import STOPPED_BY_USER, Receipt, Valid, outdates_proposals
+from mpp_dist.run.steering.inbox import CommandArrived, InboxListener, one_call_at_a_time
 from mpp_dist.run.stopping import DRAINED, StopRequest
+from mpp_dist.simulation.packaging.package import Package
 from mpp_dist.simulation.slot.store import Store
-from mpp_dist.system.logs import Logger
+from mpp_dist.system.atomic import replace_file
+from mpp_dist.system.logs import LogFile, Logger
 
 _TICK = 0.1
 _QUIET_SECONDS = 60.0
@@ -41,15 +45,47 @@ _CLOSING_SECONDS_ON_A_STOP = 3.0
 _log = Logger(__name__)
 
 
+def execute(
+    recorder: Recorder,
+    valid: Valid | None,
+    provider: Provider,
+    package: Package,
+    display: Display,
+    log: LogFile,
+) -> tuple[BaseException | None, int]:
+    """Run from the queued `begin` record to an `end` record. Return the error, if any, and the exit code."""
+    directory, history, stop = recorder.directory, recorder.history, StopRequest()
+    with stop.catching_signals(), _short_switch_interval():
+        recorder.journal.sync()
+        replace_file(directory / RUN_FILE, json.dumps(history.begin, indent=1).encode())
+        execution = Execution(recorder, valid, provider, package, display, stop)
+        log.open(directory / LOG, lambda error: execution.warn(unwritable(directory / LOG, error.strerror)))
+        error = execution.run()
+        if isinstance(error, OSError):
+            error = disk_error(directory, error)
+        code, reason = stop.reason or ("finished", "")
+        if error is not None:
+            code, reason = "failed", str(error) if isinstance(error, MppError) else repr(error)
+        elif execution.finished:
+            code, reason = "finished", execution.finished
+        recorder.record(end_record(code, reason, time=time.time()))
+        # If the disk is full, the run reads as crashed, and it resumes just as well.
+        with contextlib.suppress(OSError):
+            recorder.journal.sync()
+        execution.show_diagnosis()
+        _log.info("%s: %s", history.ending, reason, exc_info=None if isinstance(error, MppError) else error)
+    return error, stop.exit_code if history.ending == "stopped" else 0
+
+
 class Execution:
     """Runs the main loop. Only its thread writes the journal, and all other threads send it events."""
 
     def __init__(
         self,
         recorder: Recorder,
-        valid: Callable[[Design], bool] | None,
+        valid: Valid | None,
         provider: Provider,
-        settings: ExecutionSettings,
+        package: Package,
         display: Display,
         stop: StopRequest,
     ) -> None:
@@ -63,6 +99,19 @@ class Execution:
         valid = one_call_at_a_time(valid) if valid else None
         self._inbox = InboxListener(recorder.directory, history.study.problem, valid, self._events.put)
         self._coordinator = Coordinator(history, recorder.record, remote=provider.remote)
+        directory, cluster = recorder.directory, history.study.cluster
+        settings = ExecutionSettings(
+            run=history.begin["run"],
+            package=package,
+            cluster=cluster,
+            scratch={
+                "directory": str(directory),
+                "scratch": cluster.scratch,
+                "folder": history.begin["folder"],
+            },
+            disk=Store(directory).disk,
+            patience=cluster.lost_after,
+        )
         self._pool = Pool(provider, settings, self._events.put)
         self._proposer = Proposer(recorder, valid, self._events.put)
         self._files = DerivedFiles(recorder.directory, history.study.problem, self._events.put)
@@ -89,7 +138,7 @@ class Execution:
         return self._coordinator.finished
 
     def run(self) -> BaseException | None:
-        """Run until the search ends, a stop is requested or an error occurs. Return the error, if any."""
+        """Go on until the search ends, a stop is requested or an error occurs. Return the error, if any."""
         coordinator = self._coordinator
         try:
             self._proposer.start()
@@ -276,3 +325,14 @@ class Execution:
             note = f"no result for over {format_duration(quiet)}"
         budget, front = self._history.study.budget, self._cleanup.front_size
         return Progress(spent, budget, allocator.busy, allocator.slots, self._failed, front, left, note)
+
+
+@contextlib.contextmanager
+def _short_switch_interval() -> Iterator[None]:
+    """Switch threads sooner. Otherwise Dask's loop may wait 5 ms for the GIL at each socket call."""
+    before = sys.getswitchinterval()
+    sys.setswitchinterval(min(before, 0.0005))
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(before)

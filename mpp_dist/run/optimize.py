@@ -5,9 +5,8 @@ import os
 import signal
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from mpp_dist.cluster.dask_backend.contact import Client
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design
 from mpp_dist.problem import Problem
@@ -19,6 +18,9 @@ from mpp_dist.study import Study
 from mpp_dist.study.study import SECTIONS
 from mpp_dist.system.locale import locale_error
 from mpp_dist.terminal import counted
+
+if TYPE_CHECKING:
+    from mpp_dist.cluster.dask_backend.contact import Client
 
 _ARGUMENTS: tuple[str, ...] = ("budget", "seed", "directory", "client", "name", "start", "baseline", "valid")
 _ARGUMENTS += ("retry_failed", "progress")
@@ -32,7 +34,7 @@ def optimize(
     budget: int,
     seed: int | None = None,
     directory: str | os.PathLike[str] | None = None,
-    client: Client | None = None,
+    client: "Client | None" = None,
     name: str | None = None,
     start: str | os.PathLike[str] | None = None,
     baseline: Mapping[str, Any] | None = None,

@@ -1,12 +1,13 @@
 """Resuming a run: what may change between two executions."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design
+from mpp_dist.journal.changes import changed_files, differences, result_settings
 from mpp_dist.journal.history import History
 from mpp_dist.problem.changes import includes, unusable_results
 from mpp_dist.problem.space import Space
@@ -14,8 +15,6 @@ from mpp_dist.study import Study
 from mpp_dist.warm_start.start import check_baseline
 
 _FIXED = ("objectives", "search", "seed")
-_FREE_TO_CHANGE = {"timeout", "stall", "restart", "retries", "retry_delay", "retry_on", "keep"}
-_FREE_TO_CHANGE |= {"max_consecutive_failures"}
 _SHOWN = 10
 
 
@@ -46,9 +45,9 @@ def resumed_study(history: History, study: Study, directory: Path) -> Study:
 
     start_anew = (
         "choose a new directory (--dir). To reuse its simulations\n"
-        f"there, add to the study:\n  [start]\n  from = {_shown(str(directory), 4096)}"
+        f"there, add to the study:\n  [start]\n  from = {json.dumps(str(directory), ensure_ascii=False)}"
     )
-    if changes := list(_differences(fixed(old), fixed(new))):
+    if changes := list(differences(fixed(old), fixed(new))):
         same_problem = all(change.startswith(("search", "seed")) for change in changes)
         other = "with other search settings" if same_problem else "of another problem"
         listed = "".join(f"  {change}\n" for change in _truncated(changes))
@@ -70,7 +69,8 @@ def resumed_study(history: History, study: Study, directory: Path) -> Study:
                 f"{directory} can't be judged by the changed problem: {fault}. Correct the study, or have "
                 f"`mpp reread` read that output first.\nOr else {start_anew}"
             )
-        study.check_runnable()
+        imported = [each.design for each in history.evaluations if each.imported]
+        study.check_runnable(imported, [*(trial.design for trial in history.trials), *history.added.designs])
     return study
 
 
@@ -81,7 +81,7 @@ def problem_changes(history: History, study: Study) -> list[str]:
         table = of.problem.as_table()
         return {key: table.get(key, {}) for key in ("variables", "constraints", "formulas")}
 
-    return _truncated(list(_differences(criteria(history.study), criteria(study))))
+    return _truncated(list(differences(criteria(history.study), criteria(study))))
 
 
 def due_baseline(history: History, study: Study, valid: Callable[[Design], bool] | None) -> list[Design]:
@@ -99,36 +99,13 @@ def _in_order(table: Mapping[str, Any], order: Iterable[str]) -> dict[str, Any]:
 
 def simulation_changes(history: History, study: Study, fingerprints: Mapping[str, str]) -> list[str]:
     """Return the changed settings and files that could make new simulations disagree with earlier ones."""
-
-    def settings(of: Study) -> dict[str, Any]:
-        table = of.as_table()
-        relevant = {key: value for key, value in table["simulation"].items() if key not in _FREE_TO_CHANGE}
-        return {"simulation": relevant, "outputs": table["outputs"]}
-
-    before = history.begin.get("fingerprints", {})
-    files = sorted(name for name in {*before, *fingerprints} if before.get(name) != fingerprints.get(name))
-    keys = [change.partition(": ")[0] for change in _differences(settings(history.study), settings(study))]
-    return _truncated(keys + files)
+    keys = differences(result_settings(history.study), result_settings(study))
+    files = changed_files(history.begin.get("fingerprints", {}), fingerprints)
+    return _truncated([change.partition(": ")[0] for change in keys] + files)
 
 
 def _truncated(items: list[str]) -> list[str]:
     return items[:_SHOWN] + ([f"and {len(items) - _SHOWN} more"] if len(items) > _SHOWN else [])
-
-
-def _differences(old: Mapping[str, Any], new: Mapping[str, Any], path: str = "") -> Iterator[str]:
-    for key in {**old, **new}:
-        if key not in new:
-            yield f"{path}{key}: removed"
-        elif key not in old:
-            yield f"{path}{key}: added"
-        elif isinstance(old[key], dict) and isinstance(new[key], dict):
-            yield from _differences(old[key], new[key], f"{path}{key}.")
-        elif old[key] != new[key]:
-            yield f"{path}{key}: was {_shown(old[key])}, now {_shown(new[key])}"
-
-
-def _shown(value: Any, length: int = 200) -> str:
-    return json.dumps(value, ensure_ascii=False)[:length]
 
 
 def failed_designs(history: History) -> list[Design]:

@@ -14,6 +14,7 @@ from mpp_dist.journal.records import EndCode
 from mpp_dist.system.ownership import remove_control_file
 
 STOP_FILE = "stop"
+_STARTING_SECONDS = 1.0
 _SIGNALS: dict[int, tuple[EndCode, str]] = {
     signal.SIGINT: ("interrupted", "stopped by Ctrl-C"),
     signal.SIGTERM: ("terminated", "stopped by SIGTERM"),
@@ -56,6 +57,13 @@ class StopRequest:
     def _caught(self, number: int, _frame: FrameType | None) -> None:
         if self.reason is None:
             self.reason, self.exit_code = _SIGNALS[number], 128 + number
+
+
+def await_coordinator(directory: Path) -> None:
+    """Give a resume that was started a moment ago the time to lock the directory, so that it is stopped."""
+    deadline = time.monotonic() + _STARTING_SECONDS
+    while not is_locked(directory) and time.monotonic() < deadline:
+        time.sleep(0.05)
 
 
 def request_stop(directory: Path, *, patience: float = 60.0) -> bool:

@@ -11,7 +11,7 @@ from mpp_dist.errors import StudyError
 from mpp_dist.journal.directory import RUN_FILE
 from mpp_dist.journal.file import Journal, Record
 from mpp_dist.journal.history import History
-from mpp_dist.results.result import no_run
+from mpp_dist.results.result import Result, no_run
 from mpp_dist.study import Study, load_study, study_file
 
 
@@ -73,6 +73,11 @@ def from_run(directory: Path, flags: Flags) -> StudySource:
         # `mpp serve` passed its cluster's credentials by a descriptor, which has since been closed.
         kept.pop("cluster", None)
     return StudySource(_with_flags(study.replace(**kept), flags), file, declared, begin.get("method"))
+
+
+def todays_study(run: Result) -> Study:
+    """Return the study in the run's file, or the recorded one if `mpp.optimize` started the run."""
+    return from_run(run.directory, Flags()).study if "files" in run.history.begin else run.study
 
 
 def _last_begin(directory: Path) -> Record:

@@ -1,6 +1,6 @@
 """A problem plus its simulation, budget, search and cluster settings."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -75,12 +75,14 @@ class Study(Declared):
         self.search.check_objectives(len(self.problem.objectives))
         return self
 
-    def check_runnable(self) -> None:
+    def check_runnable(self, imported: Sequence[Design] = (), charged: Sequence[Design] = ()) -> None:
         """Raise StudyError for limits that conflict, or a grid past the budget.
 
         This takes a search, so it is done before a run starts and not whenever a study is read.
+        The `imported` designs have results at no cost, and each of `charged` takes one simulation.
         """
-        self.search.check_runnable(self.problem, self.budget, self.baseline)
+        self.problem.refuse_ambiguous(self.outputs)
+        self.search.check_runnable(self.problem, self.budget, self.baseline, imported, charged)
 
     def baseline_among(self, evaluations: Iterable[Evaluation]) -> Evaluation | None:
         """Return the baseline's evaluation, if it has one. A result comes before a failure."""

@@ -91,6 +91,16 @@ def test_flags_hold_on_resume_until_the_file_changes(copy):
     assert (resumed.budget, resumed.simulation.timeout, resumed.cluster.slots) == (70, 9, 1)
 
 
+def test_the_budget_of_a_resume_holds_for_a_later_run_until_the_file_changes(copy):
+    study, run = copy
+    mpp("resume", run, "--budget", 40)
+    mpp("run", study, "--seed", 5)
+    assert (load(run).budget, load(run).spent) == (40, 40)
+    edit(study, "budget = 99", "budget = 41")
+    mpp("run", study, "--seed", 5)
+    assert load(run).spent == 41
+
+
 def test_the_method_flag_brings_that_methods_defaults_and_holds_on_resume(tmp_path):
     study, run = logged_study(tmp_path, budget=4, search="prey = 10")
     mpp("run", study, "--method", "paper")

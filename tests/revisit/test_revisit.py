@@ -9,7 +9,7 @@ from unittest import mock
 
 import pytest
 
-from mpp_dist import StudyError, load
+from mpp_dist import StudyError, add, load
 from mpp_dist.cli.reread import show_reread
 from mpp_dist.cli.rerun import show_rerun
 from mpp_dist.cluster.events import Inventory, TrialFinished, WorkerJoined
@@ -21,6 +21,7 @@ from mpp_dist.run.study_source import Flags, from_file
 from mpp_dist.simulation.simulator import Simulator
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.study import Study
+from tests.support import mpp
 
 pytestmark = pytest.mark.slow
 
@@ -167,6 +168,58 @@ def test_what_cannot_be_read_again_keeps_its_value_and_is_named(project):
     project.edit("[outputs]", "[outputs]\nheat = { file = 'out', column = 2 }")
     found = reread(project.run)
     assert not found.changed and "output 'heat'" in found.unreadable[1]
+
+
+def test_results_that_a_reread_could_not_correct_are_marked_and_can_be_simulated_again(project):
+    project.write("echo drag {{ x }}", RIGHT, more="", budget=5)
+    (best,) = project.simulate().front
+    project.edit(RIGHT, f"{RIGHT}\nf.factor = 100")
+    for _ in range(2):
+        reread(project.run)
+        stale = [each.id for each in load(project.run).evaluations if each.uncorrected]
+        assert stale == [id for id in range(1, 6) if id != best.id]
+    assert add(project.run, like=stale[0]).count == 1
+    assert f"3 results again: trial {stale[1]}," in str(load(project.run).warnings)
+    mpp("add", project.run, "--uncorrected")
+    result = project.simulate()
+    assert (project.calls, [each for each in result.warnings if "no timeout" not in each]) == (9, [])
+    solved = {each.id: each.outputs["f"] for each in result.evaluations if each.status == "ok"}
+    assert solved == pytest.approx({id: f for id, f in designs(project.run, 100).items() if id not in stale})
+    assert result.front[0].design == best.design and (project.run / f"work/{best.id}").exists()
+    assert not reread(project.run).warnings
+
+
+@pytest.mark.parametrize("keep", ["front", "none"])
+def test_only_results_of_other_settings_are_uncorrected(project, keep):
+    def uncorrected_after(old, new):
+        project.edit(old, new)
+        reread(project.run)
+        return {each.id for each in load(project.run).evaluations if each.uncorrected}
+
+    project.write("echo drag {{ x }}", f"{RIGHT}\nf.factor = 1", more=f'keep = "{keep}"', budget=3)
+    project.simulate()
+    kept = {int(path.name) for path in (project.run / "work").iterdir()}
+    assert uncorrected_after("factor = 1", "factor = 9") == {1, 2, 3} - kept
+    assert uncorrected_after("factor = 9", "factor = 1") == set()
+    project.edit("factor = 1", "factor = 99")
+    project.edit("budget = 3", "budget = 5")
+    project.simulate()
+    assert uncorrected_after("budget", "budget") == {1, 2, 3} - kept
+
+
+def test_a_reread_replaces_the_doubts_of_reading_and_keeps_those_of_the_simulation(project):
+    def doubts():
+        return [sorted(each.warnings) for each in load(project.run).evaluations]
+
+    project.write("echo drag {{ x }} > out; sleep 600 &", f"{RIGHT}\nf.file = 'out'", budget=2)
+    project.simulate()
+    project.edit("keep =", 'forbid = "FATAL"\nkeep =')
+    reread(project.run)
+    assert doubts() == [["nothing to search", "process left running"]] * 2
+    project.edit('forbid = "FATAL"', "")
+    reread(project.run)
+    assert doubts() == [["process left running"]] * 2
+    assert "nothing to search" not in str(load(project.run).warnings)
 
 
 def test_an_old_result_from_the_case_is_not_taken_for_a_new_one(project):

@@ -27,7 +27,7 @@ def test_a_checkpoint_plus_the_tail_equals_a_full_replay(tmp_path, search, monke
     saved = []
     monkeypatch.setattr("mpp_dist.run.proposals.search_loop._CHECKPOINT_EVERY", 0)
     monkeypatch.setattr(
-        "mpp_dist.run.derived_files.DerivedFiles.save_checkpoint",
+        "mpp_dist.run.housekeeping.DerivedFiles.save_checkpoint",
         lambda _, checkpoint, __: saved.append(checkpoint),
     )
     run = tmp_path / "run"
@@ -35,7 +35,7 @@ def test_a_checkpoint_plus_the_tail_equals_a_full_replay(tmp_path, search, monke
     run_inline(run, budget=70, search=search, slots=5, retry_failed=True)
     history = Recorder(run).history
     replayed = restore_search(history, None).snapshot()
-    assert len({checkpoint.moves for checkpoint in saved}) >= 4
+    assert len({checkpoint.inputs for checkpoint in saved}) >= 4
     assert saved[-1].state == replayed, "the live search and its replay differ"
     for checkpoint in saved:
         assert restore_search(history, checkpoint).snapshot() == replayed

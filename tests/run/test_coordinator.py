@@ -1,5 +1,4 @@
 import itertools
-from dataclasses import replace
 from pathlib import Path
 
 from hypothesis import given
@@ -36,8 +35,8 @@ def new_coordinator():
 
 def turn(coordinator, *events):
     for event in events:
-        moves = len(coordinator._history.moves)
-        coordinator.handle(replace(event, moves=moves) if isinstance(event, Proposed) else event, 0)
+        inputs = len(coordinator._history.inputs)
+        coordinator.handle(Proposed(event.step, 0, inputs) if isinstance(event, Proposed) else event, 0)
     return coordinator.decide(0, time=0)
 
 

@@ -2,7 +2,7 @@
 
 import threading
 
-from mpp_dist.run.cleanup import Cleanup
+from mpp_dist.run.housekeeping import Cleanup
 from mpp_dist.run.progress import Display
 from tests.run.inline import run_inline
 

@@ -3,6 +3,8 @@ import pytest
 import mpp_dist as mpp
 from mpp_dist.evaluation import Outcome
 from mpp_dist.journal.lock import locked
+from mpp_dist.run.coordinator import Coordinator
+from mpp_dist.simulation.slot.store import Store
 from tests.run.inline import PROBLEM, Notices, run_inline, simulate
 
 
@@ -120,6 +122,27 @@ def test_more_slots_than_predators_is_said(tmp_path):
     display = Notices()
     run_inline(tmp_path / "run", budget=400, slots=16, display=display)
     assert sum("can use only 10 of the 16 slots" in text for text in display.texts) == 1
+
+
+def test_start_designs_claim_more_of_a_shared_cluster_than_there_are_predators(tmp_path, monkeypatch):
+    claims = []
+
+    def demand(coordinator, real=Coordinator.demand):
+        claims.append((coordinator._history.spent, real(coordinator).slots))
+        return real(coordinator)
+
+    monkeypatch.setattr(Coordinator, "demand", demand)
+    run_inline(tmp_path / "run", budget=40, slots=2, search={"method": "paper", "prey": 20, "predators": 3})
+    assert min(slots for spent, slots in claims if spent < 10) >= 10
+    assert max(slots for spent, slots in claims if spent > 30) == 3
+
+
+def test_with_nothing_feasible_the_nearest_designs_files_stay(tmp_path, monkeypatch):
+    removed = []
+    monkeypatch.setattr(Store, "discard", lambda _, ids: removed.extend(ids) or [])
+    result = run_inline(tmp_path / "run", budget=12, outcome=working, constraints={"g": {"min": 5}})[0].result
+    nearest = max(result.evaluations, key=lambda each: each.outputs["g"])
+    assert {each.id for each in result.evaluations} - set(removed) == {nearest.id}
 
 
 def test_a_second_coordinator_is_refused(tmp_path):

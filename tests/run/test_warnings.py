@@ -11,7 +11,7 @@ import pytest
 
 from mpp_dist import load
 from mpp_dist.evaluation import Outcome
-from mpp_dist.run import derived_files, execution
+from mpp_dist.run import execution, housekeeping
 from mpp_dist.simulation.slot.store import Store
 from tests.run.fabricate import fabricate
 from tests.run.inline import PROBLEM, Notices, run_inline, simulate
@@ -174,7 +174,7 @@ def test_a_derived_file_that_cannot_be_written_warns_and_ends_nothing(tmp_path, 
 
 def test_a_write_that_hangs_does_not_block_a_stop(tmp_path, monkeypatch):
     run, released = tmp_path / "run", threading.Event()
-    monkeypatch.setattr(derived_files, "replace_file", lambda *_: released.wait())
+    monkeypatch.setattr(housekeeping, "replace_file", lambda *_: released.wait())
     monkeypatch.setattr(execution, "_CLOSING_SECONDS_ON_A_STOP", 0.1)
     monkeypatch.setattr(execution, "_CLOSING_SECONDS", 1000)
 
@@ -209,8 +209,9 @@ def test_new_trials_wait_when_removing_work_directories_is_slower_than_simulatin
     assert max(most) < 40 and len(present) == 1
 
 
-def test_warnings_are_records_of_the_journal(tmp_path):
+def test_a_doubt_is_announced_once_and_kept_for_every_trial(tmp_path):
     doubted = lambda design: Outcome("ok", simulate(design), warnings={"a doubt": "look"})  # noqa: E731
     run_inline(tmp_path / "run", budget=5, slots=1, outcome=doubted)
     records = map(json.loads, (tmp_path / "run/journal.jsonl").read_text().splitlines())
     assert [each["detail"] for each in records if each["type"] == "warning"] == ["look (first in trial 1)"]
+    assert [each.warnings for each in load(tmp_path / "run").evaluations] == [{"a doubt": "look"}] * 5

@@ -1,36 +1,46 @@
 """`mpp.reread`: reads a run's kept work directories again, and records what comes out differently."""
 
 import contextlib
+import json
 import os
 import re
 import socket
 import tempfile
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from mpp_dist.cluster.scratch import choose_scratch
 from mpp_dist.errors import RunError, StudyError
-from mpp_dist.evaluation import Evaluation, Outcome
+from mpp_dist.evaluation import UNCORRECTED, Evaluation, Outcome
 from mpp_dist.problem.declared import suggest
 from mpp_dist.results.result import Result, load
-from mpp_dist.run.revisit.kept import KeptWorkdir, WorkdirFinder, failed_in_reading
-from mpp_dist.run.revisit.todays_study import todays_study
 from mpp_dist.run.steering.api import TIMEOUT, record_reread
-from mpp_dist.simulation.job import LOG_FILE, RESULTS_FILE
+from mpp_dist.run.study_source import todays_study
+from mpp_dist.simulation.job import DESIGN_FILE, LOG_FILE, RESULTS_FILE
 from mpp_dist.simulation.packaging.package import Package
 from mpp_dist.simulation.packaging.packing import pack_for_reading
 from mpp_dist.simulation.readers.phrases import matching_files
 from mpp_dist.simulation.simulator import Simulator, UnfitHostError
+from mpp_dist.simulation.slot.attempt.attempt import AttemptEnding
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.simulation.slot.workdir import stamp
 from mpp_dist.study import Study
 
 _SETTINGS = ("outputs", "require", "forbid", "parser", "exit_codes")
+_DOUBTS_OF_READING = (" for output ", "nothing to search", "edited work directory", UNCORRECTED)
+"""A new reading replaces the warnings whose cause has one of these. Those about the simulation stay."""
 _PROCESSES = 4
 _LATE_SECONDS = 5.0
 _FILE_IS_GONE = re.compile(r"missing file|unreadable file|required text .*, which was not written")
+_WORKDIR = re.compile(r"([0-9]+)(-[0-9]+)?")
+_FAILED_IN_READING = re.compile(
+    r"required text |parser failed|(missing|implausible|non-\w+) output |missing file|[\w -]+ for output '"
+)
+"""Version 0.1 recorded no ending. Its reasons are all that tells whether a simulation ran to its end."""
 
 
 @dataclass(frozen=True)
@@ -124,6 +134,13 @@ def _reading_slots(package: Package) -> Iterator[tuple[Simulator, ThreadPoolExec
             simulator.close()
 
 
+class KeptWorkdir(NamedTuple):
+    path: Path
+    ending: AttemptEnding
+    ended_at: float | None
+    """When the simulation ended, by its file system's clock, if that is known."""
+
+
 class _Rereader:
     def __init__(self, run: Result, study: Study, package: Package, simulator: Simulator) -> None:
         self._run, self._study, self._package, self._simulator = run, study, package, simulator
@@ -158,7 +175,12 @@ class _Rereader:
         return reply["unreadable"] if "unreadable" in reply else self._outcome(outcome, kept, reply)
 
     def _outcome(self, earlier: Outcome, kept: KeptWorkdir, reply: dict[str, Any]) -> Outcome | str:
-        warnings = reply["warnings"] | self._edits(kept)
+        warnings = {
+            cause: detail
+            for cause, detail in earlier.warnings.items()
+            if not any(words in cause for words in _DOUBTS_OF_READING)
+        }
+        warnings |= reply["warnings"] | self._edits(kept)
         if "failure" in reply:
             if earlier.status == "ok" and self._casts_no_doubt(reply["failure"], earlier):
                 return str(reply["failure"])
@@ -204,3 +226,49 @@ class _Rereader:
                         "is now; if it was not merely copied, `mpp rerun` shows the design's true result"
                     }
         return {}
+
+
+def failed_in_reading(evaluation: Evaluation) -> bool:
+    """Return whether an outcome's reason says that its simulation ended well, but could not be read."""
+    reason = evaluation.outcome.reason or ""
+    return bool(_FAILED_IN_READING.match(reason)) and not re.search(r"\(the \w+ left .* running\)", reason)
+
+
+class WorkdirFinder:
+    """Looks in the run directory, and in the `scratch` folders that this host can see."""
+
+    def __init__(self, run: Result, study: Study) -> None:
+        self._is_function = study.simulation.command is None
+        places = {run.directory}
+        for each in (run.study, study):
+            with contextlib.suppress(OSError):
+                where = {"directory": str(run.directory), "folder": str(each.folder)}
+                places.add(choose_scratch(run.history.begin["run"], scratch=each.cluster.scratch, **where))
+        self._found: dict[int, list[tuple[Store, Path]]] = defaultdict(list)
+        for store in map(Store, places):
+            for path in store.work.iterdir() if store.work.is_dir() else ():
+                if name := _WORKDIR.fullmatch(path.name):
+                    self._found[int(name[1])].append((store, path))
+
+    def find(self, evaluation: Evaluation) -> KeptWorkdir | None:
+        """Return the evaluation's own directory, and never one that an interrupted attempt left."""
+        unrecorded = []
+        for store, path in self._found[evaluation.id]:
+            if (recorded := store.read_ending(path)) is None:
+                unrecorded += [path] if _has_design(path, evaluation) else []
+            elif recorded[0]["finished"] == evaluation.finished:
+                return KeptWorkdir(path, AttemptEnding(**recorded[0]), recorded[1])
+        if len(unrecorded) != 1 or evaluation.attempts:
+            return None
+        outcome = evaluation.outcome
+        is_ok = outcome.status == "ok"
+        returned = outcome.outputs if self._is_function else None
+        ending = AttemptEnding(outcome.finished, is_ok or failed_in_reading(evaluation), returned=returned)
+        return KeptWorkdir(unrecorded[0], ending, None)
+
+
+def _has_design(workdir: Path, evaluation: Evaluation) -> bool:
+    try:
+        return bool(json.loads((workdir / DESIGN_FILE).read_bytes()) == evaluation.design)
+    except (OSError, ValueError):
+        return False

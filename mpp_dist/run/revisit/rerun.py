@@ -16,7 +16,7 @@ from mpp_dist.lists import items_of
 from mpp_dist.results.result import Result, load
 from mpp_dist.run.resuming import simulation_changes
 from mpp_dist.run.revisit.reread import outcome_summary
-from mpp_dist.run.revisit.todays_study import todays_study
+from mpp_dist.run.study_source import todays_study
 from mpp_dist.simulation.packaging.package import Package
 from mpp_dist.simulation.packaging.packing import pack
 from mpp_dist.simulation.simulator import Simulator, UnfitHostError

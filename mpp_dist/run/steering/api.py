@@ -13,14 +13,15 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from mpp_dist.errors import RunError, StudyError
+from mpp_dist.errors import MppError, RunError, StudyError
 from mpp_dist.evaluation import Design, Outcome
+from mpp_dist.journal.changes import reading_of
 from mpp_dist.journal.lock import is_locked
 from mpp_dist.journal.records import outcome_row
 from mpp_dist.results.result import Result, load
 from mpp_dist.run.resuming import resumed_study
-from mpp_dist.run.steering.admission import refuse_unfit
 from mpp_dist.run.steering.commands import (
+    STOPPED_BY_USER,
     AddDesigns,
     Command,
     Drain,
@@ -28,10 +29,11 @@ from mpp_dist.run.steering.commands import (
     ReplaceOutcomes,
     SetBudget,
     StopTrial,
+    records_for,
+    refuse_unfit,
 )
-from mpp_dist.run.steering.delivery import deliver
-from mpp_dist.run.steering.effects import reading_of, record_for
-from mpp_dist.run.stopping import request_stop
+from mpp_dist.run.steering.inbox import deliver
+from mpp_dist.run.stopping import await_coordinator, request_stop
 from mpp_dist.run.study_source import Flags, from_run
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.study import Study
@@ -51,6 +53,7 @@ def add(
     designs: Mapping[str, Any] | Iterable[Mapping[str, Any]] | _Place = (),
     *,
     like: int | None = None,
+    uncorrected: bool = False,
     timeout: float = TIMEOUT,
     import_valid: bool = True,
 ) -> Receipt:
@@ -58,7 +61,10 @@ def add(
 
     `designs` is one design, several, or a file like that of `[start]`. Variables that are left out come from
     the trial `like`, or else from the baseline. A design that the run already has is left out, unless it
-    failed. If any design breaks a bound, an exact limit or `valid`, none is added.
+    failed or is uncorrected. If any design breaks a bound, an exact limit or `valid`, none is added.
+
+    With `uncorrected`, the designs are those whose results `mpp.reread` could not correct. Such a result is
+    withdrawn when its design is added, and then counts as failed.
 
     A coordinator checks `valid` itself. If there is none, the study's `valid` is imported here, unless
     `import_valid` is false. What could not be checked now is checked when the run resumes.
@@ -67,7 +73,11 @@ def add(
     study = _study_to_come(run)
     base = study.baseline if like is None else _design_of(run, like)
     warnings: list[str] = []
-    if isinstance(designs, str | os.PathLike):
+    if uncorrected:
+        if designs or like is not None:
+            raise StudyError("the uncorrected designs are added alone; add others with a second call")
+        complete = uncorrected_designs(run, study)
+    elif isinstance(designs, str | os.PathLike):
         complete, warnings = read_designs(Path(designs).expanduser(), study.problem, base)
     else:
         given = [designs] if isinstance(designs, Mapping) else list(designs)
@@ -81,6 +91,12 @@ def add(
     coming = None if study is run.study else study.problem.as_table()
     receipt = _send(run, AddDesigns(complete, coming), timeout)
     return replace(receipt, warnings=(*warnings, *receipt.warnings))
+
+
+def uncorrected_designs(run: Result, study: Study) -> list[Design]:
+    """Return the designs whose results are uncorrected, and that the study's exact limits still allow."""
+    designs = (each.design for each in run.evaluations if each.uncorrected)
+    return [design for design in designs if not study.problem.broken_limit(design)]
 
 
 def set_budget(directory: _Place, budget: int, *, timeout: float = TIMEOUT) -> Receipt:
@@ -103,7 +119,10 @@ def stop(
         trial = _whole(trial, "trial")
         if trial in run.history.pending and Store(run.directory).outcome_of(run.history.pending[trial]):
             raise StudyError(f"trial {trial} has already ended, and its outcome is on its way to the journal")
-        return _send(run, StopTrial(trial), timeout)
+        receipt = _send(run, StopTrial(trial), timeout)
+        # Only a coordinator that died can have left the simulation running.
+        return receipt if receipt.running or run.history.ending else _end_orphan(run, trial, receipt)
+    await_coordinator(run.directory)
     if drain:
         return _drain(run, timeout)
     was_running = request_stop(run.directory, patience=timeout)
@@ -137,8 +156,29 @@ def record_reread(
 
 def _send(run: Result, command: Command, timeout: float) -> Receipt:
     # Most refusals need no coordinator, and this way a frozen one doesn't delay them.
-    record_for(command, run.history, running=run.state == "running", time=time.time())
+    records_for(command, run.history, running=run.state == "running", time=time.time())
     return deliver(run.directory, command, timeout=timeout)
+
+
+def _end_orphan(run: Result, trial_id: int, receipt: Receipt) -> Receipt:
+    """End a simulation that has outlived its coordinator, or warn that it may go on."""
+    from mpp_dist.cluster.dask_backend.orphans import end_orphan
+
+    cluster = run.study.cluster
+    # Local workers end with their coordinator. Those of a user's `client` are the ones with disks.
+    if cluster.kind == "local" and not run.history.disks:
+        return receipt
+    why = "only a coordinator can reach this run's workers"
+    # `mpp serve` passes its cluster's credentials by a descriptor, which means nothing in this process.
+    if cluster.kind == "scheduler" and not (cluster.credentials or "").startswith("/dev/fd/"):
+        try:
+            end_orphan(run.study, run.history.begin["run"], trial_id, STOPPED_BY_USER)
+        except MppError as error:
+            why = str(error).rstrip(".")
+        else:
+            return replace(receipt, message=f"trial {trial_id} is stopped, and counts as failed")
+    cure = "if the simulation still runs, resume the run, or end it on its host"
+    return replace(receipt, warnings=(f"simulation not ended: the coordinator has died, and {why}; {cure}",))
 
 
 def _drain(run: Result, timeout: float) -> Receipt:

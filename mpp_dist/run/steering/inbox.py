@@ -12,26 +12,49 @@ import contextlib
 import os
 import re
 import secrets
+import threading
 import time
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
+from mpp_dist.errors import RunError, StudyError
+from mpp_dist.evaluation import Design
+from mpp_dist.journal.lock import DirectoryInUseError, is_locked, locked, owner
+from mpp_dist.journal.recorder import Recorder
+from mpp_dist.problem import Problem
+from mpp_dist.results.result import load
+from mpp_dist.run.housekeeping import write_front
 from mpp_dist.run.steering.commands import (
+    AddDesigns,
     Command,
+    Receipt,
     Refused,
     Reply,
+    Valid,
+    carry_out,
     decode_command,
     decode_reply,
     encode_command,
     encode_reply,
+    receipt_for,
+    refuse_unfit,
 )
+from mpp_dist.system import lease
 from mpp_dist.system.atomic import replace_file, sync_to_disk
+from mpp_dist.system.logs import Logger
 from mpp_dist.system.ownership import remove_control_file
+from mpp_dist.system.threads import daemon_thread
+from mpp_dist.terminal import say
 
 INBOX = "inbox"
 
 _NAME = re.compile(r"(\d{20}-[0-9a-f]{12})\.(sent|taken|reply|withdrawn)")
 _UNCLAIMED_REPLY_SECONDS = 7 * 24 * 3600
+_POLL_SECONDS = 0.1
+_HUNG_CALL_SECONDS = 30.0
+
+_log = Logger(__name__)
 
 
 class Inbox:
@@ -111,3 +134,171 @@ class Inbox:
 
     def _path(self, command_id: str, stage: str) -> Path:
         return self._folder / f"{command_id}.{stage}"
+
+
+@dataclass(frozen=True)
+class CommandArrived:
+    id: str
+    command: Command | Refused
+
+
+class InboxListener:
+    """Takes commands on a thread of its own, since a network disk or the user's `valid` may be slow.
+
+    A command that gets no reply before `close` stays in the inbox for the journal's next writer.
+    """
+
+    def __init__(
+        self, directory: Path, problem: Problem, valid: Valid | None, emit: Callable[[CommandArrived], None]
+    ) -> None:
+        self._inbox = Inbox(directory)
+        self._problem, self._valid, self._emit = problem, valid, emit
+        self._taken: set[str] = set()
+        self._closing = threading.Event()
+        self._thread = daemon_thread("mpp-inbox", self._main)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def reply(self, command_id: str, reply: Reply) -> None:
+        """Answer a command whose record is on disk. If that fails, its sender finds it in the journal."""
+        if isinstance(reply, Refused):
+            _log.info("refused a command: %s", reply.why)
+        with _log.ignoring_errors("replying to a command"):
+            self._inbox.reply(command_id, reply)
+
+    def close(self) -> None:
+        self._closing.set()
+        if self._thread.is_alive():
+            self._thread.join(1.0)
+
+    def _main(self) -> None:
+        failed = False
+        while not (self._closing.is_set() or lease.is_lost()):
+            try:
+                self._take()
+            except OSError as error:
+                if not failed:
+                    _log.info("can't read the inbox: %s", error)
+                failed = True
+            self._closing.wait(_POLL_SECONDS)
+
+    def _take(self) -> None:
+        for command_id, command in self._inbox.take(self._taken):
+            self._taken.add(command_id)
+            self._emit(CommandArrived(command_id, self._screened(command)))
+            if self._closing.is_set():
+                return
+
+    def _screened(self, command: Command | Refused) -> Command | Refused:
+        if isinstance(command, AddDesigns) and self._valid is not None:
+            try:
+                refuse_unfit(command.designs, self._problem, self._valid)
+            except StudyError as error:
+                return Refused(str(error))
+        return command
+
+
+def one_call_at_a_time(valid: Valid) -> Valid:
+    """Return `valid` behind a lock, since the search and the listener call it from different threads."""
+    lock = threading.Lock()
+
+    def guarded(design: Design) -> bool:
+        nonlocal lock
+        while not (held := lock).acquire(timeout=_HUNG_CALL_SECONDS):
+            lock = threading.Lock()  # A call that hangs must not hold up the search that replaces its own.
+        try:
+            return valid(design)
+        finally:
+            held.release()
+
+    return guarded
+
+
+def deliver(directory: Path, command: Command, *, timeout: float) -> Receipt:
+    """Send a command and return its receipt. If the run has no coordinator, the sender is its writer.
+
+    Raises StudyError if the run refuses it, and RunError if no answer comes in `timeout` seconds.
+    """
+    inbox = Inbox(directory)
+    try:
+        command_id = inbox.post(command)
+    except OSError as error:
+        raise RunError(f"can't write to {directory}: {error.strerror}; the command was not sent") from error
+    try:
+        reply = _await_reply(directory, inbox, command_id, time.monotonic() + timeout)
+    except (OSError, RunError) as error:
+        cause = f"can't write to {directory}: {error.strerror}" if isinstance(error, OSError) else str(error)
+        reply = _give_up(directory, inbox, command_id, cause.rstrip("."))
+    except BaseException:
+        with contextlib.suppress(OSError):
+            inbox.withdraw(command_id)
+        raise
+    if reply is None:
+        holder = owner(directory)
+        who = f" (process {holder.pid} on {holder.host})" if holder else ""
+        cause = (
+            f"the coordinator of {directory}{who} gave no answer in {timeout:g} s. "
+            "It may be suspended, or be of version 0.1, which takes no commands"
+        )
+        reply = _give_up(directory, inbox, command_id, cause)
+    if isinstance(reply, Refused):
+        raise StudyError(reply.why)
+    return reply
+
+
+def _await_reply(directory: Path, inbox: Inbox, command_id: str, deadline: float) -> Reply | None:
+    while (reply := inbox.collect(command_id)) is None:
+        with contextlib.ExitStack() as stack:
+            if _become_writer(directory, stack):
+                _serve_inbox(directory, inbox)
+                if reply := inbox.collect(command_id):
+                    break
+        if time.monotonic() >= deadline:
+            break
+        time.sleep(_POLL_SECONDS / 2)
+    return reply
+
+
+def _become_writer(directory: Path, stack: contextlib.ExitStack) -> bool:
+    if is_locked(directory):
+        return False
+    try:
+        stack.enter_context(locked(directory, notice=say))
+    except DirectoryInUseError:
+        return False  # Another process was quicker, and will take the command.
+    return True
+
+
+def _serve_inbox(directory: Path, inbox: Inbox) -> None:
+    """Carry out every waiting command, in the place of a coordinator."""
+    with contextlib.closing((recorder := Recorder(directory)).journal):
+        history, revision = recorder.history, recorder.history.revision
+        for command_id, command in inbox.take():
+            reply = carry_out(command_id, command, history, recorder.record, running=False, time=time.time())
+            recorder.journal.sync()
+            if history.revision != revision:
+                revision = history.revision
+                # The next resume writes it in any case.
+                with contextlib.suppress(OSError):
+                    write_front(
+                        directory, history.study.problem, history.study.problem.front(history.evaluations)
+                    )
+            inbox.reply(command_id, reply)
+
+
+def _give_up(directory: Path, inbox: Inbox, command_id: str, cause: str) -> Reply:
+    """Raise RunError with the command's fate, unless it turns out to have been carried out."""
+    with contextlib.suppress(OSError):
+        if inbox.withdraw(command_id):
+            raise RunError(f"{cause}.\nThe command was withdrawn, and will never take effect.")
+    with contextlib.suppress(OSError, RunError):
+        if reply := inbox.collect(command_id):
+            return reply
+        result = load(directory)
+        if record := result.history.commands.get(command_id):
+            return receipt_for(record, result.history, running=result.state == "running")
+    raise RunError(
+        f"{cause}.\nThe command stays in the run's inbox, and can still take effect: once, when the run goes "
+        "on, is resumed or gets another command. Look at `mpp status` before you send it again."
+    )

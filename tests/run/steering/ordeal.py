@@ -22,7 +22,7 @@ import scipy.stats.qmc  # noqa: F401  Each fork would otherwise import it again.
 
 import mpp_dist as mpp
 from mpp_dist.cluster.events import Inventory, TrialFinished, WorkerJoined
-from mpp_dist.run import derived_files, execution
+from mpp_dist.run import execution, housekeeping
 from mpp_dist.run import launch as launching
 from mpp_dist.run.launch import Launch, launch
 from mpp_dist.run.proposals.search_loop import SearchLoop
@@ -93,7 +93,7 @@ def coordinate(folder, seed, limit, *, hangs):
         journal = recorder.journal
         init(self, recorder, *rest)
 
-    def note_checkpoint(self, checkpoint, checksums, save=derived_files.DerivedFiles.save_checkpoint):
+    def note_checkpoint(self, checkpoint, checksums, save=housekeeping.DerivedFiles.save_checkpoint):
         witness(folder, event="live", line=len(checksums), **checkpoint._asdict())
         save(self, checkpoint, checksums)
 
@@ -109,7 +109,7 @@ def coordinate(folder, seed, limit, *, hangs):
 
     journal = None
     execution.Pool, execution.Execution.__init__ = Pool, note_journal
-    derived_files.DerivedFiles.save_checkpoint = note_checkpoint
+    housekeeping.DerivedFiles.save_checkpoint = note_checkpoint
     SearchLoop._update, SearchLoop._step = checkpoint_after_commands, slow_step
     search = {"method": "paper", "prey": 10, "schedule": ("async", "generational")[seed % 2]}
     table = PROBLEM.as_table() | {"constraints": {"g": {"min": limit}}}

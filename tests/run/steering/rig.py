@@ -89,7 +89,7 @@ def held_run(directory, *, slots=2, outcome=outcome_of, valid=None, **table):
 def assert_replay_gives_the_checkpoint(directory):
     recorder = Recorder(directory)
     live = read_checkpoint(directory, recorder.journal.checksums)
-    assert (live.moves, live.heard) == (len(recorder.history.moves), recorder.history.spent)
+    assert (live.inputs, live.results) == (len(recorder.history.inputs), recorder.history.spent)
     assert restore_search(recorder.history, None).snapshot() == live.state
 
 

@@ -1,6 +1,7 @@
 """What each command does to a run, with the real coordinator, journal and search."""
 
 import shutil
+import threading
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from mpp_dist.cluster.events import RunningTrial, TrialsRunning
 from mpp_dist.evaluation import Outcome
 from mpp_dist.journal.recorder import repair
 from mpp_dist.results.export import to_csv
+from mpp_dist.run import launch
 from mpp_dist.run.proposals.restoring import restore_search
 from mpp_dist.run.steering import api
 from mpp_dist.run.study_source import Flags, from_run
@@ -176,6 +178,23 @@ def test_a_drain_finishes_what_runs_and_starts_nothing(tmp_path):
     assert run_inline(run.directory, budget=20, search=ASYNC)[0].result.spent == 21
 
 
+def test_a_drain_reaches_a_resume_that_is_still_packing_its_study(tmp_path, monkeypatch):
+    run, receipts = tmp_path / "run", []
+    run_inline(run, budget=2, search=ASYNC)
+    sender = threading.Thread(target=lambda: receipts.append(api.stop(run, drain=True)))
+
+    def slow_pack(*arguments, pack=launch.pack, **options):
+        sender.start()
+        wait_for(lambda: list(run.glob("inbox/*.sent")) or receipts, "the drain to be sent")
+        return pack(*arguments, **options)
+
+    monkeypatch.setattr(launch, "pack", slow_pack)
+    with held_run(run, budget=20, search=ASYNC) as held:
+        sender.join()
+        assert receipts[0].running
+        assert (held.run_out().reason, len(held.started)) == ("drained on request", 2)
+
+
 def test_a_drain_of_the_last_simulations_finishes_the_run(tmp_path):
     with held_run(tmp_path / "run", budget=2) as run:
         api.stop(run.directory, drain=True)
@@ -257,6 +276,7 @@ def test_a_running_search_follows_a_reread(tmp_path):
         assert receipt.running and receipt.warnings[0].startswith("reread while running")
         run.outcome = lambda design: Outcome("ok", simulate(design))
         result = run.run_out()
+    assert [each.uncorrected for each in result.history.evaluations] == [False] * 20 + [True] * 10
     assert all(each.outputs == simulate(each.design) for each in result.evaluations)
     assert (run.directory / "front.csv").read_text() == to_csv(PROBLEM, result.front)
     assert_replay_gives_the_checkpoint(run.directory)

@@ -9,8 +9,7 @@ import mpp_dist as mpp
 from mpp_dist.journal.lock import locked
 from mpp_dist.journal.recorder import Recorder
 from mpp_dist.run.steering import api
-from mpp_dist.run.steering.commands import AddDesigns, Refused, SetBudget
-from mpp_dist.run.steering.effects import carry_out
+from mpp_dist.run.steering.commands import AddDesigns, Refused, SetBudget, carry_out
 from mpp_dist.run.steering.inbox import Inbox
 from tests.run.fabricate import fabricate
 from tests.run.inline import PROBLEM, simulate

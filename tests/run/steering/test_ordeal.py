@@ -96,9 +96,9 @@ def check_replay(states, records):
     for live in states:
         history.replay(records[read : live["line"]])
         read = live["line"]
-        if live["moves"] > history.void_moves or not history.void_moves:
+        if live["inputs"] > history.void_inputs or not history.void_inputs:
             then = history.copy()
-            del then.moves[live["moves"] :], then.evaluations[live["heard"] :]
+            del then.inputs[live["inputs"] :], then.evaluations[live["results"] :]
             assert restore_search(then, None).snapshot() == live["state"], live["line"]
             compared += 1
     return compared

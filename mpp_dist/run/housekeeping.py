@@ -1,0 +1,210 @@
+"""The work on a run's directory that the main loop must not wait for: derived files and removals."""
+
+import errno
+import os
+import threading
+import time
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from pathlib import Path
+
+from mpp_dist.cluster.events import FatalError, Warned
+from mpp_dist.errors import RunError
+from mpp_dist.evaluation import Evaluation
+from mpp_dist.journal.checkpoint import CHECKPOINT, Checkpoint, write_checkpoint
+from mpp_dist.journal.directory import FRONT
+from mpp_dist.journal.history import History
+from mpp_dist.problem import Problem
+from mpp_dist.results.export import to_csv
+from mpp_dist.results.pick import nearest
+from mpp_dist.results.running import RUNNING, RunningSimulation, write_running
+from mpp_dist.simulation.slot.store import Store
+from mpp_dist.system import lease
+from mpp_dist.system.atomic import replace_file
+from mpp_dist.system.logs import Logger
+from mpp_dist.system.threads import BackgroundTask
+
+_SHORTEST_REST_OF_WRITER, _SHORTEST_REST_OF_CLEANUP = 0.5, 0.02
+_REST_FACTOR = 20
+"""Each thread rests this many times as long as it computed, so that a huge front can't slow a fast run."""
+
+_log = Logger(__name__)
+
+
+def unwritable(path: Path, cause: object) -> Warned:
+    detail = f"{path} ({cause}); the run goes on, since the journal has every result; check that file's disk"
+    return Warned(f"can't write {path.name}", detail, lasting=False)
+
+
+def disk_error(directory: Path, error: OSError) -> RunError:
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    cause = os.strerror(error.errno) if error.errno else str(error)
+    advice = (
+        "Free some space and resume; no finished simulation is lost" if full else "Check its disk and rights"
+    )
+    failure = RunError(f"can't write to {directory}: {cause}. {advice}.")
+    failure.__cause__ = error
+    return failure
+
+
+def write_front(directory: Path, problem: Problem, front: Sequence[Evaluation]) -> None:
+    replace_file(directory / FRONT, to_csv(problem, front).encode(errors="replace"))
+
+
+class DerivedFiles:
+    """Writes on a thread of its own. A write that fails or hangs is a warning, and never ends the run.
+
+    Callers must pass only what the journal has already synced to disk.
+    """
+
+    def __init__(self, directory: Path, problem: Problem, warn: Callable[[Warned], None]) -> None:
+        self._directory = directory
+        self._problem = problem
+        self._warn = warn
+        self._unwritten: dict[str, Callable[[], None]] = {}
+        self._writing = FRONT
+        self._task = BackgroundTask("mpp-derived-files", self._write)
+
+    def save_front(self, front: Sequence[Evaluation]) -> None:
+        self._unwritten[FRONT] = partial(write_front, self._directory, self._problem, front)
+        self._task.wake()
+
+    def save_running(self, running: Sequence[RunningSimulation]) -> None:
+        self._unwritten[RUNNING] = partial(write_running, self._directory, running)
+        self._task.wake()
+
+    def save_checkpoint(self, checkpoint: Checkpoint, checksums: Sequence[int]) -> None:
+        line = len(checksums)
+        self._unwritten[CHECKPOINT] = partial(
+            write_checkpoint, self._directory, checkpoint, line, checksums[-1]
+        )
+        self._task.wake()
+
+    def close(self, patience: Callable[[], float]) -> None:
+        if not self._task.close(patience):
+            self._warn(unwritable(self._directory / self._writing, "the write does not return"))
+
+    def _write(self) -> float:
+        began = time.thread_time()
+        for self._writing in (FRONT, CHECKPOINT, RUNNING):
+            if write := self._unwritten.pop(self._writing, None):
+                try:
+                    write()
+                except Exception as error:
+                    self._unwritten.setdefault(self._writing, write)
+                    cause = error.strerror if isinstance(error, OSError) else repr(error)
+                    self._warn(unwritable(self._directory / self._writing, cause))
+        return max(_SHORTEST_REST_OF_WRITER, _REST_FACTOR * (time.thread_time() - began))
+
+
+class Cleanup:
+    """Keeps the front up to date, and removes the stored outcomes and work directories that aren't needed.
+
+    It has a thread of its own, since deleting a case on a network disk can take longer than a simulation.
+    Callers must pass only what the journal has already synced to disk.
+    """
+
+    def __init__(
+        self,
+        directory: Path,
+        history: History,
+        *,
+        on_front: Callable[[Sequence[Evaluation]], None],
+        tidy_workers: Callable[[Sequence[int], Sequence[int]], None],
+        emit: Callable[[FatalError], None],
+    ) -> None:
+        self._store = Store(directory)
+        self._problem = history.study.problem
+        self._keeps_front = history.study.simulation.keep == "front"
+        self._on_front, self._tidy_workers, self._emit = on_front, tidy_workers, emit
+        self._front: list[Evaluation] | None = None
+        self._ok: dict[int, Evaluation] = {}
+        self._kept: set[int] = set()
+        """The `ok` trials whose work directories stay, if only the front's do."""
+        self._lock = threading.Lock()
+        self._new = list(history.evaluations)
+        self._revised = False
+        self._forget: list[int] = []
+        self._removable = self._store.removable()
+        self._removing = 0
+        self._task = BackgroundTask("mpp-cleanup", self._work)
+        self._task.wake()
+
+    @property
+    def front_size(self) -> int | None:
+        """The size of the front, or None after a resume until the earlier evaluations are sorted."""
+        return None if self._front is None else len(self._front)
+
+    @property
+    def backlog(self) -> int:
+        """How many work directories wait for a removal that is under way."""
+        return self._removing and self._removing + len(self._new)
+
+    def add(
+        self, evaluations: Sequence[Evaluation], *, forget: Sequence[int], removable: Iterable[int]
+    ) -> None:
+        with self._lock:
+            self._new += evaluations
+            self._forget += forget
+            self._removable.update(removable, (evaluation.id for evaluation in evaluations))
+            if self._new or self._forget or self._removable:
+                self._task.wake()
+
+    def revise(self, evaluations: Sequence[Evaluation]) -> None:
+        """Find the front anew among `evaluations`, which replace all that were added before."""
+        with self._lock:
+            self._new, self._revised = list(evaluations), True
+            self._task.wake()
+
+    def close(self, patience: Callable[[], float]) -> None:
+        """Finish the pending work. Whatever is left after `patience` seconds is done on the next resume."""
+        self._task.close(patience)
+
+    def _work(self) -> float:
+        with self._lock:
+            new, forget, removable = self._new, self._forget, self._removable
+            self._new, self._forget, self._removable = [], [], set()
+            if self._revised:
+                self._revised, self._front, self._ok, self._kept = False, None, {}, set()
+        rest = _SHORTEST_REST_OF_CLEANUP
+        try:
+            began = time.thread_time()
+            off_front = self._update_front(new, removable)
+            rest = max(rest, _REST_FACTOR * (time.thread_time() - began))
+            self._remove(forget, off_front if self._keeps_front else [])
+        except Exception as error:
+            self._emit(FatalError(error))
+        return rest
+
+    def _update_front(self, new: list[Evaluation], removable: set[int]) -> list[int]:
+        """Update the front. Return the `ok` trials that are not kept, and are `removable` or were kept."""
+        before, kept_before = self._front, self._kept
+        if new or before is None:
+            self._front = front = self._problem.front((before or []) + new)
+            self._ok |= {evaluation.id: evaluation for evaluation in new if evaluation.status == "ok"}
+            self._kept = {each.id for each in front + self._next_best(front)}
+            if before is None or {each.id for each in before} != {each.id for each in front}:
+                self._on_front(front)
+        return sorted(each for each in (removable | kept_before) - self._kept if each in self._ok)
+
+    def _next_best(self, front: list[Evaluation]) -> list[Evaluation]:
+        """Return the designs that a user is shown if the front is empty, or if it is in doubt."""
+        solved = self._ok.values()
+        if self._keeps_front and any(each.uncorrected for each in front):
+            return self._problem.front(each for each in solved if not each.uncorrected)
+        if self._keeps_front and not (front or any(each.feasible for each in solved)):
+            return nearest(self._problem, solved, 1)
+        return []
+
+    def _remove(self, forget: list[int], discard: list[int]) -> None:
+        if not (forget or discard) or lease.is_lost():
+            return
+        self._tidy_workers(forget, discard)
+        with _log.ignoring_errors("removing stored outcomes"):
+            self._store.forget(forget)
+        for done, trial_id in enumerate(discard):
+            self._removing = len(discard) - done
+            with _log.ignoring_errors(f"removing the work directory of trial {trial_id}"):
+                for folder in self._store.discard([trial_id]):
+                    _log.info("%s stays, because it has changed since its simulation", folder)
+        self._removing = 0
