@@ -22,7 +22,7 @@ Credentials = Annotated[Path | None, typer.Option(help="The file that `mpp sched
 Local = Annotated[bool, typer.Option("--local", help="Run on this machine, whatever the cluster was.")]
 
 
-class Method(StrEnum):
+class MethodName(StrEnum):
     GUIDED = "guided"
     PAPER = "paper"
     SAMPLE = "sample"
@@ -37,7 +37,7 @@ def run(
     budget: Budget = None,
     slots: Slots = None,
     seed: Seed = None,
-    method: Annotated[Method | None, typer.Option(help="Overrides [search] method.")] = None,
+    method: Annotated[MethodName | None, typer.Option(help="Overrides [search] method.")] = None,
     scheduler: Scheduler = None,
     credentials: Credentials = None,
     local: Local = False,

@@ -279,7 +279,8 @@ class History:
             )
             for key, new in (outcomes | doubted).items()
         }
-        if reading := record.get("reading", {}):
+        reading: Record = record.get("reading", {})
+        if reading:
             simulation = self.study.simulation.as_table() | reading["simulation"]
             self.study = self.study.replace(outputs=reading["outputs"], simulation=simulation)
             self.warnings = {

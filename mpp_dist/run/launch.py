@@ -38,10 +38,9 @@ from mpp_dist.simulation.slot.store import Store
 from mpp_dist.study import Study
 from mpp_dist.system import ownership
 from mpp_dist.system.logs import Logger, log_file
-from mpp_dist.terminal import counted
+from mpp_dist.terminal import counted, listing
 from mpp_dist.version import __version__
 from mpp_dist.warm_start import read_study_start
-from mpp_dist.warm_start.entries import listing
 
 if TYPE_CHECKING:
     from mpp_dist.cluster.dask_backend.contact import Client

@@ -13,7 +13,6 @@ from mpp_dist.search_settings import SearchSettings
 from mpp_dist.study.cluster import ClusterSettings
 from mpp_dist.study.outputs import OutputSource
 from mpp_dist.study.simulation import SimulationSettings
-from mpp_dist.study.start import StartSettings
 from mpp_dist.terminal import plain
 
 MAX_BUDGET = 10_000_000
@@ -25,6 +24,12 @@ SECTIONS: dict[str, type[Declared]] = {
 
 _PROBLEM_KEYS = ("variables", "objectives", "constraints", "units", "formulas")
 _KEYS = ("name", "budget", "seed", *_PROBLEM_KEYS, "baseline", *SECTIONS, "outputs", "start")
+
+
+class StartSettings(Declared):
+    """The study's `[start]` table: a warm start from a CSV file or an earlier run's directory."""
+
+    source: str = Field(alias="from", min_length=1)
 
 
 class Study(Declared):

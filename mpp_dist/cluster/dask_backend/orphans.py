@@ -7,7 +7,7 @@ from distributed import Client
 
 from mpp_dist.cluster import agent
 from mpp_dist.cluster.dask_backend.contact import contact
-from mpp_dist.cluster.dask_backend.nodes import connection_fault
+from mpp_dist.cluster.dask_backend.nodes import connection_fault, list_workers
 from mpp_dist.cluster.worker_run import in_thread
 from mpp_dist.errors import RunError
 from mpp_dist.study import Study
@@ -23,6 +23,7 @@ def end_orphan(study: Study, run: str, trial_id: int, reason: str) -> None:
     )
 
     async def tell() -> None:
+        await list_workers(address, security)  # This fails at once if there is no scheduler.
         async with Client(address, security=security, asynchronous=True, set_as_default=False) as client:
             await client.run(agent.end_trial, run, trial_id, reason)
 

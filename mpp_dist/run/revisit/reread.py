@@ -20,14 +20,12 @@ from mpp_dist.problem.declared import suggest
 from mpp_dist.results.result import Result, load
 from mpp_dist.run.steering.api import TIMEOUT, record_reread
 from mpp_dist.run.study_source import todays_study
-from mpp_dist.simulation.job import DESIGN_FILE, LOG_FILE, RESULTS_FILE
+from mpp_dist.simulation.job import DESIGN_FILE, LOG_FILE, RESULTS_FILE, stamp
 from mpp_dist.simulation.packaging.package import Package
 from mpp_dist.simulation.packaging.packing import pack_for_reading
 from mpp_dist.simulation.readers.phrases import matching_files
 from mpp_dist.simulation.simulator import Simulator, UnfitHostError
-from mpp_dist.simulation.slot.attempt.attempt import AttemptEnding
-from mpp_dist.simulation.slot.store import Store
-from mpp_dist.simulation.slot.workdir import stamp
+from mpp_dist.simulation.slot.store import AttemptEnding, Store
 from mpp_dist.study import Study
 
 _SETTINGS = ("outputs", "require", "forbid", "parser", "exit_codes")

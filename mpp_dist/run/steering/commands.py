@@ -17,8 +17,7 @@ from mpp_dist.journal.history import History, design_key
 from mpp_dist.lists import flatten
 from mpp_dist.problem import Problem
 from mpp_dist.study.study import MAX_BUDGET
-from mpp_dist.terminal import counted, number
-from mpp_dist.warm_start.entries import listing
+from mpp_dist.terminal import counted, listing, number
 
 Valid = Callable[[Design], bool]
 
