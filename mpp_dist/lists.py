@@ -36,14 +36,16 @@ def flatten(values: Mapping[str, Any], lists: Container[str]) -> dict[str, Any]:
     taken = set[str]().union(*expanded.values())
     flat = {}
     for name, value in values.items():
-        if name in expanded:
-            flat.update(expanded[name])
-            continue
-        column = name
-        while column in taken or (column != name and column in values):
-            column = OUTPUT_PREFIX + column
-        flat[column] = value
+        flat.update(expanded[name] if name in expanded else {free_name(name, taken, values): value})
     return flat
+
+
+def free_name(name: str, taken: Container[str], outputs: Container[str]) -> str:
+    """Return an output's name, or if that is `taken`, a prefixed one that none of the `outputs` has."""
+    column = name
+    while column in taken or (column != name and column in outputs):
+        column = OUTPUT_PREFIX + column
+    return column
 
 
 def nest(flat: Mapping[str, Any], counts: Mapping[str, int | None]) -> dict[str, Any]:

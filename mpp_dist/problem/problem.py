@@ -1,5 +1,6 @@
 """The problem's declaration, and the one place that turns outputs into costs and violations."""
 
+import reprlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -11,14 +12,14 @@ from numpy.typing import NDArray
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from mpp_dist.evaluation import RESERVED_NAMES, Design, Evaluation, Outcome, Trial
+from mpp_dist.formats.formulas.arithmetic import FormulaError
 from mpp_dist.formats.formulas.formula_set import FormulaSet
-from mpp_dist.lists import flatten, item_names, items_of
-from mpp_dist.problem.completion import completed, has_required_outputs
+from mpp_dist.lists import flatten, free_name, item_names, items_of, nest
+from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem.constraints import Constraint
-from mpp_dist.problem.declared import Declared, InvalidValuesError
+from mpp_dist.problem.declared import Declared, Fault, InvalidValuesError, suggest
 from mpp_dist.problem.formulas import BOUNDED, FormulaText, check_formulas
-from mpp_dist.problem.given_design import checked_design
-from mpp_dist.problem.variables import Variable
+from mpp_dist.problem.variables import Choice, Variable
 
 MAX_VARIABLES = 1000
 MAX_OBJECTIVES = 20
@@ -232,7 +233,38 @@ class Problem(Declared):
 
         Raises StudyError if one is missing, unknown or not among its variable's values.
         """
-        return checked_design(self, values)
+        given, variables, design = self._by_item(values), self.flat.variables, {}
+        faults: list[Fault] = [
+            ((str(name),), f"is not a variable; {self.describe_list(str(name)) or suggest(name, variables)}")
+            for name in given
+            if name not in variables
+        ]
+        for name, variable in variables.items():
+            try:
+                if name in given:
+                    design[name] = variable.admit(given[name])
+                elif isinstance(variable, Choice) and len(variable.choices) == 1:
+                    design[name] = variable.choices[0]
+                else:
+                    raise ValueError("is missing; give every variable a value")
+            except ValueError as error:
+                faults.append(((name,), str(error)))
+        if faults:
+            raise InvalidValuesError(faults)
+        return nest(design, self.variable_counts)
+
+    def _by_item(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        given = {name: value for name, value in values.items() if name not in self.variable_counts}
+        for name, count in self.variable_counts.items():
+            if name in values:
+                items = values[name].tolist() if hasattr(values[name], "tolist") else values[name]
+                if not isinstance(items, list | tuple) or len(items) != count:
+                    fault = f"expected a list of {count} values, got {reprlib.repr(items)}"
+                    raise InvalidValuesError([((name,), fault)])
+                if twice := next((item for item in self.columns(name) if item in given), None):
+                    raise InvalidValuesError([((twice,), f"is given in the list {name} too; remove one")])
+                given.update(zip(self.columns(name), items, strict=True))
+        return given
 
     @cached_property
     def signs(self) -> tuple[float, ...]:
@@ -261,7 +293,7 @@ class Problem(Declared):
         A formula that can't be computed makes it a failed one. So does the lack of an output, which a result
         from before a constraint was added may show.
         """
-        given, outcome = outcome, completed(self, trial.design, outcome)
+        given, outcome = outcome, self._completed(trial.design, outcome)
         return Evaluation(
             id=trial.id,
             design=trial.design,
@@ -280,6 +312,34 @@ class Problem(Declared):
             elapsed=outcome.elapsed,
         )
 
+    def _completed(self, design: Design, outcome: Outcome) -> Outcome:
+        """Return the outcome with all that judges its design, or a failure. One that needs nothing stays."""
+        if outcome.status == "ok" and not self._has_required_outputs(outcome.outputs):
+            try:
+                cleaned = clean_outputs(outcome.outputs, self.required_outputs, self.constraint_counts)
+            except OutputError as error:
+                return replace(outcome, status="failed", outputs={}, reason=str(error))
+            outcome = replace(outcome, outputs=cleaned)
+        if outcome.status != "ok" or not self.formulas:
+            return outcome
+        given = outcome.outputs
+        outputs = {free_name(name, self.formulas, given): value for name, value in given.items()}
+        try:
+            return replace(outcome, outputs=outputs | self.formula_set.values(design, given))
+        except FormulaError as error:
+            return replace(outcome, status="failed", outputs=outputs, reason=str(error))
+
+    def _has_required_outputs(self, outputs: Mapping[str, Any]) -> bool:
+        """Return whether each required output is a float, or a list of as many floats as was declared."""
+        for name in self.required_outputs:
+            value, count = outputs.get(name), self.constraint_counts.get(name)
+            if count is None:
+                if type(value) is not float:
+                    return False
+            elif type(value) is not list or len(value) != count or set(map(type, value)) != {float}:
+                return False
+        return True
+
     def rejudged(self, evaluation: Evaluation) -> Evaluation:
         """Return an evaluation of an earlier form of this problem, judged by today's formulas and limits."""
         trial = Trial(evaluation.id, evaluation.design)
@@ -293,7 +353,7 @@ class Problem(Declared):
         has_all = all(name in raw.outputs for name in formulas.outputs) and not formulas.ambiguity(
             raw.outputs
         )
-        return evaluation.status != "ok" and has_all and has_required_outputs(self, raw.outputs)
+        return evaluation.status != "ok" and has_all and self._has_required_outputs(raw.outputs)
 
     def cost_vector(self, outputs: Mapping[str, Any]) -> tuple[float, ...]:
         """Return the objectives' values, with maximised ones negated, so that lower is always better."""

@@ -270,7 +270,10 @@ class Projection:
 
 
 def _least_norm(matrices: Array, targets: Array) -> Array:
-    """Return the shortest least-squares solution of each system, with a little damping."""
+    """Return the shortest least-squares solution of each system J x = r, as Jᵀ (J Jᵀ + λI)⁻¹ r.
+
+    This is Levenberg's damped Gauss-Newton step. It equals (JᵀJ + λI)⁻¹ Jᵀ r, and the smaller form is used.
+    """
     transposed, (_, rows, columns) = matrices.swapaxes(1, 2), matrices.shape
     damping = 1e-10 * np.eye(min(rows, columns))
     if rows <= columns:

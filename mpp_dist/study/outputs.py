@@ -3,6 +3,7 @@
 import math
 import re
 import reprlib
+from functools import partial
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, TypeAdapter, model_validator
@@ -63,23 +64,13 @@ def _column(value: Any) -> Any:
     return value
 
 
-def _row(value: Any) -> Any:
-    if isinstance(value, str) and value not in _ROWS:
-        raise ValueError(f"{reprlib.repr(value)} is not allowed; {suggest(value, _ROWS)}")
-    if not isinstance(value, str) and not (_is_count(value) and value >= -MAX_ROWS_BACK):
+def _word_or_count(words: tuple[str, ...], value: Any, least: float = -math.inf) -> Any:
+    if isinstance(value, str) and value not in words:
+        raise ValueError(f"{reprlib.repr(value)} is not allowed; {suggest(value, words)}")
+    if not isinstance(value, str) and not (_is_count(value) and value >= least):
+        reach = f", down to {least:,}" if least > -math.inf else ""
         raise ValueError(
-            f"expected one of {', '.join(_ROWS)}, or a number counted from 1 "
-            f"(-1 is the last, down to {-MAX_ROWS_BACK:,}), got {reprlib.repr(value)}"
-        )
-    return value
-
-
-def _block(value: Any) -> Any:
-    if isinstance(value, str) and value not in _BLOCKS:
-        raise ValueError(f"{reprlib.repr(value)} is not allowed; {suggest(value, _BLOCKS)}")
-    if not isinstance(value, str) and not _is_count(value):
-        raise ValueError(
-            f"expected one of {', '.join(_BLOCKS)}, or a number counted from 1 (-1 is the last), "
+            f"expected one of {', '.join(words)}, or a number counted from 1 (-1 is the last{reach}), "
             f"got {reprlib.repr(value)}"
         )
     return value
@@ -155,9 +146,11 @@ class OutputSource(Declared):
     formula: Annotated[str, AfterValidator(_formula)] | None = None
     table: TableLayout | None = None
     after: Phrase | None = None
-    block: Annotated[int | str, BeforeValidator(_block)] | None = None
+    block: Annotated[int | str, BeforeValidator(partial(_word_or_count, _BLOCKS))] | None = None
     where: dict[str, Annotated[float | str, BeforeValidator(_cell)]] | None = None
-    row: Annotated[int | str, BeforeValidator(_row)] | None = None
+    row: (
+        Annotated[int | str, BeforeValidator(partial(_word_or_count, _ROWS, least=-MAX_ROWS_BACK))] | None
+    ) = None
     last: Annotated[Whole, Field(ge=1, le=MAX_ROWS_BACK)] | None = None
     over: Annotated[int | str, BeforeValidator(_column)] | None = None
     absolute: StrictBool | None = None

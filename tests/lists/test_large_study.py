@@ -11,7 +11,7 @@ from tests.report.browser import browser, page  # noqa: F401
 from tests.service.serving import Served, tar_of
 from tests.support import mpp
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.systems]
 
 # ruff: noqa: F811  (fixtures are imported, then named as arguments)
 

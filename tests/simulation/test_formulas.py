@@ -52,3 +52,12 @@ def test_a_variable_counts_as_used_through_a_formula_whose_change_is_noticed(ben
 
     assert packed("x / 3") == packed("x/3", new="2 * x") == ({"formula wall": "x/3"}, {})
     assert "did you mean 'wall'" in packed("x", new="2 * wal")[1]["formula may be misspelt"]
+
+
+@pytest.mark.parametrize(
+    "declared", [{"constraints": {"pi": {"max": 9}}}, {"outputs": {"pi": {"regex": r"(\S+)"}}}]
+)
+def test_a_declared_output_called_pi_is_refused_before_the_run_if_a_formula_is_unclear(bench, declared):
+    with pytest.raises(mpp.StudyError, match=r'formulas.f: .*outputs\["pi"\]'):
+        bench.study(declared | {"formulas": {"f": "pi / x"}}, command="true").check_runnable()
+    bench.study(declared | {"formulas": {"f": 'outputs["pi"] / x'}}, command="true").check_runnable()

@@ -9,11 +9,13 @@ import re
 from collections.abc import Callable, Container
 from typing import NamedTuple, NoReturn
 
-from mpp_dist.formats.formulas.arithmetic import FUNCTIONS, LARGEST, FormulaError
-from mpp_dist.formats.formulas.expression import (
+from mpp_dist.formats.formulas.arithmetic import (
+    FUNCTIONS,
+    LARGEST,
     Chain,
     Constant,
     Expression,
+    FormulaError,
     FunctionCall,
     Input,
     ListDisplay,

@@ -7,11 +7,14 @@ from collections.abc import Container, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from mpp_dist.formats.encodings import open_text
 from mpp_dist.formats.numbers import looks_numeric, parse_number
 from mpp_dist.simulation.job import RESULTS_FILE, SimulationError
 from mpp_dist.simulation.readers.pick import Cell, Picker, ReadError, Reading
 from mpp_dist.simulation.readers.reader import Reader
-from mpp_dist.simulation.readers.text import read_whole
+
+MAX_WHOLE_BYTES = 16 << 20
+"""Of a file that must be held in memory to be understood: JSON, or Dakota's results."""
 
 _TOKEN = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|[^\s,:\[\]{}"]+')
 _STRICT_NUMBER = re.compile(r"-?(?:0|[1-9][0-9]{0,300})(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,2})?")
@@ -22,6 +25,14 @@ class _Bare(str):
     """A token that stands for a number and that JSON doesn't allow, such as `.5`, `1.5D+03` or `nan`."""
 
     line = 0
+
+
+def read_whole(path: Path, shown: str) -> str:
+    """Return a file's text, unless it is too large to hold."""
+    if (size := path.stat().st_size) > MAX_WHOLE_BYTES:
+        raise SimulationError(f"file too large: {shown} has {size:,} bytes; the limit is {MAX_WHOLE_BYTES:,}")
+    with open_text(path) as file:
+        return file.read()
 
 
 def read_results(

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from mpp_dist.formats.numbers import NOT_FINITE
-from mpp_dist.simulation.readers.regex_search import CONTEXT
 
+CONTEXT = 256
+"""The characters on each side of a match that are looked at."""
 PLAIN_NUMBER = re.compile(
     r"(?<=[ \t\n=:])(?<!- )-?[0-9]++(?:\.[0-9]++|(?! [0-9]))(?:[eE][-+]?[0-9]++)?"
     r"(?=[,;)]?[\t\n]|[,;) ] |\ (?![eEdD][-+]|[x×*·] ?10|(?:[kpnuµμMG]|meg)[ \t]*\n))"

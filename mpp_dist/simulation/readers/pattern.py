@@ -1,15 +1,18 @@
-"""Outputs by regular expression, from a file of any size."""
+"""Outputs by regular expression, from a file of any size, which is searched one window at a time."""
 
 import re
 from collections import deque
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TextIO
 
+from mpp_dist.formats.colours import without_colours
 from mpp_dist.formats.encodings import open_text
-from mpp_dist.formats.numbers import looks_numeric, same_format
+from mpp_dist.formats.numbers import MANTISSA, NOT_FINITE, OVERFLOW, looks_numeric, same_format
 from mpp_dist.simulation.readers.partial_numbers import (
+    CONTEXT,
     PLAIN_NUMBER,
     SimilarLines,
     differ_in_scale,
@@ -17,13 +20,144 @@ from mpp_dist.simulation.readers.partial_numbers import (
     partial_number,
     suffix_of,
 )
-from mpp_dist.simulation.readers.pick import MAX_LIST, Cell, Picker, ReadError, Reading, half_written
+from mpp_dist.simulation.readers.pick import MAX_LIST, Cell, Flaw, Picker, ReadError, Reading, half_written
 from mpp_dist.simulation.readers.reader import Reader
-from mpp_dist.simulation.readers.regex_search import CONTEXT, RegexSearch, Window
+
+CHUNK = 1 << 20
+OVERLAP = 1 << 16
+"""Characters that two windows share. A window grows while a longer match may be under way."""
+MAX_MATCH = 1 << 26
+
+_SYNTAX = re.compile(
+    r"(?P<atom>\\.|\[\^?\]?(?:\\.|[^\]\\])*\]|\((?P<group>\?P<\w+>|(?!\?))?|.)"
+    r"(?P<repeat>(?:[*+]|\{\d*,\}|\{(?:\d*,)?\d{3,}\})\??)?",
+    re.DOTALL,
+)
+_UNEXPECTED = (
+    rf"(?<![\w*])(?:[-+]?{NOT_FINITE}(?!\w)|{OVERFLOW}(?!\*)"
+    rf"|-(?>{MANTISSA}(?:[eEdD][-+]?[0-9]+)?)(?:(?<![0-9]\.)(?=[^\W\d]|%)|(?=\.?(?![^\s,;)]))))"
+)
 
 _MAX_SET_ASIDE = 1000
-Problem = tuple[str, str]
-"""A cause and a detail."""
+
+
+class Window(NamedTuple):
+    text: str
+    first_line: int
+    """The number of the line in which the text starts."""
+    start: int
+    stop: int
+    """Only what starts from `start` up to here belongs to this window."""
+    matches: list[re.Match[str]]
+    is_last: bool
+
+
+class _Repeat(NamedTuple):
+    """A part of the regex that can run on for any length, such as `.*`."""
+
+    run: re.Pattern[str]
+    head: re.Pattern[str]
+    """All of the regex that comes before it."""
+    is_greedy: bool
+
+
+class RegexSearch:
+    r"""Finds the matches of a regex whose first group is a number.
+
+    The group matches NaN, stars and a negative number too. Otherwise `Cd = ([\d.]+)` would pass over a
+    last line of `Cd = NaN`, and give an earlier iteration as the answer.
+    """
+
+    def __init__(self, regex: str) -> None:
+        self.exact = re.compile(regex, re.MULTILINE)
+        """The regex as the user wrote it."""
+        self.saw_colours = False
+        self.skips_text = False
+        """Whether a wildcard before the group lets it match at several places in a line."""
+        self._widened = self.exact
+        self._repeats: list[_Repeat] = []
+        parts = list(_SYNTAX.finditer(regex))
+        opening = next((part for part in parts if part["group"] is not None), None)
+        literal = "".join(part["atom"] for part in parts if part["atom"][0] not in "\\[")
+        # Without a word beside the group to say where the number stands, any row of stars would match.
+        if opening and re.search(r"[^\W\d]|[=:]", re.sub(r"\(\?P?[:<]?\w*", "", literal)):
+            at = opening.end("atom")
+            with suppress(re.error):  # The group is in a look-behind, or in a verbose pattern.
+                self._widened = re.compile(f"{regex[:at]}{_UNEXPECTED}|{regex[at:]}", re.MULTILINE)
+        opened: list[int] = []
+        for part in parts:
+            start = opened.pop() if part["atom"] == ")" and opened else part.start()
+            if part["atom"][0] == "(":
+                opened.append(start)
+            elif part["repeat"]:
+                with suppress(re.error):  # The part refers to a group outside it.
+                    self._add_repeat(regex, start, part, len(opened), opening)
+
+    def windows(self, file: TextIO, shown: str, *, keep_colours: bool = False) -> Iterator[Window]:
+        """Yield the text piece by piece. Each match is in one window, as it is in the whole text."""
+        text, start, line = "", 0, 1
+        while True:
+            chunk = file.read(max(CHUNK, len(text) - OVERLAP - CONTEXT))
+            # An escape sequence that the chunk cuts is in the overlap, and is removed with the next chunk.
+            text += chunk
+            if not keep_colours and "\x1b" in text:
+                text, self.saw_colours = without_colours(text), True
+            if not chunk:
+                matches = [match for match in self._widened.finditer(text, start) if match[1] is not None]
+                yield Window(text, line, start, len(text), matches, True)
+                return
+            matches, stop = self._finished_matches(text, start)
+            yield Window(text, line, start, stop, matches, False)
+            if len(text) - stop > MAX_MATCH:
+                line += text.count("\n", 0, stop)
+                raise ReadError(
+                    "match too long",
+                    f"a match may span over {MAX_MATCH:,} characters from {shown}, line {line}; "
+                    "write the regex so that it can't run on over many lines",
+                )
+            dropped = max(0, stop - CONTEXT)
+            line += text.count("\n", 0, dropped)
+            text, start = text[dropped:], stop - dropped
+
+    def _finished_matches(self, text: str, start: int) -> tuple[list[re.Match[str]], int]:
+        """Return the matches that more text can't change, and the position from which to search again."""
+        stop = len(text) - OVERLAP
+        if stop <= start:
+            return [], start
+        running = [repeat for repeat in self._repeats if _runs_through_overlap(repeat.run, text)]
+        for repeat in running:
+            if repeat.is_greedy and (head := repeat.head.search(text, start)):
+                stop = min(stop, head.start())
+        matches = []
+        for match in self._widened.finditer(text, start):
+            if match.end() > stop:
+                stop = min(stop, match.start())
+                break
+            start = match.end()
+            if match[1] is not None:
+                matches.append(match)
+        heads = [head.start() for repeat in running if (head := repeat.head.search(text, start))]
+        return matches, min([stop, *heads])
+
+    def _add_repeat(
+        self, regex: str, start: int, part: re.Match[str], depth: int, opening: re.Match[str] | None
+    ) -> None:
+        flags, atom = self.exact.flags, regex[start : part.end("atom")]
+        # `(?s:.*)` sets its flag for one group only.
+        run = re.compile(f"(?:{atom})*+", flags | (re.DOTALL if re.search(r"\(\?\w*s\w*:", regex) else 0))
+        is_group = part["atom"] == ")"
+        if is_group or any(run.fullmatch(blank) for blank in " \n"):
+            head = re.compile(regex[:start] + ")" * depth, flags)
+            self._repeats.append(_Repeat(run, head, not part["repeat"].endswith(("?", "}"))))
+            if opening and start < opening.start() and (is_group or run.fullmatch("1")):
+                self.skips_text = True
+
+
+def _runs_through_overlap(run: re.Pattern[str], text: str) -> bool:
+    middle = len(text) - OVERLAP // 2
+    line_start = text.find("\n", middle) + 1 or middle
+    ends = ((run.match(text, at), at) for at in (middle, line_start))
+    return any(found and found.end() - at >= OVERLAP // 4 for found, at in ends)
 
 
 class _Candidate(NamedTuple):
@@ -32,8 +166,8 @@ class _Candidate(NamedTuple):
     position: int
     token: str | None
     """None if this is only a reason for doubt."""
-    flaw: Problem | None = None
-    doubt: Problem | None = None
+    flaw: Flaw | None = None
+    doubt: Flaw | None = None
     is_match: bool = False
 
 
@@ -152,7 +286,7 @@ class _MatchExaminer:
                 candidates.append(_Candidate(line_end, None, doubt=("line passed over", detail)))
         return sorted(candidates, key=lambda candidate: candidate.position) if passed_over else candidates
 
-    def _settle(self, match: re.Match[str]) -> tuple[re.Match[str], Problem | None] | None:
+    def _settle(self, match: re.Match[str]) -> tuple[re.Match[str], Flaw | None] | None:
         """Return the match to use, and its flaw. A wildcard may have run on to another, negative number."""
         if not (self._search.skips_text and match[1].startswith("-") and looks_numeric(match[1])):
             return match, None
@@ -174,7 +308,7 @@ class _MatchExaminer:
             return match, ("ambiguous match", detail)
         return match, None
 
-    def _examine(self, match: re.Match[str], flaw: Problem | None, window: Window) -> _Candidate:
+    def _examine(self, match: re.Match[str], flaw: Flaw | None, window: Window) -> _Candidate:
         at, end = match.span(1)
         plain = PLAIN_NUMBER.match(window.text, at)
         if plain and plain.end() == end and not self._suffix:

@@ -7,9 +7,8 @@ from hypothesis import strategies as st
 
 from mpp_dist.simulation.job import SimulationError
 from mpp_dist.simulation.readers.collect import read_output
-from mpp_dist.simulation.readers.document import read_results
+from mpp_dist.simulation.readers.document import MAX_WHOLE_BYTES, read_results
 from mpp_dist.simulation.readers.reader import Reader
-from mpp_dist.simulation.readers.text import MAX_WHOLE_BYTES
 from tests.simulation.readers.support import read
 
 NESTED = '{"modes": [{"hz": 4}, {"hz": 9}], "a.b": {"c": 1}, "a": {"b": 2}, "history": [3, 1, 2], "v": [7]}'

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from mpp_dist.simulation.readers import regex_search
+from mpp_dist.simulation.readers import pattern as pattern_reader
 from mpp_dist.simulation.readers.collect import read_output
 from mpp_dist.simulation.readers.reader import Reader
 from tests.simulation.readers.support import read
@@ -253,9 +253,9 @@ LONG = [
 )
 def test_a_match_longer_than_a_window_never_gives_an_earlier_match(regex, filler):
     text = f"RESULT\nCd = 1\nRESULT\n{filler * 2000}Cd = 2\n" + "end\n" * 300
-    with mock.patch.multiple(regex_search, CHUNK=500, OVERLAP=100):
+    with mock.patch.multiple(pattern_reader, CHUNK=500, OVERLAP=100):
         assert read(text, regex=regex) == 2
-        with mock.patch.object(regex_search, "MAX_MATCH", 1000):
+        with mock.patch.object(pattern_reader, "MAX_MATCH", 1000):
             assert read(text, regex=regex).startswith("match too long")
 
 
@@ -270,7 +270,7 @@ def test_a_match_longer_than_a_window_never_gives_an_earlier_match(regex, filler
 def test_windows_give_what_a_search_of_the_whole_text_gives(pieces, regex, chunk):
     text = "RESULT\n" + "".join(pieces) + "Cd = 7\n"
     expected = [float(token) for token in re.findall(regex, text)]
-    with mock.patch.multiple(regex_search, CHUNK=chunk, OVERLAP=40):
+    with mock.patch.multiple(pattern_reader, CHUNK=chunk, OVERLAP=40):
         assert read(text, regex=regex) == expected[-1]
         assert read(text, regex=regex, row="mean") == pytest.approx(sum(expected) / len(expected))
 
@@ -278,7 +278,7 @@ def test_windows_give_what_a_search_of_the_whole_text_gives(pieces, regex, chunk
 @pytest.mark.slow
 @given(st.integers(1, 60))
 def test_a_colour_code_may_span_two_windows(chunk):
-    with mock.patch.multiple(regex_search, CHUNK=chunk, OVERLAP=30):
+    with mock.patch.multiple(pattern_reader, CHUNK=chunk, OVERLAP=30):
         assert (
             read("\x1b[1mCd\x1b[0m = \x1b[38;5;9m2.5\x1b[0m\n" * 9 + "Cd = 0\n", regex=CD, row="mean") == 2.25
         )
@@ -313,7 +313,7 @@ def test_windows_find_every_match_once_with_its_line(tmp_path_factory, entries, 
         lines.append(text.count("\n") + 1)
         text += f"  {value}\n"
     (folder / "out").write_text(text)
-    with mock.patch.multiple(regex_search, CHUNK=chunk, OVERLAP=20):
+    with mock.patch.multiple(pattern_reader, CHUNK=chunk, OVERLAP=20):
         for row, (value, _) in enumerate(entries, 1):
             reading = read_output("f", Reader(file="out", regex=r"^force:\s+(\S+)", row=row), folder)
             assert reading[:2] == (value, f"out, line {lines[row - 1]}")

@@ -163,6 +163,7 @@ CLEAN = [
     ("case,f\n21 C,1.5\nwind,2.5\n", {"column": "f", "row": "mean"}, 2),
     ("t f g\n1 2.0 3.0\n2 4.0 5.0 <- best\n", {"column": "g"}, 5),
     ("Mach 0.8\nRe 1e6\nt f\n1 2\n2 3\n", {"column": 2, "row": "max"}, 3),
+    ("XFOIL    Version 6.99\n\n1 2.5\n2 3.5\n", {"column": 2}, 3.5),
     ("a  b\n1  2\n\nc  d\n3  4\n", {"column": "b"}, 2),
     ("1 2\n2 3\n\n\n1 8\n2 9\n", {"column": 2, "block": "first"}, 3),
     ("a b\n1 2\n\nx y z\n1 8 9\n", {"column": 3, "block": 2}, 9),

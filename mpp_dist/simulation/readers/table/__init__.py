@@ -1,20 +1,33 @@
 """Outputs from a column of a solver's table, with text before, between and after its rows.
 
-No line that could be data is passed over in silence, and no column is guessed. `scanner` walks through the
-file; `first_row` and `headings` find a table's columns; `rows` and `breaks` tell its rows from other lines
-and other tables; `blocks` and `means` turn the rows into one number.
+`explicit` reads a table that the entry describes. Otherwise `scanner` walks through the file: `first_row` and
+`headings` find a table's columns, and `rows` tells its rows from other lines and other tables. No line that
+could be data is passed over in silence. Both hand their rows to `blocks`, which turns them into one number.
 """
 
+from collections.abc import Iterator
 from pathlib import Path
 
-from mpp_dist.simulation.readers.pick import Reading
+from mpp_dist.formats.colours import without_colours
+from mpp_dist.formats.encodings import open_text
+from mpp_dist.simulation.readers.pick import ReadError, Reading
 from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.readers.table.explicit import read_explicit
 from mpp_dist.simulation.readers.table.scanner import Scanner
-from mpp_dist.simulation.readers.text import read_lines
+
+MAX_LINE = 1 << 20
 
 
 def read_table(path: Path, shown: str, reader: Reader) -> Reading:
     """Return the number that the reader asks for, or raise ReadError. The file is read once, by lines."""
-    lines = read_lines(path, shown)
+    lines = _numbered_lines(path, shown)
     return read_explicit(lines, reader, shown) if reader.table else Scanner(reader, shown).read(lines)
+
+
+def _numbered_lines(path: Path, shown: str) -> Iterator[tuple[int, str]]:
+    with open_text(path) as file:
+        for number, line in enumerate(iter(lambda: file.readline(MAX_LINE + 1), ""), 1):
+            if len(line) > MAX_LINE:
+                detail = f"{shown}, line {number} has over {MAX_LINE:,} characters; read it with regex"
+                raise ReadError("line too long", detail)
+            yield number, without_colours(line) if "\x1b" in line else line

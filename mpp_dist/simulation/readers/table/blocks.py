@@ -1,44 +1,47 @@
 """From the rows of a file's blocks to one number: `block`, `where` and `row`, and the doubts about them."""
 
 import math
+import re
 from collections import deque
 from collections.abc import Sequence
 
+from mpp_dist.formats.formulas.arithmetic import Arithmetic, FormulaError
+from mpp_dist.formats.formulas.syntax import Formula, parse_formula
 from mpp_dist.formats.numbers import parse_number
-from mpp_dist.simulation.readers.pick import MAX_LIST, Cell, Flaw, Picker, ReadError, Reading
+from mpp_dist.simulation.readers.pick import (
+    MAX_LIST,
+    Cell,
+    Flaw,
+    Mean,
+    Picker,
+    ReadError,
+    Reading,
+    time_column,
+)
 from mpp_dist.simulation.readers.reader import Reader
-from mpp_dist.simulation.readers.table.means import Mean
-from mpp_dist.simulation.readers.table.row_formula import RowFormula
 
 CURE = "if the file has the number, name its table with table = { rows = 'REGEX', columns = [NAMES] }"
+_ARITHMETIC = Arithmetic()
 _MAX_HELD = 64
 """Lines such as "Mach 0.8" that may stand above a table. More of them are a table themselves."""
-
-
-def wanted_columns(reader: Reader, formula: RowFormula | None) -> list[int | str]:
-    """Return the columns whose text a `Selection` takes: the value's, those of `where`, and `over`."""
-    values = formula.columns if formula else [reader.column or 1]
-    keys: list[int | str] = [int(key) if key.isdecimal() else key for key in reader.where]
-    return [*values, *keys, *([] if reader.over is None else [reader.over])]
 
 
 class Selection:
     """The rows that the number is picked from: those of one block, or of all."""
 
-    def __init__(self, reader: Reader, shown: str, formula: RowFormula | None) -> None:
+    def __init__(self, reader: Reader, shown: str, formula: Formula | None) -> None:
         self.count = 0
-        self._formula, self._value_count = formula, len(formula.columns) if formula else 1
+        self._formula, self._value_count = formula, len(formula.inputs) if formula else 1
         self.time_column: str | None = None
         self.flaw: Flaw | None = None
         """A reason to trust none of the rows."""
         self.warnings: dict[str, str] = {}
-        self._reader = reader
-        self._shown = shown
+        self._reader, self._shown = reader, shown
         self._where = [v if not isinstance(v, str) else " ".join(v.split()) for v in reader.where.values()]
         self._picker = Picker(reader, shown)
         self._mean = Mean(reader, shown) if reader.row == "mean" else None
-        self._skipped: tuple[int, str, int] | None = None
-        """The latest line that was left out though it may be a row, and how many rows came before it."""
+        self._skipped: tuple[str, str, int] | None = None
+        """The latest line that was left out though it may be a row, the cure, and the rows before it."""
 
     def matches(self, tokens: Sequence[str]) -> bool:
         """Return whether a row passes `where`. Its tokens are the value's, those of `where`, and the time."""
@@ -58,21 +61,29 @@ class Selection:
         """Take a row. One that is too flawed to have the tokens of `where` is taken to pass it."""
         if self._where and len(tokens) > 1 and not self.matches(tokens):
             return
-        if self._formula:
-            tokens, flaw = self._formula.merged(tokens, flaw)
+        value = tokens[0]
+        if self._formula and not flaw:
+            try:
+                inputs = dict(
+                    zip(self._formula.inputs, map(parse_number, tokens[: self._value_count]), strict=False)
+                )
+                value = repr(float(self._formula.expression.compute(inputs, _ARITHMETIC)))
+            except FormulaError as error:
+                flaw = ("bad formula", str(error))
+            except ValueError as error:
+                flaw = ("bad number", str(error))
         self.count += 1
         if self._mean:
-            self._mean.add(
-                Cell(tokens[0], number, flaw), tokens[-1] if len(tokens) > len(self._where) + 1 else ""
-            )
+            has_time = len(tokens) > self._value_count + len(self._where)
+            self._mean.add(Cell(value, number, flaw), tokens[-1] if has_time else "")
         else:
-            self._picker.add(Cell(tokens[0], number, flaw))
+            self._picker.add(Cell(value, number, flaw))
 
-    def skip(self, number: int, reason: str, held: int = 0) -> None:
+    def skip(self, number: int, reason: str, cure: str, held: int = 0) -> None:
         """Note a line that was left out, so as to warn if it could have changed the number."""
         row = 1 if self._reader.row == "first" else self._reader.row
         if not (isinstance(row, int) and 0 < row <= self.count + held):
-            self._skipped = (number, reason, self.count + held)
+            self._skipped = (f"line {number} of {self._shown} {reason}", cure, self.count + held)
 
     def result(self) -> Reading:
         """Return the number. A refusal that may be down to a wrong guess names the way to stop guessing."""
@@ -96,17 +107,17 @@ class Selection:
                 f"{key} = {value!r}" if isinstance(value, str) else f"{key} = {value:g}"
                 for key, value in reader.where.items()
             )
-            doubt = f"; line {self._skipped[0]} {self._skipped[1].partition(';')[0]}" if self._skipped else ""
+            doubt = f"; {self._skipped[0]}" if self._skipped else ""
             raise ReadError(
                 "missing row", f"{self._shown} has no row {f'with {where}' if where else 'of numbers'}{doubt}"
             )
         reading = self._mean.result(self.time_column) if self._mean else self._picker.result()
         if self._skipped:
-            number, reason, before = self._skipped
+            reason, cure, before = self._skipped
             row = -1 if reader.row in (None, "last") else reader.row
             reach = -row if isinstance(row, int) and row < 0 else reader.last or math.inf
             if self.count - before < reach:
-                self.warnings.setdefault("skipped line", f"line {number} of {self._shown} {reason}")
+                self.warnings.setdefault("skipped line", f"{reason}; {cure}")
         return reading._replace(warnings=(*self.warnings.items(), *reading.warnings))
 
 
@@ -116,10 +127,14 @@ class Blocks:
     A table's first rows can be held back, since later lines may show that they were only its preamble.
     """
 
-    def __init__(self, reader: Reader, shown: str, formula: RowFormula | None) -> None:
-        self._reader = reader
-        self._formula = formula
-        self._shown = shown
+    def __init__(self, reader: Reader, shown: str) -> None:
+        self._reader, self._shown = reader, shown
+        self._formula = formula = parse_formula(reader.formula, columns=True) if reader.formula else None
+        values = formula.inputs if formula else [reader.column or 1]
+        keys: list[int | str] = [int(key) if key.isdecimal() else key for key in reader.where]
+        self.columns = [*values, *keys, *([] if reader.over is None else [reader.over])]
+        """The wanted columns. The first `value_count` of them make up a row's value."""
+        self.value_count = len(values)
         # Without `after`, a repeated header usually only starts a new screen or follows a restart.
         block = reader.block or ("last" if reader.after else "all")
         self._block = {"first": 1, "last": -1}.get(block, block) if isinstance(block, str) else block
@@ -127,8 +142,21 @@ class Blocks:
         self._kept: deque[Selection] = deque(maxlen=back)
         self._count = self._distinct = self._rows_before = 0
         self._is_distinct = self._holds = False
+        self.is_one_chosen = reader.block not in (None, "all")
         self.current = self._previous = Selection(reader, shown, formula)
         self.held: list[tuple[int, Sequence[str], Flaw | None]] = []
+        if not reader.after:
+            self.open(is_distinct=True)
+
+    def columns_under(self, names: Sequence[str], header: str = "") -> list[int | str]:
+        """Return the columns to take from a table with these names. A plain mean needs the time too."""
+        if self._formula and self._formula.ambiguous.intersection([*names, *re.findall(r"\w+", header)]):
+            cure = 'write column("pi") for the column, and radians(180) for the constant'
+            raise ReadError("bad formula", f"'pi' is a constant, and a column of {self._shown} too; {cure}")
+        if self._reader.row == "mean" and self._reader.over is None and (time := time_column(names)):
+            self.current.time_column = time
+            return [*self.columns, time]
+        return self.columns
 
     def open(self, *, is_distinct: bool) -> None:
         """Start a block. One that only goes on from the last is not distinct, and causes no warning."""
@@ -150,7 +178,7 @@ class Blocks:
     @property
     def is_final(self) -> bool:
         """Return whether the current block is the one that was asked for, whatever follows."""
-        return self._block in ("all", self._count)
+        return self._count > 0 and self._block in ("all", self._count)
 
     def start_again(self) -> None:
         """Forget all rows and blocks."""
@@ -170,7 +198,8 @@ class Blocks:
             self.current.add(*self.held.pop(0))
 
     def drop(self) -> int:
-        """Forget the held rows, and return the line of the first."""
+        """Forget the held rows and the doubt about their label, and return the line of the first."""
+        self.current.warnings.pop("joined label", None)
         number, self.held = self.held[0][0], []
         return number
 
@@ -179,9 +208,9 @@ class Blocks:
         self.held = [(number, [""], flaw) for number, _, _ in self.held]
         self.hold(False)
 
-    def skip(self, number: int, reason: str) -> None:
+    def skip(self, number: int, reason: str, cure: str = "say which lines are rows with table") -> None:
         """Note a line that was left out, as `Selection.skip` does."""
-        self.current.skip(number, reason, len(self.held))
+        self.current.skip(number, reason, cure, len(self.held))
 
     def note_interruption(self, number: int) -> None:
         """Note that the rows go on after text that may have ended their table."""
@@ -194,15 +223,15 @@ class Blocks:
 
     def note_page_break(self, number: int) -> None:
         """Note that this block may only be the next page of the one before."""
-        if self._reader.block not in (None, "all"):
-            reason = 'may only start the next page of a table, and block takes one page; set block = "all"'
-            self._previous.skip(number, reason)
-            self.current.skip(number, reason)
+        for page in (self._previous, self.current) if self.is_one_chosen else ():
+            page.skip(number, "may only start a table's next page, and block takes one", 'set block = "all"')
 
     def result(self) -> Reading:
         """Return the number from the block that was asked for."""
         self._close()
         reader = self._reader
+        if not self._count:
+            raise ReadError("missing table", f"no line of {self._shown} has {reader.after!r}; correct after")
         if isinstance(self._block, int) and abs(self._block) > self._count:
             detail = f"block = {self._block} was asked for, and {self._shown} has {self._count}"
             raise ReadError("missing table", f"{detail}; correct block or after")

@@ -4,10 +4,11 @@ from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.readers.table.blocks import Blocks
 from mpp_dist.simulation.readers.table.fields import SPACE, separators_of, starts_with_number
 from mpp_dist.simulation.readers.table.first_row import cells_of, header_of, may_be_row
+from mpp_dist.simulation.readers.table.layout import Layout
 from mpp_dist.simulation.readers.table.rows import Kind, Table
 from mpp_dist.simulation.readers.table.text import Gap, is_message
 
-_MAY_BE_ROW = "may be a row, and was left out; say which lines are rows with table"
+_MAY_BE_ROW = "may be a row, and was left out"
 
 
 class Doubts:
@@ -20,6 +21,7 @@ class Doubts:
     def counts_as_row(self, number: int, raw: str, table: Table, gap: Gap, kind: Kind) -> bool:
         """Return whether a summary or a doubtful line is a row. `where` decides, if it can."""
         reader, selection = self._reader, self._blocks.current
+        has_table_ended = gap.has_rows or (gap.has_blank and (gap.has_title or gap.has_summary))
         gap.has_summary |= kind is Kind.SUMMARY
         tokens, flaw = table.tokens(raw, table.layout.fit(raw))
         if reader.where and not flaw and (self._names_rows or not selection.matches(tokens)):
@@ -27,7 +29,7 @@ class Doubts:
         if any(isinstance(text, str) and text.split()[0] not in raw for text in reader.where.values()):
             return False
         if kind is Kind.DOUBTFUL:
-            if not gap.has_rows and not ((gap.has_title or gap.has_summary) and gap.has_blank):
+            if not has_table_ended:
                 self._blocks.skip(number, _MAY_BE_ROW)
             return False
         if table.layout.labelled and reader.row in ("min", "max", "mean", "all"):
@@ -35,9 +37,21 @@ class Doubts:
                 f"line {number} of {self._shown} looks like a summary, and counts as a row; "
                 "choose the rows with where or table"
             )
-        elif not table.layout.labelled and reader.row is None:
-            self._blocks.skip(number, 'is a summary, and was left out; name it in where, or set row = "last"')
+        elif not (table.layout.labelled or has_table_ended) and reader.row is None:
+            self._blocks.skip(
+                number, "is a summary, and was left out", 'name it in where, or set row = "last"'
+            )
         return table.layout.labelled
+
+    def check_label(self, number: int, raw: str, layout: Layout) -> None:
+        """Warn if words with a wide gap between them count as one column, which renumbers the others."""
+        is_joined = layout.labelled and layout.separator == SPACE and layout.cells[0] not in raw
+        is_counted_from_left = any(isinstance(column, int) and column > 1 for column in self._blocks.columns)
+        if is_joined and is_counted_from_left and not layout.names:
+            self._blocks.current.warnings["joined label"] = (
+                f"{layout.cells[0]!r} in line {number} of {self._shown} counts as one column; "
+                "count from the right with a negative number, or name the columns with table"
+            )
 
     def check_first_row(self, table: Table, second: list[str]) -> None:
         """Warn if a first row of whole numbers, above a row of fractions, may be a header."""
@@ -78,9 +92,11 @@ class Doubts:
                 return False
             # Either row may be the odd one, unless the first only gives a count.
             self._blocks.spoil(table.tokens(raw, None)[1])
-            return len(cells) > table.layout.width and "." not in table.first and raw.endswith("\n")
+            is_first_a_count = len(cells) > table.layout.width and "." not in table.first
+            return is_first_a_count and raw.endswith("\n")
         is_headed = bool(table.layout.names) and table.layout.separator != SPACE
-        is_table = is_headed or (bool(table.before) and (not table.is_loose or table.layout.width > 2))
+        is_names_and_values = table.is_loose and table.layout.width < 3
+        is_table = is_headed or (bool(table.before) and not is_names_and_values)
         is_alike = kind is Kind.ROW and gap.is_empty
         if is_table and (is_alike or is_next_block or reader.block):
             return False
@@ -97,9 +113,7 @@ class Doubts:
         if reader.after or reader.block or self._names_rows or table.layout.separator != SPACE:
             return False
         self._blocks.start_again()
-        self._blocks.skip(
-            gap.lines[0][0], "ends rows with labels, which were left out; say which lines are rows with table"
-        )
+        self._blocks.skip(gap.lines[0][0], "ends rows with labels, which were left out")
         return True
 
     def _is_under_preamble(self, raw: str, table: Table, gap: Gap, kind: Kind) -> bool:

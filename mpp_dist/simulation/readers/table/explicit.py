@@ -5,14 +5,11 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from mpp_dist.formats.colours import without_colours
 from mpp_dist.formats.numbers import same_format
-from mpp_dist.simulation.readers.pick import ReadError, Reading, half_written
+from mpp_dist.simulation.readers.pick import Reading, half_written
 from mpp_dist.simulation.readers.reader import Reader
-from mpp_dist.simulation.readers.table.blocks import Blocks, wanted_columns
+from mpp_dist.simulation.readers.table.blocks import Blocks
 from mpp_dist.simulation.readers.table.fields import SPACE, fields_of, has_number, split_row, trimmed
-from mpp_dist.simulation.readers.table.layout import time_column
-from mpp_dist.simulation.readers.table.row_formula import RowFormula
 from mpp_dist.simulation.readers.table.text import is_rule
 
 
@@ -23,27 +20,17 @@ def read_explicit(lines: Iterator[tuple[int, str]], reader: Reader, shown: str) 
     is_row = re.compile(table["rows"]).search
     is_end = re.compile(table["until"]).search if "until" in table else None
     names = [name.removesuffix("...") for name in table["columns"]]
-    formula = RowFormula(reader.formula) if reader.formula else None
-    blocks, columns = Blocks(reader, shown, formula), wanted_columns(reader, formula)
-    if formula:
-        formula.refuse_ambiguous(names, shown)
-    if reader.row == "mean" and reader.over is None and (time := time_column(names)):
-        blocks.current.time_column = time
-        columns.append(time)
-    indices = [names.index(c) if isinstance(c, str) else c - (c > 0) for c in columns]
-
-    is_inside = has_block = not after
-    if is_inside:
-        blocks.open(is_distinct=True)
+    blocks, is_inside = Blocks(reader, shown), not after
+    indices = [names.index(c) if isinstance(c, str) else c - (c > 0) for c in blocks.columns_under(names)]
     previous, is_interrupted = "", False
     """The block's latest row, and whether text has followed it."""
     for number, raw in lines:
-        line = without_colours(raw).rstrip("\n")
+        line = raw.rstrip("\n")
         if after and after in line:
             blocks.open(is_distinct=True)
-            is_inside, has_block, previous, is_interrupted = True, True, "", False
+            is_inside, previous, is_interrupted = True, "", False
         elif not is_inside or blocks.is_full:
-            if blocks.is_final and has_block and (blocks.is_full or not after):
+            if blocks.is_final and (blocks.is_full or not after):
                 break
         elif is_end and (previous or line.strip()) and is_end(line):
             is_inside = False
@@ -66,8 +53,6 @@ def read_explicit(lines: Iterator[tuple[int, str]], reader: Reader, shown: str) 
             if not raw.endswith("\n") and not is_interrupted and not any(map(str.isalpha, line)):
                 blocks.add(number, [""], half_written(line))
             is_interrupted = True
-    if not has_block:
-        raise ReadError("missing table", f"no line of {shown} has {after!r}; correct after")
     return blocks.result()
 
 

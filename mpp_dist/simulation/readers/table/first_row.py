@@ -1,11 +1,12 @@
 """Deciding whether a line is a table's first row, and under which header."""
 
+import itertools
 import re
 import reprlib
 from collections.abc import Iterable
 
 from mpp_dist.formats.numbers import looks_numeric
-from mpp_dist.simulation.readers.pick import ReadError
+from mpp_dist.simulation.readers.pick import ReadError, time_column
 from mpp_dist.simulation.readers.table.fields import (
     COMMA_NUMBER,
     SPACE,
@@ -56,9 +57,8 @@ def may_be_row(line: str, cells: list[str]) -> bool:
     values = sum(is_number(field) or (is_absent(field) and field.strip("-") != "") for field in fields[1:])
     if separators_of(line)[0] != SPACE:
         return values > 0
-    return values > 0 and not ASSIGNMENT.search(
-        line[line.find(":") + 1 :] if values > 1 and len(cells) == values + 1 else line
-    )
+    may_have_colon = values > 1 and len(cells) == values + 1
+    return values > 0 and not ASSIGNMENT.search(line[line.find(":") + 1 :] if may_have_colon else line)
 
 
 def has_values(line: str) -> bool:
@@ -89,11 +89,8 @@ def named_layout(headers: Iterable[tuple[int, str]], line: str, columns: list[Co
         firm: list[Pairing] = []
         for pairing in pairings(header, line, wanted):
             layout = Layout(pairing, line, header)
-            if (
-                not any(map(has_number, layout.cells))
-                and not starts_with_number(layout.cells)
-                and is_prose(line)
-            ):
+            has_numbers = any(map(has_number, layout.cells)) or starts_with_number(layout.cells)
+            if not has_numbers and is_prose(line):
                 continue
             if layout.has_names(wanted) and all(_agrees(other, layout, wanted) for other in firm):
                 try:
@@ -127,22 +124,12 @@ def numbered_layout(lines: Iterable[tuple[int, str]], line: str) -> Layout:
     """Return the layout of a table whose columns are given by number. Its header only helps to cut rows."""
     separator = separators_of(line)[0]
     cells = split_row(line, separator)
-    layouts = [
-        Layout(pairing, line, header)
-        for header in _possible_headers(lines)
-        if (
-            pairing := next(
-                (
-                    found
-                    for found in pairings(header, line)
-                    if found.separator == separator and _is_safe(found, cells)
-                ),
-                None,
-            )
-        )
-    ]
+    layouts = []
+    for header in _possible_headers(lines):
+        safe = (way for way in pairings(header, line) if way.separator == separator and _is_safe(way, cells))
+        layouts += [Layout(pairing, line, header) for pairing in itertools.islice(safe, 1)]
     if layouts:
-        return next((layout for layout in layouts if layout.time_column()), layouts[0])
+        return next((layout for layout in layouts if time_column(layout.names)), layouts[0])
     if separator == SPACE and not starts_with_number(cells):
         wide, kinds = split_wide(line), kinds_of(cells).lstrip("t")
         if len(wide) > 1 and not any(map(holds_several_numbers, wide)) and kinds_of(wide[1:]) == kinds:
@@ -192,17 +179,12 @@ def is_overruled(header: str, gap: Gap, line: str) -> bool:
 
 def _possible_headers(lines: Iterable[tuple[int, str]]) -> list[str]:
     texts = [text for _, text in lines][-_HEADER_LINES:]
-    return [
-        text
-        for text in reversed(texts)
-        if not is_message(text.strip())
-        and (
-            COMMENT.match(text.strip())
-            or numbers_its_columns(text)
-            or is_set_in_columns(text)
-            or not any(looks_numeric(cell) for cell in cells_of(text))
-        )
-    ]
+    return [text for text in reversed(texts) if not is_message(text.strip()) and _may_be_header(text)]
+
+
+def _may_be_header(text: str) -> bool:
+    is_marked = COMMENT.match(text.strip()) or numbers_its_columns(text) or is_set_in_columns(text)
+    return bool(is_marked) or not any(map(looks_numeric, cells_of(text)))
 
 
 def _is_safe(pairing: Pairing, cells: list[str]) -> bool:

@@ -10,15 +10,19 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from mpp_dist.formats.tables import split_cells, split_unit
-from mpp_dist.simulation.readers.table.alignment import UNSURE, Span, align, join_labels, spans_of
 from mpp_dist.simulation.readers.table.fields import (
     SPACE,
+    UNSURE,
+    Span,
+    align,
     flatten,
     holds_several_numbers,
     is_number,
     join_brackets,
+    join_labels,
     kinds_of,
     separators_of,
+    spans_of,
     split_row,
     split_wide,
     trimmed,

@@ -4,18 +4,21 @@ import itertools
 import re
 from collections.abc import Callable, Sequence
 
-from mpp_dist.formats.tables import split_cells, split_unit
+from mpp_dist.formats.tables import split_cells
 from mpp_dist.simulation.readers.pick import ReadError
-from mpp_dist.simulation.readers.table.alignment import UNSURE, align, join_labels, spans_of
 from mpp_dist.simulation.readers.table.fields import (
     SPACE,
+    UNSURE,
+    align,
     fields_of,
     flatten,
     has_number,
     holds_several_numbers,
     is_number,
     is_run_together,
+    join_labels,
     kinds_of,
+    spans_of,
     split_row,
     split_wide,
     starts_with_number,
@@ -29,11 +32,6 @@ Column = int | str
 PlainRows = Callable[[str], list[str] | None]
 """Returns the wanted tokens of a line, or None if the line needs a closer look."""
 
-# A capital T is a temperature, and SU2's "Time(sec)" is how long an iteration took.
-_TIME = re.compile(
-    r"t|INST|(?!Time\(sec\))(?i:(?:(?:flow|physical|total|cur|sim|simulation|solution)[-_ .]?)?time"
-    r"(?:_?[mun]?s|_sec|\(\w+\))?|zeit|temps|t[_(][mun]?s\)?)"
-)
 _NUMBERED_LABEL = re.compile(r"[^\W\d] [0-9]+  ")
 _PLAIN_NUMBER = r"[-+]?+\.?+[0-9][0-9.]*+(?:[eEdD][-+]?+[0-9]++)?+"
 _PLAIN_WORD = r"[A-Za-z_][\w.-]*+(?! [0-9]++  )"
@@ -64,10 +62,6 @@ class Layout:
     def has_names(self, wanted: Sequence[str]) -> bool:
         """Return whether each wanted name is that of a column, or of a column's component."""
         return all(positions(name, self.names) or positions(stem_of(name), self.names) for name in wanted)
-
-    def time_column(self) -> str | None:
-        """Return the name of the column that holds the time, if there is one."""
-        return time_column(self.names)
 
     def fit(self, line: str) -> list[str] | None:
         """Return the line's cells in this table's columns, or None if that can't be done with certainty.
@@ -214,12 +208,6 @@ class Layout:
     def _is_like_first(self, cells: list[str]) -> bool:
         points = ["." in cell for cell in cells if has_number(cell)]
         return any(points) and points == ["." in cell for cell in self.cells if has_number(cell)]
-
-
-def time_column(names: Sequence[str]) -> str | None:
-    """Return the name of the column that holds the time, if there is one."""
-    times = (name for name in names if _TIME.fullmatch(split_unit(name, calls=True)[0]))
-    return next((name for name in times if names.count(name) == 1), None)
 
 
 def _gap_pattern(gap: str) -> str:

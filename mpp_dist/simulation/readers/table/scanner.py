@@ -3,18 +3,15 @@
 import itertools
 from collections.abc import Iterator
 
-from mpp_dist.formats.colours import without_colours
 from mpp_dist.simulation.readers.pick import Flaw, ReadError, Reading, half_written
 from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.readers.table import first_row
-from mpp_dist.simulation.readers.table.blocks import CURE, Blocks, wanted_columns
-from mpp_dist.simulation.readers.table.breaks import Break, Next
+from mpp_dist.simulation.readers.table.blocks import CURE, Blocks
 from mpp_dist.simulation.readers.table.doubts import Doubts
-from mpp_dist.simulation.readers.table.fields import SPACE, starts_with_number
+from mpp_dist.simulation.readers.table.fields import starts_with_number
 from mpp_dist.simulation.readers.table.headings import has_names, stem_of, words_of
 from mpp_dist.simulation.readers.table.layout import Layout
-from mpp_dist.simulation.readers.table.row_formula import RowFormula
-from mpp_dist.simulation.readers.table.rows import Kind, Table
+from mpp_dist.simulation.readers.table.rows import Break, Kind, Next, Table
 from mpp_dist.simulation.readers.table.text import (
     Gap,
     is_last_header_line,
@@ -34,13 +31,9 @@ class Scanner:
     """Is in one of three states: outside the blocks, before a block's first row, or in a table."""
 
     def __init__(self, reader: Reader, shown: str) -> None:
-        self._formula = formula = RowFormula(reader.formula) if reader.formula else None
-        self._reader, self._shown = reader, shown
-        self._columns = wanted_columns(reader, formula)
-        self._value_count = len(formula.columns) if formula else 1
-        self._names = tuple(column for column in self._columns if isinstance(column, str))
+        self._reader, self._shown, self._blocks = reader, shown, Blocks(reader, shown)
+        self._names = tuple(column for column in self._blocks.columns if isinstance(column, str))
         self._stem = stem_of(self._names[0]).split('"')[0] if self._names else ""
-        self._blocks = Blocks(reader, shown, formula)
         self._doubts = Doubts(reader, shown, self._blocks)
         self._is_inside = not reader.after
         self._title = self._below = ""
@@ -55,8 +48,6 @@ class Scanner:
         self._flaw: Flaw | None = None
         """A reason to trust no row until the next header."""
         self._last_row = ""
-        if self._is_inside:
-            self._blocks.open(is_distinct=True)
 
     def read(self, lines: Iterator[tuple[int, str]]) -> Reading:
         """Return the number in a file with these numbered lines."""
@@ -65,8 +56,6 @@ class Scanner:
         owes_blank = False
         blocks, takes_all = self._blocks, self._reader.row == "all"
         for (number, raw), (_, below) in itertools.pairwise(itertools.chain(lines, [(0, "")])):
-            if "\x1b" in raw:
-                raw = without_colours(raw)
             is_title = after is not None and after in raw
             if takes_all and blocks.is_full and not is_title:
                 if blocks.is_final:
@@ -97,11 +86,7 @@ class Scanner:
 
     def _result(self) -> Reading:
         self._doubts.drop_stray_lines(self._table, self._gap)
-        if self._reader.after and not self._title:
-            raise ReadError(
-                "missing table", f"no line of {self._shown} has {self._reader.after!r}; correct after"
-            )
-        if self._names and not self._has_header:
+        if self._names and not self._has_header and (self._title or not self._reader.after):
             header = " ".join((self._other_header or self._gap.last_text).split())[:200]
             found = f"; the names there are {header!r}" if header else ""
             wanted = " and ".join(map(repr, dict.fromkeys(self._names)))
@@ -125,9 +110,11 @@ class Scanner:
     def _take(self, number: int, raw: str) -> None:
         line, table, gap = raw.strip(), self._table, self._gap
         last = table.last if table else ""
-        if gap.is_in_rows and line[:1].isdigit() and not (self._stem and self._stem in raw):
+        has_name = bool(self._stem) and self._stem in raw
+        if gap.is_in_rows and line[:1].isdigit() and not has_name:
             return
-        if line[:1].isalpha() and self._stem not in raw and not (table or gap.headers or self._title):
+        is_above_header = self._stem and not (has_name or table or gap.headers or self._title)
+        if is_above_header and line[:1].isalpha():
             gap.add_preamble(number, raw)
         elif self._has_starred_titles and self._is_starred(raw):
             self._is_inside = False
@@ -136,17 +123,14 @@ class Scanner:
         elif is_rule(raw, last, is_set_off=not gap.is_empty and " " in last.strip()):
             if line in ("-", "+", "|"):
                 self._take_stump(number, raw)
-            if self._title and not (table or self._names or line or gap.is_in_rows) and gap.paragraph:
+            awaits_first_row = self._title and not (table or self._names or gap.is_in_rows)
+            if awaits_first_row and gap.paragraph and not line:
                 self._is_inside = not self._ends_empty_block()
             gap.add_rule(raw)
-        elif (
-            (table and (table.is_setting(line) or table.is_header(line)))
-            or is_never_row(raw)
-            or ((gap.paragraph or not table) and is_last_header_line(line, self._below))
-        ):
+        elif self._is_text(raw):
             self._take_text(number, raw)
         elif not self._names and (not table or table.is_loose) and first_row.numbers_its_columns(raw):
-            self._blocks.skip(number, "was taken for a header; give the column's name, in quotes")
+            self._blocks.skip(number, "was taken for a header", "give the column's name, in quotes")
             self._take_text(number, raw)
         elif table and not gap.headers:
             self._take_in_table(number, raw, table)
@@ -156,6 +140,14 @@ class Scanner:
             self._start(number, raw, first_row.numbered_layout(gap.lines, raw))
         else:
             self._take_text(number, raw)
+
+    def _is_text(self, raw: str) -> bool:
+        """Return whether the line is a setting, a comment or part of a header, whatever numbers it has."""
+        line, table, gap = raw.strip(), self._table, self._gap
+        if is_never_row(raw) or (table and (table.is_setting(line) or table.is_header(line))):
+            return True
+        is_under_text = bool(gap.paragraph) and not gap.is_underlined
+        return is_under_text and is_last_header_line(line, self._below)
 
     def _ends_empty_block(self) -> bool:
         """Return whether the paragraph that ends here is the next block's title, and no header or note."""
@@ -167,15 +159,14 @@ class Scanner:
 
     def _take_text(self, number: int, raw: str) -> None:
         text = self._gap.add_text(number, raw)
-        if (
-            self._names
-            and has_names(text, self._names)
-            and not first_row.is_number_in_title(text, self._names)
-        ):
+        if self._has_names(text) and not first_row.is_number_in_title(text, self._names):
             if self._title and not self._table and self._gap.ends_empty_table(text):
                 self._is_inside = False
             self._gap.headers.append((number, text))
             self._has_header, self._unpaired = True, 0
+
+    def _has_names(self, line: str) -> bool:
+        return bool(self._names) and has_names(line, self._names)
 
     def _take_stump(self, number: int, raw: str) -> None:
         """Count a last row that was cut before its first number, and so doesn't look like one."""
@@ -194,24 +185,21 @@ class Scanner:
         is_header = is_labelled and first_row.replaces_header(raw, gap, self._names)
         if is_header or not first_row.may_be_row(raw, cells):
             if not is_header and gap.is_under_header(number) and first_row.has_values(raw):
-                self._blocks.skip(number, "may be the first row, and was left out; name the rows with table")
+                self._blocks.skip(number, "may be the first row, and was left out")
             self._take_text(number, raw)
             return
-        layout = first_row.named_layout(gap.headers, raw, self._columns)
+        may_be_header = is_labelled or not gap.has_rows
+        layout = first_row.named_layout(gap.headers, raw, self._blocks.columns)
         if table and self._is_only_mentioned(raw, table, is_paired=layout is not None):
             gap.headers.clear()
             self._take_in_table(number, raw, table)
         elif layout and first_row.is_overruled(layout.header, gap, raw):
-            self._blocks.skip(
-                number, "is under a nearer header that lacks the name; name the rows with table"
-            )
+            self._blocks.skip(number, "is under a nearer header that lacks the name")
             self._pass_row()
         elif layout:
             if table is None or self._goes_on(number, raw, table, fits=True):
                 self._start(number, raw, layout)
-        elif (has_names(raw, self._names) and (is_labelled or not gap.has_rows)) or (
-            is_labelled and is_prose(raw)
-        ):
+        elif (may_be_header and self._has_names(raw)) or (is_labelled and is_prose(raw)):
             self._take_text(number, raw)
         else:
             self._take_unpaired(number, raw, is_labelled=is_labelled)
@@ -225,10 +213,8 @@ class Scanner:
         """Return whether the lines with the wanted names are remarks, after which the table goes on."""
         texts = [text for _, text in self._gap.headers]
         own = words_of(table.layout.header)
-        if any(
-            words_of(text) == own or (words_of(text) & own - set(self._names) and not is_prose(text))
-            for text in texts
-        ):
+        other_names = own - set(self._names)
+        if any(words_of(t) == own or (words_of(t) & other_names and not is_prose(t)) for t in texts):
             return False
         if is_paired and (any(map(is_set_in_columns, texts)) or not table.order(raw).may_go_on):
             return False
@@ -238,7 +224,8 @@ class Scanner:
         gap = self._gap
         headers = [found for found in gap.headers if not is_prose(found[1]) or is_set_in_columns(found[1])]
         other = first_row.header_of(gap.lines, raw) if headers else None
-        if headers and self._unpaired < _MAX_UNPAIRED and not (other and other[0] > headers[-1][0]):
+        has_nearer_header = other and other[0] > headers[-1][0]
+        if headers and self._unpaired < _MAX_UNPAIRED and not has_nearer_header:
             self._unpaired += 1
             flaw = first_row.unpaired(headers[-1][0], raw) if raw.endswith("\n") else half_written(raw)
             self._blocks.add(number, [""], flaw)
@@ -254,20 +241,9 @@ class Scanner:
 
     def _start(self, number: int, raw: str, layout: Layout) -> None:
         """Take the first row under a header, or of a table that has none."""
-        gap, selection, columns = self._gap, self._blocks.current, list(self._columns)
-        if self._reader.row == "mean" and self._reader.over is None and (time := layout.time_column()):
-            selection.time_column = time
-            columns.append(time)
-        is_counted_from_left = any(isinstance(column, int) and column > 1 for column in columns)
-        is_label_parted = layout.labelled and layout.separator == SPACE and layout.cells[0] not in raw
-        if is_counted_from_left and is_label_parted and not layout.names:
-            selection.warnings["joined label"] = (
-                f"{layout.cells[0]!r} in line {number} of {self._shown} counts as one column; "
-                "count from the right with a negative number, or name the columns with table"
-            )
-        if self._formula:
-            header = layout.header or gap.last_text
-            self._formula.refuse_ambiguous([*layout.names, *words_of(header)], self._shown)
+        gap, selection = self._gap, self._blocks.current
+        columns = self._blocks.columns_under(layout.names, layout.header or gap.last_text)
+        self._doubts.check_label(number, raw, layout)
         if gap.unsupported:
             selection.flaw = (
                 "ambiguous table",
@@ -278,7 +254,7 @@ class Scanner:
         if self._earlier and not self._earlier.order(raw).restarts:
             self._blocks.note_page_break(number)
         above = self._table.last if self._table else self._last_row
-        self._table, self._earlier = Table(layout, columns, self._value_count, gap.texts(), raw, above), None
+        self._table, self._earlier = Table(layout, columns, self._blocks.value_count, gap, raw, above), None
         self._blocks.hold(not self._names)
         self._add(number, raw, self._table, layout.cells)
 
@@ -294,21 +270,16 @@ class Scanner:
 
     def _is_double_spaced(self, table: Table) -> bool:
         """Return whether a blank line has followed every row so far, so that it can't part two blocks."""
-        has_only_blanks = self._reader.block not in (None, "all") and not table.heading
+        has_only_blanks = self._blocks.is_one_chosen and not table.heading
         return (table.is_double_spaced or not table.before) and not has_only_blanks
 
     def _take_in_table(self, number: int, raw: str, table: Table) -> None:
         gap, cells = self._gap, table.layout.fit(raw)
         kind = table.judge(raw, cells)
-        if (
-            kind is Kind.MISFIT
-            and self._names
-            and has_names(raw, self._names)
-            and not raw.strip()[0].isdigit()
-        ):
-            kind = Kind.TEXT
-        if kind is Kind.MISFIT and gap.has_page and gap.has_text and "=" in raw:
-            kind = Kind.TEXT  # A page's heading may start with a licence's number.
+        if kind is Kind.MISFIT:
+            is_header = self._has_names(raw) and not raw.strip()[0].isdigit()
+            is_page_heading = gap.has_page and gap.has_text and "=" in raw
+            kind = Kind.TEXT if is_header or is_page_heading else kind
         if kind is not Kind.TEXT and gap.is_in_rows:
             return
         if not self._names and self._doubts.drop_preamble(raw, table, gap, kind):
@@ -337,15 +308,10 @@ class Scanner:
             return True
         if self._title:
             if verdict is Next.LIKELY_OTHER:
-                self._blocks.skip(
-                    number, "may go on with the table, and was left out; name the rows with table"
-                )
+                self._blocks.skip(number, "may go on with the table, and was left out")
             self._is_inside = verdict is Next.OTHER
         elif verdict is Next.LIKELY_OTHER and self._names and found.header:
-            self._flaw = (
-                "ambiguous table",
-                f"line {found.header[0]} may be the header of another table",
-            )
+            self._flaw = ("ambiguous table", f"line {found.header[0]} may be the header of another table")
             return True
         elif verdict in (Next.PART, Next.BLOCK) or not self._names:
             return self._open_block(number, raw, table, is_part=verdict is Next.PART, fits=fits)
@@ -361,7 +327,7 @@ class Scanner:
         if is_part and gap.has_page:
             self._blocks.note_page_break(number)
         # A column's number means nothing in a table of another shape, unless `block` chooses among them.
-        if not (self._names or is_part) and (fits or self._reader.block not in (None, "all")):
+        if not (self._names or is_part) and (fits or self._blocks.is_one_chosen):
             self._start(number, raw, first_row.numbered_layout(gap.lines, raw))
             return False
         if not is_part:
