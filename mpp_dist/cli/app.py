@@ -12,6 +12,7 @@ import typer
 
 from mpp_dist.cli.add import add
 from mpp_dist.cli.check import check
+from mpp_dist.cli.cluster import scheduler, worker
 from mpp_dist.cli.explain import explain
 from mpp_dist.cli.export import export
 from mpp_dist.cli.init import init
@@ -21,13 +22,10 @@ from mpp_dist.cli.report import report
 from mpp_dist.cli.reread import reread
 from mpp_dist.cli.rerun import rerun
 from mpp_dist.cli.run import repair, resume, run
-from mpp_dist.cli.scheduler import scheduler
-from mpp_dist.cli.serve import serve
+from mpp_dist.cli.serve import serve, submit
 from mpp_dist.cli.show import show
 from mpp_dist.cli.status import status
 from mpp_dist.cli.stop import stop
-from mpp_dist.cli.submit import submit
-from mpp_dist.cli.worker import worker
 from mpp_dist.errors import MppError, StudyError
 from mpp_dist.system import locale
 from mpp_dist.terminal import say

@@ -1,11 +1,15 @@
+"""The commands that start the service and submit a study to it."""
+
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from mpp_dist.cli.run import Credentials, Scheduler
-from mpp_dist.cli.scheduler import Host, Port
+from mpp_dist.cli.cluster import Host, Port
+from mpp_dist.cli.remote import Token, connect
+from mpp_dist.cli.run import Budget, Credentials, Scheduler, Seed
 from mpp_dist.service import DEFAULT_PORT, TOKEN_VARIABLE, require
+from mpp_dist.terminal import counted, plain, say
 
 
 def serve(
@@ -49,7 +53,7 @@ def serve(
     """Run studies for a team: an HTTP API, live reports, and runs that go on after a restart."""
     require("`mpp serve`", "fastapi", "uvicorn", "python_multipart")
     from mpp_dist.service import server
-    from mpp_dist.service.uploads.limits import MEGABYTE
+    from mpp_dist.service.uploads.archives import MEGABYTE
 
     server.serve(
         server.ServiceSettings(
@@ -67,3 +71,21 @@ def serve(
             upload_bytes=max_upload * MEGABYTE,
         )
     )
+
+
+def submit(
+    study: Annotated[Path, typer.Argument(help="A study file, or a folder with a study.toml.")],
+    server: Annotated[
+        str, typer.Option(metavar="URL", help="The link that `mpp serve` printed.")
+    ] = f"http://127.0.0.1:{DEFAULT_PORT}",
+    token: Token = None,
+    budget: Budget = None,
+    seed: Seed = None,
+) -> None:
+    """Send a study's folder to a service, and print the new run's id."""
+    service = connect(server, token)
+    status = service.submit(study, budget=budget, seed=seed)
+    print(plain(status["id"]), flush=True)
+    state = ", ".join(filter(None, [status["state"], status["reason"]]))
+    say(f"{status['name']}: {counted(status['budget'], 'simulation')}, {state}")
+    say(f"Watch it at {service.report_url(status['id'])}")

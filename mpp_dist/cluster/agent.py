@@ -18,9 +18,8 @@ import time
 from collections import defaultdict
 from typing import Any, Protocol
 
-from mpp_dist.cluster.resources.allocation import SlotShape
+from mpp_dist.cluster.resources.allocation import SlotQueue, SlotShape
 from mpp_dist.cluster.resources.environment import Hardware, SlotEnvironments
-from mpp_dist.cluster.resources.turns import SlotQueue
 from mpp_dist.cluster.scratch import choose_store
 from mpp_dist.cluster.worker_run import WATCH_EVERY, Inquiry, JobEndingError, WorkerRun, in_thread
 from mpp_dist.errors import MppError

@@ -9,9 +9,8 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
-from mpp_dist.cluster.resources.allocation import Allocation
+from mpp_dist.cluster.resources.allocation import Allocation, SlotQueue
 from mpp_dist.cluster.resources.environment import SlotEnvironments
-from mpp_dist.cluster.resources.turns import SlotQueue
 from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.simulation.simulator import Simulator, TrialDetails
 from mpp_dist.simulation.slot.store import Store

@@ -24,9 +24,8 @@ from mpp_dist.service.runs.manager import RunManager
 from mpp_dist.service.runs.model_cache import ModelCache
 from mpp_dist.service.runs.run_cache import RunCache
 from mpp_dist.service.runs.run_supervisor import RunSupervisor
-from mpp_dist.service.runs.steering import RunSteering
+from mpp_dist.service.uploads.archives import Limits
 from mpp_dist.service.uploads.installer import UploadInstaller
-from mpp_dist.service.uploads.limits import Limits
 from mpp_dist.system import locks
 from mpp_dist.terminal import say
 
@@ -75,7 +74,7 @@ def serve(settings: ServiceSettings) -> None:
         stack.callback(supervisor.close)
         runs, models = RunManager(cache, supervisor), stack.enter_context(contextlib.closing(ModelCache()))
         configuration = uvicorn.Config(
-            make_app(runs, RunSteering(runs, supervisor), models, installer, token),
+            make_app(runs, models, installer, token),
             ssl_certfile=settings.certificate,
             ssl_keyfile=settings.key,
             # A log of requests would hold the token of every link that was opened.

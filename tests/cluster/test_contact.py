@@ -3,8 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from mpp_dist.cluster.dask_backend.contact import contact
-from mpp_dist.cluster.dask_backend.credentials import default_file, ensure_credentials
+from mpp_dist.cluster.dask_backend.contact import contact, default_file, ensure_credentials
 from mpp_dist.errors import StudyError
 
 

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 import mpp_dist
-from mpp_dist.cluster.dask_backend.credentials import ensure_credentials
+from mpp_dist.cluster.dask_backend.contact import ensure_credentials
 
 pytestmark = pytest.mark.slow
 

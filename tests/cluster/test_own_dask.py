@@ -9,7 +9,7 @@ from distributed import Client, Security
 from distributed.core import Status
 
 import mpp_dist
-from mpp_dist.cluster.dask_backend.credentials import ensure_credentials
+from mpp_dist.cluster.dask_backend.contact import ensure_credentials
 from tests.support import wait_for
 
 pytestmark = pytest.mark.slow

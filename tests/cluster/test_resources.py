@@ -12,10 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpp_dist.cluster.providers.local_slots import local_slots
-from mpp_dist.cluster.resources.allocation import Resources, SlotShape
-from mpp_dist.cluster.resources.environment import Hardware, SlotEnvironments, lone_slot
-from mpp_dist.cluster.resources.gpus import VisibleGpus
-from mpp_dist.cluster.resources.turns import SlotQueue
+from mpp_dist.cluster.resources.allocation import Resources, SlotQueue, SlotShape
+from mpp_dist.cluster.resources.environment import Hardware, SlotEnvironments, VisibleGpus, lone_slot
 from mpp_dist.cluster.worker_run import in_thread
 from mpp_dist.errors import StudyError
 from mpp_dist.study.cluster import ClusterSettings

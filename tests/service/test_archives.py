@@ -10,9 +10,8 @@ import pytest
 
 from mpp_dist.errors import StudyError
 from mpp_dist.service.refusal import Refusal
-from mpp_dist.service.uploads.archives import unpack
+from mpp_dist.service.uploads.archives import Limits, unpack
 from mpp_dist.service.uploads.bundle import bundle
-from mpp_dist.service.uploads.limits import Limits
 from mpp_dist.study import load_study
 from tests.service.serving import Gated, tar_of
 

@@ -10,7 +10,7 @@ import subprocess
 import pytest
 
 import mpp_dist
-from mpp_dist.cluster.dask_backend.credentials import ensure_credentials
+from mpp_dist.cluster.dask_backend.contact import ensure_credentials
 from mpp_dist.service.runs.run_supervisor import MAX_CRASHES
 from tests.service.serving import Gated, Served
 from tests.support import MPP, mpp, wait_for
@@ -115,7 +115,7 @@ def test_a_run_outlives_its_coordinator_and_the_cluster(service, tmp_path):
     service.wait(run, spent=8)
     assert set(study.starts().values()) == {1}
 
-    (cluster,) = service.processes("mpp_dist.cluster.providers.local_shared")
+    (cluster,) = service.processes("mpp_dist.cluster.providers.local")
     cluster.kill()
     study.open()
     service.wait(run, state="finished", spent=16, failed=0)

@@ -12,11 +12,14 @@ from typing import Any
 from distributed import Client
 
 from mpp_dist.cluster import agent, events
-from mpp_dist.cluster.dask_backend import admission, worker_history
-from mpp_dist.cluster.dask_backend.backlog import MOST_SLOTS, Backlog
-from mpp_dist.cluster.dask_backend.other_runs import OtherRuns
-from mpp_dist.cluster.dask_backend.tasks import WorkerTasks
-from mpp_dist.cluster.dask_backend.tracked_worker import TrackedWorker
+from mpp_dist.cluster.dask_backend import admission
+from mpp_dist.cluster.dask_backend.demand import MOST_SLOTS, Backlog, OtherRuns
+from mpp_dist.cluster.dask_backend.tracked_worker import (
+    TrackedWorker,
+    WorkerTasks,
+    was_told_to_end,
+    worker_age,
+)
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.sharing import Claim, Usage
 from mpp_dist.cluster.slot_allocator import Demand, Placement
@@ -181,7 +184,7 @@ class Connection:
     async def _update_workers(self, listed: dict[str, Any]) -> None:
         for address in self._workers.keys() - listed.keys():
             gone = self._workers[address]
-            orderly = gone.disk is not None and await worker_history.was_told_to_end(self._client, address)
+            orderly = gone.disk is not None and await was_told_to_end(self._client, address)
             if orderly:
                 _log.info("worker %s was told to end", gone.name)
             if gone.disk is not None and (gone.placed or not orderly):
@@ -248,7 +251,7 @@ class Connection:
             admitted = await admission.admit(self._run, address, self._settings)
             joined = admitted.joined
             if admitted.lifetime:
-                age = await worker_history.age(self._client, address, worker.heartbeat)
+                age = await worker_age(self._client, address, worker.heartbeat)
                 joined = replace(joined, time_left=None if age is None else admitted.lifetime - age)
             self._refuse_shared_gpus(admitted)
         except admission.WorkerRejectedError as unfit:

@@ -35,6 +35,17 @@ _JOIN_TIMEOUT = 20.0
 _CLOSE_TIMEOUT = 3.0
 
 
+def security(credentials: str) -> Security:
+    """Return Dask's settings for accepting only peers that hold the same credentials."""
+    certificate = credentials[credentials.index("-----BEGIN CERTIFICATE-----") :]
+    roles = {
+        f"tls_{role}_{part}": text
+        for role in ("client", "scheduler", "worker")
+        for part, text in (("key", credentials), ("cert", certificate))
+    }
+    return Security(require_encryption=True, tls_ca_file=certificate, **roles)
+
+
 class Scheduler(distributed.Scheduler):
     async def listen(self, *arguments: Any, **options: Any) -> None:
         # On all interfaces, Dask would name itself by its route to the internet, which many clusters lack.

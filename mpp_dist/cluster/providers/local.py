@@ -1,61 +1,28 @@
-"""A cluster on this machine: a scheduler in this process, and worker processes that die with it."""
+"""A cluster on this machine: a scheduler in this process, and worker processes that die with it.
 
-import contextlib
+As a program, this is the service's cluster. It is a separate process, so no request can delay its scheduler.
+"""
+
+import asyncio
 import itertools
 import json
 import math
-import subprocess
 import sys
-import tempfile
 from collections.abc import Collection
 
-from mpp_dist.cluster.dask_backend.credentials import new_credentials, security
-from mpp_dist.cluster.dask_backend.nodes import Scheduler, start_scheduler
+from mpp_dist.cluster.dask_backend.contact import new_credentials
+from mpp_dist.cluster.dask_backend.nodes import Scheduler, list_workers, run_node, security, start_scheduler
+from mpp_dist.cluster.dask_backend.site import default_slots
 from mpp_dist.cluster.provider import Provider
+from mpp_dist.cluster.providers.local_worker import WorkerProcess, start_worker
 from mpp_dist.errors import RunError
-from mpp_dist.system.locale import python_environment
-from mpp_dist.system.logs import tail
-from mpp_dist.system.processes import PACKAGE_PARENT, kill_group
 
 SLOTS_PER_WORKER = 64
 """One worker serves many slots, since it only waits for them and costs 50 MB and about a second to start."""
 _FALSE_STARTS = 5
-
-# multiprocessing would run the user's script again. -P keeps the user's folder off the module path.
-_PROGRAM = (
-    f"import sys; sys.path.append({PACKAGE_PARENT!r}); "
-    "from mpp_dist.cluster.providers.local_worker import main; main()"
-)
-
-
-class _WorkerProcess:
-    def __init__(self, name: str, threads: int) -> None:
-        self.name, self.threads, self.joined = name, threads, False
-        self._log = tempfile.TemporaryFile()  # noqa: SIM115
-        # It gets its own session, so that Ctrl-C reaches only the coordinator, which stops it cleanly.
-        self.process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _PROGRAM, name, str(threads)],
-            stdin=subprocess.PIPE,
-            stdout=self._log,
-            stderr=self._log,
-            bufsize=0,
-            env=python_environment(),
-            start_new_session=True,
-        )
-
-    def send_contact(self, address: str, credentials: str) -> None:
-        """Send the address and credentials through the pipe, because other users can read a command line."""
-        assert self.process.stdin is not None
-        with contextlib.suppress(BrokenPipeError):
-            self.process.stdin.write(json.dumps([address, credentials]).encode() + b"\n")
-
-    def end(self) -> str:
-        """Kill the process, and return the end of its log. Its slots' supervisors then clean up."""
-        if self.process.returncode is None:
-            kill_group(self.process.pid)
-        self.process.communicate()
-        with self._log:
-            return tail(self._log, 2000)
+_TICK = 1.0
+_FROZEN_TICKS = 60
+"""A worker is frozen after this many silent ticks. Unlike seconds, ticks stop while the machine sleeps."""
 
 
 class LocalCluster(Provider):
@@ -67,7 +34,7 @@ class LocalCluster(Provider):
         count = 1 if with_gpus else math.ceil(slots / SLOTS_PER_WORKER)
         self._sizes = [len(range(index, slots, count)) * cores for index in range(count)]
         self._names = (f"local-{index}" for index in itertools.count())
-        self._workers: list[_WorkerProcess] = []
+        self._workers: list[WorkerProcess] = []
         self._scheduler: Scheduler | None = None
         self.credentials = ""
         self._false_starts = 0
@@ -75,13 +42,13 @@ class LocalCluster(Provider):
     async def start(self) -> None:
         if self._remark:
             self.notify(self._remark)
-        self._workers = [_WorkerProcess(next(self._names), threads) for threads in self._sizes]
+        self._workers = [start_worker() for _ in self._sizes]
         self.credentials = new_credentials()
         self.security = security(self.credentials)
         self._scheduler = await start_scheduler(self.security)
         self.address = self._scheduler.address
-        for worker in self._workers:
-            worker.send_contact(self.address, self.credentials)
+        for worker, threads in zip(self._workers, self._sizes, strict=True):
+            worker.assign(next(self._names), threads, self.address, self.credentials)
 
     async def maintain(self, names: Collection[str]) -> str | None:
         for worker in list(self._workers):
@@ -98,11 +65,11 @@ class LocalCluster(Provider):
         for worker in [worker for worker in self._workers if worker.name == name]:
             self._restart(worker)
 
-    def _restart(self, worker: _WorkerProcess) -> str:
+    def _restart(self, worker: WorkerProcess) -> str:
         self._workers.remove(worker)
         log = worker.end()
-        self._workers.append(_WorkerProcess(next(self._names), worker.threads))
-        self._workers[-1].send_contact(self.address, self.credentials)
+        self._workers.append(WorkerProcess())
+        self._workers[-1].assign(next(self._names), worker.threads, self.address, self.credentials)
         return log
 
     async def close(self) -> None:
@@ -110,3 +77,31 @@ class LocalCluster(Provider):
             self._workers.pop().end()
         if self._scheduler is not None:
             await self._scheduler.close()
+
+
+async def _serve(slots: int) -> None:
+    cluster = LocalCluster(slots, 1)
+    try:
+        await cluster.start()
+        print(json.dumps([cluster.address, cluster.credentials]), flush=True)
+        await _maintain(cluster)
+    finally:
+        await cluster.close()
+
+
+async def _maintain(cluster: LocalCluster) -> None:
+    """Replace dead and frozen workers, as a run does on a local cluster of its own."""
+    silence: dict[tuple[str, float], int] = {}
+    while True:
+        workers = await list_workers(cluster.address, cluster.security, timeout=None)
+        heartbeats = [(str(worker["name"]), worker["last_seen"]) for worker in workers]
+        silence = {heartbeat: silence.get(heartbeat, 0) + 1 for heartbeat in heartbeats}
+        await cluster.maintain([name for name, _ in heartbeats])
+        for (name, _), ticks in silence.items():
+            if ticks == _FROZEN_TICKS:
+                await cluster.replace(name)
+        await asyncio.sleep(_TICK)
+
+
+if __name__ == "__main__":
+    sys.exit(run_node(_serve(int(sys.argv[1]) or default_slots())))

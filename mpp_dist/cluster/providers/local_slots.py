@@ -2,8 +2,8 @@
 
 import os
 
-from mpp_dist.cluster.dask_backend.cores import default_slots
-from mpp_dist.cluster.resources.gpus import VisibleGpus
+from mpp_dist.cluster.dask_backend.site import default_slots
+from mpp_dist.cluster.resources.environment import VisibleGpus
 from mpp_dist.errors import StudyError
 from mpp_dist.study.cluster import ClusterSettings
 

@@ -11,9 +11,16 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from mpp_dist.cluster.dask_backend import nodes
-from mpp_dist.cluster.dask_backend.contact import Contact, contact, credentials_for
-from mpp_dist.cluster.dask_backend.cores import default_slots
-from mpp_dist.cluster.dask_backend.credentials import default_file, ensure_credentials, named_file, security
+from mpp_dist.cluster.dask_backend.contact import (
+    Contact,
+    contact,
+    credentials_for,
+    default_file,
+    ensure_credentials,
+    named_file,
+)
+from mpp_dist.cluster.dask_backend.nodes import security
+from mpp_dist.cluster.dask_backend.site import default_slots
 from mpp_dist.errors import RunError
 from mpp_dist.terminal import say
 

@@ -1,26 +1,48 @@
-"""The routes under /api that start and read runs. Those that read are not async, so they get a thread."""
+"""The routes under /api. Those that only read are not async, so they get a thread."""
 
 import asyncio
+import contextlib
 import dataclasses
 import json
-from collections.abc import Iterator
+import tempfile
+from collections.abc import AsyncIterator, Iterator
 from http import HTTPStatus
-from typing import Annotated, Any, Literal
+from pathlib import Path
+from typing import IO, Annotated, Any, Literal, TypeVar
 
+import fastapi
 from fastapi import APIRouter, Query, Request
 from fastapi.responses import JSONResponse, PlainTextResponse, Response, StreamingResponse
+from pydantic import BaseModel
+from starlette.datastructures import UploadFile
+from starlette.types import Message
 
+from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.journal.directory import LOG
 from mpp_dist.journal.file import JOURNAL
 from mpp_dist.results.export import to_csv, to_records
 from mpp_dist.run.study_source import Flags
-from mpp_dist.service.http.bodies import upload
-from mpp_dist.service.http.schema import Error, Page, PageQuery, Row, Status, Submission
+from mpp_dist.service.http.schema import (
+    Addition,
+    Error,
+    Page,
+    PageQuery,
+    Question,
+    Resumption,
+    Row,
+    Status,
+    SteeredStatus,
+    Stopping,
+    Submission,
+    json_body,
+)
 from mpp_dist.service.refusal import Refusal
 from mpp_dist.service.runs.manager import RunManager
+from mpp_dist.service.runs.model_cache import ModelCache
+from mpp_dist.service.uploads.archives import Limits
 from mpp_dist.service.uploads.installer import UploadInstaller
-from mpp_dist.service.uploads.limits import Limits
+from mpp_dist.study.file import MAX_STUDY_BYTES
 from mpp_dist.system.logs import tail
 
 _CHUNK = 1 << 20
@@ -33,6 +55,15 @@ _ARCHIVE_BODY = {
         "multipart/form-data": {"schema": {"type": "object", "properties": {"file": _FILE}}},
     },
 }
+_MAX_DESIGN_BYTES = 20_000_000
+_TEXT = {"schema": {"type": "string"}}
+_ADD_BODY = {"requestBody": {"content": json_body(Addition)["requestBody"]["content"] | {"text/csv": _TEXT}}}
+_STUDY_BODY = {"requestBody": {"required": True, "content": {"application/toml": _TEXT}}}
+_MAX_JSON_BYTES = 10_000
+_FORM_BYTES = 10_000
+"""A form may exceed the archive's limit by this much, for its boundaries and fields."""
+
+Options = TypeVar("Options", bound=BaseModel)
 
 
 class AsciiJson(JSONResponse):
@@ -60,7 +91,7 @@ def api_routes(runs: RunManager, installer: UploadInstaller) -> APIRouter:
     )
     async def submit(request: Request, options: Annotated[Submission, Query()]) -> Response:
         """Start a run from a study's folder, as a zip, tar or tar.gz archive."""
-        async with upload(request, installer.limits, cache.folder) as (archive, fields):
+        async with _upload(request, installer.limits, cache.folder) as (archive, fields):
             options = Submission.model_validate(options.model_dump() | fields)
             flags = Flags(budget=options.budget, seed=options.seed)
             directory = await installer.accept(archive, options.study, flags)
@@ -117,3 +148,132 @@ def api_routes(runs: RunManager, installer: UploadInstaller) -> APIRouter:
         return tail(path, _LOG_BYTES) if path.exists() else ""
 
     return router
+
+
+def steering_routes(runs: RunManager, models: ModelCache) -> APIRouter:
+    router = APIRouter(
+        prefix="/api/runs/{run_id}", responses={"4XX": {"model": Error, "description": "Refused"}}
+    )
+    cache = runs.cache
+
+    @router.post("/stop", response_model=SteeredStatus, openapi_extra=json_body(Stopping))
+    async def stop(run_id: str, request: Request, options: Annotated[Stopping, Query()]) -> Response:
+        """Stop a run, drain it, or end one trial. A stopped or drained run stays so after a restart."""
+        directory, options = cache.find(run_id), await _options_from(request, options)
+        if options.drain and options.trial is not None:
+            raise StudyError("drain and trial exclude each other; give one")
+        if options.drain:
+            return AsciiJson(await runs.drain(directory))
+        if options.trial is not None:
+            return AsciiJson(await runs.stop_trial(directory, options.trial))
+        await runs.stop(directory)
+        return AsciiJson(await asyncio.to_thread(runs.status, directory))
+
+    @router.post("/resume", response_model=SteeredStatus, openapi_extra=json_body(Resumption))
+    async def resume(run_id: str, request: Request, options: Annotated[Resumption, Query()]) -> Response:
+        """Continue a run, or set its budget, also while it runs. Options go in the query or the body."""
+        directory, options = cache.find(run_id), await _options_from(request, options)
+        if options.budget is not None and not options.retry_failed and runs.is_active(directory):
+            return AsciiJson(await runs.set_budget(directory, options.budget))
+        await asyncio.to_thread(runs.resume, directory, options.budget, retry_failed=options.retry_failed)
+        return AsciiJson(await asyncio.to_thread(runs.status, directory))
+
+    @router.post("/add", response_model=SteeredStatus, openapi_extra=_ADD_BODY)
+    async def add(run_id: str, request: Request, like: int | None = None) -> Response:
+        """Simulate these designs next, and raise the budget by their number. A finished run starts again."""
+        directory = cache.find(run_id)
+        return AsciiJson(await runs.add(directory, *await designs_from(request, like)))
+
+    @router.get("/study", response_class=PlainTextResponse)
+    def study(run_id: str) -> Response:
+        """The run's study file."""
+        return PlainTextResponse(runs.study_file(cache.find(run_id)).read_bytes())
+
+    @router.put("/study", response_model=SteeredStatus, openapi_extra=_STUDY_BODY)
+    async def replace_study(run_id: str, request: Request) -> Response:
+        """Replace the study file, which the next reread or resume uses."""
+        directory = cache.find(run_id)
+        await asyncio.to_thread(runs.replace_study, directory, await _small_body(request, MAX_STUDY_BYTES))
+        return AsciiJson(await asyncio.to_thread(runs.status, directory))
+
+    @router.post("/reread", response_model=dict[str, Any])
+    async def reread(run_id: str) -> Response:
+        """Read the kept work directories again. The answer is that of `mpp reread --json`."""
+        return AsciiJson(await runs.reread(cache.find(run_id)))
+
+    @router.post("/evaluations/{evaluation_id}/rerun", response_model=dict[str, Any])
+    async def rerun(run_id: str, evaluation_id: Annotated[int, fastapi.Path(ge=0)]) -> Response:
+        """Simulate one design again on the service's host, and answer as `mpp rerun --json` does."""
+        return AsciiJson(await runs.rerun(cache.find(run_id), evaluation_id))
+
+    @router.get("/explain", response_model=dict[str, Any])
+    async def explain(run_id: str) -> Response:
+        """What drives each output, as `mpp explain --json` prints it."""
+        return AsciiJson(await models.explain(await asyncio.to_thread(cache.result, cache.find(run_id))))
+
+    @router.post("/predict", response_model=dict[str, Any], openapi_extra=json_body(Question))
+    async def predict(run_id: str, request: Request) -> Response:
+        """The models' answer for a design, as `mpp predict --json` prints it."""
+        result = await asyncio.to_thread(cache.result, cache.find(run_id))
+        question = Question.model_validate_json(await _small_body(request, _MAX_DESIGN_BYTES), strict=True)
+        return AsciiJson(await models.predict(result, question.design, question.like))
+
+    return router
+
+
+async def designs_from(request: Request, like: int | None) -> tuple[list[dict[str, Any]] | bytes, int | None]:
+    """Return the designs of an `Addition` and its `like`. Any other body is taken for a table."""
+    body = await _small_body(request, _MAX_DESIGN_BYTES)
+    if not body.lstrip().startswith(b"{"):
+        return body if body.strip() else [], like
+    addition = Addition.model_validate_json(body, strict=True)
+    return addition.designs, like if addition.like is None else addition.like
+
+
+def _limited(request: Request, limit: int, refusal: Refusal) -> Request:
+    """Return the request with a body that raises `refusal` beyond `limit`, by stated or counted length."""
+    if int(request.headers.get("content-length", 0)) > limit:
+        raise refusal
+    size = 0
+
+    async def receive() -> Message:
+        nonlocal size
+        message = await request.receive()
+        size += len(message.get("body", b""))
+        if size > limit:
+            raise refusal
+        return message
+
+    return Request(request.scope, receive)
+
+
+async def _small_body(request: Request, limit: int = _MAX_JSON_BYTES) -> bytes:
+    refusal = Refusal(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"the body is over {limit:,} bytes")
+    return await _limited(request, limit, refusal).body()
+
+
+async def _options_from(request: Request, in_query: Options) -> Options:
+    """Return the query's options, with those of a JSON body in their place."""
+    if (body := (await _small_body(request)).strip()) in (b"", b"null"):
+        return in_query
+    given = in_query.model_validate_json(body, strict=True)
+    return in_query.model_copy(update=given.model_dump(exclude_unset=True))
+
+
+@contextlib.asynccontextmanager
+async def _upload(
+    request: Request, limits: Limits, folder: Path
+) -> AsyncIterator[tuple[IO[bytes], dict[str, str]]]:
+    """Yield the body, or a form's one file, as a temporary file, together with the form's other fields."""
+    if request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
+        limited = _limited(request, limits.upload_bytes + _FORM_BYTES, limits.too_large())
+        async with limited.form(max_files=1, max_fields=10) as form:
+            files = [value.file for _, value in form.multi_items() if isinstance(value, UploadFile)]
+            if not files:
+                raise Refusal(HTTPStatus.BAD_REQUEST, "the form has no file; attach the study's archive")
+            yield files[0], {name: value for name, value in form.items() if isinstance(value, str)}
+    else:
+        with tempfile.TemporaryFile(dir=folder) as file:
+            async for chunk in _limited(request, limits.upload_bytes, limits.too_large()).stream():
+                file.write(chunk)
+            yield file, {}

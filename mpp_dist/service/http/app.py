@@ -13,23 +13,19 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from mpp_dist.errors import MppError, StudyError
-from mpp_dist.service.http.api import AsciiJson, api_routes
+from mpp_dist.service.http.api import AsciiJson, api_routes, steering_routes
 from mpp_dist.service.http.authentication import HEALTH, Authentication, is_page
 from mpp_dist.service.http.pages import page_routes, refusal_page
-from mpp_dist.service.http.steering import steering_routes
 from mpp_dist.service.refusal import Refusal
 from mpp_dist.service.runs.manager import RunManager
 from mpp_dist.service.runs.model_cache import ModelCache
-from mpp_dist.service.runs.steering import RunSteering
 from mpp_dist.service.uploads.installer import UploadInstaller
 from mpp_dist.version import __version__
 
 _EXPECTED = (MppError, OSError, HTTPException, RequestValidationError, ValidationError, ClientDisconnect)
 
 
-def make_app(
-    runs: RunManager, steering: RunSteering, models: ModelCache, installer: UploadInstaller, token: str
-) -> FastAPI:
+def make_app(runs: RunManager, models: ModelCache, installer: UploadInstaller, token: str) -> FastAPI:
     # FastAPI's documentation pages are turned off, because they load their scripts from a CDN.
     app = FastAPI(title="mpp-dist", version=__version__, docs_url=None, redoc_url=None)
 
@@ -39,8 +35,8 @@ def make_app(
         return {"status": "ok"}
 
     app.include_router(api_routes(runs, installer))
-    app.include_router(steering_routes(runs, steering, models))
-    app.include_router(page_routes(runs, steering, models))
+    app.include_router(steering_routes(runs, models))
+    app.include_router(page_routes(runs, models))
     for kind in _EXPECTED:
         app.add_exception_handler(kind, _error_response)
     app.add_middleware(GZipMiddleware, minimum_size=2000, compresslevel=1)

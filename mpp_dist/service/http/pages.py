@@ -16,18 +16,16 @@ from fastapi.responses import HTMLResponse, Response
 
 from mpp_dist.formats.durations import format_duration
 from mpp_dist.report import render
-from mpp_dist.service.http.api import AsciiJson
-from mpp_dist.service.http.steering import designs_from
+from mpp_dist.service.http.api import AsciiJson, designs_from
 from mpp_dist.service.refusal import Refusal
 from mpp_dist.service.runs.manager import RunManager
 from mpp_dist.service.runs.model_cache import ModelCache
-from mpp_dist.service.runs.steering import RunSteering
 from mpp_dist.version import __version__
 
 _ACTIVE = ("running", "queued")
 
 
-def page_routes(runs: RunManager, steering: RunSteering, models: ModelCache) -> APIRouter:
+def page_routes(runs: RunManager, models: ModelCache) -> APIRouter:
     router = APIRouter(include_in_schema=False)
     cache = runs.cache
 
@@ -70,14 +68,14 @@ def page_routes(runs: RunManager, steering: RunSteering, models: ModelCache) -> 
 
     @router.post("/runs/{run_id}/add")
     async def add(run_id: str, request: Request) -> Response:
-        status = await steering.add(cache.find(run_id), *await designs_from(request, None))
+        status = await runs.add(cache.find(run_id), *await designs_from(request, None))
         if status["receipt"]["count"] and status["state"] not in _ACTIVE:
             status["receipt"]["message"] += ". The run is not running, so resume it to go on."
         return AsciiJson(status["receipt"])
 
     @router.post("/runs/{run_id}/drain")
     async def drain(run_id: str) -> Response:
-        return AsciiJson((await steering.drain(cache.find(run_id)))["receipt"])
+        return AsciiJson((await runs.drain(cache.find(run_id)))["receipt"])
 
     return router
 

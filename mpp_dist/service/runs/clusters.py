@@ -53,7 +53,7 @@ class OwnCluster:
         self._program: ChildProcess | None = self._start()
 
     def _start(self) -> ChildProcess:
-        module = "mpp_dist.cluster.providers.local_shared"
+        module = "mpp_dist.cluster.providers.local"
         return ChildProcess(module, [str(self._slots or 0)], output=subprocess.PIPE, errors=None)
 
     def why_unavailable(self) -> str | None:

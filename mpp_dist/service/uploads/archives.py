@@ -7,14 +7,17 @@ import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from http import HTTPStatus
 from pathlib import Path
 from typing import IO, Any, Literal, NamedTuple
 
 from mpp_dist.service.refusal import Refusal
-from mpp_dist.service.uploads.limits import Limits
 
+MEGABYTE = 1_000_000
+_UNPACKED_RATIO = 5
+_FILES = 10_000
 _CHUNK = 1 << 20
 _MAX_DEPTH = 50
 _MAX_NAME_BYTES = 255
@@ -29,6 +32,32 @@ _DAMAGE_ERRORS = (
     EOFError,
     RecursionError,
 )
+
+
+@dataclass(frozen=True)
+class Limits:
+    upload_bytes: int
+    unpacked_bytes: int
+    files: int
+    """Folders count as files."""
+
+    @classmethod
+    def for_uploads_of(cls, size: int) -> "Limits":
+        return cls(size, _UNPACKED_RATIO * size, _FILES)
+
+    def too_large(self, *, unpacked: bool = False) -> Refusal:
+        verb, limit = ("unpacks to", self.unpacked_bytes) if unpacked else ("has", self.upload_bytes)
+        return Refusal(
+            HTTPStatus.REQUEST_ENTITY_TOO_LARGE,
+            f"the archive {verb} more than the limit of {limit / MEGABYTE:,g} MB; "
+            "leave out old results, or raise the service's --max-upload",
+        )
+
+    def too_many(self) -> Refusal:
+        return Refusal(
+            HTTPStatus.REQUEST_ENTITY_TOO_LARGE,
+            f"the archive lists more than the limit of {self.files:,} files; leave out old results",
+        )
 
 
 class _ArchiveMember(NamedTuple):

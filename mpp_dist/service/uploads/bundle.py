@@ -9,7 +9,7 @@ from typing import IO
 
 from mpp_dist.errors import StudyError
 from mpp_dist.journal.file import JOURNAL
-from mpp_dist.service.uploads.limits import Limits
+from mpp_dist.service.uploads.archives import Limits
 from mpp_dist.simulation.job import TEMPLATE_SUFFIX
 from mpp_dist.simulation.packaging.case import walk
 from mpp_dist.study import Study

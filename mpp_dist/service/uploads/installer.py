@@ -15,8 +15,7 @@ from mpp_dist.journal.records import begin_record, end_record
 from mpp_dist.run.study_source import Flags, StudySource, from_file
 from mpp_dist.service.runs.run_requests import RunRequest
 from mpp_dist.service.runs.run_supervisor import RunSupervisor
-from mpp_dist.service.uploads.archives import unpack
-from mpp_dist.service.uploads.limits import Limits
+from mpp_dist.service.uploads.archives import Limits, unpack
 from mpp_dist.study import Study
 from mpp_dist.system import ownership
 from mpp_dist.system.atomic import sync_to_disk

@@ -11,10 +11,9 @@ import shlex
 
 import pytest
 
-from mpp_dist.cluster.providers.batch.cluster import BatchCluster
+from mpp_dist.cluster.providers.batch.cluster import FIRST_ATTEMPTS, BatchCluster, JobManager
 from mpp_dist.cluster.providers.batch.commands import BatchQueue
 from mpp_dist.cluster.providers.batch.jobs import PATIENCE
-from mpp_dist.cluster.providers.batch.manager import FIRST_ATTEMPTS, JobManager
 from mpp_dist.cluster.providers.batch.script import job_name
 from mpp_dist.cluster.providers.batch.systems.base import CommandError
 from mpp_dist.errors import RunError

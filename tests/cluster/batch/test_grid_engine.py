@@ -8,8 +8,8 @@ import sys
 import psutil
 import pytest
 
+from mpp_dist.cluster.providers.batch.cluster import JobManager
 from mpp_dist.cluster.providers.batch.commands import BatchQueue
-from mpp_dist.cluster.providers.batch.manager import JobManager
 from mpp_dist.errors import RunError
 from tests.cluster.batch.grid_engine import TOOLS
 from tests.cluster.batch.test_script import study

@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import contextlib
 import itertools
 import json
 import os
@@ -11,18 +12,19 @@ import sys
 import time
 from pathlib import Path
 
+import psutil
+
 from mpp_dist.cluster import agent
-from mpp_dist.cluster.dask_backend.credentials import security
-from mpp_dist.cluster.dask_backend.nodes import REJOIN_PAUSE, RejoiningWorker, run_node
+from mpp_dist.cluster.dask_backend.nodes import REJOIN_PAUSE, RejoiningWorker, run_node, security
 from mpp_dist.cluster.providers.batch.interruptions import JobInquiry
-from mpp_dist.cluster.providers.batch.suspension import follow_suspensions
 from mpp_dist.cluster.providers.batch.systems import SYSTEMS
 from mpp_dist.cluster.providers.batch.systems.base import BatchSystem, CommandError, job_number
-from mpp_dist.cluster.resources.environment import Hardware, own_cpus
-from mpp_dist.cluster.resources.gpus import VisibleGpus
+from mpp_dist.cluster.resources.environment import Hardware, VisibleGpus, own_cpus
+from mpp_dist.system import processes
 from mpp_dist.terminal import say
 
 WORKER_PREFIX = "job-"
+_SUSPENSION_CHECK = 0.5
 
 
 def main() -> int:
@@ -98,6 +100,43 @@ async def _serve(worker: RejoiningWorker, contact_file: Path, lost_after: float)
             say(f"no scheduler for {patience:g} s. If the run goes on, set `interface` under [cluster].")
             return
         await asyncio.sleep(REJOIN_PAUSE)
+
+
+def follow_suspensions() -> None:
+    """Start a process that stops and continues this one's descendants with it. Call it before any thread.
+
+    Grid Engine and others suspend a job by stopping its process group. Each simulation has a session of its
+    own, so it would run on, on cores that have been given to another job.
+    """
+    worker = os.getpid()
+    processes.fork(lambda: _follow(psutil.Process(worker)))
+
+
+def _follow(worker: psutil.Process) -> None:
+    stopped: set[psutil.Process] = set()
+    settled = False
+    try:
+        while os.getppid() == worker.pid:
+            if worker.status() != psutil.STATUS_STOPPED:
+                _send(stopped, signal.SIGCONT)
+                stopped, settled = set(), False
+            elif not settled:
+                # A process may fork just before it stops, so this repeats until it finds no new one.
+                new = {each for each in worker.children(recursive=True) if each.pid != os.getpid()} - stopped
+                _send(new, signal.SIGSTOP)
+                stopped, settled = stopped | new, not new
+            time.sleep(_SUSPENSION_CHECK)
+    except psutil.NoSuchProcess:
+        pass
+    finally:
+        # If the job was deleted while suspended, its slots must wake up to end their simulations.
+        _send(stopped, signal.SIGCONT)
+
+
+def _send(targets: set[psutil.Process], number: int) -> None:
+    for target in targets:
+        with contextlib.suppress(psutil.Error):
+            target.send_signal(number)
 
 
 if __name__ == "__main__":

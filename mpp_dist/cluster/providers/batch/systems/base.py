@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Literal, NamedTuple
 
-from mpp_dist.cluster.dask_backend.jobqueue import job_header
+from mpp_dist.cluster.dask_backend.site import job_header
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.formats.durations import format_clock
 from mpp_dist.study.cluster import ClusterSettings

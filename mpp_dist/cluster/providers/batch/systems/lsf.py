@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mpp_dist.cluster.dask_backend.jobqueue import site_setting
+from mpp_dist.cluster.dask_backend.site import site_setting
 from mpp_dist.cluster.providers.batch.systems.base import BatchSystem, Call, ListedJob, State, state_of
 
 _STATES: dict[State, str] = {

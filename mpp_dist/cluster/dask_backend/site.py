@@ -1,14 +1,20 @@
-"""dask-jobqueue's job classes, which know each batch system's directives, and a site's settings for them."""
+"""What Dask knows of this site: the machine's cores, and each batch system's directives and settings."""
 
 import importlib
 from typing import Any
 
 import dask.config
+from dask.system import CPU_COUNT
 
 from mpp_dist.errors import StudyError
 
 _IGNORED_SETTINGS = ("walltime", "log-directory", "job-extra", "header-skip")
 """Without a wall time the queue's own applies, not the library's half hour. The rest would edit our lines."""
+
+
+def default_slots(cores_per_simulation: int = 1) -> int:
+    """Return how many simulations fit in the cores that this process's cgroup and CPU affinity allow."""
+    return max(1, int(CPU_COUNT) // cores_per_simulation)
 
 
 def job_header(kind: str, job_class: str, **arguments: Any) -> str:
