@@ -1,12 +1,18 @@
 import os
 import signal
+import subprocess
+from types import SimpleNamespace
 
 # Set before numpy loads: the matrices are small, and tests run beside solvers on few cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import hypothesis
+import pytest
 from hypothesis.internal.conjecture import providers
+
+from mpp_dist.cluster.providers import local_worker
+from tests import preloaded
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None
@@ -21,3 +27,16 @@ providers.is_local_module_file = lambda path: False
 for number in (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGUSR1):
     if signal.getsignal(number) == signal.SIG_IGN:
         signal.signal(number, lambda *_: None)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def preloaded_local_workers():
+    """Runs in the tests' own process get forked workers, unless a test has `marked` its processes."""
+
+    def popen(command, **options):
+        start = subprocess.Popen if "TEST_PROCESS_MARK" in options["env"] else preloaded.popen
+        return start(command, **options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(local_worker, "subprocess", SimpleNamespace(Popen=popen, PIPE=subprocess.PIPE))
+        yield

@@ -18,6 +18,8 @@ from unittest import mock
 import psutil
 import pytest
 
+from tests.preloaded import starts_alike
+
 ROOT = Path(__file__).parent.parent
 MPP = [sys.executable, "-m", "mpp_dist"]
 
@@ -44,7 +46,7 @@ def mpp(*arguments, expect=0, cwd=None, env=None, process=False, **options):
     """
     words = list(map(str, arguments))
     process |= threading.current_thread() is not threading.main_thread()
-    if process or options or (env is not None and _start_settings(env) != _start_settings(os.environ)):
+    if process or options or not starts_alike(os.environ if env is None else env):
         done = subprocess.run(
             [*MPP, *words],
             capture_output=True,
@@ -59,14 +61,6 @@ def mpp(*arguments, expect=0, cwd=None, env=None, process=False, **options):
     assert done.returncode == expect, done.stdout + done.stderr
     assert "Traceback" not in done.stderr or "--debug" in arguments, done.stderr
     return done
-
-
-def _start_settings(environment):
-    return {
-        name: text
-        for name, text in environment.items()
-        if name.startswith(("PYTHON", "LANG", "LC_", "DASK_"))
-    }
 
 
 def _run_in_this_process(words, cwd, env):
