@@ -48,7 +48,7 @@ def test_every_cause_has_a_row(causes):
 )
 def test_a_missing_row_is_noticed(causes, cause):
     """These causes are written in the source in different ways, each of which the search must find."""
-    page = "\n".join(line for line in PAGE.splitlines() if not line.startswith(f"| `{cause}"))
+    page = PAGE.replace(f"`{cause}", "`something else")
     assert any(found.startswith(cause) for found in unexplained(causes, page))
 
 
