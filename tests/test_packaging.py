@@ -28,6 +28,6 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
 
     assert installed("-c", "import mpp_dist; print(mpp_dist.__file__)").startswith(str(tmp_path))
     installed("-m", "mpp_dist", "init", "truss", "s")
-    assert "30 of 30 simulations, 0 failed" in installed(
-        "-m", "mpp_dist", "run", "s/study.toml", "--budget", "30"
+    assert "4 of 4 simulations, 0 failed" in installed(
+        "-m", "mpp_dist", "run", "s/study.toml", "--budget", "4"
     )

@@ -8,6 +8,7 @@ import subprocess
 import psutil
 
 import mpp_dist
+from tests import preloaded
 from tests.support import MPP, marked, survivors, wait_for
 
 STUDY = """\
@@ -44,10 +45,10 @@ def simulate(design):
 
 
 class Process:
-    def __init__(self, command, log, **options):
+    def __init__(self, command, log, start, **options):
         self._log = log
         with log.open("wb") as stream:
-            self.popen = subprocess.Popen(
+            self.popen = start(
                 list(map(str, command)), stdin=subprocess.DEVNULL, stdout=stream, stderr=stream, **options
             )
 
@@ -141,10 +142,17 @@ class Rig:
         )
         (self.study / "model.py").write_text(MODEL.format(gate=str(self.gate.folder), seconds=seconds))
 
-    def start(self, *command, on=None, env=None, cwd=None):
+    def start(self, *command, on=None, env=None, cwd=None, fresh=False):
+        """Start a process. Python is forked with its imports done, unless it is `on` a host or `fresh`."""
         log = self.folder / f"process-{next(self._numbers)}.log"
         command = on.command(*command, cwd=cwd or self.folder) if on else command
-        process = Process(command, log, env=self.environment | (env or {}), cwd=cwd or self.folder)
+        process = Process(
+            command,
+            log,
+            subprocess.Popen if fresh else preloaded.popen,
+            env=self.environment | (env or {}),
+            cwd=cwd or self.folder,
+        )
         self.processes.append(process)
         return process
 

@@ -7,7 +7,7 @@ import pytest
 import mpp_dist
 from mpp_dist.cluster.dask_backend.contact import ensure_credentials
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.systems]
 
 # Dask gives a connection up after 30 s without an acknowledgement. This is the least that it allows.
 IMPATIENT = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "11s"}

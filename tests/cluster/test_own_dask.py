@@ -32,6 +32,7 @@ def start_scheduler(rig, *arguments, prelude="pass"):
         "--scheduler-file",
         file,
         *arguments,
+        fresh=prelude != "pass",
     )
     wait_for(lambda: file.exists() and file.read_text().endswith("}"), "the scheduler")
     rig.address = json.loads(file.read_text())["address"]
@@ -146,7 +147,7 @@ def test_a_paused_worker_is_named_and_workers_that_end_in_order_are_no_trials_fa
         rig.gate.allow(1)
         run.says("warning: a worker is paused: Dask has paused full")
         run.says("waiting for Dask to resume its paused workers")
-        start_worker("brief", "--lifetime", "15s")
+        start_worker("brief", "--lifetime", "8s")
         rig.gate.await_starts(2)
         run.says("worker brief is gone")
         set_status("running")

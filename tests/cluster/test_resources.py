@@ -174,6 +174,7 @@ def test_a_launcher_that_needs_a_job_stays_behind_when_the_study_runs_elsewhere(
     assert (moved.shape, moved.launcher) == ((4, 1, 2), launcher if launcher == "mpiexec.hydra" else None)
 
 
+@pytest.mark.systems
 @pytest.mark.slow
 @pytest.mark.parametrize(("mpi", "cores"), [("openmpi", 1), ("mpich", 2)])
 def test_local_slots_run_at_once_on_cores_and_gpus_of_their_own(rig, mpi, cores):

@@ -16,12 +16,12 @@ pytestmark = pytest.mark.slow
 
 def test_a_cluster_needs_no_flags_and_is_closed_by_default(rig):
     rig.write_study(6)
-    scheduler = rig.scheduler()
+    scheduler = rig.scheduler(fresh=True)
     assert stat.S_IMODE(rig.credentials.stat().st_mode) == 0o600
     assert "no worker of this host" in rig.mpp("worker", rig.address, "--check").ends(1)
-    worker = rig.mpp("worker", rig.address)
+    worker = rig.mpp("worker", rig.address, fresh=True)
     rig.gate.allow(0)
-    run = rig.run()
+    run = rig.run(fresh=True)
     rig.gate.await_starts(1)
 
     listening = [
@@ -44,15 +44,15 @@ def test_a_cluster_needs_no_flags_and_is_closed_by_default(rig):
     assert "nothing listens there" in rig.mpp("scheduler", "--port", port, "--check").ends(1)
 
 
-@pytest.mark.timeout(900)
-def test_twenty_kills_of_the_coordinator_start_each_simulation_once(rig):
-    budget, slots, rng, allowed = 90, 4, random.Random(1), 0
+def test_kills_of_the_coordinator_start_each_simulation_once(rig):
+    """`make faults` has the long series."""
+    budget, slots, rng, allowed = 42, 4, random.Random(1), 0
     rig.write_study(budget)
     rig.gate.allow(allowed)
     rig.scheduler()
     for name in ("one", "two"):
         rig.worker(name, slots // 2)
-    for kill in range(20):
+    for kill in range(8):
         run = rig.run()
         if kill % 4 == 3:
             # Somewhere between replaying the journal and re-attaching.
@@ -166,14 +166,25 @@ def test_unfit_workers_are_named_and_cost_nothing(rig):
     rig.scheduler()
     rig.worker("bare")
     older = "import mpp_dist.version as v; v.__version__ = '0.0.0'; from mpp_dist.cli import main; main()"
-    rig.start(sys.executable, "-c", older, "worker", rig.address, "--name", "old", env=with_solver)
+    rig.start(
+        sys.executable, "-c", older, "worker", rig.address, "--name", "old", env=with_solver, fresh=True
+    )
     stranger = (
         "import sys; sys.modules['mpp_dist'] = None; from distributed.cli.dask_worker import main; main()"
     )
     tls = [word for flag in ("ca-file", "cert", "key") for word in (f"--tls-{flag}", rig.credentials)]
     local = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-nanny")
     rig.start(
-        sys.executable, "-c", stranger, rig.address, "--name", "stranger", *tls, *local, env=with_solver
+        sys.executable,
+        "-c",
+        stranger,
+        rig.address,
+        "--name",
+        "stranger",
+        *tls,
+        *local,
+        env=with_solver,
+        fresh=True,
     )
 
     run = rig.run()

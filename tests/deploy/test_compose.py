@@ -64,6 +64,7 @@ class Container:
         return self._rig.start(*command, on=self.host, env=self._service["environment"])
 
 
+@pytest.mark.systems
 def test_the_commands_finish_a_study_across_a_restart_of_the_coordinator(installed, rig, network):
     rig.write_study(8)
     rig.gate.allow(2)

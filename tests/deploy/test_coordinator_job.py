@@ -2,7 +2,7 @@ import pytest
 
 from tests.support import ROOT, wait_for
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.systems]
 
 
 def test_the_coordinator_requeues_itself_and_keeps_its_workers(installed, rig, slurm):

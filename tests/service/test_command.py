@@ -86,14 +86,22 @@ def test_the_clients_errors(service, monkeypatch):
             ServiceClient(f"127.0.0.1:{reserved.getsockname()[1]}", "token").statuses()
 
 
-@pytest.mark.parametrize("command", ["serve", "submit", "status", "export", "stop"])
-def test_without_the_service_extra_it_says_what_to_install(command, service, tmp_path):
-    program = (
-        "import sys; sys.modules.update(fastapi=None, httpx=None); from mpp_dist.cli import main; main()"
-    )
-    flags = ["--port", "0"] if command == "serve" else ["--server", service.link]
-    done = subprocess.run(
-        [sys.executable, "-c", program, command, "x", *flags], capture_output=True, text=True, cwd=tmp_path
-    )
-    assert done.returncode == 1
-    assert "pip install 'mpp-dist[service]'" in done.stderr
+WITHOUT_THE_EXTRA = """
+import sys
+sys.modules.update(fastapi=None, httpx=None)
+from mpp_dist.cli import main
+
+for command in ("serve", "submit", "status", "export", "stop"):
+    sys.argv[1:] = [command, "x", *(["--port", "0"] if command == "serve" else ["--server", LINK])]
+    try:
+        main()
+    except SystemExit as exit:
+        print(exit.code)
+"""
+
+
+def test_without_the_service_extra_it_says_what_to_install(service, tmp_path):
+    program = f"LINK = {service.link!r}{WITHOUT_THE_EXTRA}"
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, cwd=tmp_path)
+    assert done.stdout.split() == ["1"] * 5
+    assert done.stderr.count("pip install 'mpp-dist[service]'") == 5

@@ -9,7 +9,7 @@ import pytest
 from tests.report.browser import browser, page  # noqa: F401
 from tests.service.serving import Gated
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.systems]
 
 MARKUP = '<img src=x onerror="window.ran=1"></title><script>window.ran=1</script> {{ 7*7 }}'
 

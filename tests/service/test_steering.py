@@ -72,6 +72,7 @@ def test_a_run_is_steered_explained_and_resumed_with_a_changed_study(service, tm
     assert set(study.starts().values()) == {1}
 
 
+@pytest.mark.systems
 def test_the_live_page_shows_what_runs_and_steers_only_with_its_key(service, page, tmp_path):  # noqa: F811
     study = Gated(tmp_path, gate=6, budget=30)
     model = study.folder / "model.py"

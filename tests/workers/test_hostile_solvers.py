@@ -22,6 +22,9 @@ y = {{ min = 0, max = 1 }}
 [objectives]
 f = "minimize"
 g = "minimize"
+[search]
+method = "paper"
+schedule = "async"
 [simulation]
 {}
 timeout = 6
@@ -49,9 +52,9 @@ def simulate(design):
         sys.exit(3)
     if fault == "gil":
         ctypes.PyDLL(None).sleep(600)
-    while fault == "flood":
+    for line in range(10**6 if fault == "flood" else 0):
         print("x" * 100_000)
-        time.sleep(0.005)
+        time.sleep(0.005 if line < 120 else 0.1)
     if fault == "hang":
         subprocess.run("trap '' TERM; setsid sleep 600 & wait", shell=True)
     return {"f": float("nan") if fault == "nan" else design["x"], "g": 1 - design["x"] + design["y"]}
@@ -94,6 +97,7 @@ def _arguments(process):
         return []
 
 
+@pytest.mark.systems
 @pytest.mark.parametrize("ending", ["timeout", "ctrl-c", "kill worker", "kill coordinator"])
 def test_no_mpi_rank_is_left(tmp_path, ending):
     need("simpleFoam", "mpirun")
@@ -102,7 +106,7 @@ def test_no_mpi_rank_is_left(tmp_path, ending):
         ("case/system/fvSolution", "1e-5", "0"),
         ("case/system/controlDict", "1000", "10000000"),
         ("study-mpi.toml", 'command = "', "command = \"(trap '' TERM; setsid sleep 600 &); "),
-        ("study-mpi.toml", '"10m"', "20" if ending == "timeout" else "600"),
+        ("study-mpi.toml", '"10m"', "12" if ending == "timeout" else "600"),
     ]:
         (folder / name).write_text((folder / name).read_text().replace(old, new))
     command = [*MPP, "run", folder / "study-mpi.toml", "--dir", tmp_path / "run", "--budget", "1"]

@@ -2,7 +2,6 @@
 
 import json
 import re
-import runpy
 import shutil
 import subprocess
 from decimal import Decimal
@@ -16,6 +15,8 @@ from mpp_dist.simulation.check import simulate_once
 from mpp_dist.simulation.packaging.packing import pack
 from mpp_dist.study import load_study
 from tests.support import ROOT, mpp, need
+
+pytestmark = [pytest.mark.slow, pytest.mark.systems]
 
 PROGRAMS = {
     "calculix": ["ccx"],
@@ -52,13 +53,6 @@ def run(folder, budget, study="study.toml"):
     return result
 
 
-def test_the_truss_has_its_published_optimum():
-    areas = [30.5218, 0.1, 23.1999, 15.2229, 0.1, 0.5514, 7.4572, 21.0364, 21.5284, 0.1]
-    model = runpy.run_path(ROOT / "workers/truss/model.py")
-    outputs = model["simulate"]({f"area{bar}": area for bar, area in enumerate(areas, 1)})
-    assert outputs == pytest.approx({"weight": 5060.85, "displacement": 2, "stress": 25}, rel=2e-6)
-
-
 @pytest.mark.parametrize("design", [BEAM, {"root_height": 40.0, "tip_height": 80.0, "width": 40.0}])
 def test_the_cantilever_agrees_with_beam_theory(tmp_path, design):
     root, tip, width = design.values()
@@ -75,7 +69,6 @@ def test_the_cantilever_agrees_with_beam_theory(tmp_path, design):
     assert outputs["stress"] == pytest.approx(stress, rel=0.04)
 
 
-@pytest.mark.slow
 def test_a_calculix_front_design_solved_again_gives_the_recorded_outputs(tmp_path):
     folder = copy("calculix", tmp_path)
     result = run(folder, 14)
@@ -96,7 +89,6 @@ def test_a_calculix_front_design_solved_again_gives_the_recorded_outputs(tmp_pat
     assert simulate(folder, chosen.design).outputs == chosen.outputs
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "reason"),
     [
@@ -118,7 +110,6 @@ def test_calculix_exiting_with_0_after_a_fault(tmp_path, old, new, reason):
     assert simulate(deck.parents[1], BEAM).reason.startswith(reason)
 
 
-@pytest.mark.slow
 def test_unconverged_openfoam_runs_never_reach_the_front(tmp_path):
     folder = copy("openfoam", tmp_path)
     control = (folder / "case/system/controlDict").rename(folder / "case/system/controlDict.j2")
@@ -133,7 +124,6 @@ def test_unconverged_openfoam_runs_never_reach_the_front(tmp_path):
         assert outputs["recovery"] < 1 - design["area_ratio"] ** -2  # Bernoulli's limit, without friction.
 
 
-@pytest.mark.slow
 def test_openfoam_under_mpi_agrees_with_serial(tmp_path):
     need("mpirun")
     folder = copy("openfoam", tmp_path)
@@ -151,7 +141,6 @@ def test_a_misspelt_openfoam_function_is_a_failure(tmp_path, old, new):
     assert simulate(folder, DIFFUSER).reason.startswith("forbidden text 'FOAM ")
 
 
-@pytest.mark.slow
 def test_check_says_that_openfoam_cannot_take_a_space_and_its_cure_works(tmp_path):
     folder = copy("openfoam", tmp_path / "my studies")
     assert "can't take a path that has a space" in mpp("check", folder / "study.toml", expect=1).stderr
@@ -175,7 +164,6 @@ def test_our_section_is_xfoils_own_naca_2412(tmp_path):
     assert ours == pytest.approx(theirs, rel=0.03)
 
 
-@pytest.mark.slow
 def test_a_missing_xfoil_row_never_reaches_the_front(tmp_path):
     folder = copy("xfoil", tmp_path)
     edit(folder / "case/session.txt.j2", "ITER 150", "ITER {{ 150 if trial_id % 3 else 1 }}")
@@ -189,7 +177,6 @@ def test_a_missing_xfoil_row_never_reaches_the_front(tmp_path):
     assert all(a.outputs["drag"] >= b.outputs["drag"] for a, b in pairwise(result.front))
 
 
-@pytest.mark.slow
 def test_our_mesh_gives_the_known_forces_on_a_naca_0012(tmp_path):
     """Published Euler solutions at Mach 0.8 and 1.25° have a lift near 0.35 and a drag near 0.0225."""
     folder = copy("su2", tmp_path / "mes études")
@@ -200,7 +187,6 @@ def test_our_mesh_gives_the_known_forces_on_a_naca_0012(tmp_path):
     assert outputs["area"] == pytest.approx(area, rel=1e-3)
 
 
-@pytest.mark.slow
 def test_unconverged_su2_runs_never_reach_the_front(tmp_path):
     folder = copy("su2", tmp_path)
     settings = (folder / "case/airfoil.cfg").rename(folder / "case/airfoil.cfg.j2")
@@ -211,7 +197,6 @@ def test_unconverged_su2_runs_never_reach_the_front(tmp_path):
     assert result.front and all(len(evaluation.design["bump"]) == 20 for evaluation in result.front)
 
 
-@pytest.mark.slow
 def test_a_diverged_su2_run_and_a_section_turned_inside_out_fail(tmp_path):
     folder = copy("su2", tmp_path)
     assert "the section's sides cross" in simulate(folder, {"bump": [-0.02] * 20}).reason

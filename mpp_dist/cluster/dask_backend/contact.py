@@ -18,6 +18,7 @@ from distributed import Security
 
 from mpp_dist.cluster.dask_backend.nodes import security
 from mpp_dist.errors import StudyError
+from mpp_dist.study import Study
 from mpp_dist.system.atomic import publish_file
 
 DEFAULT_PORT = 8786
@@ -45,6 +46,13 @@ def contact(address: str, credentials: Path | None) -> Contact:
     if credentials is not None:
         raise StudyError(f"credentials are for tls://, but the address is {address}; change one of them")
     return Contact(f"{scheme or ('tls' if _dask_has_tls() else 'tcp')}://{place}", Security())
+
+
+def contact_of_study(study: Study) -> Contact:
+    address, file = study.cluster.address, study.cluster.credentials
+    if address is None:
+        raise StudyError('cluster.address: is missing for kind = "scheduler"; add it, or give --scheduler')
+    return contact(address, None if file is None else study.folder / Path(file).expanduser())
 
 
 def contact_of_client(client: Client) -> Contact:

@@ -12,11 +12,14 @@ from distributed import Client
 from mpp_dist.cluster import agent
 from mpp_dist.cluster.dask_backend.admission import ExecutionSettings
 from mpp_dist.cluster.dask_backend.connection import Connection
-from mpp_dist.cluster.dask_backend.nodes import WRONG_CREDENTIALS, connection_fault
+from mpp_dist.cluster.dask_backend.contact import contact_of_study
+from mpp_dist.cluster.dask_backend.nodes import WRONG_CREDENTIALS, connection_fault, list_workers
 from mpp_dist.cluster.events import Awaiting, ClusterEvent, FatalError, Notice, Warned
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.slot_allocator import Demand, Placement
+from mpp_dist.cluster.worker_run import in_thread
 from mpp_dist.errors import RunError
+from mpp_dist.study import Study
 from mpp_dist.study.cluster import MAX_SLOTS
 from mpp_dist.system.logs import Logger
 from mpp_dist.system.threads import daemon_thread
@@ -195,3 +198,19 @@ def _quiet_dask() -> Iterator[None]:
     finally:
         for handler in handlers:
             handler.removeFilter(from_elsewhere)
+
+
+def end_orphan(study: Study, run: str, trial_id: int, reason: str) -> None:
+    """End a trial on a standing cluster, with no coordinator. Raise RunError if a worker can't be told."""
+    address, security = contact_of_study(study)
+
+    async def tell() -> None:
+        await list_workers(address, security)  # This fails at once if there is no scheduler.
+        async with Client(address, security=security, asynchronous=True, set_as_default=False) as client:
+            await client.run(agent.end_trial, run, trial_id, reason)
+
+    try:
+        # The caller's thread may have an event loop of its own, as in a notebook.
+        in_thread(lambda: asyncio.run(asyncio.wait_for(tell(), 2 * _CONNECT_TIMEOUT))).result()
+    except Exception as error:
+        raise RunError(f"the workers of {address} can't be reached ({connection_fault(error)})") from error

@@ -2,12 +2,11 @@
 
 from pathlib import Path
 
-from mpp_dist.cluster.dask_backend.contact import Client, contact, contact_of_client
+from mpp_dist.cluster.dask_backend.contact import Client, contact_of_client, contact_of_study
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.providers.batch.cluster import BatchCluster
 from mpp_dist.cluster.providers.local import LocalCluster
 from mpp_dist.cluster.providers.local_slots import local_remark, local_slots
-from mpp_dist.errors import StudyError
 from mpp_dist.study import Study
 from mpp_dist.study.cluster import BATCH_KINDS
 
@@ -27,7 +26,4 @@ def choose_provider(study: Study, directory: Path, client: Client | None = None)
         )
     if settings.kind in BATCH_KINDS:
         return BatchCluster(study, directory)
-    if settings.address is None:
-        raise StudyError('cluster.address: is missing for kind = "scheduler"; add it, or give --scheduler')
-    file = None if settings.credentials is None else study.folder / Path(settings.credentials).expanduser()
-    return Provider(*contact(settings.address, file))
+    return Provider(*contact_of_study(study))

@@ -162,7 +162,7 @@ def _send(run: Result, command: Command, timeout: float) -> Receipt:
 
 def _end_orphan(run: Result, trial_id: int, receipt: Receipt) -> Receipt:
     """End a simulation that has outlived its coordinator, or warn that it may go on."""
-    from mpp_dist.cluster.dask_backend.orphans import end_orphan
+    from mpp_dist.cluster.dask_backend.pool import end_orphan
 
     cluster = run.study.cluster
     # Local workers end with their coordinator. Those of a user's `client` are the ones with disks.

@@ -16,7 +16,7 @@ from tests.cluster.batch.test_script import study
 from tests.cluster.mpi import RANK, mpi_environment, ranks_in
 from tests.support import wait_for
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.systems]
 
 
 def test_a_study_runs_on_the_slots_granted_through_a_suspension(rig, grid_engine):

@@ -17,7 +17,7 @@ from mpp_dist.study import load_study
 from tests.cluster.mpi import RANK, mpi_environment, ranks_in
 from tests.support import ROOT, need, wait_for
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
+pytestmark = [pytest.mark.slow, pytest.mark.systems, pytest.mark.timeout(600)]
 
 INTERVAL = 20
 DIFFUSER = {"wall_length": 10.0, "area_ratio": 1.5, "bell": 0.5}
@@ -158,7 +158,7 @@ def test_two_simulations_run_at_once_on_two_nodes_each_and_agree_with_serial_one
 @pytest.mark.parametrize("launcher", ["mpirun", "srun"])
 def test_no_rank_is_left_on_any_node_after_a_timeout_a_scancel_or_a_stop(rig, nodes, launcher):
     study = Diffuser(rig, nodes, 2, 3, launcher=launcher)
-    study.edit("study-mpi.toml", '"10m"', '"30s"')
+    study.edit("study-mpi.toml", '"10m"', '"20s"')
     study.edit("study-mpi.toml", r"\nrestart = .*", "")
 
     def ranks_at(pause, trial):
@@ -186,11 +186,12 @@ def test_no_rank_is_left_on_any_node_after_a_timeout_a_scancel_or_a_stop(rig, no
 
 
 def test_a_simulation_continues_through_three_job_lifetimes(rig, nodes):
-    # A minute is Slurm's shortest limit. Each pause lasts until the job has reached that.
-    study = Diffuser(rig, nodes, 35, 75, walltime="1m")
+    study = Diffuser(rig, nodes, 35, 75, walltime="1h")
     run = study.run(1)
-    study.await_pause(35)
-    study.await_pause(75)
+    for pause in (35, 75):
+        study.await_pause(pause)
+        # Slurm looks for jobs past their end every half minute.
+        nodes.do("scontrol", "update", f"JobId={min(nodes.jobs('running'))}", "EndTime=now+1")
     run.ends(seconds=300)
     assert sorted(nodes.jobs("all").values()) == ["CANCELLED", "TIMEOUT", "TIMEOUT"]
     study.assert_continued(parts=3)

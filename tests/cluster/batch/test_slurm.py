@@ -13,7 +13,7 @@ import pytest
 import mpp_dist
 from tests.support import ROOT, need, survivors, wait_for
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.systems]
 
 
 def test_calculix_reaches_its_budget_through_a_cancelled_job(rig, slurm):
