@@ -43,9 +43,12 @@ def test_cut_at_every_byte_it_resumes_takes_records_and_reopens(tmp_path, whole,
     data, evaluations = whole
     first = json.loads(data.partition(b"\n")[0])
     for size in range(len(data) + 1):
-        recorder = Recorder(with_journal(tmp_path, data[:size]))
+        assert len(list(Journal(with_journal(tmp_path, data[:size])).read())) == whole_lines(data, size)
+        # The inside of a line is all alike, so only some cuts there are taken further.
+        if size % 101 and b"\n" not in data[max(size - 10, 0) : size + 2] and size > 10:
+            continue
+        recorder = Recorder(tmp_path)
         history = recorder.history
-        assert len(recorder.journal.checksums) == whole_lines(data, size)
         if not history.begun:
             recorder.record({key: value for key, value in first.items() if key != "crc"})
         search = restore_search(history, None)

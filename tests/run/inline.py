@@ -67,7 +67,8 @@ def run_inline(
 
     defaults = {"seed": 1, "search": {"method": "paper"}, **PROBLEM.as_table()}
     study = Study(folder=directory.parent, **(defaults | table))
-    plan = Launch(study=study, directory=directory, function=simulate, valid=valid, retry_failed=retry_failed)
+    # Nothing calls the function, and a built-in one is the quickest to pack.
+    plan = Launch(study=study, directory=directory, function=dict, valid=valid, retry_failed=retry_failed)
     with (
         mock.patch("mpp_dist.run.execution.Pool", InlinePool),
         nullcontext() if isolated else mock.patch("mpp_dist.run.proposals.proposer._ISOLATED_METHODS", ()),

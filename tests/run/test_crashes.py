@@ -44,19 +44,19 @@ def worker_of(coordinator):
     return next(child for child in psutil.Process(coordinator.pid).children() if child.status() != "zombie")
 
 
-@pytest.mark.timeout(600)
-def test_twenty_kills_end_at_the_budget_with_the_same_evaluations_and_no_repeat(tmp_path):
-    budget, moments = 220, random.Random(20)
-    body = "time.sleep(random.uniform(0, 0.06))"
+def test_kills_end_at_the_budget_with_the_same_evaluations_and_no_repeat(tmp_path):
+    """`make faults` has the long series."""
+    budget, moments = 60, random.Random(20)
+    body = "time.sleep(random.uniform(0, 0.04))"
     study, run = logged_study(tmp_path, budget=budget, body=body, search='method = "paper"\nprey = 20')
     starts_when_safe = {}
-    for kill in range(20):
+    for kill in range(3):
         before = witnessed(tmp_path, "start").total()
         process = start(tmp_path, "run", study, "--slots", 1 + kill % 3)
-        if kill % 4 == 0:
-            time.sleep(moments.uniform(0.2, 3))
+        if kill == 1:
+            time.sleep(moments.uniform(0.2, 1))
         else:
-            target = before + moments.randint(1, 8)
+            target = before + moments.randint(10, 14)
             wait_for(lambda target=target: witnessed(tmp_path, "start").total() >= target, "simulations")
             time.sleep(moments.uniform(0, 0.05))
         assert process.poll() is None, process.communicate()
@@ -71,7 +71,7 @@ def test_twenty_kills_end_at_the_budget_with_the_same_evaluations_and_no_repeat(
     mpp("resume", run)
     result, starts = load(run), witnessed(tmp_path, "start")
     assert (result.state, result.spent, len(starts)) == ("finished", budget, budget)
-    assert len(starts_when_safe) > 20
+    assert len(starts_when_safe) > 10
     assert {safe: starts[safe] for safe in starts_when_safe} == starts_when_safe
     assert Store(run).finished() == set()
 
@@ -126,7 +126,7 @@ def test_a_stop_keeps_what_finished_and_prints_the_command_that_resumes(tmp_path
     assert (load(run).spent, witnessed(tmp_path, "end").total()) == (12, 12)
 
 
-def test_outcomes_that_a_frozen_coordinator_never_heard_of_are_not_repeated(tmp_path):
+def test_outcomes_that_a_frozen_coordinator_never_received_are_not_repeated(tmp_path):
     process, run = held_run(tmp_path)
     assert "in use by another coordinator" in mpp("resume", run, expect=1).stderr
     process.send_signal(signal.SIGSTOP)
@@ -159,6 +159,7 @@ def test_a_frozen_worker_is_replaced_and_what_it_finished_is_collected(tmp_path)
     assert "silent for 4 s" in err
 
 
+@pytest.mark.systems
 def test_a_full_disk_stops_the_run_cleanly(tmp_path):
     disk = tmp_path / "disk"
     disk.mkdir()

@@ -161,7 +161,7 @@ def test_someone_elses_files_are_not_overwritten(tmp_path):
 
 
 def test_a_failing_model_is_said_once_and_stops_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr("mpp_dist.search.guided.guide.Guide.__call__", lambda *_: 1 / 0)
+    monkeypatch.setattr("mpp_dist.surrogate.fitting.tune", lambda *_: 1 / 0)
     display = Notices()
     ended, _ = run_inline(tmp_path / "run", budget=30, search={"method": "guided"}, display=display)
     assert (ended.error, ended.result.spent) == (None, 30)

@@ -12,7 +12,7 @@ from mpp_dist.run.launch import Launch, launch
 from mpp_dist.run.proposals.restoring import restore_search
 from mpp_dist.run.stopping import request_stop
 from mpp_dist.study import Study
-from tests.run.inline import PROBLEM, Notices, outcome_of, simulate
+from tests.run.inline import PROBLEM, Notices, outcome_of
 from tests.support import wait_for
 
 
@@ -73,7 +73,7 @@ def held_run(directory, *, slots=2, outcome=outcome_of, valid=None, **table):
     run = HeldRun(directory, slots, outcome)
 
     def main():
-        run.end = launch(Launch(study=study, directory=directory, function=simulate, valid=valid), Notices())
+        run.end = launch(Launch(study=study, directory=directory, function=dict, valid=valid), Notices())
 
     thread = threading.Thread(target=main)
     with mock.patch("mpp_dist.run.execution.Pool", run):

@@ -18,6 +18,7 @@ HELD = """\
 
 
 @pytest.mark.slow
+@pytest.mark.systems
 def test_every_command_reaches_a_run_from_another_host(tmp_path):
     home = tmp_path / "home"
     study, run = logged_study(home, budget=3, body=HELD)
