@@ -73,6 +73,7 @@ ANSYS = """
  NODE          3            2            2
  VALUE    0.13000E-003-0.45000E-001 0.45000E-001
 """
+ARRAY = f" HEAD\n\n      1     2     3\n {'.' * 20}\n 1  9.9   9.5   9.0\n 2  9.8   9.4   8.9\n"
 STORAGE = """\
            Average     Avg     Maximum    Time of Max
   Unit    1000 ft3    Pcnt    1000 ft3    days hr:min
@@ -113,6 +114,8 @@ CLEAN = [
     (NASTRAN, {"after": "F O R C E S", "column": 5}, 500),
     (ANSYS, {"column": "UY", "where": {"NODE": 2.0}}, -0.045),
     ("n a b\n1 0.1000E+010.2500E+02\n2 0.3000E+01-12345.\n", {"column": "b", "row": "all"}, [25, -12345]),
+    ("  n  m\n  1  2.5\n  2  3.5\n0\n *** USER MESSAGE 5010\n", {"column": "m"}, 3.5),
+    (ARRAY, {"after": "HEAD", "column": 3}, 9.4),
     (STORAGE, {"column": "Avg"}, 8),
     (STORAGE, {"column": 4}, 0.6),
     (PROBES, {"column": "1_y"}, 5),
@@ -202,6 +205,8 @@ WARNED = [
 REFUSED = [
     (PANDAS, {"column": "max stress", "row": "max"}, "bad number"),
     (PROBES, {"column": "1"}, "missing column"),
+    (ARRAY, {"after": "HEAD", "column": 3, "row": "min"}, "uneven table"),
+    (" 99 free end 2.5\n*** far end 3.5\n", {"column": 1}, "bad number"),
     (listings.swmm(Random(1)).text, {"after": "Node Surcharge", "column": "Full"}, "missing column"),
     ("1 10.50 20.25100.75\n2 10.50120.25 30.75\n", {"column": 3}, "uneven table"),
     ("A =\n\n   1.0e+03 *\n\n    1.2000    0.0030\n", {"column": 1}, "ambiguous table"),

@@ -14,9 +14,9 @@ from mpp_dist.simulation.readers.table.layout import Layout
 from mpp_dist.simulation.readers.table.rows import Break, Kind, Next, Table
 from mpp_dist.simulation.readers.table.text import (
     Gap,
+    is_carriage_control,
     is_last_header_line,
     is_never_row,
-    is_new_page,
     is_prose,
     is_rule,
     is_set_in_columns,
@@ -118,8 +118,8 @@ class Scanner:
             gap.add_preamble(number, raw)
         elif self._has_starred_titles and self._is_starred(raw):
             self._is_inside = False
-        elif is_new_page(raw, last, self._below):
-            gap.add_rule("\f")
+        elif is_carriage_control(raw, last, self._below):
+            gap.add_rule("\f" if line == "1" else "\n")
         elif is_rule(raw, last, is_set_off=not gap.is_empty and " " in last.strip()):
             if line in ("-", "+", "|"):
                 self._take_stump(number, raw)

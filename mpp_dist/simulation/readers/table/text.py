@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from mpp_dist.simulation.readers.table.fields import holds_several_numbers, is_number, split_wide
 
 COMMENT = re.compile(r"#(?!(?:N/A|DIV/0!|NUM!|VALUE!)[,;\t])|[%!@]|//")
-_RULE = re.compile(r"[-=_+|#%/!~,;:<>&`\s\x00\x1a─-╿]*")
+_RULE = re.compile(r"[-=_+|#%/!~,;:<>&`\s\x00\x1a─-╿]*|\.{10,}|\*+(?: +-{5,})+")
 SUMMARY = re.compile(
     r"(?i:(?:grand |sub-?)?(?:totals?|system|sum|mean|average|avg|(?:min|max)(?:imum)?|rms|std)):?"
 )
@@ -16,7 +16,8 @@ ASSIGNMENT = re.compile(r"=|:(?:\s|$)")
 _PAGE = re.compile(r"\f|\b(?:PAGE|Page) +[0-9]+(?: of [0-9]+)?\s*$")
 # Fortran's carriage control puts a 0 or a 1 at the start of a line of text.
 _CARRIAGE = re.compile(r"[01](?: {20,}+[A-Za-z*][^.]*$|\s.*\b(?:PAGE|SUBCASE) +[0-9]+\s*$)")
-_STARRED = re.compile(r"\*{2,} *(?!NaN|Inf)[A-Za-z]{2}.*\*{2}$")
+_STARRED = re.compile(r"\*{2,} *(?!NaN|Inf)[A-Za-z]{2}(?:.*\*{2}$|\w*:? +[A-Za-z]{2}(?!.*[0-9]\.\S*$))")
+"""A title or a message after stars, as opposed to a row whose first number has overflowed."""
 _SETTINGS = re.compile(r"(?:[A-Za-z][\w ]*+= *[-+.0-9eE]++ *)++")
 _MESSAGE = re.compile(
     r"(?i)^\W*(?:error|note|info|notice|debug)\b|\b(?:warning|writ(?:ing|ten)|wrote|sav(?:ing|ed)|reading"
@@ -73,10 +74,11 @@ def is_rule(raw: str, row: str = "", *, is_set_off: bool = False) -> bool:
     return _RULE.fullmatch(line) is not None
 
 
-def is_new_page(raw: str, row: str, below: str) -> bool:
+def is_carriage_control(raw: str, row: str, below: str) -> bool:
     """Return whether the line is only Fortran's carriage control, among indented rows or above a title."""
     is_among_rows = row.startswith(" ") and " " in row.strip()
-    return raw.rstrip(" \n") == "1" and bool(below) and (is_among_rows or bool(_STARRED.match(below.strip())))
+    is_mark = raw.rstrip(" \n") in ("0", "1") and bool(below)
+    return is_mark and (is_among_rows or bool(_STARRED.match(below.strip())))
 
 
 def is_last_header_line(line: str, below: str) -> bool:
