@@ -2,20 +2,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test quick lint compare paper bench faults scaling readers su2 formulas insight
+.PHONY: demo test test-systems quick lint compare quality paper bench faults scaling readers su2 formulas insight
 
 demo: .venv/base
 	rm -rf runs/demo
-	$(BIN)/mpp run workers/truss/study.toml --dir runs/demo
+	$(BIN)/python -m benchmarks.demo runs/demo
 
 # Most tests wait for other processes, so more of them run at once than a small machine has cores.
-test: .venv/dev
+test: MARKS = not systems
+test-systems: MARKS = systems
+test test-systems: .venv/dev
 	$(BIN)/python -m compileall -q mpp_dist
-	$(BIN)/pytest -n 4 --dist worksteal --durations 15 $(PYTEST_FLAGS)
+	$(BIN)/pytest -n 4 --dist worksteal --durations 15 -m "$(MARKS)" $(PYTEST_FLAGS)
 
 quick: .venv/dev
 	$(BIN)/python -m compileall -q mpp_dist
-	$(BIN)/pytest -n 2 -m "not slow" $(PYTEST_FLAGS)
+	$(BIN)/pytest -n 2 -m "not slow and not systems" $(PYTEST_FLAGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -30,6 +32,9 @@ paper faults scaling readers su2 formulas insight: .venv/dev
 COMMIT ?= HEAD
 compare: .venv/compare
 	$(BIN)/python -m benchmarks.compare $(COMMIT) $(COMPARE_FLAGS)
+
+quality: .venv/dev
+	$(BIN)/pytest -n 2 benchmarks/quality $(PYTEST_FLAGS)
 
 bench: .venv/bench
 	$(BIN)/python -m benchmarks.guided

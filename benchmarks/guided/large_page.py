@@ -21,27 +21,25 @@ def cell(values: list[float]) -> str:
     return f"{np.median(values):.3f} ({len(values)}: {min(values):.2f} to {max(values):.2f})"
 
 
-def comparison(contenders: list[Contender], mark: int | None = None) -> str:
-    """Return a table of the scores at `mark`, or else at each contender's budget."""
+def comparison(contenders: list[Contender]) -> str:
+    """Return a table of the scores at each contender's budget."""
     rows = [
-        [task.title, *(cell([*scores(c, task, mark or c.budget).values()]) for c in contenders)]
+        [task.title, *(cell([*scores(c, task, c.budget).values()]) for c in contenders)]
         for task in large_runs.TASKS
     ]
     return table(["problem", *(contender.title for contender in contenders)], rows)
 
 
 def render(widest: dict[str, dict], machine: dict[str, str]) -> str:
-    efforts = [large_runs.NORMAL, large_runs.HIGH]
+    ours = [large_runs.NORMAL, large_runs.HIGH, large_runs.PARALLEL]
     costs = [
         [f"{int(size):,}", f"{cost['first']:.1f}", f"{cost['later']:.1f}", f"{cost['mb']:.0f}"]
         for size, cost in widest.items()
     ]
     return template("large_page.md.j2").render(
-        late=comparison(efforts),
-        early=comparison(efforts, 100),
-        parallel=comparison([large_runs.HIGH, large_runs.PARALLEL]),
-        peers=comparison([large_runs.HIGH, *large_runs.NSGA2, *large_runs.BAYESIAN]),
-        commits=measured_at(*(each.name for each in (*efforts, large_runs.PARALLEL)), "cost-largest"),
+        ours=comparison(ours),
+        peers=comparison([*large_runs.NSGA2, *large_runs.BAYESIAN]),
+        commits=measured_at(*(each.name for each in ours), "cost-largest"),
         cost=table(["evaluations", "first proposal, s", "next three, s each", "whole process, MB"], costs),
         seeds=seeds(large_runs.NORMAL.seeds),
         peer_seeds=seeds(large_runs.NSGA2[0].seeds),

@@ -7,7 +7,7 @@ import jinja2
 import numpy as np
 
 from benchmarks.guided.awkward import AWKWARD
-from benchmarks.guided.effort import SAMO_COBRA, SIZES, SLOTS
+from benchmarks.guided.effort import SAMO_COBRA, SLOTS
 from benchmarks.guided.held_out import HELD_OUT
 from benchmarks.guided.problems import MAIN
 from benchmarks.guided.records import measured_at
@@ -79,42 +79,21 @@ def at_300(tasks: Sequence[Task], ours: Contender, peers: Sequence[Contender]) -
 
 
 def at_100() -> dict:
-    rows, ratios = [], []
-    for task in MAIN:
-        ours = np.median(SHORT.column(task, "seconds"))
-        theirs = np.median(GP.column(task, "seconds"))
-        ratios.append(theirs / ours)
-        scores = [GUIDED.score(task, 50), GP.score(task, 50), GUIDED.score(task, 100), GP.score(task, 100)]
-        rows.append([task.title, *scores, f"{ours:.1f}", f"{theirs:.0f}"])
-    header = [
-        "problem",
-        "guided at 50",
-        "GP at 50",
-        "guided at 100",
-        "GP at 100",
-        "guided, CPU s",
-        "GP, CPU s",
-    ]
+    ratios = [np.median(GP.column(t, "seconds")) / np.median(SHORT.column(t, "seconds")) for t in MAIN]
     return {
-        "table": table(header, rows),
-        "level": sum(row[3] >= row[4] - LEVEL for row in rows),
+        "level": sum(GUIDED.score(task, 100) >= GP.score(task, 100) - LEVEL for task in MAIN),
         "cheaper": float(np.median(ratios)),
         "least_cheaper": min(ratios),
     }
 
 
 def long_and_wide() -> dict:
-    header = ["problem", "guided at 2,000", "NSGA-II at 2,000", "1 slot at 300", "16 slots at 300"]
-    rows = [
-        [t.title, LONG.score(t, 2000), nsga2_score(t, 2000), GUIDED.score(t, 300), PARALLEL.score(t, 300)]
-        for t in MAIN
-    ]
+    serial, parallel = np.array([[each.score(task, 300) for task in MAIN] for each in (GUIDED, PARALLEL)])
     return {
-        "table": table(header, rows),
-        "least_lead": min(row[1] - row[2] for row in rows),
-        "serial": float(np.median([row[3] for row in rows])),
-        "parallel": float(np.median([row[4] for row in rows])),
-        "worst_loss": max(row[3] - row[4] for row in rows),
+        "least_lead": min(LONG.score(task, 2000) - nsga2_score(task, 2000) for task in MAIN),
+        "serial": np.median(serial),
+        "parallel": np.median(parallel),
+        "worst_loss": max(serial - parallel),
     }
 
 
@@ -134,23 +113,7 @@ def failures() -> dict:
         for (task, contender, budget), share in zip(runs, shares, strict=True)
     ]
     header = ["problem", "method", "simulations", "second half failed", "worst seed", "seeds"]
-    return {"table": table(header, rows), "share": float(np.median(shares[0]))}
-
-
-def held_out_early() -> str:
-    header = ["problem", "size", "guided at 50", "NSGA-II at 50", "guided at 100", "NSGA-II at 100"]
-    rows = [
-        [
-            t.title,
-            shape(t),
-            GUIDED.score(t, 50),
-            nsga2_score(t, 50),
-            GUIDED.score(t, 100),
-            nsga2_score(t, 100),
-        ]
-        for t in HELD_OUT
-    ]
-    return table(header, rows)
+    return {"table": table(header, rows)}
 
 
 def effort(costs: dict[str, dict]) -> dict:
@@ -160,11 +123,7 @@ def effort(costs: dict[str, dict]) -> dict:
         for title, sizes in costs.items()
         for size, cost in sizes.items()
     ]
-    small, large = map(str, SIZES)
-    return {
-        "table": table(header, rows),
-        "growth": max(c[large]["ms"] / c[small]["ms"] for c in costs.values()),
-    }
+    return {"table": table(header, rows)}
 
 
 def published(volumes: dict[str, list[float]], high_volumes: dict[str, list[float]]) -> str:
@@ -189,12 +148,11 @@ def template(name: str) -> jinja2.Template:
 def render(costs: dict, volumes: dict, high_volumes: dict, machine: dict[str, str]) -> str:
     return template("page.md.j2").render(
         problems=len(MAIN),
-        shapes={task.name: shape(task) for task in MAIN + AWKWARD},
         main=at_300(MAIN, GUIDED, [TPE, PAPER]),
         early=at_100(),
         late=long_and_wide(),
         failures=failures(),
-        held_out=at_300(HELD_OUT, GUIDED, [PAPER]) | {"early": held_out_early()},
+        held_out=at_300(HELD_OUT, GUIDED, [PAPER]),
         awkward=at_300(AWKWARD, GUIDED, [PAPER]),
         effort=effort(costs),
         published=published(volumes, high_volumes),

@@ -96,13 +96,22 @@ class TrainingData:
         remoteness: Array = (squares / (squares.mean() + 1e-9)) ** 2
         return remoteness
 
+    def _overruled(self) -> NDArray[np.bool_]:
+        """Return which failures say nothing about their design, because it was simulated again later."""
+        overruled = np.zeros(len(self), dtype=bool)
+        if self.failed.any():
+            last = {point.tobytes(): row for row, point in enumerate(self.points)}
+            overruled[self.failed] = True
+            overruled[list(last.values())] = False
+        return overruled
+
     def sample(self, size: int, *, failures: bool = False) -> Rows:
         """Return at most `size` rows to fit a model to.
 
         The latest correct the model's last errors, the first span the whole box, and the front and its
         nearest neighbours describe the region that matters.
         """
-        rows = np.arange(len(self)) if failures else np.flatnonzero(~self.failed)
+        rows = np.flatnonzero(~self._overruled() if failures else ~self.failed)
         if len(rows) <= size:
             return rows
         leaders = spread(self.leaders, size // 3)

@@ -64,7 +64,8 @@ def parameters(path, function):
             continue
         # A bare object stands for "not given", and its repr holds an address.
         is_required = each.default is each.empty or type(each.default) is object
-        yield f"{path}({name})", REQUIRED if is_required else repr(each.default)
+        default = "a function" if inspect.isfunction(each.default) else repr(each.default)
+        yield f"{path}({name})", REQUIRED if is_required else default
         if each.kind != each.KEYWORD_ONLY:
             yield f"{path}({name}) position", index
 

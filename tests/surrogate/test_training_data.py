@@ -39,6 +39,14 @@ def test_a_penalty_value_is_a_failure_and_a_large_unit_is_not():
     assert np.flatnonzero(NOTHING.extended(np.zeros((20, 2)), values).failed).tolist() == [3, 8]
 
 
+def test_a_failure_is_not_learnt_from_once_its_design_has_been_simulated_again():
+    points, values = (
+        np.array([[0.1, 0.1], [0.2, 0.2], [0.1, 0.1]]),
+        np.array([[np.nan] * 3] * 2 + [[1.0] * 3]),
+    )
+    assert NOTHING.extended(points, values).sample(10, failures=True).tolist() == [1, 2]
+
+
 def test_a_long_fatigue_life_is_no_penalty():
     problem = Problem({"x": {"min": 0, "max": 1}}, {"life": "maximize"})
     lives = np.append(10 ** np.random.default_rng(0).uniform(3, 4, 20), [1e12, 1e20, -1e12])

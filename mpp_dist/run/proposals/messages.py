@@ -35,7 +35,6 @@ class Restored:
     """The search has caught up with the journal."""
 
     done: bool
-    predators: int | None = None
 
 
 @dataclass(frozen=True)
@@ -47,22 +46,22 @@ class Parallelism:
 
 @dataclass(frozen=True)
 class Proposed:
-    """The search took a step after `heard` results and `moves` moves. The journal may already hold more."""
+    """The search took a step after so many `results` and other `inputs`. The journal may already hold more."""
 
     step: Step
-    heard: int
-    moves: int
+    results: int
+    inputs: int
 
 
 @dataclass(frozen=True)
 class SearchEnded:
     """The search has nothing more to propose and nothing pending. It goes on listening until `Quit`.
 
-    That is no longer true if the journal has more than `moves` moves, as a command is then on its way to it.
+    That is no longer true if the journal has more `inputs`, as a command is then on its way to the search.
     """
 
     reason: str
-    moves: int
+    inputs: int
 
 
 @dataclass(frozen=True)

@@ -16,21 +16,21 @@ def restore_search(
     study = history.study
     assert study.seed is not None
     search = Search(study.problem, study.search, budget=history.first_budget, seed=study.seed, valid=valid)
-    moved, heard = history.void_moves, 0
-    if checkpoint is not None and checkpoint.moves > moved:
-        moved, heard = checkpoint.moves, checkpoint.heard
-        trials = [step.trial for step in _steps(history, moved) if step.trial is not None]
-        search.restore(checkpoint.state, trials, history.evaluations[: history.imported + heard])
-    elif moved:
-        heard = history.moves[moved].heard
-        search.take_over(_steps(history, moved), history.evaluations[: history.imported + heard])
+    applied, told = history.void_inputs, 0
+    if checkpoint is not None and checkpoint.inputs > applied:
+        applied, told = checkpoint.inputs, checkpoint.results
+        trials = [step.trial for step in _steps(history, applied) if step.trial is not None]
+        search.restore(checkpoint.state, trials, history.evaluations[: history.imported + told])
+    elif applied:
+        told = history.inputs[applied].results
+        search.take_over(_steps(history, applied), history.evaluations[: history.imported + told])
     results = history.evaluations[history.imported :]
-    for given in history.moves[moved:]:
-        for evaluation in results[heard : given.heard]:
+    for given in history.inputs[applied:]:
+        for evaluation in results[told : given.results]:
             search.tell(evaluation)
-        heard = max(heard, given.heard)
+        told = max(told, given.results)
         apply_input(search, given)
-    for evaluation in results[heard:]:
+    for evaluation in results[told:]:
         search.tell(evaluation)
     return search
 
@@ -50,5 +50,5 @@ def apply_input(search: Search, given: SearchInput) -> None:
             search.request(given.content, again=True, first=True)
 
 
-def _steps(history: History, moves: int) -> list[Step]:
-    return [Step(*content) for _, kind, content in history.moves[:moves] if kind == "step"]
+def _steps(history: History, inputs: int) -> list[Step]:
+    return [Step(*content) for _, kind, content in history.inputs[:inputs] if kind == "step"]

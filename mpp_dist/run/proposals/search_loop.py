@@ -35,7 +35,7 @@ class SearchLoop:
     def __init__(self, search: Search, history: History, emit: Callable[[FromSearch], None]) -> None:
         self._search = search
         self._emit = emit
-        self._moves, self._heard = len(history.moves), history.spent
+        self._inputs, self._results = len(history.inputs), history.spent
         self._pacing = Pacing(e.seconds for e in history.evaluations if e.seconds is not None)
         self._wanted = self._slots = 0
         self._warned = self._ended = False
@@ -61,10 +61,10 @@ class SearchLoop:
     def _update(self, update: Update) -> None:
         results = deque(update.evaluations)
         for given in update.inputs:
-            while self._heard < given.heard:
+            while self._results < given.results:
                 self._tell(results.popleft())
             apply_input(self._search, given)
-            self._moves += 1
+            self._inputs += 1
             self._ended = False
         for evaluation in results:
             self._tell(evaluation)
@@ -73,7 +73,7 @@ class SearchLoop:
     def _tell(self, evaluation: Evaluation) -> None:
         self._search.tell(evaluation)
         self._pacing.note_result(evaluation.id, evaluation.seconds)
-        self._heard += 1
+        self._results += 1
 
     def _step(self) -> bool:
         idle = self._wanted - self._search.spent
@@ -83,8 +83,8 @@ class SearchLoop:
         step = self._search.ask(self._pacing.seconds(began, slots=self._slots, idle=idle))
         if step is None:
             return False
-        self._emit(Proposed(step, self._heard, self._moves))
-        self._moves += 1
+        self._emit(Proposed(step, self._results, self._inputs))
+        self._inputs += 1
         if step.trial is not None:
             now = time.monotonic()
             self._pacing.note_proposal(step.trial.id, now, took=now - began)
@@ -102,7 +102,7 @@ class SearchLoop:
         reason = search.stop_reason
         if reason is not None and not self._ended:
             self._checkpoint()
-            self._emit(SearchEnded(reason, self._moves))
+            self._emit(SearchEnded(reason, self._inputs))
         elif search.spent != self._saved_trials and now - self._saved_at >= _CHECKPOINT_EVERY:
             self._checkpoint()
         self._ended = reason is not None
@@ -112,4 +112,4 @@ class SearchLoop:
 
     def _checkpoint(self) -> None:
         self._saved_trials, self._saved_at = self._search.spent, time.monotonic()
-        self._emit(Checkpoint(self._moves, self._heard, self._search.snapshot()))
+        self._emit(Checkpoint(self._inputs, self._results, self._search.snapshot()))

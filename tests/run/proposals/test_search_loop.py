@@ -30,7 +30,7 @@ def test_a_search_that_is_done_goes_on_listening():
     script = messages()
     SearchLoop(search, history, events.append).serve(lambda _: next(script))
     ends = [index for index, event in enumerate(events) if isinstance(event, SearchEnded)]
-    assert [(type(events[index - 1]), events[index - 1].heard) for index in ends] == [
+    assert [(type(events[index - 1]), events[index - 1].results) for index in ends] == [
         (Checkpoint, 1),
         (Checkpoint, 2),
     ]

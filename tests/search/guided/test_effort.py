@@ -6,8 +6,8 @@ from mpp_dist.problem import Problem
 from mpp_dist.search.guided.effort import HIGH, NORMAL, effort_for
 from mpp_dist.surrogate import fitting
 from tests.search.driving import Case, Driver, make_problem
+from tests.search.guided.solving import cube
 from tests.search.guided.test_promises import GENERATIONAL, GUIDED, counted
-from tests.search.guided.test_quality import cube
 
 LARGE = Problem(cube(200), {"f": "minimize"}, {f"g{n}": {"max": 0} for n in range(200)})
 

@@ -1,65 +1,14 @@
-"""What guided search finds in a few dozen simulations, on awkward problems whose answers are known."""
-
 import itertools
 
 import numpy as np
 import pytest
 
 from mpp_dist.benchmarks import BENCHMARKS, hypervolume_share
-from mpp_dist.problem import Problem
-from mpp_dist.search import Optimizer
+from tests.search.guided.solving import LINE, cube, designs, run, share, solve, valley
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-LINE = np.column_stack([np.linspace(0, 1, 500), np.linspace(1, 0, 500)])
 
-
-def cube(dimension):
-    return {f"x{n}": {"min": 0, "max": 1} for n in range(dimension)}
-
-
-def valley(x):
-    """Return two costs whose front is `LINE`, where every variable but the first is 0.3."""
-    return np.array([x[0], 1 - x[0]]) + np.sum((np.array(x[1:]) - 0.3) ** 2)
-
-
-def run(problem, simulate, budget, slots=1, seed=1, **options):
-    optimizer, pending = Optimizer(problem, budget=budget, seed=seed, **options), []
-    while not optimizer.done:
-        while len(pending) < slots and (trial := optimizer.ask()):
-            pending.append(trial)
-        trial = pending.pop(0)
-        if (outputs := simulate(trial.design)) is None:
-            optimizer.fail(trial.id)
-        else:
-            optimizer.tell(trial.id, outputs)
-    assert optimizer._search.model_error is None
-    assert len(optimizer.evaluations) == budget
-    return optimizer
-
-
-def solve(variables, function, budget, objectives=2, limits=(), sense="minimize", **options):
-    """`function` takes the design's values, and gives the objectives and then the limited outputs."""
-    costs = {f"f{n}": sense for n in range(objectives)}
-    problem = Problem(variables, costs, {f"g{n}": limit for n, limit in enumerate(limits)})
-
-    def simulate(design):
-        values = function(list(design.values()))
-        return None if values is None else dict(zip(problem.output_names, values, strict=True))
-
-    return run(problem, simulate, budget, **options)
-
-
-def designs(optimizer):
-    return np.array([list(evaluation.design.values()) for evaluation in optimizer.front])
-
-
-def share(optimizer):
-    """Return the front's share of the valley's hypervolume, by its true costs."""
-    return hypervolume_share([valley(x) for x in designs(optimizer)], LINE)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize("slots", [1, 8])
 def test_sixty_simulations_beat_six_hundred_of_the_papers(slots):
     osyczka = BENCHMARKS["osyczka"]
@@ -73,7 +22,6 @@ def test_sixty_simulations_beat_six_hundred_of_the_papers(slots):
     assert guided > max(paper, 0.9)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("factors", "offsets", "sense"),
     [([1e200, 1e-200], [0, 0], "minimize"), ([-1, -1e-3], [1e9, -273], "maximize")],
@@ -82,26 +30,22 @@ def test_sign_scale_and_offset_do_not_matter(factors, offsets, sense):
     assert share(solve(cube(4), lambda x: valley(x) * factors + offsets, 45, sense=sense)) > 0.93
 
 
-@pytest.mark.slow
 def test_one_objective():
     optimizer = solve(cube(5), lambda x: [np.sum((np.array(x) - 0.3) ** 2 * [1, 2, 4, 8, 16]) - 5], 45, 1)
     assert designs(optimizer) == pytest.approx(0.3, abs=0.01)
 
 
-@pytest.mark.slow
 def test_six_objectives_each_get_near_their_best():
     optimizer = solve(cube(7), lambda x: ((0.1 + 0.7 * np.eye(7)[:6] - x) ** 2).sum(axis=1), 70, 6)
     assert optimizer.problem.costs(optimizer.front).min(axis=0).max() < 0.2
     assert np.median(designs(optimizer)[:, 6]) == pytest.approx(0.1, abs=0.05)
 
 
-@pytest.mark.slow
 def test_thirty_variables():
     optimizer = solve(cube(30), valley, 100)
     assert np.median(np.abs(designs(optimizer)[:, 1:] - 0.3)) < 0.05
 
 
-@pytest.mark.slow
 def test_integer_log_and_choice_variables():
     variables = {
         "x": {"min": 0, "max": 1},
@@ -119,7 +63,6 @@ def test_integer_log_and_choice_variables():
     assert len(best) >= 15
 
 
-@pytest.mark.slow
 def test_a_curved_equality_is_met_to_its_default_tolerance():
     optimizer = solve(
         cube(4), lambda x: [*valley(x), x[1] ** 2 + np.sin(3 * x[2]) * x[3]], 70, limits=[{"equals": 0.6}]
@@ -127,7 +70,6 @@ def test_a_curved_equality_is_met_to_its_default_tolerance():
     assert len(optimizer.front) >= 10
 
 
-@pytest.mark.slow
 def test_a_feasible_region_of_a_millionth_of_the_box_is_found():
     optimizer = solve(
         cube(8), lambda x: [*x[:2], np.linalg.norm(np.array(x) - 0.7)], 60, limits=[{"max": 0.15}]
@@ -136,7 +78,6 @@ def test_a_feasible_region_of_a_millionth_of_the_box_is_found():
     assert len(optimizer.front) >= 5
 
 
-@pytest.mark.slow
 def test_the_limit_that_binds_is_found_among_more_than_are_modelled():
     optimizer = solve(
         cube(3), lambda x: [*valley(x), *(x[1] + np.arange(40.0)[::-1])], 30, limits=[{"min": 0.5}] * 40
@@ -144,7 +85,6 @@ def test_the_limit_that_binds_is_found_among_more_than_are_modelled():
     assert np.median(designs(optimizer)[:, 1]) == pytest.approx(0.5, abs=0.01)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "spoil",
     [
@@ -159,7 +99,6 @@ def test_spoilt_outputs(spoil):
     assert share(solve(cube(5), lambda x: spoil(valley(x), rng), 60)) > 0.9
 
 
-@pytest.mark.slow
 def test_every_step_of_a_stepped_front_is_found():
     optimizer = solve(cube(5), lambda x: valley(x).round(1), 60)
     found = {tuple(costs) for costs in optimizer.problem.costs(optimizer.front)}
@@ -177,7 +116,6 @@ def test_with_nothing_to_learn_it_explores():
     assert np.ptp(late, axis=0).min() > 0.5
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("fails", [lambda x: x[1] < 1 / 3, lambda x: x[0] > 2 / 3], ids=["beside", "across"])
 def test_a_failing_third_of_the_box_is_avoided(fails):
     optimizer = solve(cube(4), lambda x: None if fails(x) else valley(x), 100)
@@ -185,13 +123,12 @@ def test_a_failing_third_of_the_box_is_avoided(fails):
     assert share(optimizer) > 0.8
 
 
-@pytest.mark.slow
 def test_a_failing_region_that_holds_the_best_designs_is_skirted():
     def simulate(x):
         return None if np.linalg.norm(np.array(x) - [0.5, 0.4, 0.4, 0.4]) < 0.5 else valley(x)
 
     # One run's share lies anywhere from 6% to 19%.
-    runs = [solve(cube(4), simulate, 160, seed=seed) for seed in range(1, 6)]
+    runs = [solve(cube(4), simulate, 160, repeat=n) for n in range(5)]
     assert np.mean([e.status != "ok" for optimizer in runs for e in optimizer.evaluations[80:]]) < 0.15
     assert min(len(optimizer.front) for optimizer in runs) >= 25
 
@@ -201,7 +138,6 @@ def test_results_that_begin_after_many_failures_are_used():
     assert share(solve(cube(3), lambda x: valley(x) if next(calls) >= 42 else None, 85)) > 0.8
 
 
-@pytest.mark.slow
 def test_a_violation_that_is_clipped_at_zero():
     optimizer = solve(cube(4), lambda x: [*valley(x), max(0, 0.4 - x[1])], 60, limits=[{"max": 0}])
     assert share(optimizer) > 0.9
@@ -216,5 +152,5 @@ def test_a_short_piece_of_the_front_seldom_hides_a_distant_one():
     def ends(x):
         return *valley(x), 0.45 - abs(x[0] - 0.5)
 
-    runs = [solve(cube(2), ends, 30, limits=[{"max": 0}], seed=seed) for seed in range(1, 9)]
+    runs = [solve(cube(2), ends, 30, limits=[{"max": 0}], repeat=n) for n in range(8)]
     assert sum(np.ptp(designs(optimizer)[:, 0]) > 0.9 for optimizer in runs) >= 4
