@@ -10,8 +10,7 @@ from mpp_dist.cli.app import app
 from mpp_dist.study import Study
 from mpp_dist.study.outputs import OutputSource, Plausible
 from mpp_dist.study.simulation import TextInFile
-from mpp_dist.study.start import StartSettings
-from mpp_dist.study.study import SECTIONS
+from mpp_dist.study.study import SECTIONS, StartSettings
 from tests.docs.pages import DOCS, code_spans, prose
 
 REFERENCE = DOCS / "reference"

@@ -101,7 +101,7 @@ def test_a_search_that_keeps_being_lost_stops_the_run_only_after_the_running_sim
 
 def test_the_cluster_starts_once_and_before_the_search_unless_the_space_may_be_used_up():
     _, coordinator = new_coordinator()
-    assert [turn(coordinator, *events).start_cluster for events in ([], [Restored(False, 1)])] == [
+    assert [turn(coordinator, *events).start_cluster for events in ([], [Restored(False)])] == [
         True,
         False,
     ]
@@ -116,7 +116,7 @@ def test_the_cluster_starts_once_and_before_the_search_unless_the_space_may_be_u
     for done in (True, False):
         resumed = Coordinator(history, history.apply, remote=True)
         assert not turn(resumed).start_cluster
-        assert turn(resumed, Restored(done, 1)).start_cluster != done
+        assert turn(resumed, Restored(done)).start_cluster != done
 
 
 def test_a_pending_trial_ends_a_sequence_of_failures():

@@ -1,3 +1,0 @@
-from mpp_dist.study.study import StartSettings
-
-__all__ = ["StartSettings"]
