@@ -143,10 +143,12 @@ def _pending_since(history: History) -> list[float]:
     A trial is taken to have started when the result before it arrived.
     """
     since = []
-    for move in history.moves:
-        trial = move.content[0] if move.kind == "step" else None
+    for step in history.inputs:
+        trial = step.content[0] if step.kind == "step" else None
         if trial is not None and trial.id in history.pending:
-            before = history.evaluations[history.imported + move.heard - 1].finished if move.heard else None
+            before = (
+                history.evaluations[history.imported + step.results - 1].finished if step.results else None
+            )
             since.append(max(before or 0, history.begin["time"]))
     # After a loss of workers there are more pending trials than slots.
     return since[: history.slots[-1][1]]

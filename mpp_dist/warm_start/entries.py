@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from mpp_dist.evaluation import Design, Outcome
-from mpp_dist.terminal import listing as listing
+from mpp_dist.terminal import listing
 
 _ROW_FATES = {
     "start rows out of bounds": "left out, since they lie outside this study's variables: {}; "

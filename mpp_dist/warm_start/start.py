@@ -1,7 +1,7 @@
 """What a new run begins with: a table's rows, or an earlier run's evaluations, held to today's problem."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,6 @@ from mpp_dist.journal.changes import changed_files, differences, result_settings
 from mpp_dist.lists import flatten, items_of, nest
 from mpp_dist.outputs import OutputError, clean_outputs, penalty_values
 from mpp_dist.problem import Choice, Problem
-from mpp_dist.problem.conflicts import refuse_conflicts
-from mpp_dist.problem.grid import Grid
 from mpp_dist.results.result import Result, load
 from mpp_dist.study import Study
 from mpp_dist.terminal import counted, listing
@@ -52,10 +50,7 @@ def read_study_start(
         path = study.folder / Path(study.start.source).expanduser()
         ranges = plausible_ranges(study)
         start = read_start(path, study.problem, valid, ranges, study=study, fingerprints=fingerprints)
-    refuse_conflicts(study.problem)
-    if study.search.levels is not None:
-        imported = [evaluation.design for evaluation in start.evaluations]
-        Grid(study.problem, study.search.levels).check(study.budget, study.baseline, imported, start.designs)
+    study.check_runnable([evaluation.design for evaluation in start.evaluations], start.designs)
     if study.baseline is None or study.baseline_among(start.evaluations):
         return start
     check_baseline(study, valid)
@@ -116,7 +111,10 @@ def read_start(
         for entry in entries
         if valid is None or _is_valid(_nested(entry, problem), valid, warnings)
     ]
-    entries = [_nested(_merged(group, problem, warnings), problem) for group in _by_design(entries)]
+    by_design: dict[tuple[Value, ...], list[Entry]] = {}
+    for entry in entries:
+        by_design.setdefault(tuple(entry.design.values()), []).append(entry)
+    entries = [_nested(_merged(group, problem, warnings), problem) for group in by_design.values()]
     entries = [entry for entry in entries if _keeps_limits(entry, problem, warnings)]
     if not entries:
         warnings.add("start is empty", "it has no design to start from, so the search starts afresh")
@@ -176,29 +174,21 @@ def _with_plausible_outputs(
 ) -> Entry:
     """Return the entry, as a failure if one of its results is a penalty or outside its plausible range."""
     outputs = entry.outcome.outputs if entry.outcome else {}
-    signs = dict.fromkeys(problem.used_outputs, 0.0) | dict(
-        zip(problem.objectives, problem.signs, strict=True)
-    )
+    used, signs = set(problem.used_outputs), dict(zip(problem.objectives, problem.signs, strict=True))
     for name in (*problem.used_outputs, *plausible):
         value, (low, high) = outputs.get(name), plausible.get(name, (None, None))
         if not isinstance(value, int | float):
             continue
+        is_bounded = (high if value > 0 else low) is not None
         if (low is not None and value < low) or (high is not None and value > high):
             reason = f"implausible output {name!r}: {value:.6g} is outside its plausible range"
-        elif name in signs and (high if value > 0 else low) is None and penalty_values([value], signs[name]):
+        elif name in used and not is_bounded and penalty_values([value], signs.get(name, 0)):
             reason = f'penalty for output {name!r}: {value:.6g} is how programs say "no result"'
         else:
             continue
         warnings.add_row("start rows implausible", entry.place, reason)
         return replace(entry, outcome=Outcome("failed", reason=reason))
     return entry
-
-
-def _by_design(entries: Iterable[Entry]) -> Iterable[list[Entry]]:
-    groups: dict[tuple[Value, ...], list[Entry]] = {}
-    for entry in entries:
-        groups.setdefault(tuple(entry.design.values()), []).append(entry)
-    return groups.values()
 
 
 def _merged(group: list[Entry], problem: Problem, warnings: StartWarnings) -> Entry:
