@@ -10,6 +10,7 @@ locks until that host returns. The successor replaces the lock file, which leave
 """
 
 import contextlib
+import fcntl
 import json
 import os
 import re
@@ -90,7 +91,7 @@ def _flock(directory: Path, note: dict[str, Any]) -> Iterator[tuple[int, bool]]:
         yield descriptor, is_refused
     finally:
         with contextlib.suppress(OSError):
-            locks.release(descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_UN)  # Closing would leave it to any fork of this process.
         os.close(descriptor)
 
 

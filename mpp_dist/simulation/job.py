@@ -1,6 +1,5 @@
 """Describes the simulation to a slot's processes as plain data, so that they need no pydantic."""
 
-import errno
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -13,8 +12,6 @@ DESIGN_FILE = "design.json"
 RESULTS_FILE = "results.json"
 LOG_FILE = "mpp.log"
 TEMPLATE_SUFFIX = ".j2"
-LOST_MOUNT = (errno.ENOTCONN, errno.ECONNABORTED, errno.EIO, errno.ESTALE)
-"""The errors of a network file system whose server has gone, or has come back without our open files."""
 
 
 class SimulationError(MppError):

@@ -57,6 +57,10 @@ class Holder(NamedTuple):
         """Return whether its process is known to have ended, which only its own host can tell."""
         return "process" in self.record and has_ended(self.record["process"])
 
+    @property
+    def is_seen_to_live(self) -> bool:
+        return "process" in self.record and is_visible(self.record["process"]) and not self.has_died
+
 
 def latest_holder(folder: Path) -> Holder | None:
     """Return the latest holder that this host can see, or None if there has been none."""

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from mpp_dist.simulation.packaging.package import install
-from mpp_dist.simulation.slot.restart.progress import TrialProgress
+from mpp_dist.simulation.slot.handover import TrialLease
 from mpp_dist.system import lease
 from tests.simulation.support import trial
 
@@ -26,7 +26,7 @@ class Hosts:
         self.holder = self.store.attempts(1) / "1/holder"
 
     def slot(self):
-        return TrialProgress(self._installed, self.store, trial(), lambda: self.now, self._sleep)
+        return TrialLease(self._installed, self.store, trial(), lambda: self.now, self._sleep)
 
     def _sleep(self, seconds):
         self.now += seconds
@@ -76,7 +76,7 @@ def test_the_lease_overrules_a_dead_hosts_lock_on_a_trial(hosts, kept_lock, has_
     if has_lease:
         hosts.begin(**FAR)
     slot = hosts.slot()
-    with hosts.store.claim(1, slot.wait_for_lock):
+    with slot.claim():
         assert slot.take_over() is None
     assert hosts.now == pytest.approx(lease.SECONDS, abs=1)
     assert slot.next_workdir().name == "1" and bool(slot.restarts) == has_lease
@@ -85,15 +85,13 @@ def test_the_lease_overrules_a_dead_hosts_lock_on_a_trial(hosts, kept_lock, has_
 def test_the_lock_of_a_slot_that_beats_or_is_seen_to_live_holds(hosts, kept_lock):
     first = hosts.begin(**FAR)
     hosts.meanwhile = lambda: hosts.now < 100 and first.beat()
-    with hosts.store.claim(1, hosts.slot().wait_for_lock):
+    with hosts.slot().claim():
         assert hosts.now > 100
     hosts.store.forget([1])
     hosts.begin()
-    slot = hosts.slot()
-    hosts.now += 10 * lease.SECONDS
-    assert slot.wait_for_lock()
-    hosts.now += 10 * lease.SECONDS
-    assert slot.wait_for_lock()
+    hosts.meanwhile = lambda: setattr(hosts, "now", hosts.now + lease.SECONDS)
+    with pytest.raises(AssertionError, match="waits for ever"), hosts.slot().claim():
+        pass
 
 
 @pytest.mark.parametrize("survivor", [True, False])

@@ -16,8 +16,7 @@ from mpp_dist.evaluation import Trial
 from mpp_dist.simulation.job import OutageError
 from mpp_dist.simulation.packaging.packing import pack
 from mpp_dist.simulation.readers.reader import Reader
-from mpp_dist.simulation.slot.restart.continued_outputs import continued_outputs
-from mpp_dist.simulation.slot.restart.stamps import add_checksums, stamps_of
+from mpp_dist.simulation.slot.restart import add_checksums, continued_outputs, stamps_of
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.study import load_study
 from tests.mounts import second_mount

@@ -8,7 +8,7 @@ from mpp_dist.problem.formulas import misspelt_variables
 from mpp_dist.simulation import shell
 from mpp_dist.simulation.job import DESIGN_FILE, Case
 from mpp_dist.simulation.packaging.package import Package
-from mpp_dist.simulation.slot.attempt import shared_files
+from mpp_dist.simulation.slot.store import shared_files_detail
 
 NO_TIMEOUT = "no timeout"
 
@@ -45,7 +45,7 @@ def study_warnings(package: Package, problem: Problem) -> dict[str, str]:
             "`| tee` hides the solver's exit code; start the command with `set -o pipefail;`"
         )
     if shared := next(filter(None, map(_BESIDE_WORKDIR.search, shell.written_files(command))), None):
-        found[shared_files.CAUSE] = shared_files.detail(f"the command writes {shared[1]}")
+        found["shared files"] = shared_files_detail(f"the command writes {shared[1]}")
     # A function in the user's own program is not a solver, and is watched by whoever called it.
     if job.timeout is None and job.stall is None and not isinstance(job.function, bytes):
         found[NO_TIMEOUT] = (

@@ -16,7 +16,7 @@ from functools import partial
 
 from mpp_dist.simulation.job import InstalledJob
 from mpp_dist.simulation.slot.channel import Channel
-from mpp_dist.simulation.slot.supervisor import SlotSupervisor
+from mpp_dist.simulation.slot.supervisor import supervise
 from mpp_dist.system import processes
 
 _NOTICE_SECONDS = processes.GRACE + 1
@@ -40,11 +40,11 @@ def main(descriptor: int, worker_pid: int) -> None:
     os.close(descriptor)
     supervisors: set[int] = set()
 
-    def supervise(slot: int) -> None:
+    def serve(slot: int) -> None:
         worker.close()
         signals.close()
         os.set_inheritable(slot, False)
-        SlotSupervisor(installed, Channel(socket.socket(fileno=slot))).serve()
+        supervise(installed, Channel(socket.socket(fileno=slot)))
 
     # A forked copy of a dead worker can hold the socket open, so the parent is watched too.
     while signals.stop is None and os.getppid() == worker_pid:
@@ -59,7 +59,7 @@ def main(descriptor: int, worker_pid: int) -> None:
                 break
             # If the system refuses a process, the worker sees the slot's socket close.
             with contextlib.suppress(OSError):
-                supervisors.add(processes.fork(partial(supervise, slots[0])))
+                supervisors.add(processes.fork(partial(serve, slots[0])))
             os.close(slots[0])
     worker.close()
     # Each supervisor ends its own tree: a second SIGTERM from here would abort mpirun's cleaning up.

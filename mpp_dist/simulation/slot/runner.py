@@ -5,7 +5,6 @@ It outlives each trial, so modules are imported once. Its supervisor replaces it
 
 import atexit
 import contextlib
-import errno
 import faulthandler
 import gc
 import io
@@ -28,12 +27,10 @@ from mpp_dist.simulation.job import DESIGN_FILE, TEMPLATE_SUFFIX, Case, Installe
 from mpp_dist.simulation.readers.collect import Collector
 from mpp_dist.simulation.slot import loading
 from mpp_dist.simulation.slot.channel import Channel, Message
-from mpp_dist.simulation.slot.restart.continued_outputs import continued_outputs
-from mpp_dist.simulation.slot.restart.progress import MARK_VARIABLE
-from mpp_dist.simulation.slot.restart.stamps import Stamps
+from mpp_dist.simulation.slot.handover import MARK_VARIABLE
+from mpp_dist.simulation.slot.restart import Stamps, continued_outputs
+from mpp_dist.simulation.slot.store import DISK_FULL
 from mpp_dist.system import processes
-
-_DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 
 
 class Runner:
@@ -199,7 +196,7 @@ class Runner:
             if os.getpid() != self._pid:
                 traceback.print_exc()
                 os._exit(1)
-            if isinstance(error, OSError) and error.errno in _DISK_FULL:
+            if isinstance(error, OSError) and error.errno in DISK_FULL:
                 raise
             _print_traceback(error)
             raise SimulationError(context + loading.describe(error)) from None

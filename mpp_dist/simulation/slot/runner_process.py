@@ -10,10 +10,10 @@ import signal
 import socket
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from mpp_dist.simulation.job import InstalledJob, SimulationError, TimedOutError
+from mpp_dist.simulation.job import InstalledJob, Job, SimulationError, TimedOutError
 from mpp_dist.simulation.slot.channel import Channel, Message
 from mpp_dist.simulation.slot.log import SimulationLog
 from mpp_dist.simulation.slot.runner import Runner
@@ -56,9 +56,7 @@ class RunnerProcess:
     """Controls a runner. Methods raise StoppedError if the `worker` goes or this process is told to stop."""
 
     def __init__(self, installed: InstalledJob, worker: Channel) -> None:
-        self._installed = installed
-        self._job = installed.job
-        self._worker = worker
+        self.installed, self.job, self.worker = installed, installed.job, worker
         self._worker_gone = False
         self._signals = processes.Signals()
         self._fork: _ForkedRunner | None = None
@@ -77,11 +75,11 @@ class RunnerProcess:
         """Wait for the worker's next request. Raises EOFError when the worker has gone."""
         self._orders = {}
         while self._signals.stop is None:
-            if not self._worker.unread and self._signals in processes.readable([self._worker, self._signals]):
+            if not self.worker.unread and self._signals in processes.readable([self.worker, self._signals]):
                 self._reap()
                 continue
             try:
-                message = self._worker.receive()
+                message = self.worker.receive()
             except EOFError:
                 self._worker_gone = True
                 self._ask_to_exit()
@@ -91,12 +89,12 @@ class RunnerProcess:
                 return message
         raise StoppedError
 
-    def configure(self, installed: InstalledJob) -> None:
+    def configure(self, job: Job) -> None:
         """Use another environment. It needs a new runner, as libraries such as CUDA read theirs only once."""
-        if installed != self._installed:
+        if job != self.job:
             self._ask_to_exit()
             self.end()
-            self._installed, self._job = installed, installed.job
+            self.installed, self.job = replace(self.installed, job=job), job
 
     def clock(self) -> float:
         """Return a time in seconds that stands still while this process is suspended."""
@@ -129,13 +127,13 @@ class RunnerProcess:
 
         def main() -> None:
             self._signals.close()
-            self._worker.socket.close()
+            self.worker.socket.close()
             ours.close()
             os.dup2(writer, 1)
             os.dup2(writer, 2)
             os.close(reader)
             os.close(writer)
-            Runner(self._installed, Channel(theirs)).serve()
+            Runner(self.installed, Channel(theirs)).serve()
 
         try:
             pid = processes.fork(main)
@@ -146,9 +144,9 @@ class RunnerProcess:
         channel = Channel(ours)
         fork = self._fork = _ForkedRunner(pid, channel, reader, [channel, reader])
         # Imports get a log of their own, so that `require` works the same for a runner's first trial.
-        self.log = SimulationLog(None, self._job.printed_phrases)
+        self.log = SimulationLog(None, self.job.printed_phrases)
         try:
-            loaded = self.ask({"do": "load"}, self._job.load_timeout)
+            loaded = self.ask({"do": "load"}, self.job.load_timeout)
         except SimulationError as error:
             loaded = {"failure": f"import failed: {error}"}
         if "failure" in loaded:
@@ -201,7 +199,7 @@ class RunnerProcess:
 
     def _may_finish(self, fork: _ForkedRunner) -> bool:
         """Return whether the command has just ended, or a process of the trial would ignore SIGTERM."""
-        pids = processes.Descendants(fork.permanent_pids if self._job.command else ())()
+        pids = processes.Descendants(fork.permanent_pids if self.job.command else ())()
         return not pids or any(map(processes.ignores_sigterm, pids))
 
     def ask_worker(self, ok: bool) -> str | None:
@@ -210,9 +208,9 @@ class RunnerProcess:
         With no answer, only a success on a single host is trusted, since `mpirun` can exit with 0 after
         losing a node.
         """
-        trusted = ok and not self._job.spans_hosts
+        trusted = ok and not self.job.spans_hosts
         deadline = self.clock() + (_ANSWER_SECONDS if trusted else math.inf)
-        self._worker.send({"ask": ok})
+        self.worker.send({"ask": ok})
         while "interrupted" not in self._orders:
             if self._signals.stop is not None or self._worker_gone or self.clock() >= deadline:
                 if trusted:
@@ -225,7 +223,7 @@ class RunnerProcess:
     def _wait(self, seconds: float) -> Message | None:
         """Handle whatever happens next, and return the runner's reply if that was it."""
         fork = self._fork
-        watched = [self._signals, *([] if self._worker_gone else [self._worker])]
+        watched = [self._signals, *([] if self._worker_gone else [self.worker])]
         seconds = max(0, min(seconds, _WAKE_SECONDS))
         ready = processes.readable(watched + (fork.open_streams if fork else []), seconds)
         self.clock()
@@ -233,10 +231,10 @@ class RunnerProcess:
         if self._signals in ready:
             self._reap()
         try:
-            if self._worker in ready:
-                self._orders |= self._worker.read() or {}
-            while self._worker.unread:
-                self._orders |= self._worker.unread.popleft()
+            if self.worker in ready:
+                self._orders |= self.worker.read() or {}
+            while self.worker.unread:
+                self._orders |= self.worker.unread.popleft()
         except EOFError:
             self._worker_gone = True
         if fork and fork.output_pipe in ready:
@@ -315,7 +313,7 @@ class RunnerProcess:
 
     @property
     def _grace(self) -> float:
-        elsewhere = self._job.spans_hosts or self._job.env.get("MPP_LAUNCHER") == "srun"
+        elsewhere = self.job.spans_hosts or self.job.env.get("MPP_LAUNCHER") == "srun"
         return processes.GRACE_ACROSS_HOSTS if elsewhere else processes.GRACE
 
     def _ask_to_exit(self) -> None:

@@ -6,25 +6,29 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from mpp_dist.evaluation import Design, Outcome, Outputs, Trial
-from mpp_dist.simulation.job import LOST_MOUNT
-from mpp_dist.system import locks, ownership
+from mpp_dist.system import ownership
 from mpp_dist.system.atomic import publish_folder, replace_file
 
 STORE_FOLDER = "store"
 WORK_FOLDER = "work"
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
+LOST_MOUNT = (errno.ENOTCONN, errno.ECONNABORTED, errno.EIO, errno.ESTALE)
+"""The errors of a network file system whose server has gone, or has come back without our open files."""
 _MIN_SECONDS_TO_SYNC = 1.0
 """A quicker simulation is cheaper to repeat after a power cut than to sync every time."""
 _FULL_DISK_BYTES = 1 << 20
+_NOT_FROM_A_SIMULATION = re.compile(r"[0-9]+(-[0-9]+)?|\.nfs.*|\.DS_Store|\.fuse_hidden.*")
 
 
-@dataclass(frozen=True)
+@dataclass
 class AttemptEnding:
     """What reading a work directory again needs to know, and can't learn from its files."""
 
@@ -38,6 +42,13 @@ class AttemptEnding:
     printed: dict[str, bool] = field(default_factory=dict)
     """Whether each text that was sought was printed, which a log that has been cut can't tell."""
     restarts: list[dict[str, list[int]]] = field(default_factory=list)
+
+
+def shared_files_detail(what: str) -> str:
+    return (
+        f"{what}, outside its work directory, where every trial sees the same file and may read another "
+        "trial's results; keep the simulation's files inside its current directory"
+    )
 
 
 class Store:
@@ -54,9 +65,11 @@ class Store:
         self._outcomes = self._own / "outcomes"
         self._removable = self._own / "removable"
         self._endings = self._own / "endings"
+        self.lock_file = self._own / "lock"
         self.work = self.scratch / WORK_FOLDER
         self.inputs = self._own / "inputs"
         """This holds copies of the study's files, each in a folder named by its content."""
+        self._next_listing = 0.0
 
     def create(self) -> None:
         for folder in (self._outcomes, self._removable, self._endings, self.work):
@@ -108,6 +121,19 @@ class Store:
         """Return the trial's latest work directory, which may not exist."""
         later = (path for path in self.work.glob(f"{id}-*") if path.name.partition("-")[2].isdecimal())
         return max(later, key=lambda path: (len(path.name), path.name), default=self.work / str(id))
+
+    def stray_file(self, since_ns: int) -> str | None:
+        """Return the name of a file beside the work directories that has been written since that time.
+
+        Many kept directories are slow to list, so calls are skipped to take a fiftieth of the time at most.
+        """
+        found = None
+        if (now := time.monotonic()) >= self._next_listing:
+            with contextlib.suppress(OSError), os.scandir(self.work) as entries:
+                strays = (each for each in entries if not _NOT_FROM_A_SIMULATION.fullmatch(each.name))
+                found = next((each.name for each in strays if each.stat().st_ctime_ns >= since_ns), None)
+            self._next_listing = now + 50 * max(0, time.monotonic() - now - 0.01)
+        return found
 
     def attempts(self, id: int) -> Path:
         """Return the folder in which slots hand an unfinished trial on to each other."""
@@ -183,10 +209,6 @@ class Store:
             # A slot that finds a finished trial's attempts waits for its outcome, so they go first.
             ownership.remove_control_folder(self.attempts(id))
             ownership.remove_control_file(self._outcome(id))
-
-    def claim(self, id: int, wait: Callable[[], bool]) -> contextlib.AbstractContextManager[None]:
-        """Lock a trial so that only this process simulates it, unless `wait` gives up on another's lock."""
-        return locks.locked_byte(self._own / "lock", id, wait)
 
     def _outcome(self, id: int) -> Path:
         return self._outcomes / f"{id}.json"

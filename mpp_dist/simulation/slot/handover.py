@@ -9,17 +9,16 @@ import hashlib
 import json
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.simulation.job import LOG_FILE, InstalledJob
-from mpp_dist.simulation.slot.restart.continued_outputs import series_stamps
-from mpp_dist.simulation.slot.restart.stamps import Stamps, add_checksums, stamps_of
-from mpp_dist.simulation.slot.store import Store
-from mpp_dist.system import lease, ownership, processes
+from mpp_dist.simulation.slot.restart import Stamps, add_checksums, series_stamps, stamps_of
+from mpp_dist.simulation.slot.store import AttemptEnding, Store
+from mpp_dist.system import lease, locks, ownership, processes
 from mpp_dist.system.atomic import replace_file
 
 MARK_VARIABLE = "MPP_RESTART_MARK"
@@ -79,8 +78,8 @@ class HandoverNote:
         return note if record.get("checksum") in (None, note.sealed()["checksum"]) else cls()
 
 
-class TrialProgress:
-    """One slot's share of a trial. `clock` and `sleep` are the supervisor's, so `sleep` may raise."""
+class TrialLease:
+    """One slot's turn at a trial. `clock` and `sleep` are the supervisor's, so `sleep` may raise."""
 
     def __init__(
         self,
@@ -91,7 +90,7 @@ class TrialProgress:
         sleep: Callable[[float], None],
     ) -> None:
         self._job = job = installed.job
-        self._store, self._trial, self._clock, self._sleep = store, trial, clock, sleep
+        self.store, self.trial, self._clock, self._sleep = store, trial, clock, sleep
         self._folder = store.attempts(trial.id)
         self._setup = _hash([Path(installed.snapshot).name, job.command, job.stdin, job.cores])
         self._lease: lease.Lease | None = None
@@ -107,18 +106,19 @@ class TrialProgress:
         self.started: float | None = None
         """When this slot's first attempt began, in seconds since the epoch."""
 
-    def wait_for_lock(self) -> bool:
-        """Wait briefly for another slot's lock on the trial. Return False once the lease overrules that.
+    @contextlib.contextmanager
+    def claim(self) -> Iterator[None]:
+        """Lock the trial's byte of the store's lock file, unless the lease overrules another slot's lock.
 
-        An NFSv3 server keeps a dead host's locks, so only a holder that is seen to live may be silent.
+        An NFSv3 server keeps a dead host's locks, so a silent holder counts only if it is seen to live.
         """
-        self._sleep(0.05)
-        holder = self._watch_holder()
-        process = holder and not holder.released and holder.record.get("process")
-        return (
-            bool(process and lease.is_visible(process) and not lease.has_ended(process))
-            or not self._is_silent()
-        )
+        with self.store.lock_file.open("ab", buffering=0) as file:
+            while locks.is_byte_refused(file, self.trial.id):
+                self._sleep(0.05)
+                holder = self._watch_holder()
+                if self._is_silent() and not (holder and not holder.released and holder.is_seen_to_live):
+                    break
+            yield
 
     def take_over(self) -> Outcome | None:
         """Wait until no other slot simulates the trial. Return its outcome if one finishes it meanwhile."""
@@ -140,30 +140,34 @@ class TrialProgress:
                 self.note.quiet, self.note.may_have_survivors = _QUIET_AFTER_SILENCE, True
         self._take(holder)
         # The last holder may have stored one just before its lease was revoked.
-        return self._store.outcome_of(self._trial)
+        return self.store.outcome_of(self.trial)
 
-    def leave_unread(self, workdir: Path, ending: dict[str, Any]) -> None:
+    @property
+    def workdir(self) -> Path:
+        return self.store.work / self.note.workdir
+
+    def leave_unread(self, ending: AttemptEnding) -> None:
         """Tell the next slot that the simulation has finished, and only its outputs remain to be read."""
         if self._lease is None:
             self._take(None)
         self.confirm()
-        replace_file(self._file("unread"), json.dumps([ownership.fingerprint(workdir), ending]).encode())
+        record = [ownership.fingerprint(self.workdir), asdict(ending)]
+        replace_file(self._file("unread"), json.dumps(record).encode())
 
-    def take_unread(self) -> tuple[Path, dict[str, Any]] | None:
+    def take_unread(self) -> AttemptEnding | None:
         """Return what another slot gave to `leave_unread`, if nothing has changed since."""
-        workdir = self._store.work / self.note.workdir
         if self.note.setup == self._setup:
             with contextlib.suppress(FileNotFoundError, ValueError):
                 recorded, ending = json.loads(self._file("unread").read_bytes())
-                if recorded == ownership.fingerprint(workdir):
-                    return workdir, ending
+                if recorded == ownership.fingerprint(self.workdir):
+                    return AttemptEnding(**ending)
         return None
 
     def next_workdir(self) -> Path:
         """Return the directory for the next attempt. It is an old one if `restarts` is then not empty."""
         note, may_replace = self.note, True
         if note.continuable and self._job.restart and note.setup == self._setup:
-            workdir = self._store.work / note.workdir
+            workdir = self.workdir
             if (stamps := self._settled(workdir)) is None:
                 may_replace = False
                 self.warnings["restart not possible"] = (
@@ -173,7 +177,7 @@ class TrialProgress:
             elif stamps:
                 self._note_restart(workdir, stamps)
                 return workdir
-        workdir = self._store.new_workdir(self._trial.id, replace=may_replace)
+        workdir = self.store.new_workdir(self.trial.id, replace=may_replace)
         note.workdir, note.setup, note.mark = workdir.name, self._setup, os.urandom(8).hex()
         note.continuable, note.spent, note.files, note.printed = False, 0.0, "", []
         self.restarts = []
@@ -284,7 +288,7 @@ class TrialProgress:
 
     def _stored_outcome(self) -> Outcome | None:
         deadline = self._clock() + (_NFS_CACHE_SECONDS if self.note.finished else 0)
-        while (outcome := self._store.outcome_of(self._trial)) is None and self._clock() < deadline:
+        while (outcome := self.store.outcome_of(self.trial)) is None and self._clock() < deadline:
             self._sleep(_POLL)
             if lease.latest_holder(self._folder) is None:
                 raise TrialInterruptedError("another slot has finished the trial")
@@ -292,7 +296,7 @@ class TrialProgress:
 
     def _settled(self, workdir: Path) -> Stamps | None:
         """Wait until nothing writes to a directory, and return its stamps. Return None if that goes on."""
-        may_be_hidden = self.note.may_have_survivors and self._store.is_on_nfs()
+        may_be_hidden = self.note.may_have_survivors and self.store.is_on_nfs()
         quiet = _NFS_CACHE_SECONDS if may_be_hidden else self.note.quiet
         deadline = self._clock() + 3 * quiet + _QUIET_AFTER_SILENCE
         stamps = stamps_of(workdir, self.beat, uncached=True)
