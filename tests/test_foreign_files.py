@@ -1,7 +1,6 @@
 """We remove only what we made and recorded."""
 
 import ast
-import subprocess
 
 import pytest
 
@@ -10,7 +9,7 @@ from mpp_dist.simulation.slot.store import Store
 from mpp_dist.system import ownership
 from tests.run.inline import run_inline
 from tests.run.logged import logged_study
-from tests.support import MPP, ROOT, mpp
+from tests.support import ROOT, mpp
 
 FOREIGN = [
     *("notes.txt", "report.html", ".plot.1-2.tmp", "jobs/mine.sh", "store/mine", "store/inputs/mine"),
@@ -60,8 +59,8 @@ def test_no_command_changes_a_foreign_file(tmp_path):
         ("stop", run),
         ("run", study),
     ]
-    for process in [subprocess.Popen([*MPP, *map(str, command)]) for command in readers]:
-        assert process.wait() == 0
+    for command in readers:
+        mpp(*command)
     assert "is not a report of ours" in mpp("report", run, expect=2).stderr
     mpp("init", "truss", run)
 

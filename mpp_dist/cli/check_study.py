@@ -54,10 +54,8 @@ def check_study(study: Study, path: Path, values: Sequence[str], *, on_cluster: 
     if study.start is not None:
         known, first = counted(len(start.evaluations), "evaluation"), counted(len(start.designs), "design")
         _section("Start", f"{known} at no cost, and {first} to simulate first")
-    _section(
-        "Baseline" if design == study.baseline else "Design",
-        table(("variable", "value", "unit"), _design_rows(study, design)),
-    )
+    title = "Baseline" if design == study.baseline else "Design"
+    _section(title, table(("variable", "value", "unit"), _design_rows(study, design)))
     _print_job_script(study)
     scratch = _scratch_folder(study, on_cluster)
     warnings = start.warnings | study_warnings(package, problem)
@@ -76,9 +74,8 @@ def check_study(study: Study, path: Path, values: Sequence[str], *, on_cluster: 
     _warn({cause: detail for cause, detail in outcome.warnings.items() if cause not in warnings})
     if outcome.status != "ok":
         _section("End of the log", outcome.log or "(nothing was printed)")
-    _section(
-        "Work directory", f"{workdir}" + (f" (log: {LOG_FILE})" if (workdir / LOG_FILE).exists() else "")
-    )
+    log = f" (log: {LOG_FILE})" if (workdir / LOG_FILE).exists() else ""
+    _section("Work directory", f"{workdir}{log}")
     if outcome.status != "ok":
         advice = None
         if not (on_cluster or judged.raw):
@@ -182,11 +179,8 @@ def _rendered_lines(job: Job, design: Design, workdir: Path) -> Iterator[str]:
     """Yield the command as it was run, and the lines of each template that rendering changed."""
     if job.command:
         try:
-            line = (
-                CommandTemplate(job.command, job.formulas)
-                .render(Trial(check.TRIAL_ID, design), job.cores)
-                .strip()
-            )
+            template = CommandTemplate(job.command, job.formulas)
+            line = template.render(Trial(check.TRIAL_ID, design), job.cores).strip()
         except SimulationError:
             return  # The simulation has failed for the same reason, and says so.
         yield f"$ {line} {dakota.PARAMETERS_FILE} {dakota.RESULTS_FILE}" if job.dakota else f"$ {line}"

@@ -118,7 +118,8 @@ def _take_lease(
         time.sleep(_POLL)
         before, holder = holder, lease.latest_holder(folder)
         if holder and holder != before:
-            if _has_beaten(before, holder) and not _has_gone(directory, holder):
+            has_beaten = before and before.record and holder.record and before.number == holder.number
+            if has_beaten and not _has_gone(directory, holder):
                 raise _in_use(directory, _owner_in(holder))
             silent_since = time.monotonic()
 
@@ -197,10 +198,6 @@ def _has_gone(directory: Path, holder: Holder) -> bool:
     # directory is only a copy of its own.
     is_copy = holder.record["lock"][1] != (directory / LOCK).stat().st_ino
     return is_copy or not lease.is_visible(holder.record["process"])
-
-
-def _has_beaten(before: Holder | None, now: Holder) -> bool:
-    return bool(before and before.record and now.record and before.number == now.number and before != now)
 
 
 def _owner_in(holder: Holder) -> Owner | None:

@@ -89,9 +89,8 @@ def diagnose_path(
         return None
     what = " and ".join("a space" if character == " " else repr(character) for character in odd[:3])
     cure = 'move the study to a plain path, or name one under [cluster], as in scratch = "/var/tmp"'
-    if (outcome.finished or 0) - (outcome.started or 0) > _QUICK_SECONDS or _odd_characters(
-        tempfile.gettempdir()
-    ):
+    is_slow = (outcome.finished or 0) - (outcome.started or 0) > _QUICK_SECONDS
+    if is_slow or _odd_characters(tempfile.gettempdir()):
         return f"the work directory's path has {what}, which some solvers can't take; {cure}"
     with tempfile.TemporaryDirectory(prefix="mpp-check-", ignore_cleanup_errors=True) as plain:
         try:

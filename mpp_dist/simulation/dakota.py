@@ -8,8 +8,8 @@ from mpp_dist.evaluation import DIGITS, Trial, Value
 from mpp_dist.formats.numbers import looks_numeric, parse_number
 from mpp_dist.lists import flatten
 from mpp_dist.simulation.job import DakotaLayout, SimulationError
+from mpp_dist.simulation.readers.document import read_whole
 from mpp_dist.simulation.readers.pick import Reading
-from mpp_dist.simulation.readers.text import read_whole
 
 PARAMETERS_FILE = "params.in"
 RESULTS_FILE = "results.out"

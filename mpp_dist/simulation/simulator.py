@@ -179,7 +179,9 @@ class Simulator:
                 if "report" in reply:
                     self._note_report(slot, request["id"], reply["report"])
                 elif interruption:
-                    self._send(slot, {"interrupted": interruption(reply["ask"])})
+                    answer = {"interrupted": interruption(reply["ask"])}
+                    with self._lock:
+                        slot.channel.send(answer)
         except BaseException as error:
             with self._lock:
                 self._drop(slot)
@@ -201,10 +203,6 @@ class Simulator:
         with self._lock:
             self._running[slot] = trial_id
             slot.report, slot.reported_at = report, time.monotonic()
-
-    def _send(self, slot: _SlotConnection, message: Message) -> None:
-        with self._lock:
-            slot.channel.send(message)
 
     def _take_slot(self, env: dict[str, str]) -> _SlotConnection:
         with self._lock:

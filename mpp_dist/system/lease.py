@@ -274,7 +274,6 @@ def _start_time(pid: int) -> str | None:
 
 
 def _text(path: str) -> str:
-    try:
+    with contextlib.suppress(OSError):
         return Path(path).read_text(errors="replace").strip()
-    except OSError:
-        return ""
+    return ""

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import io
 import os
 import re
 import select
@@ -12,6 +13,7 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -193,7 +195,8 @@ def end(find: Callable[[], Collection[int]], pause: Callable[[float], object], g
     spared = _terminate_slurm_steps(alive) if grace else set()
     grace = GRACE_ACROSS_HOSTS if spared else grace
     # SIGCONT follows, because a stopped process would not act on SIGTERM.
-    send(set(alive) - spared, signal.SIGTERM, signal.SIGCONT)
+    # The order stays, so that a script gets its signal before the end of its child lets it go on.
+    send([pid for pid in alive if pid not in spared], signal.SIGTERM, signal.SIGCONT)
     while alive and (waited := time.monotonic() - started) < grace + _UNKILLABLE_AFTER:
         if waited >= grace:
             send(alive, signal.SIGKILL)
@@ -214,23 +217,14 @@ def _terminate_slurm_steps(pids: Collection[int]) -> set[int]:
     if not launchers:
         return set()
     # On another cluster, which an inherited SLURM_CLUSTERS would select, the job's number is another job's.
-    environment = {
-        name: text for name, text in os.environ.items() if not name.startswith(("SLURM_CLUSTERS", "SCANCEL_"))
-    }
-
-    def ask(*command: str) -> str:
-        return subprocess.check_output(
-            command, env=environment, stderr=subprocess.DEVNULL, text=True, timeout=GRACE
-        )
-
+    env = {k: v for k, v in os.environ.items() if not k.startswith(("SLURM_CLUSTERS", "SCANCEL_"))}
+    ask = partial(subprocess.check_output, env=env, stderr=subprocess.DEVNULL, text=True, timeout=GRACE)
     with contextlib.suppress(OSError, subprocess.SubprocessError):
-        listed = ask("scontrol", "--oneliner", "show", "step", str(job))
+        listed = ask(["scontrol", "--oneliner", "show", "step", str(job)])
         host = re.escape(socket.gethostname().partition(".")[0])
-        started_here = re.findall(
-            rf"^StepId=(\S+) .* SrunHost:Pid={host}(?:\.\S+)?:(\d+)", listed, re.MULTILINE
-        )
+        started_here = re.findall(rf"(?m)^StepId=(\S+) .* SrunHost:Pid={host}(?:\.\S+)?:(\d+)", listed)
         if steps := [step for step, pid in started_here if int(pid) in launchers]:
-            ask("scancel", "--signal=TERM", *steps)
+            ask(["scancel", "--signal=TERM", *steps])
             return launchers
     return set()
 
@@ -256,11 +250,8 @@ def signal_name(number: int) -> str:
 
 def _look_up(pid: int) -> _ProcessEntry | None:
     try:
-        descriptor = os.open(f"/proc/{pid}/stat", os.O_RDONLY)
-        try:
-            line = os.read(descriptor, 1024)
-        finally:
-            os.close(descriptor)
+        with io.FileIO(f"/proc/{pid}/stat") as file:
+            line = file.read(1024)
     except OSError:
         return None
     name, _, rest = line.partition(b"(")[2].rpartition(b") ")

@@ -108,6 +108,7 @@ def await_frozen(process):
     wait_for(lambda: psutil.Process(process.pid).status() == psutil.STATUS_STOPPED, "it to freeze")
 
 
+@pytest.mark.systems
 @pytest.mark.slow
 @pytest.mark.parametrize("skew", [0, 86_400, -86_400])
 def test_a_coordinator_on_another_mount_is_live_and_is_not_replaced(hosts, writer, monkeypatch, skew):
@@ -125,6 +126,7 @@ def test_a_coordinator_on_another_mount_is_live_and_is_not_replaced(hosts, write
     wait_for(lambda: not is_locked(other), "the release to show")
 
 
+@pytest.mark.systems
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("before", "call", "action"),
@@ -155,6 +157,7 @@ def test_a_writer_frozen_between_its_check_and_its_write_changes_nothing(
     assert (server / "front.csv").read_text() == "new"
 
 
+@pytest.mark.systems
 @pytest.mark.slow
 def test_a_successor_reads_past_the_size_that_it_has_cached(tmp_path, writer):
     (server := tmp_path / "server").mkdir()
@@ -295,6 +298,7 @@ def test_of_many_who_take_a_lease_at_once_one_gets_it(tmp_path):
     taken[0].check()
 
 
+@pytest.mark.systems
 @pytest.mark.slow
 @pytest.mark.timeout(600)
 def test_a_run_on_two_mounts_has_one_coordinator_through_a_freeze_and_a_thaw(hosts, tmp_path):

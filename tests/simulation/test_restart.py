@@ -175,6 +175,7 @@ def start_far(bench, store, **settings):
         bench.store = near
 
 
+@pytest.mark.systems
 @pytest.mark.slow
 def test_a_slot_on_another_host_waits_for_a_live_simulation_and_takes_its_outcome(bench, far_store):
     command = f"echo >> ../../starts; touch started; until test -e ../../go; do sleep 0.1; done; {WRITE_F}"
@@ -188,6 +189,7 @@ def test_a_slot_on_another_host_waits_for_a_live_simulation_and_takes_its_outcom
     assert second.result() == first.result() and (bench.store.scratch / "starts").read_text() == "\n"
 
 
+@pytest.mark.systems
 @pytest.mark.slow
 def test_a_host_that_thaws_in_a_restarted_directory_spoils_no_result(bench, far_store):
     # Without its mark the solver can't be found, like one on another host.
@@ -209,6 +211,7 @@ def test_a_host_that_thaws_in_a_restarted_directory_spoils_no_result(bench, far_
     assert bench.simulator(**settings).run(trial()).status == "ok" and log_of(bench) == "afresh\n"
 
 
+@pytest.mark.systems
 @pytest.mark.slow
 def test_openfoam_in_four_parts_gives_the_result_of_one(bench):
     need("blockMesh", "simpleFoam")
@@ -319,6 +322,7 @@ def test_a_restart_that_cannot_work_is_refused_before_the_run(bench, settings, m
         bench.pack(**settings)
 
 
+@pytest.mark.systems
 @pytest.mark.slow
 def test_a_mount_that_is_lost_and_returns_fails_no_design(bench):
     (server := bench.root / "server").mkdir()

@@ -170,6 +170,7 @@ def test_links_within_the_case_stay_links(bench):
         assert all((workdir / name).resolve().is_relative_to(workdir) for name in links)
 
 
+@pytest.mark.systems
 def test_a_failure_on_a_small_disk_is_a_failure_until_the_disk_is_full(bench):
     (disk := bench.root / "disk").mkdir()
     mounted = subprocess.run(["mount", "-t", "tmpfs", "-o", "size=1m", "tmpfs", disk], capture_output=True)

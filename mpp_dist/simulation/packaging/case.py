@@ -15,6 +15,8 @@ from mpp_dist.simulation.templates import MAX_TEMPLATE_BYTES, CommandTemplate, F
 from mpp_dist.study import Study
 
 MAX_CASE_FILES = 100_000
+_NEVER_INPUTS = ("__pycache__", ".git", ".hg", ".svn")
+_RUN_OR_ENVIRONMENT_MARKERS = ("journal.jsonl", f"{STORE_FOLDER}/outcomes", "pyvenv.cfg", "conda-meta")
 
 
 def list_case(
@@ -29,13 +31,10 @@ def list_case(
     if settings.case is None:
         return None, []
     folder = (study.folder / Path(settings.case).expanduser()).resolve()
+    if not folder.exists():
+        raise StudyError(f"simulation.case: {folder} doesn't exist; correct the path")
     if not folder.is_dir():
-        what = (
-            "is a file; name the folder that holds it"
-            if folder.exists()
-            else "doesn't exist; correct the path"
-        )
-        raise StudyError(f"simulation.case: {folder} {what}")
+        raise StudyError(f"simulation.case: {folder} is a file; name the folder that holds it")
     links: dict[str, str] = {}
 
     def is_not_copied(path: Path) -> bool:
@@ -118,12 +117,9 @@ def check_templates(study: Study, case: Case | None) -> set[str]:
         raise StudyError(str(error)) from None
     for template in templates:
         for name, line in sorted(template.unknown(variables).items(), key=lambda item: item[1]):
-            odd = next((v for v in variables if not v.isidentifier() and name in v), None)
-            advice = (
-                f'write design["{odd}"] for a name like that'
-                if odd
-                else suggest(name, [*variables, *formulas.exact])
-            )
+            advice = suggest(name, [*variables, *formulas.exact])
+            if odd := next((v for v in variables if not v.isidentifier() and name in v), None):
+                advice = f'write design["{odd}"] for a name like that'
             if (stem := name.rpartition("_")[0]) in study.problem.variable_counts:
                 advice = f"{stem} is a list here, and its first item is {stem}[0]"
             if name in formulas.texts:
@@ -132,10 +128,6 @@ def check_templates(study: Study, case: Case | None) -> set[str]:
             raise StudyError(f"{template.name}, line {line}: {name!r} is not a variable; {advice}")
         used |= template.uses().keys()
     return used | {*formulas.needed_for(used), *formulas.sources(used)}
-
-
-_NEVER_INPUTS = ("__pycache__", ".git", ".hg", ".svn")
-_RUN_OR_ENVIRONMENT_MARKERS = ("journal.jsonl", f"{STORE_FOLDER}/outcomes", "pyvenv.cfg", "conda-meta")
 
 
 def walk(root: Path, skip: Callable[[Path], bool], above: tuple[Path, ...] = ()) -> Iterator[Path]:

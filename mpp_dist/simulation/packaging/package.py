@@ -82,9 +82,7 @@ def install(package: Package, store: Store, worker: str) -> InstalledJob:
                 f"bytes or {MAX_SHIPPED_FILES:,} files); "
                 "put it on a disk that the workers share, or make it smaller"
             )
-        if any(
-            os.path.lexists(path) for path in package.shipped_files if Path(path).is_relative_to(job.folder)
-        ):
+        if any(os.path.lexists(path) for path in package.shipped_files if path.startswith(f"{job.folder}/")):
             warnings["copy of the study"] = (
                 f"{difference}, so on {worker} $MPP_STUDY_DIR is a copy from the run's start, and not "
                 f"{job.folder}; stop and resume the run to give every worker the files as they are now"
@@ -98,9 +96,8 @@ def install(package: Package, store: Store, worker: str) -> InstalledJob:
     installed = InstalledJob(job, str(store.scratch), worker, shared, warnings=warnings)
     if job.case is None or package.job.case is None:
         return installed
-    fingerprints = {
-        name: package.inputs[str(Path(package.job.case.folder, name))] for name in _snapshot_names(job.case)
-    }
+    names = (*job.case.copied, *job.case.templates)
+    fingerprints = {name: package.inputs[str(Path(package.job.case.folder, name))] for name in names}
     stamps = {name: stamp(Path(job.case.folder, name)) for name in job.case.linked}
     return replace(installed, snapshot=str(_snapshot(job.case, fingerprints, store)), link_stamps=stamps)
 
@@ -154,10 +151,6 @@ def _relocated(job: Job, root: Path) -> Job:
     )
 
 
-def _snapshot_names(case: Case) -> tuple[str, ...]:
-    return (*case.copied, *case.templates)
-
-
 def _snapshot(case: Case, fingerprints: dict[str, str], store: Store) -> Path:
     """Return a copy of the case for trials to start from, so that edits to the case don't affect the run."""
 
@@ -174,11 +167,7 @@ def _snapshot(case: Case, fingerprints: dict[str, str], store: Store) -> Path:
                 )
 
     # A chmod +x must take effect on resuming, so modes count too.
-    runnable = [name for name in fingerprints if _is_executable(Path(case.folder, name))]
+    runnable = [name for name in fingerprints if os.access(Path(case.folder, name), os.X_OK)]
     snapshot = store.inputs / f"case-{digest_of(repr((fingerprints, runnable)).encode())[:12]}"
     publish_folder(snapshot, fill)
     return snapshot
-
-
-def _is_executable(path: Path) -> bool:
-    return path.exists() and bool(path.stat().st_mode & stat.S_IXUSR)

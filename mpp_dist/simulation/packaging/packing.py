@@ -1,9 +1,10 @@
 """Checks a study's simulation on the coordinator, and packs what workers need to run it."""
 
+import contextlib
 import os
 import re
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -44,6 +45,18 @@ _NO_SLURM_STEP = (Phrase("srun: error: Unable to "), Phrase("srun: error: Applic
 """Slurm can't start ranks while its controller is down or just back, which says nothing of the design."""
 
 
+@contextlib.contextmanager
+def _naming_bad_files() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        message = f"simulation: {error.filename} can't be read ({error.strerror}); repair or remove it"
+        raise StudyError(message) from None
+    except UnicodeEncodeError as error:
+        raise locale_error(error) from None
+
+
+@_naming_bad_files()
 def pack(
     study: Study, function: Callable[..., Any] | None = None, *, ship: bool, exclude: Path | None = None
 ) -> Package:
@@ -52,71 +65,10 @@ def pack(
     With `ship`, workers may see neither the study's folder nor this host's programs. `exclude` is the run
     directory.
     """
-    try:
-        return _pack(study, function, ship, exclude)
-    except OSError as error:
-        raise _unreadable(error) from None
-    except UnicodeEncodeError as error:
-        raise locale_error(error) from None
-
-
-def pack_for_reading(study: Study, *, exclude: Path) -> Package:
-    """Pack only what reads a work directory, so that this host needs neither the solver nor the function."""
-    settings = study.simulation.model_copy(update={"function": None})
-    # Any callable can stand for the function, which is never called.
-    stand_in = None if settings.command else dict
-    skip = {study.folder.resolve() / "runs", exclude.resolve()} - {study.folder.resolve()}
-    try:
-        reading = study.model_copy(update={"simulation": settings})
-        job, left_out = _job(reading, stand_in, UserCode(), False, skip.__contains__)
-    except OSError as error:
-        raise _unreadable(error) from None
-    job = replace(job, function=None, command=None, restart=None, case=None)
-    return Package(job, {}, {}, False, None, tuple(left_out), frozenset())
-
-
-def _unreadable(error: OSError) -> StudyError:
-    return StudyError(f"simulation: {error.filename} can't be read ({error.strerror}); repair or remove it")
-
-
-def load_valid(study: Study) -> Callable[[Design], bool] | None:
-    """Import the study's `valid` into this process, which calls it for every design that is bred."""
-    if (name := study.simulation.valid) is None:
-        return None
-    code = UserCode()
-    reference = code.add_reference("valid", name, study.folder.resolve())
-    roots, path, modules = [str(root) for root in code.roots], list(sys.path), set(sys.modules)
-    sys.path[:0] = roots
-    try:
-        test = loading.load(reference)
-    except (Exception, SystemExit) as error:
-        raise StudyError(f"simulation.valid: importing {name} failed: {loading.describe(error)}") from error
-    finally:
-        # After the import, the user's files must hide neither our modules nor another study's.
-        sys.path[:] = dict.fromkeys(path + roots)
-        for added in set(sys.modules) - modules:
-            if Path(vars(sys.modules[added]).get("__file__") or "") in code.sources:
-                del sys.modules[added]
-
-    def valid(design: Design) -> bool:
-        try:
-            verdict = test(dict(design))
-            if verdict is None or isinstance(verdict, str | tuple | list | dict):
-                raise TypeError(f"it returned {verdict!r:.60}, not True or False")
-            return bool(verdict)
-        except (Exception, SystemExit) as error:
-            raise StudyError(
-                f"simulation.valid: {name} failed for {design!r:.300}: {loading.describe(error)}; correct it"
-            ) from error
-
-    return valid
-
-
-def _pack(study: Study, function: Callable[..., Any] | None, ship: bool, exclude: Path | None) -> Package:
     folder = study.folder.resolve()
-    others = {folder / "runs", exclude and exclude.resolve()} - {folder}
+    others = {folder / "runs", (exclude or folder).resolve()} - {folder}
     code = UserCode()
-    job, left_out = _job(study, function, code, ship, others.__contains__)
+    job, left_out = _job(study, function, code, ship, others)
     template_names = check_templates(study, job.case)
     _check_stdin(job)
     if fault := programs.command_fault(job, on_this_host=not ship):
@@ -153,14 +105,56 @@ def _pack(study: Study, function: Callable[..., Any] | None, ship: bool, exclude
     )
 
 
+@_naming_bad_files()
+def pack_for_reading(study: Study, *, exclude: Path) -> Package:
+    """Pack only what reads a work directory, so that this host needs neither the solver nor the function."""
+    settings = study.simulation.model_copy(update={"function": None})
+    # Any callable can stand for the function, which is never called.
+    stand_in = None if settings.command else dict
+    skip = {study.folder.resolve() / "runs", exclude.resolve()} - {study.folder.resolve()}
+    reading = study.model_copy(update={"simulation": settings})
+    job, left_out = _job(reading, stand_in, UserCode(), False, skip)
+    job = replace(job, function=None, command=None, restart=None, case=None)
+    return Package(job, {}, {}, False, None, tuple(left_out), frozenset())
+
+
+def load_valid(study: Study) -> Callable[[Design], bool] | None:
+    """Import the study's `valid` into this process, which calls it for every design that is bred."""
+    if (name := study.simulation.valid) is None:
+        return None
+    code = UserCode()
+    reference = code.add_reference("valid", name, study.folder.resolve())
+    roots, path, modules = [str(root) for root in code.roots], list(sys.path), set(sys.modules)
+    sys.path[:0] = roots
+    try:
+        test = loading.load(reference)
+    except (Exception, SystemExit) as error:
+        raise StudyError(f"simulation.valid: importing {name} failed: {loading.describe(error)}") from error
+    finally:
+        # After the import, the user's files must hide neither our modules nor another study's.
+        sys.path[:] = dict.fromkeys(path + roots)
+        for added in set(sys.modules) - modules:
+            if Path(vars(sys.modules[added]).get("__file__") or "") in code.sources:
+                del sys.modules[added]
+
+    def valid(design: Design) -> bool:
+        try:
+            verdict = test(dict(design))
+            if verdict is None or isinstance(verdict, str | tuple | list | dict):
+                raise TypeError(f"it returned {verdict!r:.60}, not True or False")
+            return bool(verdict)
+        except (Exception, SystemExit) as error:
+            raise StudyError(
+                f"simulation.valid: {name} failed for {design!r:.300}: {loading.describe(error)}; correct it"
+            ) from error
+
+    return valid
+
+
 def _job(
-    study: Study,
-    function: Callable[..., Any] | None,
-    code: UserCode,
-    ship: bool,
-    skip: Callable[[Path], bool],
+    study: Study, function: Callable[..., Any] | None, code: UserCode, ship: bool, skip: Container[Path]
 ) -> tuple[Job, list[str]]:
-    settings, folder = study.simulation, study.folder.resolve()
+    settings, problem, folder = study.simulation, study.problem, study.folder.resolve()
     if sum(given is not None for given in (function, settings.function, settings.command)) != 1:
         raise StudyError('simulation: give one of function = "model.py:simulate" and command = "..."')
     for name, value in settings.env.items():
@@ -183,17 +177,17 @@ def _job(
     }
     optional = tuple(name for name, source in study.outputs.items() if source.optional)
     required = tuple(
-        n for n in dict.fromkeys([*study.problem.required_outputs, *study.outputs]) if n not in optional
+        n for n in dict.fromkeys([*problem.required_outputs, *study.outputs]) if n not in optional
     )
     require, forbid, retry_on = map(_phrases, (settings.require, settings.forbid, settings.retry_on))
     if study.cluster.kind == "slurm" and "MPP_MPIRUN" in f"{settings.command} {settings.restart}":
         retry_on += _NO_SLURM_STEP
-    layout = _dakota_layout(study.problem, settings.format, readers) if settings.format else None
+    layout = _dakota_layout(problem, settings.format, readers) if settings.format else None
     reads_results_file = bool(settings.command and not layout and not parser)
     written = [DESIGN_FILE, LOG_FILE, *(reader.file for reader in readers.values() if reader.file)]
     written += [dakota.PARAMETERS_FILE, dakota.RESULTS_FILE] if layout else []
     written += [RESULTS_FILE] if reads_results_file else []
-    case, left_out = list_case(study, written, (*require, *forbid, *retry_on), skip)
+    case, left_out = list_case(study, written, (*require, *forbid, *retry_on), skip.__contains__)
     timeout = settings.timeout
     job = Job(
         folder=str(folder),
@@ -210,11 +204,7 @@ def _job(
         required=required,
         optional=optional,
         counts={name: None for name, reader in readers.items() if reader.row == "all"}
-        | {
-            n: count
-            for n, count in study.problem.constraint_counts.items()
-            if n not in study.problem.formulas
-        },
+        | {name: count for name, count in problem.constraint_counts.items() if name not in problem.formulas},
         readers=readers,
         plausible={
             name: (s.plausible.min, s.plausible.max) for name, s in study.outputs.items() if s.plausible
@@ -231,8 +221,8 @@ def _job(
         retries=settings.retries,
         retry_delay=settings.retry_delay,
         keep=settings.keep,
-        formulas=study.problem.formula_set,
-        signs=dict(zip(study.problem.objectives, study.problem.signs, strict=True)),
+        formulas=problem.formula_set,
+        signs=dict(zip(problem.objectives, problem.signs, strict=True)),
     )
     return job, left_out
 
@@ -244,12 +234,8 @@ def _phrases(entries: Iterable[str | TextInFile]) -> tuple[Phrase, ...]:
 def _check_stdin(job: Job) -> None:
     present = {DESIGN_FILE, *([dakota.PARAMETERS_FILE] if job.dakota else [])}
     if case := job.case:
-        present |= {
-            *case.copied,
-            *case.linked,
-            *case.inner_links,
-            *(name.removesuffix(TEMPLATE_SUFFIX) for name in case.templates),
-        }
+        rendered = (name.removesuffix(TEMPLATE_SUFFIX) for name in case.templates)
+        present |= {*case.copied, *case.linked, *case.inner_links, *rendered}
     if job.stdin and str(Path(job.stdin)) not in present:
         raise StudyError(
             f"simulation.stdin: the work directory won't have {job.stdin!r}; "

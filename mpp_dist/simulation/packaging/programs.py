@@ -87,13 +87,9 @@ def restart_fault(job: Job) -> str | None:
 
 
 def _script_fault(job: Job, program: str, arguments: list[str]) -> str | None:
-    if arguments and _INTERPRETER.fullmatch(Path(program).name):
+    if arguments and _INTERPRETER.fullmatch(Path(program).name) and not arguments[0].startswith("/"):
         script = arguments[0]
-        if (
-            not script.startswith("/")
-            and not _from_case(job, script)
-            and _is_script(Path(job.folder, script))
-        ):
+        if not _from_case(job, script) and _is_script(Path(job.folder, script)):
             return _not_in_workdir(script)
     if re.search(r"[$*?~\[]", program) or program.startswith(("/", "..")):
         return None

@@ -30,11 +30,8 @@ def study_warnings(package: Package, problem: Problem) -> dict[str, str]:
             f"{_short_list(marked)} has {{{{ }}}} marks but is copied as it is; rename it to {marked[0]}.j2"
         )
     unused = tuple(name for name in problem.variables if name not in package.template_names)
-    if (
-        not (job.function or job.dakota)
-        and 0 < len(unused) < len(problem.variables)
-        and not _reads_design(package)
-    ):
+    is_partly_templated = 0 < len(unused) < len(problem.variables) and not (job.function or job.dakota)
+    if is_partly_templated and not _reads_design(package):
         found["unused variable"] = (
             f"no template names {_short_list(unused)}, so only design.json has that; mark it in a template"
         )

@@ -1,5 +1,6 @@
 """Carries messages between a slot's processes, as lines of JSON on a socket pair."""
 
+import contextlib
 import json
 import select
 import socket
@@ -23,10 +24,8 @@ class Channel:
 
     def send(self, message: Message) -> None:
         """Send a message. If the peer has gone, the next read reports it, so no error is raised here."""
-        try:
+        with contextlib.suppress(ConnectionError):
             self.socket.sendall(json.dumps(message).encode() + b"\n")
-        except ConnectionError:
-            return
 
     def offer(self, message: Message) -> None:
         """Send a short message that may be dropped, so that a frozen peer can't block the sender."""
@@ -43,7 +42,7 @@ class Channel:
         try:
             data = self.socket.recv(1 << 16)
         except ConnectionError:
-            data = b""
+            raise EOFError from None
         if not data:
             raise EOFError
         self._buffer += data

@@ -55,7 +55,10 @@ def main(descriptor: int, worker_pid: int) -> None:
             if any(ended.values()):
                 processes.end(processes.Descendants(supervisors, with_their_trees=True), time.sleep, grace=0)
         if worker in ready:
-            if not (slots := _receive_slots(worker)):
+            slots = []
+            with contextlib.suppress(ConnectionError):
+                slots = socket.recv_fds(worker, 1, 1)[1]
+            if not slots:
                 break
             # If the system refuses a process, the worker sees the slot's socket close.
             with contextlib.suppress(OSError):
@@ -71,10 +74,3 @@ def main(descriptor: int, worker_pid: int) -> None:
         processes.send(supervisors, signal.SIGTERM, signal.SIGCONT)
     processes.end(processes.Descendants(), time.sleep, grace=0)
     processes.reap()
-
-
-def _receive_slots(worker: socket.socket) -> list[int]:
-    try:
-        return socket.recv_fds(worker, 1, 1)[1]
-    except ConnectionError:
-        return []

@@ -128,7 +128,8 @@ class TrialLease:
                 self._take(None)
             return None
         self._next_beat = float("inf")
-        holder = self._wait_for(holder)
+        while not (holder.released or holder.has_died or self._is_silent()):
+            holder = self._await_holder()
         if (note := HandoverNote.unseal(holder.record)).design == self.note.design:
             self.note = note
             if outcome := self._stored_outcome():
@@ -266,12 +267,10 @@ class TrialLease:
         self._next_beat = self._clock() + _FIRST_BEAT
         self.check()
 
-    def _wait_for(self, holder: lease.Holder) -> lease.Holder:
-        while not (holder.released or holder.has_died or self._is_silent()):
-            self._sleep(_POLL)
-            if (latest := self._watch_holder()) is None:
-                raise TrialInterruptedError("another slot has finished the trial")
-            holder = latest
+    def _await_holder(self) -> lease.Holder:
+        self._sleep(_POLL)
+        if (holder := self._watch_holder()) is None:
+            raise TrialInterruptedError("another slot has finished the trial")
         return holder
 
     def _watch_holder(self) -> lease.Holder | None:
@@ -289,9 +288,7 @@ class TrialLease:
     def _stored_outcome(self) -> Outcome | None:
         deadline = self._clock() + (_NFS_CACHE_SECONDS if self.note.finished else 0)
         while (outcome := self.store.outcome_of(self.trial)) is None and self._clock() < deadline:
-            self._sleep(_POLL)
-            if lease.latest_holder(self._folder) is None:
-                raise TrialInterruptedError("another slot has finished the trial")
+            self._await_holder()
         return outcome
 
     def _settled(self, workdir: Path) -> Stamps | None:

@@ -16,7 +16,6 @@ import subprocess
 import sys
 import traceback
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -47,10 +46,6 @@ class Runner:
         """This collects the files that the parser opens during its first call, and is None otherwise."""
         self._parsed_before = False
 
-    @cached_property
-    def _builder(self) -> "WorkdirBuilder":
-        return WorkdirBuilder(self._installed)
-
     def serve(self) -> None:
         steps: dict[str, Callable[..., Message]] = {
             "load": self._load,
@@ -67,9 +62,8 @@ class Runner:
                 except (SimulationError, OutputError) as error:
                     reply = {"failure": str(error)}
                 except OSError as error:
-                    reply = {
-                        "os_error": [error.errno, error.strerror, error.filename and str(error.filename)]
-                    }
+                    name = error.filename and str(error.filename)
+                    reply = {"os_error": [error.errno, error.strerror, name]}
                 _flush()
                 processes.reap()
                 self._supervisor.send(reply | {"has_children": processes.has_children()})
@@ -79,7 +73,7 @@ class Runner:
         job = self._job
         os.environ.update(job.env)
         # Templates are loaded first, since a file in the user's folder could hide a module that they need.
-        _ = self._builder
+        self._builder = WorkdirBuilder(self._installed)
         if job.function or job.parser:
             # The log then shows the line at which the user's code crashed, or hung until its timeout.
             faulthandler.enable()

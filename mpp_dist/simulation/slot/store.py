@@ -18,7 +18,6 @@ from mpp_dist.system import ownership
 from mpp_dist.system.atomic import publish_folder, replace_file
 
 STORE_FOLDER = "store"
-WORK_FOLDER = "work"
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 LOST_MOUNT = (errno.ENOTCONN, errno.ECONNABORTED, errno.EIO, errno.ESTALE)
 """The errors of a network file system whose server has gone, or has come back without our open files."""
@@ -66,7 +65,7 @@ class Store:
         self._removable = self._own / "removable"
         self._endings = self._own / "endings"
         self.lock_file = self._own / "lock"
-        self.work = self.scratch / WORK_FOLDER
+        self.work = self.scratch / "work"
         self.inputs = self._own / "inputs"
         """This holds copies of the study's files, each in a folder named by its content."""
         self._next_listing = 0.0
@@ -79,11 +78,7 @@ class Store:
     def disk(self) -> str:
         """Return a random token kept in the folder. Two stores with the same token are the same folder."""
         path = self._own / "disk"
-
-        def draw(draft: Path) -> None:
-            (draft / os.urandom(8).hex()).touch()
-
-        publish_folder(path, draw)
+        publish_folder(path, lambda draft: (draft / os.urandom(8).hex()).touch())
         return min(entry.name for entry in path.iterdir())
 
     def is_reachable(self) -> bool:

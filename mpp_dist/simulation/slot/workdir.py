@@ -1,5 +1,0 @@
-"""Moved to `job`."""
-
-from mpp_dist.simulation.job import TEMPLATE_SUFFIX, stamp
-
-__all__ = ["TEMPLATE_SUFFIX", "stamp"]
