@@ -49,6 +49,11 @@ def listing(items: Sequence[object], most: int = 10) -> str:
     return ", ".join(map(str, items[:most])) + more
 
 
+def shortened(text: str, most: int) -> str:
+    """Cut a long text in the middle, since a failure's reason ends with the solver's own words."""
+    return text if len(text) <= most else f"{text[: most // 2 - 3]} ... {text[-(most // 2 - 2) :]}"
+
+
 def counted(amount: int, noun: str) -> str:
     """Return "1 simulation" or "2,000 simulations"."""
     return f"{amount:,} {noun}{'' if amount == 1 else 's'}"

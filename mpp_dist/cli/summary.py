@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from mpp_dist.formats.durations import format_duration
-from mpp_dist.results.failures import causes, doubts
+from mpp_dist.results.failures import Cause, causes, doubts
 from mpp_dist.results.pick import note, why_none_is_feasible
 from mpp_dist.results.result import Result
-from mpp_dist.terminal import apart, counted, listing, plain, table
+from mpp_dist.terminal import apart, counted, listing, plain, shortened, table
 
 _ROWS = 10
 _WIDTH = 120
@@ -47,7 +47,7 @@ def running_table(result: Result) -> str:
             format_duration(each["age"]),
             each["attempt"],
             listing(each["hosts"], _SHOWN_HOSTS).replace(", ", ","),
-            _cut(each["last_line"]),
+            shortened(" ".join(each["last_line"].split()), _LINE_WIDTH),
         ]
         for each in running[:_SHOWN_RUNNING]
     ]
@@ -55,11 +55,6 @@ def running_table(result: Result) -> str:
         f"\n(the oldest {len(rows)} of {len(running):,}; --json has all)" if len(running) > len(rows) else ""
     )
     return table(header, rows) + more if rows else ""
-
-
-def _cut(line: str) -> str:
-    line = " ".join(line.split())
-    return line if len(line) <= _LINE_WIDTH else line[: _LINE_WIDTH - 3] + "..."
 
 
 def front_table(result: Result) -> str:
@@ -97,18 +92,18 @@ def front_table(result: Result) -> str:
 
 def failure_table(result: Result) -> str:
     """Tabulate the failures by cause, and then the suspect results."""
-    failed = [[len(c.evaluations), c.evaluations[0].id, c.text[:200]] for c in causes(result.evaluations)]
-    suspect = [
-        [len(cause.evaluations), listing([e.id for e in cause.evaluations]), cause.text[:200]]
-        for cause in doubts(result.evaluations)
-    ]
+    failed, suspect = causes(result.evaluations), doubts(result.evaluations)
     tables = _cause_table(["failed", "first id"], failed), _cause_table(["suspect", "ids"], suspect)
     return "\n\n".join(filter(None, tables))
 
 
-def _cause_table(header: list[str], rows: list[list[Any]]) -> str:
-    more = f"\n(and {counted(len(rows) - _SHOWN_CAUSES, 'other cause')})" if rows[_SHOWN_CAUSES:] else ""
-    return table([*header, "cause"], rows[:_SHOWN_CAUSES]) + more if rows else ""
+def _cause_table(header: list[str], found: list[Cause]) -> str:
+    rows = []
+    for cause in found[:_SHOWN_CAUSES]:
+        ids = [evaluation.id for evaluation in cause.evaluations]
+        rows.append([len(ids), listing(ids) if "ids" in header else ids[0], shortened(cause.text, 200)])
+    more = f"\n(and {counted(len(found) - len(rows), 'other cause')})" if len(found) > len(rows) else ""
+    return table([*header, "cause"], rows) + more if rows else ""
 
 
 def warnings(result: Result) -> str:

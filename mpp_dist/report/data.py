@@ -21,6 +21,7 @@ from mpp_dist.results.export import other_outputs
 from mpp_dist.results.failures import Cause, causes, doubts
 from mpp_dist.results.pick import nearest, suggestions
 from mpp_dist.results.result import Result
+from mpp_dist.terminal import shortened
 
 MAX_VALUES = 2_000_000
 """Beyond this many evaluations times columns, a page holds a sample that favours the front.
@@ -217,7 +218,7 @@ def _failures(
         "more": len(failures[MAX_CAUSES:]),
         "causes": [
             {
-                "text": cause.text[:_MAX_TEXT],
+                "text": shortened(cause.text, _MAX_TEXT),
                 "count": len(cause.evaluations),
                 "example": cause.evaluations[0].id,
                 "region": regions.around(cause.evaluations),

@@ -8,7 +8,7 @@ import warnings
 import pytest
 
 from mpp_dist import Evaluation, Problem, load
-from mpp_dist.cli.summary import front_table
+from mpp_dist.cli.summary import failure_table, front_table
 from mpp_dist.evaluation import Outcome
 from mpp_dist.report import report_json
 from mpp_dist.results.failures import causes
@@ -82,6 +82,14 @@ def test_the_final_table_keeps_the_variables_beside_many_constraints(tmp_path, c
     ).splitlines()
     assert lines[0].split() == header.split()
     assert lines[1].split()[-2:] == ["7.25" if "s" in header else "1", "0.125"]
+
+
+def test_a_long_cause_keeps_the_solvers_own_words(tmp_path):
+    reason = f"missing row: {'advice ' * 60}; the solver said: error 2014"
+    run = fabricate(tmp_path, PROBLEM, [({"x": 0.0}, Outcome("failed", reason=reason))])
+    shown = json.loads(report_json(load(run)))["failures"]["causes"][0]["text"]
+    for text in (failure_table(load(run)), shown):
+        assert "missing row" in text and text.endswith("error 2014") and len(text) <= 300
 
 
 def front_of_three(directory, doubts):
