@@ -128,6 +128,13 @@ def _set_budget_if_running(directory: Path, budget: int, timeout: float) -> bool
 
 
 def _execute(source: "StudySource", directory: Path, **options: Any) -> None:
+    from mpp_dist.cluster.providers.local_worker import early_worker
+
+    with early_worker(wanted=source.study.cluster.kind == "local"):
+        _launch(source, directory, **options)
+
+
+def _launch(source: "StudySource", directory: Path, **options: Any) -> None:
     from mpp_dist.cli.summary import failure_table, front_table, headline, next_steps
     from mpp_dist.run.launch import Launch, launch
     from mpp_dist.run.progress import Display, LogDisplay

@@ -136,9 +136,14 @@ class History:
         return self.void_inputs
 
     @property
-    def spent(self) -> int:
-        """The number of finished simulations, without imported evaluations."""
+    def result_count(self) -> int:
+        """The number of evaluations that were not imported. The search's inputs are placed by it."""
         return len(self.evaluations) - self.imported
+
+    @property
+    def spent(self) -> int:
+        """How much of the budget the finished trials have cost, at one unit each."""
+        return self.result_count
 
     @property
     def least_budget(self) -> int:
@@ -325,7 +330,7 @@ class History:
 
     def _add_search_input(self, kind: InputKind, content: Any) -> None:
         # The search gets results and other inputs in the journal's order.
-        self.inputs.append(SearchInput(self.spent, kind, content))
+        self.inputs.append(SearchInput(self.result_count, kind, content))
 
 
 def _criteria(study: Study) -> dict[str, Any]:

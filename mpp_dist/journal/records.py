@@ -51,28 +51,8 @@ def step_record(trial: Trial | None, notes: Any, *, heard: int, unheard: int = 0
     return {"type": "step", **proposal, "heard": heard, **behind, "notes": notes}
 
 
-def attempt_record(
-    trial_id: int, attempt: int, elapsed: float, hosts: Sequence[str], *, time: float
-) -> Record:
-    details = {"attempt": attempt, "elapsed": elapsed, "hosts": list(hosts)}
-    return {"type": "attempt", "time": time, "id": trial_id, **details}
-
-
-def add_record(designs: Sequence[Design], budget: int, known: Sequence[int | None]) -> Record:
-    """Return the record of `mpp add`. `known` has the trial, if any, of each design that was left out."""
-    return {"type": "add", "designs": list(designs), "budget": budget, "known": list(known)}
-
-
 def withdraw_record(designs: Sequence[Design], budget: int) -> Record:
     return {"type": "withdraw", "designs": list(designs), "budget": budget}
-
-
-def budget_record(budget: int, asked: int) -> Record:
-    return {"type": "budget", "budget": budget, "asked": asked}
-
-
-def drain_record() -> Record:
-    return {"type": "drain"}
 
 
 def reread_record(outcomes: Mapping[int, Outcome], warnings: Sequence[Record], **details: Any) -> Record:

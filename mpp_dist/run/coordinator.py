@@ -176,7 +176,7 @@ class Coordinator:
     def obey(self, command_id: str, command: Command | Refused, *, time: float) -> None:
         """Carry out a command from the inbox. If it `outdates_proposals`, the search must have been ended."""
         history, instructions = self._history, self._instructions
-        earlier, revision, spent = len(history.inputs), history.revision, history.spent
+        earlier, revision, results = len(history.inputs), history.revision, history.result_count
 
         def record(effect: Record) -> None:
             if isinstance(command, StopTrial) and (state := self.running.find(command.trial_id)):
@@ -195,7 +195,7 @@ class Coordinator:
                 self._start_cluster()
         if history.revision != revision:
             instructions.revised, self._failures = True, ConsecutiveFailures()
-        if history.spent != spent:
+        if history.result_count != results:
             stopped = history.evaluations[-1]
             if address := self.allocator.address_of(stopped.id):
                 instructions.end.append((stopped.id, address))
@@ -225,7 +225,7 @@ class Coordinator:
         self.drained = self._history.draining and self._has_drained(now)
         instructions.want = len(self._history.trials) + free
         instructions.retire = self.allocator.expiring_workers(now)
-        instructions.restart_search |= self.restarts.try_again(self._history.spent)
+        instructions.restart_search |= self.restarts.try_again(self._history.result_count)
         # A stop would end the running simulations, so they finish first.
         if self.restarts.lost and not self._history.pending:
             self.error = RunError(
@@ -309,8 +309,8 @@ class Coordinator:
         for trial_id, state in event.trials.items():
             known = self._history.attempts.get(trial_id, {}).get("attempt", 1)
             if trial_id in self._history.pending and state.attempt > known:
-                details = (state.attempt, state.elapsed, state.hosts)
-                self._record(records.attempt_record(trial_id, *details, time=state.started))
+                details = {"attempt": state.attempt, "elapsed": state.elapsed, "hosts": list(state.hosts)}
+                self._record({"type": "attempt", "time": state.started, "id": trial_id, **details})
 
     def _warn(self, warning: events.Warned, *, per_trial: bool = False) -> None:
         if warning.cause not in self._history.warnings:

@@ -1,15 +1,15 @@
 """Resuming a run: what may change between two executions."""
 
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from mpp_dist.errors import StudyError
-from mpp_dist.evaluation import Design
+from mpp_dist.evaluation import Design, Evaluation
 from mpp_dist.journal.changes import changed_files, differences, result_settings
 from mpp_dist.journal.history import History
-from mpp_dist.problem.changes import includes, unusable_results
+from mpp_dist.problem import Choice, Problem, Variable
 from mpp_dist.problem.space import Space
 from mpp_dist.study import Study
 from mpp_dist.warm_start.start import check_baseline
@@ -72,6 +72,35 @@ def resumed_study(history: History, study: Study, directory: Path) -> Study:
         imported = [each.design for each in history.evaluations if each.imported]
         study.check_runnable(imported, [*(trial.design for trial in history.trials), *history.added.designs])
     return study
+
+
+def includes(new: Variable, old: Variable) -> bool:
+    """Return whether `new` is the variable `old`, but for having more values."""
+    if (new.type, new.unit, new.count) != (old.type, old.unit, old.count):
+        return False
+    if isinstance(new, Choice) or isinstance(old, Choice):
+        # To Python 1 equals true, which a template would write differently.
+        values = {(isinstance(value, bool), value) for value in map(new.level, range(new.level_count))}
+        return all(
+            (isinstance(value, bool), value) in values for value in map(old.level, range(old.level_count))
+        )
+    if new.scale != old.scale or (new.level_count and not old.level_count):
+        return False
+    samples = [*old.rounded_bounds, *([old.level(1)] if old.level_count else [])]
+    return all(new.snap(value) == value for value in samples)
+
+
+def unusable_results(old: Problem, new: Problem, evaluations: Sequence[Evaluation]) -> str | None:
+    """Return why `new` can't judge the results that `old` has judged, or None if it can."""
+    results = [each.outcome.outputs for each in evaluations if each.outcome.status == "ok"]
+    used = {*old.required_outputs, *old.formula_set.outputs}
+    for name in (*new.required_outputs, *new.formula_set.outputs):
+        if name not in used and (count := sum(name not in outputs for outputs in results)):
+            return f"the output {name!r} is missing from {count:,} of its {len(results):,} results"
+    good = [each for each in evaluations if each.status == "ok"]
+    if good and all(new.rejudged(each).status != "ok" for each in good):
+        return f"every result would fail ({new.rejudged(good[0]).reason})"
+    return None
 
 
 def problem_changes(history: History, study: Study) -> list[str]:

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mpp_dist as mpp
-from mpp_dist.problem.changes import includes
 from mpp_dist.problem.space import Space
+from mpp_dist.run.resuming import includes
 from mpp_dist.study import Study
 
 

@@ -10,8 +10,7 @@ from unittest import mock
 import pytest
 
 from mpp_dist import StudyError, add, load
-from mpp_dist.cli.reread import show_reread
-from mpp_dist.cli.rerun import show_rerun
+from mpp_dist.cli.revisit import show_reread, show_rerun
 from mpp_dist.cluster.events import Inventory, TrialFinished, WorkerJoined
 from mpp_dist.run.launch import Launch, launch
 from mpp_dist.run.progress import Display

@@ -82,52 +82,25 @@ def test_kills_end_at_the_budget_with_the_same_evaluations_and_no_repeat(tmp_pat
         assert (tmp_path / f"on {slots}/front.csv").read_bytes() == (run / "front.csv").read_bytes()
 
 
-def test_one_hunt_retries_while_anothers_first_trial_still_runs(tmp_path):
-    # The first child to start waits. All others fail, so each of their hunts needs all its trials.
-    body = """if int(os.environ["MPP_TRIAL_ID"]) > 10:
-        try:
-            (HERE / "first").mkdir()
-        except FileExistsError:
-            raise ValueError("no") from None
-        hold_while("hold")
-    design["y"] += 1"""
-    search = 'method = "paper"\nprey = 10\npredators = 2\nhunt_trials = 4\nmutation_probability = 1'
-    study, run = logged_study(tmp_path, budget=20, body=body, search=search)
-    (tmp_path / "hold").touch()
-    process = start(tmp_path, "run", study)
-    wait_for(
-        lambda: len(witnessed(tmp_path, "start")) >= 15 and load(run).spent >= 14, "four tries of one hunt"
-    )
-    history = load(run).history
-    assert (history.spent, len(history.pending)) == (14, 1)
-    assert list(history.pending) in ([history.trials[10].id], [history.trials[11].id])
-    (tmp_path / "hold").unlink()
-    assert (process.communicate(), process.returncode)[1] == 0
-
-
-@pytest.mark.parametrize(("how", "code"), [("ctrl-c", 130), ("sigterm", 143), ("mpp stop", 143)])
-def test_a_stop_keeps_what_finished_and_prints_the_command_that_resumes(tmp_path, how, code):
+def test_a_stop_or_a_kill_keeps_what_finished_and_a_stop_prints_the_command_that_resumes(tmp_path):
     process, run = held_run(tmp_path)
-    if how == "ctrl-c":
-        os.killpg(process.pid, signal.SIGINT)
-    elif how == "sigterm":
-        process.terminate()
-    else:
-        assert "stopped at 5 of 12" in mpp("stop", run).stderr
-    out, err = process.communicate(timeout=60)
-    assert (process.returncode, load(run).state, load(run).spent) == (code, "stopped", 5)
-    assert "5 of 12 simulations" in out
-    assert "Traceback" not in err
-    assert not survivors(tmp_path)
+    for stops, (how, code) in enumerate([("ctrl-c", 130), ("sigterm", 143), ("mpp stop", 143)], 1):
+        if how == "ctrl-c":
+            os.killpg(process.pid, signal.SIGINT)
+        elif how == "sigterm":
+            process.terminate()
+        else:
+            assert "stopped at 5 of 12" in mpp("stop", run).stderr
+        out, err = process.communicate(timeout=60)
+        assert (process.returncode, load(run).state, load(run).spent) == (code, "stopped", 5)
+        assert "5 of 12 simulations" in out
+        assert "Traceback" not in err
+        assert not survivors(tmp_path)
+        printed = next(line for line in err.splitlines() if "mpp resume" in line)
+        process = start(tmp_path, *shlex.split(printed, comments=True)[1:], start_new_session=True)
+        wait_for(lambda stops=stops: witnessed(tmp_path, "start").total() == 7 + 2 * stops, "two restarts")
 
-    (tmp_path / "hold").unlink()
-    printed = next(line for line in err.splitlines() if "mpp resume" in line)
-    mpp(*shlex.split(printed, comments=True)[1:])
-    assert (load(run).spent, witnessed(tmp_path, "end").total()) == (12, 12)
-
-
-def test_outcomes_that_a_frozen_coordinator_never_received_are_not_repeated(tmp_path):
-    process, run = held_run(tmp_path)
+    # Outcomes that a frozen coordinator never received are not repeated either.
     assert "in use by another coordinator" in mpp("resume", run, expect=1).stderr
     process.send_signal(signal.SIGSTOP)
     (tmp_path / "hold").unlink()
@@ -136,27 +109,24 @@ def test_outcomes_that_a_frozen_coordinator_never_received_are_not_repeated(tmp_
     process.communicate()
     assert load(run).spent == 5
     mpp("resume", run)
-    assert (load(run).spent, witnessed(tmp_path, "start").total()) == (12, 12)
+    assert (load(run).spent, *(witnessed(tmp_path, event).total() for event in ("start", "end"))) == (
+        12,
+        18,
+        12,
+    )
 
 
-def test_a_killed_worker_is_replaced_at_no_cost(tmp_path):
-    process, run = held_run(tmp_path)
+def test_a_killed_worker_is_replaced_at_no_cost_and_what_a_frozen_one_finished_is_collected(tmp_path):
+    process, run = held_run(tmp_path, cluster="slots = 2\nlost_after = 4")
     worker_of(process).kill()
     wait_for(lambda: witnessed(tmp_path, "start").total() == 9, "the two trials to start again")
-    (tmp_path / "hold").unlink()
-    _, err = process.communicate()
-    assert (process.returncode, load(run).spent, witnessed(tmp_path, "end").total()) == (0, 12, 12)
-    assert "worker local-0 is gone" in err
-    assert not any("lost" in (evaluation.reason or "") for evaluation in load(run).evaluations)
-
-
-def test_a_frozen_worker_is_replaced_and_what_it_finished_is_collected(tmp_path):
-    process, run = held_run(tmp_path, cluster="slots = 2\nlost_after = 4")
     worker_of(process).suspend()
     (tmp_path / "hold").unlink()
     _, err = process.communicate()
-    assert (process.returncode, load(run).spent, witnessed(tmp_path, "start").total()) == (0, 12, 12)
-    assert "silent for 4 s" in err
+    assert (process.returncode, load(run).spent) == (0, 12)
+    assert [witnessed(tmp_path, event).total() for event in ("start", "end")] == [14, 12]
+    assert "worker local-0 is gone" in err and "silent for 4 s" in err
+    assert not any("lost" in (evaluation.reason or "") for evaluation in load(run).evaluations)
 
 
 @pytest.mark.systems

@@ -162,9 +162,15 @@ def records_for(command: Command, history: History, *, running: bool, time: floa
             refuse_unfit(designs, Problem(**coming) if coming and not running else history.study.problem)
             return [*_withdraw_uncorrected(designs, history, running=running), _add(designs, history)]
         case SetBudget(budget):
-            return [records.budget_record(max(_checked_budget(budget), history.least_budget), budget)]
+            return [
+                {
+                    "type": "budget",
+                    "budget": max(_checked_budget(budget), history.least_budget),
+                    "asked": budget,
+                }
+            ]
         case Drain():
-            return [records.drain_record()]
+            return [{"type": "drain"}]
         case StopTrial(trial_id):
             return [_stop_trial(trial_id, history, time)]
         case ReplaceOutcomes():
@@ -205,7 +211,12 @@ def _add(designs: list[Design], history: History) -> Record:
         else:
             ids[key] = None
             new.append(design)
-    return records.add_record(new, _checked_budget(history.study.budget + len(new)), known)
+    return {
+        "type": "add",
+        "designs": new,
+        "budget": _checked_budget(history.study.budget + len(new)),
+        "known": known,
+    }
 
 
 def _uncorrected_among(designs: list[Design], history: History) -> list[Evaluation]:

@@ -160,6 +160,26 @@ def test_the_budget_of_a_running_run_goes_up_and_down_but_not_below_what_has_sta
     assert_replay_gives_the_checkpoint(run.directory)
 
 
+def test_one_hunt_retries_while_anothers_first_trial_still_runs(tmp_path):
+    search = {"method": "paper", "prey": 10, "predators": 2, "hunt_trials": 4, "mutation_probability": 1}
+    with held_run(
+        tmp_path / "run", budget=20, search=search, outcome=lambda d: Outcome("ok", simulate(d))
+    ) as run:
+        for count in range(1, 11):
+            run.await_started(count)
+            run.finish(run.started[count - 1].id)
+        # The first child waits. All others fail, so the other hunt needs all its trials.
+        run.outcome = lambda _: Outcome("failed", reason="no")
+        for count in range(12, 16):
+            run.await_started(count)
+            run.finish(run.started[count - 1].id)
+        history = wait_for(
+            lambda: (seen := mpp.load(run.directory)).spent == 14 and seen, "four tries"
+        ).history
+        assert list(history.pending) == [run.started[10].id]
+        assert run.run_out().state == "finished"
+
+
 def test_a_drain_finishes_what_runs_and_starts_nothing(tmp_path):
     with held_run(tmp_path / "run", budget=20, search=ASYNC) as run:
         assert api.stop(run.directory, drain=True).running
