@@ -15,6 +15,7 @@ from scipy.special import xlogy
 
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Choice, Problem
+from mpp_dist.problem.space import Space
 
 Mask = NDArray[np.bool_]
 
@@ -42,14 +43,12 @@ class FailureRegions:
         sample = evaluations[:: math.ceil(len(evaluations) * len(problem.variables) / _MAX_VALUES)]
         self._ids = np.array([evaluation.id for evaluation in sample])
         self._choices = {name for name, variable in problem.variables.items() if isinstance(variable, Choice)}
-        self._levels: dict[str, tuple[NDArray[np.float64], NDArray[np.intp]]] = {}
+        space = Space(problem)
+        columns = space.numbers(space.encode(space.key(evaluation.design) for evaluation in sample)).T
+        self._levels = dict(
+            zip(space.names, (np.unique(c, return_inverse=True) for c in columns), strict=True)
+        )
         """Each variable's sorted values, and each design's place among them."""
-        for name, variable in problem.variables.items():
-            values = [evaluation.design[name] for evaluation in sample]
-            if isinstance(variable, Choice):
-                places = {choice: place for place, choice in enumerate(variable.choices)}
-                values = [places[value] for value in values]
-            self._levels[name] = np.unique(np.array(values, dtype=float), return_inverse=True)
 
     def best_predictors(self, failed: Sequence[Evaluation]) -> list[str]:
         """Return the two variables that best predict which designs fail."""

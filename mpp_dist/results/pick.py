@@ -6,8 +6,7 @@ import numbers
 import operator
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,18 +32,14 @@ _OPERATORS: dict[str, Callable[[Any, Any], bool]] = {
 _OPERATOR = re.compile("|".join(_OPERATORS))
 
 
-@dataclass(frozen=True)
-class _Condition:
+class _Condition(NamedTuple):
     text: str
     read: Callable[[Evaluation], list[Any]]
     """This returns the values that must all pass: one, or each item of a list."""
     compare: Callable[[Any, Any], bool]
     target: Any
 
-    def holds(self, evaluation: Evaluation) -> bool:
-        return all(map(self._passes, self.read(evaluation)))
-
-    def _passes(self, value: Any) -> bool:
+    def passes(self, value: Any) -> bool:
         # An output that is neither objective nor constraint may be missing, or text, in some evaluations.
         if isinstance(value, str if isinstance(self.target, str) else int | float):
             return self.compare(value, self.target)
@@ -64,7 +59,7 @@ def candidates(
     if not left:
         raise RunError(why_none_is_feasible(problem, evaluations))
     for index, condition in enumerate(conditions):
-        passing = [evaluation for evaluation in left if condition.holds(evaluation)]
+        passing = [each for each in left if all(map(condition.passes, condition.read(each)))]
         if not passing:
             asked = " and ".join(earlier.text for earlier in conditions[: index + 1])
             values = [value for each in left for value in condition.read(each) if type(value) in (int, float)]

@@ -1,0 +1,169 @@
+"""The commands that ask a run's models: `explain` and `predict`."""
+
+import itertools
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from mpp_dist.cli.remote import RUN_HELP, Server, Token, load_run
+from mpp_dist.cli.step_progress import StepProgress
+from mpp_dist.terminal import apart, counted, listing, number, plain, table
+
+if TYPE_CHECKING:
+    from mpp_dist.problem import Constraint, Problem
+
+_DRIVERS = 8
+_BAR = 20
+_ITEMS = 10
+_NAMES = 4
+
+
+def explain(
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help=RUN_HELP)],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, with every variable's index.")] = False,
+    server: Server = None,
+    token: Token = None,
+) -> None:
+    """Show what drives each output, and how well a model predicts it."""
+    from mpp_dist.insight import api
+
+    result = load_run(directory, server, token)
+    with StepProgress() as progress:
+        found = api.explain(result, progress=progress)
+    if as_json:
+        print(json.dumps(found, indent=2, allow_nan=False))
+        return
+    problem = result.problem
+    items = {item for name in problem.constraint_counts for item in problem.columns(name)}
+    parts = [
+        f"{result.name}: what drives each output, by models of {counted(found['results'], 'result')}.\n"
+        "An index is the share of the output's variance that involves the variable, over its whole range.",
+        *(_section(problem, name, output) for name, output in found["outputs"].items() if name not in items),
+        "\n".join(found["notes"]),
+    ]
+    print(plain("\n\n".join(filter(None, parts))))
+
+
+def _section(problem: "Problem", name: str, output: dict[str, Any]) -> str:
+    from mpp_dist.insight.caveats import r2_text
+    from mpp_dist.insight.explanation import drivers
+
+    count, fit = problem.constraint_counts.get(name), output["fit"]
+    title = f"{name}, worst of {count}" if count else name
+    verdicts = {
+        "exact": "a formula, so it is exact",
+        "good": f"good fit, cross-validated R² {r2_text(output['r2'] or 0)}",
+    }
+    lines = [f"{title}: {verdicts.get(fit) or ' '.join(output['notes'])}"]
+    if fit in ("constant", "unpredictable"):
+        return lines[0]
+    shown = drivers(output, _DRIVERS)
+    shares = {f"{variable}, all items": share for variable, share in output["lists"].items()}
+    shares |= {variable: output["sensitivity"][variable] for variable in shown}
+    rows = [
+        [
+            label,
+            f"{share:.2f}",
+            "#" * round(_BAR * share),
+            _trend(problem, label, output["main_effects"].get(label)),
+        ]
+        for label, share in shares.items()
+    ]
+    lines += table(["variable", "index", "", "main effect"], rows).splitlines() if rows else []
+    if rest := [share for variable, share in output["sensitivity"].items() if variable not in shown]:
+        lines.append(
+            f"({counted(len(rest), 'other variable' if shown else 'variable')}: at most {max(rest):.2f})"
+        )
+    return "\n  ".join(lines)
+
+
+def _trend(problem: "Problem", variable: str, effect: dict[str, list[Any]] | None) -> str:
+    """Describe the course of the output's mean as the variable rises."""
+    from mpp_dist.problem import Choice
+
+    if not effect or not effect["means"]:
+        return ""
+    means, at = effect["means"], effect["at"]
+    least, greatest = min(means), max(means)
+    low, high, first, last = apart([least, greatest, means[0], means[-1]], 4)
+    if isinstance(problem.flat.variables[variable], Choice):
+        lowest, highest = (number(at[means.index(mean)]) for mean in (least, greatest))
+        return f"from {low} with {lowest} to {high} with {highest}"
+    steps = [after - before for before, after in itertools.pairwise(means)]
+    up, down = sum(step for step in steps if step > 0), -sum(step for step in steps if step < 0)
+    if low == high:
+        return f"stays at {low}"
+    if min(up, down) > (greatest - least) / 10:
+        return f"rises and falls, between {low} and {high}"
+    return f"{'rises' if up > down else 'falls'} from {first} to {last}"
+
+
+def predict(
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help=RUN_HELP)],
+    more: Annotated[list[str] | None, typer.Argument(metavar="[NAME=VALUE]...", hidden=True)] = None,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A variable's value. Repeatable.")
+    ] = None,
+    like: Annotated[
+        int | None,
+        typer.Option(metavar="ID", help="Take the other variables from this trial.  [default: the baseline]"),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, with every digit.")] = False,
+    server: Server = None,
+    token: Token = None,
+) -> None:
+    """Predict a design's outputs, with 95% intervals, without simulating it."""
+    from mpp_dist.insight import api
+    from mpp_dist.warm_start.own_designs import parse_settings
+
+    # In `--set x=1 y=2`, the second value arrives as an argument.
+    values = parse_settings([*(settings or []), *(more or [])])
+    result = load_run(directory, server, token)
+    with StepProgress() as progress:
+        answers = api.predict(result, values, like=like, progress=progress)
+    print(json.dumps(answers, indent=2, allow_nan=False) if as_json else _text(result.problem, answers))
+
+
+def _text(problem: "Problem", answers: dict[str, dict[str, Any]]) -> str:
+    from mpp_dist.insight.caveats import r2_text
+
+    remarks = []
+    for name, count in problem.constraint_counts.items():
+        margin = problem.constraints[name].margin
+        items = sorted(
+            answers.keys() & problem.columns(name), key=lambda item: margin(answers[item]["value"])
+        )
+        if hidden := set(items[_ITEMS:]):
+            answers = {key: answer for key, answer in answers.items() if key not in hidden}
+            remarks.append(f"Of the {count} items of {name}, these have the least margin; --json gives all.")
+    rows = [
+        [
+            f"{name} ({unit})" if (unit := problem.flat.unit(name)) else name,
+            *apart([answer[key] for key in ("value", "low", "high")]),
+            answer["fit"],
+            "" if answer["fit"] in ("exact", "constant") else r2_text(answer["r2"]),
+            _verdict(problem.flat.constraints.get(name), answer),
+        ]
+        for name, answer in answers.items()
+    ]
+    noted: dict[str, list[str]] = {}
+    for name, answer in answers.items():
+        for note in answer["notes"]:
+            noted.setdefault(note, []).append(name)
+    modelled = {name for name, answer in answers.items() if answer["fit"] != "exact"}
+    for note, names in noted.items():
+        remarks.append(note if modelled <= set(names) else f"{listing(names, _NAMES)}: {note}")
+    header = ["output", "value", "95% from", "to", "fit", "R²", "limit" if problem.constraints else ""]
+    return plain("\n\n".join(filter(None, [table(header, rows), "\n".join(remarks)])))
+
+
+def _verdict(limit: "Constraint | None", answer: dict[str, Any]) -> str:
+    if limit is None:
+        return ""
+    if answer["fit"] == "exact":
+        return "met" if limit.margin(answer["value"]) >= 0 else "broken"
+    if answer["high"] < limit.limits[0] or answer["low"] > limit.limits[1]:
+        return "likely broken"
+    return "likely met" if min(map(limit.margin, (answer["low"], answer["high"]))) >= 0 else "uncertain"

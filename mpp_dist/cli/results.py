@@ -1,0 +1,242 @@
+"""The commands that read a run's results: `show`, `export`, `pick` and `report`."""
+
+import enum
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mpp_dist.cli.remote import RUN_HELP, Server, Token, load_run
+from mpp_dist.cli.step_progress import StepProgress
+from mpp_dist.errors import RunError, StudyError
+from mpp_dist.evaluation import Evaluation
+from mpp_dist.formats.durations import format_duration
+from mpp_dist.lists import flatten
+from mpp_dist.system.atomic import replace_file
+from mpp_dist.system.logs import tail
+from mpp_dist.terminal import counted, listing, plain, say, table
+
+NAME = "report.html"
+
+
+def show(
+    directory: Annotated[Path, typer.Argument(help="The run's directory.")],
+    trial_id: Annotated[int, typer.Argument(metavar="ID", help="From `mpp status` or `mpp export`.")],
+) -> None:
+    """Show one evaluation: its design, outputs, margins and log."""
+    from mpp_dist.results.result import load
+    from mpp_dist.simulation.job import LOG_FILE
+    from mpp_dist.simulation.slot.store import Store
+
+    result = load(directory)
+    evaluation = next((each for each in result.evaluations if each.id == trial_id), None)
+    trial = evaluation or result.history.pending.get(trial_id)
+    if trial is None:
+        raise StudyError(f"{directory} has no trial {trial_id}; `mpp export --all` lists the ids")
+
+    state = "pending"
+    if evaluation is not None:
+        feasibility = "feasible" if evaluation.feasible else "infeasible"
+        verdict = "on the front" if evaluation in result.front else feasibility
+        state = f"{evaluation.status}, {verdict}" if evaluation.status == "ok" else evaluation.status
+        state += f": {evaluation.reason}" if evaluation.reason else ""
+        if evaluation.imported:
+            state += "\nimported by [start]"
+        elif evaluation.seconds is not None:
+            state += f"\ntook {format_duration(evaluation.seconds)} on {evaluation.worker}"
+        state += "".join(f"\nwarning: {cause}: {detail}" for cause, detail in evaluation.warnings.items())
+    design = flatten(trial.design, result.problem.variable_counts)
+    parts = [
+        f"trial {trial_id}: {state}",
+        table(["variable", "value"], ((k, str(v)) for k, v in design.items())),
+    ]
+    if evaluation is not None and evaluation.outputs:
+        limits = result.problem.flat.constraints
+        rows = (
+            (
+                name,
+                str(value)[:200],
+                limits[name].margin(value) if name in limits and evaluation.status == "ok" else None,
+            )
+            for name, value in result.problem.flatten(evaluation).outputs.items()
+        )
+        parts.append(table(["output", "value", "margin"], rows))
+    for earlier in reversed(result.history.earlier.get(trial_id, ())):
+        parts.append(f"before a reread: {_difference(earlier, evaluation or earlier)}")
+    work = Store(result.directory).workdir(trial_id)
+    if work.is_dir():
+        parts.append(f"work directory: {work}")
+    if log := (evaluation and evaluation.log) or _tail(work / LOG_FILE):
+        parts.append(f"end of its log:\n{log.rstrip()}")
+    print(plain("\n\n".join(parts)))
+
+
+def _difference(earlier: Evaluation, now: Evaluation) -> str:
+    if earlier.status != "ok":
+        return f"{earlier.status}: {earlier.reason}"
+    changed = [(name, value) for name, value in earlier.outputs.items() if now.outputs.get(name) != value]
+    return ", ".join(["ok", *(f"{name} {value!s:.200}" for name, value in changed)])
+
+
+def _tail(log: Path) -> str:
+    """Return the end of a running or successful simulation's log. A failure's log is in the journal."""
+    return tail(log, 4096, lines=40) if log.is_file() else ""
+
+
+class Format(enum.StrEnum):
+    csv = "csv"
+    json = "json"
+
+
+def export(
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help=RUN_HELP)],
+    everything: Annotated[
+        bool, typer.Option("--all", help="Every evaluation, dominated, infeasible and failed ones too.")
+    ] = False,
+    form: Annotated[
+        Format, typer.Option("--format", case_sensitive=False, help="The table's format.")
+    ] = Format.csv,
+    server: Server = None,
+    token: Token = None,
+) -> None:
+    """Write the front, or every evaluation, to standard output."""
+    from mpp_dist.results.export import to_csv, to_json
+    from mpp_dist.results.failures import is_suspect
+
+    result = load_run(directory, server, token)
+    everything = everything or not result.problem.objectives
+    evaluations = result.evaluations if everything else result.front
+    if not everything and not evaluations:
+        say("No design is feasible, so the front is empty. --all exports every evaluation.")
+    if suspect := [evaluation.id for evaluation in evaluations if is_suspect(evaluation)]:
+        say(f"warning: {counted(len(suspect), 'suspect result')} ({listing(suspect)}); see the last column")
+    _write((to_csv if form is Format.csv else to_json)(result.problem, evaluations))
+
+
+def _write(text: str) -> None:
+    """Write UTF-8 whatever the locale, or, on a terminal, text with its control characters escaped."""
+    if sys.stdout.isatty():
+        sys.stdout.write(plain(text))
+    else:
+        sys.stdout.buffer.write(text.encode())
+    sys.stdout.flush()
+
+
+def pick(
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help=RUN_HELP)],
+    weight: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=NUMBER", help="How much an objective counts; 1 by default. Repeatable."),
+    ] = None,
+    where: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CONDITION", help='Only designs with, say, "stress<200". Repeatable.'),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, with every digit.")] = False,
+    server: Server = None,
+    token: Token = None,
+) -> None:
+    """Suggest a compromise, and show each objective's best design."""
+    from mpp_dist.results.export import to_records
+    from mpp_dist.results.pick import candidates, changes, side_by_side, suggestions
+
+    weights = dict(map(_weight, weight or []))
+    result = load_run(directory, server, token)
+    problem = result.problem
+    front = candidates(problem, result.evaluations, where or [])
+    baseline = result.study.baseline_among(result.evaluations)
+    if result.study.baseline and (baseline is None or baseline.status != "ok"):
+        why = f"failed as trial {baseline.id}" if baseline else "has not been simulated yet"
+        say(f"The baseline {why}, so there is no change from it.")
+        baseline = None
+    picks = suggestions(problem, front, weights)
+    shown = [*picks.values(), *filter(None, [baseline])]
+    for caution in result.cautions(shown):
+        say(f"warning: {caution}")
+    if as_json:
+        chosen = [next(iter(picks.values())), *(picks[f"best {name}"] for name in problem.objectives)]
+
+        def by_role(first: object, *bests: object) -> dict[str, object]:
+            return {"compromise": first, "best": dict(zip(problem.objectives, bests, strict=True))}
+
+        answer = by_role(*to_records(problem, chosen))
+        if baseline:
+            answer["baseline"] = to_records(problem, [baseline])[0]
+            answer["change"] = by_role(*(changes(problem, baseline, design) for design in chosen))
+        if imported := sorted({design.id for design in shown if design.imported}):
+            answer["imported"] = imported
+        print(json.dumps(answer, indent=2))
+        return
+    if baseline is None:
+        print(table(["", *picks], side_by_side(problem, picks.values())))
+        return
+    found = [changes(problem, baseline, design) for design in picks.values()]
+    rows = side_by_side(problem, shown)
+    rows += [[""] * len(rows[0]), ["change from the baseline", *[""] * len(found), ""]]
+    rows += [[name, *(_change(each[name]) for each in found), ""] for name in problem.output_names]
+    label = "baseline" if baseline.feasible else "baseline (infeasible)"
+    print(table(["", *picks, label], rows))
+
+
+def _change(change: dict[str, float | None]) -> str:
+    relative, absolute = change["relative"], change["absolute"]
+    if relative is not None:
+        return f"{100 * relative:+.3g}%" if abs(relative) < 9 else f"{relative:+.0%}"
+    return "-" if absolute is None else f"{absolute:+.4g}"
+
+
+def _weight(text: str) -> tuple[str, float]:
+    name, sign, number = text.rpartition("=")
+    try:
+        return name.strip(), float(number if sign else "")
+    except ValueError:
+        raise StudyError(
+            f"--weight {text!r} is not an objective and a number; write it like mass=2"
+        ) from None
+
+
+def report(
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help=RUN_HELP)],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help=f"DIR/{NAME} by default; - for standard output."),
+    ] = None,
+    no_models: Annotated[
+        bool, typer.Option("--no-models", help="Save seconds by leaving out the parts that need models.")
+    ] = False,
+    server: Server = None,
+    token: Token = None,
+) -> None:
+    """Write one HTML file, which works offline, about a finished or running study."""
+    from mpp_dist.report import model_data, render
+
+    result = load_run(directory, server, token)
+
+    def page() -> bytes:
+        with StepProgress() as progress:
+            return render(result, models=None if no_models else model_data(result, progress)).encode()
+
+    if output == Path("-"):
+        sys.stdout.buffer.write(page())
+        return
+    path = (output or (Path(f"{directory}.html") if server else directory)).expanduser()
+    if path.is_dir():
+        path /= NAME
+    # A wrong tab completion must not overwrite a journal or a study.
+    if path.exists() and path.suffix.lower() not in (".html", ".htm"):
+        raise StudyError(f"{path} exists and is not an HTML file; give --output another name")
+    if path.exists() and path != (output and output.expanduser()) and not _is_report(path):
+        raise StudyError(f"{path} exists and is not a report of ours; give --output another name")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        replace_file(path, page())
+    except OSError as error:
+        raise RunError(f"can't write {path}: {error.strerror}; choose another place with --output") from None
+    print(plain(path))
+
+
+def _is_report(path: Path) -> bool:
+    with path.open("rb") as file:
+        return " · mpp-dist</title>".encode() in file.read(1 << 16)
