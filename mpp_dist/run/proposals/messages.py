@@ -46,7 +46,7 @@ class Parallelism:
 
 @dataclass(frozen=True)
 class Proposed:
-    """The search took a step after so many `results` and other `inputs`. The journal may already hold more."""
+    """The search took a step after so many `results` and other `inputs`. The journal may hold more."""
 
     step: Step
     results: int
