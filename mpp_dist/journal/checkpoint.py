@@ -18,14 +18,6 @@ class Checkpoint(NamedTuple):
     results: int
     state: Any
 
-    @property
-    def moves(self) -> int:
-        return self.inputs
-
-    @property
-    def heard(self) -> int:
-        return self.results
-
 
 def write_checkpoint(directory: Path, checkpoint: Checkpoint, line: int, line_crc: int) -> None:
     """Write a checkpoint, tied by `line_crc` to a synced journal `line` that covers all that it has seen."""

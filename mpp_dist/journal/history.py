@@ -61,10 +61,6 @@ class SearchInput(NamedTuple):
     kind: InputKind
     content: Any
 
-    @property
-    def heard(self) -> int:
-        return self.results
-
 
 class History:
     """The state that a journal describes. Before the first record, `begun` is False and `study` is unset."""
@@ -126,14 +122,6 @@ class History:
         with gc_paused():
             for record in records:
                 self.apply(record)
-
-    @property
-    def moves(self) -> list[SearchInput]:
-        return self.inputs
-
-    @property
-    def void_moves(self) -> int:
-        return self.void_inputs
 
     @property
     def result_count(self) -> int:
