@@ -68,6 +68,7 @@ def test_parameter_files_have_dakotas_layout(bench, format):
 
 
 @pytest.mark.slow
+@pytest.mark.systems
 @pytest.mark.parametrize(("format", "driver"), [("dakota", "driver"), ("dakota-aprepro", "./driver")])
 def test_one_driver_runs_unchanged_under_dakota_and_under_us(bench, format, driver):
     program = Path(sys.executable).with_name("dakota")
@@ -86,6 +87,7 @@ def test_one_driver_runs_unchanged_under_dakota_and_under_us(bench, format, driv
 
 
 @pytest.mark.slow
+@pytest.mark.systems
 @pytest.mark.parametrize(("verbatim", "ending"), [("", ""), ("verbatim", " #")])
 def test_file_tokens_in_the_drivers_line_are_replaced_as_dakota_does(bench, verbatim, ending):
     program = Path(sys.executable).with_name("dakota")
