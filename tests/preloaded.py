@@ -11,6 +11,7 @@ import gc
 import importlib
 import json
 import os
+import pkgutil
 import runpy
 import select
 import signal
@@ -19,7 +20,8 @@ import subprocess
 import sys
 import tempfile
 
-_MODULES = ("mpp_dist.cli", "mpp_dist.run.launch", "distributed.cli.dask_worker", "distributed.http.routing")
+_PACKAGES = ("cli", "cluster", "results", "run", "search")
+_LIBRARIES = ("distributed.cli.dask_worker", "distributed.cli.dask_scheduler", "distributed.http.routing")
 _ENVIRONMENT = dict(os.environ)
 
 
@@ -134,8 +136,12 @@ def _fork_and_report(status, streams):
 
 
 if __name__ == "__main__":
-    for module in _MODULES:
+    for module in _LIBRARIES:
         importlib.import_module(module)
+    for package in (importlib.import_module(f"mpp_dist.{name}") for name in _PACKAGES):
+        for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
+            importlib.import_module(module.name)
+    importlib.import_module("mpp_dist.cluster.providers.choose")
     gc.freeze()
     (_, flag, program, *sys.argv[1:]), environment, folder = _serve()
     os.environ.clear()

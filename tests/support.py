@@ -133,11 +133,12 @@ def marked(mark):
 
 
 def survivors(mark):
-    found = []
-    for process in psutil.process_iter(["environ", "status", "name"]):
-        environment = process.info["environ"] or {}
-        if environment.get("TEST_PROCESS_MARK") == str(mark) and process.info["status"] != "zombie":
-            found.append(process)
+    """Return the living processes with this mark. A zombie has no environment."""
+    entry, found = os.fsencode(f"\0TEST_PROCESS_MARK={mark}\0"), []
+    for pid in psutil.pids():
+        with contextlib.suppress(OSError, psutil.Error):
+            if entry in b"\0" + Path(f"/proc/{pid}/environ").read_bytes():
+                found.append(psutil.Process(pid))
     return found
 
 

@@ -9,97 +9,65 @@ from benchmarks.scaling.measure import WORKLOADS
 from mpp_dist.run.proposals.pacing import Pacing
 
 DOCS = Path(__file__).parents[2] / "docs"
-PACED = ((4, 1), (64, 1), (1000, 60), (8, 60), (64, 3600))
+PACED = ((64, 1), (8, 60), (64, 3600))
 """Slots and mean seconds of the examples of pacing."""
 
 PAGE = """\
 <!-- Written by `make scaling` from benchmarks/scaling/page.py. -->
 # How far one coordinator scales
 
-A run has one coordinator, which proposes designs and records results, and many slots, each of which runs one
-simulation at a time. This page measures how busy the coordinator keeps the slots, and what a long run costs.
-
-Everything ran on one Linux machine with {cores} shared cores: the coordinator, Dask and every slot. Network
-delays and a shared file system are therefore not in these figures. The problem is ZDT1 with ten variables and
-its optimum inside the bounds, and every run has seed 1.
+Everything here ran on one Linux machine with {cores} shared cores, so network delays and a shared file
+system are not in the figures. The problem is ZDT1 with ten variables and its optimum inside the bounds,
+with seed 1.
 
 ## Busy slots
 
-Each simulation sleeps for a log-normal time (σ = 0.7), and reports when it began and ended. The busy share is
-counted from the moment when every slot has started until the last simulation starts, so it leaves out the
-start-up and the end of the run. Each row is one run. The default search is `guided` with `async`, and
-`effort = "auto"`. The load is the machine's load average just before the run. Other work idles slots.
-Runs differ by a few points: three of the default search on 64 slots gave 94.4%, 97.7% and 98.2%.
+Each simulation sleeps for a log-normal time (σ = 0.7). The busy share leaves out the run's start-up and end.
+Each row is one run, and other work on the machine idles slots: three runs of the first row gave 94.4%, 97.7%
+and 98.2%.
 
-| search | schedule | slots | mean simulation | simulations | busy | load |
-|---|---|--:|--:|--:|--:|--:|
+| search | schedule | slots | mean simulation | simulations | busy |
+|---|---|--:|--:|--:|--:|
 {busy}
 
-The `generational` schedule uses at most one slot for each of its predators, and waits for the slowest of
-them. pymoo's NSGA-II has a population as large as the number of slots, and waits for the slowest simulation
-of each generation.
+`generational` uses at most one slot for each predator. It waits for the slowest simulation of a generation,
+as does NSGA-II, whose population equals the slots.
 
 ![Front quality against wall time](../images/scaling.png)
 
-Time is in units of the mean simulation, so that runs with different simulation lengths can be compared.
-
 ## The time that a proposal gets
 
-Under `effort = "auto"` and `async`, the search is told before each proposal how many CPU seconds it may take,
-and [chooses its effort](guided.md) from that. `run/proposals/pacing.py` has the rules:
+Under `effort = "auto"` and `async`, the search [chooses its effort](guided.md) from the CPU time that it is
+given:
 
-- The search works for half of the time at most, so that it keeps up when results come together.
-- A free slot waits for about 2% of a simulation's length at most. Proposals are quicker while many wait.
-- A simulation's length is the mean of the last 64, or the median age of the running ones if that is more.
-  Until one has finished, it is taken to be a minute.
-- If proposals take longer than they were given, as on a slow or busy machine, they are given less.
-- Any proposal may idle the slots for half a second in all, so that a quick function on a laptop still gets a
-  good front. With few slots and simulations of a few seconds, this puts the front before the busy share.
+- It works half of the time at most, so that it keeps up when results come together.
+- A free slot waits about 2% of a simulation's length at most. That is the mean of the last 64, or the median
+  age of the running ones if that is more, and at first a minute.
+- Proposals that overrun, as on a busy machine, get less.
+- Any proposal may idle the slots for half a second in all, so that a quick function still gets a good front.
 
-| slots | mean simulation | with one slot free | with every slot free |
-|--:|--:|--:|--:|
-{pacing}
+With one slot free, that gives {pacing}.
 
 ## Tasks a second
 
-Here simulations take no time, so the coordinator sets the pace. The search is `paper` with `async` on {slots}
-slots. The baseline is a bare Dask loop with no encryption, journal, search, work directory or supervision.
-The two take turns, with {tasks:,} tasks each. The rates change with the machine's load, so go by the ratio.
-
-| round | mpp-dist | bare Dask | ratio |
-|--:|--:|--:|--:|
-{rates}
-
-The median ratio is {ratio:.2f}. To keep its slots busy, a run needs a rate well above its number of slots
-divided by its mean simulation time. With `guided` at a fixed `effort`, the rate is also limited by
-[the time that a proposal takes](benchmarks.md#what-a-proposal-costs).
+With instant simulations, `paper` and `async` on {slots} slots did {rates} tasks a second, in rounds of
+{tasks:,}. That is {ratio:.2f} of a bare Dask loop beside it, which has no encryption, journal, search or
+supervision. A run needs a rate well above its slots divided by its mean simulation time.
 
 ## Long runs
 
-These runs use `paper` with `async` on 64 slots, and simulations that take no time. Each size ran once.
+These have the same settings. Memory is the coordinator's peak. Resume is the time until the first simulation
+starts, and restore is the part that rebuilds the search, both as medians of three. A lost checkpoint needs a
+full replay.
 
 | evaluations | memory | journal | resume | restore | full replay |
 |--:|--:|--:|--:|--:|--:|
 {growth}
 
-- **Memory** is the peak of the run's largest process, the coordinator, which holds every evaluation.
-- **Resume** is the time from typing `mpp resume` until its first simulation starts, as a median of three.
-- **Restore** is the part of that which reads the journal and rebuilds the search, as a median of three.
-- **Full replay** is the time that restoring takes if the checkpoint is lost.
+For {factor:g} times the evaluations, the run took {seconds:.1f} times as long.
 
-For {factor:g} times the evaluations, the run took {seconds:.1f} times as long. Memory grew {megabytes:.1f}
-times, the time to resume {resume:.1f} times, and the time to restore {restore:.1f} times.
-
-## Measuring it again
-
-`make scaling` measures everything in about 30 minutes, and writes this page. Run it on a quiet machine. To
-measure some parts and keep the others, name them:
-
-```sh
-python -m benchmarks.scaling --only guided-64-1s throughput
-```
-
-The parts are {workloads}, `throughput` and `growth`.
+`make scaling` measures everything in about 30 minutes, and writes this page. Use a quiet machine.
+`python -m benchmarks.scaling --only PART` measures one part.
 """
 
 
@@ -112,18 +80,14 @@ def write_page(results: dict) -> None:
     text = PAGE.format(
         cores=results["cores"],
         busy="\n".join(_busy_row(results.get(name) or w._asdict()) for name, w in WORKLOADS.items()),
-        workloads=", ".join(f"`{name}`" for name in WORKLOADS),
-        pacing="\n".join(_pacing_row(*case) for case in PACED),
+        pacing=";\n".join(_pacing_example(*case) for case in PACED),
         slots=throughput["slots"],
         tasks=throughput["tasks"],
-        rates="\n".join(
-            f"| {number} | {ours:.0f} | {bare:.0f} | {ours / bare:.2f} |"
-            for number, (ours, bare) in enumerate(throughput["rounds"], 1)
-        ),
+        rates=", ".join(f"{ours:.0f}" for ours, _ in throughput["rounds"]),
         ratio=statistics.median(ours / bare for ours, bare in throughput["rounds"]),
         growth="\n".join(growth.format(**row) for row in (small, large)),
         factor=large["budget"] / small["budget"],
-        **{key: large[key] / small[key] for key in ("seconds", "megabytes", "resume", "restore")},
+        seconds=large["seconds"] / small["seconds"],
     )
     (DOCS / "background/scaling.md").write_text(text, encoding="utf-8")
     _plot([results[name] for name in WORKLOADS if name in results])
@@ -131,14 +95,12 @@ def write_page(results: dict) -> None:
 
 def _busy_row(run: dict) -> str:
     share = f"{run['busy']:.1%}" if "busy" in run else "not measured"
-    load = f"{run['load']:.1f}" if "load" in run else "not recorded" if "busy" in run else ""
     settings = "| {method} | {schedule} | {slots:,} | {mean} s | {budget:,} |".format(**run)
-    return f"{settings} {share} | {load} |"
+    return f"{settings} {share} |"
 
 
-def _pacing_row(slots: int, mean: int) -> str:
-    one, every = (Pacing([mean]).seconds(0, slots=slots, idle=idle) for idle in (1, slots))
-    return f"| {slots:,} | {mean:,} s | {one:.2g} s | {every:.2g} s |"
+def _pacing_example(slots: int, mean: int) -> str:
+    return f"{Pacing([mean]).seconds(0, slots=slots, idle=1):.2g} s for {slots:,} slots of {mean:,} s"
 
 
 def _plot(runs: list[dict]) -> None:

@@ -81,9 +81,9 @@ class ServiceClient:
         return dict(self._json("GET", _route(run_id)))
 
     def stop(self, run_id: str, *, drain: bool = False, trial: int | None = None) -> dict[str, Any]:
-        if drain or trial is not None:
-            # A service of version 0.1 would ignore these options, and stop every simulation at once.
-            self._require_steering(run_id)
+        # A service of version 0.1 would ignore these options, and stop every simulation at once.
+        if (drain or trial is not None) and "draining" not in self.status(run_id):
+            raise RunError(f"{self.url} is too old for this command; upgrade mpp-dist there")
         return self._post(run_id, "stop", json={"drain": drain, "trial": trial})
 
     def resume(self, run_id: str, *, budget: int | None = None, retry_failed: bool = False) -> dict[str, Any]:
@@ -134,10 +134,6 @@ class ServiceClient:
             result.budget = status["budget"]
             result.running = status.get("running", [])
         return result
-
-    def _require_steering(self, run_id: str) -> None:
-        if "draining" not in self.status(run_id):
-            raise RunError(f"{self.url} is too old for this command; upgrade mpp-dist there")
 
     def _post(self, run_id: str, action: str, **options: Any) -> dict[str, Any]:
         return dict(self._json("POST", f"{_route(run_id)}/{action}", **options))

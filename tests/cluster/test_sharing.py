@@ -128,7 +128,7 @@ def test_runs_share_real_workers_by_demand_and_by_cores(rig):
     # The wide study needs all of the large worker, whose cores the narrow one would refill one by one.
     wide, wide_gate = start("wide", 2, cores_per_simulation=4)
     wide.says("worker small is left out: a simulation needs 4 cores (cores_per_simulation), and it has 1")
-    # Each run hears of the new division in its own time.
+    # Each run learns of the new division in its own time.
     for name in ("narrow", "wide"):
         rig.directory = rig.folder / name / "runs/s"
         rig.await_slots(1)

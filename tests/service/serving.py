@@ -93,6 +93,7 @@ def tar_of(files, mode="w:gz"):
 class Served:
     def __init__(self, home, *flags, token=None, **client_options):
         self.home, self.runs, self.log = home, home / "runs", home / "service.log"
+        self.started = time.time()
         self.temporary = home / "tmp"
         self.temporary.mkdir(exist_ok=True)
         environment = marked(home) | {"TMPDIR": str(self.temporary), "MPP_TOKEN": token or ""}

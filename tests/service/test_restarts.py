@@ -34,7 +34,12 @@ def test_two_runs_outlive_a_kill_and_a_shutdown(tmp_path):
     finished = [{}, {}]
     """How often each trial had started when it was seen finished."""
 
+    def began(service, run):
+        return mpp_dist.load(service.runs / run).history.begin["time"]
+
     def settle_at(service, gate):
+        # Until a coordinator has begun, the journal shows the slots of the one before.
+        wait_for(lambda: all(began(service, run) > service.started for run in runs), "the runs to begin")
         # The run that starts first may hold every slot until its gate opens, which leaves the other only one.
         wait_for(lambda: all(service.status(run)["slots"] in (1, 2) for run in runs), "the runs to share")
         for study in studies:

@@ -72,7 +72,7 @@ class AsciiJson(JSONResponse):
         return json.dumps(content, allow_nan=False, separators=(",", ":")).encode()
 
 
-def api_routes(runs: RunManager, installer: UploadInstaller) -> APIRouter:
+def api_routes(runs: RunManager, installer: UploadInstaller, models: ModelCache) -> APIRouter:
     router = APIRouter(prefix="/api", responses={"4XX": {"model": Error, "description": "Refused"}})
     cache = runs.cache
 
@@ -147,16 +147,7 @@ def api_routes(runs: RunManager, installer: UploadInstaller) -> APIRouter:
         path = cache.find(run_id) / LOG
         return tail(path, _LOG_BYTES) if path.exists() else ""
 
-    return router
-
-
-def steering_routes(runs: RunManager, models: ModelCache) -> APIRouter:
-    router = APIRouter(
-        prefix="/api/runs/{run_id}", responses={"4XX": {"model": Error, "description": "Refused"}}
-    )
-    cache = runs.cache
-
-    @router.post("/stop", response_model=SteeredStatus, openapi_extra=json_body(Stopping))
+    @router.post("/runs/{run_id}/stop", response_model=SteeredStatus, openapi_extra=json_body(Stopping))
     async def stop(run_id: str, request: Request, options: Annotated[Stopping, Query()]) -> Response:
         """Stop a run, drain it, or end one trial. A stopped or drained run stays so after a restart."""
         directory, options = cache.find(run_id), await _options_from(request, options)
@@ -169,7 +160,7 @@ def steering_routes(runs: RunManager, models: ModelCache) -> APIRouter:
         await runs.stop(directory)
         return AsciiJson(await asyncio.to_thread(runs.status, directory))
 
-    @router.post("/resume", response_model=SteeredStatus, openapi_extra=json_body(Resumption))
+    @router.post("/runs/{run_id}/resume", response_model=SteeredStatus, openapi_extra=json_body(Resumption))
     async def resume(run_id: str, request: Request, options: Annotated[Resumption, Query()]) -> Response:
         """Continue a run, or set its budget, also while it runs. Options go in the query or the body."""
         directory, options = cache.find(run_id), await _options_from(request, options)
@@ -178,40 +169,40 @@ def steering_routes(runs: RunManager, models: ModelCache) -> APIRouter:
         await asyncio.to_thread(runs.resume, directory, options.budget, retry_failed=options.retry_failed)
         return AsciiJson(await asyncio.to_thread(runs.status, directory))
 
-    @router.post("/add", response_model=SteeredStatus, openapi_extra=_ADD_BODY)
+    @router.post("/runs/{run_id}/add", response_model=SteeredStatus, openapi_extra=_ADD_BODY)
     async def add(run_id: str, request: Request, like: int | None = None) -> Response:
         """Simulate these designs next, and raise the budget by their number. A finished run starts again."""
         directory = cache.find(run_id)
         return AsciiJson(await runs.add(directory, *await designs_from(request, like)))
 
-    @router.get("/study", response_class=PlainTextResponse)
+    @router.get("/runs/{run_id}/study", response_class=PlainTextResponse)
     def study(run_id: str) -> Response:
         """The run's study file."""
         return PlainTextResponse(runs.study_file(cache.find(run_id)).read_bytes())
 
-    @router.put("/study", response_model=SteeredStatus, openapi_extra=_STUDY_BODY)
+    @router.put("/runs/{run_id}/study", response_model=SteeredStatus, openapi_extra=_STUDY_BODY)
     async def replace_study(run_id: str, request: Request) -> Response:
         """Replace the study file, which the next reread or resume uses."""
         directory = cache.find(run_id)
         await asyncio.to_thread(runs.replace_study, directory, await _small_body(request, MAX_STUDY_BYTES))
         return AsciiJson(await asyncio.to_thread(runs.status, directory))
 
-    @router.post("/reread", response_model=dict[str, Any])
+    @router.post("/runs/{run_id}/reread", response_model=dict[str, Any])
     async def reread(run_id: str) -> Response:
         """Read the kept work directories again. The answer is that of `mpp reread --json`."""
         return AsciiJson(await runs.reread(cache.find(run_id)))
 
-    @router.post("/evaluations/{evaluation_id}/rerun", response_model=dict[str, Any])
+    @router.post("/runs/{run_id}/evaluations/{evaluation_id}/rerun", response_model=dict[str, Any])
     async def rerun(run_id: str, evaluation_id: Annotated[int, fastapi.Path(ge=0)]) -> Response:
         """Simulate one design again on the service's host, and answer as `mpp rerun --json` does."""
         return AsciiJson(await runs.rerun(cache.find(run_id), evaluation_id))
 
-    @router.get("/explain", response_model=dict[str, Any])
+    @router.get("/runs/{run_id}/explain", response_model=dict[str, Any])
     async def explain(run_id: str) -> Response:
         """What drives each output, as `mpp explain --json` prints it."""
         return AsciiJson(await models.explain(await asyncio.to_thread(cache.result, cache.find(run_id))))
 
-    @router.post("/predict", response_model=dict[str, Any], openapi_extra=json_body(Question))
+    @router.post("/runs/{run_id}/predict", response_model=dict[str, Any], openapi_extra=json_body(Question))
     async def predict(run_id: str, request: Request) -> Response:
         """The models' answer for a design, as `mpp predict --json` prints it."""
         result = await asyncio.to_thread(cache.result, cache.find(run_id))

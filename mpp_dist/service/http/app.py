@@ -13,7 +13,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from mpp_dist.errors import MppError, StudyError
-from mpp_dist.service.http.api import AsciiJson, api_routes, steering_routes
+from mpp_dist.service.http.api import AsciiJson, api_routes
 from mpp_dist.service.http.authentication import HEALTH, Authentication, is_page
 from mpp_dist.service.http.pages import page_routes, refusal_page
 from mpp_dist.service.refusal import Refusal
@@ -34,8 +34,7 @@ def make_app(runs: RunManager, models: ModelCache, installer: UploadInstaller, t
         """The only route that needs no token."""
         return {"status": "ok"}
 
-    app.include_router(api_routes(runs, installer))
-    app.include_router(steering_routes(runs, models))
+    app.include_router(api_routes(runs, installer, models))
     app.include_router(page_routes(runs, models))
     for kind in _EXPECTED:
         app.add_exception_handler(kind, _error_response)

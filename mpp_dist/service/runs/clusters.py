@@ -10,7 +10,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from mpp_dist.system.processes import ChildProcess, describe_exit
@@ -28,20 +28,6 @@ class ClusterAccess(NamedTuple):
     descriptors: list[int]
 
 
-class ServiceCluster(Protocol):
-    is_local: bool
-
-    def why_unavailable(self) -> str | None:
-        """Return why no run can start now, or None if one can. This may block for a moment."""
-
-    def has_died(self) -> bool:
-        """Return True, once, when the address that coordinators were given is gone for good."""
-
-    def access(self) -> contextlib.AbstractContextManager[ClusterAccess]: ...
-
-    def close(self) -> None: ...
-
-
 class OwnCluster:
     """A cluster on loopback that is restarted if it dies. Its credentials are never in a named file."""
 
@@ -57,6 +43,7 @@ class OwnCluster:
         return ChildProcess(module, [str(self._slots or 0)], output=subprocess.PIPE, errors=None)
 
     def why_unavailable(self) -> str | None:
+        """Return why no run can start now, or None if one can. This may block for a moment."""
         if self._contact is None:
             self._program = self._program or self._start()
             pipe = self._program.process.stdout
@@ -66,6 +53,7 @@ class OwnCluster:
         return None if self._contact else "the service's cluster does not start; see the service's output"
 
     def has_died(self) -> bool:
+        """Return True, once, when the address that coordinators were given is gone for good."""
         if self._program is None or (code := self._program.process.poll()) is None:
             return False
         say(f"the cluster died ({describe_exit(code)}); a new one takes over its runs")
@@ -131,3 +119,6 @@ class StandingCluster:
 
     def close(self) -> None:
         """Leave the cluster running, because the service didn't start it."""
+
+
+ServiceCluster = OwnCluster | StandingCluster

@@ -19,7 +19,7 @@ SPARE_SECONDS = 120.0
 _LISTING_LAG = 30.0
 """Seconds for which a new job may be missing from a listing, unless its log shows that it has run."""
 _WAKING_SECONDS = 5.0
-"""Seconds that a worker gets to be heard from again after its job's suspension."""
+"""Seconds that a worker gets to answer again after its job's suspension."""
 _SHOWN_STATES: dict[State, str] = {
     "queued": "waiting in the queue",
     "held": "held in the queue",
