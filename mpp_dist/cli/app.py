@@ -10,22 +10,16 @@ from typing import Annotated
 
 import typer
 
-from mpp_dist.cli.add import add
 from mpp_dist.cli.check import check
 from mpp_dist.cli.cluster import scheduler, worker
-from mpp_dist.cli.explain import explain
-from mpp_dist.cli.export import export
 from mpp_dist.cli.init import init
-from mpp_dist.cli.pick import pick
-from mpp_dist.cli.predict import predict
-from mpp_dist.cli.report import report
-from mpp_dist.cli.reread import reread
-from mpp_dist.cli.rerun import rerun
+from mpp_dist.cli.models import explain, predict
+from mpp_dist.cli.results import export, pick, report, show
+from mpp_dist.cli.revisit import reread, rerun
 from mpp_dist.cli.run import repair, resume, run
 from mpp_dist.cli.serve import serve, submit
-from mpp_dist.cli.show import show
 from mpp_dist.cli.status import status
-from mpp_dist.cli.stop import stop
+from mpp_dist.cli.steering import add, stop
 from mpp_dist.errors import MppError, StudyError
 from mpp_dist.system import locale
 from mpp_dist.terminal import say

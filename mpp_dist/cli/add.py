@@ -1,3 +1,0 @@
-from mpp_dist.cli.steering import add
-
-__all__ = ["add"]

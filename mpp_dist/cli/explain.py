@@ -1,1 +1,0 @@
-from mpp_dist.cli.models import explain as explain

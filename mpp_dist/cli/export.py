@@ -1,1 +1,0 @@
-from mpp_dist.cli.results import export as export

@@ -1,3 +1,0 @@
-from mpp_dist.cli.revisit import reread
-
-__all__ = ["reread"]

@@ -1,3 +1,0 @@
-from mpp_dist.cli.revisit import rerun
-
-__all__ = ["rerun"]
