@@ -32,7 +32,7 @@ _QUIET_HERE = 1.1
 _QUIET_ELSEWHERE = 5.0
 _QUIET_AFTER_SILENCE = 10.0
 """The seconds in which no file may change: after an attempt that ran wholly among the processes that we can
-list, after one that ended in order somewhere else, and after one whose slot was never heard of again."""
+list, after one that ended in order somewhere else, and after one whose slot went silent."""
 _NFS_CACHE_SECONDS = 65.0
 """NFS may go on for a minute denying that a file exists, or hiding what another host has written to it."""
 
