@@ -76,6 +76,9 @@ def polling(service, home):
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder, Served(Path(folder), "--slots", SLOTS) as served:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Served(Path(folder), "--slots", SLOTS, fresh=True) as served,
+    ):
         sharing(served, Path(folder))
         polling(served, Path(folder))

@@ -1,7 +1,6 @@
 import os
 import signal
-import subprocess
-from types import SimpleNamespace
+from unittest import mock
 
 # Set before numpy loads: the matrices are small, and tests run beside solvers on few cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -31,12 +30,6 @@ for number in (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, sig
 
 @pytest.fixture(scope="session", autouse=True)
 def preloaded_local_workers():
-    """Runs in the tests' own process get forked workers, unless a test has `marked` its processes."""
-
-    def popen(command, **options):
-        start = subprocess.Popen if "TEST_PROCESS_MARK" in options["env"] else preloaded.popen
-        return start(command, **options)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(local_worker, "subprocess", SimpleNamespace(Popen=popen, PIPE=subprocess.PIPE))
+    """Runs in the tests' own process get workers that need no imports."""
+    with mock.patch.object(local_worker, "subprocess", preloaded.SUBPROCESS):
         yield

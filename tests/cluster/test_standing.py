@@ -16,12 +16,12 @@ pytestmark = pytest.mark.slow
 
 def test_a_cluster_needs_no_flags_and_is_closed_by_default(rig):
     rig.write_study(6)
-    scheduler = rig.scheduler(fresh=True)
+    scheduler = rig.scheduler()
     assert stat.S_IMODE(rig.credentials.stat().st_mode) == 0o600
     assert "no worker of this host" in rig.mpp("worker", rig.address, "--check").ends(1)
-    worker = rig.mpp("worker", rig.address, fresh=True)
+    worker = rig.mpp("worker", rig.address)
     rig.gate.allow(0)
-    run = rig.run(fresh=True)
+    run = rig.run()
     rig.gate.await_starts(1)
 
     listening = [

@@ -9,6 +9,7 @@ from collections import Counter
 
 import httpx
 
+from tests import preloaded
 from tests.support import MPP, marked, survivors, wait_for, with_arguments
 
 MODEL = """
@@ -91,22 +92,23 @@ def tar_of(files, mode="w:gz"):
 
 
 class Served:
-    def __init__(self, home, *flags, token=None, **client_options):
+    def __init__(self, home, *flags, token=None, fresh=False, **client_options):
+        """The service and its children are forked with their imports done, unless it is `fresh`."""
+        start, program = (subprocess.Popen, MPP) if fresh else (preloaded.popen, preloaded.SERVICE)
         self.home, self.runs, self.log = home, home / "runs", home / "service.log"
         self.started = time.time()
         self.temporary = home / "tmp"
         self.temporary.mkdir(exist_ok=True)
         environment = marked(home) | {"TMPDIR": str(self.temporary), "MPP_TOKEN": token or ""}
         with self.log.open("ab") as log:
-            self.process = subprocess.Popen(
-                [*MPP, "serve", str(self.runs), "--port", "0", *map(str, flags)],
+            self.process = start(
+                [*program, "serve", str(self.runs), "--port", "0", *map(str, flags)],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=log,
                 env=environment,
-                text=True,
             )
-        self.link = self.process.stdout.readline().strip()
+        self.link = self.process.stdout.readline().decode().strip()
         assert self.link.startswith("http"), self.log.read_text()
         self.url, _, printed = self.link.partition("?token=")
         self.token = token or printed

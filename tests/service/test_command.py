@@ -31,7 +31,7 @@ def test_over_tls_with_a_given_token_that_reaches_no_log_or_simulation(tmp_path)
     trust = ssl.create_default_context(cafile=certificate)
     study = Gated(tmp_path, budget=2)
     flags = ("--slots", 1, "--tls-cert", certificate, "--tls-key", key)
-    with Served(tmp_path, *flags, token=token, verify=trust) as service:
+    with Served(tmp_path, *flags, token=token, fresh=True, verify=trust) as service:
         assert service.link.startswith("https://127.0.0.1:") and token not in service.link
         assert "Secure" in service.stranger.get("/", params={"token": token}).headers["set-cookie"]
         with pytest.raises(RunError, match="SSL_CERT_FILE"):

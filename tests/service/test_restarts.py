@@ -5,13 +5,14 @@ import os
 import shutil
 import signal
 import socket
-import subprocess
+from subprocess import DEVNULL
 
 import pytest
 
 import mpp_dist
 from mpp_dist.cluster.dask_backend.contact import ensure_credentials
 from mpp_dist.service.runs.run_supervisor import MAX_CRASHES
+from tests import preloaded
 from tests.service.serving import Gated, Served
 from tests.support import MPP, mpp, wait_for
 
@@ -62,7 +63,7 @@ def test_two_runs_outlive_a_kill_and_a_shutdown(tmp_path):
         assert second.end(signal.SIGTERM) == 143
     assert [mpp_dist.load(first.runs / run).reason for run in runs] == ["stopped by SIGTERM"] * 2
 
-    with ignoring_sigint(), Served(tmp_path, "--slots", 4) as third:
+    with ignoring_sigint(), Served(tmp_path, "--slots", 4, fresh=True) as third:
         for study in studies:
             study.open()
         for run, study, budget, seen in zip(runs, studies, budgets, finished, strict=True):
@@ -173,7 +174,10 @@ def test_runs_wait_for_a_standing_cluster_whose_simulations_outlive_the_service(
             assert "waiting for the scheduler" in service.wait(run, state="queued")["reason"]
             reserved.close()
             for command in (("scheduler", "--port", str(port)), ("worker", address, "--slots", "2")):
-                node = stack.enter_context(subprocess.Popen([*MPP, *command, "--credentials", credentials]))
+                node = preloaded.popen(
+                    [*MPP, *command, "--credentials", credentials], stdin=DEVNULL, stdout=1, stderr=2
+                )
+                stack.callback(node.wait)
                 stack.callback(node.terminate)
             service.wait(run, spent=3)
             wait_for(lambda: len(study.starts()) == 5, "both slots to be busy")
