@@ -47,8 +47,7 @@ def explain(
 
 
 def _section(problem: "Problem", name: str, output: dict[str, Any]) -> str:
-    from mpp_dist.insight.caveats import r2_text
-    from mpp_dist.insight.explanation import drivers
+    from mpp_dist.insight.explanation import drivers, r2_text
 
     count, fit = problem.constraint_counts.get(name), output["fit"]
     title = f"{name}, worst of {count}" if count else name
@@ -127,7 +126,7 @@ def predict(
 
 
 def _text(problem: "Problem", answers: dict[str, dict[str, Any]]) -> str:
-    from mpp_dist.insight.caveats import r2_text
+    from mpp_dist.insight.explanation import r2_text
 
     remarks = []
     for name, count in problem.constraint_counts.items():

@@ -9,8 +9,7 @@ import numpy as np
 
 from mpp_dist.errors import MppError, StudyError
 from mpp_dist.evaluation import Design
-from mpp_dist.insight import caveats
-from mpp_dist.insight.explanation import explanation
+from mpp_dist.insight.explanation import CROWDED, about_data, about_design, about_fit, explanation
 from mpp_dist.insight.models import OnStep, RunModels, fit_models, no_progress
 from mpp_dist.lists import flatten
 from mpp_dist.problem.problem import HUGE
@@ -106,7 +105,7 @@ def prediction(models: RunModels, design: Design, *, optimised: bool) -> dict[st
     intervals = models.intervals(point)
     broken = problem.broken_limit(design)
     refused = [f"This design would never be simulated: {broken}."] if broken else []
-    shared = caveats.about_design(data, point) + caveats.about_data(models) + [caveats.CROWDED] * optimised
+    shared = about_design(data, point) + about_data(models) + [CROWDED] * optimised
     same = [data.solved[row] for row in np.flatnonzero((data.points == point).all(axis=1))]
     answers = {}
     for name, fit in models.fits.items():
@@ -121,7 +120,7 @@ def prediction(models: RunModels, design: Design, *, optimised: bool) -> dict[st
                     f"The model gives {number(free[0])}, outside the output's plausible range, so this is "
                     "the nearest plausible value. A simulation with such a result would count as failed."
                 )
-            notes += caveats.about_fit(fit) + shared
+            notes += about_fit(fit) + shared
             if same and (simulated := same[-1].outputs.get(name)) is not None:
                 notes.append(f"This design was simulated as {same[-1].id}, and gave {number(simulated)}.")
         else:

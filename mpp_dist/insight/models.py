@@ -14,8 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from mpp_dist.errors import RunError
 from mpp_dist.evaluation import Evaluation
-from mpp_dist.insight.observations import Observations
-from mpp_dist.insight.regression import FIT_SIZE, OutputBatch, Regression
+from mpp_dist.insight.regression import FIT_SIZE, Observations, OutputBatch, Regression
 from mpp_dist.problem import Array, Constraint, Problem
 from mpp_dist.problem.exact import ExactFormulas
 from mpp_dist.surrogate.training_data import Rows, spread

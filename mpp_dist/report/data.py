@@ -10,8 +10,7 @@ from threadpoolctl import threadpool_limits
 from mpp_dist.errors import RunError
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.insight.api import is_optimised, run_models
-from mpp_dist.insight.caveats import r2_text
-from mpp_dist.insight.explanation import QUICK, drivers, explanation
+from mpp_dist.insight.explanation import QUICK, drivers, explanation, r2_text
 from mpp_dist.insight.models import OnStep, no_progress
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.report.binding import binding_bounds, binding_constraints, easings

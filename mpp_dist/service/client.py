@@ -51,8 +51,7 @@ class ServiceClient:
 
     def submit(self, path: Path, *, budget: int | None, seed: int | None) -> dict[str, Any]:
         from mpp_dist.service.refusal import Refusal
-        from mpp_dist.service.uploads.archives import Limits
-        from mpp_dist.service.uploads.bundle import bundle
+        from mpp_dist.service.uploads.archives import Limits, bundle
         from mpp_dist.study import load_study, study_file
 
         study, file = load_study(path), study_file(path)

@@ -15,8 +15,7 @@ from mpp_dist.lists import flatten
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.problem.declared import suggest
 from mpp_dist.terminal import listing
-from mpp_dist.warm_start.cells import ChoiceReader
-from mpp_dist.warm_start.entries import StartWarnings
+from mpp_dist.warm_start.cells import ChoiceReader, StartWarnings
 from mpp_dist.warm_start.table import read_table
 
 _TO_COMPLETE = "give every variable, or take the rest from a trial with --like ID"

@@ -15,7 +15,7 @@ from mpp_dist.problem import Choice, Problem
 from mpp_dist.results.result import Result, load
 from mpp_dist.study import Study
 from mpp_dist.terminal import counted, listing
-from mpp_dist.warm_start.entries import Entry, StartWarnings
+from mpp_dist.warm_start.cells import Entry, StartWarnings
 from mpp_dist.warm_start.table import read_table
 
 Ranges = Mapping[str, tuple[float | None, float | None]]

@@ -25,8 +25,15 @@ from mpp_dist.problem import Choice, Problem
 from mpp_dist.problem.variables import OutOfBoundsError
 from mpp_dist.results.export import cell_text, output_cell, output_value, reason_column, take_doubts, unmark
 from mpp_dist.terminal import listing
-from mpp_dist.warm_start.cells import ENDINGS, ChoiceReader, Ending, is_varying_flag, status_reader
-from mpp_dist.warm_start.entries import Entry, StartWarnings
+from mpp_dist.warm_start.cells import (
+    ENDINGS,
+    ChoiceReader,
+    Ending,
+    Entry,
+    StartWarnings,
+    is_varying_flag,
+    status_reader,
+)
 
 _FLAGS = {"true": 1.0, "false": 0.0}
 

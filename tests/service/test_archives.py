@@ -10,8 +10,7 @@ import pytest
 
 from mpp_dist.errors import StudyError
 from mpp_dist.service.refusal import Refusal
-from mpp_dist.service.uploads.archives import Limits, unpack
-from mpp_dist.service.uploads.bundle import bundle
+from mpp_dist.service.uploads.archives import Limits, bundle, unpack
 from mpp_dist.study import load_study
 from tests.service.serving import Gated, tar_of
 

@@ -1,4 +1,7 @@
-"""The routes under /api. Those that only read are not async, so they get a thread."""
+"""The routes under /api, with their requests and answers as OpenAPI describes them.
+
+Routes that only read are not async, so they get a thread.
+"""
 
 import asyncio
 import contextlib
@@ -13,7 +16,7 @@ from typing import IO, Annotated, Any, Literal, TypeVar
 import fastapi
 from fastapi import APIRouter, Query, Request
 from fastapi.responses import JSONResponse, PlainTextResponse, Response, StreamingResponse
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict, Field
 from starlette.datastructures import UploadFile
 from starlette.types import Message
 
@@ -23,27 +26,23 @@ from mpp_dist.journal.directory import LOG
 from mpp_dist.journal.file import JOURNAL
 from mpp_dist.results.export import to_csv, to_records
 from mpp_dist.run.study_source import Flags
-from mpp_dist.service.http.schema import (
-    Addition,
-    Error,
-    Page,
-    PageQuery,
-    Question,
-    Resumption,
-    Row,
-    Status,
-    SteeredStatus,
-    Stopping,
-    Submission,
-    json_body,
-)
 from mpp_dist.service.refusal import Refusal
 from mpp_dist.service.runs.manager import RunManager
 from mpp_dist.service.runs.model_cache import ModelCache
 from mpp_dist.service.uploads.archives import Limits
 from mpp_dist.service.uploads.installer import UploadInstaller
 from mpp_dist.study.file import MAX_STUDY_BYTES
+from mpp_dist.study.study import MAX_BUDGET
 from mpp_dist.system.logs import tail
+
+MAX_PAGE = 10_000
+
+Budget = Annotated[int | None, Field(ge=1, le=MAX_BUDGET, description="Simulations in all.")]
+Like = Annotated[int | None, Field(description="The trial that gives the other variables, not the baseline.")]
+Values = Annotated[dict[str, Any], Field(description="Variables' values by name.")]
+Row = Annotated[
+    dict[str, Any], Field(description="id, status, feasible, then variables and outputs by name.")
+]
 
 _CHUNK = 1 << 20
 _LOG_BYTES = 1 << 16
@@ -57,13 +56,109 @@ _ARCHIVE_BODY = {
 }
 _MAX_DESIGN_BYTES = 20_000_000
 _TEXT = {"schema": {"type": "string"}}
-_ADD_BODY = {"requestBody": {"content": json_body(Addition)["requestBody"]["content"] | {"text/csv": _TEXT}}}
 _STUDY_BODY = {"requestBody": {"required": True, "content": {"application/toml": _TEXT}}}
 _MAX_JSON_BYTES = 10_000
 _FORM_BYTES = 10_000
 """A form may exceed the archive's limit by this much, for its boundaries and fields."""
 
 Options = TypeVar("Options", bound=BaseModel)
+
+
+class _Options(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class Submission(_Options):
+    study: Annotated[str | None, Field(description="The study file's name, if not study.toml.")] = None
+    budget: Budget = None
+    seed: Annotated[int | None, Field(ge=0, lt=2**64)] = None
+
+
+class Resumption(_Options):
+    budget: Budget = None
+    retry_failed: Annotated[bool, Field(description="Simulate failed designs again.")] = False
+
+
+class Stopping(_Options):
+    drain: Annotated[bool, Field(description="Start nothing new, and let the simulations finish.")] = False
+    trial: Annotated[int | None, Field(description="End only this simulation, as failed.")] = None
+
+
+class Addition(_Options):
+    designs: list[Values] = []
+    like: Like = None
+
+
+class Question(_Options):
+    design: Values = {}
+    like: Like = None
+
+
+def json_body(options: type[BaseModel]) -> dict[str, Any]:
+    """Describe a body that a route reads by itself, so that it can limit the size."""
+    return {"requestBody": {"content": {"application/json": {"schema": options.model_json_schema()}}}}
+
+
+_ADD_BODY = {"requestBody": {"content": json_body(Addition)["requestBody"]["content"] | {"text/csv": _TEXT}}}
+
+
+class PageQuery(_Options):
+    offset: Annotated[int, Field(ge=0)] = 0
+    limit: Annotated[int, Field(ge=1, le=MAX_PAGE)] = 1000
+
+
+class Failure(BaseModel):
+    reason: str
+    count: int
+    example: Annotated[int, Field(description="The id of one such evaluation.")]
+
+
+class Status(BaseModel):
+    """What `mpp status --json` prints."""
+
+    model_config = ConfigDict(extra="allow")
+
+    id: str
+    name: str
+    state: Literal["queued", "running", "finished", "stopped", "failed", "crashed", "damaged"]
+    reason: Annotated[str | None, Field(description="Why it ended, or what it waits for.")]
+    budget: int
+    spent: Annotated[int, Field(description="Finished simulations.")]
+    evaluations: Annotated[int, Field(description="Finished simulations and imported evaluations.")]
+    imported: int
+    pending: int
+    failed: int
+    feasible: int
+    front_size: int
+    slots: Annotated[int, Field(description="This run's share of the cluster.")]
+    warnings: list[str]
+    failures: list[Failure]
+    updated: Annotated[float | None, Field(description="The last change, in seconds since 1970.")]
+
+
+class Acknowledgement(BaseModel):
+    message: str
+    running: Annotated[bool, Field(description="Whether a running coordinator took the command.")]
+    budget: int
+    count: Annotated[int, Field(description="The designs that were queued, or the simulations ended.")]
+    warnings: list[str]
+
+
+class SteeredStatus(Status):
+    receipt: Annotated[Acknowledgement | None, Field(description="Given for a journalled command.")] = None
+
+
+class Page(BaseModel):
+    """Evaluations in order of arrival, so that a page never changes while the run goes on."""
+
+    total: int
+    offset: int
+    limit: int
+    evaluations: list[Row]
+
+
+class Error(BaseModel):
+    detail: Annotated[str, Field(description="What is wrong, and the next step.")]
 
 
 class AsciiJson(JSONResponse):

@@ -1,21 +1,30 @@
-"""Builds the web application from its routes, its authentication and its error responses."""
+"""The web application: its error responses, and its pages, which list the runs and show each one's report."""
 
+import asyncio
 import errno
+import gzip
+import secrets
+import time
+from functools import cache
 from http import HTTPStatus
+from importlib import resources
 from typing import Any
+from urllib.parse import quote
 
-from fastapi import FastAPI, Request
+import jinja2
+from fastapi import APIRouter, FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.middleware.gzip import GZipMiddleware
-from fastapi.responses import Response
+from fastapi.responses import HTMLResponse, Response
 from pydantic import ValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from mpp_dist.errors import MppError, StudyError
-from mpp_dist.service.http.api import AsciiJson, api_routes
+from mpp_dist.formats.durations import format_duration
+from mpp_dist.report import render
+from mpp_dist.service.http.api import AsciiJson, api_routes, designs_from
 from mpp_dist.service.http.authentication import HEALTH, Authentication, is_page
-from mpp_dist.service.http.pages import page_routes, refusal_page
 from mpp_dist.service.refusal import Refusal
 from mpp_dist.service.runs.manager import RunManager
 from mpp_dist.service.runs.model_cache import ModelCache
@@ -23,6 +32,8 @@ from mpp_dist.service.uploads.installer import UploadInstaller
 from mpp_dist.version import __version__
 
 _EXPECTED = (MppError, OSError, HTTPException, RequestValidationError, ValidationError, ClientDisconnect)
+
+_ACTIVE = ("running", "queued")
 
 
 def make_app(runs: RunManager, models: ModelCache, installer: UploadInstaller, token: str) -> FastAPI:
@@ -83,3 +94,101 @@ def _as_refusal(error: Exception) -> Refusal:
             status = HTTPStatus.INSUFFICIENT_STORAGE if full else HTTPStatus.INTERNAL_SERVER_ERROR
             return Refusal(status, f"the service can't use its folder: {error.strerror or error}")
     return Refusal(HTTPStatus.CONFLICT, str(error))
+
+
+def page_routes(runs: RunManager, models: ModelCache) -> APIRouter:
+    router = APIRouter(include_in_schema=False)
+    cache = runs.cache
+
+    @router.get("/")
+    def index() -> Response:
+        # Active runs come first and are sorted by id, or their rows would move with every result.
+        statuses = runs.statuses()
+        active = sorted((each for each in statuses if each["state"] in _ACTIVE), key=lambda each: each["id"])
+        return _page("runs.html", runs=active + [each for each in statuses if each["state"] not in _ACTIVE])
+
+    @router.get("/runs/{run_id}")
+    def report(run_id: str) -> Response:
+        directory = cache.find(run_id)
+        status, result = runs.status_override(directory), cache.result(directory)
+        own = f"./{quote(run_id)}"
+        return _html(render(result, poll=f"{own}/data", service=own, home="../", status=status))
+
+    @router.get("/runs/{run_id}/data")
+    def report_data(run_id: str, request: Request) -> Response:
+        directory = cache.find(run_id)
+        data = cache.report(directory, runs.status_override(directory))
+        headers = {"ETag": f'"{data.revision}"'}
+        if _has(request, headers["ETag"]):
+            return Response(status_code=HTTPStatus.NOT_MODIFIED, headers=headers)
+        if "gzip" in request.headers.get("accept-encoding", ""):
+            return Response(data.gzipped, 200, headers | {"Content-Encoding": "gzip"}, "application/json")
+        return Response(gzip.decompress(data.gzipped), 200, headers, "application/json")
+
+    @router.get("/runs/{run_id}/models")
+    async def report_models(run_id: str, request: Request) -> Response:
+        page = await models.for_page(await asyncio.to_thread(cache.result, cache.find(run_id)))
+        if _has(request, page.tag):
+            return Response(status_code=HTTPStatus.NOT_MODIFIED, headers={"ETag": page.tag})
+        return Response(page.body, 200, {"ETag": page.tag}, "application/json")
+
+    @router.get("/runs/{run_id}/running")
+    def running(run_id: str) -> Response:
+        status = runs.status(cache.find(run_id))
+        return AsciiJson({key: status[key] for key in ("running", "queued", "draining")})
+
+    @router.post("/runs/{run_id}/add")
+    async def add(run_id: str, request: Request) -> Response:
+        status = await runs.add(cache.find(run_id), *await designs_from(request, None))
+        if status["receipt"]["count"] and status["state"] not in _ACTIVE:
+            status["receipt"]["message"] += ". The run is not running, so resume it to go on."
+        return AsciiJson(status["receipt"])
+
+    @router.post("/runs/{run_id}/drain")
+    async def drain(run_id: str) -> Response:
+        return AsciiJson((await runs.drain(cache.find(run_id)))["receipt"])
+
+    return router
+
+
+def _has(request: Request, tag: str) -> bool:
+    # A proxy that compresses marks the tag as weak.
+    return request.headers.get("if-none-match", "").removeprefix("W/") == tag
+
+
+def refusal_page(request: Request, refusal: Refusal) -> Response:
+    return _page(
+        "refusal.html",
+        refusal.status,
+        refusal=refusal,
+        tried="token" in request.query_params,
+        home="../" * (request.scope["path"].count("/") - 1),
+    )
+
+
+def _page(name: str, status: HTTPStatus = HTTPStatus.OK, /, **values: Any) -> Response:
+    return _html(_templates().get_template(name).render(nonce=secrets.token_urlsafe(16), **values), status)
+
+
+def _html(text: str, status: HTTPStatus = HTTPStatus.OK) -> Response:
+    return HTMLResponse(text.encode(errors="backslashreplace"), status)
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("mpp_dist.service.http"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    style = resources.files("mpp_dist.report") / "assets" / "report.css"
+    templates.globals |= {"style": style.read_text(encoding="utf-8"), "version": __version__}
+    templates.filters |= {"ago": _ago, "count": "{:,}".format}
+    return templates
+
+
+def _ago(moment: float | None) -> str:
+    if moment is None:
+        return ""
+    seconds = time.time() - moment
+    return "just now" if seconds < 10 else f"{format_duration(seconds)} ago"

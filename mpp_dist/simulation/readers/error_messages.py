@@ -10,7 +10,7 @@ from itertools import dropwhile, islice, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
-from mpp_dist.formats.colours import ColourFilter
+from mpp_dist.formats.encodings import ColourFilter
 
 SEARCHED_BYTES = 16 << 20
 """Of a log file, this much is searched at the start, and as much at the end."""

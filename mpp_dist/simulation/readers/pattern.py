@@ -8,8 +8,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple, TextIO
 
-from mpp_dist.formats.colours import without_colours
-from mpp_dist.formats.encodings import open_text
+from mpp_dist.formats.encodings import open_text, without_colours
 from mpp_dist.formats.numbers import MANTISSA, NOT_FINITE, OVERFLOW, looks_numeric, same_format
 from mpp_dist.simulation.readers.partial_numbers import (
     CONTEXT,

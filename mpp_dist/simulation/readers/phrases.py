@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from mpp_dist.formats.colours import without_colours
-from mpp_dist.formats.encodings import open_text
+from mpp_dist.formats.encodings import open_text, without_colours
 
 _CHUNK = 1 << 20
 _OVERLAP = 8192

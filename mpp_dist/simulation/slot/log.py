@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import BinaryIO
 
-from mpp_dist.formats.colours import ColourFilter
+from mpp_dist.formats.encodings import ColourFilter
 from mpp_dist.simulation.readers.error_messages import ErrorSearch
 
 MAX_LOG_BYTES = 8 << 20

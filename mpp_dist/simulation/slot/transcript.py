@@ -5,8 +5,8 @@ import time
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 
-from mpp_dist.formats.colours import without_colours
 from mpp_dist.formats.durations import format_duration
+from mpp_dist.formats.encodings import without_colours
 from mpp_dist.simulation.job import LOG_FILE, Phrase, SimulationError, TimedOutError
 from mpp_dist.simulation.readers.error_messages import complaint_in
 from mpp_dist.simulation.readers.phrases import line_in_file, matching_files

@@ -1,15 +1,14 @@
 """Outputs from a column of a solver's table, with text before, between and after its rows.
 
-`explicit` reads a table that the entry describes. Otherwise `scanner` walks through the file: `first_row` and
-`headings` find a table's columns, and `rows` tells its rows from other lines and other tables. No line that
+`explicit` reads a table that the entry describes. Otherwise `scanner` walks through the file: `text` and
+`layout` find a table's columns, and `rows` tells its rows from other lines and other tables. No line that
 could be data is passed over in silence. Both hand their rows to `blocks`, which turns them into one number.
 """
 
 from collections.abc import Iterator
 from pathlib import Path
 
-from mpp_dist.formats.colours import without_colours
-from mpp_dist.formats.encodings import open_text
+from mpp_dist.formats.encodings import open_text, without_colours
 from mpp_dist.simulation.readers.pick import ReadError, Reading
 from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.readers.table.explicit import read_explicit

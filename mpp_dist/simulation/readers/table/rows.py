@@ -15,19 +15,19 @@ from mpp_dist.simulation.readers.table.fields import (
     starts_with_number,
     trimmed,
 )
-from mpp_dist.simulation.readers.table.first_row import cells_of, header_of, may_be_row
-from mpp_dist.simulation.readers.table.headings import words_of
-from mpp_dist.simulation.readers.table.layout import Column, Layout, PlainRows
+from mpp_dist.simulation.readers.table.layout import SUMMARY, Column, Layout, PlainRows, words_of
 from mpp_dist.simulation.readers.table.text import (
     ASSIGNMENT,
     COMMENT,
-    SUMMARY,
     Gap,
+    cells_of,
     differs_in_numbers,
+    header_of,
     is_message,
     is_prose,
     is_set_in_columns,
     is_title,
+    may_be_row,
     reports_failure,
     resembles,
 )

@@ -5,22 +5,31 @@ from collections.abc import Iterator
 
 from mpp_dist.simulation.readers.pick import Flaw, ReadError, Reading, half_written
 from mpp_dist.simulation.readers.reader import Reader
-from mpp_dist.simulation.readers.table import first_row
-from mpp_dist.simulation.readers.table.blocks import CURE, Blocks
-from mpp_dist.simulation.readers.table.doubts import Doubts
+from mpp_dist.simulation.readers.table.blocks import CURE, Blocks, Doubts
 from mpp_dist.simulation.readers.table.fields import starts_with_number
-from mpp_dist.simulation.readers.table.headings import has_names, stem_of, words_of
-from mpp_dist.simulation.readers.table.layout import Layout
+from mpp_dist.simulation.readers.table.layout import Layout, has_names, stem_of, words_of
 from mpp_dist.simulation.readers.table.rows import Break, Kind, Next, Table
 from mpp_dist.simulation.readers.table.text import (
     Gap,
+    cells_of,
+    has_decimal_comma,
+    has_values,
+    header_of,
     is_carriage_control,
     is_last_header_line,
     is_never_row,
+    is_number_in_title,
+    is_overruled,
     is_prose,
     is_rule,
     is_set_in_columns,
+    may_be_row,
     may_be_title,
+    named_layout,
+    numbered_layout,
+    numbers_its_columns,
+    replaces_header,
+    unpaired,
 )
 
 _MAX_UNPAIRED = 8
@@ -129,15 +138,15 @@ class Scanner:
             gap.add_rule(raw)
         elif self._is_text(raw):
             self._take_text(number, raw)
-        elif not self._names and (not table or table.is_loose) and first_row.numbers_its_columns(raw):
+        elif not self._names and (not table or table.is_loose) and numbers_its_columns(raw):
             self._blocks.skip(number, "was taken for a header", "give the column's name, in quotes")
             self._take_text(number, raw)
         elif table and not gap.headers:
             self._take_in_table(number, raw, table)
         elif self._names:
             self._seek_named(number, raw)
-        elif first_row.may_be_row(raw, first_row.cells_of(raw)):
-            self._start(number, raw, first_row.numbered_layout(gap.lines, raw))
+        elif may_be_row(raw, cells_of(raw)):
+            self._start(number, raw, numbered_layout(gap.lines, raw))
         else:
             self._take_text(number, raw)
 
@@ -159,7 +168,7 @@ class Scanner:
 
     def _take_text(self, number: int, raw: str) -> None:
         text = self._gap.add_text(number, raw)
-        if self._has_names(text) and not first_row.is_number_in_title(text, self._names):
+        if self._has_names(text) and not is_number_in_title(text, self._names):
             if self._title and not self._table and self._gap.ends_empty_table(text):
                 self._is_inside = False
             self._gap.headers.append((number, text))
@@ -175,25 +184,25 @@ class Scanner:
 
     def _seek_named(self, number: int, raw: str) -> None:
         """Take a line that may be a header with the wanted names, or the first row under one."""
-        gap, table, cells = self._gap, self._table, first_row.cells_of(raw)
+        gap, table, cells = self._gap, self._table, cells_of(raw)
         if table and self._is_next_page(raw, table):
             self._flaw = None
             if self._goes_on(number, raw, table, fits=True):
                 self._add(number, raw, table, table.layout.fit(raw))
             return
         is_labelled = not starts_with_number(cells)
-        is_header = is_labelled and first_row.replaces_header(raw, gap, self._names)
-        if is_header or not first_row.may_be_row(raw, cells):
-            if not is_header and gap.is_under_header(number) and first_row.has_values(raw):
+        is_header = is_labelled and replaces_header(raw, gap, self._names)
+        if is_header or not may_be_row(raw, cells):
+            if not is_header and gap.is_under_header(number) and has_values(raw):
                 self._blocks.skip(number, "may be the first row, and was left out")
             self._take_text(number, raw)
             return
         may_be_header = is_labelled or not gap.has_rows
-        layout = first_row.named_layout(gap.headers, raw, self._blocks.columns)
+        layout = named_layout(gap.headers, raw, self._blocks.columns)
         if table and self._is_only_mentioned(raw, table, is_paired=layout is not None):
             gap.headers.clear()
             self._take_in_table(number, raw, table)
-        elif layout and first_row.is_overruled(layout.header, gap, raw):
+        elif layout and is_overruled(layout.header, gap, raw):
             self._blocks.skip(number, "is under a nearer header that lacks the name")
             self._pass_row()
         elif layout:
@@ -223,11 +232,11 @@ class Scanner:
     def _take_unpaired(self, number: int, raw: str, *, is_labelled: bool) -> None:
         gap = self._gap
         headers = [found for found in gap.headers if not is_prose(found[1]) or is_set_in_columns(found[1])]
-        other = first_row.header_of(gap.lines, raw) if headers else None
+        other = header_of(gap.lines, raw) if headers else None
         has_nearer_header = other and other[0] > headers[-1][0]
         if headers and self._unpaired < _MAX_UNPAIRED and not has_nearer_header:
             self._unpaired += 1
-            flaw = first_row.unpaired(headers[-1][0], raw) if raw.endswith("\n") else half_written(raw)
+            flaw = unpaired(headers[-1][0], raw) if raw.endswith("\n") else half_written(raw)
             self._blocks.add(number, [""], flaw)
         elif is_labelled:
             gap.add_text(number, raw)
@@ -250,7 +259,7 @@ class Scanner:
                 f"{self._shown} has {gap.unsupported[:60]!r}, so its rows are scaled or wrapped; "
                 "have the solver write a plain table",
             )
-        self._flaw = first_row.has_decimal_comma(raw, gap.last_text)
+        self._flaw = has_decimal_comma(raw, gap.last_text)
         if self._earlier and not self._earlier.order(raw).restarts:
             self._blocks.note_page_break(number)
         above = self._table.last if self._table else self._last_row
@@ -283,7 +292,7 @@ class Scanner:
         if kind is not Kind.TEXT and gap.is_in_rows:
             return
         if not self._names and self._doubts.drop_preamble(raw, table, gap, kind):
-            self._start(number, raw, first_row.numbered_layout(gap.lines, raw))
+            self._start(number, raw, numbered_layout(gap.lines, raw))
             return
         if kind in (Kind.SUMMARY, Kind.DOUBTFUL):
             kind = Kind.ROW if self._doubts.counts_as_row(number, raw, table, gap, kind) else Kind.TEXT
@@ -328,7 +337,7 @@ class Scanner:
             self._blocks.note_page_break(number)
         # A column's number means nothing in a table of another shape, unless `block` chooses among them.
         if not (self._names or is_part) and (fits or self._blocks.is_one_chosen):
-            self._start(number, raw, first_row.numbered_layout(gap.lines, raw))
+            self._start(number, raw, numbered_layout(gap.lines, raw))
             return False
         if not is_part:
             table.first, table.before, table.last = raw, "", ""
