@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from benchmarks.scaling.measure import WORKLOADS
-from mpp_dist.run.proposals.pacing import Pacing
+from mpp_dist.run.proposals.search_loop import Pacing
 
 DOCS = Path(__file__).parents[2] / "docs"
 PACED = ((64, 1), (8, 60), (64, 3600))

@@ -39,7 +39,7 @@ slots = {slots}
 RESTORE = """\
 import pathlib, sys, time
 from mpp_dist.journal.checkpoint import read_checkpoint
-from mpp_dist.run.proposals.restoring import restore_search
+from mpp_dist.run.proposals.search_loop import restore_search
 from mpp_dist.journal.recorder import Recorder
 
 run, began = pathlib.Path(sys.argv[1]), time.perf_counter()

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from mpp_dist.cluster.providers.local_slots import local_remark, local_slots
+from mpp_dist.cluster.providers.choose import local_remark, local_slots
 from mpp_dist.cluster.resources.allocation import SlotShape
 from mpp_dist.cluster.resources.environment import lone_slot
 from mpp_dist.errors import RunError, StudyError

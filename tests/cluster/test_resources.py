@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpp_dist.cluster.providers.local_slots import local_slots
+from mpp_dist.cluster.providers.choose import local_slots
 from mpp_dist.cluster.resources.allocation import Resources, SlotQueue, SlotShape
 from mpp_dist.cluster.resources.environment import Hardware, SlotEnvironments, VisibleGpus, lone_slot
 from mpp_dist.cluster.worker_run import in_thread

@@ -8,7 +8,7 @@ import typer.main
 import mpp_dist as mpp
 from mpp_dist.cli.app import app
 from mpp_dist.study import Study
-from mpp_dist.study.outputs import OutputSource, Plausible
+from mpp_dist.study.outputs import OutputSource, Plausible, TableLayout
 from mpp_dist.study.simulation import TextInFile
 from mpp_dist.study.study import SECTIONS, StartSettings
 from tests.docs.pages import DOCS, code_spans, prose
@@ -17,7 +17,7 @@ REFERENCE = DOCS / "reference"
 MPP = typer.main.get_command(app)
 TABLES = {
     "study": [Study, mpp.Problem, mpp.Real, mpp.Integer, mpp.Choice, mpp.Constraint],
-    "outputs": [OutputSource, Plausible],
+    "outputs": [OutputSource, Plausible, TableLayout],
     "start": [StartSettings],
     **{name: [table] for name, table in SECTIONS.items()},
 }

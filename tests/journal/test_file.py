@@ -11,7 +11,7 @@ from mpp_dist.journal import file as journal_module
 from mpp_dist.journal.file import Journal
 from mpp_dist.journal.recorder import Recorder
 from mpp_dist.journal.records import outcome_record, step_record
-from mpp_dist.run.proposals.restoring import restore_search
+from mpp_dist.run.proposals.search_loop import restore_search
 from tests.run.inline import outcome_of, run_inline
 
 BUDGET = 5

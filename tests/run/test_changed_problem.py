@@ -7,7 +7,7 @@ import pytest
 import mpp_dist as mpp
 from mpp_dist.evaluation import Outcome
 from mpp_dist.results.export import to_csv, to_json
-from mpp_dist.run.proposals.restoring import restore_search
+from mpp_dist.run.proposals.search_loop import restore_search
 from mpp_dist.warm_start import read_start
 from tests.run.inline import Notices, run_inline
 

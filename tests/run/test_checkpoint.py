@@ -2,7 +2,7 @@ import pytest
 
 from mpp_dist.journal.checkpoint import read_checkpoint
 from mpp_dist.journal.recorder import Recorder, repair
-from mpp_dist.run.proposals.restoring import restore_search
+from mpp_dist.run.proposals.search_loop import restore_search
 from tests.run.inline import run_inline
 
 pytestmark = pytest.mark.slow

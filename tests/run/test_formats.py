@@ -10,7 +10,7 @@ from mpp_dist.journal.checkpoint import read_checkpoint
 from mpp_dist.journal.file import FORMAT
 from mpp_dist.journal.recorder import Recorder
 from mpp_dist.results.export import to_csv
-from mpp_dist.run.proposals.restoring import restore_search
+from mpp_dist.run.proposals.search_loop import restore_search
 from tests.support import mpp as command
 
 pytestmark = pytest.mark.slow

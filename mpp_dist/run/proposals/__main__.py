@@ -1,4 +1,4 @@
-"""The program of the search's process. `search_process.py` starts it, and is the other end of its sockets."""
+"""The program of the search's process. `proposer.py` starts it, and is the other end of its sockets."""
 
 import faulthandler
 import gc
@@ -47,8 +47,7 @@ def _serve(
     from mpp_dist.journal.checkpoint import read_checkpoint
     from mpp_dist.journal.file import Journal
     from mpp_dist.journal.history import History
-    from mpp_dist.run.proposals.restoring import restore_search
-    from mpp_dist.run.proposals.search_loop import SearchLoop
+    from mpp_dist.run.proposals.search_loop import SearchLoop, restore_search
     from mpp_dist.search.guided.strategy import LEAST_START
     from mpp_dist.system.threads import daemon_thread
 

@@ -1,6 +1,6 @@
 import pytest
 
-from mpp_dist.run.proposals.hang_detector import HangDetector
+from mpp_dist.run.proposals.proposer import HangDetector
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ import random
 
 import pytest
 
-from mpp_dist.run.proposals.pacing import Pacing
+from mpp_dist.run.proposals.search_loop import Pacing
 
 
 def queue(slots, mean, *, slowdown=1.0):

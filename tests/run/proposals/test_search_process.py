@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import mpp_dist as mpp
-from mpp_dist.run.proposals import hang_detector
+from mpp_dist.run.proposals import proposer
 from tests.run.inline import Notices, outcome_of, run_inline
 from tests.support import ROOT, marked, survivors, wait_for, with_arguments
 
@@ -26,7 +26,7 @@ def searches(processes=None):
 
 
 def test_a_killed_a_frozen_and_a_stopped_search_change_no_result(tmp_path, monkeypatch):
-    monkeypatch.setattr(hang_detector, "_STALLED", 1.5)
+    monkeypatch.setattr(proposer, "_STALLED", 1.5)
     run, simulated, release = tmp_path / "run", [], threading.Event()
     lock = threading.Lock()  # It can't be pickled.
 

@@ -9,7 +9,7 @@ from mpp_dist.cluster.events import Inventory, TrialFinished, WorkerJoined
 from mpp_dist.journal.checkpoint import read_checkpoint
 from mpp_dist.journal.recorder import Recorder
 from mpp_dist.run.launch import Launch, launch
-from mpp_dist.run.proposals.restoring import restore_search
+from mpp_dist.run.proposals.search_loop import restore_search
 from mpp_dist.run.stopping import request_stop
 from mpp_dist.study import Study
 from tests.run.inline import PROBLEM, Notices, outcome_of

@@ -14,7 +14,7 @@ from mpp_dist.evaluation import Outcome
 from mpp_dist.journal.recorder import repair
 from mpp_dist.results.export import to_csv
 from mpp_dist.run import launch
-from mpp_dist.run.proposals.restoring import restore_search
+from mpp_dist.run.proposals.search_loop import restore_search
 from mpp_dist.run.steering import api
 from mpp_dist.run.study_source import Flags, from_run
 from tests.run.inline import PROBLEM, run_inline, simulate

@@ -19,8 +19,7 @@ from mpp_dist.journal.history import History
 from mpp_dist.journal.records import begin_record
 from mpp_dist.run.coordinator import Coordinator
 from mpp_dist.run.proposals.messages import Quit, SearchEnded, Update
-from mpp_dist.run.proposals.restoring import restore_search
-from mpp_dist.run.proposals.search_loop import SearchLoop
+from mpp_dist.run.proposals.search_loop import SearchLoop, restore_search
 from mpp_dist.run.steering.commands import AddDesigns, Drain, SetBudget, StopTrial
 from mpp_dist.study import Study
 from tests.run.inline import PROBLEM, outcome_of

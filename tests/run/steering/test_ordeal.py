@@ -9,7 +9,7 @@ import pytest
 import mpp_dist as mpp
 from mpp_dist.journal.file import Journal
 from mpp_dist.journal.history import History
-from mpp_dist.run.proposals.restoring import restore_search
+from mpp_dist.run.proposals.search_loop import restore_search
 from tests.run.steering.ordeal import BUDGET, read_witness
 from tests.support import ROOT
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpp_dist.search.guided.hypervolume import hypervolume_improvement
+from mpp_dist.search.guided.acquisition import hypervolume_improvement
 
 
 def added_volume(front, point):

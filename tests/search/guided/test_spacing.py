@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mpp_dist.search.guided.hypervolume import placeholders
+from mpp_dist.search.guided.acquisition import placeholders
 
 
 def line(positions):
