@@ -92,7 +92,7 @@ class SearchLoop:
     def __init__(self, search: Search, history: History, emit: Callable[[FromSearch], None]) -> None:
         self._search = search
         self._emit = emit
-        self._inputs, self._results = len(history.inputs), history.spent
+        self._inputs, self._results = len(history.inputs), history.result_count
         self._pacing = Pacing(e.seconds for e in history.evaluations if e.seconds is not None)
         self._wanted = self._slots = 0
         self._warned = self._ended = False
