@@ -53,8 +53,7 @@ def triangle(count: int) -> Points:
 def octant(count: int) -> Points:
     """Return the points of `triangle`, projected onto the unit sphere."""
     points = triangle(count)
-    sphere: Points = points / np.linalg.norm(points, axis=1, keepdims=True)
-    return sphere
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
 
 
 @dataclass(frozen=True, slots=True)

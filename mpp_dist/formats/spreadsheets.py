@@ -55,7 +55,17 @@ class Column:
 
 def read_text(path: Path) -> tuple[str, bool]:
     """Return the file's text, and whether its encoding had to be guessed to be cp1252."""
-    data = _read(path)
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise StudyError(f"can't be read ({error.strerror}); check its permissions") from None
+    if len(data) > MAX_BYTES:
+        raise StudyError(
+            f"is over the limit of {MAX_BYTES // 10**6} MB; keep only the rows worth starting from"
+        )
+    if data.startswith(_WORKBOOKS):
+        raise StudyError("is a workbook or an archive, not text; save the sheet as CSV")
     try:
         return decode(data), False
     except UnicodeDecodeError as error:
@@ -119,21 +129,6 @@ def _candidates(header: Sequence[str], names: Collection[str]) -> dict[str, list
                 found.setdefault(name, []).append(Column(index, given))
                 break
     return found
-
-
-def _read(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise StudyError(f"can't be read ({error.strerror}); check its permissions") from None
-    if len(data) > MAX_BYTES:
-        raise StudyError(
-            f"is over the limit of {MAX_BYTES // 10**6} MB; keep only the rows worth starting from"
-        )
-    if data.startswith(_WORKBOOKS):
-        raise StudyError("is a workbook or an archive, not text; save the sheet as CSV")
-    return data
 
 
 def _find_header(lines: list[str], names: Collection[str]) -> tuple[int, str]:

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from mpp_dist.insight.models import FEWEST, GOOD, ROUGH, OnStep, OutputFit, RunModels, no_progress
 from mpp_dist.insight.regression import MAX_OTHER_OUTPUTS, Observations
 from mpp_dist.problem import Array, Choice
+from mpp_dist.problem.declared import listed
 from mpp_dist.results.failures import is_suspect
 from mpp_dist.surrogate.linalg import distances
 from mpp_dist.surrogate.training_data import spread
@@ -155,8 +156,7 @@ def main_effects(
 
 
 def _sobol_points(count: int, dimensions: int) -> Array:
-    points: Array = qmc.Sobol(dimensions, rng=0).random(count)
-    return points
+    return qmc.Sobol(dimensions, rng=0).random(count)
 
 
 def about_fit(fit: OutputFit) -> list[str]:
@@ -198,7 +198,7 @@ def about_data(models: RunModels) -> list[str]:
         notes.append(f"The models include {counted(suspect, 'suspect result')}; `mpp status` lists them.")
     if models.too_rare:
         notes.append(
-            f"There is no model of {_listed(models.too_rare)}: fewer than {FEWEST} designs have a value."
+            f"There is no model of {listed(models.too_rare)}: fewer than {FEWEST} designs have a value."
         )
     return notes
 
@@ -213,24 +213,24 @@ def about_ranges(models: RunModels) -> list[str]:
         )
     if unexplored := _unexplored(data):
         notes.append(
-            f"The simulations cover only part of the values of {_listed(unexplored)}, "
+            f"The simulations cover only part of the values of {listed(unexplored)}, "
             "so the effect of the rest is a guess."
         )
     if models.exact and (limited := [n for n in models.exact.names if n in data.problem.flat.constraints]):
-        points = data.space.snap(qmc.Sobol(data.points.shape[1], rng=0).random(1024))
+        points = data.space.snap(_sobol_points(1024, data.points.shape[1]))
         lows, highs = np.array([data.problem.flat.constraints[name].limits for name in limited]).T
         values = models.values(points, limited).T
         if (allowed := ((lows <= values) & (values <= highs)).all(axis=1).mean()) < 0.9:
             share = f"about {5 * round(20 * (1 - allowed))}%" if allowed > 0.03 else "nearly all"
             notes.append(
-                f"The limits on {_listed(limited)} rule out {share} of the variables' combinations. "
+                f"The limits on {listed(limited)} rule out {share} of the variables' combinations. "
                 "The indices vary each variable alone, so they count those too, and may divide an effect "
                 "wrongly among variables that a limit ties together."
             )
     if data.left_out:
         notes.append(
             f"Only the first {MAX_OTHER_OUTPUTS} undeclared outputs have a model, "
-            f"which leaves out {_listed(data.left_out)}. A formula that uses one of them gets a model."
+            f"which leaves out {listed(data.left_out)}. A formula that uses one of them gets a model."
         )
     return notes
 
@@ -252,7 +252,7 @@ def about_design(data: Observations, point: Array) -> list[str]:
     excess = np.maximum(data.points.min(axis=0) - point[0], point[0] - data.points.max(axis=0))
     if (beyond := np.flatnonzero(np.where(data.space.unordered, untried, excess > _BEYOND))).size:
         (key,) = data.space.decode(point)
-        values = _listed([f"{data.space.names[axis]} = {number(key[axis])}" for axis in beyond])
+        values = listed([f"{data.space.names[axis]} = {number(key[axis])}" for axis in beyond])
         notes.append(f"It is far from all data in {values}: no successful simulation had such a value.")
     if data.failed:
         to_failed = distances(position, data.positions(data.points_of(data.failed)))[0]
@@ -269,8 +269,3 @@ def _unexplored(data: Observations) -> list[str]:
         if not is_complete and (isinstance(variable, Choice) or np.ptp(column) < _NARROW):
             names.append(name)
     return names
-
-
-def _listed(names: Sequence[str]) -> str:
-    shown = [*names[:3], f"{len(names) - 3} more"] if len(names) > 4 else list(names)
-    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))

@@ -120,10 +120,8 @@ class RunModels:
         for batch, regression in self.regressions:
             means, deviations = regression.distribution(points)
             reach = deviations * np.array([self.fits[name].width for name in batch.names])[:, None]
-            value, low, high = (
-                regression.medians(means),
-                *map(regression.unwarped, (means - reach, means + reach)),
-            )
+            value = regression.medians(means)
+            low, high = regression.unwarped(means - reach), regression.unwarped(means + reach)
             ends = np.stack([value, np.minimum(low, value), np.maximum(high, value)], axis=1)
             known.update(zip(batch.names, ends, strict=True))
         return {name: known[name] for name in self.fits if name in known}
@@ -144,8 +142,12 @@ def fit_models(
 ) -> RunModels:
     """Fit and cross-validate the models. Without `others`, only objectives and constraints get one."""
     data = Observations(problem, evaluations, others=others)
-    if len(np.unique(data.designs)) < FEWEST:
-        raise RunError(_too_few(data))
+    if (designs := len(np.unique(data.designs))) < FEWEST:
+        failed = f" ({len(data.failed):,} failed)" if data.failed else ""
+        raise RunError(
+            f"there are too few results for a model: it needs {FEWEST} different designs, and the run has "
+            f"{counted(designs, 'successful one')}{failed}; wait for more, or raise the budget"
+        )
     models = RunModels(data, exact=ExactFormulas(problem) if problem.exact_names else None)
     varying = []
     for name in data.values:
@@ -240,15 +242,6 @@ def _worst(limit: Constraint, items: Sequence[Array]) -> Array:
     return values[np.minimum(values - low, high - values).argmin(axis=0), np.arange(values.shape[1])]
 
 
-def _too_few(data: Observations) -> str:
-    designs = len(np.unique(data.designs))
-    failed = f" ({len(data.failed):,} failed)" if data.failed else ""
-    return (
-        f"there are too few results for a model: it needs {FEWEST} different designs, and the run has "
-        f"{counted(designs, 'successful one')}{failed}; wait for more, or raise the budget"
-    )
-
-
 def fold_count(batch: OutputBatch) -> int:
     """Return five, or three for many outputs. Fewer do if their models get as many rows as the final one."""
     rows = len(batch.rows)
@@ -284,7 +277,8 @@ def assess(actual: Array, predicted: Array, by_gap: Rows, count: int, width: flo
     """Return one output's fit. Its quality goes by the isolated designs too, as a crowd is easy to fit."""
     size = np.ptp(actual) or 1.0
     actual, predicted = actual / size, predicted / size
-    isolated, crowded = _isolated(by_gap), by_gap[: max(len(by_gap) // 2, _FEWEST_IN_PART)]
+    isolated = by_gap[-max(len(by_gap) // 4, _FEWEST_IN_PART) :]
+    crowded = by_gap[: max(len(by_gap) // 2, _FEWEST_IN_PART)]
     r2, r2_isolated = _r2(actual, predicted), _r2(actual[isolated], predicted[isolated])
     # If the isolated designs hardly vary, their errors are compared with the variance of all.
     against_all = 1 - np.mean((actual - predicted)[isolated] ** 2) / max(actual.var(), 1e-300)
@@ -304,10 +298,6 @@ def interval_width(errors: Array, remote: Rows) -> float:
     """
     own = float(stats.norm.ppf((1 + COVERAGE) / 2))
     return max(own, _conformal(errors), _conformal(errors[remote]))
-
-
-def _isolated(by_gap: Rows) -> Rows:
-    return by_gap[-max(len(by_gap) // 4, _FEWEST_IN_PART) :]
 
 
 def _conformal(errors: Array) -> float:

@@ -1,13 +1,13 @@
 """Finds a design that meets the limits on formulas of variables alone, or else the limits that conflict."""
 
 import math
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Iterator
 
 import numpy as np
 
 from mpp_dist.evaluation import Design
 from mpp_dist.problem import Array, Constraint, Problem
-from mpp_dist.problem.declared import InvalidValuesError
+from mpp_dist.problem.declared import InvalidValuesError, listed
 from mpp_dist.problem.projection import Projection
 
 _STARTS = (8, 56, 192)
@@ -54,8 +54,8 @@ def refuse_conflicts(problem: Problem) -> None:
     if fewest != names and point_within(Projection(problem, fewest)) is None:
         names = fewest
     projection = Projection(problem, names)
-    limits = _listed([_limit_text(name, problem.constraints[name]) for name in names])
-    variables = _listed(problem.formula_set.sources(names))
+    limits = listed([_limit_text(name, problem.constraints[name]) for name in names], _SHOWN)
+    variables = listed(problem.formula_set.sources(names), _SHOWN)
     verdict = "no design meets" if _combinations(projection) else "no design was found that meets"
     fault = f"{verdict} {limits}{' together' if len(names) > 1 else ''}"
     fault += f" with the values that {variables} may take" if variables else ""
@@ -146,8 +146,3 @@ def _limit_text(name: str, limit: Constraint) -> str:
     if limit.min is not None and limit.max is not None:
         return f"{limit.min:.12g} <= {name} <= {limit.max:.12g}"
     return f"{name} >= {limit.min:.12g}" if limit.max is None else f"{name} <= {limit.max:.12g}"
-
-
-def _listed(items: Sequence[str]) -> str:
-    shown = [*items[: _SHOWN - 1], f"{len(items) - _SHOWN + 1} more"] if len(items) > _SHOWN else items
-    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))

@@ -4,7 +4,7 @@ import difflib
 import numbers
 import re
 import reprlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Annotated, Any, cast
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
@@ -45,6 +45,12 @@ def suggest(word: object, known: Iterable[str]) -> str:
     if len(names) > _SHOWN_NAMES:
         names[_SHOWN_NAMES:] = [f"and {len(names) - _SHOWN_NAMES} more"]
     return f"expected one of: {', '.join(names)}"
+
+
+def listed(items: Sequence[str], most: int = 4) -> str:
+    """Return "a, b and c", or "a, b and 5 more" in the place of more than `most` items."""
+    shown = [*items[: most - 1], f"{len(items) - most + 1} more"] if len(items) > most else items
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
 def finite_number(value: Any) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpp_dist.formats.formulas.arithmetic import FUNCTIONS, LARGEST, OPERATORS, Arithmetic
+from mpp_dist.formats.formulas import FUNCTIONS, LARGEST, OPERATORS, Arithmetic
 from mpp_dist.lists import items_of
 from mpp_dist.problem import Array, Choice, Problem
 from mpp_dist.problem.space import Space

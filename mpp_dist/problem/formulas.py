@@ -9,9 +9,8 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
-from mpp_dist.formats.formulas.arithmetic import FormulaError, TrialArithmetic
-from mpp_dist.formats.formulas.formula_set import FormulaSet
-from mpp_dist.formats.formulas.syntax import parse_formula
+from mpp_dist.formats.formula_set import FormulaSet
+from mpp_dist.formats.formulas import FormulaError, TrialArithmetic, parse_formula
 from mpp_dist.lists import item_names
 from mpp_dist.problem.declared import InvalidValuesError
 from mpp_dist.problem.variables import Choice, Variable

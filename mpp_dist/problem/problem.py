@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from mpp_dist.evaluation import RESERVED_NAMES, Design, Evaluation, Outcome, Trial
-from mpp_dist.formats.formulas.arithmetic import FormulaError
-from mpp_dist.formats.formulas.formula_set import FormulaSet
+from mpp_dist.formats.formula_set import FormulaSet
+from mpp_dist.formats.formulas import FormulaError
 from mpp_dist.lists import flatten, free_name, item_names, items_of, nest
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem.constraints import Constraint

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mpp_dist.errors import MppError
-from mpp_dist.formats.formulas.formula_set import FormulaSet
+from mpp_dist.formats.formula_set import FormulaSet
 from mpp_dist.simulation.readers.reader import Reader
 
 DESIGN_FILE = "design.json"

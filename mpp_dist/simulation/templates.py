@@ -20,8 +20,8 @@ from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 from mpp_dist.evaluation import Trial, round_real
 from mpp_dist.formats.encodings import decode
-from mpp_dist.formats.formulas.arithmetic import FUNCTIONS
-from mpp_dist.formats.formulas.formula_set import FormulaSet
+from mpp_dist.formats.formula_set import FormulaSet
+from mpp_dist.formats.formulas import FUNCTIONS
 from mpp_dist.simulation import shell
 from mpp_dist.simulation.job import SimulationError
 

@@ -8,8 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, TypeAdapter, model_validator
 
-from mpp_dist.formats.formulas.arithmetic import TrialArithmetic
-from mpp_dist.formats.formulas.syntax import parse_formula
+from mpp_dist.formats.formulas import TrialArithmetic, parse_formula
 from mpp_dist.problem.declared import Declared, Number, Whole, suggest
 from mpp_dist.study.simulation import Phrase, Text, WorkPath
 

@@ -4,7 +4,7 @@ import difflib
 import functools
 import re
 import reprlib
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal
@@ -117,27 +117,19 @@ def status_reader(heading: str, cells: Iterable[str]) -> Callable[[str], Ending]
         return functools.partial(_flag, "ok", "failed")
     words = " ".join(re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", heading[:100])).lower()
     meanings = [m for ends, m in _FLAG_HEADINGS.items() if re.search(rf"\b(?:{ends})(?: flag)?$", words)]
+    may_be_status = _POSSIBLE_STATUS_HEADING.fullmatch(name)
+    has_endings = bool(meanings or may_be_status) and any(_word(value) != "unknown" for value in given)
     # Optuna's `datetime_complete` has such a heading, and holds times.
-    if (
-        meanings
-        and is_flag
-        and any(_truth(value) is not None or _word(value) != "unknown" for value in given)
-    ):
+    if meanings and is_flag and (has_endings or any(_truth(value) is not None for value in given)):
         return functools.partial(_flag, *meanings[0])
-    if _STATUS_HEADING.fullmatch(name) or (
-        _POSSIBLE_STATUS_HEADING.fullmatch(name) and any(_word(value) != "unknown" for value in given)
-    ):
-        return functools.partial(_status, _blanks_that_mean_ok(values))
+    if _STATUS_HEADING.fullmatch(name) or (may_be_status and has_endings):
+        # R and pandas write an empty cell as NA, but beside rows that are marked as good, NA is no praise.
+        marks_good_rows = any(_word(value) == "ok" for value in values)
+        return functools.partial(_status, [""] if marks_good_rows else list(filter(is_missing, values)))
     if any(_word(value) in ("failed", "timeout") for value in given if not value[0].isdigit()):
         # "FAIL" under another heading may judge the design, and not the simulation.
         return lambda cell: "unknown" if _word(cell) in ("failed", "timeout") else "ok"
     return None
-
-
-def _blanks_that_mean_ok(values: Collection[str]) -> Sequence[str]:
-    """R and pandas write an empty cell as NA, but beside rows that are marked as good, NA is no praise."""
-    marks_good_rows = any(_word(value) == "ok" for value in values)
-    return [""] if marks_good_rows else [value for value in values if is_missing(value)]
 
 
 def _status(blanks: Sequence[str], cell: str) -> Ending:

@@ -67,16 +67,15 @@ def _typed(problem: Problem, name: str, text: str) -> Value:
         raise StudyError(f"{name}: {str(error).removesuffix(' Correct it, or delete the row')}") from None
 
 
-def _no_file(path: Path) -> str:
-    return "no such file" + ("; if it is a value, write --set before it" if "=" in path.name else "")
-
-
 def read_designs(path: Path, problem: Problem, base: Design | None) -> tuple[list[Design], list[str]]:
     """Return the designs in a table, and warnings. Variables that have no column come from `base`."""
     warnings = StartWarnings()
     try:
         if not path.is_file():
-            raise StudyError("is a folder; give a table of designs" if path.is_dir() else _no_file(path))
+            hint = "; if it is a value, write --set before it" if "=" in path.name else ""
+            raise StudyError(
+                "is a folder; give a table of designs" if path.is_dir() else f"no such file{hint}"
+            )
         entries = read_table(path, problem, warnings, designs_only=True)
         if not entries:
             raise StudyError("has no row below its header; add a row for each design")

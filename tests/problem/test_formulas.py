@@ -10,8 +10,14 @@ from hypothesis import strategies as st
 
 import mpp_dist as mpp
 from mpp_dist.evaluation import Outcome, Trial
-from mpp_dist.formats.formulas.arithmetic import FUNCTIONS, Arithmetic, FormulaError
-from mpp_dist.formats.formulas.syntax import MAX_DEPTH, MAX_LENGTH, parse_formula
+from mpp_dist.formats.formulas import (
+    FUNCTIONS,
+    MAX_DEPTH,
+    MAX_LENGTH,
+    Arithmetic,
+    FormulaError,
+    parse_formula,
+)
 from mpp_dist.problem.exact import ExactFormulas
 
 INPUTS = {"x": 1.5, "y": -0.25, "n": 3, "v": [2.0, 3.0, 5.0]}

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpp_dist.evaluation import Trial
-from mpp_dist.formats.formulas.formula_set import FormulaSet
+from mpp_dist.formats.formula_set import FormulaSet
 from mpp_dist.simulation import shell, templates
 from mpp_dist.simulation.job import SimulationError
 from mpp_dist.simulation.templates import CommandTemplate, FileTemplate

@@ -1,30 +1,34 @@
-"""The web application: its error responses, and its pages, which list the runs and show each one's report."""
+"""The web application: its authentication, its error responses, and its pages for a browser."""
 
 import asyncio
 import errno
 import gzip
+import hashlib
+import hmac
+import re
 import secrets
 import time
 from functools import cache
 from http import HTTPStatus
 from importlib import resources
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 
 import jinja2
 from fastapi import APIRouter, FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.middleware.gzip import GZipMiddleware
-from fastapi.responses import HTMLResponse, Response
+from fastapi.responses import HTMLResponse, RedirectResponse, Response
 from pydantic import ValidationError
+from starlette.datastructures import MutableHeaders
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from mpp_dist.errors import MppError, StudyError
 from mpp_dist.formats.durations import format_duration
 from mpp_dist.report import render
 from mpp_dist.service.http.api import AsciiJson, api_routes, designs_from
-from mpp_dist.service.http.authentication import HEALTH, Authentication, is_page
 from mpp_dist.service.refusal import Refusal
 from mpp_dist.service.runs.manager import RunManager
 from mpp_dist.service.runs.model_cache import ModelCache
@@ -34,6 +38,18 @@ from mpp_dist.version import __version__
 _EXPECTED = (MppError, OSError, HTTPException, RequestValidationError, ValidationError, ClientDisconnect)
 
 _ACTIVE = ("running", "queued")
+
+HEALTH = "/health"
+
+_READ_METHODS = ("GET", "HEAD")
+_PAGE_ACTION = re.compile(r"/runs/[^/]+/(add|drain)")
+_COOKIE_SECONDS = 30 * 24 * 3600
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+    "X-Frame-Options": "DENY",
+}
 
 
 def make_app(runs: RunManager, models: ModelCache, installer: UploadInstaller, token: str) -> FastAPI:
@@ -50,7 +66,7 @@ def make_app(runs: RunManager, models: ModelCache, installer: UploadInstaller, t
     for kind in _EXPECTED:
         app.add_exception_handler(kind, _error_response)
     app.add_middleware(GZipMiddleware, minimum_size=2000, compresslevel=1)
-    app.add_middleware(Authentication, token=token, refuse=_error_response)
+    app.add_middleware(Authentication, token=token)
     describe = app.openapi
 
     def openapi() -> dict[str, Any]:
@@ -192,3 +208,94 @@ def _ago(moment: float | None) -> str:
         return ""
     seconds = time.time() - moment
     return "just now" if seconds < 10 else f"{format_duration(seconds)} ago"
+
+
+def is_page(request: Request) -> bool:
+    path = request.scope["path"]
+    return request.method in _READ_METHODS and (path == "/" or path.startswith("/runs/"))
+
+
+class Authentication:
+    """Checks each request's token or cookie before the router sees it, so no route is left open by mistake.
+
+    The token allows everything. The cookie that a link leaves in a browser allows only reading.
+
+    Browsers send a cookie to every port of its host, and SameSite counts those as one site. So the cookie
+    doesn't hold the token, and nothing that changes a run accepts it.
+
+    A browser also gets a key, which allows only a run's page to queue designs and to drain. It travels in
+    the fragment of a redirect, which is sent to no server, and stays in the storage of this one origin.
+    """
+
+    def __init__(self, app: ASGIApp, token: str) -> None:
+        self._app, self._token = app, token
+        self._cookie_value = hmac.new(token.encode(), b"mpp-dist: reading", hashlib.sha256).hexdigest()
+        self._page_key = hmac.new(token.encode(), b"mpp-dist: steering", hashlib.sha256).hexdigest()
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(_HEADERS)
+            await send(message)
+
+        request = Request(scope)
+        try:
+            answer = self._app if scope["path"] == HEALTH else self._admit(request)
+        except Refusal as refusal:
+            answer = _error_response(request, refusal)
+        await answer(scope, receive, send_with_headers)
+
+    def _admit(self, request: Request) -> ASGIApp:
+        reading = request.method in _READ_METHODS
+        host = request.headers.get("host", "")
+        origin = request.headers.get("origin")
+        if not reading and origin is not None and origin.partition("://")[2] != host:
+            raise Refusal(HTTPStatus.FORBIDDEN, "a page of another site may not post here; use `mpp submit`")
+        # The cookie is named after the port, so that two services on a host don't sign each other out.
+        port = host.rpartition(":")[2]
+        cookie = f"mpp-{port}" if port.isascii() and port.isdigit() else "mpp"
+        scheme, _, bearer = request.headers.get("authorization", "").partition(" ")
+        linked = request.query_params.get("token")
+        given = bearer if scheme.lower() == "bearer" else linked
+        if given is None and "x-mpp-key" in request.headers and _PAGE_ACTION.fullmatch(request.scope["path"]):
+            if _equal(request.headers["x-mpp-key"], self._page_key):
+                return self._app
+            raise Refusal(
+                HTTPStatus.UNAUTHORIZED,
+                "This browser may only read. To steer, open the whole link that `mpp serve` printed.",
+            )
+        if given is None:
+            if reading and _equal(request.cookies.get(cookie, ""), self._cookie_value):
+                return self._app
+            raise Refusal(
+                HTTPStatus.UNAUTHORIZED,
+                "a token is needed: send the one that `mpp serve` printed as `Authorization: Bearer TOKEN`",
+            )
+        if not _equal(given.strip(), self._token):
+            raise Refusal(
+                HTTPStatus.UNAUTHORIZED, "the token is wrong; use the one that `mpp serve` printed last"
+            )
+        if linked is None:
+            return self._app
+        if is_page(request):
+            # This takes the token out of the address bar and history. A relative URL works behind a proxy.
+            place = "./" + quote(request.scope["path"].rpartition("/")[2])
+            is_browser = "text/html" in request.headers.get("accept", "")
+            response = RedirectResponse(f"{place}#key={self._page_key}" if is_browser else place, 303)
+            secure = request.scope["scheme"] == "https"
+            response.set_cookie(
+                cookie,
+                self._cookie_value,
+                max_age=_COOKIE_SECONDS,
+                httponly=True,
+                samesite="lax",
+                secure=secure,
+            )
+            return response
+        rest = [pair for pair in request.query_params.multi_items() if pair[0] != "token"]
+        request.scope["query_string"] = urlencode(rest).encode()
+        return self._app
+
+
+def _equal(given: str, secret: str) -> bool:
+    return hmac.compare_digest(given.encode(errors="replace"), secret.encode())

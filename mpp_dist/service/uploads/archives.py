@@ -6,6 +6,7 @@ The service accepts a zip or tar archive of only files and folders, in one folde
 import gzip
 import io
 import os
+import shutil
 import stat
 import tarfile
 import zipfile
@@ -151,8 +152,7 @@ def _copy(member: _ArchiveMember, source: _LimitedReader, path: Path) -> None:
     with content, path.open("xb") as file:
         # Content has a limit of its own, and neither library gives more than a member's stated size.
         source.allowance += 2 * member.size + _CHUNK
-        while chunk := content.read(_CHUNK):
-            file.write(chunk)
+        shutil.copyfileobj(content, file, _CHUNK)
     source.allowance = spare
     if member.mode & 0o111:
         mode = path.stat().st_mode

@@ -19,7 +19,16 @@ from mpp_dist.simulation.readers.partial_numbers import (
     partial_number,
     suffix_of,
 )
-from mpp_dist.simulation.readers.pick import MAX_LIST, Cell, Flaw, Picker, ReadError, Reading, half_written
+from mpp_dist.simulation.readers.pick import (
+    MAX_LIST,
+    Cell,
+    Flaw,
+    Picker,
+    ReadError,
+    Reading,
+    half_written,
+    needed,
+)
 from mpp_dist.simulation.readers.reader import Reader
 
 CHUNK = 1 << 20
@@ -187,7 +196,7 @@ def read_pattern(path: Path, shown: str, reader: Reader) -> Reading:
 
 def _pick(candidates: Iterable[tuple[int, _Candidate]], reader: Reader, shown: str) -> Reading | None:
     picker = Picker(reader, shown, "match")
-    first, last = _needed(reader)
+    first, last = needed(reader)
     # Each of the matches that can still be used has its doubts, and those about the lines after it.
     doubts: deque[dict[str, str]] = deque([{}], maxlen=last or 1)
     set_aside: list[Cell] = []
@@ -217,18 +226,12 @@ def _pick(candidates: Iterable[tuple[int, _Candidate]], reader: Reader, shown: s
     return reading._replace(warnings=(*reading.warnings, *warnings.items()))
 
 
-def _needed(reader: Reader) -> tuple[int, int]:
-    """Return how many matches are needed from the start, and from the end. With two zeros, all are."""
-    row = 1 if reader.row == "first" else -1 if reader.row in (None, "last") else reader.row
-    return (max(row, 0), max(-row, 0)) if isinstance(row, int) else (0, reader.last or 0)
-
-
 class _MatchExaminer:
     """Examines the matches that the reader can use, and the lines between and after them."""
 
     def __init__(self, search: RegexSearch, reader: Reader) -> None:
         self._search = search
-        self._first, self._last = _needed(reader)
+        self._first, self._last = needed(reader)
         self._compares = reader.row in ("min", "max", "mean", "all")
         self._similar: list[SimilarLines] = []
         """For the file's first match, and for its latest."""

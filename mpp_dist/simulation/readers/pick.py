@@ -59,16 +59,12 @@ class Picker:
 
     def __init__(self, reader: Reader, shown: str, noun: str = "row") -> None:
         self.count = 0
-        self._reader = reader
-        self._shown = shown
-        self._noun = noun
-        row = reader.row or "last"
-        self._row: int | str = 1 if row == "first" else -1 if row == "last" else row
-        self._needed = abs(self._row) if isinstance(self._row, int) else reader.last or 1
-        from_start = isinstance(self._row, int) and self._row > 0
-        self._held: deque[Cell] = deque(maxlen=1 if from_start else self._needed)
-        self._stop_at = self._needed if from_start else math.inf
-        self._streams = isinstance(self._row, str) and reader.last is None
+        self._reader, self._shown, self._noun = reader, shown, noun
+        first, last = needed(reader)
+        self._row = reader.row if reader.row in ("min", "max", "mean", "all") else None
+        self._needed, self._stop_at = first or last or 1, first or math.inf
+        self._held: deque[Cell] = deque(maxlen=last or 1)
+        self._streams = not (first or last)
         self._error: ReadError | None = None
         self._best: tuple[float, int] | None = None
         self._sum = 0.0
@@ -90,7 +86,7 @@ class Picker:
             )
         if self._row == "all":
             return self._list()
-        if isinstance(self._row, int):
+        if self._row is None:
             cell = self._held[0]
             return self._reading(self.value(cell), f"line {cell.line}")
         for cell in self._held:
@@ -119,12 +115,8 @@ class Picker:
             self._error = self._error or error
             return
         self._sum += value
-        best = self._best
-        if (
-            best is None
-            or self._row == "mean"
-            or (value < best[0] if self._row == "min" else value > best[0])
-        ):
+        best, row = self._best, self._row
+        if best is None or row == "mean" or (value < best[0] if row == "min" else value > best[0]):
             self._best = (value, cell.line)
 
     def value(self, cell: Cell) -> float:
@@ -139,6 +131,12 @@ class Picker:
 
     def _reading(self, value: float, place: str) -> Reading:
         return Reading(scaled(value, self._reader.factor), f"{self._shown}, {place}")
+
+
+def needed(reader: Reader) -> tuple[int, int]:
+    """Return how many values are needed from the start, and from the end. With two zeros, all are."""
+    row = 1 if reader.row == "first" else -1 if reader.row in (None, "last") else reader.row
+    return (max(row, 0), max(-row, 0)) if isinstance(row, int) else (0, reader.last or 0)
 
 
 def scaled(value: float, factor: float) -> float:
@@ -180,10 +178,7 @@ class TimeSteps:
         step, self._previous = time - self._previous, time
         if math.isnan(step):
             self._first = time
-        if step < self._least:
-            self._least = step
-        if step > self._most:
-            self._most = step
+        self._least, self._most = min(self._least, step), max(self._most, step)
         if len(token) > len(self._longest) and time:
             self._longest = token
 
@@ -244,9 +239,8 @@ class Mean:
                 raise ReadError("bad steps", f"column {over!r} of {self._shown} never changes; remove over")
             return plain
         warnings = []
-        if abs(self._settled_area + _trapezoid(*self._points) - self._area) > _NEGLIGIBLE * abs(
-            self._magnitude
-        ):
+        difference = self._settled_area + _trapezoid(*self._points) - self._area
+        if abs(difference) > _NEGLIGIBLE * abs(self._magnitude):
             detail = (
                 f"column {over!r} of {self._shown} repeats, and the value is taken to jump there; "
                 "if the repeats are inner iterations, keep one row for each step with where"

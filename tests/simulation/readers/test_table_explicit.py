@@ -167,3 +167,18 @@ def test_a_described_table_reaches_the_slot(bench):
     entry = {"column": "f", "table": {"rows": "^#", "columns": ["mark", "f"]}}
     simulator = bench.simulator(top={"outputs": {"f": entry}}, command="echo '# 2.5'; echo 1 9")
     assert simulator.run(trial()).outputs == {"f": 2.5}
+
+
+@pytest.mark.parametrize(
+    ("text", "column"),
+    [
+        ("", 1),
+        ("t f\n---\n", "f"),
+        ("Solver Version 6.99\nMach = 0.0  Ncrit = 9.0 9.0\n1 1 Reynolds number is fixed\nt f\n", "f"),
+        ("Solver Version 6.99\nthe mesh was not found\n", "f"),
+    ],
+)
+def test_a_file_without_rows_gets_no_advice_on_naming_its_table(read, text, column):
+    with pytest.raises(ReadError, match=r"^missing (row|column)") as refusal:
+        read(text, column=column)
+    assert "table = " not in refusal.value.detail

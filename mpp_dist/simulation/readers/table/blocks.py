@@ -5,8 +5,7 @@ import re
 from collections import deque
 from collections.abc import Sequence
 
-from mpp_dist.formats.formulas.arithmetic import Arithmetic, FormulaError
-from mpp_dist.formats.formulas.syntax import Formula, parse_formula
+from mpp_dist.formats.formulas import Arithmetic, Formula, FormulaError, parse_formula
 from mpp_dist.formats.numbers import parse_number
 from mpp_dist.simulation.readers.pick import (
     MAX_LIST,
@@ -16,6 +15,7 @@ from mpp_dist.simulation.readers.pick import (
     Picker,
     ReadError,
     Reading,
+    needed,
     time_column,
 )
 from mpp_dist.simulation.readers.reader import Reader
@@ -24,12 +24,15 @@ from mpp_dist.simulation.readers.table.layout import Layout
 from mpp_dist.simulation.readers.table.rows import Kind, Table
 from mpp_dist.simulation.readers.table.text import Gap, cells_of, header_of, is_message, may_be_row
 
-CURE = "if the file has the number, name its table with table = { rows = 'REGEX', columns = [NAMES] }"
 _ARITHMETIC = Arithmetic()
 _MAX_HELD = 64
 """Lines such as "Mach 0.8" that may stand above a table. More of them are a table themselves."""
 
 _MAY_BE_ROW = "may be a row, and was left out"
+
+
+class GuessError(ReadError):
+    """A refusal that may be down to a wrong guess at the table's layout."""
 
 
 class Selection:
@@ -70,9 +73,7 @@ class Selection:
         value = tokens[0]
         if self._formula and not flaw:
             try:
-                inputs = dict(
-                    zip(self._formula.inputs, map(parse_number, tokens[: self._value_count]), strict=False)
-                )
+                inputs = dict(zip(self._formula.inputs, map(parse_number, tokens), strict=False))
                 value = repr(float(self._formula.expression.compute(inputs, _ARITHMETIC)))
             except FormulaError as error:
                 flaw = ("bad formula", str(error))
@@ -87,12 +88,11 @@ class Selection:
 
     def skip(self, number: int, reason: str, cure: str, held: int = 0) -> None:
         """Note a line that was left out, so as to warn if it could have changed the number."""
-        row = 1 if self._reader.row == "first" else self._reader.row
-        if not (isinstance(row, int) and 0 < row <= self.count + held):
+        if not 0 < needed(self._reader)[0] <= self.count + held:
             self._skipped = (f"line {number} of {self._shown} {reason}", cure, self.count + held)
 
     def result(self) -> Reading:
-        """Return the number. A refusal that may be down to a wrong guess names the way to stop guessing."""
+        """Return the number, or raise ReadError."""
         if self.flaw:
             raise ReadError(*self.flaw)
         try:
@@ -104,7 +104,7 @@ class Selection:
             is_layout = error.cause.endswith(("table", "column", "row")) or "is not a number" in error.detail
             if self._reader.table or not is_layout:
                 raise
-            raise ReadError(error.cause, f"{error.detail}; {CURE}") from None
+            raise GuessError(error.cause, error.detail) from None
 
     def _picked(self) -> Reading:
         reader = self._reader
@@ -120,9 +120,7 @@ class Selection:
         reading = self._mean.result(self.time_column) if self._mean else self._picker.result()
         if self._skipped:
             reason, cure, before = self._skipped
-            row = -1 if reader.row in (None, "last") else reader.row
-            reach = -row if isinstance(row, int) and row < 0 else reader.last or math.inf
-            if self.count - before < reach:
+            if self.count - before < (needed(reader)[1] or math.inf):
                 self.warnings.setdefault("skipped line", f"{reason}; {cure}")
         return reading._replace(warnings=(*self.warnings.items(), *reading.warnings))
 

@@ -63,14 +63,13 @@ def kinds_of(cells: list[str]) -> str:
 def starts_with_number(cells: list[str]) -> bool:
     """Return whether a row starts with a number or a date, and not with a label."""
     first = cells[0] if cells else ""
-    return has_number(first) or (
-        looks_numeric(first.lstrip("([")) and not _PER_UNIT.match(first.lstrip("(["))
-    )
+    bare = first.lstrip("([")
+    return has_number(first) or (looks_numeric(bare) and not _PER_UNIT.match(bare))
 
 
-def holds_several_numbers(cell: str) -> bool:
-    """Return whether the text has two numbers outside brackets, so that it can't be one cell."""
-    return sum(map(is_number, _GROUPED.sub("", cell).split())) > 1
+def are_single(cells: list[str]) -> bool:
+    """Return whether no cell has two numbers outside brackets, which would show it to be several."""
+    return all(sum(map(is_number, _GROUPED.sub("", cell).split())) < 2 for cell in cells)
 
 
 def separators_of(line: str) -> list[str]:
@@ -201,7 +200,7 @@ def align(line: str, columns: list[Span]) -> list[str] | None:
         return None
     flush = sum(abs(start - columns[i][0]) <= 1 or end == columns[i][1] for i, (start, end) in cells.items())
     texts = [line[slice(*cells[index])] if index in cells else "" for index in range(len(columns))]
-    if 4 * flush < 3 * len(cells) or any(map(holds_several_numbers, texts)):
+    if 4 * flush < 3 * len(cells) or not are_single(texts):
         return None
     return texts
 

@@ -17,10 +17,10 @@ from mpp_dist.simulation.readers.table.fields import (
     UNSURE,
     Span,
     align,
+    are_single,
     fields_of,
     flatten,
     has_number,
-    holds_several_numbers,
     is_number,
     is_run_together,
     join_brackets,
@@ -104,7 +104,12 @@ def has_names(header: str, wanted: tuple[str, ...]) -> bool:
         return False
     text = _without_prefix(header)
     ways = [*_spaced_names(text, wanted), *(way for mark in ",;|" for way in _delimited_names(text, mark))]
-    return any(all(positions(name, way) or positions(stem_of(name), way) for name in wanted) for way in ways)
+    return any(are_among(wanted, way) for way in ways)
+
+
+def are_among(wanted: Sequence[str], names: list[str]) -> bool:
+    """Return whether each wanted name is that of a column, or of a column's component."""
+    return all(positions(name, names) or positions(stem_of(name), names) for name in wanted)
 
 
 def pairings(header: str, row: str, wanted: tuple[str, ...] = ()) -> Iterator[Pairing]:
@@ -208,11 +213,11 @@ def _pair_spaced(text: str, row: str, words: list[str], wanted: tuple[str, ...])
         yield Pairing([*names, ""], cells, SPACE)
     if "\t" in text.strip() and "\t" in row.strip():
         names, cells = trimmed(split_cells(text, "\t")), split_cells(row, "\t")
-        if len(trimmed(cells)) <= len(names) <= len(cells) and _are_single(cells):
+        if len(trimmed(cells)) <= len(names) <= len(cells) and are_single(cells):
             yield Pairing(names, cells[: len(names)], SPACE, firm=True)
     if wide_names != text.split():
         yield from _pair_aligned(text, row, spans_of(text, wide=True))
-    if len(wide_names) == len(wide_cells) > 1 and _are_single(wide_cells) and '"' not in text + row:
+    if len(wide_names) == len(wide_cells) > 1 and are_single(wide_cells) and '"' not in text + row:
         yield Pairing(wide_names, wide_cells, SPACE, firm=True)
     ways = _spaced_names(text, wanted)
     above = _names_above(text, row) if wanted and words == row.split() else None
@@ -273,10 +278,6 @@ def _join_names(spans: list[Span], cells: list[str]) -> list[Span]:
     return joined
 
 
-def _are_single(cells: list[str]) -> bool:
-    return not any(map(holds_several_numbers, cells))
-
-
 class Layout:
     """Made from a table's first row, and its header if it has one."""
 
@@ -294,10 +295,6 @@ class Layout:
         if not self._spans or len(self._spans) != self.width or not align(row, self._spans):
             self._spans = None
         self._row_spans = spans_of(row)
-
-    def has_names(self, wanted: Sequence[str]) -> bool:
-        """Return whether each wanted name is that of a column, or of a column's component."""
-        return all(positions(name, self.names) or positions(stem_of(name), self.names) for name in wanted)
 
     def fit(self, line: str) -> list[str] | None:
         """Return the line's cells in this table's columns, or None if that can't be done with certainty.
@@ -401,18 +398,13 @@ class Layout:
             cells = split_cells(line, "\t")
             is_whole = len(trimmed(cells)) <= self.width <= len(cells)
             is_short = len(cells) < self.width == len(trimmed(split_cells(self.header, "\t")))
-            if (is_whole or is_short) and not any(map(holds_several_numbers, cells)):
+            if (is_whole or is_short) and are_single(cells):
                 return cells[: self.width]
         if self._spans and (aligned := align(line, self._spans)):
             return aligned
-        if len(wide := split_wide(line)) == self.width > 1 and not any(map(holds_several_numbers, wide)):
-            return (
-                wide if len(words) > self.width and self._has_labels_only(wide) else self._plain(words, line)
-            )
-        return self._plain(words, line)
-
-    def _plain(self, words: list[str], line: str) -> list[str] | None:
-        kinds = kinds_of(words)
+        wide = split_wide(line)
+        if len(words) > len(wide) == self.width > 1 and are_single(wide) and self._has_labels_only(wide):
+            return wide
         if len(words) == self.width:
             # A word after a label may be the label's second word, and then a value is missing.
             pairs = zip(itertools.pairwise(kinds), itertools.pairwise(self.kinds), strict=True)

@@ -1,12 +1,13 @@
 """One pass through a file, which hands the rows of the wanted table to its blocks."""
 
 import itertools
+import reprlib
 from collections.abc import Iterator
 
-from mpp_dist.simulation.readers.pick import Flaw, ReadError, Reading, half_written
+from mpp_dist.simulation.readers.pick import Flaw, Reading, half_written
 from mpp_dist.simulation.readers.reader import Reader
-from mpp_dist.simulation.readers.table.blocks import CURE, Blocks, Doubts
-from mpp_dist.simulation.readers.table.fields import starts_with_number
+from mpp_dist.simulation.readers.table.blocks import Blocks, Doubts, GuessError
+from mpp_dist.simulation.readers.table.fields import flatten, starts_with_number
 from mpp_dist.simulation.readers.table.layout import Layout, has_names, stem_of, words_of
 from mpp_dist.simulation.readers.table.rows import Break, Kind, Next, Table
 from mpp_dist.simulation.readers.table.text import (
@@ -29,7 +30,6 @@ from mpp_dist.simulation.readers.table.text import (
     numbered_layout,
     numbers_its_columns,
     replaces_header,
-    unpaired,
 )
 
 _MAX_UNPAIRED = 8
@@ -99,7 +99,7 @@ class Scanner:
             header = " ".join((self._other_header or self._gap.last_text).split())[:200]
             found = f"; the names there are {header!r}" if header else ""
             wanted = " and ".join(map(repr, dict.fromkeys(self._names)))
-            raise ReadError("missing column", f"no header in {self._shown} has {wanted}{found}; {CURE}")
+            raise GuessError("missing column", f"no header in {self._shown} has {wanted}{found}")
         return self._blocks.result()
 
     def _take_title(self, number: int, raw: str) -> None:
@@ -236,8 +236,9 @@ class Scanner:
         has_nearer_header = other and other[0] > headers[-1][0]
         if headers and self._unpaired < _MAX_UNPAIRED and not has_nearer_header:
             self._unpaired += 1
-            flaw = unpaired(headers[-1][0], raw) if raw.endswith("\n") else half_written(raw)
-            self._blocks.add(number, [""], flaw)
+            values = reprlib.repr(flatten(cells_of(raw)))
+            flaw = "uneven table", f"the names in line {headers[-1][0]} don't pair with the values {values}"
+            self._blocks.add(number, [""], flaw if raw.endswith("\n") else half_written(raw))
         elif is_labelled:
             gap.add_text(number, raw)
         else:

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import reprlib
 from collections import deque
 from collections.abc import Iterable
 
@@ -11,9 +10,9 @@ from mpp_dist.simulation.readers.pick import ReadError, time_column
 from mpp_dist.simulation.readers.table.fields import (
     COMMA_NUMBER,
     SPACE,
+    are_single,
     flatten,
     has_number,
-    holds_several_numbers,
     is_absent,
     is_number,
     kinds_of,
@@ -23,7 +22,15 @@ from mpp_dist.simulation.readers.table.fields import (
     starts_with_number,
     trimmed,
 )
-from mpp_dist.simulation.readers.table.layout import Column, Layout, Pairing, has_names, pairings, words_of
+from mpp_dist.simulation.readers.table.layout import (
+    Column,
+    Layout,
+    Pairing,
+    are_among,
+    has_names,
+    pairings,
+    words_of,
+)
 
 COMMENT = re.compile(r"#(?!(?:N/A|DIV/0!|NUM!|VALUE!)[,;\t])|[%!@]|//")
 _RULE = re.compile(r"[-=_+|#%/!~,;:<>&`\s\x00\x1a─-╿]*|\.{10,}|\*+(?: +-{5,})+")
@@ -105,7 +112,7 @@ def is_last_header_line(line: str, below: str) -> bool:
     if not (below.lstrip().startswith("---") and is_rule(below)):
         return False
     cells = split_wide(line)
-    has_values = any(is_number(cell) or holds_several_numbers(cell) for cell in cells)
+    has_values = any(map(is_number, cells)) or not are_single(cells)
     return len(cells) > 1 and not has_values and not re.search(r"[0-9]\.[0-9]|[|,;]", line)
 
 
@@ -261,6 +268,21 @@ def may_be_row(line: str, cells: list[str]) -> bool:
     return values > 0 and not ASSIGNMENT.search(line[line.find(":") + 1 :] if may_have_colon else line)
 
 
+def has_table(lines: Iterable[str]) -> bool:
+    """Return whether a line is surely a row, unlike "Version 6.99", or two end in aligned numbers."""
+    above = 0
+    for line in lines:
+        end = len(line.rstrip()) if line.strip() and is_number(line.split()[-1]) else 0
+        if end == above > 0:
+            return True
+        above = end
+        if re.search("[0-9]", line) and not is_never_row(line) and may_be_row(line, cells := cells_of(line)):
+            is_set_apart = ends_in_column(line) or separators_of(line)[0] != SPACE
+            if starts_with_number(cells) or has_values(line) or is_set_apart:
+                return True
+    return False
+
+
 def has_values(line: str) -> bool:
     """Return whether a line that is no message ends in two numbers, by whichever separator."""
     ending = re.split(r"[\s,;|]+", line.strip())[-2:]
@@ -292,7 +314,7 @@ def named_layout(headers: Iterable[tuple[int, str]], line: str, columns: list[Co
             has_numbers = any(map(has_number, layout.cells)) or starts_with_number(layout.cells)
             if not has_numbers and is_prose(line):
                 continue
-            if layout.has_names(wanted) and all(_agrees(other, layout, wanted) for other in firm):
+            if are_among(wanted, layout.names) and all(_agrees(other, layout, wanted) for other in firm):
                 try:
                     if is_number(layout.token(columns[0], layout.cells)) or pairing.firm:
                         return layout
@@ -305,12 +327,6 @@ def named_layout(headers: Iterable[tuple[int, str]], line: str, columns: list[Co
         if fallback:
             return fallback
     return None
-
-
-def unpaired(header: int, line: str) -> tuple[str, str]:
-    """Return the flaw of a row that the names in line `header` don't pair with."""
-    values = reprlib.repr(flatten(cells_of(line)))
-    return "uneven table", f"the names in line {header} don't pair with the values {values}"
 
 
 def has_decimal_comma(line: str, header: str) -> tuple[str, str] | None:
@@ -332,7 +348,7 @@ def numbered_layout(lines: Iterable[tuple[int, str]], line: str) -> Layout:
         return next((layout for layout in layouts if time_column(layout.names)), layouts[0])
     if separator == SPACE and not starts_with_number(cells):
         wide, kinds = split_wide(line), kinds_of(cells).lstrip("t")
-        if len(wide) > 1 and not any(map(holds_several_numbers, wide)) and kinds_of(wide[1:]) == kinds:
+        if len(wide) > 1 and are_single(wide) and kinds_of(wide[1:]) == kinds:
             cells = wide
         elif "t" not in kinds and len(kinds) < len(cells):
             cells = [" ".join(cells[: len(cells) - len(kinds)]), *cells[len(cells) - len(kinds) :]]

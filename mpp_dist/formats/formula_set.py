@@ -10,8 +10,14 @@ from functools import cached_property
 from typing import Any
 
 from mpp_dist.evaluation import Design, Outputs
-from mpp_dist.formats.formulas.arithmetic import LARGEST, Arithmetic, DecimalArithmetic, FormulaError
-from mpp_dist.formats.formulas.syntax import Formula, parse_formula
+from mpp_dist.formats.formulas import (
+    LARGEST,
+    Arithmetic,
+    DecimalArithmetic,
+    Formula,
+    FormulaError,
+    parse_formula,
+)
 from mpp_dist.lists import items_of
 
 _PLAIN, _DECIMAL = Arithmetic(), DecimalArithmetic()
