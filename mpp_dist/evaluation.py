@@ -1,17 +1,22 @@
-"""Trials, their outcomes, and the evaluations that pair them.
+"""Trials, their tasks and outcomes, and the evaluations that pair them.
 
 Every slot's process imports this module, so it uses the standard library alone.
 """
 
+import math
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 Value = float | int | str | bool
 Design = dict[str, Any]
 """A design has one `Value` for each variable, or a list if it has a `count`, in the problem's order."""
 Outputs = dict[str, Any]
 """These hold a finite float, or a list of them, for each output of the problem, and JSON for any other."""
-Status = Literal["ok", "failed", "timeout"]
+Status = Literal["ok", "failed", "timeout", "screened"]
+"""A design is "screened" if an early stage showed it to be infeasible. That is a result, and no failure."""
+TaskId = int | str
+"""A study without stages has one task for each trial, with the trial's id. Others are like
+"12.solve.cruise"."""
 
 UNCORRECTED = "partly reread"
 """The cause of the warning on a result that `mpp reread` could not read again, though it corrected others."""
@@ -25,12 +30,54 @@ def round_real(value: float) -> float:
     return float(f"{value:.{DIGITS}g}") + 0.0
 
 
+def task_name(task_id: TaskId) -> str:
+    """Return how messages name a task. The only task of a trial goes by the trial's name."""
+    return f"trial {task_id}" if isinstance(task_id, int) else f"task {task_id}"
+
+
 @dataclass(frozen=True, slots=True)
 class Trial:
     """A design that the optimizer has proposed. Ids are positive, unique in a run, and may have gaps."""
 
     id: int
     design: Design
+
+
+@dataclass(frozen=True, slots=True)
+class Task:
+    """One stage of a trial at one point, which runs as one job in one work directory.
+
+    Attributes:
+        design: what the simulation is given: its variables, its point's values and earlier stages' outputs.
+        key: a hash of all that its result depends on. Only the tasks of stages have one.
+        needs: the work directories that it starts from, each as the subfolder to copy it to and its name.
+    """
+
+    id: TaskId
+    design: Design
+    trial: int | None = None
+    stage: str = ""
+    point: str | None = None
+    key: str | None = None
+    needs: tuple[tuple[str, str], ...] = ()
+
+    @classmethod
+    def from_row(cls, row: list[Any]) -> "Task":
+        *start, needs = row
+        return cls(*start, needs=tuple(map(tuple, needs)))  # type: ignore[misc]
+
+    def as_row(self) -> list[Any]:
+        """Return the task as JSON, for another process."""
+        return [self.id, self.design, self.trial, self.stage, self.point, self.key, self.needs]
+
+    @property
+    def trial_id(self) -> int:
+        return self.trial or int(self.id)
+
+    @property
+    def signature(self) -> Design:
+        """What tells it from an earlier task with its id, as after a stage was changed."""
+        return {"key": self.key} if self.key else self.design
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,6 +97,60 @@ class Outcome:
     """How often the simulation was started or restarted, or None if only once."""
     elapsed: float | None = None
     """The seconds of all attempts together, if there were several."""
+    directory: str | None = None
+    """The name of the work directory, for a task of a stage."""
+    cost: float = 1
+    tasks: tuple[str, ...] = ()
+    """A trial with stages costs the share of its tasks that ran for it, and rests on these, reused or not."""
+
+    @classmethod
+    def from_table(cls, table: dict[str, Any]) -> "Outcome":
+        """Return the outcome whose fields have been through JSON."""
+        fields: dict[str, Any] = table | {"tasks": tuple(table.get("tasks", ()))}
+        return cls(**fields)
+
+    @property
+    def seconds(self) -> float | None:
+        return _seconds(self)
+
+
+@dataclass(frozen=True, slots=True)
+class TaskResult:
+    """A finished task of a stage. `trial` is the one that it ran for, though others may reuse it."""
+
+    id: TaskId
+    trial: int
+    stage: str
+    point: str | None
+    key: str | None
+    cores: int
+    outcome: Outcome
+
+    @classmethod
+    def of(cls, task: Task, outcome: Outcome, cores: int) -> "TaskResult":
+        return cls(task.id, task.trial_id, task.stage, task.point, task.key, cores, outcome)
+
+
+class Budget(NamedTuple):
+    """Counts cost in full simulations. A pending trial has `reserved` one, and returns what is left."""
+
+    limit: int
+    spent: float
+    reserved: int
+
+    @property
+    def committed(self) -> int:
+        """The least limit that covers the trials so far, whose shares add up with rounding errors."""
+        return math.ceil(self.spent - 1e-6) + self.reserved
+
+    @property
+    def room(self) -> int:
+        """How many more trials may begin now."""
+        return self.limit - self.committed
+
+    @property
+    def is_spent(self) -> bool:
+        return self.room <= 0 and not self.reserved
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,6 +179,15 @@ class Evaluation:
     """The outcome, if judging it has changed the outputs or the status."""
     warnings: dict[str, str] = field(default_factory=dict, repr=False, compare=False)
     """Reasons to doubt the outputs. Each key is a short, fixed cause, and its value says what to do."""
+    cost: float = field(default=1, repr=False, compare=False)
+    """What it cost of the budget. With stages, that is the share of its tasks that ran for it."""
+    tasks: tuple[str, ...] = field(default=(), repr=False, compare=False)
+    """The ids of the tasks that it rests on, if the study has stages."""
+
+    @property
+    def failed(self) -> bool:
+        """Whether the simulation gave no result. A screened design has one, though it lacks some outputs."""
+        return self.status in ("failed", "timeout")
 
     @property
     def uncorrected(self) -> bool:
@@ -87,11 +197,16 @@ class Evaluation:
     @property
     def outcome(self) -> Outcome:
         """Return what the simulation gave, before any formula was computed."""
-        return self.raw or Outcome(**{each.name: getattr(self, each.name) for each in fields(Outcome)})
+        shared = (each.name for each in fields(Outcome) if each.name != "directory")
+        return self.raw or Outcome(**{name: getattr(self, name) for name in shared})
 
     @property
     def seconds(self) -> float | None:
         """Return how long the simulation took, over all its attempts, or None if that is unknown."""
-        if self.elapsed is not None:
-            return self.elapsed
-        return None if self.started is None or self.finished is None else self.finished - self.started
+        return _seconds(self)
+
+
+def _seconds(timed: Outcome | Evaluation) -> float | None:
+    if timed.elapsed is not None:
+        return timed.elapsed
+    return None if timed.started is None or timed.finished is None else timed.finished - timed.started

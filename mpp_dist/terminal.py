@@ -54,9 +54,9 @@ def shortened(text: str, most: int) -> str:
     return text if len(text) <= most else f"{text[: most // 2 - 3]} ... {text[-(most // 2 - 2) :]}"
 
 
-def counted(amount: int, noun: str) -> str:
+def counted(amount: float, noun: str) -> str:
     """Return "1 simulation" or "2,000 simulations"."""
-    return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
+    return f"{round(amount, 2):,.15g} {noun}{'' if amount == 1 else 's'}"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

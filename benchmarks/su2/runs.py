@@ -11,8 +11,8 @@ from pathlib import Path
 from benchmarks.guided import peers
 from benchmarks.guided.records import current_commit
 from benchmarks.guided.task import Task
-from mpp_dist import Optimizer
-from mpp_dist.evaluation import Design, Outputs, Trial, round_real
+from mpp_dist import Optimizer, evaluation
+from mpp_dist.evaluation import Design, Outputs, round_real
 from mpp_dist.simulation.packaging.packing import pack
 from mpp_dist.simulation.simulator import Simulator
 from mpp_dist.simulation.slot.store import Store
@@ -100,7 +100,7 @@ def solver() -> Iterator[Simulate]:
             return stack.enter_context(closing(Simulator(pack(STUDY, ship=False), store, worker="local")))
 
         def simulate(design: Design) -> Outputs | None:
-            outcome = simulator().run(Trial(1, design))
+            outcome = simulator().run(evaluation.Task(1, design))
             store.forget([1])
             return outcome.outputs if outcome.status == "ok" else None
 

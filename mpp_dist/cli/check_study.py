@@ -17,16 +17,16 @@ from mpp_dist.cluster.providers.choose import local_remark, local_slots
 from mpp_dist.cluster.resources.allocation import SlotShape
 from mpp_dist.cluster.resources.environment import lone_slot
 from mpp_dist.errors import RunError, StudyError
-from mpp_dist.evaluation import Design, Outcome, Trial
+from mpp_dist.evaluation import Design, Outcome, Task, Trial
 from mpp_dist.formats.durations import format_duration
 from mpp_dist.lists import items_of
 from mpp_dist.problem import Constraint
 from mpp_dist.simulation import check, dakota
 from mpp_dist.simulation.job import LOG_FILE, TEMPLATE_SUFFIX, Job, SimulationError
 from mpp_dist.simulation.packaging.package import Package
-from mpp_dist.simulation.packaging.packing import load_valid, pack
+from mpp_dist.simulation.packaging.packing import load_valid, pack_study
 from mpp_dist.simulation.packaging.study_warnings import study_warnings
-from mpp_dist.simulation.simulator import TrialDetails, UnfitHostError
+from mpp_dist.simulation.simulator import TaskDetails, UnfitHostError
 from mpp_dist.simulation.templates import CommandTemplate
 from mpp_dist.study import Study
 from mpp_dist.study.cluster import BATCH_KINDS, ClusterSettings
@@ -46,9 +46,10 @@ def check_study(study: Study, path: Path, values: Sequence[str], *, on_cluster: 
     problem = study.problem
     counts = (len(problem.flat.variables), len(problem.objectives), len(problem.flat.constraints))
     sizes = ", ".join(map(counted, counts, ("variable", "objective", "constraint")))
-    package = pack(study, ship=study.cluster.kind != "local")
+    bundle = pack_study(study, ship=study.cluster.kind != "local")
+    package = next(iter(bundle.packages.values()))
     valid = load_valid(study)
-    start = read_study_start(study, valid, package.fingerprints)
+    start = read_study_start(study, valid, bundle.fingerprints)
     design = check.choose_design(problem, values, valid, study.baseline)
     print(plain(f"{study.name}: {sizes}, a budget of {study.budget:,}"))
     if study.start is not None:
@@ -58,9 +59,13 @@ def check_study(study: Study, path: Path, values: Sequence[str], *, on_cluster: 
     _section(title, table(("variable", "value", "unit"), _design_rows(study, design)))
     _print_job_script(study)
     scratch = _scratch_folder(study, on_cluster)
-    warnings = start.warnings | study_warnings(package, problem)
+    warnings = start.warnings | study_warnings(bundle, problem)
     _warn(warnings)
-    if not on_cluster and (remark := local_remark(ClusterSettings(**study.cluster.portable_table()))):
+    if not on_cluster and (
+        remark := local_remark(
+            study.model_copy(update={"cluster": ClusterSettings(**study.cluster.portable_table())})
+        )
+    ):
         say(f"\n{remark.capitalize()}{'' if study.cluster.kind == 'local' else '; consider --cluster'}.")
     say(f"\nSimulating {'on the cluster, from' if on_cluster else 'under'} {scratch} ...")
     outcome, details = (_simulate_on_cluster if on_cluster else _simulate)(study, package, design, scratch)
@@ -109,7 +114,7 @@ def _print_job_script(study: Study) -> None:
         print(f"\nJob script\n{plain(job_script(study, default_directory(study))).rstrip()}", flush=True)
 
 
-def _simulate(study: Study, package: Package, design: Design, scratch: Path) -> tuple[Outcome, TrialDetails]:
+def _simulate(study: Study, package: Package, design: Design, scratch: Path) -> tuple[Outcome, TaskDetails]:
     try:
         return check.simulate_once(package, design, scratch, env=_slot_here(study, scratch))
     except UnfitHostError as error:
@@ -134,13 +139,13 @@ def _slot_here(study: Study, scratch: Path) -> dict[str, str]:
 
 def _simulate_on_cluster(
     study: Study, package: Package, design: Design, folder: Path
-) -> tuple[Outcome, TrialDetails]:
+) -> tuple[Outcome, TaskDetails]:
     from mpp_dist.cluster.providers.batch.commands import BatchQueue
     from mpp_dist.cluster.providers.batch.worker import WORKER_PREFIX
     from mpp_dist.cluster.providers.lone_trial import simulate_on_cluster
 
     once = replace(package, job=replace(package.job, keep="front", retries=0, retry_on=(), restart=None))
-    explained = simulate_on_cluster(study, once, Trial(check.TRIAL_ID, design), folder, say)
+    explained = simulate_on_cluster(study, once, Task(check.TRIAL_ID, design), folder, say)
     cores = (f"{counted(count, 'core')} on {host}" for host, count in Counter(explained.ranks).items())
     _section("Slot", ", ".join(cores))
     if study.cluster.kind in BATCH_KINDS:
@@ -180,7 +185,7 @@ def _rendered_lines(job: Job, design: Design, workdir: Path) -> Iterator[str]:
     if job.command:
         try:
             template = CommandTemplate(job.command, job.formulas)
-            line = template.render(Trial(check.TRIAL_ID, design), job.cores).strip()
+            line = template.render(Task(check.TRIAL_ID, design), job.cores).strip()
         except SimulationError:
             return  # The simulation has failed for the same reason, and says so.
         yield f"$ {line} {dakota.PARAMETERS_FILE} {dakota.RESULTS_FILE}" if job.dakota else f"$ {line}"
@@ -205,7 +210,7 @@ def _changed_lines(path: Path, constant: set[bytes], template: str = "") -> Iter
         yield f"        and {counted(len(changed) - _SHOWN_LINES, 'more line')}"
 
 
-def _output_rows(study: Study, outcome: Outcome, details: TrialDetails) -> Iterator[tuple[object, ...]]:
+def _output_rows(study: Study, outcome: Outcome, details: TaskDetails) -> Iterator[tuple[object, ...]]:
     problem = study.problem
     declared = dict.fromkeys([*problem.output_names, *study.outputs, *problem.formulas])
     extras = [name for name in outcome.outputs if name not in declared][:_SHOWN_EXTRAS]
@@ -240,7 +245,7 @@ def _time_estimate(study: Study, outcome: Outcome) -> str:
     if cluster.kind in BATCH_KINDS:
         slots = min(cluster.slots or sys.maxsize, cluster.job_count * cluster.job_slots)
     elif cluster.kind == "local":
-        slots = local_slots(cluster)
+        slots = local_slots(study)
     total = format_duration(seconds * math.ceil(study.budget / slots))
     run = f"{study.budget:,} on {counted(slots, 'slot')}"
     return f"{format_duration(seconds)} for this simulation, so about {total} for {run}"

@@ -1,7 +1,7 @@
-"""The functions that a coordinator calls in a Dask worker: admission, one task per trial, and cleanup.
+"""The functions that a coordinator calls in a Dask worker: admission, one future per task, and cleanup.
 
-A simulation belongs to the worker's process, and its Dask task only waits for it. So it survives the death of
-the coordinator or the scheduler, and the next task for the same trial attaches to it. Arguments and results
+A simulation belongs to the worker's process, and its future only waits for it. So it survives the death of
+the coordinator or the scheduler, and the next future for the same task attaches to it. Arguments and results
 are plain data, because the scheduler unpickles them too.
 """
 
@@ -23,9 +23,11 @@ from mpp_dist.cluster.resources.environment import Hardware, SlotEnvironments
 from mpp_dist.cluster.scratch import choose_store
 from mpp_dist.cluster.worker_run import WATCH_EVERY, Inquiry, JobEndingError, WorkerRun, in_thread
 from mpp_dist.errors import MppError
-from mpp_dist.evaluation import Trial
+from mpp_dist.evaluation import Task, TaskId
 from mpp_dist.simulation.job import OutageError
+from mpp_dist.simulation.packaging.package import Bundle
 from mpp_dist.simulation.simulator import Simulator
+from mpp_dist.simulation.slot.store import Store
 from mpp_dist.version import __version__
 
 ABANDONED_AFTER = 120.0
@@ -110,44 +112,69 @@ async def admit(run: str, request: bytes, package: bytes | None, dask_worker: Da
 
 
 def _prepare(run: str, settings: dict[str, Any], package: bytes | None, worker: DaskWorker) -> WorkerRun:
-    name, shape = str(worker.name), SlotShape(*settings["shape"])
+    name, shapes = str(worker.name), {stage: SlotShape(*each) for stage, each in settings["shapes"].items()}
     if name not in _hardware:
         found = own_job.hardware if own_job else Hardware.of_this_host(worker.state.nthreads)
         _hardware.setdefault(name, (found, SlotQueue(found.resources())))
     hardware, queue = _hardware[name]
-    if shortfall := hardware.resources().shortfall(shape):
-        raise OSError(shortfall)
+    shortfalls = {stage: hardware.resources().shortfall(shape) for stage, shape in shapes.items()}
+    if all(shortfalls.values()):
+        raise OSError(next(iter(shortfalls.values())))
     worker_run = _runs.get((run, name))
     ready = worker_run is not None and not worker_run.closed and worker_run.digest == settings["digest"]
     in_use = worker_run if worker_run and (ready or (worker_run.running and not worker_run.closed)) else None
     store = in_use.store if in_use else choose_store(run, **settings["scratch"])
-    slots = SlotEnvironments(hardware, shape, settings["launcher"], store.scratch, pin=settings["pin"])
+    if settings["shared_disk"] not in (None, store.disk):
+        raise OSError(
+            f"it doesn't see {settings['scratch']['directory']}, in which stages pass their files on"
+        )
+    slots = {
+        stage: SlotEnvironments(
+            hardware, shape, settings["launcher"], store.scratch, pin=stage in settings["pin"]
+        )
+        for stage, shape in shapes.items()
+        if not shortfalls[stage]
+    }
     if package is not None and not ready:
-        simulator = Simulator(pickle.loads(package), store, worker=name)
-        try:
-            simulator.verify(env=slots.first())
-        except BaseException:
-            simulator.close()
-            raise
+        simulators = _verified_simulators(pickle.loads(package), slots, store, name)
         if (worker_run := in_use) is None:
             _drop(run, name)
             worker_run = _runs[run, name] = WorkerRun(store, queue, own_job.inquiry if own_job else None)
             in_thread(lambda: _watch(run, name))
-        worker_run.simulators.append(simulator)
+        worker_run.simulators.append(simulators)
         worker_run.digest = settings["digest"]
     assert worker_run is not None, "the greeting gave a digest, and put off dropping the run"
     worker_run.slots, worker_run.details = slots, {} if settings["explain"] else None
     return worker_run
 
 
+def _verified_simulators(
+    bundle: Bundle, slots: dict[str, SlotEnvironments], store: Store, worker: str
+) -> dict[str, Simulator]:
+    simulators: dict[str, Simulator] = {}
+    try:
+        for stage, environments in slots.items():
+            simulators[stage] = Simulator(bundle.packages[stage], store, worker=worker)
+            simulators[stage].verify(env=environments.first())
+    except BaseException:
+        for simulator in simulators.values():
+            simulator.close()
+        raise
+    return simulators
+
+
 def _describe(worker_run: WorkerRun, worker: DaskWorker) -> dict[str, Any]:
-    hardware, shape = _hardware[str(worker.name)][0], worker_run.slots.shape
+    hardware, cores = _hardware[str(worker.name)][0], worker.state.nthreads
+    shapes = {stage: each.shape for stage, each in worker_run.slots.items()}
     wall_time = own_job and own_job.wall_time
     # Each job may number its GPUs from 0, so only those of one job on one host can be compared.
     place = [socket.gethostname(), *(os.environ[name] for name in _JOB_VARIABLES if name in os.environ)]
     return {
-        "slots": min(hardware.resources().capacity(shape), worker.state.nthreads // shape.cores),
-        "cores": worker.state.nthreads,
+        "fits": {
+            stage: min(hardware.resources().capacity(each), cores // each.cores)
+            for stage, each in shapes.items()
+        },
+        "cores": cores,
         "gpus": ["/".join([*place, gpu]) for gpu in hardware.gpus.ids],
         "time_left": wall_time and wall_time.left,
         "wall_time": wall_time and wall_time.usable,
@@ -156,22 +183,22 @@ def _describe(worker_run: WorkerRun, worker: DaskWorker) -> dict[str, Any]:
 
 
 async def simulate(run: str, coordinator: str, message: bytes) -> tuple[str, Any]:
-    """Run a trial as a Dask task, and return the kind of answer and its detail. This never raises."""
-    worker_name, key, trial_id, design = json.loads(message)
-    trial = Trial(trial_id, design)
+    """Run a task, and return the kind of answer and its detail. This never raises."""
+    worker_name, key, row = json.loads(message)
+    task = Task.from_row(row)
     worker_run = _runs.get((run, worker_name))
     if worker_run is None or worker_run.closed:
         return "unknown", None
     if worker_run.coordinator != coordinator:
         return "superseded", None
-    if worker_run.was_frozen() and trial.id not in worker_run.running:
-        return "unknown", None  # The trial may have gone to another worker meanwhile.
+    if worker_run.was_frozen() and task.id not in worker_run.running:
+        return "unknown", None  # The task may have gone to another worker meanwhile.
     worker_run.last_contact = time.monotonic()
-    future = worker_run.start(trial, key)
+    future = worker_run.start(task, key)
     try:
         outcome = dataclasses.asdict(await asyncio.wrap_future(future))
-        if worker_run.details and trial.id in worker_run.details:
-            details, slot = worker_run.details[trial.id]
+        if worker_run.details and task.id in worker_run.details:
+            details, slot = worker_run.details[task.id]
             return "explained", json.dumps([outcome, details.origins, str(details.workdir), slot.ranks])
         return "outcome", json.dumps(outcome)
     except JobEndingError as error:
@@ -185,7 +212,7 @@ async def simulate(run: str, coordinator: str, message: bytes) -> tuple[str, Any
 
 
 async def report(run: str, with_finished: bool, dask_worker: DaskWorker) -> bytes:
-    """Return the states of the run's simulations, and the ids of the trials that have got here."""
+    """Return the states of the run's simulations, and the ids of the tasks that have got here."""
 
     def look(worker_run: WorkerRun) -> dict[str, Any]:
         held = [*worker_run.running, *(worker_run.store.finished() if with_finished else ())]
@@ -196,13 +223,15 @@ async def report(run: str, with_finished: bool, dask_worker: DaskWorker) -> byte
     return json.dumps(await asyncio.wrap_future(in_thread(lambda: look(worker_run)))).encode()
 
 
-def end_trial(run: str, trial_id: int, reason: str, dask_worker: DaskWorker) -> None:
-    """Begin to end one simulation, as failed. Nothing happens if it is not running here."""
+def end_task(run: str, task_id: TaskId, reason: str, dask_worker: DaskWorker) -> None:
+    """Begin to end a task as failed, or each task of the trial with this id. It may not be running here."""
     if worker_run := _runs.get((run, str(dask_worker.name))):
-        in_thread(lambda: worker_run.end(trial_id, reason))
+        of_trial = (each.task.id for each in list(worker_run.running.values()) if each.task.trial == task_id)
+        for each in {task_id, *of_trial}:
+            in_thread(functools.partial(worker_run.end, each, reason))
 
 
-async def tidy(run: str, forget: list[int], discard: list[int], dask_worker: DaskWorker) -> None:
+async def tidy(run: str, forget: list[TaskId], discard: list[TaskId], dask_worker: DaskWorker) -> None:
     """Remove recorded outcomes and unwanted work directories. The call also shows that the run is alive."""
     if worker_run := _runs.get((run, str(dask_worker.name))):
         worker_run.last_contact = time.monotonic()

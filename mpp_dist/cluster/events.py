@@ -2,20 +2,20 @@
 
 from dataclasses import dataclass, field
 
-from mpp_dist.evaluation import Design, Outcome
-from mpp_dist.simulation.simulator import TrialDetails
+from mpp_dist.evaluation import Design, Outcome, TaskId
+from mpp_dist.simulation.simulator import TaskDetails
 
 
 @dataclass(frozen=True)
 class Inventory:
-    """A run's trials on one worker. Designs are included because a truncated journal reuses trial ids."""
+    """A run's tasks on one worker. Each has its `signature`, as an id may have been used before."""
 
     disk: str
-    running: dict[int, tuple[Design, str | None]] = field(default_factory=dict)
-    """Each running trial's design, and the key of its Dask task if the worker still has that task."""
-    finished: dict[int, tuple[Design, Outcome]] = field(default_factory=dict)
-    removable: frozenset[int] = frozenset()
-    """The trials whose work directories may be removed once they are off the front."""
+    running: dict[TaskId, tuple[Design, str | None]] = field(default_factory=dict)
+    """Each running task's signature, and the key of its future if the worker still has that."""
+    finished: dict[TaskId, tuple[Design, Outcome]] = field(default_factory=dict)
+    removable: frozenset[TaskId] = frozenset()
+    """The tasks whose work directories may be removed once they are off the front."""
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class WorkerJoined:
     inventory: Inventory
     time_left: float | None = None
     wall_time: float | None = None
-    restarts: bool = False
-    """Whether the study has a `restart` command, so that an interrupted simulation keeps its work."""
+    fits: dict[str, int] | None = None
+    """How many tasks of each stage it has room for when it is idle. By default, `slots` says."""
 
 
 @dataclass(frozen=True)
@@ -42,37 +42,37 @@ class WorkerLeft:
 
 
 @dataclass(frozen=True)
-class TrialFinished:
-    trial_id: int
+class TaskFinished:
+    task_id: TaskId
     outcome: Outcome
-    design: Design | None = None
-    """This is set for an outcome found on a disk, which may belong to an earlier trial with the same id."""
+    signature: Design | None = None
+    """This is set for an outcome found on a disk, which may belong to an earlier task with the same id."""
 
 
 @dataclass(frozen=True)
-class TrialExplained:
+class TaskExplained:
     """This takes the place of `TrialFinished` in `mpp check`."""
 
     outcome: Outcome
-    details: TrialDetails
+    details: TaskDetails
     ranks: list[str]
     """The host of each of its cores."""
 
 
 @dataclass(frozen=True)
-class TrialDropped:
-    """A trial came back from a live worker with no outcome.
+class TaskDropped:
+    """A task came back from a live worker with no outcome.
 
     If it had `started`, its slot's supervisor was killed. Otherwise Dask has paused the worker.
     """
 
-    trial_id: int
+    task_id: TaskId
     address: str
     started: bool = True
 
 
 @dataclass(frozen=True)
-class RunningTrial:
+class RunningTask:
     """The state of a simulation. It runs in several parts if it is interrupted and has a `restart`."""
 
     worker: str
@@ -88,18 +88,18 @@ class RunningTrial:
 
 
 @dataclass(frozen=True)
-class TrialsRunning:
-    """All the simulations of this run that one worker is running, by trial id."""
+class TasksRunning:
+    """All the simulations of this run that one worker is running, by task id."""
 
     address: str
-    trials: dict[int, RunningTrial]
+    tasks: dict[TaskId, RunningTask]
 
 
 @dataclass(frozen=True)
-class TrialPostponed:
-    """A trial came back with no outcome, because its attempt failed and showed a `retry_on` text."""
+class TaskPostponed:
+    """A task came back with no outcome, because its attempt failed and showed a `retry_on` text."""
 
-    trial_id: int
+    task_id: TaskId
     address: str
     line: str
 
@@ -148,11 +148,11 @@ class FatalError:
 ClusterEvent = (
     WorkerJoined
     | WorkerLeft
-    | TrialFinished
-    | TrialExplained
-    | TrialDropped
-    | TrialPostponed
-    | TrialsRunning
+    | TaskFinished
+    | TaskExplained
+    | TaskDropped
+    | TaskPostponed
+    | TasksRunning
     | ShareChanged
     | TimePassed
     | Awaiting

@@ -33,7 +33,7 @@ class Provider:
         """Take note that a worker was admitted, or was rejected because of `fault`."""
 
     def note_demand(self, idle: Collection[str], unplaced: int | None, *, draining: bool) -> None:
-        """Take note of the names of the `idle` workers, and of how many trials remain if the end is near."""
+        """Take note of the names of the `idle` workers, and of how many tasks remain if the end is near."""
 
     def may_be_suspended(self, name: str, *, silent: bool) -> bool:
         """Take note of whether a worker is silent, and return whether the run should wait for it anyway."""

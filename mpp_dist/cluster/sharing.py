@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 
 class Usage(NamedTuple):
-    """A worker's size, and how many trials one run has on it."""
+    """A worker's size, and how many tasks one run has on it."""
 
     cores: int
     gpus: int
@@ -33,12 +33,12 @@ Division = dict[str, Counter[str]]
 def divide(claims: Mapping[str, Claim]) -> Division:
     """Give the runs equal numbers of cores, as far as they can use them (max-min fairness).
 
-    A run gets a slot only once the others' trials have left it. A run that would get nothing shares a worker
+    A run gets a slot only once the others' tasks have left it. A run that would get nothing shares a worker
     with others, and that worker serves them in turn.
     """
     fair = _Cluster(claims)
     fair.fill()
-    # Simulations can't be moved, so each run keeps its share where it already has trials, if it can.
+    # Simulations can't be moved, so each run keeps its share where it already has tasks, if it can.
     cluster = _Cluster(claims)
     for width in sorted({claim.cores for claim in claims.values()}, reverse=True):
         runs = sorted(run for run, claim in claims.items() if claim.cores == width)
@@ -108,7 +108,7 @@ class _Cluster:
     def withhold_occupied(self) -> None:
         """Take back the slots that other runs still occupy, but leave each run one.
 
-        A trial that queued there might wait for a day, while another worker fell idle.
+        A task that queued there might wait for a day, while another worker fell idle.
         """
         claims = {run: claim for run, claim in self._claims.items() if self.totals[run]}
         cores, gpus = Counter[str](), Counter[str]()

@@ -1,51 +1,65 @@
-"""Decides which trial runs on which worker. It does no I/O, and the time is passed in."""
+"""Decides which task runs on which worker. It does no I/O, and the time is passed in."""
 
 import math
 import statistics
 import sys
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from mpp_dist.cluster.events import ShareChanged, TrialDropped, TrialsRunning, WorkerJoined, WorkerLeft
-from mpp_dist.evaluation import Trial
+from mpp_dist.cluster.events import ShareChanged, TaskDropped, TasksRunning, WorkerJoined, WorkerLeft
+from mpp_dist.evaluation import Task, TaskId
 
 LOSSES_BEFORE_ISOLATION = 2
-"""A trial that is lost this often runs alone, because another trial may be what kills its workers."""
+"""A task that is lost this often runs alone, because another task may be what kills its workers."""
 LOSSES_BEFORE_FAILURE = 4
-"""A trial fails once it has been lost this often with no progress between, if it may be the cause."""
+"""A task fails once it has been lost this often with no progress between, if it may be the cause."""
 INTERRUPTIONS_BEFORE_FAILURE = 20
 """The same for losses with any cause, and for crashes of its worker even if it makes progress."""
 _LAST_OF_LIFE = 0.1
 """The share of its wall time in which a worker's end is put down to that limit."""
 _WALL_TIME_MARGIN = 1.2
 _ROUND_TRIP = 0.05
-"""The seconds between a result on a worker and its next trial, spent in Dask and the journal."""
+"""The seconds between a result on a worker and its next task, spent in Dask and the journal."""
 _RECONNECT_WINDOW = 10.0
-"""The seconds that the other workers of a returning cluster get to report the trials that they still run."""
+"""The seconds that the other workers of a returning cluster get to report the tasks that they still run."""
+
+
+class StageNeeds(NamedTuple):
+    """What a stage's tasks need. Each takes `width` slots. `is_first` says that it needs no other stage."""
+
+    width: int = 1
+    has_gpus: bool = False
+    restarts: bool = False
+    """Whether the stage has a `restart` command, so that an interrupted task keeps its work."""
+    is_first: bool = True
+    durations: Sequence[float] = ()
+    """How long its tasks took in the run's earlier executions."""
 
 
 class Placement(NamedTuple):
-    trial: Trial
+    task: Task
     address: str
     key: str | None = None
-    """The key of the Dask task to attach to, if the trial is already running."""
+    """The key of the future to attach to, if the task is already running."""
 
 
 class Demand(NamedTuple):
-    """How many `slots` a run could use, and how many trials it has on each worker."""
+    """How many `slots` a run could use, and how many it has in use on each worker."""
 
     slots: int
     busy: dict[str, int]
     last: bool = False
-    """Whether `slots` counts the run's last trials, with none to follow."""
+    """Whether `slots` counts the run's last tasks, with none to follow."""
     draining: bool = False
 
 
 @dataclass
-class _PendingTrial:
-    trial: Trial
+class _PendingTask:
+    task: Task
+    needs: StageNeeds
+    rank: int
     disks: set[str] = field(default_factory=set)
     """The disks that may hold its outcome. It runs elsewhere only after they are checked or given up."""
     waited: float = 0.0
@@ -70,38 +84,50 @@ class _WorkerSlots:
     disk: str
     ends_at: float
     wall_time: float
-    restarts: bool
+    fits: dict[str, int]
     share: int = 0
     """How many of its slots are this run's."""
-    busy: dict[int, _PendingTrial] = field(default_factory=dict)
+    busy: dict[TaskId, _PendingTask] = field(default_factory=dict)
+    used: int = 0
+    """The slots that the `busy` tasks take."""
 
     def room(self, queue_share: float) -> int:
-        """Return how many more trials fit. If no other run uses the worker, `queue_share` adds a queue."""
+        """Return how many slots are free. If no other run uses the worker, `queue_share` adds a queue."""
         isolating = len(self.busy) == 1 and next(iter(self.busy.values())).suspect
         queue = int(queue_share * self.share) if self.share == self.slots else 0
-        return 0 if isolating else self.share + queue - len(self.busy)
+        return 0 if isolating else self.share + queue - self.used
+
+    def has_gpus_for(self, entry: _PendingTask) -> bool:
+        """Return whether this task's share of the GPUs is free. `fits` has counted all of them."""
+        stages = [each.task.stage for each in (entry, *self.busy.values()) if each.needs.has_gpus]
+        return sum(1 / self.fits[stage] for stage in stages) <= 1 + 1e-9
 
 
 class SlotAllocator:
-    """Assigns trials to slots. Every pending trial is either waiting here or on exactly one worker."""
+    """Assigns tasks to slots. Every pending task is either waiting here or on exactly one worker.
+
+    Tasks go in the order of their trials, so a design that is under way comes before a new one. When a wide
+    task doesn't fit, a worker is left to empty for it, so that narrow ones can't starve it.
+    """
 
     def __init__(
         self,
         *,
         patience: float,
         max_slots: int | None = None,
-        durations: Iterable[float] = (),
+        stages: Mapping[str, StageNeeds] | None = None,
         expected: int = 0,
     ) -> None:
-        """`durations` and the `expected` number of slots come from the run's last execution."""
+        """The `expected` number of slots comes from the run's last execution."""
         self._expected_slots = expected
         self._patience = patience
         self._max_slots = max_slots or sys.maxsize
+        self.stages = stages or {"": StageNeeds()}
         self._workers: dict[str, _WorkerSlots] = {}
-        self._waiting: dict[int, _PendingTrial] = {}
-        self._placed: dict[int, _WorkerSlots] = {}
+        self._waiting: dict[TaskId, _PendingTask] = {}
+        self._placed: dict[TaskId, _WorkerSlots] = {}
         self._share = ShareChanged({}, alone=True)
-        self._durations: deque[float] = deque(durations, maxlen=50)
+        self._durations = {name: deque(needs.durations, maxlen=50) for name, needs in self.stages.items()}
 
     @property
     def slots(self) -> int:
@@ -109,55 +135,52 @@ class SlotAllocator:
 
     @property
     def busy(self) -> int:
-        return min(len(self._placed), max(self.slots, 1))
+        return min(self._used, max(self.slots, 1))
 
     @property
     def disks(self) -> set[str]:
-        """The disks on which a pending trial's outcome could be."""
+        """The disks on which a pending task's outcome could be."""
         awaited = (disk for entry in self._waiting.values() for disk in entry.disks)
         return {worker.disk for worker in self._workers.values()}.union(awaited)
 
     @property
     def awaiting_disks(self) -> int:
-        """How many trials are held back for a worker that may return."""
+        """How many tasks are held back for a worker that may return."""
         return sum(map(self._held_back, self._waiting.values()))
 
-    def add(self, trial: Trial, *, disks: Iterable[str] = ()) -> None:
-        self._waiting[trial.id] = _PendingTrial(trial, set(disks))
+    def add(self, task: Task, *, disks: Iterable[str] = (), rank: int = 0) -> None:
+        """Queue a task. Those of a lower `rank` go first, and those of one rank in the order of arrival."""
+        self._waiting[task.id] = _PendingTask(task, self.stages[task.stage], rank, set(disks))
 
-    def address_of(self, trial_id: int) -> str | None:
-        """Return the address of the worker that has this trial, or None if it is waiting here."""
-        return worker.address if (worker := self._placed.get(trial_id)) else None
+    def address_of(self, task_id: TaskId) -> str | None:
+        """Return the address of the worker that has this task, or None if it is waiting here."""
+        return worker.address if (worker := self._placed.get(task_id)) else None
 
-    def demand(self, simulations: int, *, last: bool = False, draining: bool = False) -> Demand:
-        """Return what to claim of a shared cluster, if the run could use so many `simulations` at once."""
-        busy = {address: len(worker.busy) for address, worker in self._workers.items() if worker.busy}
-        return Demand(
-            min(simulations, self._max_slots), busy, last and simulations <= self._max_slots, draining
-        )
+    def demand(self, slots: int, *, last: bool = False, draining: bool = False) -> Demand:
+        """Return what to claim of a shared cluster, if the run could use so many `slots` at once."""
+        busy = {address: worker.used for address, worker in self._workers.items() if worker.busy}
+        return Demand(min(slots, self._max_slots), busy, last and slots <= self._max_slots, draining)
 
-    def handle(
-        self, event: WorkerLeft | TrialDropped | ShareChanged | TrialsRunning, now: float
-    ) -> list[Trial]:
-        """Apply an event, and return the trials that have now been lost too often to run again."""
+    def handle(self, event: WorkerLeft | TaskDropped | ShareChanged | TasksRunning, now: float) -> list[Task]:
+        """Apply an event, and return the tasks that have now been lost too often to run again."""
         match event:
             case WorkerLeft(address, died, orderly):
                 return self.leave(address, died=died, orderly=orderly, now=now)
-            case TrialDropped(trial_id, address, started=True):
-                return self.drop(trial_id, address)
-            case TrialDropped(trial_id, address):
-                self.postpone(trial_id, address, -math.inf)
+            case TaskDropped(task_id, address, started=True):
+                return self.drop(task_id, address)
+            case TaskDropped(task_id, address):
+                self.postpone(task_id, address, -math.inf)
             case ShareChanged():
                 self._share = event
                 self._divide_slots()
-            case TrialsRunning(address, trials):
+            case TasksRunning(address, tasks):
                 for entry in self._workers[address].busy.values() if address in self._workers else ():
-                    if (running := trials.get(entry.trial.id)) and running.progress > entry.progress:
+                    if (running := tasks.get(entry.task.id)) and running.progress > entry.progress:
                         entry.progress, entry.losses, entry.interruptions = running.progress, 0, 0
         return []
 
     def join(self, joined: WorkerJoined, now: float) -> list[Placement]:
-        """Add a worker, and return the trials that it is already running, so that the caller can attach."""
+        """Add a worker, and return the tasks that it is already running, so that the caller can attach."""
         inventory = joined.inventory
         if not self._workers:
             # When a whole cluster comes back, the first worker is only a moment ahead of the others.
@@ -170,23 +193,23 @@ class SlotAllocator:
             inventory.disk,
             now + left,
             joined.wall_time or left,
-            joined.restarts,
+            joined.fits or dict.fromkeys(self.stages, joined.slots),
         )
         self._workers[joined.address] = worker
         self._divide_slots()
         self._expected_slots = max(self._expected_slots, self.slots)
         attached = []
         for entry in list(self._waiting.values()):
-            design, key = inventory.running.get(entry.trial.id, (None, None))
-            if design == entry.trial.design:
+            signature, key = inventory.running.get(entry.task.id, (None, None))
+            if signature == entry.task.signature:
                 self._assign(entry, worker, now)
-                attached.append(Placement(entry.trial, joined.address, key))
+                attached.append(Placement(entry.task, joined.address, key))
             else:
                 entry.disks.discard(inventory.disk)
         return attached
 
-    def leave(self, address: str, *, died: bool, orderly: bool = False, now: float = 0.0) -> list[Trial]:
-        """Remove a worker, and return those of its trials that have now been lost too often to run again."""
+    def leave(self, address: str, *, died: bool, orderly: bool = False, now: float = 0.0) -> list[Task]:
+        """Remove a worker, and return those of its tasks that have now been lost too often to run again."""
         worker = self._workers.pop(address, None)
         if worker is None:
             return []
@@ -196,126 +219,187 @@ class SlotAllocator:
         for entry in entries if died else ():
             entry.interruptions += 1
             if expired:
-                # A trial that started late in the worker's life may well fit into the next one's.
+                # A task that started late in the worker's life may well fit into the next one's.
                 entry.losses += worker.ends_at - entry.placed_at >= worker.wall_time / 2
             elif not orderly:
                 entry.losses, entry.crashes = entry.losses + 1, entry.crashes + 1
-        return [entry.trial for entry in entries if not self._requeue(entry)]
+        return [entry.task for entry in entries if not self._requeue(entry)]
 
-    def drop(self, trial_id: int, address: str) -> list[Trial]:
-        """Requeue a trial that was killed on a live worker, or return it if it has been killed too often."""
+    def drop(self, task_id: TaskId, address: str) -> list[Task]:
+        """Requeue a task that was killed on a live worker, or return it if it has been killed too often."""
         worker = self._workers.get(address)
-        if (entry := worker.busy.get(trial_id) if worker else None) is None:
+        if (entry := worker.busy.get(task_id) if worker else None) is None:
             return []
         entry.losses, entry.crashes = entry.losses + 1, entry.crashes + 1
-        return [] if self._requeue(entry) else [entry.trial]
+        return [] if self._requeue(entry) else [entry.task]
 
-    def postpone(self, trial_id: int, address: str, until: float) -> None:
-        """Requeue a trial from a live worker, and keep a slot free for it until the given time."""
+    def postpone(self, task_id: TaskId, address: str, until: float) -> None:
+        """Requeue a task from a live worker, and keep a slot free for it until the given time."""
         worker = self._workers.get(address)
-        if entry := worker.busy.get(trial_id) if worker else None:
+        if entry := worker.busy.get(task_id) if worker else None:
             self._requeue(entry)
             entry.disks, entry.not_before = set(), until
 
-    def finish(self, trial_id: int, seconds: float | None = None) -> None:
-        """Remove a trial that has its outcome. `seconds` is how long it took, if it ran to its end."""
-        self._waiting.pop(trial_id, None)
-        if worker := self._placed.pop(trial_id, None):
-            del worker.busy[trial_id]
-        if seconds is not None:
-            self._durations.append(seconds)
+    def finish(self, task_id: TaskId, seconds: float | None = None) -> None:
+        """Remove a task that has its outcome. `seconds` is how long it took, if it ran to its end."""
+        entry = self._unassign(task_id) if task_id in self._placed else self._waiting.pop(task_id, None)
+        if entry and seconds is not None:
+            self._durations[entry.task.stage].append(seconds)
 
     def wait(self, seconds: float) -> None:
         """Count time in which a lost worker could have returned, which excludes outages of the scheduler."""
         for entry in self._waiting.values():
             entry.waited += seconds
 
-    def place(self, now: float) -> tuple[list[Placement], int]:
-        """Assign waiting trials to free slots. Return the placements, and how many new trials would fit."""
-        usable = self._usable(now)
+    def place(self, now: float, *, until: float = math.inf) -> tuple[list[Placement], int]:
+        """Assign waiting tasks to free slots. Return the placements, and the slots left for new designs.
+
+        No task starts that is unlikely to finish by the time `until`.
+        """
+        usable = {stage: self._usable(now, stage) for stage in self.stages}
         capped = sum(worker.share for worker in self._workers.values()) > self._max_slots
         queue_share = 0.0 if capped else self._queue_share()
-        room = {
-            address: count for address, worker in usable.items() if (count := worker.room(queue_share)) > 0
-        }
-        # A share can move to another worker while its trials still run, so the shares alone are no limit.
-        allowed = self._max_slots + int(queue_share * self.slots) - len(self._placed)
+        room = {address: worker.room(queue_share) for address, worker in self._workers.items()}
+        room = {address: count for address, count in room.items() if count > 0}
+        # A share can move to another worker while its tasks still run, so the shares alone are no limit.
+        allowed = self._max_slots + int(queue_share * self.slots) - self._used
         placements: list[Placement] = []
-        postponed = sum(entry.not_before > now for entry in self._waiting.values())
-        # Suspects and trials tied to a disk choose first, as they have the fewest places to go.
-        for entry in sorted(self._waiting.values(), key=lambda e: (-e.losses, not e.disks)):
-            if entry.not_before > now or (
+        postponed = sum(entry.needs.width for entry in self._waiting.values() if entry.not_before > now)
+        late = self._too_late(now, until)
+        # Suspects and tasks tied to a disk choose first, as they have the fewest places to go.
+        for entry in sorted(self._waiting.values(), key=lambda e: (-e.losses, not e.disks, e.rank)):
+            workers, width = usable[entry.task.stage], entry.needs.width
+            is_awaited = (
                 entry.may_be_running
                 and entry.waited < _RECONNECT_WINDOW
                 and self.slots < self._expected_slots
-            ):
+            )
+            if entry.not_before > now or is_awaited or entry.task.stage in late:
                 continue
-            if entry.disks and usable and entry.waited >= self._patience:
-                entry.disks &= {worker.disk for worker in usable.values() if worker.share}
-            options = [address for address in room if not entry.disks or usable[address].disk in entry.disks]
-            if not options or len(placements) >= allowed:
-                continue
-            if entry.suspect:
-                address = min(options, key=lambda address: len(usable[address].busy))
-                del room[address]  # Nothing else starts there, so it empties.
-                if usable[address].busy:
-                    continue
-            else:
-                address = max(options, key=room.__getitem__)
-                room[address] -= 1
-                if not room[address]:
-                    del room[address]
-            self._assign(entry, usable[address], now)
-            placements.append(Placement(entry.trial, address))
-        return placements, max(0, min(sum(room.values()), allowed - len(placements)) - postponed)
+            if entry.disks and workers and entry.waited >= self._patience:
+                entry.disks &= {worker.disk for worker in workers.values() if worker.share}
+            options = [workers[address] for address in room if address in workers]
+            options = [each for each in options if not entry.disks or each.disk in entry.disks]
+            if entry.needs.has_gpus and not queue_share:
+                options = [each for each in options if each.has_gpus_for(entry)]
+            if options and allowed < width:
+                allowed = 0
+            if options and allowed and (worker := self._choose(entry, options, room)):
+                self._assign(entry, worker, now)
+                placements.append(Placement(entry.task, worker.address))
+                allowed -= width
+        first = {address for name, needs in self.stages.items() if needs.is_first for address in usable[name]}
+        return placements, max(
+            0, min(sum(room[address] for address in first & room.keys()), allowed) - postponed
+        )
+
+    def _choose(
+        self, entry: _PendingTask, options: list[_WorkerSlots], room: dict[str, int]
+    ) -> _WorkerSlots | None:
+        """Return a task's worker, and take its slots from `room`. With None, one is left to empty."""
+        width = entry.needs.width
+        # A run whose share is narrower than the task may still have one there, which is served in turn.
+        fitting = [each for each in options if room[each.address] >= min(width, each.share)]
+        if entry.suspect:
+            worker = min(options, key=lambda each: len(each.busy))
+            del room[worker.address]
+            return None if worker.busy else worker
+        if not fitting:
+            del room[max(options, key=lambda each: room[each.address]).address]
+            return None
+        if any(needs.width > width for needs in self.stages.values()):
+            # Narrow tasks are packed tightly on small workers, which leaves whole gaps for the wide ones.
+            worker = min(fitting, key=lambda each: (each.slots, room[each.address]))
+        else:
+            worker = max(fitting, key=lambda each: room[each.address])
+        room[worker.address] -= width
+        if room[worker.address] <= 0:
+            del room[worker.address]
+        return worker
+
+    def is_too_late_for_all(self, now: float, until: float) -> bool:
+        """Return whether nothing is running, and no waiting task is likely to finish by the time `until`."""
+        stages = {entry.task.stage for entry in self._waiting.values()}
+        return not self._placed and stages <= self._too_late(now, until)
+
+    def stage_without_room(self) -> str | None:
+        """Return a stage whose tasks are waiting, and which is too large for every worker."""
+        homeless = {
+            name for name in self.stages if not any(each.fits[name] for each in self._workers.values())
+        }
+        waiting = (entry.task.stage for entry in self._waiting.values()) if homeless and self._workers else ()
+        return next((name for name in waiting if name in homeless), None)
 
     def expiring_workers(self, now: float) -> list[str]:
-        """Return the addresses of idle workers with too little wall time left for another simulation."""
-        usable = self._usable(now)
+        """Return the addresses of idle workers with too little wall time left for one of their stages."""
+        usable = {stage: self._usable(now, stage) for stage in self.stages}
         return [
-            address for address, worker in self._workers.items() if address not in usable and not worker.busy
+            address
+            for address, worker in self._workers.items()
+            if not worker.busy
+            and any(count and address not in usable[stage] for stage, count in worker.fits.items())
         ]
+
+    @property
+    def _used(self) -> int:
+        return sum(worker.used for worker in self._workers.values())
 
     def _queue_share(self) -> float:
         """Return the share of slots that fall free during one round trip, and would idle without a queue.
 
-        A queued trial is proposed from older results, so slow simulations and small workers get no queue.
+        A queued trial is proposed from older results, so slow simulations and small workers get no queue. Nor
+        do stages, whose tasks are ready without a proposal and must keep their order.
         """
-        typical = statistics.median(self._durations) if self._durations else math.inf
+        durations = self._durations.get("")
+        typical = statistics.median(durations) if durations else math.inf
         return _ROUND_TRIP / max(typical, 8 * _ROUND_TRIP)
 
-    def _usable(self, now: float) -> dict[str, _WorkerSlots]:
-        """Return the workers whose wall time covers 90% of the recent simulations, with a margin.
+    def _long_duration(self, stage: str) -> float:
+        """Return the time within which nine in ten of a stage's recent tasks finished."""
+        recent = sorted(self._durations[stage])
+        return recent[int(0.9 * len(recent))] if recent else 0.0
+
+    def _too_late(self, now: float, until: float) -> set[str]:
+        return {name for name in self.stages if until < math.inf and now + self._long_duration(name) > until}
+
+    def _usable(self, now: float, stage: str) -> dict[str, _WorkerSlots]:
+        """Return the workers that fit a stage, and whose wall time covers 90% of its tasks with a margin.
 
         A worker in the first tenth of its life is always usable, since no new job would have more time.
         With `restart`, it is usable until the last tenth, since the next job continues the simulation.
         """
-        recent = sorted(self._durations)
-        needed = _WALL_TIME_MARGIN * recent[int(0.9 * len(recent))] if recent else 0.0
+        needed = _WALL_TIME_MARGIN * self._long_duration(stage)
+        share_of_life = _LAST_OF_LIFE if self.stages[stage].restarts else 0.9
         return {
             address: worker
             for address, worker in self._workers.items()
-            if now + min(needed, (_LAST_OF_LIFE if worker.restarts else 0.9) * worker.wall_time)
-            <= worker.ends_at
+            if worker.fits[stage] and now + min(needed, share_of_life * worker.wall_time) <= worker.ends_at
         }
 
-    def _held_back(self, entry: _PendingTrial) -> bool:
+    def _held_back(self, entry: _PendingTask) -> bool:
         return bool(entry.disks - {worker.disk for worker in self._workers.values()})
 
-    def _assign(self, entry: _PendingTrial, worker: _WorkerSlots, now: float) -> None:
-        del self._waiting[entry.trial.id]
+    def _assign(self, entry: _PendingTask, worker: _WorkerSlots, now: float) -> None:
+        del self._waiting[entry.task.id]
         entry.placed_at = now
-        worker.busy[entry.trial.id] = entry
-        self._placed[entry.trial.id] = worker
+        worker.busy[entry.task.id] = entry
+        worker.used += entry.needs.width
+        self._placed[entry.task.id] = worker
 
-    def _requeue(self, entry: _PendingTrial) -> bool:
-        worker = self._placed.pop(entry.trial.id)
-        del worker.busy[entry.trial.id]
+    def _unassign(self, task_id: TaskId) -> _PendingTask:
+        worker = self._placed.pop(task_id)
+        entry = worker.busy.pop(task_id)
+        worker.used -= entry.needs.width
+        return entry
+
+    def _requeue(self, entry: _PendingTask) -> bool:
+        worker = self._placed[entry.task.id]
+        self._unassign(entry.task.id)
         interruptions = max(entry.interruptions, entry.crashes)
         if entry.losses >= LOSSES_BEFORE_FAILURE or interruptions >= INTERRUPTIONS_BEFORE_FAILURE:
             return False
         entry.disks, entry.waited, entry.may_be_running = {worker.disk}, 0.0, False
-        self._waiting[entry.trial.id] = entry
+        self._waiting[entry.task.id] = entry
         return True
 
     def _divide_slots(self) -> None:

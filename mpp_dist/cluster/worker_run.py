@@ -1,4 +1,4 @@
-"""What one worker keeps for one run: its simulators, its running trials, and their slots."""
+"""What one worker keeps for one run: its simulators, its running tasks, and their slots."""
 
 import dataclasses
 import functools
@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 from mpp_dist.cluster.resources.allocation import Allocation, SlotQueue
 from mpp_dist.cluster.resources.environment import SlotEnvironments
-from mpp_dist.evaluation import Outcome, Trial
-from mpp_dist.simulation.simulator import Simulator, TrialDetails
+from mpp_dist.evaluation import Outcome, Task, TaskId
+from mpp_dist.simulation.simulator import Simulator, TaskDetails
 from mpp_dist.simulation.slot.store import Store
 
 WATCH_EVERY = 1.0
@@ -29,19 +29,19 @@ class JobEndingError(InterruptedError):
 
 
 @dataclasses.dataclass
-class _HeldTrial:
-    trial: Trial
+class _HeldTask:
+    task: Task
     key: str
     simulator: Simulator
     future: Future[Outcome] = dataclasses.field(init=False)
     allocation: Allocation | None = None
-    """This is None while the trial waits for its cores."""
+    """This is None while the task waits for its cores."""
     job_ending: str | None = None
 
 
 class WorkerRun:
-    slots: SlotEnvironments
-    """Each admission sets this."""
+    slots: dict[str, SlotEnvironments]
+    """Each admission sets this, for the stages that fit on this worker."""
 
     def __init__(self, store: Store, queue: SlotQueue, inquiry: Inquiry | None) -> None:
         self.store = store
@@ -49,13 +49,15 @@ class WorkerRun:
         self.digest = ""
         self.last_contact = time.monotonic()
         self.closed = False
-        self.simulators: list[Simulator] = []
-        """New trials use the last one. Earlier ones hold the files of simulations that are still running."""
-        self.running: dict[int, _HeldTrial] = {}
-        self.details: dict[int, tuple[TrialDetails, Allocation]] | None = None
-        """For `mpp check`, this collects how each trial's outputs were found, and where it ran."""
+        self.simulators: list[dict[str, Simulator]] = []
+        """Each set has one for each stage. New tasks use the last set. Earlier ones hold the files of
+        simulations that are still running.
+        """
+        self.running: dict[TaskId, _HeldTask] = {}
+        self.details: dict[TaskId, tuple[TaskDetails, Allocation]] | None = None
+        """For `mpp check`, this collects how each task's outputs were found, and where it ran."""
         self._queue, self._inquiry = queue, inquiry
-        self._ended: set[int] = set()
+        self._ended: set[TaskId] = set()
         self._awake_at = time.monotonic()
         self._longest_gap = math.inf
         self._was_frozen = False
@@ -74,63 +76,66 @@ class WorkerRun:
         self._awake_at = now
         return self._was_frozen
 
-    def start(self, trial: Trial, key: str) -> Future[Outcome]:
-        """Start the trial unless it is already running, and note that the task `key` waits for it."""
-        if (held := self.running.get(trial.id)) and held.trial == trial:
+    def start(self, task: Task, key: str) -> Future[Outcome]:
+        """Start the task unless it is already running, and note that the future `key` waits for it."""
+        if (held := self.running.get(task.id)) and held.task.signature == task.signature:
             held.key = key
             return held.future
-        entry = _HeldTrial(trial, key, self.simulators[-1])
-        entry.future = in_thread(functools.partial(self._simulate, entry, self.slots))
-        self.running[trial.id] = entry
+        entry = _HeldTask(task, key, self.simulators[-1][task.stage])
+        entry.future = in_thread(functools.partial(self._simulate, entry, self.slots[task.stage]))
+        self.running[task.id] = entry
         entry.future.add_done_callback(
-            lambda _: self.running.get(trial.id) is entry and self.running.pop(trial.id)
+            lambda _: self.running.get(task.id) is entry and self.running.pop(task.id)
         )
         return entry.future
 
-    def end(self, trial_id: int, reason: str) -> None:
-        """End a trial as failed. One that has not started yet never does."""
-        self._ended.add(trial_id)
-        held = self.running.get(trial_id)
-        while held and not held.future.done() and not held.simulator.end(trial_id, reason):
+    def end(self, task_id: TaskId, reason: str) -> None:
+        """End a task as failed. One that has not started yet never does."""
+        self._ended.add(task_id)
+        held = self.running.get(task_id)
+        while held and not held.future.done() and not held.simulator.end(task_id, reason):
             time.sleep(0.1)
 
-    def report(self) -> dict[int, dict[str, Any]]:
+    def report(self) -> dict[TaskId, dict[str, Any]]:
         """Return the fields of `events.RunningTrial` for each simulation, except the worker's name."""
-        states = {simulator: simulator.running() for simulator in list(self.simulators)}
+        states = {simulator: simulator.running() for simulator in self._all_simulators()}
         return {
-            trial_id: {**state, "hosts": held.allocation.hosts}
-            for trial_id, held in list(self.running.items())
-            if held.allocation and (state := states.get(held.simulator, {}).get(trial_id))
+            task_id: {**state, "hosts": held.allocation.hosts}
+            for task_id, held in list(self.running.items())
+            if held.allocation and (state := states.get(held.simulator, {}).get(task_id))
         }
 
     def inventory(self, has_task: Callable[[str], bool]) -> dict[str, Any]:
-        # Running trials are listed first, so one that ends meanwhile is in both lists and not in neither.
+        # Running tasks are listed first, so one that ends meanwhile is in both lists and not in neither.
         running = [
-            (each.trial.id, each.trial.design, each.key if has_task(each.key) else None)
+            (each.task.id, each.task.signature, each.key if has_task(each.key) else None)
             for each in list(self.running.values())
         ]
-        stored = {trial_id: self.store.read(trial_id) for trial_id in self.store.finished()}
+        stored = {task_id: self.store.read(task_id) for task_id in self.store.finished()}
         return {
             "disk": self.store.disk,
             "running": running,
             "finished": [(i, held[0], dataclasses.asdict(held[1])) for i, held in stored.items() if held],
-            "removable": sorted(self.store.removable()),
+            "removable": list(self.store.removable()),
         }
 
-    def tidy(self, forget: list[int], discard: list[int]) -> None:
+    def tidy(self, forget: list[TaskId], discard: list[TaskId]) -> None:
         self.store.forget(forget)
         self.store.discard(discard)
 
     def close(self) -> None:
         self.closed = True
-        for simulator in self.simulators:
+        for simulator in self._all_simulators():
             simulator.close()
 
-    def _simulate(self, held: _HeldTrial, slots: SlotEnvironments) -> Outcome:
-        trial, simulator = held.trial, held.simulator
+    def _all_simulators(self) -> list[Simulator]:
+        return [simulator for each in list(self.simulators) for simulator in each.values()]
+
+    def _simulate(self, held: _HeldTask, slots: SlotEnvironments) -> Outcome:
+        task, simulator = held.task, held.simulator
 
         def given_up() -> bool:
-            return self.closed or trial.id in self._ended
+            return self.closed or task.id in self._ended
 
         if (allocation := self._queue.take(slots.shape, given_up)) is None:
             raise InterruptedError("the trial was ended before it started")
@@ -143,9 +148,9 @@ class WorkerRun:
             held.allocation = allocation
             env, ask = slots.of(allocation), interruption if self._inquiry else None
             if self.details is None:
-                return simulator.run(trial, env=env, interruption=ask)
-            outcome, details = simulator.explain(trial, env=env, interruption=ask)
-            self.details[trial.id] = details, allocation
+                return simulator.run(task, env=env, interruption=ask)
+            outcome, details = simulator.explain(task, env=env, interruption=ask)
+            self.details[task.id] = details, allocation
         except InterruptedError:
             if held.job_ending and not given_up():
                 raise JobEndingError(held.job_ending) from None

@@ -101,14 +101,25 @@ class FormulaSet:
         """Return the value of each formula of variables alone. Whole numbers stay whole, as in Python."""
         return self._exact_values(self.exact, design)
 
-    def values(self, design: Design, outputs: Outputs) -> dict[str, Any]:
-        """Return every formula's float or list of floats, in the declared order, or raise FormulaError."""
+    def values(self, design: Design, outputs: Outputs, only: Iterable[str] | None = None) -> dict[str, Any]:
+        """Return the formulas' floats or lists of floats, in the declared order, or raise FormulaError.
+
+        With `only`, those that it names are computed, with the ones that they rest on.
+        """
         if found := self.ambiguity(outputs):
             raise FormulaError(f"formula {found[0]!r} can't be computed: {found[1]}")
         known = self.exact_values(design)
-        after = [name for name in self.parsed if name not in known]
+        after = [
+            name for name in (self.parsed if only is None else self.needed_for(only)) if name not in known
+        ]
         known |= self._computed(after, {**outputs, **design, **known}, _PLAIN)
-        return {name: _as_floats(known[name]) for name in self.texts}
+        return {name: _as_floats(known[name]) for name in self.texts if name in known}
+
+    def of_variables(self, names: Iterable[str]) -> "FormulaSet":
+        """Return the formulas that these variables alone are enough for, with no limits."""
+        given = tuple(names)
+        texts = {name: self.texts[name] for name in self.exact if set(self.sources([name])) <= set(given)}
+        return FormulaSet(texts, given)
 
     def refusal(self, design: Design) -> str | None:
         """Return why the design is not to be simulated, as a failure's reason, or None if it may be."""

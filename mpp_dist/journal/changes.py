@@ -5,17 +5,20 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mpp_dist.study import Study
+from mpp_dist.study.stages import deciding_keys
 
-_FREE_TO_CHANGE = {"timeout", "stall", "restart", "retries", "retry_delay", "retry_on", "keep"}
-_FREE_TO_CHANGE |= {"max_consecutive_failures"}
 _CHECKS = ("require", "forbid")
 
 
 def result_settings(study: Study) -> dict[str, Any]:
     """Return the settings under `simulation` and `outputs` on which a simulation's result may depend."""
     table = study.as_table()
-    relevant = {key: value for key, value in table["simulation"].items() if key not in _FREE_TO_CHANGE}
-    return {"simulation": relevant, "outputs": table["outputs"]}
+    if stages := table.get("stages"):
+        return {
+            "stages": {name: deciding_keys(each) for name, each in stages.items()},
+            "outputs": table["outputs"],
+        }
+    return {"simulation": deciding_keys(table["simulation"]), "outputs": table["outputs"]}
 
 
 def reading_of(study: Study) -> dict[str, Any]:

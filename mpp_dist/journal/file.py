@@ -25,7 +25,10 @@ from mpp_dist.system.atomic import replace_file
 from mpp_dist.system.lease import LeaseLostError, guard_of
 from mpp_dist.system.ownership import make_new_folder
 
-FORMAT = 2
+FORMAT = 3
+"""The latest format. A line has the lowest that can express it, which is 2 unless its record says
+otherwise."""
+_USUAL_FORMAT = 2
 JOURNAL = "journal.jsonl"
 TALLY = "journal.tally"
 DAMAGED = "damaged"
@@ -52,7 +55,7 @@ def damage_report(directory: Path, fault: str) -> str:
 
 def seal(record: Record, previous: int = 0) -> tuple[bytes, int]:
     """Return the line that encodes a record, and the line's checksum."""
-    body = _encode({"format": FORMAT, **record})[1:].encode()
+    body = _encode({"format": _USUAL_FORMAT, **record})[1:].encode()
     checksum = zlib.crc32(body, previous)
     return b'%s%08x",%s\n' % (_OPENING, checksum, body), checksum
 

@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from mpp_dist.errors import RunError
-from mpp_dist.evaluation import UNCORRECTED, Design, Evaluation, Trial
+from mpp_dist.evaluation import UNCORRECTED, Budget, Design, Evaluation, TaskId, TaskResult, Trial
 from mpp_dist.journal.changes import reading_of
 from mpp_dist.journal.file import Record
-from mpp_dist.journal.records import EndCode, Ending, read_end_code, read_outcome
+from mpp_dist.journal.records import EndCode, Ending, read_end_code, read_outcome, read_task
 from mpp_dist.study import Study
 
 
@@ -79,6 +79,16 @@ class History:
         self.evaluations: list[Evaluation] = []
         """The evaluations in order of arrival, with the imported ones first."""
         self.imported = 0
+        self.spent: float = 0
+        """What the finished trials have cost, in full simulations. Without stages, that is one each."""
+        self.tasks: dict[TaskId, TaskResult] = {}
+        """The finished tasks of stages, in order of arrival."""
+        self.reusable: dict[str, TaskResult] = {}
+        """The successful tasks by key, unless their work directories were found to be gone."""
+        self._tasks_by_trial: dict[int, tuple[TaskId, ...]] = {}
+        self.core_seconds = 0.0
+        self.core_seconds_of: dict[int, float] = {}
+        """The cores times the seconds of all that ran, and of what ran for each trial."""
         self.earlier: dict[int, tuple[Evaluation, ...]] = {}
         """The evaluations that `mpp reread` has replaced, oldest first."""
         self.readings: dict[int, Record] = {}
@@ -99,8 +109,8 @@ class History:
         self._steered_from: set[int] = set()
         """The budgets that the study has stated, and that commands have overruled since."""
         self.draining = False
-        self.attempts: dict[int, Record] = {}
-        """The latest `attempt` record of each pending trial that has one."""
+        self.attempts: dict[TaskId, Record] = {}
+        """The latest `attempt` record of each unfinished task that has one."""
         self.slots: list[tuple[float, int]] = []
         """Each change in the number of slots, as the time and the new number."""
         self.disks: set[str] = set()
@@ -129,14 +139,17 @@ class History:
         return len(self.evaluations) - self.imported
 
     @property
-    def spent(self) -> int:
-        """How much of the budget the finished trials have cost, at one unit each."""
-        return self.result_count
+    def budget(self) -> Budget:
+        return Budget(self.study.budget, self.spent, len(self.pending))
+
+    def tasks_run_for(self, trial_id: int) -> list[TaskResult]:
+        """Return the finished tasks that ran for a trial. `Evaluation.tasks` also has reused ones."""
+        return [self.tasks[task_id] for task_id in self._tasks_by_trial.get(trial_id, ())]
 
     @property
     def least_budget(self) -> int:
         """The budget that covers the trials so far and the designs that the user has added."""
-        return len(self.trials) + len(self.added)
+        return self.budget.committed + len(self.added) if self.begun else 0
 
     def steered_budget(self, stated: int) -> int:
         """Return the budget for a study that states one. What a command set holds until the study changes."""
@@ -148,12 +161,19 @@ class History:
                 self._step(record)
             case "outcome":
                 trial = self.pending[record["id"]]
-                self.evaluations.append(self.study.problem.evaluation(trial, read_outcome(record)))
+                self.evaluations.append(self.study.problem.evaluation(trial, outcome := read_outcome(record)))
+                self.spent += outcome.cost
+                if "" in self.study.pipeline:
+                    self._note_use(trial.id, outcome.seconds, self.study.cluster.cores_per_simulation)
                 self.readings[trial.id] = self._reading
                 del self.pending[trial.id]
                 self.attempts.pop(trial.id, None)
                 if "command" in record:
                     self.stopped_trials.add(trial.id)
+            case "task":
+                self._task(read_task(record))
+            case "forget":
+                self.reusable.pop(self.tasks[record["id"]].key or "", None)
             case "attempt":
                 self.attempts[record["id"]] = record
             case "begin":
@@ -171,7 +191,7 @@ class History:
                 self._void_inputs()
             case "budget":
                 self._set_budget(record["budget"])
-                if self.study.budget > self.spent:
+                if not self.budget.is_spent:
                     self._await_resume("its budget was changed")
             case "reread":
                 self._reread(record)
@@ -190,6 +210,19 @@ class History:
                 raise RunError(f"the journal has a record of the unknown type {other!r}; upgrade mpp-dist")
         if "command" in record:
             self.commands[record["command"]] = record
+
+    def _task(self, result: TaskResult) -> None:
+        self.tasks[result.id] = result
+        self._tasks_by_trial[result.trial] = (*self._tasks_by_trial.get(result.trial, ()), result.id)
+        self.attempts.pop(result.id, None)
+        self._note_use(result.trial, result.outcome.seconds, result.cores)
+        if result.key and result.outcome.status == "ok":
+            self.reusable[result.key] = result
+
+    def _note_use(self, trial_id: int, seconds: float | None, cores: int) -> None:
+        used = cores * max(seconds or 0, 0)
+        self.core_seconds += used
+        self.core_seconds_of[trial_id] = self.core_seconds_of.get(trial_id, 0) + used
 
     def _step(self, record: Record) -> None:
         trial = Trial(record["id"], record["design"]) if "id" in record else None

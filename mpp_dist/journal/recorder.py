@@ -109,7 +109,9 @@ def repair(directory: Path) -> tuple[History, Path | None]:
             records.withdraw_record([], max(history.study.budget, history.least_budget)), history.apply
         )
     kept = set_aside(directory, old)
-    detail = f"it kept {counted(history.spent, 'result')}, and any others are lost; {kept} has the old files"
+    detail = (
+        f"it kept {counted(history.result_count, 'result')}, and others are lost; {kept} has the old files"
+    )
     journal.append(records.warning_record("journal repaired", detail, lasting=True), history.apply)
     journal.append(
         records.end_record("requested", "its journal was repaired", time=time.time()), history.apply

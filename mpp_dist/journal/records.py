@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any, Literal
 
-from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial
+from mpp_dist.evaluation import Design, Evaluation, Outcome, TaskResult, Trial
 from mpp_dist.journal.file import Record
 from mpp_dist.study import Study
 
@@ -13,6 +13,7 @@ EndCode = Literal["finished", "failed", "requested", "interrupted", "terminated"
 """The code that tells programs why an execution ended. The `reason` is for people, and may be reworded."""
 
 _OUTCOME_KEYS = tuple(field.name for field in fields(Outcome))
+_LEFT_OUT = {"warnings": {}, "cost": 1, "tasks": ()}
 _STOPS_IN_FORMAT_1: dict[str, EndCode] = {
     "stopped on request": "requested",
     "stopped by Ctrl-C": "interrupted",
@@ -21,23 +22,36 @@ _STOPS_IN_FORMAT_1: dict[str, EndCode] = {
 
 
 def read_outcome(record: Record) -> Outcome:
-    return Outcome(**{key: record[key] for key in _OUTCOME_KEYS if key in record})
+    return Outcome.from_table({key: record[key] for key in _OUTCOME_KEYS if key in record})
+
+
+def read_task(record: Record) -> TaskResult:
+    place = record["stage"], record.get("point"), record["key"], record["cores"]
+    return TaskResult(record["id"], record["trial"], *place, read_outcome(record))
 
 
 def _outcome_fields(outcome: Outcome) -> Record:
-    values = {key: getattr(outcome, key) for key in _OUTCOME_KEYS} | {"warnings": outcome.warnings or None}
-    return {key: value for key, value in values.items() if value is not None}
+    values = {key: getattr(outcome, key) for key in _OUTCOME_KEYS}
+    return {key: value for key, value in values.items() if value != _LEFT_OUT.get(key)}
+
+
+def _stamp(rows: Iterable[Record]) -> Record:
+    """Return the stamp of format 3 if an outcome has what a reader of format 2 would ignore or misread."""
+    is_new = any("cost" in row or "tasks" in row or row["status"] == "screened" for row in rows)
+    return {"format": 3} if is_new else {}
 
 
 def begin_record(study: Study, *, run: str, time: float, **context: Any) -> Record:
     """Return the record that opens each execution of a run, with the settings in force."""
     table = study.as_table()
+    if study.stages or study.stop or study.simulation.for_each is not None:
+        context["format"] = 3
     return {"type": "begin", "run": run, "time": time, "folder": str(study.folder), "study": table, **context}
 
 
 def start_record(evaluations: Sequence[Evaluation], designs: Sequence[Design]) -> Record:
     rows = [{"id": e.id, "design": e.design, **_outcome_fields(e.outcome)} for e in evaluations]
-    return {"type": "start", "evaluations": rows, "designs": list(designs)}
+    return {"type": "start", "evaluations": rows, "designs": list(designs), **_stamp(rows)}
 
 
 def retry_record(designs: Sequence[Design]) -> Record:
@@ -59,7 +73,7 @@ def reread_record(outcomes: Mapping[int, Outcome], warnings: Sequence[Record], *
     """Return the record that replaces finished trials' outcomes. Details that are empty are left out."""
     rows = [outcome_row(trial_id, outcome) for trial_id, outcome in outcomes.items()]
     given = {key: value for key, value in details.items() if value}
-    return {"type": "reread", "outcomes": rows, "warnings": list(warnings), **given}
+    return {"type": "reread", "outcomes": rows, "warnings": list(warnings), **given, **_stamp(rows)}
 
 
 def outcome_row(trial_id: int, outcome: Outcome) -> Record:
@@ -67,7 +81,23 @@ def outcome_row(trial_id: int, outcome: Outcome) -> Record:
 
 
 def outcome_record(trial_id: int, outcome: Outcome) -> Record:
-    return {"type": "outcome", **outcome_row(trial_id, outcome)}
+    row = outcome_row(trial_id, outcome)
+    return {"type": "outcome", **row, **_stamp([row])}
+
+
+def task_record(result: TaskResult) -> Record:
+    place = {
+        "trial": result.trial,
+        "stage": result.stage,
+        **({"point": result.point} if result.point else {}),
+    }
+    details = {"key": result.key, "cores": result.cores, **_outcome_fields(result.outcome)}
+    return {"format": 3, "type": "task", "id": result.id, **place, **details}
+
+
+def forget_task_record(result: TaskResult) -> Record:
+    """Return the record that keeps a task from being reused, because its work directory is gone."""
+    return {"format": 3, "type": "forget", "id": result.id}
 
 
 def slots_record(count: int, disks: Iterable[str], *, time: float) -> Record:

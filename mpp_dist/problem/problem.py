@@ -1,5 +1,6 @@
 """The problem's declaration, and the one place that turns outputs into costs and violations."""
 
+import contextlib
 import reprlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -103,9 +104,12 @@ class Problem(Declared):
                 )
         self._check_lists()
         if self.formulas:
-            counts = {name: self.constraint_counts.get(name) for name in self.required_outputs}
-            check_formulas(self.formula_set, self.variables, counts)
+            check_formulas(self.formula_set, self.variables, self._output_lengths())
         return self
+
+    def _output_lengths(self) -> dict[str, int | None]:
+        """Return the length of each output for which it is known, with None for one number."""
+        return {name: self.constraint_counts.get(name) for name in self.required_outputs}
 
     def as_table(self) -> dict[str, Any]:
         # Without the empty table, a study that has no formulas is recorded as it always was.
@@ -310,10 +314,14 @@ class Problem(Declared):
             warnings=given.warnings,
             attempts=outcome.attempts,
             elapsed=outcome.elapsed,
+            cost=outcome.cost,
+            tasks=outcome.tasks,
         )
 
     def _completed(self, design: Design, outcome: Outcome) -> Outcome:
         """Return the outcome with all that judges its design, or a failure. One that needs nothing stays."""
+        if outcome.status == "screened":
+            return self._with_known_formulas(design, outcome)
         if outcome.status == "ok" and not self._has_required_outputs(outcome.outputs):
             try:
                 cleaned = clean_outputs(outcome.outputs, self.required_outputs, self.constraint_counts)
@@ -328,6 +336,21 @@ class Problem(Declared):
             return replace(outcome, outputs=outputs | self.formula_set.values(design, given))
         except FormulaError as error:
             return replace(outcome, status="failed", outputs=outputs, reason=str(error))
+
+    def _with_known_formulas(self, design: Design, outcome: Outcome) -> Outcome:
+        """Return a screened outcome with those formulas that its outputs are enough for."""
+        known: dict[str, Any] = {}
+        for name in self.formulas:
+            with contextlib.suppress(FormulaError):
+                known |= self.formula_set.values(design, outcome.outputs, only=[name])
+        return replace(outcome, outputs=outcome.outputs | known) if known else outcome
+
+    def breaks_a_limit(self, outputs: Mapping[str, Any]) -> bool:
+        """Return whether these outputs, which may be incomplete, show a design to be infeasible."""
+        limited = (
+            (limit, x) for name, limit in self.constraints.items() for x in items_of(outputs.get(name))
+        )
+        return any(isinstance(x, int | float) and limit.margin(x) < 0 for limit, x in limited)
 
     def _has_required_outputs(self, outputs: Mapping[str, Any]) -> bool:
         """Return whether each required output is a float, or a list of as many floats as was declared."""

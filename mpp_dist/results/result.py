@@ -53,7 +53,7 @@ class Result:
         self.problem: Problem = self.study.problem
         self.name: str = self.study.name
         self.budget: int = self.study.budget
-        self.spent: int = history.spent
+        self.spent: float = round(history.spent, 2)
         """The number of finished simulations, which doesn't include imported evaluations."""
         self.state: State = "running" if running else history.ending or "crashed"
         self.reason: str | None = None if running else history.reason

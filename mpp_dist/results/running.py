@@ -3,7 +3,7 @@
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from mpp_dist.system.atomic import replace_file
 from mpp_dist.system.ownership import remove_control_file
@@ -18,6 +18,9 @@ class RunningSimulation(TypedDict):
     """The seconds that it has run in all its attempts, by its worker's last report."""
     attempt: int
     last_line: str
+    stage: NotRequired[str]
+    point: NotRequired[str | None]
+    """With stages, a trial is listed once for each of its running tasks."""
 
 
 def write_running(directory: Path, running: Sequence[RunningSimulation]) -> None:

@@ -11,7 +11,7 @@ from queue import Empty, SimpleQueue
 
 from mpp_dist.cluster.dask_backend.admission import ExecutionSettings
 from mpp_dist.cluster.dask_backend.pool import Pool
-from mpp_dist.cluster.events import TrialFinished, Warned
+from mpp_dist.cluster.events import TaskFinished, Warned
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.errors import MppError
 from mpp_dist.formats.durations import format_duration
@@ -25,11 +25,12 @@ from mpp_dist.run.coordinator import Coordinator, Event, Instructions
 from mpp_dist.run.housekeeping import Cleanup, DerivedFiles, disk_error, unwritable
 from mpp_dist.run.progress import Display, Progress
 from mpp_dist.run.proposals.proposer import Proposer
-from mpp_dist.run.steering.commands import STOPPED_BY_USER, Receipt, Valid, outdates_proposals
+from mpp_dist.run.steering.commands import Receipt, Valid, outdates_proposals
 from mpp_dist.run.steering.inbox import CommandArrived, InboxListener, one_call_at_a_time
 from mpp_dist.run.stopping import DRAINED, StopRequest
-from mpp_dist.simulation.packaging.package import Package
-from mpp_dist.simulation.slot.store import Store
+from mpp_dist.run.tasks import designs_at_once
+from mpp_dist.simulation.packaging.package import Bundle
+from mpp_dist.simulation.slot.store import Store, in_order
 from mpp_dist.system.atomic import replace_file
 from mpp_dist.system.logs import LogFile, Logger
 
@@ -49,7 +50,7 @@ def execute(
     recorder: Recorder,
     valid: Valid | None,
     provider: Provider,
-    package: Package,
+    bundle: Bundle,
     display: Display,
     log: LogFile,
 ) -> tuple[BaseException | None, int]:
@@ -58,7 +59,7 @@ def execute(
     with stop.catching_signals(), _short_switch_interval():
         recorder.journal.sync()
         replace_file(directory / RUN_FILE, json.dumps(history.begin, indent=1).encode())
-        execution = Execution(recorder, valid, provider, package, display, stop)
+        execution = Execution(recorder, valid, provider, bundle, display, stop)
         log.open(directory / LOG, lambda error: execution.warn(unwritable(directory / LOG, error.strerror)))
         error = execution.run()
         if isinstance(error, OSError):
@@ -85,7 +86,7 @@ class Execution:
         recorder: Recorder,
         valid: Valid | None,
         provider: Provider,
-        package: Package,
+        bundle: Bundle,
         display: Display,
         stop: StopRequest,
     ) -> None:
@@ -102,8 +103,8 @@ class Execution:
         directory, cluster = recorder.directory, history.study.cluster
         settings = ExecutionSettings(
             run=history.begin["run"],
-            package=package,
-            cluster=cluster,
+            bundle=bundle,
+            study=history.study,
             scratch={
                 "directory": str(directory),
                 "scratch": cluster.scratch,
@@ -125,11 +126,11 @@ class Execution:
         recorder.journal.on_restore = self._warn_of_restore
         self._diagnosed: set[str] = set()
         self._next_diagnosis = EARLY_CHECK
-        self._failed = sum(evaluation.status != "ok" for evaluation in history.evaluations)
+        self._failed = sum(evaluation.failed for evaluation in history.evaluations)
         self._shown_at = self._listed_at = 0.0
         self._listed: list[RunningSimulation] | None = None
         self._last_result_at = time.monotonic()
-        self._first_slot: tuple[float, int] | None = None
+        self._first_slot: tuple[float, float] | None = None
         """When this execution first had a slot, and how many simulations had finished by then."""
 
     @property
@@ -177,7 +178,7 @@ class Execution:
 
     def show_diagnosis(self) -> None:
         """Show the warnings that follow from the evaluations so far, each only once."""
-        self._next_diagnosis = 2 * max(self._history.spent, EARLY_CHECK // 2)
+        self._next_diagnosis = 2 * max(self._history.result_count, EARLY_CHECK // 2)
         for cause, detail in diagnose(self._history).items():
             if cause not in self._diagnosed:
                 self._diagnosed.add(cause)
@@ -199,12 +200,12 @@ class Execution:
         self._pool.demand(self._coordinator.demand())
         if instructions.start_cluster:
             self._pool.start()
-        for trial_id, address in instructions.end:
-            self._pool.end_trial(trial_id, address, STOPPED_BY_USER)
+        for task_id, address, reason in instructions.end:
+            self._pool.end_task(task_id, address, reason)
         if instructions.submit:
             self._pool.submit(instructions.submit)
-        for evaluation in instructions.tell:
-            self._failed += evaluation.status != "ok"
+        self._failed += sum(evaluation.failed for evaluation in instructions.tell)
+        if instructions.forget or instructions.tell:
             self._last_result_at = now
         self._direct_search(instructions, now, stopping=stopping)
         for address in instructions.retire:
@@ -212,7 +213,7 @@ class Execution:
         self._cleanup.add(instructions.tell, forget=instructions.forget, removable=instructions.removable)
         if instructions.revised:
             self._cleanup.revise(self._history.evaluations)
-            self._failed = sum(evaluation.status != "ok" for evaluation in self._history.evaluations)
+            self._failed = sum(evaluation.failed for evaluation in self._history.evaluations)
         if self._checkpoint is not None:
             self._files.save_checkpoint(self._checkpoint, self._recorder.journal.checksums)
             self._checkpoint = None
@@ -225,7 +226,7 @@ class Execution:
         if now - self._listed_at >= max(_RUNNING_EVERY, len(self._listed or ()) / _LISTED_PER_SECOND):
             self._list_running(now)
         self._announce(instructions)
-        if self._history.spent >= self._next_diagnosis:
+        if self._history.result_count >= self._next_diagnosis:
             self.show_diagnosis()
         if now - self._shown_at >= _TICK:
             self._shown_at = now
@@ -242,13 +243,14 @@ class Execution:
             self._coordinator.obey(each.id, each.command, time=time.time())
 
     def _list_running(self, now: float) -> None:
-        self._listed_at, running = now, self._coordinator.running.listing(self._history.pending)
+        self._listed_at, running = now, self._coordinator.running.listing(self._coordinator.tasks.task)
         if running != self._listed:
             self._listed = running
             self._files.save_running(running)
 
     def _direct_search(self, instructions: Instructions, now: float, *, stopping: bool) -> None:
-        slots, results, inputs = self._coordinator.allocator.slots, instructions.tell, instructions.inputs
+        slots = designs_at_once(self._history.study, self._coordinator.allocator.slots)
+        results, inputs = instructions.tell, instructions.inputs
         if instructions.restart_search:
             self._proposer.start()
             results, inputs = [], []  # It reads them in the journal.
@@ -293,9 +295,9 @@ class Execution:
     def _collect_from_disk(self) -> None:
         """Collect the outcomes that are stored in the run directory, which needs no worker."""
         store = Store(self._recorder.directory)
-        for trial_id in sorted(store.finished()):
-            if stored := store.read(trial_id):
-                self._events.put(TrialFinished(trial_id, stored[1], stored[0]))
+        for task_id in in_order(store.finished()):
+            if stored := store.read(task_id):
+                self._events.put(TaskFinished(task_id, stored[1], stored[0]))
 
     def _progress(self) -> Progress:
         allocator, spent, now = self._coordinator.allocator, self._history.spent, time.monotonic()
@@ -309,8 +311,13 @@ class Execution:
                 / (spent - self._first_slot[1])
             )
         note = self._coordinator.awaiting
-        if self._history.draining:
-            note, left = "draining", None
+        if self._history.draining or self._coordinator.stop_rule:
+            note, left = (
+                "draining" if self._history.draining else f"draining for {self._coordinator.stop_rule}",
+                None,
+            )
+        if note is None and (stage := allocator.stage_without_room()):
+            note = f"waiting for a worker that is large enough for stage {stage}"
         if note is None and self._coordinator.outage.is_on:
             note = "waiting for an outage to end"
         if note is None and self._coordinator.restarts.lost:
@@ -324,7 +331,9 @@ class Execution:
             )
             note = f"no result for over {format_duration(quiet)}"
         budget, front = self._history.study.budget, self._cleanup.front_size
-        return Progress(spent, budget, allocator.busy, allocator.slots, self._failed, front, left, note)
+        return Progress(
+            int(spent + 1e-6), budget, allocator.busy, allocator.slots, self._failed, front, left, note
+        )
 
 
 @contextlib.contextmanager

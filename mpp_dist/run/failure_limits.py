@@ -2,6 +2,8 @@
 
 from collections import Counter
 
+from mpp_dist.evaluation import TaskId
+
 _FIRST_WAIT = 2.0
 _PATIENCE = 1800.0
 _SHORTEST_PATIENCE = 60.0
@@ -10,33 +12,33 @@ _SEARCH_LOSSES = 3
 
 
 class Outage:
-    """Tracks the trials whose attempts showed a `retry_on` text. Their waits start at `retry_delay`."""
+    """Tracks the tasks whose attempts showed a `retry_on` text. Their waits start at `retry_delay`."""
 
     def __init__(self, retry_delay: float | None) -> None:
         self._first_wait = retry_delay or _FIRST_WAIT
         wanted = _PATIENCE_IN_DELAYS * retry_delay if retry_delay else _PATIENCE
         self.patience = max(_SHORTEST_PATIENCE, wanted)
         """Seconds after which the outage stops the run."""
-        self._attempts: Counter[int] = Counter()
+        self._attempts: Counter[TaskId] = Counter()
         self._since: float | None = None
 
     @property
     def is_on(self) -> bool:
         return self._since is not None
 
-    def wait_after_attempt(self, trial_id: int, now: float) -> float:
+    def wait_after_attempt(self, task_id: TaskId, now: float) -> float:
         """Note a failed attempt, and return the seconds to wait. They double, up to a tenth of `patience`.
 
         After `patience` has run out, the wait is that long, so that eventually no trial is running.
         """
         self._since = now if self._since is None else self._since
-        self._attempts[trial_id] += 1
-        doubled = self._first_wait * 2.0 ** min(self._attempts[trial_id] - 1, 30)
+        self._attempts[task_id] += 1
+        doubled = self._first_wait * 2.0 ** min(self._attempts[task_id] - 1, 30)
         return self.patience if self.has_lasted(now) else min(doubled, self.patience / 10)
 
-    def note_outcome(self, trial_id: int) -> None:
+    def note_outcome(self, task_id: TaskId) -> None:
         """End the outage. Any outcome shows progress, as when there are just fewer licences than slots."""
-        self._attempts.pop(trial_id, None)
+        self._attempts.pop(task_id, None)
         self._since = None
 
     def has_lasted(self, now: float) -> bool:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from mpp_dist.cluster.events import FatalError, Warned
 from mpp_dist.errors import RunError
-from mpp_dist.evaluation import Evaluation
+from mpp_dist.evaluation import Evaluation, TaskId, task_name
 from mpp_dist.journal.checkpoint import CHECKPOINT, Checkpoint, write_checkpoint
 from mpp_dist.journal.directory import FRONT
 from mpp_dist.journal.history import History
@@ -18,7 +18,8 @@ from mpp_dist.problem import Problem
 from mpp_dist.results.export import to_csv
 from mpp_dist.results.pick import nearest
 from mpp_dist.results.running import RUNNING, RunningSimulation, write_running
-from mpp_dist.simulation.slot.store import Store
+from mpp_dist.simulation.slot.store import Store, in_order
+from mpp_dist.study.stages import Stage
 from mpp_dist.system import lease
 from mpp_dist.system.atomic import replace_file
 from mpp_dist.system.logs import Logger
@@ -110,21 +111,23 @@ class Cleanup:
         history: History,
         *,
         on_front: Callable[[Sequence[Evaluation]], None],
-        tidy_workers: Callable[[Sequence[int], Sequence[int]], None],
+        tidy_workers: Callable[[Sequence[TaskId], Sequence[TaskId]], None],
         emit: Callable[[FatalError], None],
     ) -> None:
         self._store = Store(directory)
         self._problem = history.study.problem
-        self._keeps_front = history.study.simulation.keep == "front"
+        self._stages, self._tasks = history.study.pipeline, history.tasks
+        self._keeps_front = any(stage.simulation.keep == "front" for stage in self._stages.values())
         self._on_front, self._tidy_workers, self._emit = on_front, tidy_workers, emit
         self._front: list[Evaluation] | None = None
         self._ok: dict[int, Evaluation] = {}
-        self._kept: set[int] = set()
-        """The `ok` trials whose work directories stay, if only the front's do."""
+        self._spare: set[TaskId] = set()
+        """The tasks of designs that did not fail. Their directories go unless they are `_kept`."""
+        self._kept: set[TaskId] = set()
         self._lock = threading.Lock()
         self._new = list(history.evaluations)
         self._revised = False
-        self._forget: list[int] = []
+        self._forget: list[TaskId] = []
         self._removable = self._store.removable()
         self._removing = 0
         self._task = BackgroundTask("mpp-cleanup", self._work)
@@ -141,12 +144,12 @@ class Cleanup:
         return self._removing and self._removing + len(self._new)
 
     def add(
-        self, evaluations: Sequence[Evaluation], *, forget: Sequence[int], removable: Iterable[int]
+        self, evaluations: Sequence[Evaluation], *, forget: Sequence[TaskId], removable: Iterable[TaskId]
     ) -> None:
         with self._lock:
             self._new += evaluations
             self._forget += forget
-            self._removable.update(removable, (evaluation.id for evaluation in evaluations))
+            self._removable.update(removable, *map(_tasks_of, evaluations))
             if self._new or self._forget or self._removable:
                 self._task.wake()
 
@@ -165,27 +168,45 @@ class Cleanup:
             new, forget, removable = self._new, self._forget, self._removable
             self._new, self._forget, self._removable = [], [], set()
             if self._revised:
-                self._revised, self._front, self._ok, self._kept = False, None, {}, set()
+                self._revised, self._front, self._ok, self._spare, self._kept = False, None, {}, set(), set()
         rest = _SHORTEST_REST_OF_CLEANUP
         try:
             began = time.thread_time()
-            off_front = self._update_front(new, removable)
+            unwanted = self._update_front(new, removable)
             rest = max(rest, _REST_FACTOR * (time.thread_time() - began))
-            self._remove(forget, off_front if self._keeps_front else [])
+            self._remove(forget, unwanted)
         except Exception as error:
             self._emit(FatalError(error))
         return rest
 
-    def _update_front(self, new: list[Evaluation], removable: set[int]) -> list[int]:
-        """Update the front. Return the `ok` trials that are not kept, and are `removable` or were kept."""
+    def _update_front(self, new: list[Evaluation], removable: set[TaskId]) -> list[TaskId]:
+        """Update the front. Return the tasks among `removable` and `_kept` that `keep` doesn't want."""
         before, kept_before = self._front, self._kept
         if new or before is None:
             self._front = front = self._problem.front((before or []) + new)
             self._ok |= {evaluation.id: evaluation for evaluation in new if evaluation.status == "ok"}
-            self._kept = {each.id for each in front + self._next_best(front)}
+            for evaluation in (each for each in new if not each.failed):
+                self._spare.update(filter(self._may_go, _tasks_of(evaluation)))
+            shown = front + self._next_best(front)
+            self._kept = {task for each in shown for task in _tasks_of(each) if self._keep(task) == "front"}
             if before is None or {each.id for each in before} != {each.id for each in front}:
                 self._on_front(front)
-        return sorted(each for each in (removable | kept_before) - self._kept if each in self._ok)
+        return in_order(each for each in (removable | kept_before) - self._kept if each in self._spare)
+
+    def _keep(self, task_id: TaskId) -> str:
+        stage = self._stage_of(task_id)
+        return stage.simulation.keep if stage else "all"
+
+    def _may_go(self, task_id: TaskId) -> bool:
+        """Return whether a finished design's task may lose its directory. A later design may share one."""
+        stage = self._stage_of(task_id)
+        if stage is None or stage.is_shared:
+            return False
+        return stage.simulation.keep == "front" or (stage.is_needed and stage.simulation.keep != "all")
+
+    def _stage_of(self, task_id: TaskId) -> Stage | None:
+        result = self._tasks.get(task_id)
+        return self._stages.get(result.stage if result else "")
 
     def _next_best(self, front: list[Evaluation]) -> list[Evaluation]:
         """Return the designs that a user is shown if the front is empty, or if it is in doubt."""
@@ -196,15 +217,19 @@ class Cleanup:
             return nearest(self._problem, solved, 1)
         return []
 
-    def _remove(self, forget: list[int], discard: list[int]) -> None:
+    def _remove(self, forget: list[TaskId], discard: list[TaskId]) -> None:
         if not (forget or discard) or lease.is_lost():
             return
         self._tidy_workers(forget, discard)
         with _log.ignoring_errors("removing stored outcomes"):
             self._store.forget(forget)
-        for done, trial_id in enumerate(discard):
+        for done, task_id in enumerate(discard):
             self._removing = len(discard) - done
-            with _log.ignoring_errors(f"removing the work directory of trial {trial_id}"):
-                for folder in self._store.discard([trial_id]):
+            with _log.ignoring_errors(f"removing the work directory of {task_name(task_id)}"):
+                for folder in self._store.discard([task_id]):
                     _log.info("%s stays, because it has changed since its simulation", folder)
         self._removing = 0
+
+
+def _tasks_of(evaluation: Evaluation) -> Sequence[TaskId]:
+    return evaluation.tasks or [evaluation.id]

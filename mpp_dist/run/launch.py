@@ -5,13 +5,12 @@ import os
 import secrets
 import socket
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mpp_dist.errors import StudyError
-from mpp_dist.evaluation import Design
 from mpp_dist.journal import records
 from mpp_dist.journal.changes import is_reading_key
 from mpp_dist.journal.directory import is_run, refuse_if_taken
@@ -31,8 +30,8 @@ from mpp_dist.run.resuming import (
 )
 from mpp_dist.run.steering.commands import Valid, describe, why_unfit
 from mpp_dist.run.stopping import STOP_FILE
-from mpp_dist.simulation.packaging.package import Package
-from mpp_dist.simulation.packaging.packing import load_valid, pack
+from mpp_dist.simulation.packaging.package import Bundle
+from mpp_dist.simulation.packaging.packing import Functions, load_valid, pack_study
 from mpp_dist.simulation.packaging.study_warnings import NO_TIMEOUT, study_warnings
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.study import Study
@@ -63,7 +62,7 @@ class Launch:
     directory: Path
     source: dict[str, Any] = field(default_factory=dict)
     """Where the study came from. It is recorded so that `mpp resume` can read the study's file again."""
-    function: Callable[[Design], Any] | None = None
+    function: Functions | None = None
     valid: Valid | None = None
     client: "Client | None" = None
     retry_failed: bool = False
@@ -93,13 +92,13 @@ def launch(plan: Launch, display: Display) -> RunEnd:
         from mpp_dist.run.execution import execute
 
         provider = choose_provider(study, directory, plan.client)
-        package = pack(study, plan.function, ship=provider.remote, exclude=directory)
+        bundle = pack_study(study, plan.function, ship=provider.remote, exclude=directory)
         valid = plan.valid or load_valid(study)
         recorder = recorder or stack.enter_context(_open_directory(directory, display))
         log = stack.enter_context(log_file())
         _log.info("mpp-dist %s, process %d on %s", __version__, os.getpid(), socket.gethostname())
-        _Beginning(plan, recorder, package, valid, display).record()
-        error, exit_code = execute(recorder, valid, provider, package, display, log)
+        _Beginning(plan, recorder, bundle, valid, display).record()
+        error, exit_code = execute(recorder, valid, provider, bundle, display, log)
     return RunEnd(Result(directory, recorder.history, running=False), error, exit_code)
 
 
@@ -124,13 +123,13 @@ class _Beginning:
     """Queues the records that open an execution. Nothing is written if the study is refused."""
 
     def __init__(
-        self, plan: Launch, recorder: Recorder, package: Package, valid: Valid | None, display: Display
+        self, plan: Launch, recorder: Recorder, bundle: Bundle, valid: Valid | None, display: Display
     ) -> None:
         self._plan, self._recorder, self._valid, self._display = plan, recorder, valid, display
-        self._fingerprints = package.fingerprints
+        self._fingerprints, self._stage_fingerprints = bundle.fingerprints, bundle.stage_fingerprints
         self._warnings = [
             records.warning_record(cause, detail, lasting=cause != NO_TIMEOUT)
-            for cause, detail in study_warnings(package, plan.study.problem).items()
+            for cause, detail in study_warnings(bundle, plan.study.problem).items()
         ]
 
     def record(self) -> None:
@@ -161,7 +160,7 @@ class _Beginning:
         return budget
 
     def _start(self, study: Study) -> None:
-        study.problem.refuse_ambiguous(study.outputs)
+        study.problem.refuse_ambiguous(name for stage in study.pipeline.values() for name in stage.outputs)
         start = read_study_start(study, self._valid, self._fingerprints)
         commands = _commands_to_keep(self._recorder.history, study.budget)
         self._recorder.start_over()
@@ -192,6 +191,8 @@ class _Beginning:
         if changed := simulation_changes(history, study, self._fingerprints):
             only_reading = all(map(is_reading_key, changed))
             detail = "earlier results are kept, so use a new directory if the change affects the outputs"
+            if study.stages:
+                detail += "; tasks of the stages that have not changed are reused"
             if only_reading:
                 detail = "earlier results are kept as they were read; `mpp reread` reads them again"
             self._warn(
@@ -199,7 +200,7 @@ class _Beginning:
             )
         if study.start != history.study.start:
             self._warn("[start] has changed", "only a new run reads it; use a new directory", lasting=False)
-        self._begin(study, history.begin["run"], f"resuming at {history.spent} of {study.budget}")
+        self._begin(study, history.begin["run"], f"resuming at {round(history.spent, 2)} of {study.budget}")
         if baseline:
             self._recorder.record(records.retry_record(baseline))
             room = study.budget > history.least_budget
@@ -211,6 +212,7 @@ class _Beginning:
         self._display.notice(f"{study.name}: {headline}, in {self._plan.directory}")
         self._display.notice(f'keep = "{study.simulation.keep}": {_KEPT[study.simulation.keep]}')
         context = {"version": __version__, "fingerprints": self._fingerprints, **self._plan.source}
+        context |= {"stages": self._stage_fingerprints} if self._stage_fingerprints else {}
         context |= {"budget_holds": True} if self._plan.budget_holds else {}
         self._recorder.record(records.begin_record(study, run=run, time=time.time(), **context))
 

@@ -14,6 +14,7 @@ from mpp_dist.problem.declared import suggest
 from mpp_dist.results.result import Result
 from mpp_dist.run.launch import Launch, launch
 from mpp_dist.run.progress import Display, LogDisplay
+from mpp_dist.simulation.packaging.packing import Functions
 from mpp_dist.study import Study
 from mpp_dist.study.study import SECTIONS
 from mpp_dist.system.locale import locale_error
@@ -23,12 +24,12 @@ if TYPE_CHECKING:
     from mpp_dist.cluster.dask_backend.contact import Client
 
 _ARGUMENTS: tuple[str, ...] = ("budget", "seed", "directory", "client", "name", "start", "baseline", "valid")
-_ARGUMENTS += ("retry_failed", "progress")
+_ARGUMENTS += ("retry_failed", "progress", "stages", "stop")
 _FOR_COMMANDS = ("function", "command", "restart", "format", "stdin", "exit_codes")
 
 
 def optimize(
-    simulate: Callable[[Design], Mapping[str, Any]],
+    simulate: Callable[[Design], Mapping[str, Any]] | None,
     problem: Problem,
     *,
     budget: int,
@@ -41,6 +42,8 @@ def optimize(
     valid: Callable[[Design], bool] | None = None,
     retry_failed: bool = False,
     progress: bool = True,
+    stages: Mapping[str, Mapping[str, Any]] | None = None,
+    stop: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> Result:
     """Spend `budget` calls of `simulate` on `problem`, in other processes, and return the run.
@@ -49,12 +52,14 @@ def optimize(
     the run resumes, or extends to a larger budget; the default is a new directory under ./runs. Simulations
     run on this machine, or on the cluster of `client`. `settings` are the keys of a study's [search],
     [simulation] and [cluster] tables, such as ``method="paper"``, ``timeout="10m"`` or ``slots=4``.
-    The `baseline` is today's design, which is simulated first.
+    The `baseline` is today's design, which is simulated first. `stages` and `stop` are a study's tables of
+    those names. A stage's `function` may be a callable, and `simulate` serves the stages that have none, if
+    any.
 
     Raises StudyError for a wrong argument, and RunError when the run stops on an error. After that, and
     after KeyboardInterrupt, every finished simulation is in the directory.
     """
-    if not callable(simulate):
+    if not callable(simulate) and not (stages and simulate is None):
         raise StudyError(
             f"simulate must be a function from a design to its outputs, got {type(simulate).__name__}"
         )
@@ -68,6 +73,7 @@ def optimize(
         path = Path(directory).expanduser().resolve()
     except UnicodeEncodeError as error:
         raise locale_error(error) from None
+    functions, stages = _callables(simulate, stages)
     study = Study(
         folder=Path.cwd(),
         name=name or path.name or "study",
@@ -75,11 +81,13 @@ def optimize(
         seed=seed,
         start=None if start is None else {"from": os.fspath(start)},
         baseline=baseline,
+        stages=stages,
+        stop=stop,
         **problem.as_table(),
         **_tables(settings),
     )
     plan = Launch(
-        study=study, directory=path, function=simulate, valid=valid, client=client, retry_failed=retry_failed
+        study=study, directory=path, function=functions, valid=valid, client=client, retry_failed=retry_failed
     )
     display = LogDisplay() if progress else Display()
     try:
@@ -94,6 +102,22 @@ def optimize(
     if ended.exit_code:
         raise KeyboardInterrupt if ended.exit_code == 128 + signal.SIGINT else SystemExit(ended.exit_code)
     return ended.result
+
+
+def _callables(simulate: Callable[..., Any] | None, stages: Any) -> tuple[Functions | None, Any]:
+    """Return the callables by stage, and the stages' tables without them, since the journal records those."""
+    if not (
+        stages and isinstance(stages, Mapping) and all(isinstance(each, Mapping) for each in stages.values())
+    ):
+        return simulate, stages
+    functions = dict.fromkeys(stages, simulate) if simulate else {}
+    functions |= {
+        name: table["function"] for name, table in stages.items() if callable(table.get("function"))
+    }
+    return functions, {
+        name: {key: value for key, value in table.items() if not callable(value)}
+        for name, table in stages.items()
+    }
 
 
 def _tables(settings: Mapping[str, Any]) -> dict[str, dict[str, Any]]:

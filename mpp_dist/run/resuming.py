@@ -62,7 +62,7 @@ def resumed_study(history: History, study: Study, directory: Path) -> Study:
         if set(entry.get("choices", ())) == set(old["variables"][name].get("choices", [None])):
             entry["choices"] = old["variables"][name]["choices"]
     tables |= {key: old[key] for key in _FIXED}
-    study = study.replace(**tables, budget=max(study.budget, len(history.trials)))
+    study = study.replace(**tables, budget=max(study.budget, history.budget.committed))
     if problem_changes(history, study):
         if fault := unusable_results(before, study.problem, history.evaluations):
             raise StudyError(
@@ -142,7 +142,13 @@ def failed_designs(history: History) -> list[Design]:
 
     Those that break an exact limit are left out, as they would not be simulated.
     """
-    settled = [e.design for e in history.evaluations if e.status == "ok"]
+    breaks_a_limit = history.study.problem.breaks_a_limit
+    # A screened design is tried again only if its limit has since been eased.
+    settled = [
+        e.design
+        for e in history.evaluations
+        if e.status == "ok" or (e.status == "screened" and breaks_a_limit(e.outputs))
+    ]
     settled += [trial.design for trial in history.pending.values()]
     key = Space(history.study.problem).key
     seen = set(map(key, settled))

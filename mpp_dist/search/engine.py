@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mpp_dist.errors import RunError, StudyError
-from mpp_dist.evaluation import Design, Evaluation, Trial
+from mpp_dist.evaluation import Budget, Design, Evaluation, Trial
 from mpp_dist.problem import Problem
 from mpp_dist.problem.space import Key
 from mpp_dist.search.strategy import Proposal, Strategy, Transition, TrialTable
@@ -60,9 +60,13 @@ class Search:
         self._exhausted: str | None = None
 
     @property
-    def spent(self) -> int:
+    def count(self) -> int:
         """The number of trials proposed so far, pending ones included."""
-        return self._table.spent
+        return self._table.count
+
+    @property
+    def budget(self) -> Budget:
+        return self._table.budget(self._strategy.budget)
 
     @property
     def parallelism(self) -> int | None:
@@ -80,7 +84,7 @@ class Search:
             return None
         if self._table.used_up and not self._requests:
             return SPACE_USED_UP
-        if self.spent >= self._strategy.budget:
+        if self.budget.room <= 0:
             return BUDGET_SPENT
         return None if self._requests else self._exhausted
 
@@ -137,7 +141,7 @@ class Search:
 
     def adopt(self, evaluations: Iterable[Evaluation]) -> None:
         """Start from finished evaluations, which cost no budget."""
-        if self.spent:
+        if self.count:
             raise RunError(
                 "evaluations can be adopted only before the first trial; start a new run from them"
             )
@@ -170,9 +174,9 @@ class Search:
 
     def set_budget(self, budget: int) -> None:
         """Set the budget, and reopen a search that found nothing valid, as `valid` may have been mended."""
-        if budget < self.spent:
+        if budget < self.budget.committed:
             raise StudyError(
-                f"the budget can't be {budget:,}: {self.spent:,} simulations are spent; raise it"
+                f"the budget can't be {budget:,}: {self.budget.committed:,} simulations are spent; raise it"
             )
         self._exhausted = None
         if budget != self._strategy.budget:
@@ -211,7 +215,7 @@ class Search:
                 table.record(evaluation)
 
     def _propose(self, seconds: float | None) -> Proposal | None:
-        if self.spent >= self._strategy.budget:
+        if self.budget.room <= 0:
             return None
         if self._requests:
             return Proposal(["request"], self._requests[0])

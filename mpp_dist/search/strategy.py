@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpp_dist.errors import MppError, StudyError
-from mpp_dist.evaluation import Design, Evaluation
+from mpp_dist.evaluation import Budget, Design, Evaluation
 from mpp_dist.problem import Problem
 from mpp_dist.problem.space import Key, Space
 from mpp_dist.search_settings import SearchSettings
@@ -36,7 +36,8 @@ class TrialTable:
     Attributes:
         ids, keys: each design's latest trial, and each trial's design in the order of proposal.
         arrived: the evaluations in the order of arrival, with their lists flattened.
-        spent: the number of trials that were proposed, pending ones included.
+        count: the number of trials that were proposed, pending ones included.
+        charged: what those have cost, with a full simulation for each pending one.
         good, good_adopted: how many evaluations have succeeded, and how many of those were adopted.
     """
 
@@ -47,7 +48,8 @@ class TrialTable:
         self.evaluations: dict[int, Evaluation] = {}
         self.arrived: list[Evaluation] = []
         self.highest_id = 0
-        self.spent = 0
+        self.count = 0
+        self.charged: float = 0
         self.good = 0
         self.good_adopted = 0
         self.problem, self.space = problem, Space(problem)
@@ -57,10 +59,14 @@ class TrialTable:
     def used_up(self) -> bool:
         return len(self.ids) == self.space.size
 
+    def budget(self, limit: int) -> Budget:
+        return Budget(limit, self.charged - len(self.pending), len(self.pending))
+
     def propose(self, trial_id: int, key: Key) -> None:
         self._enter(trial_id, key)
         self.pending[trial_id] = key
-        self.spent += 1
+        self.count += 1
+        self.charged += 1
 
     def adopt(self, evaluation: Evaluation) -> None:
         self._enter(evaluation.id, self.space.key(evaluation.design))
@@ -68,7 +74,8 @@ class TrialTable:
         self.record(evaluation)
 
     def record(self, evaluation: Evaluation) -> None:
-        self.pending.pop(evaluation.id, None)
+        if self.pending.pop(evaluation.id, None) is not None:
+            self.charged -= 1 - evaluation.cost
         self.evaluations[evaluation.id] = evaluation = self.problem.flatten(evaluation)
         self.arrived.append(evaluation)
         self.good += evaluation.status == "ok"

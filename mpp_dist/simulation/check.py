@@ -10,13 +10,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from mpp_dist.errors import StudyError
-from mpp_dist.evaluation import Design, Outcome, Trial, Value, round_real
+from mpp_dist.evaluation import Design, Outcome, Task, Value, round_real
 from mpp_dist.lists import flatten, nest
 from mpp_dist.problem import Choice, Integer, Problem, Variable
 from mpp_dist.problem.conflicts import designs_near
 from mpp_dist.problem.declared import suggest
 from mpp_dist.simulation.packaging.package import Package
-from mpp_dist.simulation.simulator import Simulator, TrialDetails, UnfitHostError
+from mpp_dist.simulation.simulator import Simulator, TaskDetails, UnfitHostError
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.system.ownership import drafting
 
@@ -62,7 +62,7 @@ def choose_design(
 
 def simulate_once(
     package: Package, design: Design, scratch: Path, *, env: Mapping[str, str] | None = None
-) -> tuple[Outcome, TrialDetails]:
+) -> tuple[Outcome, TaskDetails]:
     """Simulate afresh in `scratch`, without retries, in a slot that has the variables `env`.
 
     The work directory stays. It replaces that of the last check, unless someone has worked in that.
@@ -75,7 +75,7 @@ def simulate_once(
         simulator = Simulator(once, store, worker=socket.gethostname())
         try:
             simulator.verify(env)
-            return simulator.explain(Trial(TRIAL_ID, design), env=env)
+            return simulator.explain(Task(TRIAL_ID, design), env=env)
         finally:
             simulator.close()
 

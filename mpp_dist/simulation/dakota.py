@@ -4,7 +4,7 @@ import re
 import reprlib
 from pathlib import Path
 
-from mpp_dist.evaluation import DIGITS, Trial, Value
+from mpp_dist.evaluation import DIGITS, Task, Value
 from mpp_dist.formats.numbers import looks_numeric, parse_number
 from mpp_dist.lists import flatten
 from mpp_dist.simulation.job import DakotaLayout, SimulationError
@@ -24,10 +24,10 @@ def with_file_names(command: str) -> str:
     return re.sub(r"(?<![${])\{(PARAMETERS|RESULTS)\}", lambda token: names[token[1]], command)
 
 
-def parameters(layout: DakotaLayout, trial: Trial) -> str:
+def parameters(layout: DakotaLayout, task: Task) -> str:
     """Return the parameters file in Dakota's layout, but with 12 digits: CalculiX cuts Dakota's 16."""
     reals = layout.variables[: layout.continuous]
-    values = flatten(trial.design, lists=trial.design)
+    values = flatten(task.design, lists=task.design)
 
     def count(standard: str, aprepro: str, number: int) -> tuple[str, Value]:
         return f"DAKOTA_{aprepro}" if layout.aprepro else standard, number
@@ -40,7 +40,7 @@ def parameters(layout: DakotaLayout, trial: Trial) -> str:
         count("derivative_variables", "DER_VARS", len(reals)),
         *((f"DVV_{number}:{name}", number) for number, name in enumerate(reals, 1)),
         count("analysis_components", "AN_COMPS", 0),
-        count("eval_id", "EVAL_ID", trial.id),
+        count("eval_id", "EVAL_ID", task.trial_id),
         count("metadata", "METADATA", 0),
     ]
     return "".join(_line(label, value, layout.aprepro) for label, value in entries)

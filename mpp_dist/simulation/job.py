@@ -1,7 +1,8 @@
 """Describes the simulation to a slot's processes as plain data, so that they need no pydantic."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
+from fnmatch import fnmatchcase
+from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from mpp_dist.errors import MppError
@@ -12,6 +13,8 @@ DESIGN_FILE = "design.json"
 RESULTS_FILE = "results.json"
 LOG_FILE = "mpp.log"
 TEMPLATE_SUFFIX = ".j2"
+MISSING_DIRECTORY = "missing work directory of an earlier stage"
+"""The cause of a failure after which the earlier task runs again."""
 
 
 class SimulationError(MppError):
@@ -94,6 +97,13 @@ class Job:
     formulas: FormulaSet = field(default_factory=FormulaSet)
     signs: dict[str, float] = field(default_factory=dict)
     """Each objective has 1 if it is minimised, and -1 if it is maximised."""
+    stage: str = ""
+    link: tuple[str, ...] = ()
+    """The patterns of the earlier stages' files that are linked instead of copied."""
+    checked: tuple[str, ...] = ()
+    """The outputs that some stage must give. If this one does, they are tested as its required ones are."""
+    shares_case: bool = False
+    """Whether a stage that it needs has the same case."""
 
     @property
     def printed_phrases(self) -> list[str]:
@@ -138,3 +148,17 @@ def stamp(path: Path) -> tuple[int, int]:
     except OSError:
         return (-1, -1)
     return (status.st_size, status.st_mtime_ns)
+
+
+def matches(name: str, pattern: str) -> bool:
+    """Return whether `pattern` matches this relative path or a folder above it. `**` matches any folders."""
+    return _matches(PurePosixPath(name).parts, PurePosixPath(pattern).parts)
+
+
+def _matches(parts: tuple[str, ...], pattern: tuple[str, ...]) -> bool:
+    if not pattern:
+        return True
+    if pattern[0] == "**":
+        return any(_matches(parts[start:], pattern[1:]) for start in range(len(parts) + 1))
+    fits = bool(parts) and (parts[0] == pattern[0] or fnmatchcase(parts[0], pattern[0]))
+    return fits and _matches(parts[1:], pattern[1:])

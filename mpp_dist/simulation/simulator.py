@@ -1,4 +1,4 @@
-"""Lets a worker run trials in its slots. None of the user's code runs in the worker's own process."""
+"""Lets a worker run tasks in its slots. None of the user's code runs in the worker's own process."""
 
 import contextlib
 import os
@@ -13,7 +13,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from mpp_dist.evaluation import Outcome, Trial
+from mpp_dist.evaluation import Outcome, Task, TaskId
 from mpp_dist.simulation.job import OutageError
 from mpp_dist.simulation.packaging import programs
 from mpp_dist.simulation.packaging.package import Package, UnfitHostError, install
@@ -22,7 +22,7 @@ from mpp_dist.simulation.slot.store import AttemptEnding, Store
 from mpp_dist.system.locale import python_environment
 from mpp_dist.system.processes import PACKAGE_PARENT
 
-__all__ = ["Simulator", "TrialDetails", "UnfitHostError"]
+__all__ = ["Simulator", "TaskDetails", "UnfitHostError"]
 
 _BOOTSTRAP = (
     "import sys; sys.path.insert(0, sys.argv[1]); import mpp_dist; del sys.path[0]; "
@@ -32,7 +32,7 @@ _CLOSE_SECONDS = 15.0
 
 
 @dataclass(frozen=True)
-class TrialDetails:
+class TaskDetails:
     """What `mpp check` shows beyond the outcome."""
 
     origins: dict[str, tuple[float | list[float] | None, str]]
@@ -54,7 +54,7 @@ Interruption = Callable[[bool], str | None]
 
 
 class Simulator:
-    """Runs trials from any number of threads. Slots are made on demand, and reused.
+    """Runs tasks from any number of threads. Slots are made on demand, and reused.
 
     Raises UnfitHostError if this host lacks the study's files or the command's programs.
     """
@@ -67,7 +67,7 @@ class Simulator:
         self._fork_server: tuple[subprocess.Popen[bytes], socket.socket] | None = None
         self._slots: set[_SlotConnection] = set()
         self._idle: list[_SlotConnection] = []
-        self._running: dict[_SlotConnection, int] = {}
+        self._running: dict[_SlotConnection, TaskId] = {}
         self._closed = False
 
     def verify(self, env: Mapping[str, str] | None = None) -> None:
@@ -79,9 +79,9 @@ class Simulator:
             raise error
 
     def run(
-        self, trial: Trial, *, env: Mapping[str, str] | None = None, interruption: Interruption | None = None
+        self, task: Task, *, env: Mapping[str, str] | None = None, interruption: Interruption | None = None
     ) -> Outcome:
-        """Simulate a trial, unless the store has its outcome. The outcome is in the store on return.
+        """Simulate a task, unless the store has its outcome. The outcome is in the store on return.
 
         `env` has the slot's variables, such as its hosts and GPUs. `interruption` is called in this thread
         after each attempt, before anything is stored, retried or removed.
@@ -91,39 +91,39 @@ class Simulator:
         an outcome.
         """
         try:
-            return self.explain(trial, env=env, interruption=interruption)[0]
+            return self.explain(task, env=env, interruption=interruption)[0]
         except InterruptedError:
-            if outcome := self._store.outcome_of(trial):
+            if outcome := self._store.outcome_of(task):
                 return outcome
             raise
 
     def explain(
         self,
-        trial: Trial,
+        task: Task,
         *,
         env: Mapping[str, str] | None = None,
         interruption: Interruption | None = None,
         workdir: Path | None = None,
-    ) -> tuple[Outcome, TrialDetails]:
-        """Simulate a trial as `run` does, and also return how the outputs were found.
+    ) -> tuple[Outcome, TaskDetails]:
+        """Simulate a task as `run` does, and also return how the outputs were found.
 
         A `workdir` is an empty folder to use instead of one in the store. The job must then have no
         `retries` and no `restart`, and keep all.
         """
-        request = {"do": "run", "id": trial.id, "design": trial.design, "asks": interruption is not None}
+        request = {"do": "run", "task": task.as_row(), "asks": interruption is not None}
         reply = self._request(request | {"workdir": workdir and str(workdir)}, env, interruption)
         if "interrupted" in reply:
             raise InterruptedError(reply["interrupted"])
         if "outage" in reply:
             raise OutageError(reply["outage"])
-        return Outcome(**reply["outcome"]), TrialDetails(reply["origins"], Path(reply["workdir"]))
+        return Outcome.from_table(reply["outcome"]), TaskDetails(reply["origins"], Path(reply["workdir"]))
 
     def reread(self, workdir: Path, ending: AttemptEnding) -> Message:
         """Judge a kept work directory again. Return `outputs`, a `failure`, or why it is `unreadable`."""
         return self._request({"do": "reread", "workdir": str(workdir), "ending": asdict(ending)}, None)
 
-    def running(self) -> dict[int, dict[str, Any]]:
-        """Describe each running trial in plain data, by its id.
+    def running(self) -> dict[TaskId, dict[str, Any]]:
+        """Describe each running task in plain data, by its id.
 
         `started` is when its present attempt began, `attempt` counts retries and restarts from 1, and
         `elapsed` is the seconds of all attempts. `last_line` is the latest that it printed or logged.
@@ -136,10 +136,10 @@ class Simulator:
                 for slot, id in self._running.items()
             }
 
-    def end(self, trial_id: int, reason: str) -> bool:
-        """Make a running trial fail with this reason, without retries. Return whether it was running here."""
+    def end(self, task_id: TaskId, reason: str) -> bool:
+        """Make a running task fail with this reason, without retries. Return whether it was running here."""
         with self._lock:
-            slots = [slot for slot, id in self._running.items() if id == trial_id]
+            slots = [slot for slot, id in self._running.items() if id == task_id]
             for slot in slots:
                 slot.channel.send({"end": reason})
         return bool(slots)
@@ -174,10 +174,10 @@ class Simulator:
             slot.channel.send(request)
             if request["do"] == "run":
                 first = {"started": time.time(), "elapsed": 0.0, "attempt": 1, "last_line": "", "progress": 0}
-                self._note_report(slot, request["id"], first)
+                self._note_report(slot, request["task"][0], first)
             while (reply := slot.channel.receive()).keys() & {"report", "ask"}:
                 if "report" in reply:
-                    self._note_report(slot, request["id"], reply["report"])
+                    self._note_report(slot, request["task"][0], reply["report"])
                 elif interruption:
                     answer = {"interrupted": interruption(reply["ask"])}
                     with self._lock:
@@ -199,9 +199,9 @@ class Simulator:
             raise OSError(*reply["os_error"])
         return reply
 
-    def _note_report(self, slot: _SlotConnection, trial_id: int, report: Message) -> None:
+    def _note_report(self, slot: _SlotConnection, task_id: TaskId, report: Message) -> None:
         with self._lock:
-            self._running[slot] = trial_id
+            self._running[slot] = task_id
             slot.report, slot.reported_at = report, time.monotonic()
 
     def _take_slot(self, env: dict[str, str]) -> _SlotConnection:

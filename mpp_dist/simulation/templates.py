@@ -8,7 +8,7 @@ import math
 import re
 import resource
 import threading
-from collections.abc import Callable, Container, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -18,7 +18,7 @@ from jinja2.parser import Parser
 from jinja2.runtime import Context
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
-from mpp_dist.evaluation import Trial, round_real
+from mpp_dist.evaluation import Task, round_real
 from mpp_dist.formats.encodings import decode
 from mpp_dist.formats.formula_set import FormulaSet
 from mpp_dist.formats.formulas import FUNCTIONS
@@ -234,7 +234,7 @@ class _Template:
         found = [(node.name, node.lineno) for node in self._tree.find_all(nodes.Name) if node.name in free]
         return dict(reversed(found + list(self._design_keys())))
 
-    def unknown(self, variables: Mapping[str, object]) -> dict[str, int]:
+    def unknown(self, variables: Iterable[str]) -> dict[str, int]:
         known = {*variables, *self._formulas.exact, *_TRIAL_NAMES, *self._environment.globals}
         return {name: line for name, line in self.uses().items() if name not in known}
 
@@ -249,12 +249,12 @@ class _Template:
             ):
                 yield member.attr, member.lineno
 
-    def _render(self, trial: Trial, cores: int) -> bytes:
-        design = _TemplateDesign(_for_template(trial.design))
+    def _render(self, task: Task, cores: int) -> bytes:
+        design = _TemplateDesign(_for_template(task.design))
         rendered = io.BytesIO()
         try:
-            known = design._formulas = _for_template(self._formulas.exact_values(trial.design))
-            names = {"design": design, "trial_id": trial.id, "cores": cores} | design | known
+            known = design._formulas = _for_template(self._formulas.exact_values(task.design))
+            names = {"design": design, "trial_id": task.trial_id, "cores": cores} | design | known
             with _memory_limit():
                 for piece in self._template.generate(names):
                     if rendered.tell() + len(piece) > MAX_RENDERED_BYTES:
@@ -283,8 +283,8 @@ class FileTemplate(_Template):
         newline = "\r\n" if "\r\n" in text else "\n"
         super().__init__(name, source, _Sandbox(_text, newline), formulas)
 
-    def render(self, trial: Trial, cores: int) -> bytes:
-        return self._render(trial, cores)
+    def render(self, task: Task, cores: int) -> bytes:
+        return self._render(task, cores)
 
 
 class CommandTemplate(_Template):
@@ -298,8 +298,8 @@ class CommandTemplate(_Template):
         """Mark a value for quoting with NULs, which no command can hold. A macro's own NULs are removed."""
         return "\0" + _text(value).replace("\0", "") + "\0"
 
-    def render(self, trial: Trial, cores: int) -> str:
-        line, marked = "", self._render(trial, cores).decode("utf-8", "surrogateescape")
+    def render(self, task: Task, cores: int) -> str:
+        line, marked = "", self._render(task, cores).decode("utf-8", "surrogateescape")
         for position, piece in enumerate(marked.split("\0")):
             line += shell.quote(piece, after=line) if position % 2 else piece
         return line

@@ -47,10 +47,11 @@ def load_study(path: Path | str, *, method: str | None = None) -> Study:
                 search.pop("levels", None)
             search["method"] = method
         study = Study(folder=folder, **table)
-        if study.simulation.function is None and study.simulation.command is None:
-            raise StudyError(
-                'simulation: nothing to run; add function = "model.py:simulate" or command = "..."'
-            )
+        for stage in study.pipeline.values():
+            if stage.simulation.function is None and stage.simulation.command is None:
+                raise StudyError(
+                    f'{stage.table}: nothing to run; add function = "model.py:simulate" or command = "..."'
+                )
     except StudyError as error:
         text = str(error)
         detail = "\n" + textwrap.indent(text, "  ") if "\n" in text else f" {text}"

@@ -1,5 +1,6 @@
 """The `[simulation]` table: what runs for each design, and what counts as its success."""
 
+import math
 import re
 import reprlib
 from pathlib import PurePosixPath
@@ -12,6 +13,10 @@ from mpp_dist.problem.declared import Declared, InvalidValuesError, Seconds, Who
 MAX_COMMAND = 10_000
 MAX_PHRASE = 1000
 MAX_RETRIES = 100
+MAX_POINTS = 100
+NAME = r"(?a)\w[\w-]{0,39}"
+"""The names of stages and points, which become parts of the names of folders and outputs."""
+COMMAND_KEYS = ("command", "restart", "format", "stdin", "exit_codes")
 
 
 def _reference(text: str) -> str:
@@ -92,6 +97,31 @@ _Phrases = Annotated[
 ]
 
 
+def _points(table: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    if len(table) > MAX_POINTS:
+        raise ValueError(f"has {len(table):,} points; the limit is {MAX_POINTS}")
+    first = next(iter(table), "")
+    for name, values in table.items():
+        if not re.fullmatch(NAME, name):
+            raise ValueError(
+                f"a point's name has up to 40 letters, digits, _ and -, got {reprlib.repr(name)}"
+            )
+        if odd := sorted(values.keys() ^ table[first].keys()):
+            raise ValueError(f"only one of {first} and {name} has {odd[0]!r}; give every point the same keys")
+        for key, value in values.items():
+            items = value if isinstance(value, list) else [value]
+            if not all(
+                isinstance(x, str | int) or (isinstance(x, float) and math.isfinite(x)) for x in items
+            ):
+                raise ValueError(
+                    f"{name}.{key} is {reprlib.repr(value)}; give a number, text or a list of them"
+                )
+    return table
+
+
+Names = Annotated[tuple[str, ...], _OneOrMany]
+
+
 class SimulationSettings(Declared):
     """With neither `function` nor `command`, the simulation is a callable given to `mpp.optimize`."""
 
@@ -115,6 +145,7 @@ class SimulationSettings(Declared):
     max_consecutive_failures: Annotated[Whole, Field(ge=1)] = 20
     keep: Literal["front", "failed", "all", "none"] = "front"
     valid: Reference | None = None
+    for_each: Annotated[dict[str, dict[str, Any]], AfterValidator(_points)] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -129,8 +160,20 @@ class SimulationSettings(Declared):
             ("exit_codes", self.exit_codes != (0,) and not self.command, only_commands),
             ("exit_codes", not self.exit_codes, "is empty; list the exit codes that mean success"),
             ("parser", self.parser and self.format, "can't stand with format; remove one"),
-            ("link", self.link and not self.case, "names files of the case, and there is none; set case"),
+            (
+                "link",
+                self.link and not self.case and not getattr(self, "needs", None),
+                "names files of the case, and there is none; set case",
+            ),
         ]
         if found := [((key,), text) for key, wrong, text in faults if wrong]:
             raise InvalidValuesError(list(found))
+        return self
+
+
+class SimulationDefaults(SimulationSettings):
+    """The `[simulation]` table of a study with stages. Its keys must fit together only in each stage."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
         return self

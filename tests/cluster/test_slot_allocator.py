@@ -4,19 +4,19 @@ from hypothesis import strategies as st
 
 from mpp_dist.cluster.events import (
     Inventory,
-    RunningTrial,
+    RunningTask,
     ShareChanged,
-    TrialDropped,
-    TrialsRunning,
+    TaskDropped,
+    TasksRunning,
     WorkerJoined,
     WorkerLeft,
 )
 from mpp_dist.cluster.slot_allocator import SlotAllocator
-from mpp_dist.evaluation import Trial
+from mpp_dist.evaluation import Task
 
 
 def trial(number):
-    return Trial(number, {"x": number})
+    return Task(number, {"x": number})
 
 
 def worker(address, slots=1, disk="shared", time_left=None, running=()):
@@ -197,8 +197,8 @@ def lives_until_failure(end, *, time_left=None, progress=False):
     for life in range(100):
         allocator.join(worker("a", time_left=time_left), 1000 * life)
         assert placed(allocator, 1000 * life) == {1: "a"}
-        running = RunningTrial("a", ("host",), 0, 0, life + 1, "", life * progress)
-        allocator.handle(TrialsRunning("a", {1: running}), 1000 * life)
+        running = RunningTask("a", ("host",), 0, 0, life + 1, "", life * progress)
+        allocator.handle(TasksRunning("a", {1: running}), 1000 * life)
         if allocator.handle(end, 1000 * life + 100):
             return life + 1
     return None
@@ -234,5 +234,5 @@ def test_a_trial_that_a_paused_worker_never_started_goes_elsewhere_at_once():
     placed(allocator)
     allocator.join(worker("b", disk="two"), 0)
     allocator.handle(ShareChanged({"a": 0}, alone=True), 0)
-    allocator.handle(TrialDropped(1, "a", started=False), 0)
+    allocator.handle(TaskDropped(1, "a", started=False), 0)
     assert (placed(allocator), allocator.slots, allocator.demand(9)[:2]) == ({1: "b"}, 1, (9, {"b": 1}))

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from mpp_dist.errors import StudyError
-from mpp_dist.evaluation import Trial
+from mpp_dist.evaluation import Task
 from mpp_dist.simulation.check import choose_design
 from mpp_dist.simulation.job import SimulationError
 from mpp_dist.simulation.readers.collect import read_output
@@ -21,7 +21,7 @@ TOP = {
     "variables": {"x": {"min": 0, "max": 9, "count": 2}},
     "constraints": {"s": {"max": 5, "count": 2}},
 }
-TRIAL = Trial(1, {"x": [0.1, 2.0]})
+TRIAL = Task(1, {"x": [0.1, 2.0]})
 
 
 @pytest.mark.parametrize(
@@ -53,7 +53,7 @@ def test_a_summary_row_never_becomes_an_item_in_silence(tmp_path):
 
 def test_a_template_sees_a_list_of_numbers_with_twelve_digits():
     def render(text):
-        return FileTemplate("deck", text.encode()).render(Trial(1, {"x": [0.1 + 0.2, 2.0]}), 1).decode()
+        return FileTemplate("deck", text.encode()).render(Task(1, {"x": [0.1 + 0.2, 2.0]}), 1).decode()
 
     assert render("{{ x | join(' ') }}; {{ x[1] * 2 }}; {{ design.x | length }}") == "0.3 2.0; 4.0; 2"
     for text in ("{{ x[2] }}", "{{ (x * 1000)[0] }}", "{{ 2 * x }}"):
@@ -90,7 +90,7 @@ def test_results_json(bench):
     ]
     for id, (text, reason) in enumerate(cases, 1):
         bench.write("given", f'{{"f": 1, "s": {text}, "other": [1, 2, 3]}}')
-        outcome = simulator.run(Trial(id, TRIAL.design))
+        outcome = simulator.run(Task(id, TRIAL.design))
         if reason:
             assert outcome.reason.startswith(reason)
         else:
@@ -106,7 +106,7 @@ def test_a_list_that_is_no_constraint_may_have_any_length(bench):
         "spare": {"regex": r"spare (\S+)", "row": "all", "optional": True},
     }
     simulator = bench.simulator(top={"outputs": outputs}, command=r"printf 'f 1\nmode 2\nmode 3\n'")
-    assert simulator.run(Trial(1, {"x": 1.0})).outputs == {"f": 1, "modes": [2, 3], "spare": None}
+    assert simulator.run(Task(1, {"x": 1.0})).outputs == {"f": 1, "modes": [2, 3], "spare": None}
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ import pytest
 
 from mpp_dist import StudyError, add, load
 from mpp_dist.cli.revisit import show_reread, show_rerun
-from mpp_dist.cluster.events import Inventory, TrialFinished, WorkerJoined
+from mpp_dist.cluster.events import Inventory, TaskFinished, WorkerJoined
 from mpp_dist.run.launch import Launch, launch
 from mpp_dist.run.progress import Display
 from mpp_dist.run.revisit.reread import reread
@@ -64,7 +64,7 @@ class Project:
 
             def submit(self, placements):
                 for each in placements:
-                    self.emit(TrialFinished(each.trial.id, self.simulator.run(each.trial)))
+                    self.emit(TaskFinished(each.trial.id, self.simulator.run(each.trial)))
 
             def close(self):
                 self.simulator.close()

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from unittest import mock
 
 import mpp_dist as mpp
-from mpp_dist.cluster.events import Inventory, TrialFinished, WorkerJoined
+from mpp_dist.cluster.events import Inventory, TaskFinished, WorkerJoined
 from mpp_dist.evaluation import Outcome
 from mpp_dist.run.launch import Launch, launch
 from mpp_dist.run.progress import Display
@@ -61,9 +61,9 @@ def run_inline(
         def submit(self, placements):
             for trial, _, _ in order.sample(placements, len(placements)):
                 simulated.append(trial.id)
-                self.emit(TrialFinished(trial.id, outcome(trial.design)))
+                self.emit(TaskFinished(trial.id, outcome(trial.design)))
 
-        tidy = demand = end_trial = release = close = lambda *_: None
+        tidy = demand = end_task = release = close = lambda *_: None
 
     defaults = {"seed": 1, "search": {"method": "paper"}, **PROBLEM.as_table()}
     study = Study(folder=directory.parent, **(defaults | table))

@@ -31,7 +31,7 @@ def run(directory, budget, **table):
     assert ended.error is None
     result = mpp.load(directory)
     assert result.evaluations == ended.result.evaluations
-    assert restore_search(result.history, None).spent == result.spent
+    assert restore_search(result.history, None).count == result.spent
     return result, simulated
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpp_dist.cluster.events import Inventory, TrialFinished, TrialPostponed, WorkerJoined, WorkerLeft
+from mpp_dist.cluster.events import Inventory, TaskFinished, TaskPostponed, WorkerJoined, WorkerLeft
 from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.journal.history import History
 from mpp_dist.journal.records import begin_record
@@ -44,7 +44,7 @@ def test_a_result_frees_its_slot_and_counts_once():
     history, coordinator = new_coordinator()
     assert turn(coordinator, WorkerJoined("a", 2, Inventory("disk"))).want == 2
     assert [each.trial.id for each in turn(coordinator, *proposed(1, 2)).submit] == [1, 2]
-    instructions = turn(coordinator, TrialFinished(2, OK), TrialFinished(2, FAILED))
+    instructions = turn(coordinator, TaskFinished(2, OK), TaskFinished(2, FAILED))
     assert (instructions.want, [e.status for e in instructions.tell], history.spent) == (3, ["ok"], 1)
 
 
@@ -93,7 +93,7 @@ def test_a_search_that_keeps_being_lost_stops_the_run_only_after_the_running_sim
     assert [(each.restart_search, each.warnings) for each in later] == [(True, []), (True, []), (False, [])]
     for number in (1, 2):
         assert coordinator.error is None
-        assert turn(coordinator, TrialFinished(number, OK)).restart_search
+        assert turn(coordinator, TaskFinished(number, OK)).restart_search
         assert not turn(coordinator, lost).restart_search
     assert "lost 5 times in a row. The last time, it ended with signal 9" in str(coordinator.error)
     assert history.spent == 2
@@ -110,7 +110,7 @@ def test_the_cluster_starts_once_and_before_the_search_unless_the_space_may_be_u
     events = [
         event
         for n in (1, 2)
-        for event in (Proposed(Step(Trial(n, {"n": n}), None), 0, 0), TrialFinished(n, FAILED))
+        for event in (Proposed(Step(Trial(n, {"n": n}), None), 0, 0), TaskFinished(n, FAILED))
     ]
     turn(Coordinator(history, history.apply, remote=True), *events)
     for done in (True, False):
@@ -121,9 +121,9 @@ def test_the_cluster_starts_once_and_before_the_search_unless_the_space_may_be_u
 
 def test_a_pending_trial_ends_a_sequence_of_failures():
     _, coordinator = new_coordinator()
-    turn(coordinator, *proposed(1, 2, 3, 4, 5), *(TrialFinished(number, FAILED) for number in (1, 2, 4, 5)))
+    turn(coordinator, *proposed(1, 2, 3, 4, 5), *(TaskFinished(number, FAILED) for number in (1, 2, 4, 5)))
     assert coordinator.error is None
-    turn(coordinator, TrialFinished(3, FAILED))
+    turn(coordinator, TaskFinished(3, FAILED))
     assert "3 simulations in a row failed. The last, trial 3: no mesh\n  | negative volume" in str(
         coordinator.error
     )
@@ -131,9 +131,9 @@ def test_a_pending_trial_ends_a_sequence_of_failures():
 
 def test_a_resumed_run_counts_consecutive_failures_afresh():
     history, coordinator = new_coordinator()
-    turn(coordinator, *proposed(1, 2, 3), TrialFinished(1, FAILED), TrialFinished(2, FAILED))
+    turn(coordinator, *proposed(1, 2, 3), TaskFinished(1, FAILED), TaskFinished(2, FAILED))
     resumed = Coordinator(history, history.apply, remote=True)
-    turn(resumed, TrialFinished(3, FAILED))
+    turn(resumed, TaskFinished(3, FAILED))
     assert resumed.error is None
 
 
@@ -156,13 +156,13 @@ def test_an_outage_holds_its_slots_with_growing_waits_and_then_stops_the_run():
         warnings += instructions.warnings
         if now == 0 or instructions.submit:
             attempts.append(now)
-            coordinator.handle(TrialPostponed(1, "a", "no licence"), now)
+            coordinator.handle(TaskPostponed(1, "a", "no licence"), now)
     waits = [later - earlier for earlier, later in itertools.pairwise(attempts)]
     assert waits[:8] == [2, 4, 8, 16, 32, 64, 128, 180]
     assert [warning.cause for warning in warnings] == ["outage"]
     # Trial 2 is still running, and may be what holds the licence.
     assert coordinator.error is None
-    coordinator.handle(TrialPostponed(2, "a", "no licence"), 4000)
+    coordinator.handle(TaskPostponed(2, "a", "no licence"), 4000)
     assert "the outage has lasted 30 min: no licence" in str(coordinator.error)
     assert (history.spent, list(history.pending)) == (0, [1, 2])
 
@@ -170,8 +170,8 @@ def test_an_outage_holds_its_slots_with_growing_waits_and_then_stops_the_run():
 def test_a_result_shows_that_an_outage_is_only_a_shortage():
     _, coordinator = new_coordinator()
     turn(coordinator, WorkerJoined("a", 2, Inventory("disk")), *proposed(1, 2))
-    coordinator.handle(TrialPostponed(1, "a", "no licence"), 0)
-    coordinator.handle(TrialFinished(2, OK), 5000)
+    coordinator.handle(TaskPostponed(1, "a", "no licence"), 0)
+    coordinator.handle(TaskFinished(2, OK), 5000)
     assert [each.trial.id for each in coordinator.decide(5000, time=0).submit] == [1]
-    coordinator.handle(TrialPostponed(1, "a", "no licence"), 5000)
+    coordinator.handle(TaskPostponed(1, "a", "no licence"), 5000)
     assert coordinator.error is None

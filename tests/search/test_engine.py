@@ -65,7 +65,7 @@ def test_hunting_begins_even_if_most_designs_fail(schedule):
 def test_the_best_adopted_evaluations_are_the_first_prey(schedule):
     driver = driver_for(schedule, budget=40, objectives=1, settings={"prey": 10})
     driver.call("adopt", adopted := earlier(driver, 50))
-    assert driver.search.spent == 0
+    assert driver.search.count == 0
     driver.fill(1)
     assert set(lattice(driver)) == {e.id for e in sorted(adopted, key=lambda e: e.outputs["f0"])[:10]}
     assert min(trial.id for trial in driver.run().trials) > 50
@@ -118,7 +118,7 @@ def test_failed_designs_can_be_tried_again_and_reach_the_archive(schedule):
     driver.call("request", [e.design for e in driver.evaluations], again=True)
     driver.case = replace(driver.case, failing=0)
     assert [trial.design for trial in driver.run().trials[6:]] == failed != []
-    assert len({trial.id for trial in driver.trials}) == driver.search.spent == 6 + len(failed)
+    assert len({trial.id for trial in driver.trials}) == driver.search.count == 6 + len(failed)
     assert driver.search.archive[0].outputs["f0"] == driver.problem.front(driver.evaluations)[0].outputs["f0"]
 
 
@@ -161,11 +161,11 @@ def test_a_sliver_of_valid_designs_is_searched(schedule):
 @pytest.mark.slow
 def test_nothing_valid_ends_the_search_until_valid_is_mended(schedule):
     driver = driver_for(schedule, budget=10, valid=lambda design: False).run()
-    assert (driver.search.spent, driver.search.archive) == (0, [])
+    assert (driver.search.count, driver.search.archive) == (0, [])
     driver.search = driver.replayed()
     assert driver.search.stop_reason.startswith("no valid design was found")
     driver.call("set_budget", 10)
-    assert driver.run().search.spent == 10
+    assert driver.run().search.count == 10
 
 
 def test_an_error_in_valid_loses_no_transition(schedule):

@@ -105,7 +105,7 @@ def expected_trials(case):
 def check_budget_and_designs(case, slots, shuffle):
     driver = Driver(case).run(slots, shuffle)
     space, expected = Space(driver.problem), expected_trials(case)
-    assert len(driver.evaluations) == driver.search.spent == expected
+    assert len(driver.evaluations) == driver.search.count == expected
     if expected < case.budget:
         assert ("used up" if expected else "no valid design") in driver.search.stop_reason
     assert len(set(driver.designs)) == len({trial.id for trial in driver.trials}) == expected
@@ -144,7 +144,7 @@ def test_a_snapshot_and_the_calls_after_it_equal_a_full_replay(number, slots, sh
         state = through_json(driver.search.snapshot()), list(driver.trials), list(driver.evaluations)
         checkpoints.append((len(driver.calls), state))
         if chance.random() < 0.4:
-            driver.call("set_budget", max(1, driver.search.spent + chance.choice([0, 3, 60])))
+            driver.call("set_budget", max(1, driver.search.count + chance.choice([0, 3, 60])))
         if chance.random() < 0.3:
             driver.call("request", [e.design for e in driver.evaluations if e.status != "ok"][:3], again=True)
     driver.run(slots, shuffle)
@@ -171,10 +171,10 @@ def test_a_journal_from_a_release_that_searched_otherwise_still_resumes(number, 
         old, seed=other, settings=random_case(other, old.settings["schedule"]).settings | {"sections": 0}
     )
     driver.search = driver.replayed()
-    assert driver.search.spent == len(driver.trials)
+    assert driver.search.count == len(driver.trials)
     driver.run(slots=4)
     assert len(set(driver.designs)) == len({trial.id for trial in driver.trials}) == len(driver.trials)
-    assert driver.search.spent == expected_trials(old)
+    assert driver.search.count == expected_trials(old)
 
 
 @pytest.mark.parametrize("schedule", ["generational", "async"])

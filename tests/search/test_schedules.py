@@ -252,4 +252,4 @@ def test_a_step_that_fits_no_hunt_still_counts():
     script.search.replay(Step(stray, [["unheard of", 1, 2], [12, 77]]))
     script.tell(stray, (1, 1))
     assert script.ask().id > 77
-    assert (script.search.spent, script.search.archive[0].id) == (6, 77)
+    assert (script.search.count, script.search.archive[0].id) == (6, 77)

@@ -1,10 +1,13 @@
 """A study in a temporary folder, and simulators for it."""
 
+import contextlib
 import textwrap
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from mpp_dist.evaluation import Trial
+import psutil
+
+from mpp_dist.evaluation import Task
 from mpp_dist.simulation.packaging.packing import pack
 from mpp_dist.simulation.simulator import Simulator
 from mpp_dist.simulation.slot.store import Store
@@ -15,6 +18,11 @@ SAMPLES = Path(__file__).parent / "samples"
 WRITE_F = """echo '{"f": 1}' > results.json"""
 STUBBORN = "trap '' TERM; setsid sleep 600 & touch started; wait"
 """A shell and a grandchild in another session, which both ignore SIGTERM."""
+
+
+def _is_named(process, name):
+    with contextlib.suppress(psutil.Error):
+        return process.name() == name
 
 
 class Bench:
@@ -53,7 +61,7 @@ class Bench:
         return self.simulator(top=top, function="model.py:simulate", **simulation)
 
     def running(self, name=None):
-        return [process for process in survivors(self.root) if name in (None, process.info["name"])]
+        return [each for each in survivors(self.root) if name is None or _is_named(each, name)]
 
     def close(self):
         for simulator in self._simulators:
@@ -62,4 +70,4 @@ class Bench:
 
 
 def trial(id=1, x=0.5, **others):
-    return Trial(id, {"x": x, **others})
+    return Task(id, {"x": x, **others})

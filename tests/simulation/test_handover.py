@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from mpp_dist.simulation.packaging.package import install
-from mpp_dist.simulation.slot.handover import TrialLease
+from mpp_dist.simulation.slot.handover import TaskLease
 from mpp_dist.system import lease
 from tests.simulation.support import trial
 
@@ -26,7 +26,7 @@ class Hosts:
         self.holder = self.store.attempts(1) / "1/holder"
 
     def slot(self):
-        return TrialLease(self._installed, self.store, trial(), lambda: self.now, self._sleep)
+        return TaskLease(self._installed, self.store, trial(), lambda: self.now, self._sleep)
 
     def _sleep(self, seconds):
         self.now += seconds

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from mpp_dist.errors import StudyError
-from mpp_dist.evaluation import Trial
+from mpp_dist.evaluation import Task
 from mpp_dist.simulation.job import OutageError
 from mpp_dist.simulation.packaging.packing import pack
 from mpp_dist.simulation.readers.reader import Reader
@@ -233,15 +233,15 @@ def test_openfoam_in_four_parts_gives_the_result_of_one(bench):
         study.replace(simulation=simulation, outputs=table["outputs"] | {"mean": mean}), ship=False
     )
     design = {"wall_length": 10.0, "area_ratio": 1.5, "bell": 0.5}
-    whole = bench.start(package).run(Trial(2, design))
+    whole = bench.start(package).run(Task(2, design))
     for iteration in (30, 35, 70):
         (bench.store.scratch / "until").write_text(str(iteration))
-        running = bench.threads.submit((simulator := bench.start(package)).run, Trial(1, design))
+        running = bench.threads.submit((simulator := bench.start(package)).run, Task(1, design))
         wait_for((bench.store.workdir(1) / f"held-{iteration}").exists, f"iteration {iteration}", 200)
         simulator.close()
         assert isinstance(running.exception(), InterruptedError)
     (bench.store.scratch / "until").unlink()
-    parts = bench.start(package).run(Trial(1, design))
+    parts = bench.start(package).run(Task(1, design))
     assert (parts.status, parts.attempts, parts.warnings) == ("ok", 4, {}), parts.reason
     assert parts.outputs == pytest.approx(whole.outputs, rel=1e-6)
     inlet = bench.store.workdir(1) / "postProcessing/inlet"

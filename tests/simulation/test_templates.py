@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpp_dist.evaluation import Trial
+from mpp_dist.evaluation import Task
 from mpp_dist.formats.formula_set import FormulaSet
 from mpp_dist.simulation import shell, templates
 from mpp_dist.simulation.job import SimulationError
@@ -18,7 +18,7 @@ from mpp_dist.simulation.templates import CommandTemplate, FileTemplate
 
 def render(text, **design):
     data = text if isinstance(text, bytes) else text.encode()
-    rendered = FileTemplate("deck.j2", data, FormulaSet(variables=tuple(design))).render(Trial(7, design), 2)
+    rendered = FileTemplate("deck.j2", data, FormulaSet(variables=tuple(design))).render(Task(7, design), 2)
     return rendered if isinstance(text, bytes) else rendered.decode()
 
 
@@ -89,7 +89,7 @@ def test_any_formula_has_the_value_that_python_gives_it():
             continue
         expected = f"{value}".lower() if isinstance(value, bool) else None
         try:
-            line = CommandTemplate(f"{{% set a = {text} %}}{{{{ a }}}}").render(Trial(1, design), 1)
+            line = CommandTemplate(f"{{% set a = {text} %}}{{{{ a }}}}").render(Task(1, design), 1)
         except SimulationError as error:
             assert "fractional power" in str(error), text
             continue
@@ -119,7 +119,7 @@ reals = st.floats(-1e150, 1e150)
 
 @given(reals, reals)
 def test_every_number_fits_fortrans_twenty_characters(a, b):
-    text = PRODUCT.render(Trial(1, {"a": a, "b": b}), 1).decode()
+    text = PRODUCT.render(Task(1, {"a": a, "b": b}), 1).decode()
     assert len(text) <= 20
     assert len(re.sub(r"\D", "", text.partition("e")[0]).strip("0")) <= 12
     assert math.isclose(float(text), a * b, rel_tol=1e-11, abs_tol=1e-320)
@@ -182,7 +182,7 @@ ECHO = CommandTemplate("""printf '%s\\0' {{ x }} "a {{ x }}" 'b {{ x }}' "$(prin
 
 @given(st.text("'\"\\$`;&|()<>{}*?!#~ \n\taé=", max_size=8))
 def test_the_shell_gets_each_value_back_as_it_was(value):
-    line = ECHO.render(Trial(1, {"x": value}), 1)
+    line = ECHO.render(Task(1, {"x": value}), 1)
     printed = subprocess.run([shell.SHELL, "-c", line], capture_output=True, check=True).stdout.decode()
     assert printed.split("\0") == [value, f"a {value}", f"b {value}", f"{value}.", ""]
 
@@ -199,11 +199,11 @@ def test_the_shell_gets_each_value_back_as_it_was(value):
 )
 def test_where_quoting_cannot_be_trusted_only_plain_values_pass(line):
     template = CommandTemplate(line)
-    assert "-1.5e-07" in template.render(Trial(1, {"x": -1.5e-7}), 1)
+    assert "-1.5e-07" in template.render(Task(1, {"x": -1.5e-7}), 1)
     with pytest.raises(SimulationError, match="can't be quoted safely"):
-        template.render(Trial(1, {"x": "a; b"}), 1)
+        template.render(Task(1, {"x": "a; b"}), 1)
 
 
 def test_a_value_that_passes_through_a_macro_is_still_quoted():
     template = CommandTemplate("{% macro flag(v) %}-m={{ v }}{% endmacro %}echo {{ flag(x) }}")
-    assert template.render(Trial(1, {"x": "a; b"}), 1) == "echo '-m=a; b'"
+    assert template.render(Task(1, {"x": "a; b"}), 1) == "echo '-m=a; b'"

@@ -1,4 +1,4 @@
-"""Checking a new worker, and giving it the simulation, before it gets any trial."""
+"""Checking a new worker, and giving it the simulation, before it gets any task."""
 
 import asyncio
 import json
@@ -15,8 +15,9 @@ from mpp_dist.cluster.events import Inventory, WorkerJoined
 from mpp_dist.cluster.resources.allocation import SlotShape
 from mpp_dist.errors import MppError
 from mpp_dist.evaluation import Outcome
-from mpp_dist.simulation.packaging.package import Package
-from mpp_dist.study.cluster import ClusterSettings
+from mpp_dist.simulation.packaging.package import Bundle
+from mpp_dist.study import Study
+from mpp_dist.study.stages import slot_cores
 from mpp_dist.version import __version__
 
 _BYTES_IN_FLIGHT = 512 << 20
@@ -27,25 +28,27 @@ class ExecutionSettings:
     """What one execution of a run asks of its workers."""
 
     run: str
-    package: Package
+    bundle: Bundle
     scratch: dict[str, str | None]
     """The keyword arguments of `choose_scratch`."""
     disk: str
     """The token that identifies the run directory's disk."""
     patience: float
     """Seconds of silence after which a scheduler or a worker counts as lost."""
-    cluster: ClusterSettings
+    study: Study
     explain: bool = False
     """Whether each outcome comes with how its outputs were found, for `mpp check`."""
     coordinator: str = field(default_factory=lambda: secrets.token_hex(4))
 
-    @property
+    @cached_property
     def shape(self) -> SlotShape:
-        return SlotShape(*self.cluster.shape)
+        """The size of a slot. With stages, a task takes one or more, and the worker looks after the GPUs."""
+        stages, cluster = self.study.pipeline, self.study.cluster
+        return SlotShape(slot_cores(stages, cluster)) if self.study.stages else SlotShape(*cluster.shape)
 
     @cached_property
     def pickled_package(self) -> bytes:
-        return pickle.dumps(self.package)
+        return pickle.dumps(self.bundle)
 
     @cached_property
     def sending(self) -> asyncio.Semaphore:
@@ -81,14 +84,17 @@ async def admit(run_on: Callable[..., Awaitable[Any]], address: str, settings: E
         raise WorkerRejectedError(f"install mpp-dist {__version__} there ({error})") from error
     if greeting["version"] != __version__:
         raise WorkerRejectedError(f"it has mpp-dist {greeting['version']}; install {__version__}, as here")
-    digest = settings.package.digest
+    stages = settings.study.pipeline
+    # Which stages fit on a worker follows from their shapes, so other shapes need other simulators.
+    digest = f"{settings.bundle.digest} {[stage.shape for stage in stages.values()]}"
     request = {
         "coordinator": settings.coordinator,
         "ticket": greeting["ticket"],
         "digest": digest,
-        "shape": settings.shape,
-        "launcher": settings.cluster.launcher,
-        "pin": settings.package.job.command is not None,
+        "shapes": {name: stage.shape for name, stage in stages.items()},
+        "shared_disk": settings.disk if any(stage.needs for stage in stages.values()) else None,
+        "launcher": settings.study.cluster.launcher,
+        "pin": [name for name, package in settings.bundle.packages.items() if package.job.command],
         "explain": settings.explain,
         "patience": settings.patience,
         "scratch": settings.scratch,
@@ -103,17 +109,19 @@ async def admit(run_on: Callable[..., Awaitable[Any]], address: str, settings: E
     if "unfit" in answer:
         raise WorkerRejectedError(answer["unfit"], study_fault=answer["study_fault"])
     inventory = read_inventory(answer)
-    restarts = settings.package.job.restart is not None
-    joined = WorkerJoined(
-        address, answer["slots"], inventory, answer["time_left"], answer["wall_time"], restarts
-    )
+    fits = dict.fromkeys(stages, 0) | answer["fits"]
+    cores = min(answer["cores"], sum(fits[name] * stage.shape[0] for name, stage in stages.items()))
+    slots = cores // settings.shape.cores
+    joined = WorkerJoined(address, slots, inventory, answer["time_left"], answer["wall_time"], fits)
     return Admitted(joined, answer["cores"], frozenset(answer["gpus"]), answer["lifetime"])
 
 
 def read_inventory(inventory: dict[str, Any]) -> Inventory:
     return Inventory(
         disk=inventory["disk"],
-        running={trial_id: (design, key) for trial_id, design, key in inventory["running"]},
-        finished={i: (design, Outcome(**outcome)) for i, design, outcome in inventory["finished"]},
+        running={task_id: (signature, key) for task_id, signature, key in inventory["running"]},
+        finished={
+            i: (signature, Outcome.from_table(outcome)) for i, signature, outcome in inventory["finished"]
+        },
         removable=frozenset(inventory["removable"]),
     )

@@ -24,8 +24,8 @@ from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.sharing import Claim, Usage
 from mpp_dist.cluster.slot_allocator import Demand, Placement
 from mpp_dist.errors import RunError, StudyError
-from mpp_dist.evaluation import Outcome
-from mpp_dist.simulation.simulator import TrialDetails
+from mpp_dist.evaluation import Outcome, TaskId, task_name
+from mpp_dist.simulation.simulator import TaskDetails
 from mpp_dist.system import lease
 from mpp_dist.system.logs import Logger
 
@@ -43,7 +43,7 @@ _log = Logger(__name__)
 
 
 class Connection:
-    """Admits workers and sends them trials. All methods run on the pool's event loop."""
+    """Admits workers and sends them tasks. All methods run on the pool's event loop."""
 
     def __init__(
         self,
@@ -60,8 +60,8 @@ class Connection:
         self._other_runs = OtherRuns(client, settings.run)
         self._backlog = Backlog(client, settings.coordinator)
         self._share: events.ShareChanged | None = None
-        self._forget: list[int] = []
-        self._discard: list[int] = []
+        self._forget: list[TaskId] = []
+        self._discard: list[TaskId] = []
         self._releasing = False
         self._clock = 0.0
         """This counts only time awake, so that suspending this process makes no worker look frozen."""
@@ -95,17 +95,17 @@ class Connection:
     def submit(self, placements: Sequence[Placement]) -> None:
         for placement in placements:
             worker = self._workers.get(placement.address)
-            # If the worker is gone, its `WorkerLeft` event is on the way and requeues the trial.
+            # If the worker is gone, its `WorkerLeft` event is on the way and requeues the task.
             if worker is not None and worker.disk is not None:
                 self._backlog.make_way()
-                worker.placed[placement.trial.id] = self._spawn(worker, self._simulate(worker, placement))
+                worker.placed[placement.task.id] = self._spawn(worker, self._simulate(worker, placement))
 
-    def end_trial(self, trial_id: int, address: str, reason: str) -> None:
+    def end_task(self, task_id: TaskId, address: str, reason: str) -> None:
         if (worker := self._workers.get(address)) and worker.disk is not None:
-            ending = self._run(agent.end_trial, address, self._settings.run, trial_id, reason)
-            self._spawn(worker, _gather_logging_errors(f"ending trial {trial_id}", [ending]))
+            ending = self._run(agent.end_task, address, self._settings.run, task_id, reason)
+            self._spawn(worker, _gather_logging_errors(f"ending {task_name(task_id)}", [ending]))
 
-    def tidy(self, forget: Sequence[int], discard: Sequence[int]) -> None:
+    def tidy(self, forget: Sequence[TaskId], discard: Sequence[TaskId]) -> None:
         self._forget += forget
         self._discard += discard
 
@@ -123,8 +123,8 @@ class Connection:
         async def release(address: str) -> None:
             answer = await self._run(agent.release, address, self._settings.run, self._settings.coordinator)
             if (inventory := json.loads(answer)) is not None:
-                for trial_id, (design, outcome) in admission.read_inventory(inventory).finished.items():
-                    self._emit(events.TrialFinished(trial_id, outcome, design))
+                for task_id, (design, outcome) in admission.read_inventory(inventory).finished.items():
+                    self._emit(events.TaskFinished(task_id, outcome, design))
 
         present = [address for address, worker in self._workers.items() if not worker.retired]
         await _gather_logging_errors("ending a worker's simulations", map(release, present))
@@ -167,7 +167,7 @@ class Connection:
             self._emit(share)
 
     def _tell_provider(self, demand: Demand) -> None:
-        """Say which workers are idle and how many of the last trials lack one, so that jobs can end."""
+        """Say which workers are idle and how many of the last tasks lack one, so that jobs can end."""
         unused = (self._workers[address] for address in self._usable() if address not in demand.busy)
         idle = [worker.name for worker in unused if worker.is_idle(self._clock)]
         unplaced = max(0, demand.slots - sum(demand.busy.values())) if demand.last else None
@@ -175,8 +175,8 @@ class Connection:
 
     async def _show_backlog(self, demand: Demand) -> None:
         """Let an adaptive cluster see how many more cores this run could use."""
-        wanted = min(demand.slots, self._settings.cluster.slots or MOST_SLOTS)
-        # Dask counts one core for each task, and takes away a worker that waits for its first trial.
+        wanted = min(demand.slots, self._settings.study.most_slots or MOST_SLOTS)
+        # Dask counts one core for each future, and takes away a worker that waits for its first.
         missing = wanted * self._settings.shape.cores - sum(len(w.placed) for w in self._workers.values())
         # With no worker to go by, it would start one for each core, and then close all that are idle.
         await self._backlog.show(missing if self._workers else min(wanted, 1))
@@ -195,8 +195,8 @@ class Connection:
             heartbeat = facts["last_seen"]
             if (worker := self._workers.get(address)) is None:
                 name = str(facts["name"])
-                trials = WorkerTasks(self._client, address, name, self._settings)
-                worker = self._workers[address] = TrackedWorker(address, name, trials, heartbeat, self._clock)
+                tasks = WorkerTasks(self._client, address, name, self._settings)
+                worker = self._workers[address] = TrackedWorker(address, name, tasks, heartbeat, self._clock)
             if heartbeat != worker.heartbeat:
                 worker.heartbeat, worker.heartbeat_at = heartbeat, self._clock
             if worker.status != facts["status"]:
@@ -205,7 +205,7 @@ class Connection:
             if self._provider.may_be_suspended(worker.name, silent=silent):
                 continue
             if silent:
-                if worker.disk is not None or worker.tasks:
+                if worker.disk is not None or worker.waits:
                     self._emit(
                         events.Notice(
                             f"worker {worker.name} has been silent for {self._settings.patience:g} s"
@@ -213,7 +213,7 @@ class Connection:
                     )
                     self._dismiss(address, died=True)
                     await self._provider.replace(worker.name)
-            elif worker.disk is None and not (worker.tasks or worker.unfit or worker.retired):
+            elif worker.disk is None and not (worker.waits or worker.unfit or worker.retired):
                 self._spawn(worker, self._admit(address, worker))
             elif worker.report_is_due(self._clock, len(self._workers)):
                 self._spawn(worker, worker.report(self._run, self._settings.run, self._clock, self._emit))
@@ -234,7 +234,7 @@ class Connection:
             return "waiting for Dask to resume its paused workers" if statuses == {"paused"} else None
         if workers and all(worker.retired for worker in workers):
             return "waiting for new workers, as these are about to end"
-        loading = any(worker.tasks for worker in workers)
+        loading = any(worker.waits for worker in workers)
         return "loading the simulation" if loading else "waiting for a worker that is fit"
 
     def _stop_if_none_is_fit(self) -> None:
@@ -272,7 +272,8 @@ class Connection:
             self._emit(joined)
 
     def _refuse_shared_gpus(self, new: admission.Admitted) -> None:
-        for other in self._workers.values() if self._settings.shape.gpus else ():
+        needs_gpus = any(stage.shape[2] for stage in self._settings.study.pipeline.values())
+        for other in self._workers.values() if needs_gpus else ():
             if other.disk is not None and other.admitted and other.admitted.gpus & new.gpus:
                 raise admission.WorkerRejectedError(
                     f"it has the same GPUs as worker {other.name}; start one worker on each host, "
@@ -297,39 +298,47 @@ class Connection:
         self._dismiss(address, died=False)
 
     async def _simulate(self, worker: TrackedWorker, placement: Placement) -> None:
-        trial, address, key = placement
+        task, address, key = placement
         try:
-            kind, detail = await worker.trials.simulate(trial, key)
+            kind, detail = await worker.tasks.simulate(task, key)
             if kind in ("interrupted", "lost"):
                 # If the worker is gone too, the next listing reports that first.
                 await asyncio.sleep(2 * _TICK)
         finally:
-            if worker.placed.get(trial.id) is asyncio.current_task():
-                del worker.placed[trial.id]
+            if worker.placed.get(task.id) is asyncio.current_task():
+                del worker.placed[task.id]
         if kind not in ("outcome", "explained"):
             _log.info(
-                "trial %d came back from %s with no outcome: %s %s", trial.id, worker.name, kind, detail or ""
+                "%s came back from %s with no outcome: %s %s",
+                task_name(task.id),
+                worker.name,
+                kind,
+                detail or "",
             )
         worker.losses = worker.losses + 1 if kind == "lost" else 0
         if kind == "outcome":
-            self._emit(events.TrialFinished(trial.id, Outcome(**json.loads(detail))))
+            self._emit(events.TaskFinished(task.id, Outcome.from_table(json.loads(detail))))
         elif kind == "explained":
             outcome, origins, workdir, ranks = json.loads(detail)
-            self._emit(events.TrialExplained(Outcome(**outcome), TrialDetails(origins, Path(workdir)), ranks))
+            self._emit(
+                events.TaskExplained(Outcome.from_table(outcome), TaskDetails(origins, Path(workdir)), ranks)
+            )
         elif kind == "job ending":
-            self._emit(events.Notice(f"trial {trial.id} was interrupted: {detail}; it runs again for free"))
+            self._emit(
+                events.Notice(f"{task_name(task.id)} was interrupted: {detail}; it runs again for free")
+            )
             self.retire(address, died=True)
         elif kind == "interrupted":
-            self._emit(events.TrialDropped(trial.id, address))
+            self._emit(events.TaskDropped(task.id, address))
         elif kind == "outage" and re.search(_IMPOSSIBLE_STEP, detail):
             cure = "Make `options`, `launcher` and the cores and GPUs under [cluster] agree, and resume."
             self._emit(events.FatalError(RunError(f"the ranks don't fit in the job: {detail}\n{cure}")))
         elif kind == "outage":
-            self._emit(events.TrialPostponed(trial.id, address, detail))
+            self._emit(events.TaskPostponed(task.id, address, detail))
         elif worker.losses >= _LOSSES_IN_A_ROW:
             self._leave_out(address, admission.WorkerRejectedError(f"Dask keeps losing its tasks: {detail}"))
         elif kind in ("unknown", "lost"):
-            # The trial is not at fault. The worker is admitted again, and then reports its inventory.
+            # The task is not at fault. The worker is admitted again, and then reports its inventory.
             self._dismiss(address, died=False)
         elif kind == "superseded":
             self._emit(
@@ -347,8 +356,8 @@ class Connection:
         """Stop using a worker. It is admitted again if it turns out to be alive and fit."""
         worker = self._workers[address]
         worker.unreached_since = None
-        for task in worker.tasks:
-            task.cancel()
+        for wait in worker.waits:
+            wait.cancel()
         worker.placed.clear()
         if worker.disk is not None:
             worker.disk = None
@@ -376,14 +385,14 @@ class Connection:
         return (await self._client.run(function, *arguments, workers=[address]))[address]
 
     def _spawn(self, worker: TrackedWorker, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
-        task = asyncio.create_task(work)
-        worker.tasks.add(task)
-        task.add_done_callback(worker.tasks.discard)
-        task.add_done_callback(self._report_crash)
-        return task
+        wait = asyncio.create_task(work)
+        worker.waits.add(wait)
+        wait.add_done_callback(worker.waits.discard)
+        wait.add_done_callback(self._report_crash)
+        return wait
 
-    def _report_crash(self, task: asyncio.Task[None]) -> None:
-        if not task.cancelled() and (error := task.exception()):
+    def _report_crash(self, wait: asyncio.Task[None]) -> None:
+        if not wait.cancelled() and (error := wait.exception()):
             self._emit(events.FatalError(error))
 
 

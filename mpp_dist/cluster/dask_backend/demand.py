@@ -12,7 +12,7 @@ from mpp_dist.cluster.sharing import Claim, Usage, divide
 _METADATA_KEY = "mpp-dist-claims"
 _GONE_AFTER = 8.0
 MOST_SLOTS = 64
-"""A study without `slots` asks for this many at most, as trials that run at once teach each other nothing."""
+"""A study without `slots` asks for this many at most, as tasks that run at once teach each other nothing."""
 _MOST_PLACEHOLDERS = 1024
 _PREFIX = "mpp_wanted_core"
 

@@ -19,6 +19,7 @@ from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.slot_allocator import Demand, Placement
 from mpp_dist.cluster.worker_run import in_thread
 from mpp_dist.errors import RunError
+from mpp_dist.evaluation import TaskId
 from mpp_dist.study import Study
 from mpp_dist.study.cluster import MAX_SLOTS
 from mpp_dist.system.logs import Logger
@@ -47,7 +48,7 @@ class Pool:
         self._emit = emit
         provider.notify = lambda text: emit(Notice(text))
         self._connection: Connection | None = None
-        self._demand = Demand(settings.cluster.slots or MAX_SLOTS, {})
+        self._demand = Demand(settings.study.most_slots or MAX_SLOTS, {})
         self._loop = asyncio.new_event_loop()
         self._closing = asyncio.Event()
         self._thread = daemon_thread("mpp-pool", self._main)
@@ -58,7 +59,7 @@ class Pool:
     def submit(self, placements: Sequence[Placement]) -> None:
         self._call(lambda connection: connection.submit(placements))
 
-    def tidy(self, forget: Sequence[int], discard: Sequence[int]) -> None:
+    def tidy(self, forget: Sequence[TaskId], discard: Sequence[TaskId]) -> None:
         """Have workers remove the stored outcomes in `forget` and the work directories in `discard`."""
         self._call(lambda connection: connection.tidy(forget, discard))
 
@@ -66,9 +67,9 @@ class Pool:
         """Say what the run could use, for other runs and for a cluster that can grow."""
         self._demand = demand
 
-    def end_trial(self, trial_id: int, address: str, reason: str) -> None:
+    def end_task(self, task_id: TaskId, address: str, reason: str) -> None:
         """End one simulation as failed, if it is running on that worker."""
-        self._call(lambda connection: connection.end_trial(trial_id, address, reason))
+        self._call(lambda connection: connection.end_task(task_id, address, reason))
 
     def retire(self, address: str) -> None:
         self._call(lambda connection: connection.retire(address))
@@ -200,14 +201,14 @@ def _quiet_dask() -> Iterator[None]:
             handler.removeFilter(from_elsewhere)
 
 
-def end_orphan(study: Study, run: str, trial_id: int, reason: str) -> None:
-    """End a trial on a standing cluster, with no coordinator. Raise RunError if a worker can't be told."""
+def end_orphan(study: Study, run: str, task_id: TaskId, reason: str) -> None:
+    """End a task on a standing cluster, with no coordinator. Raise RunError if a worker can't be told."""
     address, security = contact_of_study(study)
 
     async def tell() -> None:
         await list_workers(address, security)  # This fails at once if there is no scheduler.
         async with Client(address, security=security, asynchronous=True, set_as_default=False) as client:
-            await client.run(agent.end_trial, run, trial_id, reason)
+            await client.run(agent.end_task, run, task_id, reason)
 
     try:
         # The caller's thread may have an event loop of its own, as in a notebook.

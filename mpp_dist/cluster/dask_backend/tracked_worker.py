@@ -12,7 +12,7 @@ from distributed import Client, Future
 
 from mpp_dist.cluster import agent, events
 from mpp_dist.cluster.dask_backend.admission import Admitted, ExecutionSettings, WorkerRejectedError
-from mpp_dist.evaluation import Trial
+from mpp_dist.evaluation import Task, TaskId
 from mpp_dist.system.logs import Logger
 
 Answer = tuple[str, Any]
@@ -28,14 +28,14 @@ _SHORTEST_PAUSE, _LONGEST_PAUSE = 2.0, 10.0
 _REPORT_AFTER_START = 0.5
 _REPORTS_PER_SECOND = 8
 """On a large cluster, workers are asked about their simulations less often, to stay below this."""
-_REPORTED = {each.name for each in fields(events.RunningTrial)} - {"worker", "hosts"}
+_REPORTED = {each.name for each in fields(events.RunningTask)} - {"worker", "hosts"}
 _EVENTS_TIMEOUT = 5.0
 
 _log = Logger(__name__)
 
 
 class WorkerTasks:
-    """Submits one worker's trials in batches. All methods run on the pool's event loop."""
+    """Submits one worker's tasks in batches. All methods run on the pool's event loop."""
 
     def __init__(self, client: Client, address: str, name: str, settings: ExecutionSettings) -> None:
         self._client: Any = client
@@ -49,19 +49,19 @@ class WorkerTasks:
         self._done: set[str] = set()
         self._answers: dict[str, Answer] = {}
 
-    async def simulate(self, trial: Trial, key: str | None) -> Answer:
-        """Run a trial and return its answer. Given a `key`, attach to that running task instead."""
-        key = key or f"sim-{self._settings.coordinator}-{trial.id}-{next(_keys)}"
+    async def simulate(self, task: Task, key: str | None) -> Answer:
+        """Run a task and return its answer. Given a `key`, attach to that future instead."""
+        key = key or f"sim-{self._settings.coordinator}-{task.id}-{next(_keys)}"
         # The message is bytes, because Dask would replace a string that equals a key by that task's result.
-        self._unsent[key] = json.dumps([self._name, key, trial.id, trial.design]).encode()
+        self._unsent[key] = json.dumps([self._name, key, task.as_row()]).encode()
         try:
             future = await self._send(key)
             await future.exception()  # This waits for the end without fetching the result.
             return await (self._fetch(key) if future.status == "finished" else future)
         except BaseException as error:
-            # Dask reports a cancelled future by the same exception that cancels this task.
-            task = asyncio.current_task()
-            if task is not None and task.cancelling():
+            # Dask reports a cancelled future by the same exception that cancels this coroutine.
+            wait = asyncio.current_task()
+            if wait is not None and wait.cancelling():
                 raise
             return "lost", repr(error)
         finally:
@@ -101,7 +101,7 @@ class WorkerTasks:
 class TrackedWorker:
     address: str
     name: str
-    trials: WorkerTasks
+    tasks: WorkerTasks
     heartbeat: float
     heartbeat_at: float
     """When its heartbeat last changed."""
@@ -117,16 +117,16 @@ class TrackedWorker:
     losses: int = 0
     """How often in a row Dask has lost a task on it."""
     unreached_since: float | None = None
-    tasks: set[asyncio.Task[None]] = field(default_factory=set)
-    placed: dict[int, asyncio.Task[None]] = field(default_factory=dict)
-    """The task that waits for each of its trials."""
+    waits: set[asyncio.Task[None]] = field(default_factory=set)
+    placed: dict[TaskId, asyncio.Task[None]] = field(default_factory=dict)
+    """The coroutine that waits for each of its tasks."""
     _asking: bool = False
-    _asked_about: set[int] = field(default_factory=set)
+    _asked_about: set[TaskId] = field(default_factory=set)
     _asked_at: float = 0.0
     _changed_at: float = 0.0
 
     def is_idle(self, now: float) -> bool:
-        """Return whether it has no trial, given time to attach to those that it had when it was admitted."""
+        """Return whether it has no task, given time to attach to those that it had when it was admitted."""
         came_busy = self.admitted is not None and bool(self.admitted.joined.inventory.running)
         return not self.placed and not (came_busy and now - self.admitted_at < _ATTACHING_SECONDS)
 
@@ -144,7 +144,7 @@ class TrackedWorker:
         now: float,
         emit: Callable[[events.ClusterEvent], None],
     ) -> None:
-        """Pass on the states of its simulations, and take back the trials that Dask won't start."""
+        """Pass on the states of its simulations, and take back the tasks that Dask won't start."""
         paused, asked = self.status == "paused", dict(self.placed)
         if asked.keys() != self._asked_about:
             self._changed_at = now
@@ -158,17 +158,15 @@ class TrackedWorker:
             self._asking = False
         if answer is None:
             return
-        trials = {
-            trial_id: events.RunningTrial(
-                self.name, tuple(state["hosts"]), **{n: state[n] for n in _REPORTED}
-            )
-            for trial_id, state in answer["running"]
-            if trial_id in self.placed
+        tasks = {
+            task_id: events.RunningTask(self.name, tuple(state["hosts"]), **{n: state[n] for n in _REPORTED})
+            for task_id, state in answer["running"]
+            if task_id in self.placed
         }
-        emit(events.TrialsRunning(self.address, trials))
-        for trial_id in asked.keys() - answer["held"] if paused and self.status == "paused" else ():
-            if asked[trial_id].cancel():
-                emit(events.TrialDropped(trial_id, self.address, started=False))
+        emit(events.TasksRunning(self.address, tasks))
+        for task_id in asked.keys() - answer["held"] if paused and self.status == "paused" else ():
+            if asked[task_id].cancel():
+                emit(events.TaskDropped(task_id, self.address, started=False))
 
 
 async def worker_age(client: Client, address: str, now: float) -> float | None:

@@ -28,11 +28,16 @@ _FROZEN_TICKS = 60
 class LocalCluster(Provider):
     remote = may_adapt = False
 
-    def __init__(self, slots: int, cores: int, *, with_gpus: bool = False, remark: str | None = None) -> None:
+    def __init__(
+        self, slots: int, cores: int, *, widest: int = 1, with_gpus: bool = False, remark: str | None = None
+    ) -> None:
         super().__init__()
         self._remark = remark
-        count = 1 if with_gpus else math.ceil(slots / SLOTS_PER_WORKER)
-        self._sizes = [len(range(index, slots, count)) * cores for index in range(count)]
+        # Each worker holds a whole number of the `widest` tasks, and the first takes the slots that are over.
+        wide, over = divmod(slots, widest)
+        count = 1 if with_gpus else min(math.ceil(slots / SLOTS_PER_WORKER), wide)
+        self._sizes = [len(range(index, wide, count)) * widest * cores for index in range(count)]
+        self._sizes[0] += over * cores
         self._names = (f"local-{index}" for index in itertools.count())
         self._workers: list[WorkerProcess] = []
         self._scheduler: Scheduler | None = None

@@ -12,8 +12,8 @@ from mpp_dist.cluster.providers.batch.script import JOBS_FOLDER
 from mpp_dist.cluster.providers.choose import choose_provider
 from mpp_dist.cluster.slot_allocator import Placement
 from mpp_dist.errors import RunError
-from mpp_dist.evaluation import Trial
-from mpp_dist.simulation.packaging.package import Package
+from mpp_dist.evaluation import Task
+from mpp_dist.simulation.packaging.package import Bundle, Package
 from mpp_dist.simulation.slot.store import STORE_FOLDER, Store
 from mpp_dist.study import Study
 from mpp_dist.study.cluster import BATCH_KINDS
@@ -24,20 +24,20 @@ _MARKER = f"{STORE_FOLDER}/check"
 
 
 def simulate_on_cluster(
-    study: Study, package: Package, trial: Trial, folder: Path, say: Callable[[str], None]
-) -> events.TrialExplained:
+    study: Study, package: Package, task: Task, folder: Path, say: Callable[[str], None]
+) -> events.TaskExplained:
     """Simulate in one batch job, or on one worker. The job is cancelled however this ends."""
     study = study.replace(cluster=study.cluster.as_table() | {"slots": 1})
     provider = choose_provider(study, folder)
     name, store = f"check-{secrets.token_hex(4)}", Store(folder)
     store.create()
-    store.forget([trial.id])
+    store.forget([task.id])
     replace_file(folder / _MARKER, name.encode())
     place = {"directory": str(folder), "scratch": study.cluster.scratch, "folder": str(study.folder)}
     settings = ExecutionSettings(
         run=name,
-        package=package,
-        cluster=study.cluster,
+        bundle=Bundle({"": package}, {}),
+        study=study,
         scratch=place | {"marker": _MARKER},
         disk=store.disk,
         patience=study.cluster.lost_after,
@@ -47,7 +47,7 @@ def simulate_on_cluster(
     pool = Pool(provider, settings, inbox.put)
     pool.start()
     try:
-        if explained := _follow(pool, inbox, trial, say):
+        if explained := _follow(pool, inbox, task, say):
             return explained
     finally:
         pool.release()
@@ -60,9 +60,9 @@ def simulate_on_cluster(
 
 
 def _follow(
-    pool: Pool, inbox: SimpleQueue[events.ClusterEvent], trial: Trial, say: Callable[[str], None]
-) -> events.TrialExplained | None:
-    """Send the trial to the first worker that is fit. Return None if it comes back with no outcome."""
+    pool: Pool, inbox: SimpleQueue[events.ClusterEvent], task: Task, say: Callable[[str], None]
+) -> events.TaskExplained | None:
+    """Send the task to the first worker that is fit. Return None if it comes back with no outcome."""
     address, shown = None, False
     while True:
         try:
@@ -72,13 +72,13 @@ def _follow(
         match event:
             case events.WorkerJoined() if address is None:
                 address = event.address
-                pool.submit([Placement(trial, address)])
-            case events.TrialsRunning(trials=running) if trial.id in running and not shown:
-                say(f"running on {', '.join(running[trial.id].hosts)}, in worker {running[trial.id].worker}")
+                pool.submit([Placement(task, address)])
+            case events.TasksRunning(tasks=running) if task.id in running and not shown:
+                say(f"running on {', '.join(running[task.id].hosts)}, in worker {running[task.id].worker}")
                 shown = True
-            case events.TrialExplained():
+            case events.TaskExplained():
                 return event
-            case events.WorkerLeft() | events.TrialDropped() if event.address == address:
+            case events.WorkerLeft() | events.TaskDropped() if event.address == address:
                 return None
             case events.Awaiting(str(text)) | events.Notice(text):
                 say(text)

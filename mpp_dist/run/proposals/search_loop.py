@@ -133,7 +133,7 @@ class SearchLoop:
         self._results += 1
 
     def _step(self) -> bool:
-        idle = self._wanted - self._search.spent
+        idle = self._wanted - self._search.count
         if idle <= 0 or self._search.done:
             return False
         began = time.monotonic()
@@ -160,7 +160,7 @@ class SearchLoop:
         if reason is not None and not self._ended:
             self._checkpoint()
             self._emit(SearchEnded(reason, self._inputs))
-        elif search.spent != self._saved_trials and now - self._saved_at >= _CHECKPOINT_EVERY:
+        elif search.count != self._saved_trials and now - self._saved_at >= _CHECKPOINT_EVERY:
             self._checkpoint()
         self._ended = reason is not None
         if now - self._beat_at >= _HEARTBEAT_EVERY:
@@ -168,7 +168,7 @@ class SearchLoop:
             self._emit(Heartbeat())
 
     def _checkpoint(self) -> None:
-        self._saved_trials, self._saved_at = self._search.spent, time.monotonic()
+        self._saved_trials, self._saved_at = self._search.count, time.monotonic()
         self._emit(Checkpoint(self._inputs, self._results, self._search.snapshot()))
 
 

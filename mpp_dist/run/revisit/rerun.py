@@ -11,7 +11,7 @@ from typing import Any
 from mpp_dist.cluster.resources.allocation import SlotShape
 from mpp_dist.cluster.resources.environment import lone_slot
 from mpp_dist.errors import RunError, StudyError
-from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial
+from mpp_dist.evaluation import Design, Evaluation, Outcome, Task, Trial
 from mpp_dist.lists import items_of
 from mpp_dist.results.result import Result, load
 from mpp_dist.run.resuming import simulation_changes
@@ -73,7 +73,7 @@ def rerun(
             f"{run.directory} was started by mpp.optimize; call mpp.rerun(directory, {id}, simulate=FUNCTION)"
         )
     package = pack(study, simulate, ship=False, exclude=run.directory)
-    trial = Trial(recorded.id, recorded.design)
+    trial = Task(recorded.id, recorded.design)
     folder = run.directory / RERUNS_FOLDER / str(id) if to is None else _free_folder(Path(to), package)
     try:
         folder, outcome = _simulate(study, package, trial, folder, on_start, exactly=to is not None)
@@ -88,7 +88,7 @@ def rerun(
     warnings = [f"{cause}: {detail}" for cause, detail in outcome.warnings.items()]
     if changed := simulation_changes(run.history, study, package.fingerprints):
         warnings.append(f"the simulation has changed ({', '.join(changed)}): the rerun used today's")
-    repeated = study.problem.evaluation(trial, outcome)
+    repeated = study.problem.evaluation(Trial(recorded.id, recorded.design), outcome)
     compared = {*study.problem.output_names, *study.outputs} & recorded.outputs.keys()
     same = repeated.status == recorded.status and all(
         _agree(recorded.outputs[name], repeated.outputs.get(name)) for name in compared
@@ -120,7 +120,7 @@ def _free_folder(to: Path, package: Package) -> Path:
 def _simulate(
     study: Study,
     package: Package,
-    trial: Trial,
+    trial: Task,
     folder: Path,
     on_start: Callable[[Path], None],
     *,

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from mpp_dist.errors import MppError, RunError, StudyError
-from mpp_dist.evaluation import Design, Outcome
+from mpp_dist.evaluation import Design, Outcome, Task
 from mpp_dist.journal.changes import reading_of
 from mpp_dist.journal.lock import is_locked
 from mpp_dist.journal.records import outcome_row
@@ -117,7 +117,8 @@ def stop(
     run = load(os.fspath(directory))
     if trial is not None:
         trial = _whole(trial, "trial")
-        if trial in run.history.pending and Store(run.directory).outcome_of(run.history.pending[trial]):
+        pending = run.history.pending.get(trial)
+        if pending and Store(run.directory).outcome_of(Task(trial, pending.design)):
             raise StudyError(f"trial {trial} has already ended, and its outcome is on its way to the journal")
         receipt = _send(run, StopTrial(trial), timeout)
         # Only a coordinator that died can have left the simulation running.

@@ -51,12 +51,12 @@ class GuidedStrategy(SampleStrategy):
 
     def propose(self, seconds: float | None) -> Proposal | None:
         table = self._table
-        if table.spent < self._start_size:
+        if table.count < self._start_size:
             return self._sample()
         if self._settings.schedule == "async":
             return self._from_models(table.arrived, list(table.pending.values()), seconds)
         ids = list(table.keys)
-        first = len(ids) - (table.spent - self._start_size) % (self._settings.predators or ROUND)
+        first = len(ids) - (table.count - self._start_size) % (self._settings.predators or ROUND)
         earlier, this_round = ids[:first], ids[first:]
         if not table.pending.keys() <= set(this_round):
             return None
@@ -67,13 +67,14 @@ class GuidedStrategy(SampleStrategy):
     def _from_models(
         self, evaluations: Sequence[Evaluation], pending: Sequence[Key], seconds: float | None
     ) -> Proposal:
-        spent = self._table.spent
-        streams = Streams(self._seed, spent)
-        key = self._models.choose(evaluations, pending, spent / self.budget, seconds, streams)
+        # The trials that the models can't see count in full, so that the order of arrival changes nothing.
+        spent = sum(each.cost for each in evaluations if not each.imported) + len(pending)
+        streams = Streams(self._seed, self._table.count)
+        key = self._models.choose(evaluations, pending, min(spent / self.budget, 1), seconds, streams)
         return self._sample() if key is None else Proposal(["guided"], key)
 
     def parallelism(self) -> int | None:
         if self._settings.schedule == "async":
             return None
-        to_sample = max(self._start_size - self._table.spent, 0)
+        to_sample = max(self._start_size - self._table.count, 0)
         return max(self._settings.predators or ROUND, len(self._table.pending) + to_sample)

@@ -61,7 +61,7 @@ class Schedule(ABC):
 
     def _visit(self, count: int, budget: int) -> list[Hunt]:
         """Move the next `count` predators, and open a hunt for each prey that they are to kill."""
-        settings, spent = self._settings, self._table.spent
+        settings, spent = self._settings, self._table.charged
         section = section_at(spent, budget, settings.sections)
         weights = predator_weights(self.predators, self._objectives, self._seed, section, settings.sections)
         # Eq. 12 spares localities full of elites. Once the prey converge, it would spare them all for ever.
@@ -162,14 +162,14 @@ class GenerationalSchedule(Schedule):
             self._newcomers = []
         hunts = self._visit(self.predators, budget)
         # The last of the budget is shared out now, as first come, first served would depend on arrival.
-        share, extra = divmod(budget - self._table.spent, len(hunts) or 1)
+        share, extra = divmod(self._table.budget(budget).room, len(hunts) or 1)
         for index, hunt in enumerate(hunts):
             lucky = (index + self._population.generation) % len(hunts) < extra
             hunt.allowance = min(hunt.allowance, share + lucky)
             if not hunt.allowance:
                 del self.hunts[hunt.number]
         if not self.hunts:
-            self._close(self._table.spent / budget)
+            self._close(self._table.charged / budget)
 
     def begin_round(self, wanted: int) -> int:
         self._mark()
@@ -245,7 +245,7 @@ class AsynchronousSchedule(Schedule):
 
     def open(self, budget: int) -> None:
         if not self._visit(1, budget):
-            self._count_finished(self._table.spent / budget)
+            self._count_finished(self._table.charged / budget)
 
     def begin_round(self, wanted: int) -> int:
         return wanted if self._population.populated else 1

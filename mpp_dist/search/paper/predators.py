@@ -44,9 +44,9 @@ def weighted_sum(costs: Sequence[float], violation: float, weights: Vector) -> f
     return total
 
 
-def section_at(spent: int, budget: int, sections: int) -> int:
+def section_at(spent: float, budget: int, sections: int) -> int:
     """Return the paper's primary iteration. The global one, 0, and each section get equal budgets."""
-    return min(sections, spent * (sections + 1) // budget)
+    return min(sections, int(spent * (sections + 1) // budget))
 
 
 @lru_cache(maxsize=16)

@@ -71,11 +71,11 @@ class PaperStrategy(SampleStrategy):
 
     def _propose_start(self) -> Proposal | None:
         table, wanted = self._table, self._start_size
-        if table.good_adopted + table.spent < wanted:
+        if table.good_adopted + table.count < wanted:
             return self._sample()
         if self._schedule.must_wait:
             return None
-        finished = table.spent - len(table.pending)
+        finished = table.charged - len(table.pending)
         overdue = table.good >= 2 and finished >= min(_START_PATIENCE * wanted, self.budget / 2)
         return Proposal(["populate"] if table.good >= wanted or overdue else ["round", wanted - table.good])
 
@@ -121,7 +121,7 @@ class PaperStrategy(SampleStrategy):
             return None
         table, to_sample, predators = self._table, self._to_sample, self._schedule.predators
         if not self._population.populated:
-            to_sample = max(to_sample, self._start_size - table.good_adopted - table.spent)
+            to_sample = max(to_sample, self._start_size - table.good_adopted - table.count)
             predators = self._predator_count
         return max(predators, len(table.pending) + to_sample)
 

@@ -109,11 +109,11 @@ class RunManager:
             study = resumed_study(history, study, directory)
         # A changed problem is worth a resume by itself, which judges every evaluation again.
         needs_room = not (history.pending or is_changed) or (retry_failed and failed_designs(history))
-        is_spent = study.budget <= len(history.trials)
+        is_spent = study.budget <= history.budget.committed
         if needs_room and is_spent and (result.state == "finished" or retry_failed):
             raise Refusal(
                 HTTPStatus.CONFLICT,
-                f"{directory.name} has spent its budget; give one above {len(history.trials)} to go on",
+                f"{directory.name} has spent its budget; give one above {history.budget.committed} to go on",
             )
         with self._supervisor.holding(directory):
             if study.budget != history.study.budget:

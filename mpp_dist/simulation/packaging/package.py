@@ -52,6 +52,26 @@ class Package:
         return digest_of(repr((job, self.inputs, self.ships, shipped_files)).encode())
 
 
+@dataclass(frozen=True)
+class Bundle:
+    """The packages of all of a study's stages, by name."""
+
+    packages: dict[str, Package]
+    stage_fingerprints: dict[str, str]
+    """A hash of the settings and files on which each stage's results depend. A plain study has none."""
+
+    @property
+    def fingerprints(self) -> dict[str, str]:
+        """The fingerprints of all the stages' files."""
+        return {
+            name: mark for package in self.packages.values() for name, mark in package.fingerprints.items()
+        }
+
+    @cached_property
+    def digest(self) -> str:
+        return digest_of(repr({name: package.digest for name, package in self.packages.items()}).encode())
+
+
 def file_fingerprint(path: Path) -> str:
     status = path.stat()
     if not stat.S_ISREG(status.st_mode):

@@ -1,6 +1,7 @@
 """Checks a study's simulation on the coordinator, and packs what workers need to run it."""
 
 import contextlib
+import json
 import os
 import re
 import sys
@@ -28,6 +29,7 @@ from mpp_dist.simulation.packaging.case import check_templates, list_case, walk
 from mpp_dist.simulation.packaging.package import (
     MAX_SHIPPED_BYTES,
     MAX_SHIPPED_FILES,
+    Bundle,
     Package,
     digest_of,
     file_fingerprint,
@@ -37,7 +39,11 @@ from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.slot import loading
 from mpp_dist.study import Study
 from mpp_dist.study.simulation import TextInFile
+from mpp_dist.study.stages import Stage, deciding_keys
 from mpp_dist.system.locale import locale_error
+
+Functions = Callable[..., Any] | Mapping[str, Callable[..., Any]]
+"""The callable that was given to `optimize`, or one for each of some stages."""
 
 _IMPORT_SECONDS = 600.0
 _IMPORT_SECONDS_BEYOND_TIMEOUT = 60.0
@@ -56,11 +62,61 @@ def _naming_bad_files() -> Iterator[None]:
         raise locale_error(error) from None
 
 
+def pack_study(
+    study: Study, functions: Functions | None = None, *, ship: bool, exclude: Path | None = None
+) -> Bundle:
+    """Pack every stage as `pack` does. One callable serves each stage that has no function or command."""
+    packages: dict[str, Package] = {}
+    fingerprints = {}
+    for name, stage in study.pipeline.items():
+        settings = stage.simulation
+        function = functions.get(name) if isinstance(functions, Mapping) else functions
+        if study.stages and (settings.function or settings.command):
+            function = None
+        with _naming_stage(stage):
+            package = pack(study, function, ship=ship, exclude=exclude, stage=name)
+        # Equal files are sent once, since pickle knows an object that it has seen.
+        same = (
+            each.shipped_files for each in packages.values() if each.shipped_files == package.shipped_files
+        )
+        packages[name] = replace(package, shipped_files=next(same, package.shipped_files))
+        if name:
+            fingerprints[name] = _stage_fingerprint(study, stage, package)
+    return Bundle(packages, fingerprints)
+
+
+def _stage_fingerprint(study: Study, stage: Stage, package: Package) -> str:
+    # The points' values and the needs are in each task's key, so a change to one point leaves the others be.
+    table = stage.simulation.model_dump(
+        mode="json", exclude={"for_each", "needs", "uses", "valid", "outputs"}
+    )
+    outputs = {name: source.as_table() for name, source in (study.outputs | stage.outputs).items()}
+    return digest_of(
+        json.dumps([deciding_keys(table), outputs, package.fingerprints], sort_keys=True).encode()
+    )
+
+
+@contextlib.contextmanager
+def _naming_stage(stage: Stage) -> Iterator[None]:
+    """Make an error about a key of `[simulation]` name the stage's table instead."""
+    try:
+        yield
+    except StudyError as error:
+        if stage.table == "simulation" or not str(error).startswith(("simulation.", "simulation:")):
+            raise
+        raise StudyError(stage.table + str(error).removeprefix("simulation")) from None
+
+
 @_naming_bad_files()
 def pack(
-    study: Study, function: Callable[..., Any] | None = None, *, ship: bool, exclude: Path | None = None
+    study: Study,
+    function: Callable[..., Any] | None = None,
+    *,
+    ship: bool,
+    exclude: Path | None = None,
+    stage: str = "",
 ) -> Package:
-    """Check and pack the simulation without running any of the user's code, or raise StudyError.
+    """Check and pack one stage without running any of the user's code, or raise StudyError.
 
     With `ship`, workers may see neither the study's folder nor this host's programs. `exclude` is the run
     directory.
@@ -68,9 +124,11 @@ def pack(
     folder = study.folder.resolve()
     others = {folder / "runs", (exclude or folder).resolve()} - {folder}
     code = UserCode()
-    job, left_out = _job(study, function, code, ship, others)
-    template_names = check_templates(study, job.case)
-    _check_stdin(job)
+    job, left_out = _job(study, study.pipeline[stage], function, code, ship, others)
+    case, template_names = check_templates(study, study.pipeline[stage], job.case)
+    job = replace(job, case=case)
+    if not study.pipeline[stage].needs:
+        _check_stdin(job)
     if fault := programs.command_fault(job, on_this_host=not ship):
         raise StudyError(f"simulation.command: {fault}")
     if not ship and (fault := programs.restart_fault(job)):
@@ -90,7 +148,7 @@ def pack(
         f"formula {name}": "".join(texts[name].split()) for name in texts if name in template_names
     }
     if function and (fingerprint := callable_fingerprint(function)):
-        fingerprints["the function"] = fingerprint
+        fingerprints[f"the function of {stage}" if study.stages else "the function"] = fingerprint
 
     def is_private(path: Path) -> bool:
         return path in others or path.name.startswith(".") or not path.exists()
@@ -106,14 +164,14 @@ def pack(
 
 
 @_naming_bad_files()
-def pack_for_reading(study: Study, *, exclude: Path) -> Package:
+def pack_for_reading(study: Study, *, exclude: Path, stage: str = "") -> Package:
     """Pack only what reads a work directory, so that this host needs neither the solver nor the function."""
-    settings = study.simulation.model_copy(update={"function": None})
+    settings = study.pipeline[stage].simulation.model_copy(update={"function": None})
     # Any callable can stand for the function, which is never called.
     stand_in = None if settings.command else dict
     skip = {study.folder.resolve() / "runs", exclude.resolve()} - {study.folder.resolve()}
-    reading = study.model_copy(update={"simulation": settings})
-    job, left_out = _job(reading, stand_in, UserCode(), False, skip)
+    reading = replace(study.pipeline[stage], simulation=settings)
+    job, left_out = _job(study, reading, stand_in, UserCode(), False, skip)
     job = replace(job, function=None, command=None, restart=None, case=None)
     return Package(job, {}, {}, False, None, tuple(left_out), frozenset())
 
@@ -152,9 +210,14 @@ def load_valid(study: Study) -> Callable[[Design], bool] | None:
 
 
 def _job(
-    study: Study, function: Callable[..., Any] | None, code: UserCode, ship: bool, skip: Container[Path]
+    study: Study,
+    stage: Stage,
+    function: Callable[..., Any] | None,
+    code: UserCode,
+    ship: bool,
+    skip: Container[Path],
 ) -> tuple[Job, list[str]]:
-    settings, problem, folder = study.simulation, study.problem, study.folder.resolve()
+    settings, problem, folder = stage.simulation, study.problem, study.folder.resolve()
     if sum(given is not None for given in (function, settings.function, settings.command)) != 1:
         raise StudyError('simulation: give one of function = "model.py:simulate" and command = "..."')
     for name, value in settings.env.items():
@@ -172,22 +235,39 @@ def _job(
 
     readers = {
         name: Reader(**source.model_dump(exclude={"plausible", "optional"}, exclude_none=True))
-        for name, source in study.outputs.items()
+        for name, source in stage.outputs.items()
         if source.is_read
     }
-    optional = tuple(name for name, source in study.outputs.items() if source.optional)
-    required = tuple(
-        n for n in dict.fromkeys([*problem.required_outputs, *study.outputs]) if n not in optional
-    )
+    optional = tuple(name for name, source in stage.outputs.items() if source.optional)
+    wanted = stage.gives if stage.name else (*problem.required_outputs, *stage.outputs)
+    # A stage gives each of its outputs under the name that has no point in it.
+    names = {
+        item: name for name in (*stage.gives, *problem.formula_set.outputs) for item in stage.items(name)
+    }
+    counts = {names.get(name, name): count for name, count in problem.constraint_counts.items()}
+    signs = {
+        names.get(name, name): sign for name, sign in zip(problem.objectives, problem.signs, strict=True)
+    }
+    checked = [
+        name.removesuffix(f"_{point}")
+        for name in (*problem.used_outputs, *study.outputs)
+        for point in stage.points
+    ]
+    required = tuple(name for name in dict.fromkeys(wanted) if name not in optional)
     require, forbid, retry_on = map(_phrases, (settings.require, settings.forbid, settings.retry_on))
     if study.cluster.kind == "slurm" and "MPP_MPIRUN" in f"{settings.command} {settings.restart}":
         retry_on += _NO_SLURM_STEP
     layout = _dakota_layout(problem, settings.format, readers) if settings.format else None
+    if layout and stage.name:
+        layout = _for_stage(layout, problem, stage, readers)
     reads_results_file = bool(settings.command and not layout and not parser)
     written = [DESIGN_FILE, LOG_FILE, *(reader.file for reader in readers.values() if reader.file)]
+    # An old result in a shared case would reach the stage that writes it through an earlier one's directory.
+    sharers = [each for each in study.pipeline.values() if each.simulation.case == settings.case]
+    written += [source.file for each in sharers for source in each.outputs.values() if source.file]
     written += [dakota.PARAMETERS_FILE, dakota.RESULTS_FILE] if layout else []
     written += [RESULTS_FILE] if reads_results_file else []
-    case, left_out = list_case(study, written, (*require, *forbid, *retry_on), skip.__contains__)
+    case, left_out = list_case(study, stage, written, (*require, *forbid, *retry_on), skip.__contains__)
     timeout = settings.timeout
     job = Job(
         folder=str(folder),
@@ -200,14 +280,16 @@ def _job(
         case=case,
         stdin=settings.stdin,
         env=settings.env,
-        cores=study.cluster.cores_per_simulation,
+        cores=stage.shape[0],
         required=required,
         optional=optional,
         counts={name: None for name, reader in readers.items() if reader.row == "all"}
-        | {name: count for name, count in problem.constraint_counts.items() if name not in problem.formulas},
+        | {name: count for name, count in counts.items() if name not in problem.formulas},
         readers=readers,
         plausible={
-            name: (s.plausible.min, s.plausible.max) for name, s in study.outputs.items() if s.plausible
+            name: (s.plausible.min, s.plausible.max)
+            for name, s in (study.outputs | stage.outputs).items()
+            if s.plausible
         },
         reads_results_file=reads_results_file,
         dakota=layout,
@@ -220,9 +302,14 @@ def _job(
         load_timeout=timeout + _IMPORT_SECONDS_BEYOND_TIMEOUT if timeout else _IMPORT_SECONDS,
         retries=settings.retries,
         retry_delay=settings.retry_delay,
-        keep=settings.keep,
-        formulas=problem.formula_set,
-        signs=dict(zip(problem.objectives, problem.signs, strict=True)),
+        # Only the coordinator knows when no later stage needs a directory any more.
+        keep="front" if stage.is_needed and settings.keep != "all" else settings.keep,
+        formulas=problem.formula_set.of_variables(stage.uses) if stage.name else problem.formula_set,
+        signs=signs,
+        stage=stage.name,
+        link=settings.link if stage.needs else (),
+        checked=tuple(name for name in dict.fromkeys(checked) if stage.name and name not in wanted),
+        shares_case=any(each.name in stage.needs for each in sharers),
     )
     return job, left_out
 
@@ -274,6 +361,17 @@ def _dakota_layout(problem: Problem, format: str, readers: Mapping[str, Reader])
         raise StudyError(f"simulation.format: Dakota's files can't hold {unfit[0]!r}; rename it")
     continuous = sum(isinstance(variable, Real) for variable in problem.variables.values())
     return DakotaLayout(format == "dakota-aprepro", tuple(variables), continuous, tuple(responses))
+
+
+def _for_stage(layout: DakotaLayout, problem: Problem, stage: Stage, readers: Container[str]) -> DakotaLayout:
+    """Return the layout of a driver that gets the stage's variables, and then its point's values."""
+    used = {column for name in stage.uses for column in problem.columns(name)}
+    variables = (*(name for name in layout.variables if name in used), *next(iter(stage.points.values())))
+    continuous = len(used.intersection(layout.variables[: layout.continuous]))
+    responses = tuple(
+        column for name in stage.gives if name not in readers for column in problem.columns(name)
+    )
+    return replace(layout, variables=variables, continuous=continuous, responses=responses)
 
 
 def _read_shipped_files(*groups: Iterable[Path]) -> dict[str, tuple[int, bytes]] | None:

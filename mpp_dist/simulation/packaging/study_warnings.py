@@ -7,7 +7,7 @@ from mpp_dist.problem import Problem
 from mpp_dist.problem.formulas import misspelt_variables
 from mpp_dist.simulation import shell
 from mpp_dist.simulation.job import DESIGN_FILE, Case
-from mpp_dist.simulation.packaging.package import Package
+from mpp_dist.simulation.packaging.package import Bundle, Package
 from mpp_dist.simulation.slot.store import shared_files_detail
 
 NO_TIMEOUT = "no timeout"
@@ -16,8 +16,29 @@ _SEARCHED_BYTES = 1 << 20
 _BESIDE_WORKDIR = re.compile(r"(?:^|=)(\.\./[^/.$][^/$]*)")
 
 
-def study_warnings(package: Package, problem: Problem) -> dict[str, str]:
+def study_warnings(bundle: Bundle, problem: Problem) -> dict[str, str]:
     """Return the details of the warnings that `mpp check` and `mpp run` both give, by cause."""
+    packages, found = bundle.packages.values(), {}
+    for name, package in reversed(bundle.packages.items()):
+        for cause, detail in _stage_warnings(package, problem).items():
+            found[cause] = f"stage {name}: {detail}" if len(packages) > 1 else detail
+    unused = tuple(
+        name for name in problem.variables if all(name not in each.template_names for each in packages)
+    )
+    gets_design = any(
+        each.job.function or each.job.dakota or _reads_design(each) for each in packages if unused
+    )
+    if 0 < len(unused) < len(problem.variables) and not gets_design:
+        found["unused variable"] = (
+            f"no template names {_short_list(unused)}, so only design.json has that; mark it in a template"
+        )
+    outputs = {name for each in packages for name in (*each.job.required, *each.job.optional)}
+    return found | misspelt_variables(
+        problem.formula_set, {*outputs, *problem.required_outputs, *problem.units}
+    )
+
+
+def _stage_warnings(package: Package, problem: Problem) -> dict[str, str]:
     job, found = package.job, {}
     command = job.command or ""
     if package.left_out:
@@ -29,13 +50,6 @@ def study_warnings(package: Package, problem: Problem) -> dict[str, str]:
         found["unrendered marks"] = (
             f"{_short_list(marked)} has {{{{ }}}} marks but is copied as it is; rename it to {marked[0]}.j2"
         )
-    unused = tuple(name for name in problem.variables if name not in package.template_names)
-    is_partly_templated = 0 < len(unused) < len(problem.variables) and not (job.function or job.dakota)
-    if is_partly_templated and not _reads_design(package):
-        found["unused variable"] = (
-            f"no template names {_short_list(unused)}, so only design.json has that; mark it in a template"
-        )
-    found |= misspelt_variables(job.formulas, {*job.required, *job.optional, *problem.units})
     lines = (command, job.restart or "")
     if any(re.search(r"\|&?\s*tee\b", line) and "pipefail" not in line for line in lines):
         found["hidden exit code"] = (

@@ -34,7 +34,7 @@ class Collector:
         """Their lack fails the evaluation only when it is judged, so a corrected formula can still use it."""
 
     def add_returned(self, returned: object) -> None:
-        if returned is not None or not (self._job.readers or self._job.parser):
+        if returned is not None or not (self._job.readers or self._job.parser or self._job.stage):
             self._add(returned, "the function")
 
     def add_parsed(self, parsed: object) -> None:
@@ -85,7 +85,7 @@ class Collector:
             raise SimulationError(f"unusable outputs: {type(error).__name__}: {error}") from None
         for name in self._job.required:
             self._check_plausible(name, outputs)
-        for name in self._only_in_formulas:
+        for name in (*self._only_in_formulas, *self._job.checked):
             for value in items_of(outputs.get(name)):
                 if isinstance(value, int | float):
                     self._check_value(name, describe_output(name), value)
@@ -132,7 +132,7 @@ class Collector:
         self.origins.update(
             {
                 name: (None, origin)
-                for name in (*self._job.required, *self._only_in_formulas)
+                for name in (*self._job.required, *self._only_in_formulas, *self._job.checked)
                 if name in values
             }
         )

@@ -1,1 +1,1 @@
-"""Runs a trial in a slot's processes, and stores its outcome."""
+"""Runs a task in a slot's processes, and stores its outcome."""

@@ -1,4 +1,4 @@
-"""One attempt at a trial: running it, checking what it showed, and reading its outputs, now or later."""
+"""One attempt at a task: running it, checking what it showed, and reading its outputs, now or later."""
 
 import contextlib
 import errno
@@ -13,7 +13,7 @@ from mpp_dist.evaluation import Outputs
 from mpp_dist.simulation.job import DESIGN_FILE, LOG_FILE, Job, SimulationError, TimedOutError
 from mpp_dist.simulation.readers.phrases import line_in_file
 from mpp_dist.simulation.slot.channel import Message
-from mpp_dist.simulation.slot.handover import TrialInterruptedError, TrialLease
+from mpp_dist.simulation.slot.handover import TaskInterruptedError, TaskLease
 from mpp_dist.simulation.slot.log import SimulationLog, was_cut
 from mpp_dist.simulation.slot.restart import first_new_byte, stamps_of
 from mpp_dist.simulation.slot.runner_process import RunnerProcess
@@ -30,7 +30,7 @@ _REMOVED = "the work directory was removed while the simulation ran"
 class Attempt:
     """With `asks`, the worker has a say in whether the attempt was interrupted."""
 
-    def __init__(self, runner: RunnerProcess, lease: TrialLease, workdir: Path, *, asks: bool) -> None:
+    def __init__(self, runner: RunnerProcess, lease: TaskLease, workdir: Path, *, asks: bool) -> None:
         self._job, self._runner, self._lease, self._asks = runner.job, runner, lease, asks
         self.workdir = workdir
         self.is_restart = bool(lease.restarts)
@@ -93,7 +93,7 @@ class Attempt:
             limit = _HOLD_SHARE * (time.time() - self._began)
             runner.hold_result(limit if ok and not job.restart else math.inf)
         if self._asks and (reason := runner.ask_worker(ok)):
-            raise TrialInterruptedError(reason)
+            raise TaskInterruptedError(reason)
 
     def _run_with_log(self) -> None:
         job, runner = self._job, self._runner
@@ -135,7 +135,7 @@ class Attempt:
         self._began = time.time()
         if lease.note.attempts > 1:
             self._report("")
-        request = {"do": "simulate", "id": lease.trial.id, "design": lease.trial.design}
+        request = {"do": "simulate", "task": lease.task.as_row()}
         how = {"workdir": str(self.workdir), "mark": lease.note.mark, "restart": self.is_restart}
         self._was_filled = True
         return self._runner.ask(request | how, self._job.timeout, spent=self._spent_before, watch=look)

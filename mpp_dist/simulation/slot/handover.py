@@ -1,6 +1,6 @@
-"""Counts a trial's attempts across slots and hosts, and decides whether `restart` may continue the last one.
+"""Counts a task's attempts across slots and hosts, and decides whether `restart` may continue the last one.
 
-The slot that simulates a trial holds a lease on it, whose note says how far the trial has come. The next
+The slot that simulates a task holds a lease on it, whose note says how far the task has come. The next
 slot waits until that lease is released or has gone silent, and then until the work directory is quiet.
 """
 
@@ -9,12 +9,13 @@ import hashlib
 import json
 import os
 import time
+import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from mpp_dist.evaluation import Outcome, Trial
+from mpp_dist.evaluation import Outcome, Task, TaskId
 from mpp_dist.simulation.job import LOG_FILE, InstalledJob
 from mpp_dist.simulation.slot.restart import Stamps, add_checksums, series_stamps, stamps_of
 from mpp_dist.simulation.slot.store import AttemptEnding, Store
@@ -25,7 +26,7 @@ MARK_VARIABLE = "MPP_RESTART_MARK"
 """The processes of a simulation that may be restarted inherit this, so that survivors can be found."""
 
 _FIRST_BEAT = 1.0
-"""Without `restart`, a trial takes its lease only after this long, so quick ones cost the disk nothing."""
+"""Without `restart`, a task takes its lease only after this long, so quick ones cost the disk nothing."""
 _LONGEST_BEAT = 5.0
 _POLL = 0.25
 _QUIET_HERE = 1.1
@@ -37,13 +38,13 @@ _NFS_CACHE_SECONDS = 65.0
 """NFS may go on for a minute denying that a file exists, or hiding what another host has written to it."""
 
 
-class TrialInterruptedError(Exception):
-    """The trial has no outcome, though its slot is well. The message says why."""
+class TaskInterruptedError(Exception):
+    """The task has no outcome, though its slot is well. The message says why."""
 
 
 @dataclass
 class HandoverNote:
-    """What one slot tells the next about a trial."""
+    """What one slot tells the next about a task."""
 
     design: str = ""
     setup: str = ""
@@ -78,20 +79,20 @@ class HandoverNote:
         return note if record.get("checksum") in (None, note.sealed()["checksum"]) else cls()
 
 
-class TrialLease:
-    """One slot's turn at a trial. `clock` and `sleep` are the supervisor's, so `sleep` may raise."""
+class TaskLease:
+    """One slot's turn at a task. `clock` and `sleep` are the supervisor's, so `sleep` may raise."""
 
     def __init__(
         self,
         installed: InstalledJob,
         store: Store,
-        trial: Trial,
+        task: Task,
         clock: Callable[[], float],
         sleep: Callable[[float], None],
     ) -> None:
         self._job = job = installed.job
-        self.store, self.trial, self._clock, self._sleep = store, trial, clock, sleep
-        self._folder = store.attempts(trial.id)
+        self.store, self.task, self._clock, self._sleep = store, task, clock, sleep
+        self._folder = store.attempts(task.id)
         self._setup = _hash([Path(installed.snapshot).name, job.command, job.stdin, job.cores])
         self._lease: lease.Lease | None = None
         self._holder: lease.Holder | None = None
@@ -99,7 +100,7 @@ class TrialLease:
         self._next_beat = self._arrived + _FIRST_BEAT
         self._counted_until: float | None = None
         self.is_lost = self._has_simulated = self._is_released = False
-        self.note = HandoverNote(_hash(trial.design))
+        self.note = HandoverNote(_hash(task.signature))
         self.restarts: list[Stamps] = []
         """The work directory's stamps at each of its restarts."""
         self.warnings: dict[str, str] = {}
@@ -108,12 +109,12 @@ class TrialLease:
 
     @contextlib.contextmanager
     def claim(self) -> Iterator[None]:
-        """Lock the trial's byte of the store's lock file, unless the lease overrules another slot's lock.
+        """Lock the task's byte of the store's lock file, unless the lease overrules another slot's lock.
 
         An NFSv3 server keeps a dead host's locks, so a silent holder counts only if it is seen to live.
         """
         with self.store.lock_file.open("ab", buffering=0) as file:
-            while locks.is_byte_refused(file, self.trial.id):
+            while locks.is_byte_refused(file, _lock_offset(self.task.id)):
                 self._sleep(0.05)
                 holder = self._watch_holder()
                 if self._is_silent() and not (holder and not holder.released and holder.is_seen_to_live):
@@ -121,7 +122,7 @@ class TrialLease:
             yield
 
     def take_over(self) -> Outcome | None:
-        """Wait until no other slot simulates the trial. Return its outcome if one finishes it meanwhile."""
+        """Wait until no other slot simulates the task. Return its outcome if one finishes it meanwhile."""
         holder = self._watch_holder()
         if holder is None:
             if self._job.restart:
@@ -141,7 +142,7 @@ class TrialLease:
                 self.note.quiet, self.note.may_have_survivors = _QUIET_AFTER_SILENCE, True
         self._take(holder)
         # The last holder may have stored one just before its lease was revoked.
-        return self.store.outcome_of(self.trial)
+        return self.store.outcome_of(self.task)
 
     @property
     def workdir(self) -> Path:
@@ -178,7 +179,7 @@ class TrialLease:
             elif stamps:
                 self._note_restart(workdir, stamps)
                 return workdir
-        workdir = self.store.new_workdir(self.trial.id, replace=may_replace)
+        workdir = self.store.new_workdir(self.task.id, replace=may_replace)
         note.workdir, note.setup, note.mark = workdir.name, self._setup, os.urandom(8).hex()
         note.continuable, note.spent, note.files, note.printed = False, 0.0, "", []
         self.restarts = []
@@ -213,18 +214,18 @@ class TrialLease:
             return
         # If this slot is killed, the time since its last beat is not counted, so early beats are closer.
         self._next_beat = now + min(_LONGEST_BEAT, max(0.5, (now - self._arrived) / 10))
-        with contextlib.suppress(OSError, TrialInterruptedError):
+        with contextlib.suppress(OSError, TaskInterruptedError):
             if self._lease is None:
                 self._take(None)
             self.confirm()
 
     def check(self) -> None:
-        """Raise TrialInterruptedError if a beat has shown that another slot has taken the trial over."""
+        """Raise TrialInterruptedError if a beat has shown that another slot has taken the task over."""
         if self.is_lost:
-            raise TrialInterruptedError("another slot has taken the trial over")
+            raise TaskInterruptedError("another slot has taken the trial over")
 
     def confirm(self) -> None:
-        """Renew the lease now. Raises TrialInterruptedError if another slot has taken the trial over."""
+        """Renew the lease now. Raises TrialInterruptedError if another slot has taken the task over."""
         self.count_time()
         try:
             if self._lease:
@@ -234,12 +235,12 @@ class TrialLease:
         self.check()
 
     def release(self, *, finished: bool) -> None:
-        """Hand the trial on, unless that has been done. None of its processes may be left."""
+        """Hand the task on, unless that has been done. None of its processes may be left."""
         if self._is_released:
             return
         self.count_time(stop=True)
         self.note.finished, self._next_beat = finished, float("inf")
-        with contextlib.suppress(OSError, TrialInterruptedError):
+        with contextlib.suppress(OSError, TaskInterruptedError):
             if self._lease is None and not finished and self.note.attempts and not self.is_lost:
                 self._take(None)
             try:
@@ -270,7 +271,7 @@ class TrialLease:
     def _await_holder(self) -> lease.Holder:
         self._sleep(_POLL)
         if (holder := self._watch_holder()) is None:
-            raise TrialInterruptedError("another slot has finished the trial")
+            raise TaskInterruptedError("another slot has finished the trial")
         return holder
 
     def _watch_holder(self) -> lease.Holder | None:
@@ -287,7 +288,7 @@ class TrialLease:
 
     def _stored_outcome(self) -> Outcome | None:
         deadline = self._clock() + (_NFS_CACHE_SECONDS if self.note.finished else 0)
-        while (outcome := self.store.outcome_of(self.trial)) is None and self._clock() < deadline:
+        while (outcome := self.store.outcome_of(self.task)) is None and self._clock() < deadline:
             self._await_holder()
         return outcome
 
@@ -321,6 +322,11 @@ class TrialLease:
         self.restarts = [*earlier, stamps]
         kept = json.dumps([*earlier, series_stamps(stamps)]).encode()
         replace_file(self._file("restarts"), kept)
+
+
+def _lock_offset(task_id: TaskId) -> int:
+    """Return the task's byte of the lock file. Two tasks that got the same would merely run in turn."""
+    return task_id if isinstance(task_id, int) else zlib.crc32(task_id.encode()) >> 1
 
 
 def _hash(value: object) -> str:

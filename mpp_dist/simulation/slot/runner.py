@@ -1,6 +1,6 @@
 """The process in which the user's function, command, templates, patterns and parser run.
 
-It outlives each trial, so modules are imported once. Its supervisor replaces it when it crashes or hangs.
+It outlives each task, so modules are imported once. Its supervisor replaces it when it crashes or hangs.
 """
 
 import atexit
@@ -8,27 +8,26 @@ import contextlib
 import faulthandler
 import gc
 import io
-import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
 import traceback
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from mpp_dist.evaluation import Design, Outputs, Trial
+from mpp_dist.evaluation import Design, Outputs, Task
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.simulation import dakota, shell
-from mpp_dist.simulation.job import DESIGN_FILE, TEMPLATE_SUFFIX, Case, InstalledJob, SimulationError, stamp
+from mpp_dist.simulation.job import InstalledJob, SimulationError
 from mpp_dist.simulation.readers.collect import Collector
 from mpp_dist.simulation.slot import loading
 from mpp_dist.simulation.slot.channel import Channel, Message
 from mpp_dist.simulation.slot.handover import MARK_VARIABLE
 from mpp_dist.simulation.slot.restart import Stamps, continued_outputs
 from mpp_dist.simulation.slot.store import DISK_FULL
+from mpp_dist.simulation.slot.workdir import WorkdirBuilder
 from mpp_dist.system import processes
 
 
@@ -53,7 +52,7 @@ class Runner:
             "read": self._read,
             "reread": self._reread,
         }
-        # With every orphan as its child, the runner can tell at no cost that a trial left nothing running.
+        # With every orphan as its child, the runner can tell at no cost that a task left nothing running.
         processes.adopt_orphans()
         with contextlib.suppress(EOFError):
             while step := steps.get((request := self._supervisor.receive()).pop("do")):
@@ -92,19 +91,19 @@ class Runner:
         name = "the callable" if isinstance(reference, bytes) else reference.rpartition("/")[2]
         return self._call(loading.load, reference, f"import failed: {name}: ")
 
-    def _simulate(self, id: int, design: Design, workdir: str, mark: str, restart: bool) -> Message:
-        trial = Trial(id, design)
+    def _simulate(self, task: list[Any], workdir: str, mark: str, restart: bool) -> Message:
+        given = Task.from_row(task)
         self._directory = Path(workdir)
         self._returned = None
         os.chdir(self._directory)
-        os.environ.update(MPP_TRIAL_ID=str(id), PWD=str(self._directory))
+        os.environ.update(MPP_TRIAL_ID=str(given.trial_id), PWD=str(self._directory))
         if self._job.restart:
             os.environ[MARK_VARIABLE] = mark
         if not restart:
-            self._builder.fill(self._directory, trial)
+            self._builder.fill(self._directory, given)
         if self._function is None:
-            return {"exit_code": self._run_command(self._builder.command(trial, restart=restart))}
-        self._returned = self._call(self._function, design, "")
+            return {"exit_code": self._run_command(self._builder.command(given, restart=restart))}
+        self._returned = self._call(self._function, given.design, "")
         if self._job.readers or self._parser or self._job.require or self._job.forbid:
             return self._keep_returned()
         reply = self._read()
@@ -153,6 +152,7 @@ class Runner:
             reply: Message = {"outputs": collector.outputs()}
         except (SimulationError, OutputError) as error:
             reply = {"failure": continued.with_real_names(str(error))}
+        collector.warnings |= self._builder.doubts(self._directory)
         warnings = {cause: continued.with_real_names(text) for cause, text in collector.warnings.items()}
         return reply | {"origins": collector.origins, "warnings": warnings | continued.warnings}
 
@@ -212,7 +212,7 @@ def _print_traceback(error: BaseException) -> None:
 
 
 def _flush() -> None:
-    """Send what Python and C hold in their buffers to this trial's log, not to the next one's."""
+    """Send what Python and C hold in their buffers to this task's log, not to the next one's."""
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(Exception):
             stream.flush()
@@ -226,65 +226,3 @@ def _run_exit_handlers() -> None:
         if type(item) in (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom):
             with contextlib.suppress(OSError, ValueError):
                 item.flush()
-
-
-class WorkdirBuilder:
-    """Fills a fresh work directory with the case, its rendered templates and the design."""
-
-    def __init__(self, installed: InstalledJob) -> None:
-        self._installed = installed
-        self._job = job = installed.job
-        self._case = job.case or Case("", (), (), (), ())
-        self._snapshot = Path(installed.snapshot)
-        self._templates = {}
-        self._commands = {}
-        if job.uses_templates:
-            from mpp_dist.simulation.templates import CommandTemplate, FileTemplate
-
-            for name in self._case.templates:
-                self._templates[name] = FileTemplate(name, (self._snapshot / name).read_bytes(), job.formulas)
-            lines = filter(None, (job.command, job.restart))
-            self._commands = {line: CommandTemplate(line, job.formulas) for line in lines}
-
-    def fill(self, directory: Path, trial: Trial) -> None:
-        # This comes first, since an attempt that fails without it is taken to have lost its directory.
-        (directory / DESIGN_FILE).write_text(json.dumps(trial.design, indent=2) + "\n")
-        # A trial that was proposed before a resume may break a limit that has been tightened since.
-        if refusal := self._job.formulas.refusal(trial.design):
-            raise SimulationError(refusal)
-        for name in self._case.folders:
-            (directory / name).mkdir()
-        for name in self._case.copied:
-            shutil.copy2(self._snapshot / name, directory / name)
-        for name in self._case.linked:
-            (directory / name).symlink_to(Path(self._case.folder, name))
-        for name, target in self._case.inner_links.items():
-            (directory / name).symlink_to(target)
-        for name, template in self._templates.items():
-            rendered = directory / name.removesuffix(TEMPLATE_SUFFIX)
-            rendered.write_bytes(template.render(trial, self._job.cores))
-            shutil.copymode(self._snapshot / name, rendered)
-        if self._job.dakota:
-            text = dakota.parameters(self._job.dakota, trial)
-            (directory / dakota.PARAMETERS_FILE).write_text(text, encoding="utf-8")
-
-    def command(self, trial: Trial, *, restart: bool) -> str:
-        line = (self._job.restart if restart else self._job.command) or ""
-        return self._commands[line].render(trial, self._job.cores) if self._commands else line
-
-    def check_links(self) -> None:
-        """Fail if a linked file has changed. Every trial shares it, so no later result can be trusted."""
-        for name, before in self._installed.link_stamps.items():
-            if stamp(Path(self._case.folder, name)) != before:
-                raise SimulationError(
-                    f"linked file changed during the run: {name}; if the solver writes to it, "
-                    "restore it and take it out of simulation.link"
-                )
-
-    def unchanged(self, directory: Path, paths: Iterable[str]) -> list[str]:
-        """Return those of `paths` that came from the case and that the simulation did not write."""
-        wanted = {(directory / path).resolve() for path in list(paths)}
-        if not wanted:
-            return []
-        copies = [name for name in self._case.copied if (directory / name).resolve() in wanted]
-        return [name for name in copies if stamp(directory / name) == stamp(self._snapshot / name)]

@@ -32,11 +32,11 @@ solver that got the signal before we did has neither failed nor finished."""
 
 
 class EndRequestedError(Exception):
-    """The user has asked for this trial to be ended as failed. The message is the evaluation's reason."""
+    """The user has asked for this task to be ended as failed. The message is the evaluation's reason."""
 
 
 class StoppedError(Exception):
-    """The worker has gone, or this process was signalled. The trial has no outcome."""
+    """The worker has gone, or this process was signalled. The task has no outcome."""
 
 
 @dataclass
@@ -49,7 +49,7 @@ class _ForkedRunner:
     exit_code: int | None = None
     has_children: bool = False
     permanent_pids: set[int] = field(default_factory=set)
-    """The runner and the processes that the user's imports started stay from trial to trial."""
+    """The runner and the processes that the user's imports started stay from task to task."""
 
 
 class RunnerProcess:
@@ -143,7 +143,7 @@ class RunnerProcess:
         os.set_blocking(reader, False)
         channel = Channel(ours)
         fork = self._fork = _ForkedRunner(pid, channel, reader, [channel, reader])
-        # Imports get a log of their own, so that `require` works the same for a runner's first trial.
+        # Imports get a log of their own, so that `require` works the same for a runner's first task.
         self.log = SimulationLog(None, self.job.printed_phrases)
         try:
             loaded = self.ask({"do": "load"}, self.job.load_timeout)
@@ -165,7 +165,7 @@ class RunnerProcess:
     ) -> Message:
         """Have the runner do one step, of whose `timeout` some may be `spent`. `watch` may raise to end it.
 
-        When the worker goes, a `nearly_done` trial gets a moment more, and so does one that SIGTERM would
+        When the worker goes, a `nearly_done` task gets a moment more, and so does one that SIGTERM would
         not end. It gets no signal meanwhile, so a result that it gives is whole.
         """
         fork = self._fork
@@ -198,7 +198,7 @@ class RunnerProcess:
                 raise TimedOutError(f"timeout after {timeout:g} s{doing}")
 
     def _may_finish(self, fork: _ForkedRunner) -> bool:
-        """Return whether the command has just ended, or a process of the trial would ignore SIGTERM."""
+        """Return whether the command has just ended, or a process of the task would ignore SIGTERM."""
         pids = processes.Descendants(fork.permanent_pids if self.job.command else ())()
         return not pids or any(map(processes.ignores_sigterm, pids))
 
@@ -296,7 +296,7 @@ class RunnerProcess:
         self.check_for_stop()
 
     def leftovers(self) -> Callable[[], dict[int, str]]:
-        """Return a function that finds the processes that the trial has started."""
+        """Return a function that finds the processes that the task has started."""
         fork = self._fork
         return processes.Descendants(fork.permanent_pids) if fork and fork.has_children else dict
 

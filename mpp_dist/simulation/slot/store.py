@@ -13,7 +13,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from mpp_dist.evaluation import Design, Outcome, Outputs, Trial
+from mpp_dist.evaluation import Design, Outcome, Outputs, Task, TaskId
 from mpp_dist.system import ownership
 from mpp_dist.system.atomic import publish_folder, replace_file
 
@@ -24,6 +24,7 @@ LOST_MOUNT = (errno.ENOTCONN, errno.ECONNABORTED, errno.EIO, errno.ESTALE)
 _MIN_SECONDS_TO_SYNC = 1.0
 """A quicker simulation is cheaper to repeat after a power cut than to sync every time."""
 _FULL_DISK_BYTES = 1 << 20
+_TASK_ID = re.compile(r"[0-9]+|\w[\w-]*(\.[\w-]+)+", re.ASCII)
 _NOT_FROM_A_SIMULATION = re.compile(r"[0-9]+(-[0-9]+)?|\.nfs.*|\.DS_Store|\.fuse_hidden.*")
 
 
@@ -105,15 +106,15 @@ class Store:
         # A small disk, such as a RAM disk, is not full just because it is small.
         return usage.free < min(_FULL_DISK_BYTES, usage.total // 16)
 
-    def new_workdir(self, id: int, *, replace: bool = True) -> Path:
+    def new_workdir(self, id: TaskId, *, replace: bool = True) -> Path:
         """Make an empty work directory. It may `replace` an earlier attempt's, unless that has changed."""
         if replace:
             self.discard([id])
         self.work.mkdir(exist_ok=True)  # Someone may have removed it to make room.
         return ownership.make_new_folder(self.work / str(id))
 
-    def workdir(self, id: int) -> Path:
-        """Return the trial's latest work directory, which may not exist."""
+    def workdir(self, id: TaskId) -> Path:
+        """Return the task's latest work directory, which may not exist."""
         later = (path for path in self.work.glob(f"{id}-*") if path.name.partition("-")[2].isdecimal())
         return max(later, key=lambda path: (len(path.name), path.name), default=self.work / str(id))
 
@@ -126,12 +127,13 @@ class Store:
         if (now := time.monotonic()) >= self._next_listing:
             with contextlib.suppress(OSError), os.scandir(self.work) as entries:
                 strays = (each for each in entries if not _NOT_FROM_A_SIMULATION.fullmatch(each.name))
+                strays = (each for each in strays if not (each.is_dir() and _TASK_ID.fullmatch(each.name)))
                 found = next((each.name for each in strays if each.stat().st_ctime_ns >= since_ns), None)
             self._next_listing = now + 50 * max(0, time.monotonic() - now - 0.01)
         return found
 
-    def attempts(self, id: int) -> Path:
-        """Return the folder in which slots hand an unfinished trial on to each other."""
+    def attempts(self, id: TaskId) -> Path:
+        """Return the folder in which slots hand an unfinished task on to each other."""
         return self._own / "attempts" / str(id)
 
     def write_ending(self, workdir: Path, ending: dict[str, Any]) -> None:
@@ -146,16 +148,16 @@ class Store:
         except (FileNotFoundError, ValueError):
             return None
 
-    def mark_removable(self, id: int, workdir: Path) -> None:
+    def mark_removable(self, id: TaskId, workdir: Path) -> None:
         """Record what a simulation has left in its work directory, so that `discard` may remove that."""
         record = json.dumps([workdir.name, ownership.fingerprint(workdir)])
         (self._removable / str(id)).write_text(record)
 
-    def removable(self) -> set[int]:
+    def removable(self) -> set[TaskId]:
         return _ids(self._removable)
 
-    def discard(self, ids: Iterable[int]) -> list[Path]:
-        """Remove these trials' removable work directories. Return those that stay because they changed."""
+    def discard(self, ids: Iterable[TaskId]) -> list[Path]:
+        """Remove these tasks' removable work directories. Return those that stay because they changed."""
         changed = []
         for id in ids:
             # If the record is missing, or a crash cut it short, the directory stays.
@@ -168,50 +170,55 @@ class Store:
                 ownership.remove_control_file(self._removable / str(id))
         return changed
 
-    def finished(self) -> set[int]:
+    def finished(self) -> set[TaskId]:
         return _ids(self._outcomes, ".json")
 
-    def read(self, id: int) -> tuple[Design, Outcome] | None:
-        """Return the design and outcome stored under this id, or None if there is no whole record."""
+    def read(self, id: TaskId) -> tuple[Design, Outcome] | None:
+        """Return the signature and outcome stored under this id, or None if there is no whole record."""
         try:
             record = json.loads(self._outcome(id).read_bytes())
-            return record["design"], Outcome(**record["outcome"])
+            return record["design"], Outcome.from_table(record["outcome"])
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             return None
 
-    def outcome_of(self, trial: Trial) -> Outcome | None:
-        """Return the stored outcome if its design matches, since ids recur after a journal is truncated."""
-        stored = self.read(trial.id)
-        if stored and stored[0] == trial.design:
+    def outcome_of(self, task: Task) -> Outcome | None:
+        """Return the stored outcome if its signature matches, since ids recur if a journal is cut."""
+        stored = self.read(task.id)
+        if stored and stored[0] == task.signature:
             return stored[1]
         with contextlib.suppress(OSError):
-            return self.shared.outcome_of(trial) if self.shared else None
+            return self.shared.outcome_of(task) if self.shared else None
         return None
 
-    def write(self, trial: Trial, outcome: Outcome) -> None:
-        data = json.dumps({"design": trial.design, "outcome": asdict(outcome)}).encode()
+    def write(self, task: Task, outcome: Outcome) -> None:
+        data = json.dumps({"design": task.signature, "outcome": asdict(outcome)}).encode()
         seconds = (outcome.finished or 0) - (outcome.started or 0)
-        replace_file(self._outcome(trial.id), data, durable=seconds >= _MIN_SECONDS_TO_SYNC)
+        replace_file(self._outcome(task.id), data, durable=seconds >= _MIN_SECONDS_TO_SYNC)
         if self.shared:
             # The outcome is safe enough without its copy, so trouble with that disk must not cost it.
             with contextlib.suppress(OSError):
                 self.shared._outcomes.mkdir(exist_ok=True)
-                self.shared.write(trial, outcome)
+                self.shared.write(task, outcome)
 
-    def forget(self, ids: Iterable[int]) -> None:
+    def forget(self, ids: Iterable[TaskId]) -> None:
         """Drop outcomes that the journal now has."""
         for id in ids:
-            # A slot that finds a finished trial's attempts waits for its outcome, so they go first.
+            # A slot that finds a finished task's attempts waits for its outcome, so they go first.
             ownership.remove_control_folder(self.attempts(id))
             ownership.remove_control_file(self._outcome(id))
 
-    def _outcome(self, id: int) -> Path:
+    def _outcome(self, id: TaskId) -> Path:
         return self._outcomes / f"{id}.json"
 
 
-def _ids(folder: Path, suffix: str = "") -> set[int]:
+def in_order(ids: Iterable[TaskId]) -> list[TaskId]:
+    """Return the ids sorted. A run whose study has gained stages has ids of both kinds."""
+    return sorted(ids, key=lambda each: (isinstance(each, str), each))
+
+
+def _ids(folder: Path, suffix: str = "") -> set[TaskId]:
     try:
         stems = [path.name.removesuffix(suffix) for path in folder.iterdir() if path.name.endswith(suffix)]
     except FileNotFoundError:
         return set()
-    return {int(stem) for stem in stems if stem.isdecimal()}
+    return {int(stem) if stem.isdecimal() else stem for stem in stems if _TASK_ID.fullmatch(stem)}

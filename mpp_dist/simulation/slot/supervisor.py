@@ -1,4 +1,4 @@
-"""One slot's supervisor: it takes a trial through its attempts, and stores the outcome.
+"""One slot's supervisor: it takes a task through its attempts, and stores the outcome.
 
 It runs none of the user's code. That is left to the runner, which it can end at any time.
 """
@@ -10,13 +10,13 @@ import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from mpp_dist.evaluation import Design, Outcome, Status, Trial
+from mpp_dist.evaluation import Outcome, Status, Task
 from mpp_dist.simulation.job import InstalledJob, OutageError, SimulationError, TimedOutError
 from mpp_dist.simulation.slot.attempt import Attempt, one_line, read_again
 from mpp_dist.simulation.slot.channel import Channel, Message
-from mpp_dist.simulation.slot.handover import TrialInterruptedError, TrialLease
+from mpp_dist.simulation.slot.handover import TaskInterruptedError, TaskLease
 from mpp_dist.simulation.slot.runner_process import EndRequestedError, RunnerProcess, StoppedError
 from mpp_dist.simulation.slot.store import DISK_FULL, LOST_MOUNT, AttemptEnding, Store
 from mpp_dist.simulation.slot.transcript import Transcript
@@ -37,7 +37,7 @@ def supervise(installed: InstalledJob, worker: Channel) -> None:
     runner = RunnerProcess(installed, worker)
     steps: dict[str, Callable[..., Message]] = {
         "verify": lambda: _verify(runner),
-        "run": lambda **request: _TrialRun(runner, store, **request).run(),
+        "run": lambda **request: _TaskRun(runner, store, **request).run(),
         "reread": lambda workdir, ending: read_again(runner, Path(workdir), AttemptEnding(**ending)),
     }
     processes.adopt_orphans()
@@ -50,7 +50,7 @@ def supervise(installed: InstalledJob, worker: Channel) -> None:
                 reply = steps[request.pop("do")](**request)
             except OutageError as error:
                 reply = {"outage": one_line(error)}
-            except TrialInterruptedError as error:
+            except TaskInterruptedError as error:
                 reply = {"interrupted": str(error)}
             except OSError as error:
                 runner.end()
@@ -67,28 +67,28 @@ def _verify(runner: RunnerProcess) -> Message:
         runner.start()
     except SimulationError as error:
         runner.hold_result()
-        # An outage is no fault of this host, and the first trial will wait for its end.
+        # An outage is no fault of this host, and the first task will wait for its end.
         if Transcript(runner, None).outage(str(error)) is None:
             return {"unfit": one_line(error), "log": runner.log.tail()}
     return {}
 
 
-class _TrialRun:
-    """One request to run a trial. A `workdir` is used in place of one in the store."""
+class _TaskRun:
+    """One request to run a task. A `workdir` is used in place of one in the store."""
 
     def __init__(
-        self, runner: RunnerProcess, store: Store, id: int, design: Design, asks: bool, workdir: str | None
+        self, runner: RunnerProcess, store: Store, task: list[Any], asks: bool, workdir: str | None
     ) -> None:
         self._job, self._runner, self._store, self._asks = runner.job, runner, store, asks
-        self._trial, self._given_workdir = Trial(id, design), Path(workdir) if workdir else None
-        self._lease = TrialLease(runner.installed, store, self._trial, runner.clock, runner.sleep)
+        self._task, self._given_workdir = Task.from_row(task), Path(workdir) if workdir else None
+        self._lease = TaskLease(runner.installed, store, self._task, runner.clock, runner.sleep)
         self._attempt: Attempt | None = None
 
     def run(self) -> Message:
         try:
             outcome = self._outlasting_lost_mounts(self._claim_and_finish)
         except EndRequestedError as request:
-            # It was waiting, perhaps for another slot, which alone may store the trial's outcome.
+            # It was waiting, perhaps for another slot, which alone may store the task's outcome.
             worker = self._runner.installed.worker
             outcome = Outcome("failed", reason=one_line(request), finished=time.time(), worker=worker)
         origins, workdir = (self._attempt.origins, self._attempt.workdir) if self._attempt else ({}, "")
@@ -112,12 +112,12 @@ class _TrialRun:
     def _claim_and_finish(self) -> Outcome:
         runner, self._attempt = self._runner, None
         self._lease.release(finished=False)  # An earlier call could not, while the disk was away.
-        self._lease = TrialLease(runner.installed, self._store, self._trial, runner.clock, runner.sleep)
+        self._lease = TaskLease(runner.installed, self._store, self._task, runner.clock, runner.sleep)
         with self._lease.claim():
-            return self._store.outcome_of(self._trial) or self._finish()
+            return self._store.outcome_of(self._task) or self._finish()
 
     def _finish(self) -> Outcome:
-        """Bring the trial to a stored outcome, or else leave it so that the next slot can go on with it."""
+        """Bring the task to a stored outcome, or else leave it so that the next slot can go on with it."""
         runner, lease, outcome = self._runner, self._lease, None
         runner.heartbeat = lease.beat
         try:
@@ -131,11 +131,11 @@ class _TrialRun:
             is_full = isinstance(error, OSError) and error.errno in DISK_FULL
             lease.note.continuable &= not is_full
             if self._attempt and not lease.is_lost:
-                with contextlib.suppress(OSError, TrialInterruptedError):
+                with contextlib.suppress(OSError, TaskInterruptedError):
                     if self._attempt.is_unread and not is_full:
                         lease.leave_unread(self._attempt.ending)
-                    # If the trial runs again, it may replace this directory.
-                    self._store.mark_removable(self._trial.id, self._attempt.workdir)
+                    # If the task runs again, it may replace this directory.
+                    self._store.mark_removable(self._task.id, self._attempt.workdir)
             raise
         finally:
             runner.heartbeat = lambda: None
@@ -145,14 +145,14 @@ class _TrialRun:
             remove_new_folder(self._attempt.workdir)
         elif self._attempt and self._job.keep == "front":
             with contextlib.suppress(OSError):  # Without its record, the directory merely stays.
-                self._store.mark_removable(self._trial.id, self._attempt.workdir)
+                self._store.mark_removable(self._task.id, self._attempt.workdir)
         return outcome
 
     def _store_outcome(self, outcome: Outcome) -> None:
         self._lease.confirm()
         if (attempt := self._attempt) and self._is_kept(outcome):
             self._store.write_ending(attempt.workdir, asdict(attempt.ending) | {"finished": outcome.finished})
-        self._store.write(self._trial, outcome)
+        self._store.write(self._task, outcome)
 
     def _is_kept(self, outcome: Outcome) -> bool:
         return self._job.keep != "none" and not (self._job.keep == "failed" and outcome.status == "ok")
@@ -221,6 +221,7 @@ class _TrialRun:
             warnings=installed.warnings | self._lease.warnings,
             attempts=note.attempts if note.attempts > 1 else None,
             elapsed=round(note.elapsed, 3) if note.attempts > 1 else None,
+            directory=attempt.workdir.name if attempt and self._task.stage else None,
         )
         if failure is None:
             return outcome

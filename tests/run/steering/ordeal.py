@@ -21,7 +21,7 @@ from pathlib import Path
 import scipy.stats.qmc  # noqa: F401  Each fork would otherwise import it again.
 
 import mpp_dist as mpp
-from mpp_dist.cluster.events import Inventory, TrialFinished, WorkerJoined
+from mpp_dist.cluster.events import Inventory, TaskFinished, WorkerJoined
 from mpp_dist.run import execution, housekeeping
 from mpp_dist.run import launch as launching
 from mpp_dist.run.launch import Launch, launch
@@ -82,7 +82,7 @@ def coordinate(folder, seed, limit, *, hangs):
             for trial, _, _ in placements:
                 witness(folder, event="submit", id=trial.id, line=len(journal.checksums))
                 seconds = 3 if trial.id % 3 == 0 else pace.uniform(0, 0.1)
-                finished = TrialFinished(trial.id, outcome_of(trial.design))
+                finished = TaskFinished(trial.id, outcome_of(trial.design))
                 threading.Timer(seconds * hangs, self.emit, [finished]).start()
 
         def __getattr__(self, name):
@@ -104,7 +104,7 @@ def coordinate(folder, seed, limit, *, hangs):
 
     def slow_step(self, step=SearchLoop._step):
         # A command is then often recorded while the search is busy with a step.
-        time.sleep(pace.uniform(0, 0.05) * hangs * (self._wanted > self._search.spent))
+        time.sleep(pace.uniform(0, 0.05) * hangs * (self._wanted > self._search.count))
         return step(self)
 
     journal = None

@@ -5,7 +5,7 @@ import threading
 from unittest import mock
 
 import mpp_dist as mpp
-from mpp_dist.cluster.events import Inventory, TrialFinished, WorkerJoined
+from mpp_dist.cluster.events import Inventory, TaskFinished, WorkerJoined
 from mpp_dist.journal.checkpoint import read_checkpoint
 from mpp_dist.journal.recorder import Recorder
 from mpp_dist.run.launch import Launch, launch
@@ -40,7 +40,7 @@ class HeldRun:
             if not self._holding:
                 self.finish(*self.held)
 
-    def end_trial(self, trial_id, address, reason):
+    def end_task(self, trial_id, address, reason):
         self.ended.append(self.held.pop(trial_id).id)
 
     def __getattr__(self, name):
@@ -49,7 +49,7 @@ class HeldRun:
     def finish(self, *ids):
         with self._lock:
             for trial_id in ids:
-                self.emit(TrialFinished(trial_id, self.outcome(self.held.pop(trial_id).design)))
+                self.emit(TaskFinished(trial_id, self.outcome(self.held.pop(trial_id).design)))
 
     def await_started(self, count):
         wait_for(lambda: len(self.started) >= count, f"{count} trials to start")

@@ -9,7 +9,7 @@ import pytest
 
 import mpp_dist as mpp
 from mpp_dist.cli.summary import headline, running_table
-from mpp_dist.cluster.events import RunningTrial, TrialsRunning
+from mpp_dist.cluster.events import RunningTask, TasksRunning
 from mpp_dist.evaluation import Outcome
 from mpp_dist.journal.recorder import repair
 from mpp_dist.results.export import to_csv
@@ -225,9 +225,9 @@ def test_status_shows_a_hung_simulation_and_stopping_it_frees_its_slot(tmp_path)
     with held_run(
         tmp_path / "run", budget=5, search=ASYNC, simulation={"max_consecutive_failures": 1}
     ) as run:
-        hung = RunningTrial("w", ("n1", "n2"), 100.0, 7260.0, 2, "Courant \x1b[2J 1e9")
+        hung = RunningTask("w", ("n1", "n2"), 100.0, 7260.0, 2, "Courant \x1b[2J 1e9")
         for _ in range(2):
-            run.emit(TrialsRunning("held", {1: replace(hung, elapsed=5.0, attempt=1), 2: hung}))
+            run.emit(TasksRunning("held", {1: replace(hung, elapsed=5.0, attempt=1), 2: hung}))
         seen = wait_for(lambda: (result := mpp.load(run.directory)).running and result, "the report")
         assert seen.summary()["running"][1] == {
             "id": 2,

@@ -8,9 +8,9 @@ import pytest
 
 from mpp_dist.cluster.events import (
     Inventory,
-    RunningTrial,
-    TrialFinished,
-    TrialsRunning,
+    RunningTask,
+    TaskFinished,
+    TasksRunning,
     WorkerJoined,
     WorkerLeft,
 )
@@ -55,7 +55,7 @@ def test_commands_that_cross_proposals_and_the_searchs_end_are_neither_lost_nor_
             checkpoints.append(event) if isinstance(event, Checkpoint) else coordinator.handle(event, 0)
         if running and dice.random() < 0.5:
             done = running.pop(dice.randrange(len(running)))
-            coordinator.handle(TrialFinished(done.id, outcome_of(done.design)), 0)
+            coordinator.handle(TaskFinished(done.id, outcome_of(done.design)), 0)
         instructions = coordinator.decide(0, time=0)
         running.extend(each.trial for each in instructions.submit)
         to_search.append(Update(instructions.tell, instructions.want, 4, instructions.inputs))
@@ -105,7 +105,7 @@ def test_a_stopped_trial_that_outlived_its_coordinator_is_ended_and_its_late_res
     resumed = Coordinator(history, history.apply, remote=True)
     joined = WorkerJoined("a", 1, Inventory("disk", running={1: (trial(1).design, None)}))
     assert turn(resumed, joined).end == [(1, "a")]
-    still_running = TrialsRunning("a", {1: RunningTrial("w", ("host",), 0.0, 9.0, 2, "")})
+    still_running = TasksRunning("a", {1: RunningTask("w", ("host",), 0.0, 9.0, 2, "")})
     assert turn(resumed, still_running).end == [(1, "a")]
-    assert turn(resumed, TrialFinished(1, OK)).forget == [1]
+    assert turn(resumed, TaskFinished(1, OK)).forget == [1]
     assert [each.status for each in history.evaluations] == ["failed"]

@@ -48,7 +48,7 @@ def test_with_little_time_refits_are_spread_over_many_proposals(monkeypatch):
 def test_a_time_that_swings_does_not_repeat_a_tuning(monkeypatch):
     tunings, driver = counted(monkeypatch, "tune"), Driver(Case(budget=24, objectives=1, settings=GUIDED))
     while not driver.search.done:
-        if trial := driver.search.ask(0.0 if driver.search.spent % 2 else None).trial:
+        if trial := driver.search.ask(0.0 if driver.search.count % 2 else None).trial:
             driver.search.tell(driver.evaluate(trial))
     sizes = [len(values) for _, _, values in tunings]
     assert 1 < len(sizes) == len(set(sizes))
