@@ -11,7 +11,7 @@ from mpp_dist.cluster.events import (
     WorkerJoined,
     WorkerLeft,
 )
-from mpp_dist.cluster.slot_allocator import SlotAllocator
+from mpp_dist.cluster.slot_allocator import SlotAllocator, StageNeeds
 from mpp_dist.evaluation import Task
 
 
@@ -33,8 +33,13 @@ def allocator_with(*workers, trials=(), **options):
     return allocator
 
 
+def note_duration(allocator, seconds):
+    allocator.add(trial(0))
+    allocator.finish(0, seconds)
+
+
 def placed(allocator, now=0):
-    return {each.trial.id: each.address for each in allocator.place(now)[0]}
+    return {each.task.id: each.address for each in allocator.place(now)[0]}
 
 
 def test_it_asks_for_as_many_trials_as_there_are_free_slots():
@@ -64,7 +69,7 @@ def test_the_slots_setting_holds_when_a_runs_share_moves_away_from_its_trial():
 )
 def test_only_many_slots_with_quick_simulations_get_trials_ahead(slots, max_slots, seconds, asked):
     allocator = allocator_with(worker("a", slots), max_slots=max_slots)
-    allocator.finish(0, seconds)
+    note_duration(allocator, seconds)
     assert allocator.place(0)[1] == asked
 
 
@@ -143,14 +148,14 @@ def test_a_lost_scheduler_is_no_trials_fault():
 
 def test_a_worker_takes_nothing_that_its_wall_time_would_cut():
     allocator = allocator_with(worker("a", time_left=1000))
-    allocator.finish(0, seconds=100)
+    note_duration(allocator, 100)
     assert (allocator.place(870)[1], allocator.expiring_workers(870)) == (1, [])
     assert (allocator.place(890)[1], allocator.expiring_workers(890)) == (0, ["a"])
 
 
 def test_a_new_job_is_used_even_if_simulations_may_outlast_it():
     allocator = allocator_with(worker("a", time_left=100), trials=[1])
-    allocator.finish(0, seconds=95)
+    note_duration(allocator, 95)
     assert placed(allocator, 5) == {1: "a"}
 
 
@@ -224,8 +229,8 @@ def test_a_trial_that_started_late_in_a_workers_life_is_not_blamed_for_its_end()
 
 
 def test_with_restart_a_job_takes_long_simulations_until_near_its_end():
-    allocator = allocator_with(WorkerJoined("a", 1, Inventory("shared"), time_left=100, restarts=True))
-    allocator.finish(0, seconds=300)
+    allocator = allocator_with(worker("a", time_left=100), stages={"": StageNeeds(restarts=True)})
+    note_duration(allocator, 300)
     assert [allocator.place(now)[1] for now in (89, 91)] == [1, 0]
 
 

@@ -109,8 +109,8 @@ def test_a_copy_with_windows_line_ends_opens(tmp_path, whole):
 
 
 def test_a_later_format_asks_for_an_upgrade(tmp_path, whole):
-    line, _ = journal_module.seal({"format": 3, "type": "begin"})
-    with pytest.raises(mpp.RunError, match="has format 3; upgrade"):
+    line, _ = journal_module.seal({"format": journal_module.FORMAT + 1, "type": "begin"})
+    with pytest.raises(mpp.RunError, match=r"has format \d; upgrade"):
         mpp.load(with_journal(tmp_path, line))
 
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpp_dist.cluster.events import Inventory, TaskFinished, TaskPostponed, WorkerJoined, WorkerLeft
-from mpp_dist.evaluation import Outcome, Trial
+from mpp_dist.evaluation import Outcome, Task, Trial
 from mpp_dist.journal.history import History
 from mpp_dist.journal.records import begin_record
 from mpp_dist.run.coordinator import Coordinator
@@ -21,6 +21,10 @@ FAILED = Outcome("failed", reason="no mesh", log="Traceback (most recent call la
 
 def trial(number):
     return Trial(number, {"x": number / 100, "n": 0})
+
+
+def task(number):
+    return Task(number, trial(number).design)
 
 
 def proposed(*numbers):
@@ -43,7 +47,7 @@ def turn(coordinator, *events):
 def test_a_result_frees_its_slot_and_counts_once():
     history, coordinator = new_coordinator()
     assert turn(coordinator, WorkerJoined("a", 2, Inventory("disk"))).want == 2
-    assert [each.trial.id for each in turn(coordinator, *proposed(1, 2)).submit] == [1, 2]
+    assert [each.task.id for each in turn(coordinator, *proposed(1, 2)).submit] == [1, 2]
     instructions = turn(coordinator, TaskFinished(2, OK), TaskFinished(2, FAILED))
     assert (instructions.want, [e.status for e in instructions.tell], history.spent) == (3, ["ok"], 1)
 
@@ -52,7 +56,7 @@ def test_a_lost_worker_is_no_outcome():
     history, coordinator = new_coordinator()
     turn(coordinator, WorkerJoined("a", 1, Inventory("disk")), *proposed(1))
     instructions = turn(coordinator, WorkerLeft("a", died=True), WorkerJoined("b", 1, Inventory("disk")))
-    assert (instructions.submit, instructions.want, history.spent) == ([(trial(1), "b", None)], 1, 0)
+    assert (instructions.submit, instructions.want, history.spent) == ([(task(1), "b", None)], 1, 0)
 
 
 def test_a_trial_that_keeps_taking_its_worker_down_fails():
@@ -74,7 +78,7 @@ def test_a_restarted_coordinator_collects_attaches_and_distrusts_other_designs()
     )
     instructions = turn(Coordinator(history, history.apply, remote=True), WorkerJoined("a", 3, held))
     assert [e.id for e in instructions.tell] == instructions.forget == [1]
-    assert instructions.submit == [(trial(2), "a", "key"), (trial(3), "a", None)]
+    assert instructions.submit == [(task(2), "a", "key"), (task(3), "a", None)]
 
 
 def test_a_search_that_keeps_being_lost_stops_the_run_only_after_the_running_simulations():
@@ -172,6 +176,6 @@ def test_a_result_shows_that_an_outage_is_only_a_shortage():
     turn(coordinator, WorkerJoined("a", 2, Inventory("disk")), *proposed(1, 2))
     coordinator.handle(TaskPostponed(1, "a", "no licence"), 0)
     coordinator.handle(TaskFinished(2, OK), 5000)
-    assert [each.trial.id for each in coordinator.decide(5000, time=0).submit] == [1]
+    assert [each.task.id for each in coordinator.decide(5000, time=0).submit] == [1]
     coordinator.handle(TaskPostponed(1, "a", "no licence"), 5000)
     assert coordinator.error is None
