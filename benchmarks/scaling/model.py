@@ -24,3 +24,18 @@ def timed(design, mean):
 
 def sleeping(design):
     return timed(design, float(os.environ["MEAN_SECONDS"]))
+
+
+def mesh(design):
+    return {"f1": design["x0"], "mesh_clock": _sleep(1)}
+
+
+def solve(design):
+    f2 = objectives({name: design[name] for name in VARIABLES})["f2"]
+    return {"f2": f2 * design["load"], "solve_clock": _sleep(3)}
+
+
+def _sleep(seconds):
+    began = time.time()
+    time.sleep(seconds)
+    return [began, time.time()]
