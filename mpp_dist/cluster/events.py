@@ -1,9 +1,12 @@
 """The events that a pool of workers sends to its coordinator."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from mpp_dist.evaluation import Design, Outcome
-from mpp_dist.simulation.simulator import TrialDetails
+
+if TYPE_CHECKING:  # The search's process needs these events, and none of the simulation.
+    from mpp_dist.simulation.simulator import TrialDetails
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,7 @@ class TrialExplained:
     """This takes the place of `TrialFinished` in `mpp check`."""
 
     outcome: Outcome
-    details: TrialDetails
+    details: "TrialDetails"
     ranks: list[str]
     """The host of each of its cores."""
 
