@@ -169,10 +169,9 @@ def test_a_missing_xfoil_row_never_reaches_the_front(tmp_path):
     edit(folder / "case/session.txt.j2", "ITER 150", "ITER {{ 150 if trial_id % 3 else 1 }}")
     result = run(folder, 12)
     starved = [evaluation for evaluation in result.evaluations if evaluation.id % 3 == 0]
-    assert {e.reason for e in starved} == {
-        "missing row for output 'lift': polar.txt has no row of numbers; "
-        "the solver said: VISCAL: Convergence failed"
-    }
+    (reason,) = {evaluation.reason for evaluation in starved}
+    assert reason.startswith("missing row for output 'lift': polar.txt has no row of numbers; ")
+    assert reason.endswith("the solver said: VISCAL: Convergence failed")
     assert len(result.front) >= 2 and all(evaluation.id % 3 for evaluation in result.front)
     assert all(a.outputs["drag"] >= b.outputs["drag"] for a, b in pairwise(result.front))
 

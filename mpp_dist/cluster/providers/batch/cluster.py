@@ -47,6 +47,7 @@ class BatchCluster(Provider):
         super().__init__()
         self._size = study.cluster.job_count
         self._queue = BatchQueue(study, directory)
+        self._patience = _REQUEUE_SECONDS if SYSTEMS[study.cluster.kind].id_variable in os.environ else 0
         self._host = _address_on(study.cluster.interface) if study.cluster.interface else ANY_HOST[0]
         self._contact_file = self._queue.folder / CONTACT_FILE
         self._contact = b""
@@ -61,10 +62,8 @@ class BatchCluster(Provider):
         port = self._scheduler.port
         self.address = f"tls://{LOOPBACK if everywhere else self._host}:{port}"
         addresses = [f"tls://{host}:{port}" for host in (_own_addresses() if everywhere else [self._host])]
-        is_job = any(system.id_variable in os.environ for system in SYSTEMS.values())
-        patience = _REQUEUE_SECONDS if is_job else 0
         self._contact = json.dumps(
-            {"addresses": addresses, "credentials": credentials, "patience": patience}
+            {"addresses": addresses, "credentials": credentials, "patience": self._patience}
         ).encode()
         self._manager = await asyncio.to_thread(self._take_over)
         self._managing = asyncio.create_task(self._manager.run())
