@@ -1,9 +1,12 @@
 """The events that a pool of workers sends to its coordinator."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from mpp_dist.evaluation import Design, Outcome, TaskId
-from mpp_dist.simulation.simulator import TaskDetails
+
+if TYPE_CHECKING:  # The search's process needs these events, and none of the simulation.
+    from mpp_dist.simulation.simulator import TaskDetails
 
 
 @dataclass(frozen=True)
@@ -51,10 +54,10 @@ class TaskFinished:
 
 @dataclass(frozen=True)
 class TaskExplained:
-    """This takes the place of `TrialFinished` in `mpp check`."""
+    """This takes the place of `TaskFinished` in `mpp check`."""
 
     outcome: Outcome
-    details: TaskDetails
+    details: "TaskDetails"
     ranks: list[str]
     """The host of each of its cores."""
 
