@@ -226,12 +226,10 @@ class Coordinator:
         self._out_of_reach.difference_update(each.task.id for each in instructions.submit)
         self.drained = self._history.draining and self._has_drained(now)
         instructions.want = len(self._history.trials) + self._new_trials(free, time)
-        if (
-            self._rules.reason
-            and not self._history.budget.is_spent
-            and self.allocator.is_too_late_for_all(now, until)
-        ):
-            self.finished = self.finished or self._rules.reason
+        if (rule := self._rules.reason) and self.allocator.is_too_late_for_all(now, until):
+            # A spent budget is the plainer reason, and the search is about to give it.
+            self.finished = self.finished or (None if self._history.budget.is_spent else rule)
+            instructions.start_cluster = False
         instructions.retire = self.allocator.expiring_workers(now)
         instructions.restart_search |= self.restarts.try_again(self._history.result_count)
         # A stop would end the running simulations, so they finish first.

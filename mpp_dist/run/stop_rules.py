@@ -45,14 +45,12 @@ class StopRules:
         if rules.deadline and time + self._long_duration() > self.deadline:
             allowed, shown = 0, rules.deadline.isoformat(" ", "seconds")
             self.reason = f"stop.deadline: no further simulation is likely to finish by {shown}"
-        if (
-            rules.stalled
-            and (gain := self._recent_gain(rules.stalled)) is not None
-            and gain < rules.stalled.gain
-        ):
-            allowed = 0
-            last = f"the last {rules.stalled.simulations} simulations"
-            self.reason = f"stop.stalled: {last} improved the front by {gain:.2%}"
+        gain = self._recent_gain(rules.stalled) if rules.stalled else None
+        if rules.stalled and gain is not None and gain < rules.stalled.gain:
+            allowed = min(allowed, len(history.added))  # The rule judges the search, not the user's designs.
+            if not (allowed or self.reason):
+                last = f"the last {rules.stalled.simulations} simulations"
+                self.reason = f"stop.stalled: {last} improved the front by {gain:.2%}"
         return allowed
 
     def _simulated(self) -> Sequence[Evaluation]:

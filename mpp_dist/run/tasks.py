@@ -165,8 +165,7 @@ class TaskTracker:
             active.trials.remove(trial_id)
             if active.trials and not address:
                 active.task = replace(task, trial=active.trials[0])
-            # A running task that designs may share is left to finish, since the next design may want it.
-            if not active.trials and not (address and self._pipeline.stages[task.stage].is_shared):
+            if not active.trials:
                 self._remove(active, None)
                 if task.stage:
                     self._abandoned[task.id] = task

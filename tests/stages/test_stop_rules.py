@@ -34,7 +34,7 @@ def test_nothing_starts_that_would_end_after_the_deadline(kind):
 
 def test_a_deadline_that_has_passed_starts_nothing():
     run = VirtualRun(study_of("staged", deadline=datetime.fromtimestamp(EPOCH - 1, UTC))).run()
-    assert (run.started, run.coordinator.finished[:13]) == ([], "stop.deadline")
+    assert (run.started, run.has_cluster, run.coordinator.finished[:13]) == ([], False, "stop.deadline")
 
 
 @pytest.mark.parametrize("kind", DESIGN_CORE_SECONDS)

@@ -53,6 +53,7 @@ class VirtualRun:
         self.simulate, self.random = simulate, random.Random(seed)
         self.now, self.records, self.started, self.ended = 0.0, [], [], []
         self.running, self._queue, self._stored = {}, [], {}
+        self.has_cluster = False
         self.begin(study)
 
     def begin(self, study, fingerprints=None):
@@ -93,6 +94,7 @@ class VirtualRun:
         history = self.history
         while True:
             instructions = self.coordinator.decide(self.now, time=EPOCH + self.now)
+            self.has_cluster |= instructions.start_cluster
             for task_id in instructions.forget:
                 self._stored.pop(task_id, None)
             for task_id, _, _ in instructions.end:
