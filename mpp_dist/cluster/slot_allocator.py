@@ -53,6 +53,8 @@ class Demand(NamedTuple):
     last: bool = False
     """Whether `slots` counts the run's last tasks, with none to follow."""
     draining: bool = False
+    tasks: Mapping[str, int] | None = None
+    """How many tasks of each stage could be running now. Batch jobs of several sizes follow this."""
 
 
 @dataclass

@@ -15,7 +15,7 @@ RUN_FILE = "run.json"
 
 _RESERVED = (
     *(RUN_FILE, FRONT, TALLY, "checkpoint.json", "running.json", "stop", "service.json"),
-    *("work", "store", "jobs/job.sh"),
+    *("work", "store", "jobs/job.sh", "jobs/stages"),
 )
 
 

@@ -37,7 +37,7 @@ from mpp_dist.run.steering.commands import (
     misreads,
 )
 from mpp_dist.run.stop_rules import StopRules
-from mpp_dist.run.tasks import TaskTracker, new_allocator
+from mpp_dist.run.tasks import ANOTHER_TASK_DECIDED, TaskTracker, new_allocator
 from mpp_dist.run.worker_reports import WorkerReports
 from mpp_dist.simulation.slot.store import in_order
 from mpp_dist.terminal import counted
@@ -45,7 +45,6 @@ from mpp_dist.terminal import counted
 Event = events.ClusterEvent | Restored | Parallelism | Proposed | SearchEnded | SearchLost | Heartbeat
 
 _LOG_LINES_SHOWN = 12
-_ANOTHER_TASK_DECIDED = "ended, since its design has its outcome"
 
 
 @dataclass
@@ -249,9 +248,10 @@ class Coordinator:
         new = min(room, max((self._parallelism or sys.maxsize) - len(history.pending), 0))
         tasks = self.tasks.unfinished(new)
         slots = sum(count * self.allocator.stages[name].width for name, count in tasks.items())
-        return self.allocator.demand(
+        demand = self.allocator.demand(
             self.allocator.busy if history.draining else slots, last=not room, draining=history.draining
         )
+        return demand._replace(tasks=self.tasks.runnable(new)) if history.study.stages else demand
 
     @property
     def stop_rule(self) -> str | None:
@@ -307,7 +307,7 @@ class Coordinator:
             self._warn(events.Warned(cause, f"{detail} (first in trial {trial_id})"), per_trial=True)
         self._record(records.outcome_record(trial_id, outcome))
         evaluation, position = self._history.evaluations[-1], self.tasks.position(trial_id)
-        self._release(evaluation, _ANOTHER_TASK_DECIDED)
+        self._release(evaluation, ANOTHER_TASK_DECIDED)
         limit = self._history.study.simulation.max_consecutive_failures
         counts = evaluation.failed and not self._history.study.problem.fails_by_formula(evaluation)
         # Failures of earlier executions don't count, or a repaired run could not be resumed.
@@ -327,7 +327,7 @@ class Coordinator:
         """End tasks whose trials have their outcome, if the first order was lost or overtook its task."""
         unwanted = filter(self.tasks.is_unwanted, running)
         self._instructions.end += [
-            (task_id, address, STOPPED_BY_USER if isinstance(task_id, int) else _ANOTHER_TASK_DECIDED)
+            (task_id, address, STOPPED_BY_USER if isinstance(task_id, int) else ANOTHER_TASK_DECIDED)
             for task_id in unwanted
         ]
 

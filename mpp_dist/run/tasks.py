@@ -3,6 +3,7 @@
 import itertools
 import math
 import statistics
+import sys
 from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -12,10 +13,13 @@ from mpp_dist.evaluation import Design, Outcome, Task, TaskId, TaskResult, Trial
 from mpp_dist.journal import records
 from mpp_dist.journal.file import Record
 from mpp_dist.journal.history import History
+from mpp_dist.run.steering.commands import STOPPED_BY_USER
 from mpp_dist.simulation.job import MISSING_DIRECTORY
 from mpp_dist.simulation.pipeline import Pipeline
 from mpp_dist.study import Study
 from mpp_dist.study.stages import slot_cores
+
+ANOTHER_TASK_DECIDED = "ended, since its design has its outcome"
 
 _LEAST_COST = 0.01
 """A trial that only reuses tasks costs this much, or a budget might never be spent."""
@@ -103,7 +107,7 @@ class TaskTracker:
         """Take in a pending trial. After a resume, one of the `disks` may hold its tasks' outcomes."""
         pending = self._trials[trial.id] = _PendingTrial(trial, position)
         for result in self._history.tasks_run_for(trial.id):
-            if result.outcome.status != "ok" and not _lacks_directory(result):
+            if result.outcome.status != "ok" and not (_lacks_directory(result) or _was_ended(result)):
                 pending.results[result.key] = result
         self._advance(pending, disks)
 
@@ -137,9 +141,8 @@ class TaskTracker:
             return True
         self._remove(active, outcome.seconds if outcome.status == "ok" else None)
         waiting = [self._trials[trial_id] for trial_id in active.trials]
-        if not self._forget_lost_directory(task, result, waiting) and (
-            outcome.status != "ok" or not task.stage
-        ):
+        runs_again = _was_ended(result) or self._forget_lost_directory(task, result, waiting)
+        if not task.stage or not (outcome.status == "ok" or runs_again):
             for pending in waiting:
                 pending.results[task.key] = result
         for pending in waiting:
@@ -192,6 +195,22 @@ class TaskTracker:
             counts.update({name: len(stages[name].points) for name in pending.later})
         return counts
 
+    def runnable(self, new_trials: int) -> Counter[str]:
+        """Return how many tasks of each stage could be running now, if there were slots for all.
+
+        While new designs are held back for a later stage, that stage could use a slot for each of them too.
+        """
+        stages, active = self._pipeline.stages, [each.task for each in self._active.values()]
+        counts = Counter(task.stage for task in active)
+        if beginning := min(new_trials, self.designs_for(sys.maxsize) or int(not active)):
+            counts.update({name: beginning * len(s.points) for name, s in stages.items() if not s.needs})
+        else:
+            waiting = {task.stage for task in active if not self._allocator.address_of(task.id)}
+            for name, count in self.unfinished(new_trials).items():
+                if name in waiting and stages[name].needs:
+                    counts[name] = count
+        return counts
+
     def designs_for(self, free_slots: int) -> int:
         """Return how many new designs to begin when so many slots have nothing to do.
 
@@ -200,13 +219,13 @@ class TaskTracker:
         """
         first, later = self.design_widths()
         wanted = math.ceil(free_slots / first)
-        if not (later and wanted):
+        if len(self._pipeline.stages) == 1 or not wanted:
             return wanted
         slots = self._allocator.slots
-        limit = 2.0 * math.ceil(slots / later)
+        limit = 2.0 * math.ceil(slots / (later or first))
         if self._first_seconds and (work := statistics.fmean(self._later_work or [0])):
             limit = max(limit / 2, _WORK_AHEAD * slots * statistics.fmean(self._first_seconds) / work)
-        elif self._later_work:
+        elif later and self._later_work:
             return wanted  # Every recent design was screened.
         begun = sum(
             bool(each.later) or not all(self._allocator.address_of(t.id) for t in self.tasks_of(trial_id))
@@ -291,6 +310,11 @@ def designs_at_once(study: Study, slots: int) -> int:
     cores = slot_cores(study.pipeline, study.cluster)
     widest = max(stage.shape[0] * len(stage.points) for stage in study.pipeline.values())
     return math.ceil(slots * cores / widest)
+
+
+def _was_ended(result: TaskResult) -> bool:
+    """Return whether we ended a task for its trial's sake, which says nothing to another that shares it."""
+    return result.outcome.reason in (ANOTHER_TASK_DECIDED, STOPPED_BY_USER)
 
 
 def _lacks_directory(result: TaskResult) -> bool:
