@@ -1,4 +1,5 @@
 import importlib
+import re
 
 import pytest
 
@@ -15,8 +16,8 @@ def files(folder):
 
 def test_without_a_name_it_lists_the_studies():
     lines = mpp("init").stdout.splitlines()[1:]
-    assert [line.split()[0] for line in lines] == ["calculix", "openfoam", "su2", "truss", "xfoil"]
-    assert "ten-bar truss" in lines[3]
+    assert [line.split()[0] for line in lines] == ["calculix", "openfoam", "panel", "su2", "truss", "xfoil"]
+    assert "ten-bar truss" in lines[4]
 
 
 def test_it_copies_a_study_and_says_what_to_run(tmp_path):
@@ -25,12 +26,14 @@ def test_it_copies_a_study_and_says_what_to_run(tmp_path):
     assert "mpp run 'my truss/study.toml'" in done.stderr
 
 
-@pytest.mark.parametrize("name", ["calculix", "openfoam", "su2", "truss", "xfoil"])
+@pytest.mark.parametrize("name", ["calculix", "openfoam", "panel", "su2", "truss", "xfoil"])
 def test_the_folder_is_the_name_by_default(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     init.init(name)
     assert load_study(tmp_path / name / "study.toml").name == name
-    assert files(tmp_path / name) >= {f"case/{file}" for file in files(ROOT / "workers" / name / "case")}
+    assert files(tmp_path / name) == {
+        file for file in files(ROOT / "workers" / name) if not re.match("runs/|__pycache__/", file)
+    }
 
 
 def test_an_installed_package_has_them_inside_and_runs_are_not_copied(tmp_path, monkeypatch):
