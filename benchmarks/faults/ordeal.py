@@ -1,5 +1,6 @@
 """Strikes a site with rounds of overlapping faults, and counts what they cost."""
 
+import math
 import random
 import re
 import time
@@ -23,6 +24,10 @@ HARMS = (
     "repeats",
     "unplanned_exits",
     "processes_left",
+    "tasks_failed",
+    "tasks_missing",
+    "tasks_duplicated",
+    "mischarged",
 )
 
 
@@ -47,6 +52,16 @@ class Verdict:
     """Simulations that started again from nothing, because they had been interrupted."""
     restarted: int
     """Interrupted simulations that went on from their checkpoint."""
+    screened: int = 0
+    tasks: int = 0
+    tasks_reused: int = 0
+    tasks_failed: int = 0
+    tasks_missing: int = 0
+    """Evaluations that rest on fewer recorded tasks than their stages have."""
+    tasks_duplicated: int = 0
+    """Tasks in the journal that computed what an earlier one had, under any id."""
+    mischarged: int = 0
+    """Evaluations whose cost is not that of the tasks that ran for them."""
 
     @property
     def passed(self) -> bool:
@@ -93,9 +108,9 @@ def ordeal(site: Site, *, faults: int, seed: int, say: Callable[[str], None] = p
         return Verdict(
             faults=dict(sorted(struck.items())),
             evaluations=len(evaluations),
-            budget_missed=abs(budget - len(evaluations)),
-            failed=sum(each.status != "ok" for each in evaluations),
-            wrong=sum(each.status == "ok" and not site.is_right(each) for each in evaluations),
+            budget_missed=abs(budget - _spent(site)),
+            failed=sum(each.failed for each in evaluations),
+            wrong=sum(not each.failed and not site.is_right(each) for each in evaluations),
             records_lost=lost + _lost(kept, site.journal().splitlines()),
             records_duplicated=outcomes.total() - len(outcomes),
             repeats=len(site.witnessed("repeat")),
@@ -104,6 +119,8 @@ def ordeal(site: Site, *, faults: int, seed: int, say: Callable[[str], None] = p
             stops_for_the_scheduler=stops,
             started_afresh=len(starts) - len(set(starts)),
             restarted=len(site.witnessed("restart")),
+            screened=sum(each.status == "screened" for each in evaluations),
+            **site.audit_tasks(list(evaluations)),
         )
 
 
@@ -146,9 +163,14 @@ def _await_progress(site: Site) -> None:
 def _finish(site: Site) -> int:
     """Give the run a budget that it will soon reach, and return that."""
     site.kill("coordinator")
-    budget = len(site.records("step")) + 4
+    budget = _spent(site) + len(site.records("step")) - len(site.records("outcome")) + 4
     site.start("coordinator", "--budget", budget)
     return budget
+
+
+def _spent(site: Site) -> int:
+    """Return the cost of the results so far. A part of a unit counts whole, as no design fits in the rest."""
+    return math.ceil(sum(record.get("cost", 1) for record in site.records("outcome")) - 1e-6)
 
 
 def _lost(before: list[bytes], after: list[bytes]) -> int:

@@ -72,6 +72,10 @@ class Site:
         """Return whether an evaluation has the outputs of an undisturbed simulation."""
         raise NotImplementedError
 
+    def audit_tasks(self, evaluations: list[Evaluation]) -> dict[str, int]:
+        """Return the verdict's counts of tasks, if the study has stages."""
+        return {}
+
     def start(self, role: str, *flags: object) -> None:
         command = [*self.command(role, [sys.executable, "-m", "mpp_dist"]), *flags]
         environment = self.environment | {"FAULT_DISK": str(self.folder / "disks" / role)}
@@ -111,9 +115,9 @@ class Site:
     def records(self, kind: str) -> list[dict]:
         return [record for record in map(json.loads, self.journal().splitlines()) if record["type"] == kind]
 
-    def witnessed(self, *events: str) -> list[int]:
+    def witnessed(self, *events: str) -> list[str]:
         lines = (self.folder / "witness.log").read_text().splitlines()
-        return [int(line.split()[1]) for line in lines if line.startswith(events)]
+        return [line.split()[1] for line in lines if line.startswith(events)]
 
     def stop(self) -> int:
         """Stop the run and the cluster politely. Return how many processes stayed, and end those too."""

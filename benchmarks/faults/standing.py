@@ -25,9 +25,7 @@ _STUDY_END = """\
 function = "model.py:simulate"
 [cluster]
 kind = "scheduler"
-address = "{address}"
 scratch = "$FAULT_DISK"
-lost_after = {lost_after}
 """
 
 
@@ -42,10 +40,7 @@ class StandingSite(Site):
             self._port = probe.getsockname()[1]
         self._address = f"tls://127.0.0.1:{self._port}"
         self.environment["MPP_CREDENTIALS"] = str(folder / "credentials.pem")
-        shutil.copy(model.__file__, folder / "study")
-        (folder / "study/study.toml").write_text(
-            STUDY_START + _STUDY_END.format(address=self._address, lost_after=lost_after)
-        )
+        self.write_study(f'address = "{self._address}"\nlost_after = {lost_after}\n')
         self.faults = {
             "worker killed": Fault(2, _WORKERS, self.kill_and_restart, ends_simulations=True),
             "scheduler killed": Fault(1, ["scheduler"], self.kill_and_restart),
@@ -58,6 +53,11 @@ class StandingSite(Site):
             "journal damaged": Fault(3, ["coordinator"], partial(self._harm_live_journal, _damage)),
             "journal damaged between executions": Fault(0.5, ["coordinator"], self._damage_idle_journal),
         }
+
+    def write_study(self, cluster: str) -> None:
+        """Write the study, whose last table is `[cluster]` and ends with these lines."""
+        shutil.copy(model.__file__, self.folder / "study")
+        (self.folder / "study/study.toml").write_text(STUDY_START + _STUDY_END + cluster)
 
     def open(self) -> None:
         subprocess.run(["mount", "-t", "tmpfs", "-o", "size=32m", "tmpfs", self.volume], check=True)
