@@ -1,6 +1,6 @@
 """The interface through which a pool gets its workers."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 
@@ -31,6 +31,9 @@ class Provider:
 
     def note_admission(self, name: str, fault: str | None) -> None:
         """Take note that a worker was admitted, or was rejected because of `fault`."""
+
+    def note_tasks(self, tasks: Mapping[str, int] | None) -> None:
+        """Take note of how many tasks of each stage could be running now. `note_demand` follows."""
 
     def note_demand(self, idle: Collection[str], unplaced: int | None, *, draining: bool) -> None:
         """Take note of the names of the `idle` workers, and of how many tasks remain if the end is near."""

@@ -5,7 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from mpp_dist.cluster.events import TaskFinished
 from mpp_dist.evaluation import Outcome
+from mpp_dist.run.tasks import ANOTHER_TASK_DECIDED
 from tests.stages.virtual import VirtualRun, simulate, staged_study
 
 SCREENING = {"screen": ["mass"], "cost": 4 / 9}
@@ -78,6 +80,27 @@ def test_designs_that_agree_in_what_a_stage_uses_share_its_task_and_only_one_pay
     assert sorted(task.design["n"] for task, _, _ in run.started if task.stage == "mesh") == [1, 2, 3, 4]
     costs = Counter(round(each.cost, 6) for each in run.history.evaluations)
     assert (costs[1], set(costs)) == (4, {1, 0.8})
+
+
+def test_a_shared_task_that_we_ended_for_one_design_does_not_fail_the_next():
+    run = VirtualRun(staged_study(budget=1, mesh={"uses": ["n"]}))
+    run.follow()
+    ((task, _),) = run.running.values()
+    del run.running[task.id]
+    run.coordinator.handle(TaskFinished(task.id, Outcome("failed", reason=ANOTHER_TASK_DECIDED)), 0)
+    run.follow()
+    assert (list(run.running), run.history.evaluations) == ([f"{task.id}.2"], [])
+
+
+def test_a_quick_stage_beside_a_slow_one_does_not_begin_the_whole_budget_at_once():
+    run = VirtualRun(staged_study(budget=100, solve={"needs": []}), workers=(4, 1))
+    run.simulate = lambda task: (
+        3 if task.point else 0.01,
+        Outcome("ok", {"stress" if task.point else "mass": 1.0}),
+    )
+    run.run()
+    meshed, solved = starts(run, "mesh"), starts(run, "solve")
+    assert meshed["10.mesh"] > solved["5.solve.d"]
 
 
 @pytest.mark.parametrize(("changed", "again"), [({}, 0), ({"solve": "mended"}, 4), ({"mesh": "finer"}, 5)])

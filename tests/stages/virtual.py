@@ -71,7 +71,7 @@ class VirtualRun:
             self.coordinator.handle(WorkerJoined(address, slots, inventory, fits=fits), self.now)
 
     def run(self, crash_chance=0.0):
-        while self._turn():
+        while self.follow():
             self.now, _, task, outcome = heapq.heappop(self._queue)
             del self.running[task.id]
             self._stored[task.id] = task.signature, outcome
@@ -89,7 +89,7 @@ class VirtualRun:
         self.records.append(record)
         self.history.apply(record)
 
-    def _turn(self):
+    def follow(self):
         """Follow the coordinator until it waits for a result. Return whether any task is running."""
         history = self.history
         while True:

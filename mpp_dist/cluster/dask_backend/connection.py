@@ -171,6 +171,7 @@ class Connection:
         unused = (self._workers[address] for address in self._usable() if address not in demand.busy)
         idle = [worker.name for worker in unused if worker.is_idle(self._clock)]
         unplaced = max(0, demand.slots - sum(demand.busy.values())) if demand.last else None
+        self._provider.note_tasks(demand.tasks)
         self._provider.note_demand(idle, unplaced, draining=demand.draining)
 
     async def _show_backlog(self, demand: Demand) -> None:
