@@ -127,7 +127,7 @@ class TaskTracker:
 
     def finish(self, task_id: TaskId, outcome: Outcome, signature: Design | None) -> bool:
         """Take in an outcome. Return whether its stored copy may go. Stored ones have a `signature`."""
-        active = self._active.get(task_id)
+        active = self._active.get(task_id) or self._waiting_twin(task_id, signature)
         task = active.task if active else self._abandoned.get(task_id)
         if task is None:
             return True
@@ -263,9 +263,16 @@ class TaskTracker:
                 pending.active[active.task.id] = active
 
     def _unused_id(self, task_id: TaskId) -> TaskId:
-        """Return an id that no earlier task has. It follows from the journal, so a resume finds the same."""
+        """Return an id that no earlier task has. A worker never again starts one that it has ended."""
         ids = itertools.chain([task_id], (f"{task_id}.{number}" for number in itertools.count(2)))
-        return next(each for each in ids if each not in self._history.tasks and each not in self._active)
+        taken = self._history.tasks, self._active, self._abandoned
+        return next(each for each in ids if not any(each in table for table in taken))
+
+    def _waiting_twin(self, task_id: TaskId, signature: Design | None) -> _ActiveTask | None:
+        """Return the waiting task that a stored outcome serves, if a resume has given it another id."""
+        is_new = isinstance(task_id, str) and task_id not in self._history.tasks
+        twin = self._by_key.get(str((signature or {}).get("key"))) if is_new else None
+        return twin if twin and not self._allocator.address_of(twin.task.id) else None
 
     def _remove(self, active: _ActiveTask, seconds: float | None) -> None:
         del self._active[active.task.id], self._by_key[active.task.key or active.task.id]

@@ -92,6 +92,18 @@ def test_a_shared_task_that_we_ended_for_one_design_does_not_fail_the_next():
     assert (list(run.running), run.history.evaluations) == ([f"{task.id}.2"], [])
 
 
+def test_a_stored_outcome_serves_the_task_with_its_key_whatever_its_id():
+    study = staged_study(budget=1, mesh={"uses": ["n"]})
+    run = VirtualRun(study)
+    run.follow()
+    ((task, _),) = run.running.values()
+    run.running.clear()
+    run.begin(study)
+    run.coordinator.handle(TaskFinished(f"{task.id}.2", simulate(task)[1], task.signature), 0)
+    run.follow()
+    assert [each.stage for each, _ in run.running.values()] == ["solve", "solve"]
+
+
 def test_a_quick_stage_beside_a_slow_one_does_not_begin_the_whole_budget_at_once():
     run = VirtualRun(staged_study(budget=100, solve={"needs": []}), workers=(4, 1))
     run.simulate = lambda task: (
