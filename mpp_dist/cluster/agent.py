@@ -57,6 +57,8 @@ class OwnJob:
     hardware: Hardware
     wall_time: WallTime | None
     inquiry: Inquiry | None
+    stages: list[str] | None = None
+    """The only stages that it runs, if other jobs are sized for the rest."""
 
 
 own_job: OwnJob | None = None
@@ -117,6 +119,10 @@ def _prepare(run: str, settings: dict[str, Any], package: bytes | None, worker: 
         found = own_job.hardware if own_job else Hardware.of_this_host(worker.state.nthreads)
         _hardware.setdefault(name, (found, SlotQueue(found.resources())))
     hardware, queue = _hardware[name]
+    if own_job and own_job.stages:
+        shapes = {stage: shape for stage, shape in shapes.items() if stage in own_job.stages}
+    if not shapes:
+        raise OSError("its job was submitted for stages that the study no longer has")
     shortfalls = {stage: hardware.resources().shortfall(shape) for stage, shape in shapes.items()}
     if all(shortfalls.values()):
         raise OSError(next(iter(shortfalls.values())))
