@@ -38,5 +38,5 @@ class LiveDisplay(Display):
         grid = Table.grid(padding=(0, 1))
         if progress := self._progress:
             bar = ProgressBar(total=progress.budget, completed=progress.spent, width=16)
-            grid.add_row(bar, Text(plain(f"{progress.spent}/{progress.budget} done, {progress.details()}")))
+            grid.add_row(bar, Text(plain(str(progress))))
         return grid

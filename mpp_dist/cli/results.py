@@ -93,17 +93,22 @@ class Format(enum.StrEnum):
 def export(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help=RUN_HELP)],
     everything: Annotated[
-        bool, typer.Option("--all", help="Every evaluation, dominated, infeasible and failed ones too.")
+        bool, typer.Option("--all", help="Every evaluation, dominated, screened and failed ones too.")
     ] = False,
     form: Annotated[
         Format, typer.Option("--format", case_sensitive=False, help="The table's format.")
     ] = Format.csv,
+    timing: Annotated[
+        bool, typer.Option("--timing", help="Add each design's seconds and core-hours.")
+    ] = False,
     server: Server = None,
     token: Token = None,
 ) -> None:
     """Write the front, or every evaluation, to standard output."""
     from mpp_dist.results.export import to_csv, to_json
     from mpp_dist.results.failures import is_suspect
+    from mpp_dist.results.points import by_point
+    from mpp_dist.results.usage import timings
 
     result = load_run(directory, server, token)
     everything = everything or not result.problem.objectives
@@ -112,7 +117,8 @@ def export(
         say("No design is feasible, so the front is empty. --all exports every evaluation.")
     if suspect := [evaluation.id for evaluation in evaluations if is_suspect(evaluation)]:
         say(f"warning: {counted(len(suspect), 'suspect result')} ({listing(suspect)}); see the last column")
-    _write((to_csv if form is Format.csv else to_json)(result.problem, evaluations))
+    rows, times = by_point(result.study, evaluations), timings(result.history) if timing else None
+    _write((to_csv if form is Format.csv else to_json)(result.problem, rows, times))
 
 
 def _write(text: str) -> None:
@@ -140,14 +146,16 @@ def pick(
 ) -> None:
     """Suggest a compromise, and show each objective's best design."""
     from mpp_dist.results.export import to_records
-    from mpp_dist.results.pick import candidates, changes, side_by_side, suggestions
+    from mpp_dist.results.pick import changes, side_by_side, suggestions
+    from mpp_dist.results.points import by_point
+    from mpp_dist.results.result import front_where
 
     weights = dict(map(_weight, weight or []))
     result = load_run(directory, server, token)
     problem = result.problem
-    front = candidates(problem, result.evaluations, where or [])
+    front = front_where(result, where or [])
     baseline = result.study.baseline_among(result.evaluations)
-    if result.study.baseline and (baseline is None or baseline.status != "ok"):
+    if result.study.baseline and (baseline is None or baseline.failed):
         why = f"failed as trial {baseline.id}" if baseline else "has not been simulated yet"
         say(f"The baseline {why}, so there is no change from it.")
         baseline = None
@@ -161,9 +169,9 @@ def pick(
         def by_role(first: object, *bests: object) -> dict[str, object]:
             return {"compromise": first, "best": dict(zip(problem.objectives, bests, strict=True))}
 
-        answer = by_role(*to_records(problem, chosen))
+        answer = by_role(*to_records(problem, by_point(result.study, chosen)))
         if baseline:
-            answer["baseline"] = to_records(problem, [baseline])[0]
+            answer["baseline"] = to_records(problem, by_point(result.study, [baseline]))[0]
             answer["change"] = by_role(*(changes(problem, baseline, design) for design in chosen))
         if imported := sorted({design.id for design in shown if design.imported}):
             answer["imported"] = imported
@@ -175,8 +183,9 @@ def pick(
     found = [changes(problem, baseline, design) for design in picks.values()]
     rows = side_by_side(problem, shown)
     rows += [[""] * len(rows[0]), ["change from the baseline", *[""] * len(found), ""]]
-    rows += [[name, *(_change(each[name]) for each in found), ""] for name in problem.output_names]
-    label = "baseline" if baseline.feasible else "baseline (infeasible)"
+    rows += [[name, *(_change(each[name]) for each in found), ""] for name in found[0]]
+    verdict = "screened" if baseline.status == "screened" else "infeasible"
+    label = "baseline" if baseline.feasible else f"baseline ({verdict})"
     print(table(["", *picks, label], rows))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from mpp_dist.formats.durations import format_duration
 from mpp_dist.results.failures import Cause, causes, doubts
 from mpp_dist.results.pick import note, why_none_is_feasible
-from mpp_dist.results.result import Result
+from mpp_dist.results.result import Result, spending
 from mpp_dist.terminal import apart, counted, listing, plain, shortened, table
 
 _ROWS = 10
@@ -26,8 +26,8 @@ def headline(result: Result) -> str:
     }.get(result.state, (result.reason or result.state).partition("\n")[0])
     if result.state in ("finished", "failed"):
         state = f"{result.state}: {state}"
-    counts = [f"{result.spent} of {counted(result.budget, 'simulation')}"]
-    counts += [f"{facts[key]} {key}" for key in ("imported", "pending", "queued") if facts[key]]
+    counts = [spending(result)]
+    counts += [f"{facts[key]} {key}" for key in ("imported", "pending", "queued", "screened") if facts[key]]
     counts += [
         f"{facts['failed']} failed",
         f"{facts['feasible']} feasible",
@@ -131,7 +131,9 @@ def next_steps(result: Result) -> str:
         ]
         if result.study.search.is_survey:
             steps.append((f"mpp explain {where}", "what drives each output"))
-        if result.spent >= result.budget and result.study.search.method != "grid":
+        if (rule := (result.reason or "").partition(":")[0]).startswith("stop."):
+            steps.append((f"mpp resume {where}", f"search on, once {rule} is eased or removed in the study"))
+        elif result.history.budget.is_spent and result.study.search.method != "grid":
             steps.append((f"mpp resume {where} --budget {2 * result.budget}", "search on"))
     width = max(len(command) for command, _ in steps)
     return "Next:\n" + "\n".join(f"  {command:{width}}  # {purpose}" for command, purpose in steps)

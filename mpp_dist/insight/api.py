@@ -105,7 +105,8 @@ def prediction(models: RunModels, design: Design, *, optimised: bool) -> dict[st
     intervals = models.intervals(point)
     broken = problem.broken_limit(design)
     refused = [f"This design would never be simulated: {broken}."] if broken else []
-    shared = about_design(data, point) + about_data(models) + [CROWDED] * optimised
+    shared = about_data(models) + [CROWDED] * optimised
+    by_rows: dict[bytes, list[str]] = {}
     same = [data.solved[row] for row in np.flatnonzero((data.points == point).all(axis=1))]
     answers = {}
     for name, fit in models.fits.items():
@@ -120,7 +121,10 @@ def prediction(models: RunModels, design: Design, *, optimised: bool) -> dict[st
                     f"The model gives {number(free[0])}, outside the output's plausible range, so this is "
                     "the nearest plausible value. A simulation with such a result would count as failed."
                 )
-            notes += about_fit(fit) + shared
+            rows = data.rows_reaching(name)
+            if rows.tobytes() not in by_rows:
+                by_rows[rows.tobytes()] = about_design(data, point, rows)
+            notes += about_fit(fit) + by_rows[rows.tobytes()] + shared
             if same and (simulated := same[-1].outputs.get(name)) is not None:
                 notes.append(f"This design was simulated as {same[-1].id}, and gave {number(simulated)}.")
         else:

@@ -18,7 +18,7 @@ from mpp_dist.problem import Array, Choice
 from mpp_dist.problem.declared import listed
 from mpp_dist.results.failures import is_suspect
 from mpp_dist.surrogate.linalg import distances
-from mpp_dist.surrogate.training_data import spread
+from mpp_dist.surrogate.training_data import Rows, spread
 from mpp_dist.terminal import counted, number
 
 THOROUGH, QUICK = 4e9, 5e8
@@ -185,7 +185,7 @@ def r2_text(r2: float) -> str:
 def about_data(models: RunModels) -> list[str]:
     """Return what the models have not seen, which matters for every use of them."""
     data, notes = models.data, []
-    count, variables = data.points.shape
+    count, variables = int((~data.screened).sum()) or len(data.solved), data.points.shape[1]
     if count < 3 * variables + 5:
         few = f"{counted(count, 'result')} are few for {counted(variables, 'variable')}"
         notes.append(f"{few}, so the models may miss what matters.")
@@ -211,6 +211,12 @@ def about_ranges(models: RunModels) -> list[str]:
             f"The models leave out {counted(len(data.failed), 'failed simulation')}, "
             "so they only guess where the solver fails."
         )
+    if later := [
+        n for n in data.values if n in models.fits and len(data.rows_reaching(n)) < len(data.solved)
+    ]:
+        notes.append(
+            f"Screened designs lack {listed(later)}, so those models only guess where designs are screened."
+        )
     if unexplored := _unexplored(data):
         notes.append(
             f"The simulations cover only part of the values of {listed(unexplored)}, "
@@ -235,21 +241,21 @@ def about_ranges(models: RunModels) -> list[str]:
     return notes
 
 
-def about_design(data: Observations, point: Array) -> list[str]:
-    """Return why a prediction at this point, of the shape (1, variables), is an extrapolation."""
-    notes = []
-    position, known = data.positions(point), data.positions(data.points)
+def about_design(data: Observations, point: Array, rows: Rows) -> list[str]:
+    """Return why a prediction from these rows is an extrapolation at a point of the shape (1, variables)."""
+    notes, points = [], data.points[rows]
+    position, known = data.positions(point), data.positions(points)
     gaps = distances(position, known)[0]
-    distinct = np.unique(data.designs, return_index=True)[1]
+    distinct = np.unique(data.designs[rows], return_index=True)[1]
     between = distances(known[spread(distinct, 200)], known[distinct])
     usual = np.quantile(np.partition(between, 1, axis=1)[:, 1], 0.95)
     if gaps.min() > _FAR * usual:
         notes.append(
-            f"This design is far from all data (the nearest is {data.solved[gaps.argmin()].id}), "
+            f"This design is far from all data (the nearest is {data.solved[rows[gaps.argmin()]].id}), "
             "so the prediction is an extrapolation, and its interval may be too narrow."
         )
-    untried = np.abs(data.points - point).min(axis=0) > 1e-12
-    excess = np.maximum(data.points.min(axis=0) - point[0], point[0] - data.points.max(axis=0))
+    untried = np.abs(points - point).min(axis=0) > 1e-12
+    excess = np.maximum(points.min(axis=0) - point[0], point[0] - points.max(axis=0))
     if (beyond := np.flatnonzero(np.where(data.space.unordered, untried, excess > _BEYOND))).size:
         (key,) = data.space.decode(point)
         values = listed([f"{data.space.names[axis]} = {number(key[axis])}" for axis in beyond])
@@ -259,6 +265,13 @@ def about_design(data: Observations, point: Array) -> list[str]:
         if to_failed.min() < gaps.min():
             nearest = data.failed[to_failed.argmin()].id
             notes.append(f"The nearest simulated design, {nearest}, failed, so this one may fail too.")
+    if len(rows) < len(data.solved):
+        closest = int(distances(position, data.positions(data.points))[0].argmin())
+        if closest not in rows:
+            notes.append(
+                f"The nearest simulated design, {data.solved[closest].id}, was screened and has no such "
+                "output, so this prediction rests on designs that are farther away."
+            )
     return notes
 
 

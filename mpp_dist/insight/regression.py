@@ -34,12 +34,16 @@ _BLOCK = 128
 
 
 class Observations:
-    """Holds a row of `points` for each of `solved`. A value that is missing, or is a penalty, is NaN."""
+    """Holds a row of `points` for each of `solved`, screened designs included.
+
+    A value that is missing, or is a penalty, is NaN.
+    """
 
     def __init__(self, problem: Problem, evaluations: Sequence[Evaluation], *, others: bool = True) -> None:
         self.problem, self.space = problem, Space(problem)
-        self.solved = [problem.flatten(e) for e in evaluations if e.status == "ok"]
-        self.failed = [e for e in evaluations if e.status != "ok"]
+        self.solved = [problem.flatten(e) for e in evaluations if not e.failed]
+        self.failed = [e for e in evaluations if e.failed]
+        self.screened = np.array([e.status == "screened" for e in self.solved], dtype=bool)
         self.points = self.points_of(self.solved)
         self._features = Features(problem.flat, sizes_only=True)
 
@@ -70,6 +74,10 @@ class Observations:
 
     def rows_with(self, name: str) -> Rows:
         return np.flatnonzero(~np.isnan(self.values[name]))
+
+    def rows_reaching(self, name: str) -> Rows:
+        """Return all rows but those of the designs that were screened before this output's stage."""
+        return np.flatnonzero(~(self.screened & np.isnan(self.values[name])))
 
     @cached_property
     def designs(self) -> Rows:

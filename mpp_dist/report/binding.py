@@ -12,7 +12,7 @@ from mpp_dist.insight.easing import Easing, LinearisedDesign, Side, eased_bound,
 from mpp_dist.insight.models import RunModels
 from mpp_dist.problem import Array, Choice, Constraint, Integer, Problem, Real
 from mpp_dist.problem.problem import HUGE
-from mpp_dist.results.pick import shares
+from mpp_dist.results.pick import has_value, shares
 
 NEAR_BOUND = 0.01
 """A real is at a bound within this share of its range, on its own scale. A step must equal the bound."""
@@ -88,14 +88,15 @@ def binding_distance(limit: float, spread: float) -> float:
 def binding_constraints(
     problem: Problem, evaluations: Sequence[Evaluation], front: Sequence[Evaluation]
 ) -> list[dict[str, Any]]:
-    """Return the share of the front that each constraint binds, and of solved designs that violate it.
+    """Return the share of the front that each constraint binds, and of designs with a value that break it.
 
     `closest` is the front's value nearest to the limit or, with no front, the best that any design reached.
     A list has a row for each design's worst item, and then a row for each item.
     """
-    solved = [evaluation for evaluation in evaluations if evaluation.status == "ok"]
     rows = []
-    for name, constraint in problem.constraints.items() if solved else ():
+    for name, constraint in problem.constraints.items():
+        if not (solved := [evaluation for evaluation in evaluations if has_value(evaluation, name)]):
+            continue
         values, on_front = ([e.outputs[name] for e in group] for group in (solved, front))
         if not constraint.count:
             rows.append(_binding(name, constraint, values, on_front))

@@ -16,9 +16,11 @@ from mpp_dist.problem import Choice, Problem
 from mpp_dist.report.binding import binding_bounds, binding_constraints, easings
 from mpp_dist.report.failure_regions import FailureRegions
 from mpp_dist.report.progress import progress, timeline
+from mpp_dist.report.tasks import core_hours, design_tasks
 from mpp_dist.results.export import other_outputs
 from mpp_dist.results.failures import Cause, causes, doubts
 from mpp_dist.results.pick import nearest, suggestions
+from mpp_dist.results.points import by_point
 from mpp_dist.results.result import Result
 from mpp_dist.terminal import shortened
 
@@ -29,6 +31,8 @@ MAX_OTHER_OUTPUTS = 40
 MAX_CAUSES = 8
 
 _DRIVERS = 6
+_TASK_VALUES = 2
+"""A task takes as much room on the page as this many values with all their digits."""
 _NEAREST = 5
 _MAX_TEXT = 300
 _MAX_LOG = 3000
@@ -37,7 +41,10 @@ _MAX_LOGS = 100
 
 def report_data(result: Result) -> dict[str, Any]:
     declared = result.problem
-    problem, evaluations = declared.flat, list(map(declared.flatten, result.evaluations))
+    problem, evaluations = (
+        declared.flat,
+        list(map(declared.flatten, by_point(result.study, result.evaluations))),
+    )
     front = list(map(declared.flatten, result.front))
     closest = [] if any(e.feasible for e in evaluations) else nearest(problem, evaluations, _NEAREST)
     baseline = result.study.baseline_among(result.evaluations)
@@ -45,10 +52,11 @@ def report_data(result: Result) -> dict[str, Any]:
     failures = causes(evaluations)
     examples = [cause.evaluations[0] for cause in failures[:MAX_CAUSES]]
     others = _scalar_outputs(problem, evaluations)
-    room = MAX_VALUES // (len(problem.variables) + len(problem.output_names) + len(others))
+    tasks = _TASK_VALUES * max((len(evaluation.tasks) for evaluation in evaluations), default=0)
+    room = MAX_VALUES // (len(problem.variables) + len(problem.output_names) + len(others) + tasks)
     shown = _sample(evaluations, front, [*picks.values(), *examples, *filter(None, [baseline])], room)
     on_front = {evaluation.id for evaluation in front}
-    failed = [evaluation for evaluation in shown if evaluation.status != "ok"]
+    failed = [evaluation for evaluation in shown if evaluation.failed]
     summary, ids = result.summary(), {evaluation.id for evaluation in shown}
     return {
         "summary": {key: value for key, value in summary.items() if key != "failures"},
@@ -72,7 +80,7 @@ def report_data(result: Result) -> dict[str, Any]:
         "lists": [
             [name, declared.columns(name)] for name in declared.variable_counts | declared.constraint_counts
         ],
-        "reasons": {e.id: (e.reason or e.status)[:_MAX_TEXT] for e in failed},
+        "reasons": {e.id: (e.reason or e.status)[:_MAX_TEXT] for e in shown if e.status != "ok"},
         "logs": {e.id: e.log[-_MAX_LOG:] for e in [*examples, *failed[-_MAX_LOGS:]] if e.log},
         "picks": [{"label": label, "id": evaluation.id} for label, evaluation in picks.items()],
         "baseline": baseline and baseline.id,
@@ -80,7 +88,9 @@ def report_data(result: Result) -> dict[str, Any]:
         "bounds": binding_bounds(problem, front),
         "constraints": binding_constraints(declared, result.evaluations, result.front),
         "failures": _failures(problem, evaluations, failures),
-        "timeline": timeline(result.history, running=result.state == "running"),
+        "timeline": timeline(result.history, running=result.state == "running", tasks=result.running),
+        "usage": core_hours(result.history),
+        "tasks": design_tasks(result.history, shown),
     }
 
 
@@ -117,7 +127,7 @@ def model_data(result: Result, on_step: OnStep = no_progress) -> dict[str, Any]:
 
 
 def _kind(evaluation: Evaluation) -> str:
-    """Return the page's letter for a dominated, infeasible, failed or timed-out evaluation."""
+    """Return the page's letter for a dominated, infeasible, screened, failed or timed-out evaluation."""
     if evaluation.status == "ok":
         return "d" if evaluation.feasible else "i"
     return evaluation.status[0]

@@ -1,5 +1,6 @@
 """The course of a run: whether its front is still improving, and whether its slots were busy."""
 
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,10 @@ from numpy.typing import NDArray
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.journal.history import History
 from mpp_dist.problem import Array, Problem
-from mpp_dist.results.pick import shares
+from mpp_dist.results.pick import comparable, known_violations, shares
+from mpp_dist.results.running import RunningSimulation
+from mpp_dist.results.usage import timed_tasks
+from mpp_dist.study.stages import slot_cores
 
 Counts = NDArray[np.int64]
 
@@ -30,14 +34,18 @@ _BINS = 120
 def progress(
     problem: Problem, arrivals: Sequence[Evaluation], front: Sequence[Evaluation]
 ) -> dict[str, Any] | None:
-    """Return a curve of the run's progress against the simulations spent, or None if none succeeded.
+    """Return a curve of the run's progress against its cost in full simulations, or None without a result.
 
     The curve is the hypervolume as a share of its latest value. With one objective it is the best value, and
     with no feasible design the least violation. `gain` is the share of the latest value that came in the last
     `recent` simulations.
     """
-    spent = np.cumsum([not evaluation.imported for evaluation in arrivals], dtype=np.int64)
-    counts = np.array([e.feasible if front else e.status == "ok" for e in arrivals], dtype=bool)
+    costs = np.array([0 if evaluation.imported else evaluation.cost for evaluation in arrivals], dtype=float)
+    # Costs are counted in whole steps, so that the curve's marks can be compared with them exactly.
+    steps = 100 if (costs % 1).any() else 1
+    spent = np.rint(steps * costs.cumsum()).astype(np.int64)
+    ids = {e.id for e in arrivals if e.feasible} if front else {e.id for e in comparable(arrivals)}
+    counts = np.array([evaluation.id in ids for evaluation in arrivals], dtype=bool)
     if not counts.any():
         return None
     counted = [evaluation for evaluation, keep in zip(arrivals, counts, strict=True) if keep]
@@ -47,7 +55,7 @@ def progress(
     known = np.searchsorted(spent[counts], marks, side="right")
     marks, known = marks[known > 0], known[known > 0]
     if not front:
-        measure, values = "violation", np.minimum.accumulate(problem.total_violations(counted))[known - 1]
+        measure, values = "violation", np.minimum.accumulate(known_violations(problem, counted))[known - 1]
     elif len(problem.objectives) == 1:
         ((name, sense),) = problem.objectives.items()
         keep_best = np.minimum if sense == "minimize" else np.maximum
@@ -60,9 +68,9 @@ def progress(
     return {
         "measure": measure,
         "estimated": measure == "hypervolume" and len(problem.objectives) > _EXACT_OBJECTIVES,
-        "simulations": marks.tolist(),
+        "simulations": (marks / steps).tolist(),
         "values": values.tolist(),
-        "recent": recent,
+        "recent": recent / steps,
         "gain": float(abs(values[-1] / size - before[0] / size)) if before.size else 1.0,
     }
 
@@ -102,16 +110,20 @@ def _estimated(batches: list[Array]) -> list[float]:
     return volumes
 
 
-def timeline(history: History, *, running: bool) -> dict[str, Any] | None:
+def timeline(
+    history: History, *, running: bool, tasks: Sequence[RunningSimulation] = ()
+) -> dict[str, Any] | None:
     """Return mean counts in equal time steps, leaving out time with no slot, as in a queue or a pause."""
-    timed = [e for e in history.evaluations if e.started is not None and e.finished is not None]
+    timed = [run for run in timed_tasks(history) if run.started is not None and run.finished is not None]
     if not timed or not history.slots:
         return None
-    spans = np.array([(e.started, e.finished) for e in timed], dtype=float)
-    solved = np.array([evaluation.status == "ok" for evaluation in timed])
+    spans = np.array([(run.started, run.finished) for run in timed], dtype=float)
+    solved = np.array([run.use != "failed" for run in timed])
+    cores = slot_cores(history.study.pipeline, history.study.cluster)
+    widths = np.array([run.cores / cores for run in timed])
     counts = np.array([count for _, count in history.slots], dtype=float)
     # Clocks may be set back, and the last count of slots holds until the latest simulation ends.
-    changes = np.maximum.accumulate([*(time for time, _ in history.slots), spans.max()])
+    changes = np.maximum.accumulate([*(moment for moment, _ in history.slots), spans.max()])
     clock = np.concatenate([[0], np.cumsum(np.diff(changes) * (counts > 0))])
     if clock[-1] <= 0:
         return None
@@ -120,11 +132,14 @@ def timeline(history: History, *, running: bool) -> dict[str, Any] | None:
     def mean(intervals: Array, weights: Array | None = None) -> Array:
         return _mean_count(np.interp(intervals, changes, clock).reshape(-1, 2), edges, weights)
 
-    unfinished = [(start, changes[-1]) for start in _pending_since(history)] if running else []
+    unfinished = _unfinished(history, tasks) if running else []
     layers = {
-        "ok": mean(spans[solved]),
-        "failed": mean(spans[~solved]),
-        "running": mean(np.array(unfinished)),
+        "ok": mean(spans[solved], widths[solved]),
+        "failed": mean(spans[~solved], widths[~solved]),
+        "running": mean(
+            np.array([(start, changes[-1]) for start, _ in unfinished]),
+            np.array([used / cores for _, used in unfinished]),
+        ),
     }
     slots = mean(np.column_stack([changes[:-1], changes[1:]]), counts)
     return {
@@ -135,6 +150,15 @@ def timeline(history: History, *, running: bool) -> dict[str, Any] | None:
         "longest": float(np.diff(spans).max()),
         **{name: layer.round(3).tolist() for name, layer in (layers | {"slots": slots}).items()},
     }
+
+
+def _unfinished(history: History, tasks: Sequence[RunningSimulation]) -> list[tuple[float, int]]:
+    """Return the start and cores of each task that is running. Only stages need the reported `tasks`."""
+    stages = history.study.pipeline
+    if "" in stages:
+        return [(start, stages[""].shape[0]) for start in _pending_since(history)]
+    now = time.time()
+    return [(now - each["age"], stages[each["stage"]].shape[0]) for each in tasks if "stage" in each]
 
 
 def _pending_since(history: History) -> list[float]:

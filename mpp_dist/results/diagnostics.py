@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 
 from mpp_dist.evaluation import Evaluation
-from mpp_dist.journal.history import History
+from mpp_dist.journal.history import History, design_key
 from mpp_dist.lists import items_of
 from mpp_dist.outputs import outliers, penalty_values
 from mpp_dist.problem import Problem
 from mpp_dist.results.failures import causes
-from mpp_dist.results.pick import why_none_is_feasible
+from mpp_dist.results.pick import has_value, why_none_is_feasible
+from mpp_dist.terminal import counted, listing
 
 EARLY_CHECK = 10
 """The number of successful simulations after which a running run warns of a constant objective."""
@@ -19,12 +20,18 @@ _EARLY_CHECK_OF_CONSTRAINTS = 50
 def diagnose(history: History) -> dict[str, str]:
     """Return the details of the warnings by cause. A run that has ended is judged on less evidence."""
     problem, ended = history.study.problem, history.ending is not None
-    solved = [evaluation for evaluation in history.evaluations if evaluation.status == "ok"]
-    simulated = [evaluation for evaluation in solved if not evaluation.imported]
-    found = _without_a_front(history, simulated) if ended else {}
+    results = [evaluation for evaluation in history.evaluations if not evaluation.failed]
+    found = _without_a_front(history, [each for each in results if not each.imported]) if ended else {}
+    if ids := _no_longer_screened(problem, results):
+        found["screened by an earlier limit"] = (
+            f"{counted(len(ids), 'design')} ({listing(ids)}) would now pass, and may be feasible; "
+            "`mpp resume DIR --retry-failed` simulates the remaining stages"
+        )
     # A formula of variables alone owes nothing to the solver, and an equality makes it constant.
     exact = problem.formula_set.exact
     for name in (name for name in problem.output_names if name not in exact):
+        solved = [each for each in results if has_value(each, name)]
+        simulated = [each for each in solved if not each.imported]
         early = EARLY_CHECK if name in problem.objectives else _EARLY_CHECK_OF_CONSTRAINTS
         enough = len(simulated) >= (3 if history.ending == "finished" else early)
         if enough and all(each.outputs[name] == simulated[0].outputs[name] for each in simulated):
@@ -42,13 +49,21 @@ def diagnose(history: History) -> dict[str, str]:
 def _without_a_front(history: History, simulated: Sequence[Evaluation]) -> dict[str, str]:
     if history.ending == "finished" and not history.evaluations:
         return {"no valid design": "`valid` let no design through; check it, and the variables' bounds"}
-    if history.spent and not simulated:
+    if history.result_count and not simulated:
         commonest = causes(each for each in history.evaluations if not each.imported)[0]
         return {"no simulation succeeded": f"every one failed, most often with: {commonest.text[:200]}"}
     if simulated and not any(each.feasible for each in history.evaluations):
         why = why_none_is_feasible(history.study.problem, history.evaluations)
         return {"no design is feasible": why.removeprefix("no design is feasible. ")}
     return {}
+
+
+def _no_longer_screened(problem: Problem, results: Sequence[Evaluation]) -> list[int]:
+    """Return the screened designs that break no limit of today's, unless they were simulated again since."""
+    if not any(each.status == "screened" for each in results):
+        return []
+    latest = {design_key(each.design): each for each in results}.values()
+    return [e.id for e in latest if e.status == "screened" and not problem.breaks_a_limit(e.outputs)]
 
 
 def _outlier(name: str, problem: Problem, solved: Sequence[Evaluation]) -> str | None:

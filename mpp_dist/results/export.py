@@ -2,13 +2,16 @@
 
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from mpp_dist.evaluation import RESERVED_NAMES, Evaluation
 from mpp_dist.lists import OUTPUT_PREFIX
 from mpp_dist.problem import Problem
 from mpp_dist.results.failures import is_suspect
+from mpp_dist.results.usage import Timing
+
+Timings = Mapping[int, Timing]
 
 # A spreadsheet runs a cell that starts with one of these, and some trim the cell first.
 _NEEDS_MARK = re.compile(r"\s*[=+\-@＝＋－＠']|[\t\r\n]")
@@ -51,8 +54,17 @@ def other_outputs(problem: Problem, evaluations: Iterable[Evaluation]) -> dict[s
     return columns
 
 
-def to_rows(problem: Problem, evaluations: Iterable[Evaluation]) -> tuple[list[str], list[list[Any]]]:
-    """Return a header and one row for each evaluation. A missing value is None."""
+def is_timing_column(heading: str) -> bool:
+    return re.sub("^(timing_)*", "", heading) in Timing._fields
+
+
+def to_rows(
+    problem: Problem, evaluations: Iterable[Evaluation], timings: Timings | None = None
+) -> tuple[list[str], list[list[Any]]]:
+    """Return a header and one row for each evaluation. A missing value is None.
+
+    The `timings` stand before the variables, where a warm start can't take them for outputs.
+    """
     problem, listed = problem.flat, list(map(problem.flatten, evaluations))
     outputs = {name: name for name in problem.output_names} | other_outputs(problem, listed)
     header = [*RESERVED_NAMES, *problem.variables, *outputs.values()]
@@ -65,30 +77,41 @@ def to_rows(problem: Problem, evaluations: Iterable[Evaluation]) -> tuple[list[s
         for row, evaluation in zip(rows, listed, strict=True):
             row.append(evaluation.reason)
     if any(map(is_suspect, listed)):
-        name = "doubts"
-        while name in header:
-            name = f"result_{name}"
-        header.append(name)
+        header.append(_unused("doubts", "result_", header))
         for row, evaluation in zip(rows, listed, strict=True):
             row.append(evaluation.warnings if is_suspect(evaluation) else None)
+    if timings is not None:
+        place = slice(len(RESERVED_NAMES), len(RESERVED_NAMES))
+        header[place] = [_unused(name, "timing_", header) for name in Timing._fields]
+        for row, evaluation in zip(rows, listed, strict=True):
+            row[place] = timings[evaluation.id]
     return header, rows
 
 
-def to_records(problem: Problem, evaluations: Iterable[Evaluation]) -> list[dict[str, Any]]:
-    header, rows = to_rows(problem, evaluations)
+def _unused(name: str, prefix: str, header: Sequence[str]) -> str:
+    while name in header:
+        name = prefix + name
+    return name
+
+
+def to_records(
+    problem: Problem, evaluations: Iterable[Evaluation], timings: Timings | None = None
+) -> list[dict[str, Any]]:
+    header, rows = to_rows(problem, evaluations, timings)
     return [dict(zip(header, row, strict=True)) for row in rows]
 
 
-def to_json(problem: Problem, evaluations: Iterable[Evaluation]) -> str:
+def to_json(problem: Problem, evaluations: Iterable[Evaluation], timings: Timings | None = None) -> str:
     """Return a JSON list of flat objects, one per line."""
-    lines = ",\n".join(json.dumps(record, allow_nan=False) for record in to_records(problem, evaluations))
+    records = to_records(problem, evaluations, timings)
+    lines = ",\n".join(json.dumps(record, allow_nan=False) for record in records)
     return f"[\n{lines}\n]\n" if lines else "[]\n"
 
 
-def to_csv(problem: Problem, evaluations: Iterable[Evaluation]) -> str:
+def to_csv(problem: Problem, evaluations: Iterable[Evaluation], timings: Timings | None = None) -> str:
     """Return CSV with every digit of each number, and with text that no spreadsheet takes for a formula."""
-    header, rows = to_rows(problem, evaluations)
-    fixed = len(RESERVED_NAMES) + len(problem.flat.variables)
+    header, rows = to_rows(problem, evaluations, timings)
+    fixed = len(RESERVED_NAMES) + len(Timing._fields) * (timings is not None) + len(problem.flat.variables)
     lines = [_line([cell_text(name) for name in header])]
     lines += [_line([*map(cell_text, row[:fixed]), *map(output_cell, row[fixed:])]) for row in rows]
     # A solver's bytes that were not valid UTF-8 may have reached a reason as lone surrogates.

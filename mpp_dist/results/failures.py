@@ -1,10 +1,12 @@
 """Failures, and results that are in doubt, grouped by their cause."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from mpp_dist.evaluation import Evaluation
+from mpp_dist.terminal import listing
 
 # Codes tell causes apart. Other numbers, such as an iteration or a residual, differ between designs.
 _CODE = (
@@ -15,6 +17,7 @@ _CODE = (
     r"|\b[A-Z]{2,}-\d+"
 )
 _NUMBER = re.compile(rf"{_CODE}|(?<![\w.])(?P<number>[-+]?\d+(?:\.\d+)?(?:[eEdD][-+]?\d+)?)")
+_PLACE = re.compile(r"(?:stage (?P<stage>[\w-]+)(?:, point (?P<point>[^\s:]+))?: )?(?P<reason>.*)")
 
 
 @dataclass(frozen=True)
@@ -29,17 +32,22 @@ def causes(evaluations: Iterable[Evaluation]) -> list[Cause]:
     """Return the causes of the failed and timed-out evaluations, the most frequent first.
 
     Reasons that differ only in numbers other than codes are one cause, as in "bad cell [17 to 940]".
+    Stages tell causes apart. Points don't, since a fault of every point is met by whichever ends first.
     """
-    groups: dict[str, list[Evaluation]] = {}
+    groups: dict[tuple[str | None, str], list[Evaluation]] = {}
     for evaluation in evaluations:
-        if evaluation.status != "ok":
-            form = _NUMBER.sub(lambda found: "\n" if found["number"] else found[0], _reason(evaluation))
-            groups.setdefault(form, []).append(evaluation)
-    return _by_size(Cause(_with_numbers(form, group), group) for form, group in groups.items())
+        if evaluation.failed:
+            stage, _, reason = _parts(evaluation)
+            form = _NUMBER.sub(lambda found: "\n" if found["number"] else found[0], reason)
+            groups.setdefault((stage, form), []).append(evaluation)
+    return _by_size(
+        Cause(_place(stage, group) + _with_numbers(form, group), group)
+        for (stage, form), group in groups.items()
+    )
 
 
 def doubts(evaluations: Iterable[Evaluation]) -> list[Cause]:
-    """Return the causes of the warnings on successful evaluations, the most frequent first."""
+    """Return the causes of the warnings on results, the most frequent first."""
     groups: dict[str, Cause] = {}
     for evaluation in filter(is_suspect, evaluations):
         for cause in evaluation.warnings:
@@ -49,20 +57,33 @@ def doubts(evaluations: Iterable[Evaluation]) -> list[Cause]:
 
 def is_suspect(evaluation: Evaluation) -> bool:
     """Return whether the evaluation counts as a result, though there is a reason to doubt its outputs."""
-    return evaluation.status == "ok" and bool(evaluation.warnings)
+    return not evaluation.failed and bool(evaluation.warnings)
 
 
 def _by_size(found: Iterable[Cause]) -> list[Cause]:
     return sorted(found, key=lambda cause: -len(cause.evaluations))
 
 
-def _reason(evaluation: Evaluation) -> str:
-    return (evaluation.reason or evaluation.status).partition("\n")[0]
+def _parts(evaluation: Evaluation) -> tuple[str | None, str | None, str]:
+    """Return the stage and the point that a failure names, and the rest of its reason's first line."""
+    found = _PLACE.match(evaluation.reason or evaluation.status)
+    assert found, "every part of the pattern is optional"
+    return found["stage"], found["point"], found["reason"]
+
+
+def _place(stage: str | None, group: Sequence[Evaluation]) -> str:
+    if stage is None:
+        return ""
+    points = Counter(filter(None, (_parts(evaluation)[1] for evaluation in group)))
+    if len(points) > 1:
+        return f"stage {stage}, points {listing([f'{name} ({n:,})' for name, n in points.most_common()])}: "
+    return f"stage {stage}{''.join(f', point {name}' for name in points)}: "
 
 
 def _with_numbers(form: str, group: Sequence[Evaluation]) -> str:
     """Replace each line break in `form` by the number that the reasons have there, or by their range."""
-    rows = [list(filter(None, _NUMBER.findall(reason))) for reason in dict.fromkeys(map(_reason, group))]
+    reasons = dict.fromkeys(_parts(evaluation)[2] for evaluation in group)
+    rows = [list(filter(None, _NUMBER.findall(reason))) for reason in reasons]
     for column in zip(*rows, strict=True):
         values = sorted(dict.fromkeys(column), key=lambda text: float(text.lower().replace("d", "e")))
         span = f"[{values[0]} {'or' if len(values) == 2 else 'to'} {values[-1]}]"

@@ -6,6 +6,7 @@ import numbers
 import operator
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.evaluation import Evaluation
+from mpp_dist.lists import items_of
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.problem.declared import suggest
 from mpp_dist.problem.problem import HUGE
@@ -31,6 +33,8 @@ _OPERATORS: dict[str, Callable[[Any, Any], bool]] = {
 }
 _OPERATOR = re.compile("|".join(_OPERATORS))
 
+Points = Mapping[str, Sequence[str]]
+
 
 class _Condition(NamedTuple):
     text: str
@@ -47,14 +51,20 @@ class _Condition(NamedTuple):
 
 
 def candidates(
-    problem: Problem, evaluations: Sequence[Evaluation], where: str | Iterable[str]
+    problem: Problem,
+    evaluations: Sequence[Evaluation],
+    where: str | Iterable[str],
+    points: Points | None = None,
 ) -> list[Evaluation]:
-    """Return the front with the conditions as further constraints. Raise RunError if it would be empty."""
+    """Return the front with the conditions as further constraints. Raise RunError if it would be empty.
+
+    A condition on one of the outputs in `points` must hold for each of its items.
+    """
     if not problem.objectives:
         raise StudyError("the study has no objectives, so no design is best; `mpp export` lists them all")
     texts = [where] if isinstance(where, str) else where
     flat = list(map(problem.flatten, evaluations)) if texts else evaluations
-    conditions = [_condition(text, problem, flat) for text in texts]
+    conditions = [_condition(text, problem, flat, points or {}) for text in texts]
     left = [evaluation for evaluation in flat if evaluation.feasible]
     if not left:
         raise RunError(why_none_is_feasible(problem, evaluations))
@@ -121,7 +131,7 @@ def cautions(shown: Iterable[Evaluation], evaluations: Iterable[Evaluation]) -> 
         for cause, detail in warnings.items()
     ]
     # With its true outputs, a design that was not chosen might have been.
-    if ids := [each.id for each in evaluations if each.uncorrected and each.status == "ok"]:
+    if ids := [each.id for each in evaluations if each.uncorrected and not each.failed]:
         found.append(
             f"`mpp reread` could not correct {counted(len(ids), 'result')} ({listing(ids)}), so the choice "
             "may be wrong; `mpp add DIR --uncorrected` and `mpp resume DIR` simulate them again"
@@ -142,11 +152,16 @@ def side_by_side(problem: Problem, designs: Collection[Evaluation]) -> list[list
         return f"{name} ({unit})" if (unit := problem.unit(name) or problem.flat.unit(name)) else name
 
     for name in problem.output_names:
-        values = [e.outputs[name] for e in designs]
+        values = [e.outputs[name] for e in designs if has_value(e, name)]
         if count := problem.constraint_counts.get(name):
-            rows.append([f"{label(name)}, worst of {count}", *map(problem.constraints[name].worst, values)])
+            title, values = (
+                f"{label(name)}, worst of {count}",
+                [*map(problem.constraints[name].worst, values)],
+            )
         else:
-            rows.append([label(name), *(apart(values) if name in problem.objectives else values)])
+            title, values = label(name), apart(values) if name in problem.objectives else values
+        cells = iter(values)
+        rows.append([title, *(next(cells) if has_value(e, name) else None for e in designs)])
     flat = [problem.flatten(e).design for e in designs]
     return rows + [[label(name), *(design[name] for design in flat)] for name in problem.flat.variables]
 
@@ -154,10 +169,11 @@ def side_by_side(problem: Problem, designs: Collection[Evaluation]) -> list[list
 def changes(problem: Problem, baseline: Evaluation, design: Evaluation) -> dict[str, dict[str, float | None]]:
     """Return each objective's and constraint's change from the baseline. A list goes by its worst item.
 
-    `relative` is the change as a share of the baseline's size, and None if that is zero.
+    `relative` is the change as a share of the baseline's size, and None if that is zero. An output that a
+    screened baseline lacks is left out.
     """
     found: dict[str, dict[str, float | None]] = {}
-    for name in problem.output_names:
+    for name in (name for name in problem.output_names if has_value(baseline, name)):
         before, after = (e.outputs[name] for e in (baseline, design))
         if name in problem.constraint_counts:
             before, after = map(problem.constraints[name].worst, (before, after))
@@ -166,9 +182,42 @@ def changes(problem: Problem, baseline: Evaluation, design: Evaluation) -> dict[
     return found
 
 
+def has_value(evaluation: Evaluation, name: str) -> bool:
+    """Return whether a result has an objective or a constrained output. A screened one may lack some."""
+    if evaluation.status != "screened":
+        return evaluation.status == "ok"
+    return all(isinstance(item, int | float) for item in items_of(evaluation.outputs.get(name)))
+
+
+def comparable(evaluations: Sequence[Evaluation]) -> list[Evaluation]:
+    """Return the complete results, or if there is none the screened ones, whose violations are a part."""
+    return [e for e in evaluations if e.status == "ok"] or [e for e in evaluations if e.status == "screened"]
+
+
+def known_violations(problem: Problem, results: Sequence[Evaluation]) -> list[float]:
+    """Return the `total_violations`, to which an output that a screened design lacks adds nothing."""
+    met = {name: min(limit.limits, key=abs) for name, limit in problem.flat.constraints.items()}
+
+    def completed(result: Evaluation) -> Evaluation:
+        return replace(result, outputs=met | {k: result.outputs[k] for k in met if has_value(result, k)})
+
+    flat = map(problem.flatten, results)
+    return problem.flat.total_violations([each if each.status == "ok" else completed(each) for each in flat])
+
+
 def nearest(problem: Problem, evaluations: Iterable[Evaluation], count: int) -> list[Evaluation]:
-    solved = [evaluation for evaluation in evaluations if evaluation.status == "ok"]
-    return [solved[index] for index in np.argsort(problem.total_violations(solved), kind="stable")[:count]]
+    results = comparable(list(evaluations))
+    return [results[index] for index in np.argsort(known_violations(problem, results), kind="stable")[:count]]
+
+
+def broken_limits(problem: Problem, result: Evaluation) -> list[str]:
+    """Describe each limit that a result breaks, as far as its outputs show."""
+    flat = problem.flatten(result)
+    return [
+        f"{name} is {flat.outputs[name]:.6g}, {excess:.3g} past its limit"
+        for name, constraint in problem.flat.constraints.items()
+        if has_value(flat, name) and (excess := constraint.violation(flat.outputs[name]))
+    ]
 
 
 def why_none_is_feasible(problem: Problem, evaluations: Sequence[Evaluation]) -> str:
@@ -176,16 +225,17 @@ def why_none_is_feasible(problem: Problem, evaluations: Sequence[Evaluation]) ->
         return "no simulation has finished yet; `mpp status` shows how the run is doing"
     if not (closest := nearest(problem, evaluations, 1)):
         return "every simulation failed; `mpp status` groups the failures by cause"
-    outputs = problem.flatten(closest[0]).outputs
-    broken = [
-        f"{name} is {outputs[name]:.6g}, {excess:.3g} past its limit"
-        for name, constraint in problem.flat.constraints.items()
-        if (excess := constraint.violation(outputs[name]))
-    ]
+    (design,) = closest
+    if not (broken := broken_limits(problem, design)):
+        return (
+            f"no design is feasible. Design {design.id} was screened by a limit that has since been eased; "
+            "`mpp resume DIR --retry-failed` simulates the rest of it"
+        )
     if len(broken) > 3:
         broken[3:] = [f"{len(broken) - 3} more past theirs"]
+    screened = "None has passed the screens. " * (design.status == "screened")
     return (
-        f"no design is feasible. The nearest is {closest[0].id}, where {' and '.join(broken)}; "
+        f"no design is feasible. {screened}The nearest is {design.id}, where {' and '.join(broken)}; "
         "extend the run, or ease the limits in the study and resume it"
     )
 
@@ -206,7 +256,7 @@ def _weights(problem: Problem, given: Mapping[str, float]) -> list[float]:
     return weights
 
 
-def _condition(text: str, problem: Problem, evaluations: Sequence[Evaluation]) -> _Condition:
+def _condition(text: str, problem: Problem, evaluations: Sequence[Evaluation], points: Points) -> _Condition:
     """Parse a condition on flat evaluations. One that names a list must hold for each of its items."""
     variables = problem.flat.variables | problem.variables
     outputs = {column: name for name, column in other_outputs(problem.flat, evaluations).items()}
@@ -227,6 +277,9 @@ def _condition(text: str, problem: Problem, evaluations: Sequence[Evaluation]) -
     def read(evaluation: Evaluation) -> list[Any]:
         if name in variables:
             return [evaluation.design[column] for column in problem.columns(name)]
+        if outputs[name] in points:
+            columns = (column for item in points[outputs[name]] for column in problem.columns(item))
+            return [evaluation.outputs.get(column) for column in columns]
         keys = problem.columns(name) if name in problem.constraint_counts else [outputs[name]]
         return [evaluation.outputs.get(key) for key in keys]
 

@@ -29,7 +29,9 @@ from mpp_dist.results.pick import (
     suggestions,
     why_none_is_feasible,
 )
+from mpp_dist.results.points import by_point, point_lists
 from mpp_dist.results.running import RunningSimulation, read_running
+from mpp_dist.results.usage import timings
 from mpp_dist.study import Study
 from mpp_dist.terminal import apart, counted, number
 
@@ -54,7 +56,7 @@ class Result:
         self.name: str = self.study.name
         self.budget: int = self.study.budget
         self.spent: float = round(history.spent, 2)
-        """The number of finished simulations, which doesn't include imported evaluations."""
+        """The number of finished simulations, without imported ones. With stages, their cost in full ones."""
         self.state: State = "running" if running else history.ending or "crashed"
         self.reason: str | None = None if running else history.reason
         """Why the run ended."""
@@ -86,13 +88,11 @@ class Result:
         `where` holds conditions like ``"stress<200"``. Raises RunError when no design qualifies, and
         gives a UserWarning if there is a reason to doubt the choice.
         """
-        front = candidates(self.problem, self.evaluations, where)
-        return self._recommended(compromise(self.problem, front, weights))
+        return self._recommended(compromise(self.problem, front_where(self, where), weights))
 
     def best(self, objective: str, where: str | Iterable[str] = ()) -> Evaluation:
         """Return the feasible design with the best value of one objective. It warns as `pick` does."""
-        front = candidates(self.problem, self.evaluations, where)
-        return self._recommended(best(self.problem, front, objective))
+        return self._recommended(best(self.problem, front_where(self, where), objective))
 
     def _recommended(self, design: Evaluation) -> Evaluation:
         for caution in self.cautions([design]):
@@ -103,13 +103,14 @@ class Result:
         """Return the warnings that must go with recommending these designs."""
         return self._lost + cautions(shown, self.evaluations)
 
-    def to_pandas(self, *, front: bool = False) -> "pandas.DataFrame":
-        """Return every evaluation, or only the front, with the columns of `mpp export`."""
+    def to_pandas(self, *, front: bool = False, timing: bool = False) -> "pandas.DataFrame":
+        """Return every evaluation, or only the front, with the columns of `mpp export` or of its --timing."""
         try:
             import pandas
         except ImportError:
             raise ImportError("to_pandas() needs pandas; install it with `pip install pandas`") from None
-        header, rows = to_rows(self.problem, self.front if front else self.evaluations)
+        evaluations = by_point(self.study, self.front if front else self.evaluations)
+        header, rows = to_rows(self.problem, evaluations, timings(self.history) if timing else None)
         frame = pandas.DataFrame(rows, columns=header)
         return frame.astype(dict.fromkeys(self.problem.flat.output_names, float) | {"feasible": bool})
 
@@ -122,6 +123,7 @@ class Result:
             "reason": self.reason,
             "budget": self.budget,
             "spent": self.spent,
+            "core_hours": self.history.core_seconds / 3600,
             "evaluations": len(self.evaluations),
             "imported": self.history.imported,
             "pending": len(self.history.pending),
@@ -129,6 +131,7 @@ class Result:
             "draining": self.state == "running" and self.history.draining,
             "running": self.running,
             "failed": sum(len(cause.evaluations) for cause in failures),
+            "screened": sum(evaluation.status == "screened" for evaluation in self.evaluations),
             "feasible": sum(evaluation.feasible for evaluation in self.evaluations),
             "front_size": len(self.front),
             "slots": self.history.slots[-1][1] if self.state == "running" and self.history.slots else 0,
@@ -150,14 +153,26 @@ class Result:
         return summary
 
     def __repr__(self) -> str:
-        return (
-            f"<Result {self.name!r}: {self.state}, {self.spent} of {counted(self.budget, 'simulation')}, "
-            f"{len(self.front)} on the front>"
-        )
+        return f"<Result {self.name!r}: {self.state}, {spending(self)}, {len(self.front)} on the front>"
 
     def _repr_html_(self) -> str:
-        headline = f"{self.state}, {self.spent:,} of {counted(self.budget, 'simulation')}"
+        headline = f"{self.state}, {spending(self, ',')}"
         return notebook_view(self.name, headline, self.problem, self.evaluations)
+
+
+def spending(result: Result, separator: str = "") -> str:
+    """Return how much of the budget is spent, with the number of designs if some cost only a part of one."""
+    designs = result.history.result_count
+    if result.spent == designs:
+        return f"{designs:{separator}} of {counted(result.budget, 'simulation')}"
+    budget = counted(result.budget, "full simulation")
+    return f"{counted(designs, 'design')}, at the cost of {result.spent:,.12g} of {budget}"
+
+
+def front_where(result: Result, where: str | Iterable[str]) -> list[Evaluation]:
+    """Return the run's front with these conditions as further constraints, or raise RunError."""
+    points = point_lists(result.study, result.evaluations)
+    return candidates(result.problem, result.evaluations, where, points)
 
 
 class RunReader:

@@ -12,7 +12,7 @@ _log = Logger(__name__)
 
 @dataclass(frozen=True)
 class Progress:
-    spent: int
+    spent: float
     budget: int
     busy: int
     slots: int
@@ -21,6 +21,15 @@ class Progress:
     seconds_left: float | None
     note: str | None
     """What the run waits for, when that is not simply its simulations."""
+    designs: int | None = None
+    """The number of finished designs, which is more than `spent` if some cost only a part of a simulation."""
+
+    def __str__(self) -> str:
+        spent = f"{round(self.spent, 2):.12g}/{self.budget}"
+        done = (
+            f"{spent} done" if self.designs in (None, self.spent) else f"{self.designs} done, {spent} spent"
+        )
+        return f"{done}, {self.details()}"
 
     def details(self) -> str:
         parts = [f"{self.busy}/{self.slots} slots busy", f"{self.failed} failed"]
@@ -85,4 +94,4 @@ class LogDisplay(Display):
 
     def _show(self, progress: Progress) -> None:
         self._shown, self._shown_at = progress, time.monotonic()
-        say(f"{time.strftime('%H:%M:%S')} {progress.spent}/{progress.budget} done, {progress.details()}")
+        say(f"{time.strftime('%H:%M:%S')} {progress}")

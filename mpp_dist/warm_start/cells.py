@@ -16,8 +16,8 @@ from mpp_dist.problem.variables import OutOfBoundsError
 from mpp_dist.results.export import cell_text, unmark
 from mpp_dist.terminal import listing
 
-Ending = Literal["failed", "timeout", "abandoned", "unfinished", "unknown", "ok"]
-ENDINGS: tuple[Ending, ...] = ("failed", "timeout", "abandoned", "unfinished", "unknown", "ok")
+Ending = Literal["failed", "timeout", "abandoned", "unfinished", "unknown", "screened", "ok"]
+ENDINGS: tuple[Ending, ...] = ("failed", "timeout", "abandoned", "unfinished", "unknown", "screened", "ok")
 """Where the columns of a row disagree, the earlier of these holds."""
 
 # Headings and cells are matched in lower case, with only their letters and digits.
@@ -65,6 +65,7 @@ _GOOD = (
 )
 _WORDS: dict[Ending, re.Pattern[str]] = {
     "ok": re.compile(rf"(?:{_GOOD})+"),
+    "screened": re.compile(r"screened(?:out)?"),
     "timeout": re.compile(r"timed?out|(?:wall)?timelimit(?:reached|exceeded)?|walltime"),
     "failed": re.compile(
         r"(?:mesh(?:ing)?|node|fatal)?(?:fail(?:ed|ure)?|errors?|err|diverg(?:ed|ent|ence|ing)|crash(?:ed)?)"
@@ -86,6 +87,8 @@ _ROW_FATES = {
     "start rows break a limit": "left out, since no design that breaks a limit on a formula of variables is "
     "simulated: {}; correct them, or ease the limit",
     "start rows lack an output": "simulated again: {}; fill in the outputs to save those simulations",
+    "start rows no longer screened": "simulated, since their outputs break no limit of this study: {}; "
+    "to save those simulations, start from a table without them",
     "start rows failed": "counted as failed, and their outputs ignored: {}; "
     "clear the status and outputs of a row to have it simulated again",
     "start rows unfinished": "their outputs ignored, since those simulations didn't finish: {}",

@@ -1,7 +1,7 @@
 """What a new run begins with: a table's rows, or an earlier run's evaluations, held to today's problem."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,11 @@ from mpp_dist.journal.changes import changed_files, differences, result_settings
 from mpp_dist.lists import flatten, items_of, nest
 from mpp_dist.outputs import OutputError, clean_outputs, penalty_values
 from mpp_dist.problem import Choice, Problem
+from mpp_dist.results.pick import broken_limits
+from mpp_dist.results.points import items_among, point_lists, possible_items, with_lists
 from mpp_dist.results.result import Result, load
 from mpp_dist.study import Study
+from mpp_dist.study.outputs import OutputSource
 from mpp_dist.terminal import counted, listing
 from mpp_dist.warm_start.cells import Entry, StartWarnings
 from mpp_dist.warm_start.table import read_table
@@ -59,8 +62,16 @@ def read_study_start(
 
 
 def plausible_ranges(study: Study) -> Ranges:
-    """Return the least and greatest value of each output that has a `plausible` range."""
-    return {name: (o.plausible.min, o.plausible.max) for name, o in study.outputs.items() if o.plausible}
+    """Return the least and greatest value of each output that has a `plausible` range, or of its items."""
+    tables = [study.outputs, *(stage.outputs for stage in study.pipeline.values())]
+    ranges = {
+        name: (o.plausible.min, o.plausible.max) for t in tables for name, o in t.items() if o.plausible
+    }
+    return {item: limits for name, limits in ranges.items() for item in _items(study, name)} | ranges
+
+
+def _items(study: Study | None, name: str) -> list[str]:
+    return [item for items in possible_items(study, name) for item in items]
 
 
 def by_column(problem: Problem, ranges: Ranges) -> Ranges:
@@ -98,23 +109,26 @@ def read_start(
     try:
         if path.is_dir() or path.name == "journal.jsonl":
             earlier = load(path if path.is_dir() else path.parent)
-            entries = read_run(earlier, problem, warnings)
+            entries = read_run(earlier, problem, warnings, study)
         elif path.is_file():
-            entries = read_table(path, problem, warnings)
+            entries = read_table(path, problem, warnings, study=study)
         else:
             raise StudyError("no such file or run directory; a relative path starts at the study's folder")
     except StudyError as error:
         raise StudyError(f"start.from: {path}: {error}") from None
     ranges = by_column(problem, plausible or {})
+    items = (item for name in problem.formula_set.outputs for item in _items(study, name))
+    used = tuple(dict.fromkeys([*problem.used_outputs, *items]))
     entries = [
-        _with_plausible_outputs(entry, problem, ranges, warnings)
+        _with_plausible_outputs(entry, problem, used, ranges, warnings)
         for entry in entries
-        if valid is None or _is_valid(_nested(entry, problem), valid, warnings)
+        if valid is None or _is_valid(_nested(entry, problem, study), valid, warnings)
     ]
     by_design: dict[tuple[Value, ...], list[Entry]] = {}
     for entry in entries:
         by_design.setdefault(tuple(entry.design.values()), []).append(entry)
-    entries = [_nested(_merged(group, problem, warnings), problem) for group in by_design.values()]
+    entries = [_nested(_merged(group, used, warnings), problem, study) for group in by_design.values()]
+    entries = [_screened_anew(entry, problem, warnings) for entry in entries]
     entries = [entry for entry in entries if _keeps_limits(entry, problem, warnings)]
     if not entries:
         warnings.add("start is empty", "it has no design to start from, so the search starts afresh")
@@ -138,12 +152,29 @@ def read_start(
     )
 
 
-def _nested(entry: Entry, problem: Problem) -> Entry:
-    """Return a flat entry with its items gathered into the problem's lists."""
+def _nested(entry: Entry, problem: Problem, study: Study | None) -> Entry:
+    """Return a flat entry with its items gathered into lists, both the problem's and those of points."""
     outcome = entry.outcome
     if outcome:
-        outcome = replace(outcome, outputs=nest(outcome.outputs, problem.constraint_counts))
+        outcome = replace(
+            outcome, outputs=with_lists(study, nest(outcome.outputs, problem.constraint_counts))
+        )
     return replace(entry, design=nest(entry.design, problem.variable_counts), outcome=outcome)
+
+
+def _screened_anew(entry: Entry, problem: Problem, warnings: StartWarnings) -> Entry:
+    """Return a screened entry as today's limits judge it: screened, a result, or a design to simulate."""
+    if entry.outcome is None or entry.outcome.status != "screened":
+        return entry
+    trial = Trial(1, entry.design)
+    known = problem.evaluation(trial, entry.outcome)
+    if broken := broken_limits(problem, known):
+        return replace(entry, outcome=replace(entry.outcome, reason=f"screened before this run: {broken[0]}"))
+    complete = replace(entry.outcome, status="ok", reason=None)
+    if not problem.evaluation(trial, complete).failed:
+        return replace(entry, outcome=complete)
+    warnings.add_row("start rows no longer screened", entry.place)
+    return replace(entry, outcome=None)
 
 
 def _is_valid(entry: Entry, valid: Callable[[Design], bool], warnings: StartWarnings) -> bool:
@@ -163,26 +194,26 @@ def _is_valid(entry: Entry, valid: Callable[[Design], bool], warnings: StartWarn
 
 def _keeps_limits(entry: Entry, problem: Problem, warnings: StartWarnings) -> bool:
     """Whether to keep the entry. One that has its result needs no simulation, and teaches the model."""
-    has_result = entry.outcome is not None and entry.outcome.status == "ok"
+    has_result = entry.outcome is not None and entry.outcome.status in ("ok", "screened")
     if broken := None if has_result else problem.broken_limit(entry.design):
         warnings.add_row("start rows break a limit", entry.place, broken)
     return not broken
 
 
 def _with_plausible_outputs(
-    entry: Entry, problem: Problem, plausible: Ranges, warnings: StartWarnings
+    entry: Entry, problem: Problem, used: Sequence[str], plausible: Ranges, warnings: StartWarnings
 ) -> Entry:
     """Return the entry, as a failure if one of its results is a penalty or outside its plausible range."""
     outputs = entry.outcome.outputs if entry.outcome else {}
-    used, signs = set(problem.used_outputs), dict(zip(problem.objectives, problem.signs, strict=True))
-    for name in (*problem.used_outputs, *plausible):
+    signs = dict(zip(problem.objectives, problem.signs, strict=True))
+    for name, is_used in (dict.fromkeys(used, True) | {n: n in used for n in plausible}).items():
         value, (low, high) = outputs.get(name), plausible.get(name, (None, None))
         if not isinstance(value, int | float):
             continue
         is_bounded = (high if value > 0 else low) is not None
         if (low is not None and value < low) or (high is not None and value > high):
             reason = f"implausible output {name!r}: {value:.6g} is outside its plausible range"
-        elif name in used and not is_bounded and penalty_values([value], signs.get(name, 0)):
+        elif is_used and not is_bounded and penalty_values([value], signs.get(name, 0)):
             reason = f'penalty for output {name!r}: {value:.6g} is how programs say "no result"'
         else:
             continue
@@ -191,15 +222,22 @@ def _with_plausible_outputs(
     return entry
 
 
-def _merged(group: list[Entry], problem: Problem, warnings: StartWarnings) -> Entry:
+def _merged(group: list[Entry], used: Sequence[str], warnings: StartWarnings) -> Entry:
     """Return one entry for a design. A result beats a failure, and both beat a design without an outcome."""
     if len(group) == 1:
         return group[0]
-    results = [(e, e.outcome.outputs) for e in group if e.outcome and e.outcome.status == "ok"]
+    results = [
+        (e, e.outcome.outputs)
+        for status in ("ok", "screened")
+        for e in group
+        if e.outcome and e.outcome.status == status
+    ]
     kept = results[0][0] if results else next((entry for entry in group if entry.outcome), group[0])
     for other, outputs in results[1:]:
-        for name in problem.used_outputs:
-            for first, second in zip(items_of(results[0][1][name]), items_of(outputs[name]), strict=False):
+        for name in used:
+            for first, second in zip(
+                items_of(results[0][1].get(name)), items_of(outputs.get(name)), strict=False
+            ):
                 numbers = isinstance(first, int | float) and isinstance(second, int | float)
                 if numbers and not math.isclose(first, second, rel_tol=_SAME_RESULT):
                     why = f"{name} is {first:.12g} and {second:.12g}"
@@ -211,7 +249,9 @@ def _merged(group: list[Entry], problem: Problem, warnings: StartWarnings) -> En
     return kept
 
 
-def read_run(earlier: Result, problem: Problem, warnings: StartWarnings) -> list[Entry]:
+def read_run(
+    earlier: Result, problem: Problem, warnings: StartWarnings, study: Study | None = None
+) -> list[Entry]:
     """Return the flat entries of a run, in the order of its evaluations."""
     designs = [flatten(e.design, earlier.problem.variable_counts) for e in earlier.evaluations]
     _check_units(earlier.problem.flat, problem.flat)
@@ -220,6 +260,9 @@ def read_run(earlier: Result, problem: Problem, warnings: StartWarnings) -> list
     front = {evaluation.id for evaluation in earlier.front}
     entries = []
     lacking = []
+    # This study may have other points, or another order, so their lists are put together anew.
+    has_points = study is not None and any(None not in stage.points for stage in study.pipeline.values())
+    stale = point_lists(earlier.study, earlier.evaluations) if has_points else {}
     for evaluation, given in zip(earlier.evaluations, designs, strict=True):
         place = f"evaluation {evaluation.id}"
         try:
@@ -229,7 +272,7 @@ def read_run(earlier: Result, problem: Problem, warnings: StartWarnings) -> list
             warnings.add_row("start rows out of bounds", place, str(error))
             continue
         try:
-            outcome = None if varied else _outcome(evaluation, problem)
+            outcome = None if varied else _outcome(evaluation, problem, study, stale)
         except OutputError as error:
             lacking.append(f"{place}: {str(error).partition(';')[0]}")
             outcome = None
@@ -249,18 +292,26 @@ def read_run(earlier: Result, problem: Problem, warnings: StartWarnings) -> list
 def simulation_doubt(earlier: Result, study: Study, fingerprints: Mapping[str, str] | None) -> str | None:
     """Return why the earlier run's results may not be those of this study's simulation, or None."""
     read = {*study.problem.required_outputs, *study.problem.formula_set.outputs}
-    read &= {name for evaluation in earlier.evaluations for name in evaluation.outputs}
+    given = {name for evaluation in earlier.evaluations for name in evaluation.outputs}
+    read |= {name for name in given if not read.isdisjoint(_items(study, name))}
+    read &= given
+
+    def readers(outputs: Mapping[str, OutputSource], names: Iterable[str]) -> dict[str, Any]:
+        left_out = {"plausible", "optional"}
+        return {
+            name: outputs[name].model_dump(exclude_defaults=True, exclude=left_out) if name in outputs else {}
+            for name in sorted(names)
+        }
 
     def settings(of: Study) -> dict[str, Any]:
         # `valid` and `plausible` are applied to the imported results anew, so they may differ.
         table = result_settings(of)
-        table["simulation"].pop("valid", None)
-        table["outputs"] = {
-            name: of.outputs[name].model_dump(exclude_defaults=True, exclude={"plausible", "optional"})
-            if name in of.outputs
-            else {}
-            for name in sorted(read)
-        }
+        table.get("simulation", {}).pop("valid", None)
+        table["outputs"] = readers(of.outputs, read)
+        for name, keys in table.get("stages", {}).items():
+            # Later stages may use any output of this one.
+            stage = of.pipeline[name]
+            keys["outputs"] = readers(stage.outputs, given if stage.is_needed else read)
         return table
 
     changes = [line.partition(": ")[0] for line in differences(settings(earlier.study), settings(study))]
@@ -334,10 +385,10 @@ def _carry_over(problem: Problem, name: str, value: Value) -> Value:
         raise ValueError(f"{name}: {str(error).partition(';')[0]}") from None
 
 
-def _outcome(evaluation: Evaluation, problem: Problem) -> Outcome:
+def _outcome(evaluation: Evaluation, problem: Problem, study: Study | None, stale: Container[str]) -> Outcome:
     """Return the outcome without its times and worker, which belong to the earlier run's timeline."""
     raw = evaluation.outcome
-    if raw.status != "ok":
+    if raw.status not in ("ok", "screened"):
         return Outcome(evaluation.status, reason=evaluation.reason, log=evaluation.log)
     # What was a list may now be named item by item, and the other way round.
     counts = {
@@ -346,9 +397,16 @@ def _outcome(evaluation: Evaluation, problem: Problem) -> Outcome:
     # What was a formula may now be an output.
     wanted = {*problem.required_outputs, *problem.formula_set.outputs}
     outputs = {name: value for name, value in evaluation.outputs.items() if name in wanted} | raw.outputs
+    outputs = {name: value for name, value in outputs.items() if name not in stale}
     by_item = {name.rpartition("_")[0] for name in problem.required_outputs if name not in outputs}
     unlisted = {name: count for name, count in counts.items() if name not in outputs}
-    cleaned = clean_outputs(nest(flatten(outputs, by_item), unlisted), problem.required_outputs, counts)
-    if missing := next((name for name in problem.formula_set.outputs if name not in cleaned), None):
-        raise OutputError(f"output {missing!r}, which a formula uses, is missing")
-    return Outcome("ok", flatten(cleaned, counts), warnings=evaluation.warnings)
+    outputs = nest(flatten(outputs, by_item), unlisted)
+    required = [name for name in problem.required_outputs if raw.status == "ok" or name in outputs]
+    cleaned = clean_outputs(outputs, required, counts)
+    listed = with_lists(study, cleaned)
+    if raw.status == "ok" and (
+        missing := [name for name in problem.formula_set.outputs if name not in listed]
+    ):
+        lacking = [item for item in items_among(study, missing[0], cleaned) if item not in cleaned]
+        raise OutputError(f"output {(lacking or missing)[0]!r}, which a formula uses, is missing")
+    return Outcome(raw.status, flatten(cleaned, counts), warnings=evaluation.warnings)

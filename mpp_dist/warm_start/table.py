@@ -3,7 +3,7 @@
 import difflib
 import json
 import re
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from pathlib import Path
 
 from mpp_dist.errors import StudyError
@@ -23,7 +23,17 @@ from mpp_dist.lists import OUTPUT_PREFIX, flatten
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.problem.variables import OutOfBoundsError
-from mpp_dist.results.export import cell_text, output_cell, output_value, reason_column, take_doubts, unmark
+from mpp_dist.results.export import (
+    cell_text,
+    is_timing_column,
+    output_cell,
+    output_value,
+    reason_column,
+    take_doubts,
+    unmark,
+)
+from mpp_dist.results.points import items_among, possible_items
+from mpp_dist.study import Study
 from mpp_dist.terminal import listing
 from mpp_dist.warm_start.cells import (
     ENDINGS,
@@ -42,18 +52,29 @@ _EXTREME = re.compile(r"(?:min|max)(?:imum)?[.:]?")
 
 
 def read_table(
-    path: Path, problem: Problem, warnings: StartWarnings, *, designs_only: bool = False
+    path: Path,
+    problem: Problem,
+    warnings: StartWarnings,
+    *,
+    designs_only: bool = False,
+    study: Study | None = None,
 ) -> list[Entry]:
     """Return the flat entries of a CSV or JSON file, in its order. The caller's errors name the file.
 
     With `designs_only`, outcomes are not read, variables may have no column, and a value that lies outside
-    its variable is an error.
+    its variable is an error. The `study` says which outputs have a column for each point.
     """
     text, guessed_encoding = read_text(path)
     if not text.strip():
         raise StudyError("is empty; it needs a header with the variables' names, and a row for each design")
     try:
-        names = dict.fromkeys([*problem.flat.variables, *problem.used_outputs])
+        items = (
+            item
+            for name in problem.formula_set.outputs
+            for each in possible_items(study, name)
+            for item in each
+        )
+        names = dict.fromkeys([*problem.flat.variables, *problem.used_outputs, *items])
         counts = problem.variable_counts | problem.constraint_counts
         sheet = _from_json(text, counts) or parse_sheet(text, names)
         for name, count in counts.items():
@@ -68,7 +89,8 @@ def read_table(
                 "the header is one cell short, as R's write.table saves it, so the first cell of each row is "
                 "taken for its name and skipped; if it is a value, add the missing heading",
             )
-        reader = _RowReader(sheet, problem, warnings, guessed_encoding, designs_only)
+        outputs = _output_columns(problem, study, find_columns(sheet.header, names))
+        reader = _RowReader(sheet, problem, outputs, warnings, guessed_encoding, designs_only)
         if designs_only:
             return reader.designs()
         return [entry for row in reader.columns.rows if (entry := reader.entry(row))]
@@ -79,6 +101,14 @@ def read_table(
             f"{error}\nThe file's encoding is not UTF-8, so it was read as cp1252; "
             "if that is wrong, save it as CSV UTF-8"
         ) from None
+
+
+def _output_columns(problem: Problem, study: Study | None, given: Container[str]) -> list[str]:
+    """Return the columns of the outputs that the problem uses. A formula's list has one for each point."""
+    lists = {name: items_among(study, name, given) for name in problem.formula_set.outputs}
+    lists = {name: items for name, items in lists.items() if name not in problem.output_names}
+    items = (item for name in problem.used_outputs for item in lists.get(name) or [name])
+    return list(dict.fromkeys(column for item in items for column in problem.columns(item)))
 
 
 def _from_json(text: str, lists: Container[str]) -> Sheet | None:
@@ -100,11 +130,17 @@ def _from_json(text: str, lists: Container[str]) -> Sheet | None:
 
 class _RowReader:
     def __init__(
-        self, sheet: Sheet, problem: Problem, warnings: StartWarnings, guessed_encoding: bool, partial: bool
+        self,
+        sheet: Sheet,
+        problem: Problem,
+        outputs: Sequence[str],
+        warnings: StartWarnings,
+        guessed_encoding: bool,
+        partial: bool,
     ) -> None:
         self.problem, self.warnings, self.guessed_encoding = problem.flat, warnings, guessed_encoding
-        self.outputs, self.required = problem.used_outputs, set(problem.flat.output_names)
-        self.columns = columns = StartColumns(sheet, problem, warnings, partial=partial)
+        self.outputs, self.required = outputs, set(problem.flat.output_names)
+        self.columns = columns = StartColumns(sheet, problem, outputs, warnings, partial=partial)
         cells = {
             name: [columns.cell(row, name) for row in columns.rows] if name in columns.numeric else []
             for name in (*problem.flat.variables, *self.outputs)
@@ -138,7 +174,7 @@ class _RowReader:
         place = f"row {row.number}"
         ending, status = self.columns.ending(row)
         # A trial may have ended before all of its variables were drawn.
-        cut_short = ending not in ("ok", "unknown") and any(
+        cut_short = ending not in ("ok", "screened", "unknown") and any(
             not self.columns.cell(row, name)
             if name in self.choices
             else is_missing(self.columns.cell(row, name))
@@ -189,20 +225,24 @@ class _RowReader:
         outputs: Outputs = {
             name: self._output(row, name, cell) for name, cell in cells.items() if name not in missing
         }
-        if missing:
+        if missing and ending != "screened":
             if any(map(str.strip, cells.values())):
                 why = f"{missing[0]} is {cells[missing[0]].strip() or 'empty'}"
                 self.warnings.add_row("start rows lack an output", place, why)
             return None
         others = {name: output_value(row.cells[index]) for index, name in self.columns.other_outputs.items()}
         doubts = take_doubts(others)
-        if not outputs and all(value is None for value in others.values()):
+        if ending == "ok" and not outputs and all(value is None for value in others.values()):
             return None  # The problem needs no output, so only a recorded one shows that the row was run.
         lists = dict.fromkeys(name for name, value in outputs.items() if isinstance(value, list))
         try:
-            return Outcome("ok", clean_outputs(others | outputs, outputs, lists), warnings=doubts)
+            outputs = clean_outputs(others | outputs, outputs, lists)
         except OutputError as error:
             raise StudyError(f"{place}: {error}") from None
+        if ending == "ok":
+            return Outcome("ok", outputs, warnings=doubts)
+        known = {name: value for name, value in outputs.items() if value is not None}
+        return Outcome("screened", known, warnings=doubts)
 
     def _failure(self, row: Row, ending: Status, status: str) -> Outcome:
         reason = "marked as failed in the start table"
@@ -237,8 +277,16 @@ class StartColumns:
     that hold outputs with no role in the problem. A `partial` sheet needs a column for only one variable.
     """
 
-    def __init__(self, sheet: Sheet, problem: Problem, warnings: StartWarnings, *, partial: bool) -> None:
-        self._header, self._problem, self._outputs = sheet.header, problem.flat, problem.used_outputs
+    def __init__(
+        self,
+        sheet: Sheet,
+        problem: Problem,
+        outputs: Sequence[str],
+        warnings: StartWarnings,
+        *,
+        partial: bool,
+    ) -> None:
+        self._header, self._problem, self._outputs = sheet.header, problem.flat, outputs
         self._named = [*self._problem.variables, *self._outputs]
         self.reason = reason_column(self._problem)
         self._columns = find_columns(sheet.header, dict.fromkeys([*self._named, "status", self.reason]))
@@ -248,6 +296,10 @@ class StartColumns:
         formulas = formulas if self._has_outputs else set(problem.exact_names)
         self._formulas = {index for index, heading in enumerate(sheet.header) if unmark(heading) in formulas}
         known = {column.index for column in self._columns.values()} | self._formulas
+        first = min((self._columns[name].index for name in self._named if self.has(name)), default=0)
+        known |= {
+            i for i, heading in enumerate(sheet.header[:first]) if self.exported and is_timing_column(heading)
+        }
         unknown = {
             index: unmark(heading)
             for index, heading in enumerate(sheet.header)

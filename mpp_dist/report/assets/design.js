@@ -6,6 +6,7 @@ function kindBadge(row) {
     [FRONT]: [single ? "Feasible" : "On the front", "blue"],
     [DOMINATED]: [single ? "Feasible" : "Dominated"],
     [INFEASIBLE]: ["Infeasible", "warning"],
+    [SCREENED]: ["Screened", "screened"],
     [FAILED]: ["Failed", "bad"],
     [TIMEOUT]: ["Timed out", "bad"],
   };
@@ -43,6 +44,7 @@ function showDesign() {
     group("Constraints", known(run.constrained).map((column) => constraintEntry(column, row))),
     group("Variables", variableEntries(row)),
     group("Other outputs", others.map((column) => entry(column, row))),
+    group("Tasks", taskEntries(id)),
     id in run.logs && group("End of its log", [element("pre", run.logs[id])]),
     element("p.note", baselineNote(row)),
     element("p.note", run.imported.has(id) ? "From the warm start; it cost no budget." : timing),

@@ -8,7 +8,8 @@ function failureColumns() {
 const failureScatter = new Scatter(find("#failures .chart"), () => ({
   columns: failureColumns(),
   layers: [
-    { name: "solved", rows: run.solved, colour: () => COLOUR.dominated },
+    { name: "screened", rows: run.screened, colour: () => COLOUR.screened },
+    { name: "solved", rows: run.solved.filter((row) => run.kinds[row] !== SCREENED), colour: () => COLOUR.dominated },
     { name: "failed", rows: run.failed, colour: () => COLOUR.failed },
   ],
 }));
@@ -17,6 +18,7 @@ async function drawFailures() {
   const { failures, summary } = run;
   find("#failures").hidden = summary.evaluations === 0;
   find("#failures .halves").hidden = !failures;
+  find("#failure-screened").hidden = run.screened.length === 0;
   const answer = find("#failures .answer");
   if (!failures) return fill(answer, bold("Nowhere."), " No simulation has failed.");
   const causes = counted(failures.causes.length + failures.more, "cause");

@@ -11,7 +11,10 @@ function scatterColumns() {
   const [blocker] = blockers();
   let [x, y] = second ? [first, second] : [run.column.get("id"), first];
   if (!first) [x, y] = [run.variables[0], run.outputs[0] ?? run.variables.at(-1)];
+  // If every design was screened, an objective may have no value at all.
+  if (having([x], run.solved).length === 0) x = run.column.get("id");
   if (blocker && blocker !== x) y = blocker;
+  if (having([y], run.solved).length === 0) y = run.column.get("id");
   return [run.column.get(chosen.x) ?? x, run.column.get(chosen.y) ?? y];
 }
 
@@ -27,8 +30,15 @@ const frontScatter = new Scatter(
     noteOnFront(
       "Click a point to select it. Drag to zoom, double-click to go back.",
       drawn < inView && ` ${count(inView - drawn)} overlapping points appear as you zoom in.`,
+      unplacedNote(scatterColumns()),
     ),
 );
+
+function unplacedNote(columns) {
+  const unplaced = showsScreened() ? run.screened.length - having(columns, run.screened).length : 0;
+  const lacking = columns.filter((column) => having([column], run.screened).length < run.screened.length);
+  return unplaced > 0 && ` ${counted(unplaced, "screened design")} can't be drawn, for lack of ${listed(lacking.map(labelled))}.`;
+}
 
 function noteOnFront(...text) {
   const sample = `This page holds ${count(run.ids.length)} of the evaluations; its figures count them all.`;
@@ -50,7 +60,7 @@ function bestSoFar() {
   const sign = sense === "minimize" ? 1 : -1;
   const [x, y] = [[], []];
   for (const row of run.solved) {
-    if (run.kinds[row] === INFEASIBLE || sign * values[row] >= sign * y.at(-1)) continue;
+    if (![FRONT, DOMINATED].includes(run.kinds[row]) || sign * values[row] >= sign * y.at(-1)) continue;
     x.push(run.ids[row]);
     y.push(values[row]);
   }
@@ -72,6 +82,7 @@ async function drawFront() {
       showsSpace() && shown.some(({ rows }) => rows.length > MOST_IN_SPACE) && " It shows a sample of the points.",
       run.objectives.length === 3 && !showsSpace() && " The 3D view needs WebGL, which this browser lacks.",
       run.objectives.length > MOST_PAIRED && ` The scatter has the objectives after the first ${MOST_PAIRED}.`,
+      unplacedNote(run.objectives),
     );
   }
   drawParallel(shown);
@@ -102,15 +113,18 @@ function showControls() {
   find("#overview").hidden = showsScatter();
   space.node.hidden = !showsSpace();
 
-  const { front_size: best, feasible, evaluations, failed } = run.summary;
+  const { front_size: best, feasible, evaluations, screened, failed } = run.summary;
   fill(find("#front-count"), single ? "Best" : `Front (${count(best)})`).parentNode.hidden = best === 0;
   for (const [box, name, amount, checked] of [
     [find("#show-dominated"), ["Feasible", "Other feasible"][run.objectives.length] ?? "Dominated", feasible - best, showsDominated()],
-    [find("#show-infeasible"), "Infeasible", evaluations - failed - feasible, showsInfeasible()],
+    [find("#show-infeasible"), "Infeasible", evaluations - failed - screened - feasible, showsInfeasible()],
+    [find("#show-screened"), "Screened", screened, showsScreened()],
   ]) {
     Object.assign(box, { checked, disabled: amount === 0 });
     fill(box.parentNode.lastChild, `${name} (${count(amount)})`);
   }
+
+  find("#show-screened").parentNode.hidden = screened === 0;
 
   const names = [...run.column.keys()];
   const [x, y] = scatterColumns();
@@ -145,7 +159,8 @@ function showWhatBlocks() {
   });
   const broken = listed(blockers().map((column) => column.name));
   const clash = ` Each constraint is met somewhere, but never all at once. The nearest design breaks ${broken}.`;
-  fill(notice, bold("No design is feasible."), neverMet.length > 0 ? neverMet : clash);
+  const unscreened = run.screened.length === run.solved.length && " None has passed the screens.";
+  fill(notice, bold("No design is feasible."), unscreened, neverMet.length > 0 ? neverMet : broken && clash);
 }
 
 function showPicks() {
@@ -175,7 +190,7 @@ function showPicks() {
 }
 
 for (const name of ["x", "y", "colour"]) find(`#${name}`).onchange = ({ target }) => choose({ [name]: target.value });
-for (const name of ["dominated", "infeasible"]) {
+for (const name of ["dominated", "infeasible", "screened"]) {
   find(`#show-${name}`).onchange = ({ target }) => choose({ [name]: target.checked });
 }
 for (const view of ["overview", "scatter"]) find(`#view-${view}`).onclick = () => choose({ view });

@@ -4,8 +4,10 @@ const POLL_MILLISECONDS = 2000;
 const MODEL_POLL_MILLISECONDS = 5000;
 const STATE_TONES = { running: "blue", finished: "good", stopped: "warning", failed: "bad", crashed: "bad", queued: "" };
 
+const hasPartialCosts = () => run.summary.spent !== run.summary.evaluations - run.summary.imported;
+
 function showHeader() {
-  const { state, reason, spent, budget, imported, pending, feasible, failed, method, schedule, seed } = run.summary;
+  const { state, reason, spent, budget, imported, evaluations, pending, feasible, screened, failed, method, schedule, seed } = run.summary;
   fill(find("#state"), sentence(state)).className = `badge ${STATE_TONES[state]}`;
   const situation = {
     running: `${counted(pending, "simulation")} in progress`,
@@ -20,10 +22,12 @@ function showHeader() {
   const figure = (name, ...value) => element("div", element("dt", name), element("dd", value));
   fill(
     find("#figures"),
-    figure("Simulations", count(spent), element("small", ` of ${count(budget)}`)),
+    hasPartialCosts() && figure("Designs", count(evaluations - imported)),
+    figure(hasPartialCosts() ? "Cost in full simulations" : "Simulations", count(spent), element("small", ` of ${count(budget)}`)),
     imported > 0 && figure("Imported", count(imported)),
     figure("Feasible", count(feasible)),
     run.objectives.length > 1 && figure("On the front", count(run.summary.front_size)),
+    screened > 0 && figure("Screened", count(screened)),
     run.summary.suspect > 0 && figure("Suspect", count(run.summary.suspect)),
     figure("Failed", element(failed > 0 ? "span.bad" : "span", count(failed))),
   );
@@ -65,6 +69,7 @@ async function drawEverything() {
   find("#progress").hidden = !run.progress;
   find("#timeline").hidden = !run.timeline;
   showSteering();
+  showUsage();
   showDrivers();
   showBinding();
   await Promise.all([drawFront(), drawFailures(), drawProgress(), drawTimeline()]);

@@ -36,10 +36,12 @@ function drawPairs(layers, stacked) {
     }
   }
   const pen = surface(pairs.node, 0);
-  const coloured = shown.map((layer) => ({ ...layer, colours: layer.rows.map(layer.colour) }));
   for (const panel of pairs.panels) {
     drawFrame(pen, panel);
-    for (const layer of coloured) drawDots(pen, panel, layer);
+    for (const layer of shown) {
+      const rows = having(panel.columns, layer.rows);
+      if (rows.length > 0) drawDots(pen, panel, { name: layer.name, rows, colours: rows.map(layer.colour) });
+    }
   }
 }
 
@@ -98,7 +100,7 @@ function drawDots(pen, panel, { name, rows, colours }) {
 function markPairs() {
   const pen = surface(pairs.node, 1);
   const row = selectedRow();
-  for (const panel of run.objectives[0].values[row] == null ? [] : pairs.panels) {
+  for (const panel of pairs.panels.filter(({ columns }) => having(columns, [row]).length > 0)) {
     const [x, y] = [panel.x(row), panel.y(row)];
     if (!within(panel.box, x, y)) continue;
     for (const [strokeStyle, lineWidth] of [[COLOUR.card, 4.5], [COLOUR.ink, 2]]) {
@@ -116,7 +118,7 @@ function underPointer(event) {
   const [x, y] = pointIn(pairs.node, event);
   const panel = pairs.panels.find(({ box }) => within(box, x, y));
   const distance = (row) => Math.hypot(panel.x(row) - x, panel.y(row) - y);
-  return { panel, row: panel && nearestRow(pairs.rows, distance, 12) };
+  return { panel, row: panel && nearestRow(having(panel.columns, pairs.rows), distance, 12) };
 }
 
 Object.assign(pairs.node, {
@@ -150,7 +152,7 @@ async function drawSpace(shown) {
     return { type: "scatter3d", mode: "markers", x, y, z };
   };
   const traces = shown.map(({ name, rows: all, colour }) => {
-    const rows = sampled(all, MOST_IN_SPACE);
+    const rows = sampled(having(run.objectives, all), MOST_IN_SPACE);
     const size = (name === "front" ? 2.2 : 1.6) + (rows.length < 1000 ? 0.8 : 0);
     const customdata = rows.map((row) => run.ids[row]);
     return { ...points(rows), name, customdata, hoverinfo: "none", marker: { size, color: rows.map(colour) } };

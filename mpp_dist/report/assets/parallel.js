@@ -99,8 +99,19 @@ function parallelAxes(rows) {
   });
 }
 
-const linePoints = (row) =>
-  parallel.axes.flatMap(({ column, x, y }) => (column.values[row] == null ? [] : [[x, y(column.values[row])]]));
+/** A design's line has a gap at each axis for which it has no value, or it would seem to have one. */
+function strokeLine(pen, row, colour, width) {
+  let points = [];
+  for (const { column, x, y } of [...parallel.axes, {}]) {
+    if (column?.values[row] != null) {
+      points.push([x, y(column.values[row])]);
+      continue;
+    }
+    if (points.length === 1) points = [-4, 4].map((shift) => [points[0][0] + shift, points[0][1]]);
+    if (points.length > 0) stroke(pen, points, colour, width);
+    points = [];
+  }
+}
 
 function drawParallel(shown) {
   const all = shown.flatMap((layer) => layer.rows);
@@ -112,7 +123,7 @@ function drawParallel(shown) {
     const strong = layer.name === "front";
     const rows = sampled(layer.rows, strong ? most : Math.ceil(most / 2));
     pen.globalAlpha = Math.min(0.9, Math.max(0.25, (strong ? 5 : 3) / Math.sqrt(rows.length)));
-    for (const row of rows) stroke(pen, linePoints(row), layer.colour(row));
+    for (const row of rows) strokeLine(pen, row, layer.colour(row));
     if (layer.name !== "filtered out") parallel.rows.push(...rows);
   }
   const passing = all.length - shown[0].rows.length;
@@ -134,10 +145,10 @@ function markParallel() {
   for (const { x } of parallel.axes) stroke(pen, [[x, AXIS_TOP], [x, bottom]], COLOUR.muted);
   pen.lineJoin = "round";
   pen.setLineDash([6, 4]);
-  stroke(pen, linePoints(baselineRow()), COLOUR.baseline, 2);
+  strokeLine(pen, baselineRow(), COLOUR.baseline, 2);
   pen.setLineDash([]);
-  stroke(pen, linePoints(selectedRow()), COLOUR.card, 5);
-  stroke(pen, linePoints(selectedRow()), COLOUR.ink, 2);
+  strokeLine(pen, selectedRow(), COLOUR.card, 5);
+  strokeLine(pen, selectedRow(), COLOUR.ink, 2);
   for (const [role, heading] of [["variable", "Variables"], ["output", "Outputs"]]) {
     const group = parallel.axes.filter(({ column }) => (column.role === "variable") === (role === "variable"));
     if (group.length === 0) continue;
@@ -153,7 +164,7 @@ function markParallel() {
       for (const place of sampled([...column.choices.keys()], 10)) {
         write(pen, column.choices[place], x, y(place) - 9, { colour: COLOUR.ink, width });
       }
-    } else {
+    } else if (column.bounds || having([column], [...parallel.rows, baselineRow()]).length > 0) {
       write(pen, number(high, digitsApart([low, high], 4)), x, AXIS_TOP - 10, { width });
       write(pen, number(low, digitsApart([low, high], 4)), x, bottom + 12, { width });
     }
@@ -183,7 +194,7 @@ function lineUnder([x, y]) {
   const [from, to] = parallel.axes.slice(next - 1);
   const part = (x - from.x) / (to.x - from.x);
   const height = (row) => (1 - part) * from.y(from.column.values[row]) + part * to.y(to.column.values[row]);
-  return nearestRow(parallel.rows, (row) => Math.abs(height(row) - y), 6);
+  return nearestRow(having([from.column, to.column], parallel.rows), (row) => Math.abs(height(row) - y), 6);
 }
 
 const axisUnder = ([x, y]) => parallel.axes.find((axis) => Math.abs(axis.x - x) <= 10 && y > AXIS_TOP - 20);

@@ -6,7 +6,7 @@ const FEWEST_TO_JUDGE = 5;
 
 function progressAnswer({ measure, gain, recent, simulations }) {
   if (recent < FEWEST_TO_JUDGE) return [bold("Too early to say."), " Only a few simulations have finished."];
-  const last = `last ${counted(recent, "simulation")}`;
+  const last = hasPartialCosts() ? "last fifth of the cost" : `last ${counted(recent, "simulation")}`;
   if (simulations[0] > simulations.at(-1) - recent) {
     return [bold("Yes."), ` The first ${measure === "violation" ? "solved" : "feasible"} design came in the ${last}.`];
   }
@@ -45,10 +45,10 @@ function drawProgress() {
     y: progress.values,
     mode: progress.values.length > 1 ? "lines" : "markers",
     line: { color: COLOUR.front, width: 2, shape: progress.measure === "hypervolume" ? "linear" : "hv" },
-    hovertemplate: "%{y} after %{x} simulations<extra></extra>",
+    hovertemplate: `%{y} after %{x} ${hasPartialCosts() ? "full " : ""}simulations<extra></extra>`,
   };
   return plot(find("#progress .chart"), [trace], {
-    xaxis: axis("simulations", { rangemode: "tozero", exponentformat: "none" }),
+    xaxis: axis(hasPartialCosts() ? "cost in full simulations" : "simulations", { rangemode: "tozero", exponentformat: "none" }),
     yaxis,
     hovermode: "x",
     shapes: [{ ...recent, fillcolor: COLOUR.front, opacity: 0.07, line: { width: 0 } }],
@@ -79,7 +79,7 @@ function drawTimeline() {
   const paused = timeline.paused > 0.05 * timeline.seconds;
   fill(
     find("#timeline .note"),
-    `The median simulation took ${duration(timeline.median)}, the longest ${duration(timeline.longest)}.`,
+    `The median ${run.tasks ? "task" : "simulation"} took ${duration(timeline.median)}, the longest ${duration(timeline.longest)}.`,
     " Dots mark the slots there were.",
     timeline.failed.some(Boolean) && " Red is time spent on failures.",
     paused && ` ${duration(timeline.paused)} without any slot is left out.`,

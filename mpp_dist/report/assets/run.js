@@ -3,6 +3,7 @@
 const FRONT = "p";
 const DOMINATED = "d";
 const INFEASIBLE = "i";
+const SCREENED = "s";
 const FAILED = "f";
 const TIMEOUT = "t";
 
@@ -19,6 +20,7 @@ const chosen = {
   colour: null,
   dominated: null,
   infeasible: null,
+  screened: null,
   failureX: null,
   failureY: null,
   filters: new Map(),
@@ -52,7 +54,8 @@ function adopt(data) {
     front: rowsOf(FRONT).sort((one, other) => first[one] - first[other]),
     dominated: rowsOf(DOMINATED),
     infeasible: rowsOf(INFEASIBLE),
-    solved: rowsOf(FRONT, DOMINATED, INFEASIBLE),
+    screened: rowsOf(SCREENED),
+    solved: rowsOf(FRONT, DOMINATED, INFEASIBLE, SCREENED),
     failed: rowsOf(FAILED, TIMEOUT),
   };
 }
@@ -61,6 +64,9 @@ const selectedRow = () => run.row.get(chosen.id) ?? run.row.get(run.picks[0]?.id
 const noneIsFeasible = () => run.summary.feasible === 0;
 const showsDominated = () => chosen.dominated ?? run.objectives.length < 2;
 const showsInfeasible = () => chosen.infeasible ?? run.front.length === 0;
+const showsScreened = () => chosen.screened ?? run.front.length === 0;
+/** A screened design lacks the outputs of its later stages, and has no place on their axes. */
+const having = (columns, rows) => rows.filter((row) => columns.every(({ values }) => values[row] != null));
 const doubtsAbout = (id) => run.doubts.filter(({ ids }) => ids.has(id)).map(({ cause }) => cause);
 const marks = (id) => [run.imported.has(id) && badge("Imported"), doubtsAbout(id).length > 0 && badge("Suspect", "warning")];
 const labelled = (column) => (column.count ? `${column.name}, worst of ${count(column.count)}` : column.name);
@@ -77,7 +83,7 @@ function valueText(column, value, digits) {
 const quantity = (column, value, digits) =>
   valueText(column, value, digits) + (column.unit ? `\u00a0${column.unit}` : "");
 
-const breaks = (column, row) => Boolean(column.limits) && margin(column, column.values[row])[0] < 0;
+const breaks = (column, row) => Boolean(column.limits) && column.values[row] != null && margin(column, column.values[row])[0] < 0;
 
 function limitText(column) {
   const [low, high] = column.limits;
@@ -125,7 +131,7 @@ function sampled(rows, most) {
 function passesFilters(row) {
   for (const [name, [low, high]] of chosen.filters) {
     const value = run.column.get(name)?.values[row];
-    if (value < low || value > high) return false;
+    if (value === null || value < low || value > high) return false;
   }
   return true;
 }
@@ -133,6 +139,7 @@ function passesFilters(row) {
 /** What the front's charts draw, bottom layer first. */
 function layers() {
   const groups = [
+    ["screened", showsScreened() ? run.screened : [], COLOUR.screened],
     ["infeasible", showsInfeasible() ? run.infeasible : [], COLOUR.infeasible],
     ["dominated", showsDominated() ? run.dominated : [], run.objectives.length > 0 ? COLOUR.dominated : COLOUR.front],
     ["front", run.front, COLOUR.front],

@@ -4,7 +4,7 @@ const find = (selector) => document.querySelector(selector);
 const styleValue = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 const FONT = styleValue("font");
 const COLOUR = Object.fromEntries(
-  ["ink", "muted", "line", "grid", "card", "front", "dominated", "infeasible", "failed", "baseline"].map((name) => [
+  ["ink", "muted", "line", "grid", "card", "front", "dominated", "infeasible", "screened", "failed", "baseline"].map((name) => [
     name,
     styleValue(name),
   ]),
