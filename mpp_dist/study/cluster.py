@@ -19,7 +19,7 @@ _PORTABLE_KEYS = ("cores_per_simulation", "gpus_per_simulation", "launcher", "sc
 _SCHEDULER_KEYS = ("address", "credentials")
 _BATCH_KEYS = (
     *("queue", "account", "walltime", "cores", "memory", "jobs"),
-    *("setup", "options", "interface", "python"),
+    *("setup", "options", "interface", "python", "stages"),
 )
 
 
@@ -63,8 +63,26 @@ def _bytes(text: Any) -> int:
     return math.ceil(float(size[1]) * (1 << {"M": 20, "G": 30, "T": 40}[size[2]]))
 
 
+def _walltime(seconds: float) -> float:
+    if seconds < 60:
+        raise ValueError(f'{seconds:g} s is under a minute; give a unit, as in "12h"')
+    return seconds
+
+
 _Count = Annotated[Whole, Field(ge=1, le=MAX_SLOTS)]
 _Word = Annotated[str, AfterValidator(_word)]
+_Memory = Annotated[str, BeforeValidator(lambda text: _bytes(text) and text)]
+_Options = Annotated[tuple[Annotated[str, AfterValidator(_option)], ...], BeforeValidator(_as_list)]
+_WallTime = Annotated[Seconds, AfterValidator(_walltime)]
+
+
+class StageJobs(Declared):
+    """A `[cluster.stages.NAME]` table: how one stage's batch jobs differ from the others."""
+
+    queue: _Word | None = None
+    walltime: _WallTime | None = None
+    memory: _Memory | None = None
+    options: _Options = ()
 
 
 class ClusterSettings(Declared):
@@ -84,16 +102,15 @@ class ClusterSettings(Declared):
 
     queue: _Word | None = None
     account: _Word | None = None
-    walltime: Seconds | None = None
+    walltime: _WallTime | None = None
     cores: _Count | None = None
-    memory: Annotated[str, BeforeValidator(lambda text: _bytes(text) and text)] | None = None
+    memory: _Memory | None = None
     jobs: _Count | None = None
     setup: Annotated[tuple[str, ...], BeforeValidator(_as_list)] | None = None
-    options: (
-        Annotated[tuple[Annotated[str, AfterValidator(_option)], ...], BeforeValidator(_as_list)] | None
-    ) = None
+    options: _Options | None = None
     interface: _Word | None = None
     python: Annotated[str, Field(min_length=1)] | None = None
+    stages: dict[str, StageJobs] | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -175,8 +192,6 @@ class ClusterSettings(Declared):
                     f"a job of {self.cores} has no room for a simulation of {self.cores_per_simulation}; "
                     "raise it, or lower cores_per_simulation"
                 )
-            if self.walltime is not None and self.walltime < 60:
-                faults["walltime"] = f'{self.walltime:g} s is under a minute; give a unit, as in "12h"'
         if faults:
             raise InvalidValuesError([((key,), text) for key, text in faults.items()])
         return self

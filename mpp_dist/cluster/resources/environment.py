@@ -93,12 +93,21 @@ class SlotEnvironments:
 
     With `pin`, the ranks of a slot on one host are confined to its cores. Each slot then has an environment
     of its own. That is not for functions, whose process is kept only while the environment stays the same.
+    With `others_have_gpus`, a slot without GPUs is shown none, as it would take them from another stage.
     """
 
     def __init__(
-        self, hardware: Hardware, shape: SlotShape, launcher: str | None, scratch: Path, *, pin: bool
+        self,
+        hardware: Hardware,
+        shape: SlotShape,
+        launcher: str | None,
+        scratch: Path,
+        *,
+        pin: bool,
+        others_have_gpus: bool = False,
     ) -> None:
         self.shape = shape
+        self._divides_gpus = bool(shape.gpus) or others_have_gpus
         self._hardware, self._pin = hardware, pin
         self._in_slurm = hardware.batch_system == "slurm"
         self._launcher = _launcher_variables(launcher or "", in_slurm=self._in_slurm)
@@ -123,7 +132,7 @@ class SlotEnvironments:
         if self._pin and hardware.cpus and allocation.hosts == (next(iter(hardware.hosts)),):
             (positions,) = allocation.cores.values()
             variables["MPP_CPUS"] = ",".join(str(hardware.cpus[position]) for position in positions)
-        if self.shape.gpus:
+        if self._divides_gpus:
             variables |= hardware.gpus.variables(allocation.gpus)
         return variables | (self._slurm_variables() if self._in_slurm else {})
 

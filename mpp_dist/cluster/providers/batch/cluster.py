@@ -7,7 +7,7 @@ import os
 import socket
 import textwrap
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 
 import psutil
@@ -17,7 +17,8 @@ from mpp_dist.cluster.dask_backend.nodes import ANY_HOST, LOOPBACK, Scheduler, s
 from mpp_dist.cluster.provider import Provider
 from mpp_dist.cluster.providers.batch.commands import BatchQueue
 from mpp_dist.cluster.providers.batch.jobs import LEFT_OUT, PATIENCE, BatchJobs, FalseStart
-from mpp_dist.cluster.providers.batch.script import CONTACT_FILE
+from mpp_dist.cluster.providers.batch.pools import JobPool, divide_jobs, job_pools
+from mpp_dist.cluster.providers.batch.script import CONTACT_FILE, JOBS_FOLDER, saved_pools
 from mpp_dist.cluster.providers.batch.systems import SYSTEMS
 from mpp_dist.cluster.providers.batch.systems.base import CommandError
 from mpp_dist.cluster.providers.batch.worker import WORKER_PREFIX
@@ -29,7 +30,6 @@ from mpp_dist.system.ownership import remove_control_file
 
 _REQUEUE_SECONDS = 300.0
 """Idle workers wait this long for a coordinator that is a job, as Slurm holds a requeued one for 120 s."""
-SCRIPT_FILE = "job.sh"
 FIRST_ATTEMPTS = 3
 """A batch system that has never accepted a job is asked this often, in case it was only busy."""
 _TICK = 0.25
@@ -40,19 +40,20 @@ _RELEASE_SECONDS = 12.0
 
 class BatchCluster(Provider):
     may_adapt = False
-    _manager: "JobManager"
-    """`start` sets this."""
 
     def __init__(self, study: Study, directory: Path) -> None:
         super().__init__()
-        self._size = study.cluster.job_count
-        self._queue = BatchQueue(study, directory)
+        self._study, self._directory = study, directory
+        self._queues = [BatchQueue(study, directory, pool) for pool in job_pools(study)]
+        self._managers: list[JobManager] = []
+        """One for each of the queues, and then one for each pool that only an earlier execution had."""
+        self._tasks: Mapping[str, int] | None = None
         self._patience = _REQUEUE_SECONDS if SYSTEMS[study.cluster.kind].id_variable in os.environ else 0
         self._host = _address_on(study.cluster.interface) if study.cluster.interface else ANY_HOST[0]
-        self._contact_file = self._queue.folder / CONTACT_FILE
+        self._contact_file = directory / JOBS_FOLDER / CONTACT_FILE
         self._contact = b""
         self._scheduler: Scheduler | None = None
-        self._managing: asyncio.Task[None] | None = None
+        self._managing: list[asyncio.Task[None]] = []
 
     async def start(self) -> None:
         credentials = new_credentials()
@@ -65,52 +66,88 @@ class BatchCluster(Provider):
         self._contact = json.dumps(
             {"addresses": addresses, "credentials": credentials, "patience": self._patience}
         ).encode()
-        self._manager = await asyncio.to_thread(self._take_over)
-        self._managing = asyncio.create_task(self._manager.run())
+        self._managers = await asyncio.to_thread(self._take_over)
+        for manager in self._managers if len(self._queues) > 1 else ():
+            manager.jobs.hold_back()
+        self._managing = [asyncio.create_task(manager.run()) for manager in self._managers]
 
     async def maintain(self, names: Collection[str]) -> str | None:
-        assert self._managing is not None
-        if self._managing.done():
-            self._managing.result()
-        self._manager.connected = {name.removeprefix(WORKER_PREFIX) for name in names}
-        return self._manager.awaited or (None if names else "submitting jobs")
+        for managing in self._managing:
+            if managing.done():
+                managing.result()
+        connected, texts = {name.removeprefix(WORKER_PREFIX) for name in names}, []
+        for manager in self._managers:
+            others = (each.jobs.jobs for each in self._managers if each is not manager)
+            manager.connected = connected.difference(*others)
+            if text := manager.awaited:
+                stages = "/".join(manager.pool.stages) if len(self._queues) > 1 else ""
+                texts.append(f"{stages}: {text}" if stages else text)
+        return "; ".join(texts) or (None if names else "submitting jobs")
 
     def note_admission(self, name: str, fault: str | None) -> None:
-        self._manager.note_admission(name.removeprefix(WORKER_PREFIX), fault)
+        for manager in self._managers:
+            manager.note_admission(name.removeprefix(WORKER_PREFIX), fault)
+
+    def note_tasks(self, tasks: Mapping[str, int] | None) -> None:
+        self._tasks = tasks
 
     def note_demand(self, idle: Collection[str], unplaced: int | None, *, draining: bool) -> None:
-        jobs = {name.removeprefix(WORKER_PREFIX) for name in idle}
-        self._manager.jobs.wind_down(jobs, unplaced, time.monotonic(), draining=draining)
+        jobs, now = {name.removeprefix(WORKER_PREFIX) for name in idle}, time.monotonic()
+        if draining or len(self._queues) == 1:
+            for manager in self._managers:
+                manager.jobs.wind_down(jobs, unplaced, now, draining=draining)
+        elif not any(manager.may_have_old_jobs for manager in self._managers):
+            self._follow_demand(jobs, now)
 
     def may_be_suspended(self, name: str, *, silent: bool) -> bool:
-        return self._manager.jobs.may_be_suspended(name.removeprefix(WORKER_PREFIX), silent=silent)
+        job_id = name.removeprefix(WORKER_PREFIX)
+        return any(manager.jobs.may_be_suspended(job_id, silent=silent) for manager in self._managers)
 
     async def replace(self, name: str) -> None:
-        self._manager.jobs.dismiss(name.removeprefix(WORKER_PREFIX), time.monotonic())
+        # Each manager cancels only a job that is listed under its own name.
+        for manager in self._managers:
+            manager.jobs.dismiss(name.removeprefix(WORKER_PREFIX), time.monotonic())
 
     async def close(self) -> None:
         try:
-            if self._managing is not None:
-                self._managing.cancel()
-                await asyncio.gather(self._managing, return_exceptions=True)
-                if not self._is_superseded():
-                    # A job that survives being cancelled ends when it finds this file gone.
-                    remove_control_file(self._contact_file)
-                    await self._manager.release()
+            for managing in self._managing:
+                managing.cancel()
+            await asyncio.gather(*self._managing, return_exceptions=True)
+            if self._managing and not self._is_superseded():
+                # A job that survives being cancelled ends when it finds this file gone.
+                remove_control_file(self._contact_file)
+                releases = (manager.release() for manager in self._managers)
+                if errors := list(filter(None, await asyncio.gather(*releases, return_exceptions=True))):
+                    raise RunError("; ".join(map(str, errors))) from errors[0]
         finally:
             if self._scheduler is not None:
                 await self._scheduler.close()
 
-    def _take_over(self) -> "JobManager":
+    def _follow_demand(self, idle: Collection[str], now: float) -> None:
+        """Size each pool by the tasks of its stages. If nobody has said what those are, it gets one job."""
+        managers = self._managers[: len(self._queues)]
+        pools, held = [each.pool for each in managers], [len(each.jobs.jobs) for each in managers]
+        wanted = [1 if self._tasks is None else pool.jobs_for(self._tasks) for pool in pools]
+        # A job counts towards the limits until it is known to be ending.
+        is_cancelling = any(manager.jobs.to_cancel for manager in self._managers)
+        allowed = divide_jobs(pools, self._study.cluster, held=held, wanted=held if is_cancelling else wanted)
+        for manager, count, most in zip(managers, wanted, allowed, strict=True):
+            manager.jobs.follow_demand(idle, now, wanted=count, allowed=most)
+
+    def _take_over(self) -> list["JobManager"]:
         """Write the contact file, which also tells the jobs of a killed coordinator where to rejoin."""
         if lease.is_lost():
             raise RunError("another coordinator has taken over this run and its jobs")
-        self._queue.folder.mkdir(exist_ok=True)
+        self._contact_file.parent.mkdir(exist_ok=True)
         resumed = self._contact_file.exists()
         replace_file(self._contact_file, self._contact, mode=0o600)
-        return JobManager(
-            self._queue, self._size, resumed=resumed, notify=self.notify, is_superseded=self._is_superseded
-        )
+        sizes = {queue: queue.pool.settings.job_count for queue in self._queues}
+        for name in saved_pools(self._directory) - {queue.pool.name for queue in sizes} if resumed else ():
+            sizes[BatchQueue(self._study, self._directory, JobPool(name, self._study.cluster))] = 0
+        return [
+            JobManager(queue, size, resumed=resumed, notify=self.notify, is_superseded=self._is_superseded)
+            for queue, size in sizes.items()
+        ]
 
     def _is_superseded(self) -> bool:
         if lease.may_have_successor():
@@ -147,10 +184,11 @@ def _own_addresses() -> list[str]:
 
 
 class JobManager:
-    """Submits and cancels the jobs of one execution as `BatchJobs` decides, and explains failures.
+    """Submits and cancels the jobs of one pool as `BatchJobs` decides, and explains failures.
 
     With `resumed`, a coordinator that was killed may have left jobs. `is_superseded` returns whether another
-    coordinator has taken the run over, after which the jobs are not ours to touch.
+    coordinator has taken the run over, after which the jobs are not ours to touch. With a `size` of 0, it
+    only cancels such jobs.
     """
 
     def __init__(
@@ -163,14 +201,14 @@ class JobManager:
         is_superseded: Callable[[], bool],
     ) -> None:
         self._queue, self._notify, self._is_superseded = queue, notify, is_superseded
-        self._script_file = queue.folder / SCRIPT_FILE
+        self.pool, self._script_file = queue.pool, queue.script_file
         self._script = queue.script.encode(errors="surrogateescape")
         self._script_is_saved = self._script_file.exists() and self._script_file.read_bytes() == self._script
         self.jobs = BatchJobs(size, inherit=self._script_is_saved)
         self.connected: set[str] = set()
         self._admissions: dict[str, str | None] = {}
         self._shown: FalseStart | None = None
-        self._may_have_old_jobs = resumed
+        self.may_have_old_jobs = resumed
         self._has_had_jobs = False
         self._refusal: str | None = None
         self._fruitless: list[float] = []
@@ -194,8 +232,8 @@ class JobManager:
             state = (jobs.jobs - self.connected, jobs.silent, set(jobs.to_cancel), jobs.vacancies(now))
             if state != known:
                 known, pause, due = state, _SHORTEST_PAUSE, min(due, now + _SHORTEST_PAUSE)
-            if not any(state):
-                self._refusal = None
+            if not (any(state) or self.may_have_old_jobs):
+                self._refusal, self._fruitless = None, []
             elif now >= due:
                 await self.adjust(now)
                 due = time.monotonic() + pause
@@ -236,7 +274,7 @@ class JobManager:
 
     async def release(self, seconds: float = _RELEASE_SECONDS) -> None:
         """Cancel all jobs. Raise RunError, with their ids, if some may be left."""
-        queue, left, unsure = self._queue, self.jobs.jobs | self.jobs.to_cancel, self._may_have_old_jobs
+        queue, left, unsure = self._queue, self.jobs.jobs | self.jobs.to_cancel, self.may_have_old_jobs
         error: CommandError | None = None
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(seconds):
@@ -272,11 +310,12 @@ class JobManager:
             raise RunError("another coordinator has taken over this run and its jobs")
         jobs.reconcile(listed, now, started=started, connected=self.connected)
         self._apply_admissions(now)
-        self._may_have_old_jobs = False
+        self.may_have_old_jobs = False
         self._has_had_jobs |= bool(jobs.jobs)
         await queue.cancel(jobs.to_cancel)
-        if not self._script_is_saved:
+        if not self._script_is_saved and self.pool.stages:
             # Were it saved sooner, a resume could mistake the jobs of the earlier script for this one's.
+            await asyncio.to_thread(self._script_file.parent.mkdir, exist_ok=True)
             await asyncio.to_thread(replace_file, self._script_file, self._script)
             self._script_is_saved = True
         while jobs.vacancies(now):
@@ -294,7 +333,7 @@ class JobManager:
         """Note a refusal. It never stops a run that has a job or a worker, since a stop cancels the jobs."""
         self._refusal = str(error)
         self._fruitless = [] if self.jobs.jobs or self.connected else [*self._fruitless, now]
-        if self._has_had_jobs or self._may_have_old_jobs or self.jobs.to_cancel:
+        if self._has_had_jobs or self.may_have_old_jobs or self.jobs.to_cancel:
             give_up = bool(self._fruitless) and now - self._fruitless[0] > PATIENCE
         else:
             give_up = len(self._fruitless) >= FIRST_ATTEMPTS

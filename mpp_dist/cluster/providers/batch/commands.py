@@ -10,7 +10,8 @@ import shutil
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from mpp_dist.cluster.providers.batch.script import JOBS_FOLDER, batch_system, job_script
+from mpp_dist.cluster.providers.batch.pools import JobPool, job_pools
+from mpp_dist.cluster.providers.batch.script import JOBS_FOLDER, batch_system, job_script, script_file
 from mpp_dist.cluster.providers.batch.systems.base import CommandError, CommandResult, ListedJob, one_line
 from mpp_dist.errors import StudyError
 from mpp_dist.study import Study
@@ -29,12 +30,14 @@ _log = Logger(__name__)
 
 
 class BatchQueue:
-    """Manages one run's jobs. They are found by their name, so a resumed run needs no record of them."""
+    """Manages one pool's jobs. They are found by their name, so a resumed run needs no record of them."""
 
-    def __init__(self, study: Study, directory: Path) -> None:
-        self._system = batch_system(study, directory)
+    def __init__(self, study: Study, directory: Path, pool: JobPool | None = None) -> None:
+        self.pool = pool = pool or job_pools(study)[0]
+        self._system = batch_system(pool, directory)
         self.folder = directory / JOBS_FOLDER
-        self.script = job_script(study, directory)
+        self.script = job_script(study, directory, pool)
+        self.script_file = script_file(directory, pool.name)
         self.name = self._system.name
         self._listed: dict[str, ListedJob] = {}
         for program in self._system.programs:

@@ -15,7 +15,7 @@ PATIENCE = 1800.0
 IMPOSSIBLE_PATIENCE = 60.0
 """A request that has never worked gets only this long once the system calls it impossible."""
 SPARE_SECONDS = 120.0
-"""Jobs that a run's last trials don't need are kept this long, in case its budget is raised."""
+"""Jobs that no task needs are kept this long, in case an earlier stage ends or the budget is raised."""
 _LISTING_LAG = 30.0
 """Seconds for which a new job may be missing from a listing, unless its log shows that it has run."""
 _WAKING_SECONDS = 5.0
@@ -80,6 +80,7 @@ class BatchJobs:
         self._listed_at = 0.0
         self._most_jobs = size
         self._ending_since: float | None = None
+        self._surplus_since: float | None = None
         self.to_cancel: set[str] = set()
         self.false_starts: list[FalseStart] = []
         """The jobs that have failed to start since a worker was last admitted."""
@@ -94,7 +95,7 @@ class BatchJobs:
 
     @property
     def all_slots_failed(self) -> bool:
-        return all(slot.false_starts >= FALSE_STARTS for slot in self._slots)
+        return bool(self._slots) and all(slot.false_starts >= FALSE_STARTS for slot in self._slots)
 
     def vacancies(self, now: float) -> int:
         room = max(0, self._most_jobs - len(self.jobs))
@@ -111,12 +112,34 @@ class BatchJobs:
             self._most_jobs = len(self._slots)
             return
         spare = 0 if draining else unplaced or 0
-        unused = [slot for slot in self._slots if slot.job and (slot.job.id in idle or not slot.may_simulate)]
+        unused = self._unused(idle)
         self._most_jobs = len(self.jobs) - len(unused) + spare
-        for slot in sorted(unused, key=lambda slot: not slot.worked)[spare:]:
-            if job := slot.job:
-                slot.job = None  # It is no false start.
-                self.dismiss(job.id, now)
+        self._give_up(unused[spare:], now)
+
+    def follow_demand(self, idle: Collection[str], now: float, *, wanted: int, allowed: int) -> None:
+        """Submit up to the `wanted` number of jobs, within the number `allowed`, and give up those to spare.
+
+        Jobs keep their places in the queue for as long as any task lacks a job.
+        """
+        unused = self._unused(idle)
+        spare = max(0, wanted - len(self.jobs) + len(unused))
+        surplus = unused[spare:] if sum(slot.worked for slot in unused) >= spare else []
+        if not surplus or self._surplus_since is None:
+            self._surplus_since = now if surplus else None
+        elif now - self._surplus_since >= SPARE_SECONDS:
+            self._give_up(surplus, now)
+        # Only a resume with lower limits can leave more jobs than are allowed.
+        filled = sorted((slot for slot in self._slots if slot.job), key=lambda slot: slot in unused)
+        self._give_up(filled[allowed:], now)
+        # The slots that stay keep their false starts, so that jobs which always fail stop the run.
+        self._most_jobs = min(wanted, allowed)
+        size = max(1, self._most_jobs, len(self.jobs))
+        self._slots.sort(key=lambda slot: (slot.job is None, slot.due))
+        self._slots = [*self._slots[:size], *(_JobSlot() for _ in range(size - len(self._slots)))]
+
+    def hold_back(self) -> None:
+        """Submit no job until `follow_demand` or `wind_down` says how many."""
+        self._most_jobs = 0
 
     def unproven(self) -> list[str]:
         """Return the jobs that this execution submitted, and that have given no worker yet."""
@@ -125,6 +148,8 @@ class BatchJobs:
     def submitted(self, job_id: str, now: float) -> None:
         if slots := self._vacant(now):
             slots[0].fill(ListedJob(job_id, "queued"), now)
+        else:
+            self.dismiss(job_id, now)
 
     def reconcile(
         self,
@@ -237,6 +262,17 @@ class BatchJobs:
             self._blocked_for = (self._blocked_for[0] if self._blocked_for else now, now)
         else:
             self._blocked_for = None
+
+    def _unused(self, idle: Collection[str]) -> list[_JobSlot]:
+        """Return the slots whose jobs have no task, starting with those that could take one at once."""
+        unused = [slot for slot in self._slots if slot.job and (slot.job.id in idle or not slot.may_simulate)]
+        return sorted(unused, key=lambda slot: not slot.worked)
+
+    def _give_up(self, slots: list[_JobSlot], now: float) -> None:
+        for slot in slots:
+            if job := slot.job:
+                slot.job = None  # It is no false start.
+                self.dismiss(job.id, now)
 
     def _vacant(self, now: float) -> list[_JobSlot]:
         return [slot for slot in self._slots if slot.job is None and slot.due <= now]

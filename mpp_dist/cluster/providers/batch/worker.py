@@ -34,6 +34,7 @@ def main() -> int:
     parser.add_argument("--cores-per-simulation", type=int, default=1)
     parser.add_argument("--nodes-per-simulation", type=int, default=1)
     parser.add_argument("--in-steps", action="store_true")
+    parser.add_argument("--stages", nargs="+")
     parser.add_argument("--patience", type=float, required=True)
     parser.add_argument("--contact", type=Path, required=True)
     parser.add_argument("--time-left", type=float)
@@ -69,7 +70,7 @@ def main() -> int:
             say("it can't reach the other hosts, so a dead node may look like a failed solver")
     cpus = own_cpus(next(iter(hosts.values())))
     hardware = Hardware(hosts, VisibleGpus(os.environ, root=None), cpus, given.kind)
-    agent.own_job = agent.OwnJob(hardware, wall_time, inquiry)
+    agent.own_job = agent.OwnJob(hardware, wall_time, inquiry, given.stages)
     worker = RejoiningWorker(f"{WORKER_PREFIX}{job_id}", threads=cores, host=None, say=say)
     return run_node(_serve(worker, given.contact, given.patience))
 

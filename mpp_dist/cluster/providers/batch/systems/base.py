@@ -54,7 +54,7 @@ Call = Callable[[Sequence[str]], Awaitable[CommandResult]]
 
 
 class BatchSystem(abc.ABC):
-    """Describes the jobs of one run, which all have the given `name`, to one kind of batch system."""
+    """Describes the jobs of one pool, which all have the given `name`, to one kind of batch system."""
 
     job_class: ClassVar[str]
     """The name of dask-jobqueue's class for this system."""
