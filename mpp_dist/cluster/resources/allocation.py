@@ -56,17 +56,19 @@ class Resources:
             count += 1
         return count
 
-    def shortfall(self, shape: SlotShape) -> str | None:
+    def shortfall(self, shape: SlotShape, stage: str = "") -> str | None:
         """Return why not even one slot of this shape fits, or None if one does."""
         if Resources(self.hosts, self.gpus).take(shape):
             return None
         spans = self._spans(shape)
         cores = sum(self.hosts.values()) if spans else self.hosts[self.own_host]
+        who = f"stage {stage}" if stage else "a simulation"
+        cores_key, gpus_key = ("", "") if stage else (" (cores_per_simulation)", " (gpus_per_simulation)")
         if cores < shape.cores:
-            return f"a simulation needs {shape.cores} cores (cores_per_simulation), and it has {cores}"
+            return f"{who} needs {shape.cores} cores{cores_key}, and it has {cores}"
         needed = shape.gpus // shape.nodes if spans else shape.gpus
         return (
-            f"a simulation needs {needed} GPU{'s' * (needed != 1)} on {self.own_host} (gpus_per_simulation), "
+            f"{who} needs {needed} GPU{'s' * (needed != 1)} on {self.own_host}{gpus_key}, "
             f"and it has {self.gpus or 'none'}; name them in CUDA_VISIBLE_DEVICES"
         )
 

@@ -15,9 +15,10 @@ name = "s"
 budget = {budget}
 seed = 1
 variables.x = {{ min = 0, max = 1 }}
-objectives = {{ size = "minimize", a = "maximize" }}
+objectives.size = "minimize"
+constraints.a = {{ min = 2 }}
 search = {{ method = "paper", schedule = "async" }}
-simulation.keep = "all"
+simulation = {{ keep = "all", timeout = "5m" }}
 
 [stages.mesh]
 command = 'echo "{job}" >> {log}; echo {{{{ x }}}} > mesh.txt; echo size = {{{{ x }}}}'

@@ -40,11 +40,12 @@ def job_script(study: Study, directory: Path, pool: JobPool | None = None) -> st
     pools = job_pools(study)
     pool = pool or pools[0]
     settings = pool.settings
+    widest = max((study.pipeline[stage].shape[0] for stage in pool.stages), default=1)
     worker = [
         str(Path(settings.python or sys.executable).expanduser()),
         *("-P", "-m", "mpp_dist.cluster.providers.batch.worker"),
         *("--kind", settings.kind, "--cores", str(settings.job_cores)),
-        *("--cores-per-simulation", str(settings.cores_per_simulation)),
+        *("--cores-per-simulation", str(widest)),
         *(("--nodes-per-simulation", str(settings.nodes_per_simulation)) if settings.job_nodes > 1 else ()),
         *(("--in-steps",) if _uses_srun(study, pool) else ()),
         *(("--stages", *pool.stages) if len(pools) > 1 else ()),
