@@ -93,9 +93,8 @@ class Search:
         """The elites, sorted by their first cost. They are infeasible only while no design is feasible."""
         problem = self._table.problem
         ids = self._strategy.archive(done=self.done) if problem.objectives else []
-        return sorted(
-            map(self._table.evaluations.__getitem__, ids), key=lambda e: problem.cost_vector(e.outputs)
-        )
+        elites = (self._table.evaluations[each] for each in ids if self._table.succeeded(each))
+        return sorted(elites, key=lambda e: problem.cost_vector(e.outputs))
 
     @property
     def model_error(self) -> Exception | None:
@@ -155,9 +154,9 @@ class Search:
         self._requests = deque(key for key in self._requests if key not in self._table.ids)
 
     def request(self, designs: Iterable[Design], *, again: bool = False, first: bool = False) -> None:
-        """Queue designs to go next. Known ones are skipped, except for failed ones if `again` is set.
+        """Queue designs to go next. Known ones are skipped, and so are those that break an exact limit.
 
-        So are those that break an exact limit. With `first`, they go ahead of those that are queued.
+        With `again`, failed and screened ones are not skipped. With `first`, they go ahead of the queue.
         """
         designs = list(designs)
         self._check(designs)

@@ -1,5 +1,6 @@
 """What the engine and a strategy share: the table of trials, the strategy's interface, and random streams."""
 
+import math
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
@@ -18,6 +19,8 @@ Transition = list[Any]
 
 BREEDING, GUIDED, SOBOL, NEIGHBOURS, HYPERCUBES = range(5)
 """The purposes of numpy streams, which keep them apart."""
+_COST_PARTS = 10**9
+"""Costs are added up as whole numbers of these parts, so that the order of arrival can't change the sum."""
 
 
 class Proposal(NamedTuple):
@@ -37,8 +40,7 @@ class TrialTable:
         ids, keys: each design's latest trial, and each trial's design in the order of proposal.
         arrived: the evaluations in the order of arrival, with their lists flattened.
         count: the number of trials that were proposed, pending ones included.
-        charged: what those have cost, with a full simulation for each pending one.
-        good, good_adopted: how many evaluations have succeeded, and how many of those were adopted.
+        good, good_adopted: how many evaluations are `is_good`, and how many of those were adopted.
     """
 
     def __init__(self, problem: Problem, valid: Callable[[Design], bool] | None) -> None:
@@ -49,7 +51,7 @@ class TrialTable:
         self.arrived: list[Evaluation] = []
         self.highest_id = 0
         self.count = 0
-        self.charged: float = 0
+        self._refunded = 0
         self.good = 0
         self.good_adopted = 0
         self.problem, self.space = problem, Space(problem)
@@ -59,6 +61,11 @@ class TrialTable:
     def used_up(self) -> bool:
         return len(self.ids) == self.space.size
 
+    @property
+    def charged(self) -> float:
+        """What the proposed trials have cost, with a full simulation for each pending one."""
+        return self.count - self._refunded / _COST_PARTS
+
     def budget(self, limit: int) -> Budget:
         return Budget(limit, self.charged - len(self.pending), len(self.pending))
 
@@ -66,19 +73,25 @@ class TrialTable:
         self._enter(trial_id, key)
         self.pending[trial_id] = key
         self.count += 1
-        self.charged += 1
 
     def adopt(self, evaluation: Evaluation) -> None:
         self._enter(evaluation.id, self.space.key(evaluation.design))
-        self.good_adopted += evaluation.status == "ok"
         self.record(evaluation)
+        self.good_adopted += self.is_good(evaluation.id)
 
     def record(self, evaluation: Evaluation) -> None:
         if self.pending.pop(evaluation.id, None) is not None:
-            self.charged -= 1 - evaluation.cost
+            self._refunded += _COST_PARTS - round(evaluation.cost * _COST_PARTS)
         self.evaluations[evaluation.id] = evaluation = self.problem.flatten(evaluation)
         self.arrived.append(evaluation)
-        self.good += evaluation.status == "ok"
+        self.good += self.is_good(evaluation.id)
+
+    def is_good(self, trial_id: int) -> bool:
+        """Return whether a result can be ranked. A screened one can't once its limit has been eased."""
+        evaluation = self.evaluations[trial_id]
+        if evaluation.status == "screened":
+            return self.problem.flat.breaks_a_limit(evaluation.outputs)
+        return evaluation.status == "ok"
 
     def succeeded(self, trial_id: int) -> bool:
         return self.evaluations[trial_id].status == "ok"
@@ -109,6 +122,14 @@ class TrialTable:
         self.ids[key] = trial_id
         self.keys[trial_id] = key
         self.highest_id = max(self.highest_id, trial_id)
+
+
+def known_values(evaluation: Evaluation, names: Iterable[str]) -> list[float]:
+    """Return these outputs of a flat evaluation, with NaN for any that it lacks. A failure has none."""
+    values = map(({} if evaluation.failed else evaluation.outputs).get, names)
+    return [
+        value if isinstance(value, int | float) and math.isfinite(value) else math.nan for value in values
+    ]
 
 
 class Strategy(ABC):

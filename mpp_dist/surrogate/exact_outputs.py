@@ -1,6 +1,7 @@
 """Puts the formulas of variables alone among the models' outputs, with exact values in the place of a fit."""
 
 import copy
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -43,7 +44,7 @@ class ExactOutputs:
         """Return the data without the known constraints' columns."""
         if not len(self.columns):
             return data
-        return TrainingData(self.modelled, data.points, data.values[:, self.kept], data.front)
+        return replace(data, problem=self.modelled, values=data.values[:, self.kept])
 
 
 class PartlyExactModel(Model):

@@ -5,6 +5,7 @@ which starts with none kept, makes the same choices.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
@@ -17,6 +18,7 @@ from mpp_dist.surrogate.features import Features
 from mpp_dist.surrogate.gaussian_process import GaussianProcess
 from mpp_dist.surrogate.grouped.grouped_process import GroupedProcess, Grouping, tune_groups
 from mpp_dist.surrogate.hyperparameters import tune
+from mpp_dist.surrogate.joined_model import JoinedDifferentiableModel, JoinedModel
 from mpp_dist.surrogate.kernel import Hyperparameters
 from mpp_dist.surrogate.model import DifferentiableModel, Model
 from mpp_dist.surrogate.training_data import Rows, TrainingData
@@ -25,13 +27,16 @@ FIT_SIZE, TUNING_SIZE = 192, 128
 """The most evaluations that a fit and a tuning use. The time that each takes grows with the cube of this."""
 GROUPED_FIT_SIZE, GROUPED_TUNING_SIZE = 288, 224
 MODELLED_CONSTRAINTS = 32
+LEAST_RESULTS = 4
+"""An output is modelled once it has this many values."""
 PENDING_LIMIT = 32
 """The model's uncertainty shrinks round at most this many of the latest pending designs."""
 _GLOBAL_TUNING_SIZE = 200
 _FAILURE = -1
 """The column number that stands for whether the solver failed."""
 
-_Model = TypeVar("_Model", bound=Model, covariant=True)
+_Model = TypeVar("_Model", bound=Model)
+_Fitted = TypeVar("_Fitted", bound=Model, covariant=True)
 
 
 def is_large(problem: Problem) -> bool:
@@ -50,38 +55,53 @@ class FitEffort:
 
 
 @dataclass(frozen=True)
-class Surrogates(Generic[_Model]):
-    """The fitted models. `model` predicts the given `columns` of the data's values, objectives first."""
+class Surrogates(Generic[_Fitted]):
+    """The fitted models. `model` predicts the given `columns` of the data's values, in order.
+
+    An output with too few values has no column. Once there are enough complete rows, the objectives lead.
+    """
 
     data: TrainingData
     columns: Rows
-    model: _Model
+    model: _Fitted
     failures: FailureClassifier | None
 
-    def with_pending(self, pending: Array) -> "Surrogates[_Model]":
+    def with_pending(self, pending: Array) -> "Surrogates[_Fitted]":
         return (
             replace(self, model=self.model.with_pending(pending[-PENDING_LIMIT:])) if len(pending) else self
         )
 
 
 class Fitter(ABC, Generic[_Model]):
-    """Fits models for a search, which are most accurate near its front and its latest results."""
+    """Fits models for a search, which are most accurate near its front and its latest results.
+
+    Each output is learnt from the rows that have it. Outputs with the same rows are fitted together.
+    """
 
     def __init__(self, exact: ExactOutputs) -> None:
         self._exact = exact
         self._features = Features(exact.modelled, sizes_only=is_large(exact.modelled))
         self._tuned_on = TrainingData.empty(exact.modelled)
         self._params: dict[int, Hyperparameters] = {}
+        self._groupings: dict[bytes, Grouping] = {}
+
+    def can_fit(self, data: TrainingData) -> bool:
+        """Return whether any output has enough values to be modelled."""
+        return len(_learnable(self._exact.to_model(data))) > 0
 
     def fit(self, data: TrainingData, effort: FitEffort) -> Surrogates[_Model]:
         """Return models of `data`, which must begin with the data of the previous call."""
         modelled = self._exact.to_model(data)
-        count = retuning_size(len(data), effort.growth)
-        if np.isnan(data.values[:count, 0]).sum() > count - 2:
-            count = len(data)  # The first results have only just come, after many failures.
-        if len(self._tuned_on) < count:
-            self._tuned_on, self._params = modelled.first(count), {}
-        columns, model = self._fit_outputs(modelled, effort)
+        blocks = modelled.blocks(self._columns(modelled))
+        count = _tuning_count(modelled, blocks, effort.growth)
+        if len(self._tuned_on) != count:
+            self._tuned_on, self._params, self._groupings = modelled.first(count), {}, {}
+        parts = [self._fit_block(modelled, block, effort) for block in blocks]
+        model = parts[0] if len(parts) == 1 else self._joined(parts, blocks)
+        columns = np.sort(np.concatenate(blocks))
+        if len(self._exact.columns):
+            model = self._with_exact(model, columns)
+            columns = np.union1d(self._exact.kept[columns], self._exact.columns)
         rows = modelled.sample(FIT_SIZE, failures=True)
         failed = modelled.failed[rows]
         if not failed.any():
@@ -90,14 +110,26 @@ class Fitter(ABC, Generic[_Model]):
         # A failure teaches the outputs' model nothing, so its uncertainty there would draw trials for ever.
         return Surrogates(data, columns, model, failures).with_pending(data.points[rows[failed]])
 
+    def _columns(self, data: TrainingData) -> Rows:
+        """Return the columns to model, in order."""
+        return _learnable(data)
+
     @abstractmethod
-    def _fit_outputs(self, data: TrainingData, effort: FitEffort) -> tuple[Rows, _Model]:
-        """Return the whole problem's columns that are predicted, and their model."""
+    def _fit_block(self, data: TrainingData, columns: Rows, effort: FitEffort) -> _Model:
+        """Return a model of columns that have their values in the same rows."""
+
+    @abstractmethod
+    def _joined(self, parts: Sequence[_Model], blocks: Sequence[Rows]) -> _Model:
+        """Return one model with the outputs of all the blocks' models."""
+
+    @abstractmethod
+    def _with_exact(self, model: _Model, columns: Rows) -> _Model:
+        """Return the model with the known outputs among its own."""
 
     def _params_for(self, column: int) -> Hyperparameters:
         if column not in self._params:
             data = self._tuned_on
-            rows = data.sample(TUNING_SIZE, failures=column == _FAILURE)
+            rows = data.sample(TUNING_SIZE, column=column, failures=column == _FAILURE)
             values = data.failed[rows] if column == _FAILURE else data.targets_at(rows)[:, column]
             encoded = self._features.encoded(data.points[rows])
             self._params[column] = tune(self._features, encoded, values.astype(float))
@@ -107,39 +139,42 @@ class Fitter(ABC, Generic[_Model]):
 class SeparateFitter(Fitter[Model]):
     """Gives each objective, and each of the most pressing constraints, a kernel of its own."""
 
-    def _fit_outputs(self, data: TrainingData, effort: FitEffort) -> tuple[Rows, Model]:
-        rows = data.sample(FIT_SIZE)
-        columns = _modelled(data, rows)
+    def _columns(self, data: TrainingData) -> Rows:
+        return np.intersect1d(_modelled(data, data.sample(FIT_SIZE)), _learnable(data))
+
+    def _fit_block(self, data: TrainingData, columns: Rows, effort: FitEffort) -> Model:
+        rows = data.sample(FIT_SIZE, column=columns[0])
         params = [self._params_for(column) for column in columns]
-        model = GaussianProcess(self._features, params, data.points[rows], data.targets_at(rows)[:, columns])
-        if not len(self._exact.columns):
-            return columns, model
-        completed = PartlyExactModel(model, columns, self._exact)
-        return completed.columns, completed
+        return GaussianProcess(self._features, params, data.points[rows], data.targets_at(rows)[:, columns])
+
+    def _joined(self, parts: Sequence[Model], blocks: Sequence[Rows]) -> Model:
+        return JoinedModel(parts, blocks)
+
+    def _with_exact(self, model: Model, columns: Rows) -> Model:
+        return PartlyExactModel(model, columns, self._exact)
 
 
 class GroupedFitter(Fitter[DifferentiableModel]):
     """Models every output of a large problem. The constraints share a few kernels."""
 
-    _grouping: tuple[TrainingData, Grouping] | None = None
-
-    def _fit_outputs(self, data: TrainingData, effort: FitEffort) -> tuple[Rows, DifferentiableModel]:
+    def _fit_block(self, data: TrainingData, columns: Rows, effort: FitEffort) -> DifferentiableModel:
         def sample(source: TrainingData, size: int) -> tuple[Array, Array, Array]:
-            rows = source.sample(size)
-            return source.points[rows], source.targets_at(rows), source.remoteness(rows)
+            rows = source.sample(size, column=columns[0])
+            return source.points[rows], source.targets_at(rows).take(columns, axis=1), source.remoteness(rows)
 
-        if self._grouping is None or self._grouping[0] is not self._tuned_on:
-            tuning, alone = sample(self._tuned_on, GROUPED_TUNING_SIZE), len(data.problem.signs)
-            tuned = tune_groups(
+        if (key := columns.tobytes()) not in self._groupings:
+            tuning = sample(self._tuned_on, GROUPED_TUNING_SIZE)
+            alone = int((columns < len(data.problem.signs)).sum())
+            self._groupings[key] = tune_groups(
                 self._features, *tuning, alone=alone, groups=effort.groups, steps=effort.steps
             )
-            self._grouping = self._tuned_on, tuned
-        model = GroupedProcess(self._features, self._grouping[1], *sample(data, GROUPED_FIT_SIZE))
-        columns = np.arange(len(model.warps))
-        if not len(self._exact.columns):
-            return columns, model
-        completed = PartlyExactDifferentiableModel(model, columns, self._exact)
-        return completed.columns, completed
+        return GroupedProcess(self._features, self._groupings[key], *sample(data, GROUPED_FIT_SIZE))
+
+    def _joined(self, parts: Sequence[DifferentiableModel], blocks: Sequence[Rows]) -> DifferentiableModel:
+        return JoinedDifferentiableModel(parts, blocks)
+
+    def _with_exact(self, model: DifferentiableModel, columns: Rows) -> DifferentiableModel:
+        return PartlyExactDifferentiableModel(model, columns, self._exact)
 
 
 def fit_globally(
@@ -170,6 +205,19 @@ def retuning_size(count: int, growth: float) -> int:
     while (following := max(reached + 1, int(reached * growth))) <= count:
         reached = following
     return reached
+
+
+def _tuning_count(data: TrainingData, blocks: Sequence[Rows], growth: float) -> int:
+    """Return how many rows to tune on. It rises whenever those of any block have grown by `growth`."""
+    there = [~np.isnan(data.values[:, block[0]]) for block in blocks]
+    series = [np.flatnonzero(each) for each in (~data.partial, *(mask | data.failed for mask in there))]
+    count = max(int(rows[retuning_size(len(rows), growth) - 1]) + 1 for rows in series if len(rows))
+    # An output's first values may only just have come, after many failures.
+    return count if all(mask[:count].sum() >= 2 for mask in there) else len(data)
+
+
+def _learnable(data: TrainingData) -> Rows:
+    return np.flatnonzero(data.known.sum(axis=0) >= LEAST_RESULTS)
 
 
 def _modelled(data: TrainingData, rows: Rows) -> Rows:

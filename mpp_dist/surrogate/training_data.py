@@ -13,6 +13,7 @@ from mpp_dist.problem.problem import is_non_dominated
 from mpp_dist.surrogate.linalg import distances
 
 Rows = NDArray[np.intp]
+Mask = NDArray[np.bool_]
 
 WINDOW = 1500
 """Of the evaluations off the front, only the first few and this many of the latest are looked at."""
@@ -20,53 +21,86 @@ WINDOW = 1500
 
 @dataclass(frozen=True)
 class TrainingData:
-    """Holds a row of `points` and of output `values` for each evaluation, oldest first. Failures are NaN."""
+    """Holds a row of `points` and of output `values` for each evaluation, oldest first.
+
+    A missing value is NaN. Each row is `complete`, `partial` or `failed`.
+    """
 
     problem: Problem
     points: Array
     values: Array
+    errors: Mask
+    """Whether each simulation ended in an error, and so has no values."""
     front: Rows
     """The feasible non-dominated rows. Of rows with equal costs, only the oldest is listed."""
 
     @classmethod
     def empty(cls, problem: Problem) -> "TrainingData":
         points, values = np.empty((0, len(problem.variables))), np.empty((0, len(problem.output_names)))
-        return cls(problem, points, values, np.empty(0, dtype=np.intp))
+        return cls(problem, points, values, np.empty(0, dtype=bool), np.empty(0, dtype=np.intp))
 
     def __len__(self) -> int:
         return len(self.points)
 
-    def extended(self, points: Array, values: Array) -> "TrainingData":
+    def extended(self, points: Array, values: Array, errors: Mask | None = None) -> "TrainingData":
+        """Return the data with more rows. By default, those without any value are the `errors`."""
+        errors = np.append(self.errors, np.isnan(values).all(axis=1) if errors is None else errors)
         feasible = np.flatnonzero((self.problem.array_violations(values) == 0).all(axis=1)) + len(self)
         values = np.vstack([self.values, values])
         rows = np.concatenate([self.front, feasible])
         if len(feasible):
             rows = rows[undominated(self.problem.array_costs(values[rows]))]
-        return TrainingData(self.problem, np.vstack([self.points, points]), values, rows)
+        return TrainingData(self.problem, np.vstack([self.points, points]), values, errors, rows)
 
     def first(self, count: int) -> "TrainingData":
-        return self.empty(self.problem).extended(self.points[:count], self.values[:count])
+        return self.empty(self.problem).extended(
+            self.points[:count], self.values[:count], self.errors[:count]
+        )
 
     def costs(self, rows: Rows) -> Array:
         return self.problem.array_costs(self.values[rows])
 
     def violations(self, rows: Rows) -> Array:
+        """Return how far each value lies outside its limits, which is NaN where it is missing."""
         return self.problem.array_violations(self.values[rows])
 
     @cached_property
-    def failed(self) -> NDArray[np.bool_]:
+    def failed(self) -> Mask:
         """Whether each evaluation failed, or reported its failure as a penalty value such as 1e10."""
-        failed: NDArray[np.bool_] = np.isnan(self.values[:, 0])
-        failed[~failed] = are_penalties(self.values[~failed], self.problem.signs).any(axis=1)
+        failed: Mask = self.errors | are_penalties(self.values, self.problem.signs).any(axis=1)
         return failed
 
     @cached_property
+    def known(self) -> Mask:
+        """Whether each of the `values` is there to be learnt."""
+        return ~np.isnan(self.values) & ~self.failed[:, None]
+
+    @cached_property
+    def complete(self) -> Mask:
+        return np.asarray(self.known.all(axis=1))
+
+    @cached_property
+    def partial(self) -> Mask:
+        """Whether each evaluation lacks some values though it did not fail, as a screened one does."""
+        return ~self.complete & ~self.failed
+
+    def blocks(self, columns: Rows) -> list[Rows]:
+        """Split the columns into sets that have their values in the same rows."""
+        blocks: dict[bytes, list[int]] = {}
+        for column, pattern in zip(columns, self.known[self.partial].T[columns], strict=True):
+            blocks.setdefault(pattern.tobytes(), []).append(column)
+        return [np.array(block) for block in blocks.values()]
+
+    @cached_property
     def leaders(self) -> Rows:
-        """The front's rows, sorted by their first cost. Until there is a front, those nearest to feasible."""
+        """The front's rows, sorted by their first cost. Until there is a front, those nearest to feasible.
+
+        They are complete if any row is, since a missing value may hide any violation.
+        """
         if len(self.front):
             return self.front[np.argsort(self.costs(self.front)[:, 0], kind="stable")]
-        rows = np.flatnonzero(~self.failed)[-WINDOW:]
-        violations = self.violations(rows)
+        rows = np.flatnonzero(self.complete if self.complete.any() else self.partial)[-WINDOW:]
+        violations = np.nan_to_num(self.violations(rows))
         typical = np.array([np.median(column[column > 0]) if column.any() else 1 for column in violations.T])
         return rows[np.argsort((violations / typical).sum(axis=1), kind="stable")[:8]]
 
@@ -96,7 +130,7 @@ class TrainingData:
         remoteness: Array = (squares / (squares.mean() + 1e-9)) ** 2
         return remoteness
 
-    def _overruled(self) -> NDArray[np.bool_]:
+    def _overruled(self) -> Mask:
         """Return which failures say nothing about their design, because it was simulated again later."""
         overruled = np.zeros(len(self), dtype=bool)
         if self.failed.any():
@@ -105,17 +139,23 @@ class TrainingData:
             overruled[list(last.values())] = False
         return overruled
 
-    def sample(self, size: int, *, failures: bool = False) -> Rows:
-        """Return at most `size` rows to fit a model to.
+    def sample(self, size: int, *, column: int | None = None, failures: bool = False) -> Rows:
+        """Return at most `size` rows to fit a model to, which all have a value in `column` if that is given.
+
+        With `failures`, they are those that show whether the solver fails, which a partial row does not.
 
         The latest correct the model's last errors, the first span the whole box, and the front and its
         nearest neighbours describe the region that matters.
         """
-        rows = np.flatnonzero(~self._overruled() if failures else ~self.failed)
+        if failures:
+            usable = ~self._overruled() & ~self.partial
+        else:
+            usable = ~self.failed if column is None else self.known[:, column]
+        rows = np.flatnonzero(usable)
         if len(rows) <= size:
             return rows
         leaders = spread(self.leaders, size // 3)
-        kept = np.unique(np.concatenate([rows[: size // 6], rows[-size // 5 :], leaders]))
+        kept = np.unique(np.concatenate([rows[: size // 6], rows[-size // 5 :], leaders[usable[leaders]]]))
         others = np.setdiff1d(rows[-WINDOW:], kept, assume_unique=True)
         # Old members of the front say less than the neighbours that turned out worse than expected.
         remoteness = distances(self.points[others], self.points[leaders]).min(axis=1)
@@ -123,12 +163,13 @@ class TrainingData:
         return np.sort(np.concatenate([kept, nearest]))
 
 
-def are_penalties(values: Array, signs: Sequence[float]) -> NDArray[np.bool_]:
+def are_penalties(values: Array, signs: Sequence[float]) -> Mask:
     """Return which values are `penalty_values` of their column. The first columns are objectives."""
     found = np.zeros(values.shape, dtype=bool)
     for column in range(values.shape[1]):
         sign = signs[column] if column < len(signs) else 0
-        if penalties := penalty_values(values[:, column].tolist(), sign):
+        known = values[~np.isnan(values[:, column]), column]
+        if penalties := penalty_values(known.tolist(), sign):
             found[:, column] = np.isin(values[:, column], list(penalties))
     return found
 

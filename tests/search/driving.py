@@ -50,7 +50,7 @@ def luck(design, salt=""):
     return random.Random(zlib.crc32(f"{salt}{design}".encode())).random()
 
 
-def sensitive_choice(self, evaluations, pending, progress, seconds, streams):
+def sensitive_choice(self, evaluations, pending, progress, seconds, streams, start):
     """Stands in for the models. Its answer changes with all of its input, and so with any order of it."""
     space, rng = self._table.space, streams["any"]
     chance = random.Random(repr([evaluations, pending, progress, seconds, rng.random()]))

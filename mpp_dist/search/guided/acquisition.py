@@ -112,7 +112,7 @@ class Acquisition:
 
 def _first_spread(data: TrainingData) -> Array:
     """Return half of the range of each cost among the first results, without their extremes."""
-    costs = data.costs(np.flatnonzero(~data.failed)[:FIRST_RESULTS])
+    costs = data.costs(np.flatnonzero(data.complete)[:FIRST_RESULTS])
     spread: Array = np.ptp(np.quantile(costs, [0.1, 0.9], axis=0), axis=0) / 2
     return spread
 
@@ -189,8 +189,9 @@ def designs_to_come(data: TrainingData, progress: float) -> int:
     """Estimate how many more designs will join the front, from how many of the later results did."""
     if progress <= 0:
         return 0
-    half = len(data) // 2
-    return round(len(data) * (1 / progress - 1) * (data.front >= half).sum() / (len(data) - half))
+    rows = np.flatnonzero(~data.partial)  # The others took little of the budget.
+    later = rows[len(rows) // 2 :]
+    return round(len(rows) * (1 / progress - 1) * (data.front >= later[0]).sum() / len(later))
 
 
 def placeholders(front: Array, to_come: int, rng: np.random.Generator) -> Array:

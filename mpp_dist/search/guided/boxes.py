@@ -41,7 +41,7 @@ class BoxChooser:
     def __init__(self, data: TrainingData) -> None:
         self._known = FrontExtent.of(data)
         self.extent = self._known.extent
-        rows = np.flatnonzero(~data.failed)[-_VISITS:]
+        rows = np.flatnonzero(data.complete)[-_VISITS:]
         self._visited, self._recency = data.costs(rows), recency_weights(len(rows), VISIT_MEMORY)
         feasible = np.union1d(rows[~data.violations(rows).any(axis=1)], data.front)
         earlier = feasible[feasible < len(data) - max(30, len(data) // 6)]

@@ -96,7 +96,7 @@ class Shortlist:
 def children_of_leaders(data: TrainingData, space: Space, rng: np.random.Generator, count: int) -> Array:
     """Return `count` children of the front's designs, or of those that are nearest to feasible."""
     rows = spread(data.leaders, ELITES)
-    elites, costs = data.points[rows], data.costs(rows)
+    elites, costs = data.points[rows], np.nan_to_num(data.costs(rows))
     scaled = (costs - costs.min(axis=0)) / np.maximum(np.ptp(costs, axis=0), 1e-300)
     return CandidateGenerator(space, rng).initial(elites, elites, scaled, count)
 

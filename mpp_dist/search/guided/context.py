@@ -82,7 +82,7 @@ class FrontExtent:
     @classmethod
     def of(cls, data: TrainingData) -> "FrontExtent":
         costs = data.costs
-        good = np.flatnonzero(~data.failed)
+        good = np.flatnonzero(data.complete)
         early, late = costs(good[:200]), costs(good[-WINDOW:])
         least = costs(good).min(axis=0)
         at_best = late - least <= 1e-9 * (late[-50:] - least).mean(axis=0)

@@ -26,7 +26,8 @@ class EvenDesigns:
     def __init__(self, features: Features, data: TrainingData) -> None:
         self._features, self._data = features, data
         suits = _mostly_families(features)
-        self._missing = COUNT - self._count(data.points) if suits and len(data) <= MOST_RESULTS else 0
+        tried = data.points[~data.partial]
+        self._missing = COUNT - self._count(tried) if suits and len(data) <= MOST_RESULTS else 0
         self.share = self._count(data.points[data.leaders]) / len(data.leaders) if suits else 0.0
         """The share of the leading designs that are even. While it is high, smooth steps are worth trying."""
 

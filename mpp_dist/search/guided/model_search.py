@@ -15,14 +15,14 @@ from mpp_dist.search.guided.context import Context
 from mpp_dist.search.guided.effort import effort_for
 from mpp_dist.search.guided.even_designs import spare_design
 from mpp_dist.search.guided.global_search import GlobalSearch
+from mpp_dist.search.guided.screened_start import likely_to_pass
 from mpp_dist.search.guided.trust_region import TrustRegionSearch
-from mpp_dist.search.strategy import Streams, TrialTable
+from mpp_dist.search.strategy import Streams, TrialTable, known_values
 from mpp_dist.surrogate.exact_outputs import ExactOutputs
 from mpp_dist.surrogate.features import Features
-from mpp_dist.surrogate.fitting import FitEffort, GroupedFitter, SeparateFitter, is_large
+from mpp_dist.surrogate.fitting import LEAST_RESULTS, FitEffort, GroupedFitter, SeparateFitter, is_large
 from mpp_dist.surrogate.training_data import TrainingData
 
-LEAST_RESULTS = 4
 _FALLBACK_CHILDREN = 256
 
 _Search = Callable[[Context], Array]
@@ -48,7 +48,7 @@ class ModelSearch:
 
     def _forget(self) -> None:
         self._data = TrainingData.empty(self._table.problem.flat)
-        self._fit = _search_for(self._exact)
+        self._fitter = (GroupedFitter if is_large(self._exact.modelled) else SeparateFitter)(self._exact)
         self._search: _Search | None = None
 
     def choose(
@@ -58,6 +58,7 @@ class ModelSearch:
         progress: float,
         seconds: float | None,
         streams: Streams,
+        start: int = LEAST_RESULTS,
     ) -> Key | None:
         """Return a new and valid design, or None to leave the choice to the space-filling sequence.
 
@@ -68,6 +69,7 @@ class ModelSearch:
             progress: the share of the budget that is spent.
             seconds: the CPU time that the choice may take without idling a slot, if that is known.
             streams: the random streams of this proposal.
+            start: how many designs should get past any screen before the objectives steer the search.
         """
         space, count = self._table.space, len(evaluations)
         effort = effort_for(self._exact.modelled, self._effort, count, seconds)
@@ -80,17 +82,21 @@ class ModelSearch:
         context = Context(space, points, progress, effort, streams, self._table.may_propose, self._projection)
         # Threads would only slow matrices this small, and their sums depend on how many there are.
         with self._libraries.limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
-            best = self._best(context)
+            best = self._best(context, start)
         return space.decode(best[:1])[0] if len(best) else None
 
-    def _best(self, context: Context) -> Array:
+    def _best(self, context: Context, start: int) -> Array:
         data = self._data
-        if len(data) - data.failed.sum() < LEAST_RESULTS:
+        too_few = data.complete.sum() < LEAST_RESULTS
+        is_starting = data.partial.any() and (too_few or (~data.partial).sum() + len(context.pending) < start)
+        if too_few and not (is_starting and self._fitter.can_fit(data)):
             return (
                 spare_design(self._features, context) if is_large(self._exact.modelled) else data.points[:0]
             )
         try:
-            self._search = self._search or self._fit(data, context.effort.fitting)
+            if is_starting:
+                return likely_to_pass(self._fitter.fit(data, context.effort.fitting), context)
+            self._search = self._search or self._fitted_search(context.effort.fitting)
             if len(best := self._search(context)):
                 return best
         except MppError:
@@ -102,19 +108,16 @@ class ModelSearch:
             rng.permutation(children_of_leaders(data, context.space, rng, _FALLBACK_CHILDREN)), context
         )
 
+    def _fitted_search(self, effort: FitEffort) -> _Search:
+        """Fit the models, and return the search on them that suits the problem's size."""
+        if isinstance(self._fitter, GroupedFitter):
+            return TrustRegionSearch(self._exact.formulas.space, self._fitter.fit(self._data, effort))
+        return GlobalSearch(self._fitter.fit(self._data, effort))
+
     def _extend(self, evaluations: Sequence[Evaluation]) -> None:
         if evaluations:
             space, names = self._table.space, self._data.problem.output_names
-            blank = [np.nan] * len(names)
-            values = [[e.outputs[name] for name in names] if e.status == "ok" else blank for e in evaluations]
+            values = np.array([known_values(e, names) for e in evaluations], dtype=float)
             points = space.encode(space.key(e.design) for e in evaluations)
-            self._data, self._search = self._data.extended(points, np.array(values, dtype=float)), None
-
-
-def _search_for(exact: ExactOutputs) -> Callable[[TrainingData, FitEffort], _Search]:
-    """Return a function that fits the models, and gives the search on them that suits the problem's size."""
-    if is_large(exact.modelled):
-        grouped = GroupedFitter(exact)
-        return lambda data, effort: TrustRegionSearch(exact.formulas.space, grouped.fit(data, effort))
-    separate = SeparateFitter(exact)
-    return lambda data, effort: GlobalSearch(separate.fit(data, effort))
+            errors = np.array([e.failed for e in evaluations])
+            self._data, self._search = self._data.extended(points, values, errors), None

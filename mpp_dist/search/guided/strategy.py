@@ -1,5 +1,6 @@
 """The `guided` method's outer loop: a space-filling start, and then one design from the models at a time."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -33,10 +34,13 @@ class GuidedStrategy(SampleStrategy):
         return max(LEAST_START, min(MOST_START, 2 * len(self._table.space.names)))
 
     @property
+    def _wanted_start(self) -> int:
+        return max(LEAST_START, min(self._full_start, self.budget // 3))
+
+    @property
     def _start_size(self) -> int:
         """The number of trials that are made without a model. Imported results take their place."""
-        wanted = max(LEAST_START, min(self._full_start, self.budget // 3))
-        return max(wanted - self._table.good_adopted, 0)
+        return max(self._wanted_start - self._table.good_adopted, 0)
 
     @property
     def model_error(self) -> Exception | None:
@@ -68,9 +72,9 @@ class GuidedStrategy(SampleStrategy):
         self, evaluations: Sequence[Evaluation], pending: Sequence[Key], seconds: float | None
     ) -> Proposal:
         # The trials that the models can't see count in full, so that the order of arrival changes nothing.
-        spent = sum(each.cost for each in evaluations if not each.imported) + len(pending)
-        streams = Streams(self._seed, self._table.count)
-        key = self._models.choose(evaluations, pending, min(spent / self.budget, 1), seconds, streams)
+        spent = math.fsum(each.cost for each in evaluations if not each.imported) + len(pending)
+        progress, streams = min(spent / self.budget, 1), Streams(self._seed, self._table.count)
+        key = self._models.choose(evaluations, pending, progress, seconds, streams, self._wanted_start)
         return self._sample() if key is None else Proposal(["guided"], key)
 
     def parallelism(self) -> int | None:

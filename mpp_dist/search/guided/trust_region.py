@@ -45,7 +45,7 @@ class TrustRegionSearch:
         leaders = spread(data.leaders, 2 * ANCHORS)
         self._elites, self._costs = data.points[leaders], data.costs(leaders)
         self._recent = data.points[np.flatnonzero(~data.failed)[-RECENT:]]
-        self._results_per_variable = len(data) / len(space.names)
+        self._results_per_variable = (~data.partial).sum() / len(space.names)
         self._even = EvenDesigns(self._model.features, data)
         self._switches = Switches(space, self._model.features, data.points)
 
@@ -165,5 +165,5 @@ def _feasible_ratio(data: TrainingData) -> float:
     """Return the feasible results for each one that was infeasible or failed. The latest count most."""
     rows = np.arange(len(data))[-10 * int(RATIO_MEMORY) :]
     recency = recency_weights(len(rows), RATIO_MEMORY)
-    broken = data.failed[rows] | data.violations(rows).any(axis=1)
+    broken = ~data.complete[rows] | data.violations(rows).any(axis=1)
     return float((recency[~broken].sum() + 0.15) / (recency[broken].sum() + 0.15))

@@ -92,7 +92,7 @@ def best(prey: Sequence[Prey], count: int, scales: Scales) -> list[Prey]:
     """Return up to `count` prey: feasible ones front by front, and then the least infeasible ones."""
     feasible = [member for member in prey if not member.violations]
     if len(feasible) <= count:
-        infeasible = sorted((member for member in prey if member.violations), key=scales.violation)
+        infeasible = sorted((member for member in prey if member.violations), key=scales.infeasibility)
         return feasible + infeasible[: count - len(feasible)]
     if len(feasible[0].costs) == 1:
         return sorted(feasible, key=lambda member: member.costs)[:count]

@@ -46,13 +46,13 @@ class Schedule(ABC):
         waiting = [h for h in self.hunts.values() if h.state == "waiting" and h.children[-1] == trial_id]
         for hunt in waiting:
             self._check_child(hunt)
-        if not waiting and self._population.populated and self._table.succeeded(trial_id):
+        if not waiting and self._population.populated and self._table.is_good(trial_id):
             self._admit(trial_id)
 
     def _check_child(self, hunt: Hunt) -> None:
         child = hunt.children[-1]
         hunt.allowance -= self._is_charged(child)
-        if self._table.succeeded(child) and self._population.accepts(hunt, Prey.of(self._table, child)):
+        if self._table.is_good(child) and self._population.accepts(hunt, Prey.of(self._table, child)):
             self._end(hunt, caught=True)
         elif hunt.allowance and len(hunt.children) < self._settings.hunt_trials:
             hunt.state = "ready"

@@ -16,8 +16,8 @@ from mpp_dist.search.paper.dominance import (
     raw_scales,
 )
 from mpp_dist.search.paper.elitism import best, elite, protected_ids
-from mpp_dist.search.paper.predators import Hunt, StableStream, weighted_sum
-from mpp_dist.search.paper.qualification import kills, qualifies, window
+from mpp_dist.search.paper.predators import Hunt, StableStream
+from mpp_dist.search.paper.qualification import kills, qualifies, weakness, window
 from mpp_dist.search_settings import SearchSettings
 
 
@@ -91,7 +91,7 @@ class Population:
         if (hunt.cell, weights) not in self._rankings:
             self._rankings[hunt.cell, weights] = sorted(
                 self.lattice.corners(hunt.cell),
-                key=lambda at: weighted_sum(scales.costs(prey[at]), scales.violation(prey[at]), weights),
+                key=lambda at: weakness(prey[at], weights, scales),
             )
         return self._rankings[hunt.cell, weights]
 

@@ -18,18 +18,22 @@ def in_hypercube(child: Sequence[float], other: Sequence[float], omega: float) -
     return True
 
 
+def weakness(prey: Prey, weights: Vector, scales: Scales) -> tuple[int, float]:
+    """Return what a predator ranks prey by: eq. 4, in which screened ones come after all others."""
+    return prey.missing, weighted_sum(scales.costs(prey), scales.violation(prey), weights)
+
+
 def qualifies(
     child: Prey, victim: Prey, others: Sequence[Prey], weights: Vector, scales: Scales, omega: float
 ) -> bool:
     """Return whether the child is stronger than the victim, and neither dominated by nor close to another."""
-    costs, violation = scales.costs(child), scales.violation(child)
-    to_beat = weighted_sum(scales.costs(victim), scales.violation(victim), weights)
-    if not weighted_sum(costs, violation, weights) < to_beat:
+    if not weakness(child, weights, scales) < weakness(victim, weights, scales):
         return False
     if any(dominates(other, child, scales) for other in others):
         return False
-    point = [*costs, violation]
-    return not any(in_hypercube(point, [*scales.costs(o), scales.violation(o)], omega) for o in others)
+    point = [*scales.costs(child), scales.violation(child)]
+    alike = (other for other in others if other.missing == child.missing)
+    return not any(in_hypercube(point, [*scales.costs(o), scales.violation(o)], omega) for o in alike)
 
 
 def kills(elites: int) -> int:
