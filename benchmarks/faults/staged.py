@@ -21,7 +21,7 @@ name = "faults"
 budget = 1_000_000
 seed = 1
 [variables]
-cells = {{ min = 1, max = 200, type = "integer" }}
+cells = {{ min = 1, max = 50, type = "integer" }}
 x = {{ min = 0, max = 1 }}
 y = {{ min = 0, max = 1 }}
 [objectives]

@@ -84,10 +84,14 @@ class WorkerRun:
         entry = _HeldTask(task, key, self.simulators[-1][task.stage])
         entry.future = in_thread(functools.partial(self._simulate, entry, self.slots[task.stage]))
         self.running[task.id] = entry
-        entry.future.add_done_callback(
-            lambda _: self.running.get(task.id) is entry and self.running.pop(task.id)
-        )
+        entry.future.add_done_callback(lambda _: self._forget(entry))
         return entry.future
+
+    def _forget(self, held: _HeldTask) -> None:
+        if self.running.get(held.task.id) is held:
+            del self.running[held.task.id]
+        if held.task.stage:
+            self._ended.discard(held.task.id)  # A later design may want a shared task under the same id.
 
     def end(self, task_id: TaskId, reason: str) -> None:
         """End a task as failed. One that has not started yet never does."""

@@ -117,12 +117,15 @@ class Cleanup:
         self._store = Store(directory)
         self._problem = history.study.problem
         self._stages, self._tasks = history.study.pipeline, history.tasks
+        self._tasks_run_for = history.tasks_run_for
         self._keeps_front = any(stage.simulation.keep == "front" for stage in self._stages.values())
         self._on_front, self._tidy_workers, self._emit = on_front, tidy_workers, emit
         self._front: list[Evaluation] | None = None
         self._ok: dict[int, Evaluation] = {}
         self._spare: set[TaskId] = set()
-        """The tasks of designs that did not fail. Their directories go unless they are `_kept`."""
+        """The trials that did not fail, and the tasks that they rest on. No retry will need those."""
+        self._dead_ends: set[TaskId] = set()
+        """The shared tasks whose own screen stops every design that could share them."""
         self._kept: set[TaskId] = set()
         self._lock = threading.Lock()
         self._new = list(history.evaluations)
@@ -150,6 +153,9 @@ class Cleanup:
             self._new += evaluations
             self._forget += forget
             self._removable.update(removable, *map(_tasks_of, evaluations))
+            # A task may end after its design, or be none of those that the design's outcome rests on.
+            self._removable.update(each for each in forget if isinstance(each, str))
+            self._removable.update(task.id for each in evaluations for task in self._tasks_run_for(each.id))
             if self._new or self._forget or self._removable:
                 self._task.wake()
 
@@ -169,6 +175,7 @@ class Cleanup:
             self._new, self._forget, self._removable = [], [], set()
             if self._revised:
                 self._revised, self._front, self._ok, self._spare, self._kept = False, None, {}, set(), set()
+                self._dead_ends = set()
         rest = _SHORTEST_REST_OF_CLEANUP
         try:
             began = time.thread_time()
@@ -186,23 +193,40 @@ class Cleanup:
             self._front = front = self._problem.front((before or []) + new)
             self._ok |= {evaluation.id: evaluation for evaluation in new if evaluation.status == "ok"}
             for evaluation in (each for each in new if not each.failed):
-                self._spare.update(filter(self._may_go, _tasks_of(evaluation)))
+                self._spare.update([evaluation.id], evaluation.tasks)
+                self._dead_ends.update(each for each in evaluation.tasks if self._stops_all(each, evaluation))
             shown = front + self._next_best(front)
             self._kept = {task for each in shown for task in _tasks_of(each) if self._keep(task) == "front"}
             if before is None or {each.id for each in before} != {each.id for each in front}:
                 self._on_front(front)
-        return in_order(each for each in (removable | kept_before) - self._kept if each in self._spare)
+        return in_order(filter(self._may_go, (removable | kept_before) - self._kept))
 
     def _keep(self, task_id: TaskId) -> str:
         stage = self._stage_of(task_id)
         return stage.simulation.keep if stage else "all"
 
     def _may_go(self, task_id: TaskId) -> bool:
-        """Return whether a finished design's task may lose its directory. A later design may share one."""
-        stage = self._stage_of(task_id)
-        if stage is None or stage.is_shared:
+        """Return whether a task that no design on the front rests on may lose its directory."""
+        stage, result, keep = self._stage_of(task_id), self._tasks.get(task_id), self._keep(task_id)
+        if stage is None or result is None:
+            return keep == "front" and task_id in self._spare
+        if keep == "all":
             return False
-        return stage.simulation.keep == "front" or (stage.is_needed and stage.simulation.keep != "all")
+        if result.outcome.status != "ok":
+            # If its design did not fail, it was ended because of another task.
+            return keep == "none" or result.trial in self._spare
+        if stage.is_shared and stage.is_needed:
+            return task_id in self._dead_ends  # Any later design may start from the others.
+        return task_id in self._spare or result.trial in self._spare
+
+    def _stops_all(self, task_id: TaskId, evaluation: Evaluation) -> bool:
+        """Return whether this task's screen stopped the design, and reads no variable outside its `uses`."""
+        stage = self._stage_of(task_id)
+        if stage is None or not (evaluation.reason or "").startswith(f"screened after stage {stage.name}:"):
+            return False
+        problem = self._problem
+        read = problem.formula_set.sources([name for name in stage.screen if name in problem.formulas])
+        return all(name in stage.uses for name in read if name in problem.variables)
 
     def _stage_of(self, task_id: TaskId) -> Stage | None:
         result = self._tasks.get(task_id)

@@ -25,6 +25,7 @@ from mpp_dist.simulation.readers.collect import Collector
 from mpp_dist.simulation.slot import loading
 from mpp_dist.simulation.slot.channel import Channel, Message
 from mpp_dist.simulation.slot.handover import MARK_VARIABLE
+from mpp_dist.simulation.slot.inheritance import Inheritance
 from mpp_dist.simulation.slot.restart import Stamps, continued_outputs
 from mpp_dist.simulation.slot.store import DISK_FULL
 from mpp_dist.simulation.slot.workdir import WorkdirBuilder
@@ -42,7 +43,7 @@ class Runner:
         self._directory = Path()
         self._returned: object = None
         self._opened: set[str] | None = None
-        """This collects the files that the parser opens during its first call, and is None otherwise."""
+        """This collects the files that the parser opens while it is watched, and is None otherwise."""
         self._parsed_before = False
 
     def serve(self) -> None:
@@ -124,7 +125,11 @@ class Runner:
 
     def _read(self, restarts: Sequence[Stamps] = ()) -> Message:
         self._builder.check_links()
+        self._inherited().check_links()
         return self._collect(restarts, has_returned=self._function is not None)
+
+    def _inherited(self) -> Inheritance:
+        return Inheritance.load(self._directory) if self._job.stage else Inheritance()
 
     def _keep_returned(self) -> Message:
         """Pass on what the function returned, since reading its directory again doesn't call it."""
@@ -138,13 +143,14 @@ class Runner:
         return self._collect(restarts, has_returned=returned is not None)
 
     def _collect(self, restarts: Sequence[Stamps], *, has_returned: bool) -> Message:
+        inherited, opened = self._inherited(), set[str]()
         with continued_outputs(self._job, self._directory, restarts) as continued:
             collector = Collector(continued.job, self._directory)
             try:
                 if has_returned:
                     collector.add_returned(self._returned)
                 if self._parser:
-                    self._parse(self._parser, collector)
+                    opened = self._parse(self._parser, collector, inherits=bool(inherited.files))
             except (SimulationError, OutputError) as error:
                 return {"failure": str(error)}
             collector.read_files()
@@ -152,26 +158,32 @@ class Runner:
             reply: Message = {"outputs": collector.outputs()}
         except (SimulationError, OutputError) as error:
             reply = {"failure": continued.with_real_names(str(error))}
-        collector.warnings |= self._builder.doubts(self._directory)
+        collector.warnings |= inherited.doubts(self._directory, self._job, opened)
         warnings = {cause: continued.with_real_names(text) for cause, text in collector.warnings.items()}
         return reply | {"origins": collector.origins, "warnings": warnings | continued.warnings}
 
-    def _parse(self, parser: Callable[[Path], object], collector: Collector) -> None:
-        """Call the user's parser. The first time, also warn of the case's own files that it opens."""
-        if self._job.case and not self._parsed_before:
-            self._parsed_before, self._opened = True, set()
+    def _parse(self, parser: Callable[[Path], object], collector: Collector, *, inherits: bool) -> set[str]:
+        """Call the user's parser. The first time, also warn of the case's own files that it opens.
+
+        Return the files that it opened, if the task `inherits` any.
+        """
+        is_first = bool(self._job.case or inherits) and not self._parsed_before
+        if is_first:
+            self._parsed_before = True
             sys.addaudithook(self._record_opened)
+        self._opened = set() if is_first or inherits else None
         with contextlib.suppress(OSError):
             os.chdir(self._directory)
         try:
             collector.add_parsed(self._call(parser, self._directory, "parser failed: "))
         finally:
             opened, self._opened = self._opened or set(), None
-        if stale := self._builder.unchanged(self._directory, opened):
+        if is_first and (stale := self._builder.unchanged(self._directory, opened)):
             collector.warnings["unchanged file"] = (
                 f"the parser read {', '.join(stale[:5])}, unchanged from the case; if that is an old result, "
                 "delete it there, and if it is an input, list it under simulation.link"
             )
+        return opened
 
     def _record_opened(self, event: str, arguments: tuple[Any, ...]) -> None:
         if self._opened is not None and event == "open":

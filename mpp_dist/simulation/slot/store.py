@@ -24,6 +24,7 @@ LOST_MOUNT = (errno.ENOTCONN, errno.ECONNABORTED, errno.EIO, errno.ESTALE)
 _MIN_SECONDS_TO_SYNC = 1.0
 """A quicker simulation is cheaper to repeat after a power cut than to sync every time."""
 _FULL_DISK_BYTES = 1 << 20
+_LOCAL_FILE_SYSTEMS = (b"ext4", b"xfs", b"btrfs", b"zfs", b"tmpfs", b"overlay")
 _TASK_ID = re.compile(r"[0-9]+|\w[\w-]*(\.[\w-]+)+", re.ASCII)
 _NOT_FROM_A_SIMULATION = re.compile(r"[0-9]+(-[0-9]+)?|\.nfs.*|\.DS_Store|\.fuse_hidden.*")
 
@@ -92,13 +93,22 @@ class Store:
 
     def is_on_nfs(self) -> bool:
         """Return whether the store is on NFS, or on a file system whose kind can't be told."""
+        kind = self._file_system()
+        return kind is None or kind.startswith(b"nfs")
+
+    def is_on_own_disk(self) -> bool:
+        """Return whether the store is on a disk of this host, where no cache can hide a file."""
+        return self._file_system() in _LOCAL_FILE_SYSTEMS
+
+    def _file_system(self) -> bytes | None:
         with contextlib.suppress(OSError):
             device = self.scratch.stat().st_dev
             mounts = Path("/proc/self/mountinfo").read_bytes()
-            return bool(
-                re.search(rb"(?m)^\d+ \d+ %d:%d .* - nfs" % (os.major(device), os.minor(device)), mounts)
+            mount = re.search(
+                rb"(?m)^\d+ \d+ %d:%d .* - (\S+)" % (os.major(device), os.minor(device)), mounts
             )
-        return True
+            return mount[1] if mount else b""
+        return None
 
     def is_full(self) -> bool:
         """Return whether so little room is left that a failed simulation may have failed for lack of it."""
@@ -115,7 +125,7 @@ class Store:
 
     def workdir(self, id: TaskId) -> Path:
         """Return the task's latest work directory, which may not exist."""
-        later = (path for path in self.work.glob(f"{id}-*") if path.name.partition("-")[2].isdecimal())
+        later = (path for path in self.work.glob(f"{id}-*") if path.name.removeprefix(f"{id}-").isdecimal())
         return max(later, key=lambda path: (len(path.name), path.name), default=self.work / str(id))
 
     def stray_file(self, since_ns: int) -> str | None:

@@ -17,6 +17,7 @@ from mpp_dist.simulation.job import InstalledJob, OutageError, SimulationError, 
 from mpp_dist.simulation.slot.attempt import Attempt, one_line, read_again
 from mpp_dist.simulation.slot.channel import Channel, Message
 from mpp_dist.simulation.slot.handover import TaskInterruptedError, TaskLease
+from mpp_dist.simulation.slot.inheritance import missing_input, record_finished
 from mpp_dist.simulation.slot.runner_process import EndRequestedError, RunnerProcess, StoppedError
 from mpp_dist.simulation.slot.store import DISK_FULL, LOST_MOUNT, AttemptEnding, Store
 from mpp_dist.simulation.slot.transcript import Transcript
@@ -27,6 +28,8 @@ _MAX_FAILED_RESTARTS = 3
 _MAX_REMOVALS = 3
 _MOUNT_SECONDS = 60.0
 _MAX_LOST_MOUNTS = 5
+_VISIBLE_WITHIN = 30.0
+"""The seconds that a directory from another host gets to show on a network file system."""
 
 T = TypeVar("T")
 
@@ -143,7 +146,7 @@ class _TaskRun:
         # `keep` is applied now, so that a later change of it can't affect this directory.
         if self._attempt and not self._is_kept(outcome):
             remove_new_folder(self._attempt.workdir)
-        elif self._attempt and self._job.keep == "front":
+        elif self._attempt and self._job.keep in (("front", "failed") if self._task.stage else ("front",)):
             with contextlib.suppress(OSError):  # Without its record, the directory merely stays.
                 self._store.mark_removable(self._task.id, self._attempt.workdir)
         return outcome
@@ -151,6 +154,8 @@ class _TaskRun:
     def _store_outcome(self, outcome: Outcome) -> None:
         self._lease.confirm()
         if (attempt := self._attempt) and self._is_kept(outcome):
+            if self._task.stage and outcome.status == "ok":
+                record_finished(attempt.workdir, self._lease.beat)
             self._store.write_ending(attempt.workdir, asdict(attempt.ending) | {"finished": outcome.finished})
         self._store.write(self._task, outcome)
 
@@ -166,14 +171,46 @@ class _TaskRun:
                     return self._outcome(None, time.time())
             while True:
                 workdir = self._given_workdir or lease.next_workdir()
+                if not lease.restarts and (missing := self._await_inputs()):
+                    return self._without_input(missing, workdir)
                 attempt = self._attempt = Attempt(runner, lease, workdir, asks=self._asks)
                 failure, finished = attempt.run(), time.time()
+                # An input that went while it was copied, or read through a link, is no fault of the design.
+                if failure and (missing := self._missing_input(may_differ=True)):
+                    return self._without_input(missing, workdir)
                 if failure is None or not self._prepare_repeat(attempt, failure):
                     return self._outcome(failure, finished)
                 lease.abandon_workdir()
                 remove_new_folder(workdir)
         except EndRequestedError as request:
             return self._outcome(request, time.time())
+
+    def _missing_input(self, *, may_differ: bool = False) -> SimulationError | None:
+        store = self._store
+        missing = missing_input(store.work, self._task, self._lease.beat, may_differ=may_differ)
+        if missing and not store.is_reachable():
+            raise OSError(errno.ENOENT, os.strerror(errno.ENOENT), str(store.scratch))
+        return missing
+
+    def _await_inputs(self) -> SimulationError | None:
+        """Wait for the directories that the task needs, which may have been written on another host."""
+        runner, deadline = self._runner, self._runner.clock() + _VISIBLE_WITHIN
+        while missing := self._missing_input():
+            if self._store.is_on_own_disk() or runner.clock() > deadline:
+                break
+            runner.sleep(0.5)
+            for name in ("", *(name for _, name in self._task.needs)):
+                with contextlib.suppress(OSError):
+                    list((self._store.work / name).iterdir())  # Listing a folder makes NFS look at it again.
+        return missing
+
+    def _without_input(self, missing: SimulationError, workdir: Path) -> Outcome:
+        """Fail without retries, so that the coordinator has the earlier task run again."""
+        self._lease.abandon_workdir()
+        if not self._given_workdir:
+            remove_new_folder(workdir)
+        self._attempt = None
+        return self._outcome(missing, time.time())
 
     def _prepare_repeat(self, attempt: Attempt, failure: SimulationError) -> bool:
         """Return whether a fresh attempt follows a failure. Raise if the job or the site is at fault."""
