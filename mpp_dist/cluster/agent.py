@@ -123,7 +123,7 @@ def _prepare(run: str, settings: dict[str, Any], package: bytes | None, worker: 
         shapes = {stage: shape for stage, shape in shapes.items() if stage in own_job.stages}
     if not shapes:
         raise OSError("its job was submitted for stages that the study no longer has")
-    shortfalls = {stage: hardware.resources().shortfall(shape) for stage, shape in shapes.items()}
+    shortfalls = {stage: hardware.resources().shortfall(shape, stage) for stage, shape in shapes.items()}
     if all(shortfalls.values()):
         raise OSError(next(iter(shortfalls.values())))
     worker_run = _runs.get((run, name))
@@ -136,7 +136,12 @@ def _prepare(run: str, settings: dict[str, Any], package: bytes | None, worker: 
         )
     slots = {
         stage: SlotEnvironments(
-            hardware, shape, settings["launcher"], store.scratch, pin=stage in settings["pin"]
+            hardware,
+            shape,
+            settings["launcher"],
+            store.scratch,
+            pin=stage in settings["pin"],
+            others_have_gpus=any(gpus for _, _, gpus in settings["shapes"].values()),
         )
         for stage, shape in shapes.items()
         if not shortfalls[stage]

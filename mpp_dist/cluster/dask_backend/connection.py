@@ -28,6 +28,7 @@ from mpp_dist.evaluation import Outcome, TaskId, task_name
 from mpp_dist.simulation.simulator import TaskDetails
 from mpp_dist.system import lease
 from mpp_dist.system.logs import Logger
+from mpp_dist.terminal import counted
 
 _TICK = 0.5
 _TICK_WITHOUT_WORKERS = 0.05
@@ -65,7 +66,9 @@ class Connection:
         self._releasing = False
         self._clock = 0.0
         """This counts only time awake, so that suspending this process makes no worker look frozen."""
-        self._fit_at = self._tidied_at = 0.0
+        self._fit_at = self._tidied_at = self._admitting_at = 0.0
+        self._without_room = dict(settings.study.pipeline)
+        """The stages that have fitted on no worker so far."""
 
     async def watch(self, demand: Callable[[], Demand]) -> str:
         """Follow the workers until the scheduler is lost, and return how it was lost."""
@@ -219,6 +222,7 @@ class Connection:
             elif worker.report_is_due(self._clock, len(self._workers)):
                 self._spawn(worker, worker.report(self._run, self._settings.run, self._clock, self._emit))
         self._stop_if_none_is_fit()
+        self._stop_if_a_stage_has_no_room()
         admitted = [address for address, worker in self._workers.items() if worker.disk is not None]
         if self._clock - self._tidied_at > _TIDY_EVERY:
             self._tidied_at, due = self._clock, admitted
@@ -247,6 +251,19 @@ class Connection:
         elif self._clock - self._fit_at > self._settings.patience:
             raise RunError(f"no worker can run this study: {faults[0]}")
 
+    def _stop_if_a_stage_has_no_room(self) -> None:
+        """Stop once no more workers join, if none is large enough. Our own are sized for the stages."""
+        if not (self._provider.may_adapt and self._usable()):
+            self._admitting_at = self._clock
+        elif self._without_room and self._clock - self._admitting_at > self._settings.patience:
+            name, stage = next(iter(self._without_room.items()))
+            cores, _, gpus = stage.shape
+            size = counted(cores, "core") + (f" and {counted(gpus, 'GPU')}" if gpus else "")
+            raise RunError(
+                f"no worker is large enough for stage {name}, which needs {size} on one host. "
+                f"Start such a worker, or lower the numbers under [{stage.table}], and resume."
+            )
+
     async def _admit(self, address: str, worker: TrackedWorker) -> None:
         try:
             admitted = await admission.admit(self._run, address, self._settings)
@@ -267,7 +284,9 @@ class Connection:
             await asyncio.sleep(_TICK)
         else:
             worker.disk, worker.admitted, worker.unreached_since = joined.inventory.disk, admitted, None
-            worker.admitted_at = self._clock
+            worker.admitted_at = self._admitting_at = self._clock
+            for stage in (name for name, count in (joined.fits or {}).items() if count):
+                self._without_room.pop(stage, None)
             _log.info("worker %s joined from %s; slots: %d", worker.name, address, joined.slots)
             self._provider.note_admission(worker.name, None)
             self._emit(joined)
