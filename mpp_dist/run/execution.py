@@ -330,9 +330,13 @@ class Execution:
                 int((now - self._last_result_at) / _QUIET_SECONDS).bit_length() - 1
             )
             note = f"no result for over {format_duration(quiet)}"
-        budget, front = self._history.study.budget, self._cleanup.front_size
+        budget, front, designs = (
+            self._history.study.budget,
+            self._cleanup.front_size,
+            self._history.result_count,
+        )
         return Progress(
-            int(spent + 1e-6), budget, allocator.busy, allocator.slots, self._failed, front, left, note
+            spent, budget, allocator.busy, allocator.slots, self._failed, front, left, note, designs
         )
 
 
