@@ -1,6 +1,7 @@
 """How a study differs from the one that a run recorded."""
 
 import json
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -24,12 +25,27 @@ def result_settings(study: Study) -> dict[str, Any]:
 def reading_of(study: Study) -> dict[str, Any]:
     """Return the settings that decide what is read from a work directory."""
     table = study.as_table()
-    return {"outputs": table["outputs"], "simulation": {key: table["simulation"][key] for key in _CHECKS}}
+    reading = {"outputs": table["outputs"], "simulation": {key: table["simulation"][key] for key in _CHECKS}}
+    stages = {
+        name: {key: each[key] for key in ("outputs", *_CHECKS)}
+        for name, each in table.get("stages", {}).items()
+    }
+    return reading | ({"stages": stages} if stages else {})
+
+
+def with_reading(study: Study, reading: Mapping[str, Any]) -> Study:
+    """Return the study with the settings that `reading_of` gave, for those stages that it still has."""
+    table = study.as_table()
+    stages = {
+        name: each | reading.get("stages", {}).get(name, {}) for name, each in table.get("stages", {}).items()
+    }
+    simulation = table["simulation"] | reading["simulation"]
+    return study.replace(outputs=reading["outputs"], simulation=simulation, stages=stages)
 
 
 def is_reading_key(key: str) -> bool:
     """Return whether a key of the study, such as `outputs.drag.regex`, is among those of `reading_of`."""
-    return key.startswith(("outputs.", *(f"simulation.{check}" for check in _CHECKS)))
+    return bool(re.match(rf"((simulation|stages\.[^.]+)\.)?(outputs|{'|'.join(_CHECKS)})\b", key))
 
 
 def changed_files(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:

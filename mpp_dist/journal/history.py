@@ -14,7 +14,7 @@ from typing import Any, Literal, NamedTuple
 
 from mpp_dist.errors import RunError
 from mpp_dist.evaluation import UNCORRECTED, Budget, Design, Evaluation, TaskId, TaskResult, Trial
-from mpp_dist.journal.changes import reading_of
+from mpp_dist.journal.changes import reading_of, with_reading
 from mpp_dist.journal.file import Record
 from mpp_dist.journal.records import EndCode, Ending, read_end_code, read_outcome, read_task
 from mpp_dist.study import Study
@@ -219,6 +219,11 @@ class History:
         if result.key and result.outcome.status == "ok":
             self.reusable[result.key] = result
 
+    def _forget(self, task_id: TaskId) -> None:
+        """Keep a task from being reused. Another with its key, which has run since, stays."""
+        if self.reusable.get(key := self.tasks[task_id].key or "") is self.tasks[task_id]:
+            del self.reusable[key]
+
     def _note_use(self, trial_id: int, seconds: float | None, cores: int) -> None:
         used = cores * max(seconds or 0, 0)
         self.core_seconds += used
@@ -307,11 +312,17 @@ class History:
         }
         reading: Record = record.get("reading", {})
         if reading:
-            simulation = self.study.simulation.as_table() | reading["simulation"]
-            self.study = self.study.replace(outputs=reading["outputs"], simulation=simulation)
+            self.study = with_reading(self.study, reading)
             self.warnings = {
                 cause: each for cause, each in self.warnings.items() if "until_reread" not in each
             }
+        for result in map(read_task, record.get("tasks", ())):
+            self._forget(result.id)
+            self.tasks[result.id] = result
+            if result.key and result.outcome.status == "ok":
+                self.reusable[result.key] = result
+        for task_id in record.get("forget", ()):
+            self._forget(task_id)
         if "settings" in record:
             self.readings |= dict.fromkeys(record.get("read", ()), record["settings"])
         elif reading:

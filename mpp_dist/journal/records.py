@@ -73,7 +73,8 @@ def reread_record(outcomes: Mapping[int, Outcome], warnings: Sequence[Record], *
     """Return the record that replaces finished trials' outcomes. Details that are empty are left out."""
     rows = [outcome_row(trial_id, outcome) for trial_id, outcome in outcomes.items()]
     given = {key: value for key, value in details.items() if value}
-    return {"type": "reread", "outcomes": rows, "warnings": list(warnings), **given, **_stamp(rows)}
+    stamp = {"format": 3} if given.keys() & {"tasks", "forget"} else _stamp(rows)
+    return {"type": "reread", "outcomes": rows, "warnings": list(warnings), **given, **stamp}
 
 
 def outcome_row(trial_id: int, outcome: Outcome) -> Record:

@@ -1,5 +1,6 @@
 """Turns a trial into its tasks, and their results into the trial's outcome. It does no I/O."""
 
+import copy
 import hashlib
 import json
 from collections.abc import Callable, Mapping, Sequence
@@ -35,6 +36,12 @@ class Pipeline:
         whole = sum(stage.cost * len(stage.points) for stage in self.stages.values())
         self.costs = {name: stage.cost / whole for name, stage in self.stages.items()}
         """The share of the budget's unit that one task of each stage costs."""
+
+    def without_screens(self) -> "Pipeline":
+        """Return a pipeline in which a design goes through every stage, whatever limits it breaks."""
+        other = copy.copy(self)
+        other.stages = {name: replace(stage, screen=()) for name, stage in self.stages.items()}
+        return other
 
     def advance(self, trial: Trial, finished: Finished) -> Waiting | Outcome:
         """Return the tasks that the trial is waiting for, or its outcome once it needs no more."""
