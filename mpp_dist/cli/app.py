@@ -14,10 +14,11 @@ from mpp_dist.cli.check import check
 from mpp_dist.cli.cluster import scheduler, worker
 from mpp_dist.cli.init import init
 from mpp_dist.cli.models import explain, predict
-from mpp_dist.cli.results import export, pick, report, show
+from mpp_dist.cli.results import export, pick, report
 from mpp_dist.cli.revisit import reread, rerun
 from mpp_dist.cli.run import repair, resume, run
 from mpp_dist.cli.serve import serve, submit
+from mpp_dist.cli.show import show
 from mpp_dist.cli.status import status
 from mpp_dist.cli.steering import add, stop
 from mpp_dist.errors import MppError, StudyError

@@ -13,10 +13,10 @@ def check(
         ),
     ] = None,
     cluster: Annotated[
-        bool, typer.Option("--cluster", help="Simulate in one real job of the study's cluster, not here.")
+        bool, typer.Option("--cluster", help="Simulate in real jobs of the study's cluster, not here.")
     ] = False,
 ) -> None:
-    """Validate a study, run one simulation, and show where each output was read."""
+    """Validate a study, simulate one design, and show where each output was read."""
     from mpp_dist.cli.check_study import check_study
     from mpp_dist.study import load_study
 

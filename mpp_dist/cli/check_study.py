@@ -1,41 +1,51 @@
 """Does the work of `mpp check`. It is kept apart from the command so that `mpp --help` needn't import it."""
 
+import contextlib
 import itertools
-import math
 import os
 import re
 import shlex
-import sys
 import tempfile
 import textwrap
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
-from mpp_dist.cluster.providers.choose import local_remark, local_slots
+from mpp_dist.cli.time_estimate import time_estimate
+from mpp_dist.cluster.providers.choose import local_remark
 from mpp_dist.cluster.resources.allocation import SlotShape
 from mpp_dist.cluster.resources.environment import lone_slot
 from mpp_dist.errors import RunError, StudyError
-from mpp_dist.evaluation import Design, Outcome, Task, Trial
-from mpp_dist.formats.durations import format_duration
+from mpp_dist.evaluation import Design, Evaluation, Outcome, Task, TaskResult, Trial
 from mpp_dist.lists import items_of
 from mpp_dist.problem import Constraint
 from mpp_dist.simulation import check, dakota
 from mpp_dist.simulation.job import LOG_FILE, TEMPLATE_SUFFIX, Job, SimulationError
-from mpp_dist.simulation.packaging.package import Package
+from mpp_dist.simulation.packaging.package import Bundle
 from mpp_dist.simulation.packaging.packing import load_valid, pack_study
 from mpp_dist.simulation.packaging.study_warnings import study_warnings
+from mpp_dist.simulation.pipeline import Pipeline, place_of
 from mpp_dist.simulation.simulator import TaskDetails, UnfitHostError
 from mpp_dist.simulation.templates import CommandTemplate
 from mpp_dist.study import Study
 from mpp_dist.study.cluster import BATCH_KINDS, ClusterSettings
-from mpp_dist.terminal import counted, number, plain, say, table
+from mpp_dist.terminal import counted, listing, number, plain, say, table
 from mpp_dist.warm_start import read_study_start
 
 _SHOWN_LINES = 8
 _SHOWN_FILES = 10
 _SHOWN_EXTRAS = 20
+
+_Simulate = Callable[[Task], tuple[Outcome, TaskDetails]]
+
+
+class _Ran(NamedTuple):
+    task: Task
+    result: TaskResult
+    details: TaskDetails
 
 
 def check_study(study: Study, path: Path, values: Sequence[str], *, on_cluster: bool = False) -> None:
@@ -47,7 +57,6 @@ def check_study(study: Study, path: Path, values: Sequence[str], *, on_cluster: 
     counts = (len(problem.flat.variables), len(problem.objectives), len(problem.flat.constraints))
     sizes = ", ".join(map(counted, counts, ("variable", "objective", "constraint")))
     bundle = pack_study(study, ship=study.cluster.kind != "local")
-    package = next(iter(bundle.packages.values()))
     valid = load_valid(study)
     start = read_study_start(study, valid, bundle.fingerprints)
     design = check.choose_design(problem, values, valid, study.baseline)
@@ -68,36 +77,90 @@ def check_study(study: Study, path: Path, values: Sequence[str], *, on_cluster: 
     ):
         say(f"\n{remark.capitalize()}{'' if study.cluster.kind == 'local' else '; consider --cluster'}.")
     say(f"\nSimulating {'on the cluster, from' if on_cluster else 'under'} {scratch} ...")
-    outcome, details = (_simulate_on_cluster if on_cluster else _simulate)(study, package, design, scratch)
-    judged = problem.evaluation(Trial(check.TRIAL_ID, design), outcome)
-    outcome = replace(outcome, status=judged.status, outputs=judged.outputs, reason=judged.reason)
-    workdir = details.workdir
+    pipeline, trial = Pipeline(study, bundle.stage_fingerprints), Trial(check.TRIAL_ID, design)
+    with (_on_cluster if on_cluster else _on_this_host)(study, bundle, scratch) as simulate:
+        raw, ran = _run_every_task(pipeline, trial, simulate)
+    judged = problem.evaluation(trial, raw)
 
-    _section("Rendered", "\n".join(_rendered_lines(package.job, design, workdir)))
-    rows = list(_output_rows(study, outcome, details))
+    for each in ran:
+        lines = _rendered_lines(bundle.packages[each.task.stage].job, each.task, each.details.workdir)
+        _section(_titled("Rendered", each.task), "\n".join(lines))
+    rows = list(_output_rows(study, judged, ran))
     _section("Outputs", table(("output", "value", "role", "read from"), rows) if rows else "")
-    _warn({cause: detail for cause, detail in outcome.warnings.items() if cause not in warnings})
-    if outcome.status != "ok":
-        _section("End of the log", outcome.log or "(nothing was printed)")
-    log = f" (log: {LOG_FILE})" if (workdir / LOG_FILE).exists() else ""
-    _section("Work directory", f"{workdir}{log}")
-    if outcome.status != "ok":
+    _warn({cause: detail for cause, detail in judged.warnings.items() if cause not in warnings})
+    if judged.failed:
+        _section("End of the log", judged.log or "(nothing was printed)")
+    _section("Work directories" if ran[1:] else "Work directory", "\n".join(map(_directory_line, ran)))
+    in_a_run = _with_screens(pipeline, trial, ran)
+    if screened := in_a_run.status == "screened":
+        say(f"\nIn a run, this design is {in_a_run.reason}. The check went on, to try every stage.")
+    if judged.failed:
+        _section("Not run", _tasks_not_run(study, ran))
         advice = None
-        if not (on_cluster or judged.raw):
-            advice = check.diagnose_path(package, design, workdir, outcome, env=_slot_here(study, scratch))
+        if screened:
+            advice = "a run would not have got so far; try a design that passes, with --set NAME=VALUE"
+        elif not (on_cluster or judged.raw) and ran:
+            advice = check.diagnose_path(ran[-1].details.workdir, raw, partial(_repeat, study, bundle, trial))
         elif study.cluster.kind in BATCH_KINDS and not judged.raw:
             advice = "if it works without --cluster, look at setup and launcher under [cluster]"
-        if code := re.match(r"exit code (\d+)$", outcome.reason or ""):
+        if code := re.search(r"(?:^|^stage [^:]+: )exit code (\d+)$", judged.reason or ""):
             advice = advice or f"if this solver gives that code on success, add exit_codes = [0, {code[1]}]"
         advice = advice or "look in the work directory, or try another design with --set NAME=VALUE"
-        raise RunError(f"the simulation failed: {outcome.reason}\n{advice[0].upper()}{advice[1:]}.")
-    _section("Time", _time_estimate(study, outcome))
+        raise RunError(f"the simulation failed: {judged.reason}\n{advice[0].upper()}{advice[1:]}.")
+    _section("Time", time_estimate(study, pipeline.costs, [each.result for each in ran]))
     verdict = (
-        "The study runs, but see the warnings above" if warnings or outcome.warnings else "The study works"
+        "The study runs, but see the warnings above" if warnings or judged.warnings else "The study works"
     )
     if study.cluster.kind in BATCH_KINDS and not on_cluster:
         say("\nThat ran on this host. To try one real job, with its setup lines and launcher, add --cluster.")
     say(f"\n{verdict}. Next: mpp run {shlex.quote(str(path))}")
+
+
+def _run_every_task(pipeline: Pipeline, trial: Trial, simulate: _Simulate) -> tuple[Outcome, list[_Ran]]:
+    """Simulate until a task fails. A screen ends nothing, as it would leave the later stages unchecked."""
+    seen: list[tuple[Task, TaskDetails]] = []
+
+    def run(task: Task) -> Outcome:
+        if task.stage:
+            say(f"{place_of(task)} ...")
+        outcome, details = simulate(check.under_its_trial(task))
+        seen.append((task, details))
+        return outcome
+
+    outcome, results = pipeline.without_screens().run(trial, run)
+    ran = [_Ran(task, result, details) for (task, details), result in zip(seen, results, strict=True)]
+    tested = _with_screens(pipeline, trial, ran)
+    # A screen that can't be tested would fail every design of a run.
+    return (tested if outcome.status == "ok" and tested.status == "failed" else outcome), ran
+
+
+def _with_screens(pipeline: Pipeline, trial: Trial, ran: Sequence[_Ran]) -> Outcome:
+    """Return the outcome that a run would have made of these tasks."""
+    outcomes = {each.task.id: each.result.outcome for each in ran}
+    return pipeline.run(trial, lambda task: outcomes[task.id])[0]
+
+
+def _repeat(study: Study, bundle: Bundle, trial: Trial, scratch: Path) -> Outcome:
+    def run(task: Task) -> Outcome:
+        env = _slot_here(study, task.stage, scratch)
+        return check.simulate_once(bundle.packages[task.stage], task, scratch, env=env)[0]
+
+    return Pipeline(study, bundle.stage_fingerprints).without_screens().run(trial, run)[0]
+
+
+def _titled(title: str, task: Task) -> str:
+    return f"{title} for {place_of(task)}" if task.stage else title
+
+
+def _directory_line(ran: _Ran) -> str:
+    workdir = ran.details.workdir
+    return f"{workdir} (log: {LOG_FILE})" if (workdir / LOG_FILE).exists() else str(workdir)
+
+
+def _tasks_not_run(study: Study, ran: Sequence[_Ran]) -> str:
+    done = {(each.task.stage, each.task.point) for each in ran}
+    every = ((name, point) for name, stage in study.pipeline.items() for point in stage.points)
+    return listing([".".join(filter(None, each)) for each in every if each not in done])
 
 
 def _warn(warnings: dict[str, str]) -> None:
@@ -114,46 +177,64 @@ def _print_job_script(study: Study) -> None:
         print(f"\nJob script\n{plain(job_script(study, default_directory(study))).rstrip()}", flush=True)
 
 
-def _simulate(study: Study, package: Package, design: Design, scratch: Path) -> tuple[Outcome, TaskDetails]:
-    try:
-        return check.simulate_once(package, design, scratch, env=_slot_here(study, scratch))
-    except UnfitHostError as error:
-        _section("End of the log", error.log)
-        note = "\n`mpp check` simulates on this host, without the setup lines of [cluster]; try --cluster."
-        raise StudyError(f"simulation: {error}{note if study.cluster.kind in BATCH_KINDS else ''}") from None
-    except InterruptedError as error:
-        raise RunError(str(error)) from None
-    except OSError as error:
-        raise RunError(
-            f"{scratch} can't be written ({error.strerror}); free it, or set cluster.scratch"
-        ) from None
+@contextlib.contextmanager
+def _on_this_host(study: Study, bundle: Bundle, scratch: Path) -> Iterator[_Simulate]:
+    def simulate(task: Task) -> tuple[Outcome, TaskDetails]:
+        try:
+            env = _slot_here(study, task.stage, scratch)
+            return check.simulate_once(bundle.packages[task.stage], task, scratch, env=env)
+        except UnfitHostError as error:
+            _section("End of the log", error.log)
+            note = (
+                "\n`mpp check` simulates on this host, without the setup lines of [cluster]; try --cluster."
+            )
+            note = note if study.cluster.kind in BATCH_KINDS else ""
+            raise StudyError(f"{study.pipeline[task.stage].table}: {error}{note}") from None
+        except InterruptedError as error:
+            raise RunError(str(error)) from None
+        except OSError as error:
+            raise RunError(
+                f"{scratch} can't be written ({error.strerror}); free it, or set cluster.scratch"
+            ) from None
+
+    yield simulate
 
 
-def _slot_here(study: Study, scratch: Path) -> dict[str, str]:
-    cluster = study.cluster
+def _slot_here(study: Study, stage: str, scratch: Path) -> dict[str, str]:
+    cluster, shape = study.cluster, SlotShape(*study.pipeline[stage].shape)
     try:
-        return lone_slot(SlotShape(*cluster.shape), cluster.portable_table().get("launcher"), scratch)
+        return lone_slot(shape, cluster.portable_table().get("launcher"), scratch)
     except RunError as error:
         raise StudyError(f"{error}{'' if cluster.kind == 'local' else ', or add --cluster'}") from None
 
 
-def _simulate_on_cluster(
-    study: Study, package: Package, design: Design, folder: Path
-) -> tuple[Outcome, TaskDetails]:
+@contextlib.contextmanager
+def _on_cluster(study: Study, bundle: Bundle, folder: Path) -> Iterator[_Simulate]:
     from mpp_dist.cluster.providers.batch.commands import BatchQueue
     from mpp_dist.cluster.providers.batch.worker import WORKER_PREFIX
-    from mpp_dist.cluster.providers.lone_trial import simulate_on_cluster
+    from mpp_dist.cluster.providers.lone_trial import cluster_for_one_trial
 
-    once = replace(package, job=replace(package.job, keep="front", retries=0, retry_on=(), restart=None))
-    explained = simulate_on_cluster(study, once, Task(check.TRIAL_ID, design), folder, say)
-    cores = (f"{counted(count, 'core')} on {host}" for host, count in Counter(explained.ranks).items())
-    _section("Slot", ", ".join(cores))
-    if study.cluster.kind in BATCH_KINDS:
+    once = {
+        name: replace(each, job=replace(each.job, keep="front", retries=0, retry_on=(), restart=None))
+        for name, each in bundle.packages.items()
+    }
+    workers: dict[str, None] = {}
+    with cluster_for_one_trial(study, replace(bundle, packages=once), folder, say) as run:
+
+        def simulate(task: Task) -> tuple[Outcome, TaskDetails]:
+            explained = run(task)
+            workers[explained.outcome.worker or ""] = None
+            cores = (
+                f"{counted(count, 'core')} on {host}" for host, count in Counter(explained.ranks).items()
+            )
+            _section(_titled("Slot", task), ", ".join(cores))
+            return explained.outcome, explained.details
+
+        yield simulate
+    for worker in workers if study.cluster.kind in BATCH_KINDS else ():
         # A setup line that fails doesn't end the job, and shows only here.
-        job = (explained.outcome.worker or "").removeprefix(WORKER_PREFIX)
-        if log := BatchQueue(study, folder).log(job):
+        if log := BatchQueue(study, folder).log(worker.removeprefix(WORKER_PREFIX)):
             _section(f"End of {log[0]}", log[1])
-    return explained.outcome, explained.details
 
 
 def _scratch_folder(study: Study, on_cluster: bool) -> Path:
@@ -180,12 +261,12 @@ def _design_rows(study: Study, design: Design) -> Iterator[tuple[object, ...]]:
             yield f"{first} to {rest[-1]}" if rest else first, value, variable.unit or ""
 
 
-def _rendered_lines(job: Job, design: Design, workdir: Path) -> Iterator[str]:
+def _rendered_lines(job: Job, task: Task, workdir: Path) -> Iterator[str]:
     """Yield the command as it was run, and the lines of each template that rendering changed."""
     if job.command:
         try:
             template = CommandTemplate(job.command, job.formulas)
-            line = template.render(Task(check.TRIAL_ID, design), job.cores).strip()
+            line = template.render(task, job.cores).strip()
         except SimulationError:
             return  # The simulation has failed for the same reason, and says so.
         yield f"$ {line} {dakota.PARAMETERS_FILE} {dakota.RESULTS_FILE}" if job.dakota else f"$ {line}"
@@ -210,15 +291,27 @@ def _changed_lines(path: Path, constant: set[bytes], template: str = "") -> Iter
         yield f"        and {counted(len(changed) - _SHOWN_LINES, 'more line')}"
 
 
-def _output_rows(study: Study, outcome: Outcome, details: TaskDetails) -> Iterator[tuple[object, ...]]:
-    problem = study.problem
-    declared = dict.fromkeys([*problem.output_names, *study.outputs, *problem.formulas])
-    extras = [name for name in outcome.outputs if name not in declared][:_SHOWN_EXTRAS]
-    for name in [*declared, *extras] if details.origins or outcome.outputs else ():
-        read, origin = details.origins.get(name, (None, ""))
+def _output_rows(study: Study, judged: Evaluation, ran: Sequence[_Ran]) -> Iterator[tuple[object, ...]]:
+    """Yield a row for each output. One of a stage with points has a row for each point instead."""
+    problem, origins, outputs = study.problem, {}, {}
+    for task, result, details in ran:
+        place, suffix = f"{place_of(task)}: " if task.stage else "", f"_{task.point}" if task.point else ""
+        # After a failure, only the tasks have what the earlier stages gave.
+        given = result.outcome.outputs if task.stage else {}
+        outputs |= {name + suffix: value for name, value in given.items()}
+        for name, (read, origin) in (dict.fromkeys(given, (None, "")) | details.origins).items():
+            origins[name + suffix] = read, (place + origin).removesuffix(": ")
+    lists = {name for each in ran if each.task.point for name in each.result.outcome.outputs}
+    outputs |= {name: value for name, value in judged.outputs.items() if name not in lists}
+    stages = study.pipeline.values()
+    of_stages = [item for stage in stages for name in stage.outputs for item in stage.items(name) or [name]]
+    declared = dict.fromkeys([*problem.output_names, *of_stages, *problem.formulas])
+    extras = [name for name in outputs if name not in declared][:_SHOWN_EXTRAS]
+    for name in [*declared, *extras] if origins or outputs else ():
+        read, origin = origins.get(name, (None, ""))
         if name in problem.formulas:
             origin = textwrap.shorten(f"= {problem.formulas[name]}", 60, placeholder=" ...")
-        value = outcome.outputs.get(name, read)
+        value = outputs.get(name, read)
         roles: list[str] = [problem.objectives[name]] if name in problem.objectives else []
         if (constraint := problem.constraints.get(name)) and value is not None:
             roles.append(_verdict(constraint, value))
@@ -236,19 +329,6 @@ def _verdict(constraint: Constraint, value: float | list[float]) -> str:
     if isinstance(value, list):
         return f"{text}: met by {sum(met)} of {len(met)}"
     return f"{text}: {'met' if all(met) else 'not met'}"
-
-
-def _time_estimate(study: Study, outcome: Outcome) -> str:
-    seconds = (outcome.finished or 0) - (outcome.started or 0)
-    cluster = study.cluster
-    slots = cluster.slots or 1
-    if cluster.kind in BATCH_KINDS:
-        slots = min(cluster.slots or sys.maxsize, cluster.job_count * cluster.job_slots)
-    elif cluster.kind == "local":
-        slots = local_slots(study)
-    total = format_duration(seconds * math.ceil(study.budget / slots))
-    run = f"{study.budget:,} on {counted(slots, 'slot')}"
-    return f"{format_duration(seconds)} for this simulation, so about {total} for {run}"
 
 
 def _section(title: str, text: str) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NotRequired, TypedDict
 
+from mpp_dist.journal.history import History
 from mpp_dist.system.atomic import replace_file
 from mpp_dist.system.ownership import remove_control_file
 
@@ -37,3 +38,9 @@ def read_running(directory: Path) -> list[RunningSimulation]:
     except (OSError, ValueError):
         return []
     return running
+
+
+def ending_rule(history: History) -> str | None:
+    """Return the key of `[stop]` that ended the run, if one did. Its reason starts with "stop.KEY: "."""
+    cause = (history.reason or "").partition(": ")[0]
+    return cause.removeprefix("stop.") if history.ending == "finished" and cause.startswith("stop.") else None

@@ -61,29 +61,37 @@ def choose_design(
 
 
 def simulate_once(
-    package: Package, design: Design, scratch: Path, *, env: Mapping[str, str] | None = None
+    package: Package, task: Task | Design, scratch: Path, *, env: Mapping[str, str] | None = None
 ) -> tuple[Outcome, TaskDetails]:
-    """Simulate afresh in `scratch`, without retries, in a slot that has the variables `env`.
+    """Simulate a task or a design afresh in `scratch`, without retries, in a slot with the variables `env`.
 
     The work directory stays. It replaces that of the last check, unless someone has worked in that.
     """
+    task = task if isinstance(task, Task) else Task(TRIAL_ID, task)
     store = Store(scratch)
-    store.forget([TRIAL_ID])
+    store.forget([task.id])
     once = replace(package, job=replace(package.job, keep="front", retries=0, retry_on=()))
     # The copy of the case is this check's alone, so that copies don't pile up as the user edits the case.
     with drafting(store.inputs) as store.inputs:
         simulator = Simulator(once, store, worker=socket.gethostname())
         try:
             simulator.verify(env)
-            return simulator.explain(Task(TRIAL_ID, design), env=env)
+            return simulator.explain(task, env=env)
         finally:
             simulator.close()
 
 
-def diagnose_path(
-    package: Package, design: Design, workdir: Path, outcome: Outcome, *, env: Mapping[str, str] | None = None
-) -> str | None:
-    """Return advice if the work directory's path may have caused a failure, as a space does in OpenFOAM."""
+def under_its_trial(task: Task) -> Task:
+    """Name a task by its trial even if designs may share it, so that it replaces that of the last check."""
+    name = ".".join(filter(None, (str(task.trial_id), task.stage, task.point)))
+    return replace(task, id=name) if task.stage else task
+
+
+def diagnose_path(workdir: Path, outcome: Outcome, simulate: Callable[[Path], Outcome]) -> str | None:
+    """Return advice if the work directory's path may have caused a failure, as a space does in OpenFOAM.
+
+    `simulate` repeats the simulation under another folder.
+    """
     odd = _odd_characters(str(workdir))
     if not odd:
         return None
@@ -94,7 +102,7 @@ def diagnose_path(
         return f"the work directory's path has {what}, which some solvers can't take; {cure}"
     with tempfile.TemporaryDirectory(prefix="mpp-check-", ignore_cleanup_errors=True) as plain:
         try:
-            works = simulate_once(package, design, Path(plain), env=env)[0].status == "ok"
+            works = simulate(Path(plain)).status == "ok"
         except UnfitHostError:
             return None
     if works:

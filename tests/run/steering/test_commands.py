@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 import mpp_dist as mpp
-from mpp_dist.cli.summary import headline, running_table
+from mpp_dist.cli.status import running_table
+from mpp_dist.cli.summary import headline
 from mpp_dist.cluster.events import RunningTask, TasksRunning
 from mpp_dist.evaluation import Outcome
 from mpp_dist.journal.recorder import repair
