@@ -52,7 +52,7 @@ def show_reread(summary: dict[str, Any], *, as_json: bool) -> None:
         print(json.dumps(summary, indent=2))
         return
     changed, unreadable = summary["changed"], summary["unreadable"]
-    changes = [(each["before"]["status"] == "ok", each["after"]["status"] == "ok") for each in changed]
+    changes = [(_has_result(each["before"]), _has_result(each["after"])) for each in changed]
     kinds = {(False, True): "recovered", (True, True): "with other values", (True, False): "now failed"}
     kinds[False, False] = "failed for another reason"
     counts = ", ".join(f"{changes.count(key):,} {kind}" for key, kind in kinds.items() if key in changes)
@@ -70,17 +70,21 @@ def show_reread(summary: dict[str, Any], *, as_json: bool) -> None:
     print(plain("\n".join(lines)))
 
 
+def _has_result(evaluation: dict[str, Any]) -> bool:
+    return evaluation["status"] in ("ok", "screened")
+
+
 def _change(before: dict[str, Any], after: dict[str, Any]) -> str:
-    if after["status"] != "ok":
+    if after["status"] != "ok" and not before["status"] == after["status"] == "screened":
         return f"{before['status']} -> {after['status']}: {after['reason']}"
     old, new = before["outputs"], after["outputs"]
     names = [name for name in {**old, **new} if old.get(name) != new.get(name)]
-    if before["status"] != "ok":
+    if not _has_result(before):
         values = [f"{name} {_value(new[name])}" for name in names]
     else:
         values = [f"{name} {_value(old.get(name))} -> {_value(new.get(name))}" for name in names]
     text = ", ".join(values[:4]) + (f" and {len(values) - 4} more" if len(values) > 4 else "")
-    return text if before["status"] == "ok" else f"{before['status']} -> ok: {text}"
+    return text if before["status"] == after["status"] else f"{before['status']} -> ok: {text}"
 
 
 def _value(value: Any) -> str:

@@ -22,6 +22,7 @@ from mpp_dist.results.result import Result
 from mpp_dist.run.housekeeping import disk_error
 from mpp_dist.run.progress import Display
 from mpp_dist.run.resuming import (
+    changed_stages,
     due_baseline,
     failed_designs,
     problem_changes,
@@ -192,7 +193,7 @@ class _Beginning:
             only_reading = all(map(is_reading_key, changed))
             detail = "earlier results are kept, so use a new directory if the change affects the outputs"
             if study.stages:
-                detail += "; tasks of the stages that have not changed are reused"
+                detail += _what_runs_again(study, changed_stages(history, study, self._stage_fingerprints))
             if only_reading:
                 detail = "earlier results are kept as they were read; `mpp reread` reads them again"
             self._warn(
@@ -210,7 +211,11 @@ class _Beginning:
 
     def _begin(self, study: Study, run: str, headline: str) -> None:
         self._display.notice(f"{study.name}: {headline}, in {self._plan.directory}")
-        self._display.notice(f'keep = "{study.simulation.keep}": {_KEPT[study.simulation.keep]}')
+        keeps = {name: stage.simulation.keep for name, stage in study.pipeline.items()}
+        for keep in dict.fromkeys(keeps.values()):
+            stages = [name for name in keeps if keeps[name] == keep]
+            where = f" in stage {listing(stages)}" if len(stages) < len(keeps) else ""
+            self._display.notice(f'keep = "{keep}"{where}: {_KEPT[keep]}')
         context = {"version": __version__, "fingerprints": self._fingerprints, **self._plan.source}
         context |= {"stages": self._stage_fingerprints} if self._stage_fingerprints else {}
         context |= {"budget_holds": True} if self._plan.budget_holds else {}
@@ -251,6 +256,13 @@ class _Beginning:
         self._warnings.append(
             records.warning_record(cause, detail, lasting=lasting, until_reread=until_reread)
         )
+
+
+def _what_runs_again(study: Study, changed: list[str]) -> str:
+    """Return the end of the warning about a changed simulation, which names the stages."""
+    reused = [name for name in study.pipeline if name not in changed]
+    text = f"; the change affects stage {listing(changed)}" if changed else ""
+    return text + (f"; finished tasks of stage {listing(reused)} are reused" if reused else "")
 
 
 def _commands_to_keep(history: History, budget: int) -> list[Record]:

@@ -12,6 +12,7 @@ from mpp_dist.journal.history import History
 from mpp_dist.problem import Choice, Problem, Variable
 from mpp_dist.problem.space import Space
 from mpp_dist.study import Study
+from mpp_dist.terminal import listing
 from mpp_dist.warm_start.start import check_baseline
 
 _FIXED = ("objectives", "search", "seed")
@@ -56,6 +57,13 @@ def resumed_study(history: History, study: Study, directory: Path) -> Study:
             "A resume accepts changed limits and formulas, wider bounds, finer steps and more choices.\n"
             f"Undo the change to resume it, or {start_anew}"
         )
+    if not all(each.failed for each in history.evaluations) and (
+        change := _changed_points(history.study, study)
+    ):
+        raise StudyError(
+            f"{directory} holds a run with other points: {change}. Its results can't be compared with new "
+            "ones.\nUndo the change to resume it, or choose a new directory (--dir)."
+        )
     # The recorded tables keep their order, on which the search's state depends.
     tables = {key: _in_order(new[key], old[key]) for key in ("variables", "constraints")}
     for name, entry in tables["variables"].items():
@@ -72,6 +80,28 @@ def resumed_study(history: History, study: Study, directory: Path) -> Study:
         imported = [each.design for each in history.evaluations if each.imported]
         study.check_runnable(imported, [*(trial.design for trial in history.trials), *history.added.designs])
     return study
+
+
+def _changed_points(old: Study, new: Study) -> str | None:
+    """Return how the points of a stage or of an output differ, in their names or in their order."""
+
+    def points(study: Study) -> dict[str, list[str]]:
+        stages = study.pipeline.values()
+        names = {stage.name: list(filter(None, stage.points)) for stage in stages}
+        if len(stages) == 1:
+            found = {"the simulation": next(iter(names.values()))}
+        else:
+            found = {f"stage {name}": each for name, each in names.items()}
+        for stage in stages:
+            gives = stage.gives if stage.name else study.problem.required_outputs
+            found |= {f"output {name!r}": names[stage.name] for name in gives}
+        return found
+
+    before, after = points(old), points(new)
+    for what, had in before.items():
+        if (has := after.get(what, had)) != had:
+            return f"{what} had {listing(had) or 'none'}, and now has {listing(has) or 'none'}"
+    return None
 
 
 def includes(new: Variable, old: Variable) -> bool:
@@ -133,8 +163,26 @@ def simulation_changes(history: History, study: Study, fingerprints: Mapping[str
     return _truncated([change.partition(": ")[0] for change in keys] + files)
 
 
+def changed_stages(history: History, study: Study, fingerprints: Mapping[str, str]) -> list[str]:
+    """Return the stages of which some earlier tasks can't be reused: the changed ones, and all after them."""
+    recorded, before, changed = history.begin.get("stages", {}), history.study.pipeline, []
+    for name, stage in study.pipeline.items():
+        old = before.get(name)
+        is_same = old and (old.points, old.uses, old.needs) == (stage.points, stage.uses, stage.needs)
+        if not is_same or recorded.get(name) != fingerprints.get(name) or set(stage.needs) & set(changed):
+            changed.append(name)
+    return changed
+
+
 def _truncated(items: list[str]) -> list[str]:
     return items[:_SHOWN] + ([f"and {len(items) - _SHOWN} more"] if len(items) > _SHOWN else [])
+
+
+def is_settled(evaluation: Evaluation, problem: Problem) -> bool:
+    """Return whether another simulation would tell nothing new. A screen's limit may have been eased."""
+    if evaluation.status == "screened":
+        return problem.breaks_a_limit(evaluation.outputs)
+    return not evaluation.failed
 
 
 def failed_designs(history: History) -> list[Design]:
@@ -142,13 +190,7 @@ def failed_designs(history: History) -> list[Design]:
 
     Those that break an exact limit are left out, as they would not be simulated.
     """
-    breaks_a_limit = history.study.problem.breaks_a_limit
-    # A screened design is tried again only if its limit has since been eased.
-    settled = [
-        e.design
-        for e in history.evaluations
-        if e.status == "ok" or (e.status == "screened" and breaks_a_limit(e.outputs))
-    ]
+    settled = [each.design for each in history.evaluations if is_settled(each, history.study.problem)]
     settled += [trial.design for trial in history.pending.values()]
     key = Space(history.study.problem).key
     seen = set(map(key, settled))

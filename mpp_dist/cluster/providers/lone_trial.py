@@ -71,7 +71,9 @@ def cluster_for_one_trial(
 
 def _demand(study: Study, stage: str) -> Demand:
     """Return the demand of one task of a stage."""
-    return Demand(study.pipeline[stage].shape[0] // slot_cores(study.pipeline, study.cluster), {})
+    return Demand(
+        study.pipeline[stage].shape[0] // slot_cores(study.pipeline, study.cluster), {}, tasks={stage: 1}
+    )
 
 
 def _follow(

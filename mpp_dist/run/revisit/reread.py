@@ -1,44 +1,32 @@
 """`mpp.reread`: reads a run's kept work directories again, and records what comes out differently."""
 
 import contextlib
-import json
 import os
-import re
 import socket
 import tempfile
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from mpp_dist.cluster.scratch import choose_scratch
 from mpp_dist.errors import RunError, StudyError
-from mpp_dist.evaluation import UNCORRECTED, Evaluation, Outcome
+from mpp_dist.evaluation import Evaluation, Outcome, TaskId, TaskResult
 from mpp_dist.problem.declared import suggest
 from mpp_dist.results.result import Result, load
+from mpp_dist.run.revisit.corrections import Corrections, Unreadable, tasks_of
+from mpp_dist.run.revisit.workdirs import StageRereader, WorkdirFinder
 from mpp_dist.run.steering.api import TIMEOUT, record_reread
 from mpp_dist.run.study_source import todays_study
-from mpp_dist.simulation.job import DESIGN_FILE, LOG_FILE, RESULTS_FILE, stamp
 from mpp_dist.simulation.packaging.package import Package
-from mpp_dist.simulation.packaging.packing import pack_for_reading
-from mpp_dist.simulation.readers.phrases import matching_files
+from mpp_dist.simulation.packaging.packing import pack_for_reading, pack_study
 from mpp_dist.simulation.simulator import Simulator, UnfitHostError
-from mpp_dist.simulation.slot.store import AttemptEnding, Store
+from mpp_dist.simulation.slot.store import Store
 from mpp_dist.study import Study
 
 _SETTINGS = ("outputs", "require", "forbid", "parser", "exit_codes")
-_DOUBTS_OF_READING = (" for output ", "nothing to search", "edited work directory", UNCORRECTED)
-"""A new reading replaces the warnings whose cause has one of these. Those about the simulation stay."""
 _PROCESSES = 4
-_LATE_SECONDS = 5.0
-_FILE_IS_GONE = re.compile(r"missing file|unreadable file|required text .*, which was not written")
-_WORKDIR = re.compile(r"([0-9]+)(-[0-9]+)?")
-_FAILED_IN_READING = re.compile(
-    r"required text |parser failed|(missing|implausible|non-\w+) output |missing file|[\w -]+ for output '"
-)
-"""Version 0.1 recorded no ending. Its reasons are all that tells whether a simulation ran to its end."""
 
 
 @dataclass(frozen=True)
@@ -80,43 +68,86 @@ def reread(
 
     Nothing is simulated, and the earlier outcomes stay in the journal. The run may be running, and then has
     `timeout` seconds to answer. `settings` take the place of the study's `outputs`, `require`, `forbid`,
-    `parser` or `exit_codes`, which is how to change them for a run of `mpp.optimize`.
+    `parser` or `exit_codes`, which is how to change them for a run of `mpp.optimize`. With stages, give them
+    as `stages={"solve": {"outputs": ...}}`.
     """
     run = load(os.fspath(directory))
     study = _with_settings(todays_study(run), settings)
-    package = pack_for_reading(study, exclude=run.directory)
     simulated = [each for each in run.evaluations if not each.imported]
+    history, kept = run.history, WorkdirFinder(run, study)
+    judged = [each for each in simulated if each.id not in history.stopped_trials]
+    tasks = {task.id: task for each in judged for task in tasks_of(history, each)}
+    # The tasks of unfinished, stopped and failed designs may be reused, so they are corrected too.
+    tasks |= {task.id: task for task in history.reusable.values()}
+    corrections = Corrections(history, study, _read(run, study, kept, list(tasks.values()), progress), kept)
     outcomes: dict[int, Outcome] = {}
-    unreadable: dict[int, str] = {}
-    with _reading_slots(package) as (simulator, threads):
-        read = _Rereader(run, study, package, simulator).read
-        for done, (each, result) in enumerate(zip(simulated, threads.map(read, simulated), strict=True), 1):
-            if isinstance(result, str):
-                unreadable[each.id] = result
-            elif result is not None:
-                outcomes[each.id] = result
-            progress(done, len(simulated))
-    receipt = record_reread(run.directory, outcomes, study, unread=unreadable, timeout=timeout)
+    unreadable: dict[int, Unreadable] = {}
+    for each in judged:
+        if isinstance(result := corrections.outcome_of(each), Unreadable):
+            unreadable[each.id] = result
+        elif result is not None:
+            outcomes[each.id] = result
+    corrected = corrections.tasks
+    if run.state != "running":
+        corrected = corrected | corrections.under_todays_keys(partial(_fingerprints, exclude=run.directory))
+    receipt = record_reread(
+        run.directory,
+        outcomes,
+        study,
+        unread=unreadable,
+        wrong=[trial_id for trial_id, each in unreadable.items() if each.is_wrong],
+        tasks=corrected.values(),
+        timeout=timeout,
+    )
     after = {each.id: each for each in load(run.directory).evaluations}
     changed = {e.id: (e, after[e.id]) for e in simulated if e.id in outcomes and e != after[e.id]}
     unchanged = [each.id for each in simulated if each.id not in changed and each.id not in unreadable]
-    return Reread(changed, unchanged, unreadable, tuple(receipt.warnings))
+    reasons = {trial_id: each.why for trial_id, each in unreadable.items()}
+    return Reread(changed, unchanged, reasons, tuple(receipt.warnings))
 
 
 def _with_settings(study: Study, settings: dict[str, Any]) -> Study:
-    for key in settings:
-        if key not in _SETTINGS:
-            raise StudyError(f"reread has no setting {key!r}; {suggest(key, _SETTINGS)}")
     if not settings:
         return study
-    table = study.as_table()
+    table, of_stages = study.as_table(), settings.pop("stages", {})
+    for name in of_stages:
+        if name not in (study.stages or ()):
+            raise StudyError(f"reread: {name!r} is not a stage; {suggest(name, study.stages or ())}")
+    for key in (key for given in (settings, *of_stages.values()) for key in given):
+        if key not in _SETTINGS:
+            raise StudyError(f"reread has no setting {key!r}; {suggest(key, _SETTINGS)}")
     outputs = settings.pop("outputs", table["outputs"])
-    return study.replace(outputs=outputs, simulation=table["simulation"] | settings)
+    stages = {name: own | settings | of_stages.get(name, {}) for name, own in table.get("stages", {}).items()}
+    return study.replace(outputs=outputs, simulation=table["simulation"] | settings, stages=stages)
+
+
+def _fingerprints(study: Study, *, exclude: Path) -> Mapping[str, str]:
+    # A study that is packed for other hosts needs no solver on this one.
+    return pack_study(study, ship=True, exclude=exclude).stage_fingerprints
+
+
+def _read(
+    run: Result,
+    study: Study,
+    kept: WorkdirFinder,
+    tasks: list[TaskResult],
+    progress: Callable[[int, int], None],
+) -> dict[TaskId, Outcome | str | None]:
+    """Return what `StageRereader.read` gives for each task."""
+    found: dict[TaskId, Outcome | str | None] = {}
+    for name, stage in study.pipeline.items():
+        package = pack_for_reading(study, exclude=run.directory, stage=name)
+        own = [task for task in tasks if task.stage == name]
+        with _reading_slots(package, stage.table) as (simulator, threads):
+            read = StageRereader(run, study, package, simulator, kept).read
+            for task, result in zip(own, threads.map(read, own), strict=True):
+                found[task.id] = result
+                progress(len(found), len(tasks))
+    return {task.id: found.get(task.id, "the study's stages have changed since it ran") for task in tasks}
 
 
 @contextlib.contextmanager
-def _reading_slots(package: Package) -> Iterator[tuple[Simulator, ThreadPoolExecutor]]:
-    """Yield slots to read in. A pattern or a parser that hangs or crashes there harms nothing else."""
+def _reading_slots(package: Package, table: str) -> Iterator[tuple[Simulator, ThreadPoolExecutor]]:
     with tempfile.TemporaryDirectory(prefix="mpp-reread-") as scratch:
         simulator = Simulator(package, Store(Path(scratch)), worker=socket.gethostname())
         threads = ThreadPoolExecutor(min(_PROCESSES, os.cpu_count() or 1))
@@ -124,149 +155,9 @@ def _reading_slots(package: Package) -> Iterator[tuple[Simulator, ThreadPoolExec
             simulator.verify()
             yield simulator, threads
         except UnfitHostError as error:
-            raise StudyError(f"simulation.parser: {error}") from None
+            raise StudyError(f"{table}.parser: {error}") from None
         except InterruptedError:
             raise RunError("reading was interrupted, and the run is unchanged") from None
         finally:
             threads.shutdown(wait=False, cancel_futures=True)
             simulator.close()
-
-
-class KeptWorkdir(NamedTuple):
-    path: Path
-    ending: AttemptEnding
-    ended_at: float | None
-    """When the simulation ended, by its file system's clock, if that is known."""
-
-
-class _Rereader:
-    def __init__(self, run: Result, study: Study, package: Package, simulator: Simulator) -> None:
-        self._run, self._study, self._package, self._simulator = run, study, package, simulator
-        self._job = package.job
-        self._kept = WorkdirFinder(run, study)
-
-    def read(self, evaluation: Evaluation) -> Outcome | str | None:
-        """Return the new outcome, or why there can be none, or None if reading has no part in the outcome."""
-        outcome, kept = evaluation.outcome, self._kept.find(evaluation)
-        is_ok = outcome.status == "ok"
-        if evaluation.id in self._run.history.stopped_trials:
-            return None
-        if kept is None:
-            if not (is_ok or failed_in_reading(evaluation) or self._is_no_longer_forbidden(outcome)):
-                return None
-            keep = self._run.study.simulation.keep
-            return f'no work directory: it was not kept (keep = "{keep}"), or this host does not see it'
-        if not kept.ending.ran_to_end:
-            if self._is_no_longer_forbidden(outcome):
-                return "a forbidden text may have ended it early; `mpp resume --retry-failed` repeats it"
-            return None
-        if not is_ok and kept.ending.exit_code not in (None, *self._job.exit_codes):
-            return None
-        if stale := self._copied_from_case(kept.path):
-            return f"{stale} is an old result that was copied from the case"
-        try:
-            reply = self._simulator.reread(kept.path, kept.ending)
-        except InterruptedError:
-            raise
-        except OSError as error:
-            return f"its work directory can't be read: {error.strerror}"
-        return reply["unreadable"] if "unreadable" in reply else self._outcome(outcome, kept, reply)
-
-    def _outcome(self, earlier: Outcome, kept: KeptWorkdir, reply: dict[str, Any]) -> Outcome | str:
-        warnings = {
-            cause: detail
-            for cause, detail in earlier.warnings.items()
-            if not any(words in cause for words in _DOUBTS_OF_READING)
-        }
-        warnings |= reply["warnings"] | self._edits(kept)
-        if "failure" in reply:
-            if earlier.status == "ok" and self._casts_no_doubt(reply["failure"], earlier):
-                return str(reply["failure"])
-            log = earlier.log or reply["log"] or None
-            return replace(
-                earlier, status="failed", outputs={}, reason=reply["failure"], log=log, warnings=warnings
-            )
-        # Until it is resumed, the run is judged by its old problem, which may need an output that has gone.
-        needed = self._run.problem.required_outputs
-        outputs = reply["outputs"] | {
-            n: earlier.outputs[n] for n in needed if n in earlier.outputs.keys() - reply["outputs"]
-        }
-        if missing := [name for name in needed if name not in outputs]:
-            return f"the run still needs the output {missing[0]!r}; resume it with today's study first"
-        return replace(earlier, status="ok", outputs=outputs, reason=None, log=None, warnings=warnings)
-
-    def _casts_no_doubt(self, failure: str, earlier: Outcome) -> bool:
-        """Return whether only a file is gone, or an output is lacking that the study has gained since."""
-        gained = (name for name in self._job.required if name not in earlier.outputs)
-        cause = failure.partition(": ")[0]
-        return bool(_FILE_IS_GONE.match(failure)) or any(f"output {name!r}" in cause for name in gained)
-
-    def _is_no_longer_forbidden(self, outcome: Outcome) -> bool:
-        reason = outcome.reason or ""
-        still = any(reason.startswith(f"forbidden text {phrase.text!r} ") for phrase in self._job.forbid)
-        return reason.startswith("forbidden text ") and not still
-
-    def _copied_from_case(self, workdir: Path) -> str | None:
-        """Return a file that today's study would have left out, and that the simulation did not write."""
-        case = self._study.folder / Path(self._study.simulation.case or "").expanduser()
-        return next(
-            (name for name in self._package.left_out if stamp(workdir / name) == stamp(case / name)), None
-        )
-
-    def _edits(self, kept: KeptWorkdir) -> dict[str, str]:
-        """Warn of a file that is read and that was written after the simulation, as by a run by hand."""
-        patterns = [reader.file or LOG_FILE for reader in self._job.readers.values()]
-        for pattern in [*patterns, RESULTS_FILE] if kept.ended_at else ():
-            for path in matching_files(kept.path, pattern):
-                if path.stat().st_mtime > (kept.ended_at or 0) + _LATE_SECONDS:
-                    return {
-                        "edited work directory": f"{path} is newer than its simulation, and was read as it "
-                        "is now; if it was not merely copied, `mpp rerun` shows the design's true result"
-                    }
-        return {}
-
-
-def failed_in_reading(evaluation: Evaluation) -> bool:
-    """Return whether an outcome's reason says that its simulation ended well, but could not be read."""
-    reason = evaluation.outcome.reason or ""
-    return bool(_FAILED_IN_READING.match(reason)) and not re.search(r"\(the \w+ left .* running\)", reason)
-
-
-class WorkdirFinder:
-    """Looks in the run directory, and in the `scratch` folders that this host can see."""
-
-    def __init__(self, run: Result, study: Study) -> None:
-        self._is_function = study.simulation.command is None
-        places = {run.directory}
-        for each in (run.study, study):
-            with contextlib.suppress(OSError):
-                where = {"directory": str(run.directory), "folder": str(each.folder)}
-                places.add(choose_scratch(run.history.begin["run"], scratch=each.cluster.scratch, **where))
-        self._found: dict[int, list[tuple[Store, Path]]] = defaultdict(list)
-        for store in map(Store, places):
-            for path in store.work.iterdir() if store.work.is_dir() else ():
-                if name := _WORKDIR.fullmatch(path.name):
-                    self._found[int(name[1])].append((store, path))
-
-    def find(self, evaluation: Evaluation) -> KeptWorkdir | None:
-        """Return the evaluation's own directory, and never one that an interrupted attempt left."""
-        unrecorded = []
-        for store, path in self._found[evaluation.id]:
-            if (recorded := store.read_ending(path)) is None:
-                unrecorded += [path] if _has_design(path, evaluation) else []
-            elif recorded[0]["finished"] == evaluation.finished:
-                return KeptWorkdir(path, AttemptEnding(**recorded[0]), recorded[1])
-        if len(unrecorded) != 1 or evaluation.attempts:
-            return None
-        outcome = evaluation.outcome
-        is_ok = outcome.status == "ok"
-        returned = outcome.outputs if self._is_function else None
-        ending = AttemptEnding(outcome.finished, is_ok or failed_in_reading(evaluation), returned=returned)
-        return KeptWorkdir(unrecorded[0], ending, None)
-
-
-def _has_design(workdir: Path, evaluation: Evaluation) -> bool:
-    try:
-        return bool(json.loads((workdir / DESIGN_FILE).read_bytes()) == evaluation.design)
-    except (OSError, ValueError):
-        return False

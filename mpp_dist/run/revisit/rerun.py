@@ -1,9 +1,10 @@
 """`mpp.rerun`: simulates one of a run's designs again, in a folder that stays. The run is unchanged."""
 
+import contextlib
 import math
 import os
 import socket
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,14 +12,15 @@ from typing import Any
 from mpp_dist.cluster.resources.allocation import SlotShape
 from mpp_dist.cluster.resources.environment import lone_slot
 from mpp_dist.errors import RunError, StudyError
-from mpp_dist.evaluation import Design, Evaluation, Outcome, Task, Trial
+from mpp_dist.evaluation import Evaluation, Outcome, Task, Trial
 from mpp_dist.lists import items_of
 from mpp_dist.results.result import Result, load
 from mpp_dist.run.resuming import simulation_changes
 from mpp_dist.run.revisit.reread import outcome_summary
 from mpp_dist.run.study_source import todays_study
-from mpp_dist.simulation.packaging.package import Package
-from mpp_dist.simulation.packaging.packing import pack
+from mpp_dist.simulation.packaging.package import Bundle
+from mpp_dist.simulation.packaging.packing import Functions, pack_study
+from mpp_dist.simulation.pipeline import Pipeline
 from mpp_dist.simulation.simulator import Simulator, UnfitHostError
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.study import Study
@@ -57,28 +59,28 @@ def rerun(
     id: int,
     *,
     to: str | os.PathLike[str] | None = None,
-    simulate: Callable[[Design], Mapping[str, Any]] | None = None,
+    simulate: Functions | None = None,
     on_start: Callable[[Path], None] = lambda folder: None,
 ) -> Rerun:
     """Simulate the design of trial `id` again on this host, with the study as it is today.
 
-    The work directory is `to`, which must be new or empty, or else `reruns/ID` in the run directory. A run
-    of `mpp.optimize` needs its function as `simulate`. A simulation that fails is a result, not an error.
+    The work directory is `to`, which must be new or empty, or else `reruns/ID` in the run directory. With
+    stages, that has a subfolder for each task, and no task is reused. A run of `mpp.optimize` needs its
+    function as `simulate`. A simulation that fails is a result, not an error.
     """
     run = load(os.fspath(directory))
     recorded = _evaluation(run, id)
     study = todays_study(run)
-    if simulate is None and not (study.simulation.function or study.simulation.command):
+    settings = [stage.simulation for stage in study.pipeline.values()]
+    if simulate is None and not all(each.function or each.command for each in settings):
         raise StudyError(
             f"{run.directory} was started by mpp.optimize; call mpp.rerun(directory, {id}, simulate=FUNCTION)"
         )
-    package = pack(study, simulate, ship=False, exclude=run.directory)
-    trial = Task(recorded.id, recorded.design)
-    folder = run.directory / RERUNS_FOLDER / str(id) if to is None else _free_folder(Path(to), package)
+    bundle = pack_study(study, simulate, ship=False, exclude=run.directory)
+    trial = Trial(recorded.id, recorded.design)
+    folder = run.directory / RERUNS_FOLDER / str(id) if to is None else _free_folder(Path(to), bundle)
     try:
-        folder, outcome = _simulate(study, package, trial, folder, on_start, exactly=to is not None)
-    except UnfitHostError as error:
-        raise StudyError(f"simulation: {error}") from None
+        folder, outcome = _simulate(study, bundle, trial, folder, on_start, exactly=to is not None)
     except InterruptedError as error:
         raise RunError(str(error)) from None
     except OSError as error:
@@ -86,10 +88,11 @@ def rerun(
             f"can't write to {folder}: {error.strerror}; choose another folder with --to"
         ) from None
     warnings = [f"{cause}: {detail}" for cause, detail in outcome.warnings.items()]
-    if changed := simulation_changes(run.history, study, package.fingerprints):
+    if changed := simulation_changes(run.history, study, bundle.fingerprints):
         warnings.append(f"the simulation has changed ({', '.join(changed)}): the rerun used today's")
-    repeated = study.problem.evaluation(Trial(recorded.id, recorded.design), outcome)
-    compared = {*study.problem.output_names, *study.outputs} & recorded.outputs.keys()
+    repeated = study.problem.evaluation(trial, outcome)
+    declared = (name for stage in study.pipeline.values() for name in stage.outputs)
+    compared = {*study.problem.output_names, *study.outputs, *declared} & recorded.outputs.keys()
     same = repeated.status == recorded.status and all(
         _agree(recorded.outputs[name], repeated.outputs.get(name)) for name in compared
     )
@@ -104,13 +107,14 @@ def _evaluation(run: Result, id: int) -> Evaluation:
     raise StudyError(f"{run.directory} has no trial {id!r}; `mpp export --all` lists the ids")
 
 
-def _free_folder(to: Path, package: Package) -> Path:
+def _free_folder(to: Path, bundle: Bundle) -> Path:
     folder = to.expanduser().resolve()
     if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
         raise StudyError(
             f"{to} is not an empty folder, and the simulation could overwrite it; choose a new one"
         )
-    if package.job.case and folder.is_relative_to(package.job.case.folder):
+    cases = (package.job.case for package in bundle.packages.values())
+    if any(case and folder.is_relative_to(case.folder) for case in cases):
         raise StudyError(
             f"{to} is inside the case, so every later simulation would get a copy; choose another"
         )
@@ -119,31 +123,50 @@ def _free_folder(to: Path, package: Package) -> Path:
 
 def _simulate(
     study: Study,
-    package: Package,
-    trial: Task,
+    bundle: Bundle,
+    trial: Trial,
     folder: Path,
     on_start: Callable[[Path], None],
     *,
     exactly: bool,
 ) -> tuple[Path, Outcome]:
-    """Return the work directory and the outcome. A name that is taken gets a number, unless `exactly`."""
-    job = replace(package.job, keep="all", retries=0, retry_on=(), restart=None)
+    """Return the folder and the outcome. A name that is taken gets a number, unless `exactly`."""
     folder.parent.mkdir(parents=True, exist_ok=True)
-    with ownership.drafting(folder) as scratch:
+    with ownership.drafting(folder) as scratch, contextlib.ExitStack() as stack:
+        # Every stage is loaded first, so that a fault in the last one wastes no simulation.
+        slots = {name: stack.enter_context(_slot(study, bundle, name, scratch)) for name in study.pipeline}
+        if exactly:
+            folder.mkdir(exist_ok=True)
+        else:
+            folder = ownership.make_new_folder(folder)
+        on_start(folder)
+
+        def simulate(task: Task) -> Outcome:
+            workdir = folder / ".".join(filter(None, (task.stage, task.point)))
+            workdir.mkdir(exist_ok=True)
+            # The earlier tasks' directories are not in the store, so they are given by their whole paths.
+            needs = tuple((subfolder, str(folder / name)) for subfolder, name in task.needs)
+            simulator, env = slots[task.stage]
+            return simulator.explain(replace(task, needs=needs), env=env, workdir=workdir)[0]
+
+        return folder, Pipeline(study, bundle.stage_fingerprints).run(trial, simulate)[0]
+
+
+@contextlib.contextmanager
+def _slot(
+    study: Study, bundle: Bundle, name: str, scratch: Path
+) -> Iterator[tuple[Simulator, dict[str, str]]]:
+    """Yield a simulator for one stage that keeps its files and repeats nothing, and its slot's variables."""
+    stage, package = study.pipeline[name], bundle.packages[name]
+    job = replace(package.job, keep="all", retries=0, retry_on=(), restart=None)
+    try:
         simulator = Simulator(replace(package, job=job), Store(scratch), worker=socket.gethostname())
-        try:
-            env = lone_slot(
-                SlotShape(*study.cluster.shape), study.cluster.portable_table().get("launcher"), scratch
-            )
+        with contextlib.closing(simulator):
+            env = lone_slot(SlotShape(*stage.shape), study.cluster.portable_table().get("launcher"), scratch)
             simulator.verify(env)
-            if exactly:
-                folder.mkdir(exist_ok=True)
-            else:
-                folder = ownership.make_new_folder(folder)
-            on_start(folder)
-            return folder, simulator.explain(trial, env=env, workdir=folder)[0]
-        finally:
-            simulator.close()
+            yield simulator, env
+    except UnfitHostError as error:
+        raise StudyError(f"{stage.table}: {error}") from None
 
 
 def _agree(recorded: Any, repeated: Any) -> bool:

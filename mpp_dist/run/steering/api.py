@@ -14,11 +14,12 @@ from pathlib import Path
 from typing import Any
 
 from mpp_dist.errors import MppError, RunError, StudyError
-from mpp_dist.evaluation import Design, Outcome, Task
+from mpp_dist.evaluation import Design, Outcome, Task, TaskResult
 from mpp_dist.journal.changes import reading_of
 from mpp_dist.journal.lock import is_locked
-from mpp_dist.journal.records import outcome_row
+from mpp_dist.journal.records import outcome_row, task_record
 from mpp_dist.results.result import Result, load
+from mpp_dist.results.running import ending_rule
 from mpp_dist.run.resuming import resumed_study
 from mpp_dist.run.steering.commands import (
     STOPPED_BY_USER,
@@ -110,7 +111,7 @@ def stop(
     """Stop a run as Ctrl-C would, and wait until it has stopped.
 
     With `drain`, the run starts nothing new and stops when its simulations have finished. This call doesn't
-    wait for that. With `trial`, only that simulation ends, as failed, and the run goes on.
+    wait for that. With `trial`, only that design's tasks end, as failed, and the run goes on.
     """
     if drain and trial is not None:
         raise StudyError("a drain is for the whole run, and can't be given a trial; ask for one of them")
@@ -139,11 +140,14 @@ def record_reread(
     study: Study,
     *,
     unread: Collection[int] = (),
+    wrong: Collection[int] = (),
+    tasks: Iterable[TaskResult] = (),
     timeout: float = TIMEOUT,
 ) -> Receipt:
     """Record the outcomes that were read again with `study`'s settings, where they differ from the run's.
 
-    `unread` has the trials that could not be read again. The earlier outcomes stay in the journal.
+    `unread` has the trials that could not be read again, and `wrong` those that are known not to hold.
+    `tasks` are the tasks of stages that were read again. The earlier outcomes stay in the journal.
     """
     run = load(os.fspath(directory))
     rows = [outcome_row(trial_id, outcome) for trial_id, outcome in outcomes.items()]
@@ -152,13 +156,18 @@ def record_reread(
         for trial_id, outcome in reversed([*outcomes.items()])
         for cause, detail in outcome.warnings.items()
     }
-    return _send(run, ReplaceOutcomes(rows, doubts, reading_of(study), sorted(unread)), timeout)
+    of_stages = sorted(wrong), list(map(task_record, tasks))
+    return _send(run, ReplaceOutcomes(rows, doubts, reading_of(study), sorted(unread), *of_stages), timeout)
 
 
 def _send(run: Result, command: Command, timeout: float) -> Receipt:
     # Most refusals need no coordinator, and this way a frozen one doesn't delay them.
     records_for(command, run.history, running=run.state == "running", time=time.time())
-    return deliver(run.directory, command, timeout=timeout)
+    receipt = deliver(run.directory, command, timeout=timeout)
+    if isinstance(command, AddDesigns | SetBudget) and (rule := ending_rule(run.history)):
+        caution = f"stop.{rule} has ended the run, so it simulates nothing until you ease or remove that rule"
+        return replace(receipt, warnings=(*receipt.warnings, caution))
+    return receipt
 
 
 def _end_orphan(run: Result, trial_id: int, receipt: Receipt) -> Receipt:

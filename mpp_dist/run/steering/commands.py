@@ -5,23 +5,26 @@ A command has the same effect with a coordinator and without one.
 
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from mpp_dist.errors import MppError, StudyError
 from mpp_dist.evaluation import UNCORRECTED, Design, Evaluation, Outcome, Trial
 from mpp_dist.journal import records
-from mpp_dist.journal.changes import reading_of
+from mpp_dist.journal.changes import reading_of, with_reading
 from mpp_dist.journal.file import Record
 from mpp_dist.journal.history import History, design_key
 from mpp_dist.lists import flatten
 from mpp_dist.problem import Problem
+from mpp_dist.run.resuming import is_settled
+from mpp_dist.simulation.pipeline import Pipeline
 from mpp_dist.study.study import MAX_BUDGET
 from mpp_dist.terminal import counted, listing, number
 
 Valid = Callable[[Design], bool]
 
 STOPPED_BY_USER = "stopped on request, by `mpp stop --trial`"
+WITHDRAWN = "withdrawn: `mpp reread` could not correct this result, so its design was added again"
 UNCORRECTED_DOUBT = {
     UNCORRECTED: "`mpp reread` corrected how outputs are read, but not in this result; "
     "`mpp add --uncorrected` simulates such designs again"
@@ -61,13 +64,16 @@ class ReplaceOutcomes:
     """Replaces finished trials' outcomes. Each of `outcomes` has an id and the fields of an `Outcome`.
 
     `reading` has the `[outputs]`, `require` and `forbid` that were used. The `unread` trials could not be
-    read again, or only in part.
+    read again, or only in part, and the `wrong` ones among them are known not to hold. `tasks` has the
+    record of each task of a stage that was read again.
     """
 
     outcomes: list[dict[str, Any]]
     warnings: dict[str, str]
     reading: dict[str, Any]
     unread: list[int]
+    wrong: list[int] = field(default_factory=list)
+    tasks: list[Record] = field(default_factory=list)
 
 
 Command = AddDesigns | SetBudget | Drain | StopTrial | ReplaceOutcomes
@@ -172,7 +178,7 @@ def records_for(command: Command, history: History, *, running: bool, time: floa
         case Drain():
             return [{"type": "drain"}]
         case StopTrial(trial_id):
-            return [_stop_trial(trial_id, history, time)]
+            return [_stop_trial(trial_id, history, time, running=running)]
         case ReplaceOutcomes():
             return [_reread(command, history, running=running)]
 
@@ -200,7 +206,8 @@ def _checked_budget(budget: int) -> int:
 
 def _add(designs: list[Design], history: History) -> Record:
     """Queue the designs that are new, have only failed or are uncorrected. The others cost nothing."""
-    solved = (each for each in history.evaluations if each.status == "ok" and not each.uncorrected)
+    problem = history.study.problem
+    solved = (each for each in history.evaluations if is_settled(each, problem) and not each.uncorrected)
     settled: list[Evaluation | Trial] = [*solved, *history.pending.values()]
     ids: dict[object, int | None] = {design_key(each.design): each.id for each in settled}
     ids |= dict.fromkeys(map(design_key, history.added.designs))
@@ -233,8 +240,9 @@ def _withdraw_uncorrected(designs: list[Design], history: History, *, running: b
             "the run still reads outputs with the settings that it started with, so nothing was added; "
             "use `mpp stop --drain`, add the designs, and then `mpp resume`"
         )
-    reason = "withdrawn: `mpp reread` could not correct this result, so its design was added again"
-    failed = {e.id: replace(e.outcome, status="failed", outputs={}, reason=reason, warnings={}) for e in old}
+    failed = {
+        e.id: replace(e.outcome, status="failed", outputs={}, reason=WITHDRAWN, warnings={}) for e in old
+    }
     left = [each.id for each in history.evaluations if each.uncorrected and each.id not in failed]
     return [records.reread_record(failed, _warn_of_uncorrected(left))]
 
@@ -249,13 +257,23 @@ def _warn_of_uncorrected(ids: list[int]) -> list[Record]:
     return [warning] if ids else []
 
 
-def _stop_trial(trial_id: int, history: History, time: float) -> Record:
+def _stop_trial(trial_id: int, history: History, time: float, *, running: bool) -> Record:
     if trial_id in history.pending:
-        return records.outcome_record(trial_id, Outcome("failed", reason=STOPPED_BY_USER, finished=time))
+        outcome = Outcome("failed", reason=STOPPED_BY_USER, finished=time)
+        # A coordinator sets the cost itself, since it also knows the tasks that are running.
+        cost = 1 if running else _cost_so_far(history, trial_id)
+        return records.outcome_record(trial_id, replace(outcome, cost=cost))
     for evaluation in history.evaluations:
         if evaluation.id == trial_id:
             raise StudyError(f"trial {trial_id} has already ended ({evaluation.status}), and stays as it is")
     raise StudyError(f"the run has no trial {trial_id}; `mpp status` lists those that are running")
+
+
+def _cost_so_far(history: History, trial_id: int) -> float:
+    """Return the cost of a pending trial's finished tasks, or of its first task if it has none."""
+    costs = Pipeline(history.study, {}).costs
+    spent = sum(costs.get(each.stage, 0) for each in history.tasks_run_for(trial_id))
+    return min(round(spent or next(iter(costs.values())), 9), 1)
 
 
 def _reread(command: ReplaceOutcomes, history: History, *, running: bool) -> Record:
@@ -271,8 +289,9 @@ def _reread(command: ReplaceOutcomes, history: History, *, running: bool) -> Rec
                 "put it back under [outputs]. Nothing was changed."
             )
     changed = {key: new for key, new in outcomes.items() if _verdict(new) != _verdict(before[key])}
-    compared = [key for key in outcomes if before[key].status == "ok"]
+    compared = [key for key in outcomes if _has_result(before[key])]
     overturned = [history.readings[key] for key in compared if _overturns(outcomes[key], before[key])]
+    overturned += [history.readings[key] for key in command.wrong]
     today, is_news = command.reading, command.reading != reading_of(history.study)
 
     def is_uncorrected(key: int) -> bool:
@@ -284,8 +303,8 @@ def _reread(command: ReplaceOutcomes, history: History, *, running: bool) -> Rec
         return was_uncorrected or bool(overturned) or (not compared and _reads_otherwise(reading, today))
 
     read = outcomes.keys() - command.unread
-    unread = [key for key, old in before.items() if old.status == "ok" and key not in read]
-    uncorrected = set(filter(is_uncorrected, unread))
+    unread = [key for key, old in before.items() if _has_result(old) and key not in read]
+    uncorrected = {*filter(is_uncorrected, unread), *command.wrong}
     doubts = {key: outcomes[key].warnings for key in read - changed.keys()}
     for key in unread:
         others = {cause: text for cause, text in before[key].warnings.items() if cause != UNCORRECTED}
@@ -305,6 +324,7 @@ def _reread(command: ReplaceOutcomes, history: History, *, running: bool) -> Rec
     return records.reread_record(
         changed,
         warnings,
+        **_task_changes(command.tasks, uncorrected, history),
         doubts=[{"id": key, "warnings": new} for key, new in doubts.items() if new != before[key].warnings],
         read=sorted(read),
         settings=today,
@@ -312,10 +332,35 @@ def _reread(command: ReplaceOutcomes, history: History, *, running: bool) -> Rec
     )
 
 
+def _task_changes(rows: list[Record], uncorrected: set[int], history: History) -> Record:
+    """Return the `tasks` that a reread replaces, and those to `forget`, lest a new trial get an old number.
+
+    A task that could not be read is forgotten if its evaluation is uncorrected or its stage reads otherwise.
+    """
+    read = {row["id"]: records.read_task(row) for row in rows}
+    if unknown := read.keys() - history.tasks.keys():
+        raise StudyError(f"the run has no finished task {min(unknown)}; nothing was changed")
+    stages = {new.stage for key, new in read.items() if _overturns(new.outcome, history.tasks[key].outcome)}
+    doubted = {task for each in history.evaluations if each.id in uncorrected for task in each.tasks}
+    unread = (each for each in history.reusable.values() if each.id not in read)
+    return {
+        "tasks": [row for row in rows if read[row["id"]] != history.tasks[row["id"]]],
+        "forget": [each.id for each in unread if each.stage in stages or each.id in doubted],
+    }
+
+
 def _reads_otherwise(old: Record, new: Record) -> bool:
     """Return whether new settings could change a result, and not merely add outputs to it."""
-    changed = any(new["outputs"].get(name, source) != source for name, source in old["outputs"].items())
-    return changed or old["simulation"] != new["simulation"]
+    if any(new["outputs"].get(name, source) != source for name, source in old["outputs"].items()):
+        return True
+    stages = old.get("stages", {}).items()
+    return any(old.get(key) != new.get(key) for key in old.keys() - {"outputs", "stages"}) or any(
+        _reads_otherwise(own, new.get("stages", {}).get(name, own)) for name, own in stages
+    )
+
+
+def _has_result(outcome: Outcome) -> bool:
+    return outcome.status in ("ok", "screened")
 
 
 def _verdict(outcome: Outcome) -> tuple[object, ...]:
@@ -323,19 +368,18 @@ def _verdict(outcome: Outcome) -> tuple[object, ...]:
 
 
 def _overturns(new: Outcome, old: Outcome) -> bool:
-    kept = new.status == "ok" and all(
+    kept = new.status == old.status and all(
         new.outputs.get(name, value) == value for name, value in old.outputs.items()
     )
-    return old.status == "ok" and not kept
+    return _has_result(old) and not kept
 
 
 def _fits(command: ReplaceOutcomes, history: History) -> bool:
     """Return whether the settings of a reread suit the run's problem, which the study may have changed."""
     try:
-        history.study.replace(outputs=command.reading["outputs"])
+        return reading_of(with_reading(history.study, command.reading)) == command.reading
     except StudyError:
         return False
-    return True
 
 
 def receipt_for(record: Record, history: History, *, running: bool) -> Receipt:

@@ -123,7 +123,10 @@ class Status(BaseModel):
     state: Literal["queued", "running", "finished", "stopped", "failed", "crashed", "damaged"]
     reason: Annotated[str | None, Field(description="Why it ended, or what it waits for.")]
     budget: int
-    spent: Annotated[int, Field(description="Finished simulations.")]
+    spent: Annotated[
+        int | float, Field(description="Finished simulations. With stages, one may count as a fraction.")
+    ]
+    core_hours: Annotated[float, Field(description="What the finished simulations have used.")] = 0
     evaluations: Annotated[int, Field(description="Finished simulations and imported evaluations.")]
     imported: int
     pending: int

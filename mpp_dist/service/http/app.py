@@ -199,7 +199,7 @@ def _templates() -> jinja2.Environment:
     )
     style = resources.files("mpp_dist.report") / "assets" / "report.css"
     templates.globals |= {"style": style.read_text(encoding="utf-8"), "version": __version__}
-    templates.filters |= {"ago": _ago, "count": "{:,}".format}
+    templates.filters |= {"ago": _ago, "count": lambda amount: f"{round(amount, 2):,.15g}"}
     return templates
 
 

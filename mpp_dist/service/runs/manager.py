@@ -204,7 +204,7 @@ class RunManager:
                 receipt = command()
                 if may_start and not receipt.running:
                     after = self.cache.result(directory).history
-                    if receipt.budget > after.spent and not was_drained(after):
+                    if not after.budget.is_spent and not was_drained(after):
                         self._supervisor.start_again(directory, RunRequest(after.begin["time"]))
             self.cache.forget_summary(directory)
             return self.status(directory) | {"receipt": dataclasses.asdict(receipt)}

@@ -35,6 +35,8 @@ class RunSummary(NamedTuple):
     """The time of the latest `begin` record."""
     end_code: EndCode | None
     was_drained: bool
+    finished: int = 0
+    """How many trials and tasks of stages have finished."""
 
 
 def was_drained(history: History) -> bool:
@@ -144,7 +146,11 @@ class RunCache:
         def make(_: str) -> RunSummary:
             result = self.result(directory)
             history = result.history
-            return RunSummary(result.summary(), history.begin["time"], history.end_code, was_drained(history))
+            ending, finished = (
+                (history.end_code, was_drained(history)),
+                history.result_count + len(history.tasks),
+            )
+            return RunSummary(result.summary(), history.begin["time"], *ending, finished)
 
         with self._lock:
             view = self._summaries.setdefault(directory, _CachedView(directory, make, throttled=True))

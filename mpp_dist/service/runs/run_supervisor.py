@@ -30,7 +30,7 @@ from mpp_dist.system.processes import ChildProcess, describe_exit
 from mpp_dist.terminal import say
 
 MAX_CRASHES = 5
-"""A run fails when its coordinator dies this many times with no simulation finished in between."""
+"""A run fails when its coordinator dies this many times with no task finished in between."""
 STOP_SECONDS = 30.0
 
 _START_SECONDS = 120.0
@@ -61,7 +61,8 @@ class _SupervisedRun:
     error_file: IO[bytes] | None = None
     """The latest coordinator writes the error that ends it to this file."""
     error: str = ""
-    spent: int = 0
+    finished: int = 0
+    """How many tasks and trials had finished when the latest coordinator was started."""
     crashes: int = 0
     not_before: float = 0.0
     kill_at: float = math.inf
@@ -257,17 +258,17 @@ class RunSupervisor:
         if code is not None and not was_started and run.error:
             return self._drop(run, ending=("failed", run.error))
         if code is not None and not lost_its_cluster:
-            return self._count_crash(run, code, status["spent"])
+            return self._count_crash(run, code, summary.finished)
         if sum(other.coordinator is not None for other in list(self._runs.values())) >= self._max_runs:
             return run.set_state("queued", self._queued_reason)
         if reason := self._cluster.why_unavailable():
             run.not_before = time.monotonic() + _RETRY_PAUSE
             return run.set_state("queued", reason)
-        run.spent = status["spent"]
+        run.finished = summary.finished
         return self._launch(run, request._replace(budget=request.budget or status["budget"]))
 
-    def _count_crash(self, run: _SupervisedRun, code: int, spent: int) -> None:
-        run.crashes = 1 if spent > run.spent else run.crashes + 1
+    def _count_crash(self, run: _SupervisedRun, code: int, finished: int) -> None:
+        run.crashes = 1 if finished > run.finished else run.crashes + 1
         how = run.error or describe_exit(code)
         if run.crashes >= MAX_CRASHES:
             reason = f"its coordinator died {MAX_CRASHES} times in a row ({how}); see {LOG}, then resume it"
