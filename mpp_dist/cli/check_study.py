@@ -19,7 +19,7 @@ from mpp_dist.cluster.providers.choose import local_remark
 from mpp_dist.cluster.resources.allocation import SlotShape
 from mpp_dist.cluster.resources.environment import lone_slot
 from mpp_dist.errors import RunError, StudyError
-from mpp_dist.evaluation import Design, Evaluation, Outcome, Task, TaskResult, Trial
+from mpp_dist.evaluation import Design, Evaluation, Outcome, Outputs, Task, TaskResult, Trial
 from mpp_dist.lists import items_of
 from mpp_dist.problem import Constraint
 from mpp_dist.simulation import check, dakota
@@ -170,11 +170,16 @@ def _warn(warnings: dict[str, str]) -> None:
 
 def _print_job_script(study: Study) -> None:
     if study.cluster.kind in BATCH_KINDS:
+        from mpp_dist.cluster.providers.batch.pools import job_pools
         from mpp_dist.cluster.providers.batch.script import job_script
         from mpp_dist.run.study_source import default_directory
 
-        # The script is not indented, so that it can be pasted.
-        print(f"\nJob script\n{plain(job_script(study, default_directory(study))).rstrip()}", flush=True)
+        for pool in (pools := job_pools(study)):
+            title = f"Job script for stage {listing(list(pool.stages))}" if pools[1:] else "Job script"
+            # The script is not indented, so that it can be pasted.
+            print(
+                f"\n{title}\n{plain(job_script(study, default_directory(study), pool)).rstrip()}", flush=True
+            )
 
 
 @contextlib.contextmanager
@@ -211,6 +216,7 @@ def _slot_here(study: Study, stage: str, scratch: Path) -> dict[str, str]:
 @contextlib.contextmanager
 def _on_cluster(study: Study, bundle: Bundle, folder: Path) -> Iterator[_Simulate]:
     from mpp_dist.cluster.providers.batch.commands import BatchQueue
+    from mpp_dist.cluster.providers.batch.pools import job_pools
     from mpp_dist.cluster.providers.batch.worker import WORKER_PREFIX
     from mpp_dist.cluster.providers.lone_trial import cluster_for_one_trial
 
@@ -218,12 +224,12 @@ def _on_cluster(study: Study, bundle: Bundle, folder: Path) -> Iterator[_Simulat
         name: replace(each, job=replace(each.job, keep="front", retries=0, retry_on=(), restart=None))
         for name, each in bundle.packages.items()
     }
-    workers: dict[str, None] = {}
+    stage_of_worker: dict[str, str] = {}
     with cluster_for_one_trial(study, replace(bundle, packages=once), folder, say) as run:
 
         def simulate(task: Task) -> tuple[Outcome, TaskDetails]:
             explained = run(task)
-            workers[explained.outcome.worker or ""] = None
+            stage_of_worker[explained.outcome.worker or ""] = task.stage
             cores = (
                 f"{counted(count, 'core')} on {host}" for host, count in Counter(explained.ranks).items()
             )
@@ -231,9 +237,10 @@ def _on_cluster(study: Study, bundle: Bundle, folder: Path) -> Iterator[_Simulat
             return explained.outcome, explained.details
 
         yield simulate
-    for worker in workers if study.cluster.kind in BATCH_KINDS else ():
+    for worker, stage in stage_of_worker.items() if study.cluster.kind in BATCH_KINDS else ():
+        pool = next(each for each in job_pools(study) if stage in each.stages)
         # A setup line that fails doesn't end the job, and shows only here.
-        if log := BatchQueue(study, folder).log(worker.removeprefix(WORKER_PREFIX)):
+        if log := BatchQueue(study, folder, pool).log(worker.removeprefix(WORKER_PREFIX)):
             _section(f"End of {log[0]}", log[1])
 
 
@@ -293,7 +300,8 @@ def _changed_lines(path: Path, constant: set[bytes], template: str = "") -> Iter
 
 def _output_rows(study: Study, judged: Evaluation, ran: Sequence[_Ran]) -> Iterator[tuple[object, ...]]:
     """Yield a row for each output. One of a stage with points has a row for each point instead."""
-    problem, origins, outputs = study.problem, {}, {}
+    problem, origins = study.problem, {}
+    outputs: Outputs = {}
     for task, result, details in ran:
         place, suffix = f"{place_of(task)}: " if task.stage else "", f"_{task.point}" if task.point else ""
         # After a failure, only the tasks have what the earlier stages gave.

@@ -8,7 +8,7 @@ import typer
 from mpp_dist.cli.remote import RUN_HELP, Server, Token, service_if_named
 from mpp_dist.errors import StudyError
 from mpp_dist.formats.durations import format_duration
-from mpp_dist.terminal import listing, shortened, table
+from mpp_dist.terminal import counted, listing, shortened, table
 
 if TYPE_CHECKING:
     from mpp_dist.results.result import Result
@@ -81,13 +81,13 @@ def _use_and_rules(result: "Result") -> list[str]:
     lines = [f"{hours:,.{0 if hours >= 100 else 2 if hours >= 0.1 else 4}f} core-hours used"] if hours else []
     if stop is None:
         return lines
-    stalled = stop.stalled
-    rules = [
-        stop.core_hours and f"at {stop.core_hours:,g} core-hours",
-        stop.deadline and f"by {stop.deadline.isoformat(' ', 'seconds')}",
-        stalled and f"if {stalled.simulations:,} simulations gain less than {100 * stalled.gain:g}%",
-    ]
-    lines += [f"[stop]: {', or '.join(filter(None, rules))}"] if any(rules) else []
+    rules = [f"at {stop.core_hours:,g} core-hours"] if stop.core_hours else []
+    rules += [f"by {stop.deadline.isoformat(' ', 'seconds')}"] if stop.deadline else []
+    if stalled := stop.stalled:
+        rules.append(
+            f"if {counted(stalled.simulations, 'simulation')} gain less than {100 * stalled.gain:g}%"
+        )
+    lines += [f"[stop]: {', or '.join(rules)}"] if rules else []
     if rule := ending_rule(history):
         lines.append(f"to go on, ease or remove stop.{rule} in the study, and resume")
     elif result.state == "running" and not (judge := StopRules(history)).allowance(time.time(), under_way):

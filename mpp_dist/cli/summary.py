@@ -4,18 +4,15 @@ import shlex
 from pathlib import Path
 from typing import Any
 
-from mpp_dist.formats.durations import format_duration
 from mpp_dist.results.failures import Cause, causes, doubts
 from mpp_dist.results.pick import note, why_none_is_feasible
 from mpp_dist.results.result import Result, spending
+from mpp_dist.results.running import ending_rule
 from mpp_dist.terminal import apart, counted, listing, plain, shortened, table
 
 _ROWS = 10
 _WIDTH = 120
 _SHOWN_CAUSES = 8
-_SHOWN_RUNNING = 20
-_SHOWN_HOSTS = 4
-_LINE_WIDTH = 80
 
 
 def headline(result: Result) -> str:
@@ -35,26 +32,6 @@ def headline(result: Result) -> str:
     counts += [f"{facts['suspect']} suspect"] if "suspect" in facts else []
     counts += [f"{facts['front_size']} on the front"] if result.problem.objectives else []
     return plain(f"{result.name}: {state}\n{', '.join(counts)}")
-
-
-def running_table(result: Result) -> str:
-    """Tabulate the running simulations, with the oldest first, since that is where a hung one shows."""
-    running = sorted(result.running, key=lambda each: -each["age"])
-    header = ["running", "age", "attempt", "hosts", "last line"]
-    rows = [
-        [
-            each["id"],
-            format_duration(each["age"]),
-            each["attempt"],
-            listing(each["hosts"], _SHOWN_HOSTS).replace(", ", ","),
-            shortened(" ".join(each["last_line"].split()), _LINE_WIDTH),
-        ]
-        for each in running[:_SHOWN_RUNNING]
-    ]
-    more = (
-        f"\n(the oldest {len(rows)} of {len(running):,}; --json has all)" if len(running) > len(rows) else ""
-    )
-    return table(header, rows) + more if rows else ""
 
 
 def front_table(result: Result) -> str:
@@ -131,8 +108,10 @@ def next_steps(result: Result) -> str:
         ]
         if result.study.search.is_survey:
             steps.append((f"mpp explain {where}", "what drives each output"))
-        if (rule := (result.reason or "").partition(":")[0]).startswith("stop."):
-            steps.append((f"mpp resume {where}", f"search on, once {rule} is eased or removed in the study"))
+        if rule := ending_rule(result.history):
+            steps.append(
+                (f"mpp resume {where}", f"search on, once stop.{rule} is eased or removed in the study")
+            )
         elif result.history.budget.is_spent and result.study.search.method != "grid":
             steps.append((f"mpp resume {where} --budget {2 * result.budget}", "search on"))
     width = max(len(command) for command, _ in steps)

@@ -1,14 +1,14 @@
 """Estimates from the one design of `mpp check` how long a run will take."""
 
 import math
-import sys
 from collections.abc import Mapping, Sequence
 
+from mpp_dist.cluster.providers.batch.pools import divide_jobs, job_pools
 from mpp_dist.cluster.providers.choose import local_slots
 from mpp_dist.evaluation import TaskResult
 from mpp_dist.formats.durations import format_duration
 from mpp_dist.study import Study
-from mpp_dist.study.cluster import BATCH_KINDS
+from mpp_dist.study.cluster import BATCH_KINDS, MAX_SLOTS
 from mpp_dist.study.stages import slot_cores
 from mpp_dist.terminal import Figure, counted, table
 
@@ -76,6 +76,12 @@ def _slots(study: Study) -> int | None:
     cluster = study.cluster
     if cluster.kind == "local":
         return local_slots(study)
-    if cluster.kind in BATCH_KINDS and not study.stages:
-        return min(cluster.slots or sys.maxsize, cluster.job_count * cluster.job_slots)
-    return study.most_slots
+    if cluster.kind not in BATCH_KINDS:
+        return study.most_slots
+    pools = job_pools(study)
+    jobs = [pools[0].settings.job_count]
+    if pools[1:]:
+        jobs = divide_jobs(pools, cluster, held=[0] * len(pools), wanted=[MAX_SLOTS] * len(pools))
+    cores = slot_cores(study.pipeline, cluster)
+    slots = sum(count * (pool.settings.job_cores // cores) for count, pool in zip(jobs, pools, strict=True))
+    return min(slots, study.most_slots or slots)

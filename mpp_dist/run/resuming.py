@@ -165,7 +165,8 @@ def simulation_changes(history: History, study: Study, fingerprints: Mapping[str
 
 def changed_stages(history: History, study: Study, fingerprints: Mapping[str, str]) -> list[str]:
     """Return the stages of which some earlier tasks can't be reused: the changed ones, and all after them."""
-    recorded, before, changed = history.begin.get("stages", {}), history.study.pipeline, []
+    recorded, before = history.begin.get("stages", {}), history.study.pipeline
+    changed: list[str] = []
     for name, stage in study.pipeline.items():
         old = before.get(name)
         is_same = old and (old.points, old.uses, old.needs) == (stage.points, stage.uses, stage.needs)

@@ -57,14 +57,14 @@ class Project:
         class SlotPool:
             def __init__(self, provider, settings, emit):
                 self.emit, self.disk = emit, settings.disk
-                self.simulator = Simulator(settings.package, Store(directory), worker="here")
+                self.simulator = Simulator(settings.bundle.packages[""], Store(directory), worker="here")
 
             def start(self):
                 self.emit(WorkerJoined("here", 1, Inventory(self.disk)))
 
             def submit(self, placements):
                 for each in placements:
-                    self.emit(TaskFinished(each.trial.id, self.simulator.run(each.trial)))
+                    self.emit(TaskFinished(each.task.id, self.simulator.run(each.task)))
 
             def close(self):
                 self.simulator.close()

@@ -254,7 +254,7 @@ def test_a_pending_trial_is_shown_and_costs_its_finished_tasks_when_it_is_stoppe
 def test_a_run_that_a_rule_has_ended_goes_on_once_the_rule_is_eased(tmp_path, rule, strict, eased, command):
     beam = Beam(tmp_path)
     beam.edit("[cluster]", f"[stop]\n{rule} = {strict}\n[cluster]")
-    mpp("run", beam.file)
+    assert f"stop.{rule} is eased" in mpp("run", beam.file).stderr
     assert len(beam.load().evaluations) < 6
     status = mpp("status", beam.run).stdout
     assert f"finished: stop.{rule}: " in status and f"ease or remove stop.{rule}" in status

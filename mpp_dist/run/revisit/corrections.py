@@ -151,7 +151,8 @@ class Corrections:
         How a stage is read is part of its tasks' keys, so without this a resume would run them all again.
         A task has run as it would today if today's study, with some earlier reading, gives it its key.
         """
-        history, moved = self._history, {}
+        history = self._history
+        moved: dict[TaskId, TaskResult] = {}
         by_key = {history.tasks[each].key: history.tasks[each] for each in self.tasks} | history.reusable
         readings = {
             json.dumps(each): each for each in (*history.readings.values(), reading_of(history.study))

@@ -25,6 +25,8 @@ from mpp_dist.evaluation import Evaluation
 from mpp_dist.journal.directory import LOG
 from mpp_dist.journal.file import JOURNAL
 from mpp_dist.results.export import to_csv, to_records
+from mpp_dist.results.points import by_point
+from mpp_dist.results.usage import timings
 from mpp_dist.run.study_source import Flags
 from mpp_dist.service.refusal import Refusal
 from mpp_dist.service.runs.manager import RunManager
@@ -105,6 +107,7 @@ _ADD_BODY = {"requestBody": {"content": json_body(Addition)["requestBody"]["cont
 class PageQuery(_Options):
     offset: Annotated[int, Field(ge=0)] = 0
     limit: Annotated[int, Field(ge=1, le=MAX_PAGE)] = 1000
+    timing: Annotated[bool, Field(description="Add each design's seconds and core_hours.")] = False
 
 
 class Failure(BaseModel):
@@ -126,10 +129,11 @@ class Status(BaseModel):
     spent: Annotated[
         int | float, Field(description="Finished simulations. With stages, one may count as a fraction.")
     ]
-    core_hours: Annotated[float, Field(description="What the finished simulations have used.")] = 0
+    core_hours: Annotated[float, Field(description="What the finished simulations have used.")]
     evaluations: Annotated[int, Field(description="Finished simulations and imported evaluations.")]
     imported: int
     pending: int
+    screened: int
     failed: int
     feasible: int
     front_size: int
@@ -202,20 +206,24 @@ def api_routes(runs: RunManager, installer: UploadInstaller, models: ModelCache)
         return AsciiJson(runs.status(cache.find(run_id)))
 
     @router.get("/runs/{run_id}/front", response_model=list[Row])
-    def front(run_id: str, format: Literal["json", "csv"] = "json") -> Response:
+    def front(run_id: str, format: Literal["json", "csv"] = "json", timing: bool = False) -> Response:
         """Every feasible non-dominated evaluation, as `mpp export` writes them."""
         result = cache.result(cache.find(run_id))
+        rows, times = by_point(result.study, result.front), timings(result.history) if timing else None
         if format == "csv":
-            return Response(to_csv(result.problem, result.front), media_type="text/csv")
-        return AsciiJson(to_records(result.problem, result.front))
+            return Response(to_csv(result.problem, rows, times), media_type="text/csv")
+        return AsciiJson(to_records(result.problem, rows, times))
 
     @router.get("/runs/{run_id}/evaluations", response_model=Page)
     def evaluations(run_id: str, paging: Annotated[PageQuery, Query()]) -> Response:
         """A page of evaluations. To follow a run, ask from the offset at which the last page ended."""
         result = cache.result(cache.find(run_id))
         arrived = result.history.evaluations
-        rows = to_records(result.problem, arrived[paging.offset : paging.offset + paging.limit])
-        return AsciiJson({"total": len(arrived), **paging.model_dump(), "evaluations": rows})
+        page = by_point(result.study, arrived[paging.offset : paging.offset + paging.limit])
+        rows = to_records(result.problem, page, timings(result.history) if paging.timing else None)
+        return AsciiJson(
+            {"total": len(arrived), **paging.model_dump(exclude={"timing"}), "evaluations": rows}
+        )
 
     @router.get("/runs/{run_id}/evaluations/{evaluation_id}", response_model=Evaluation)
     def evaluation(run_id: str, evaluation_id: int) -> Response:

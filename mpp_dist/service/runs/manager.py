@@ -32,7 +32,7 @@ from mpp_dist.system.ownership import drafting
 from mpp_dist.system.processes import ChildProcess, describe_exit
 
 _COUNTS: tuple[str, ...] = ("budget", "spent", "evaluations", "imported", "pending", "queued", "failed")
-_COUNTS += ("feasible", "front_size", "slots")
+_COUNTS += ("feasible", "front_size", "slots", "screened", "core_hours")
 _TIMEOUT = 60.0
 _THREADS = 16
 

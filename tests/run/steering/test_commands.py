@@ -204,12 +204,12 @@ def test_a_drain_reaches_a_resume_that_is_still_packing_its_study(tmp_path, monk
     run_inline(run, budget=2, search=ASYNC)
     sender = threading.Thread(target=lambda: receipts.append(api.stop(run, drain=True)))
 
-    def slow_pack(*arguments, pack=launch.pack, **options):
+    def slow_pack(*arguments, pack=launch.pack_study, **options):
         sender.start()
         wait_for(lambda: list(run.glob("inbox/*.sent")) or receipts, "the drain to be sent")
         return pack(*arguments, **options)
 
-    monkeypatch.setattr(launch, "pack", slow_pack)
+    monkeypatch.setattr(launch, "pack_study", slow_pack)
     with held_run(run, budget=20, search=ASYNC) as held:
         sender.join()
         assert receipts[0].running
