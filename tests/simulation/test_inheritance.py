@@ -13,6 +13,8 @@ from mpp_dist.simulation.pipeline import Pipeline
 from mpp_dist.simulation.slot.store import AttemptEnding
 from tests.support import wait_for
 
+pytestmark = pytest.mark.slow
+
 PRINTED = {"f": {"regex": r"f = (\S+)"}}
 POINTS = {"low": {"load": 1}, "high": {"load": 2}}
 
