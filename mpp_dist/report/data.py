@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from mpp_dist.evaluation import Evaluation
 from mpp_dist.insight.api import is_optimised, run_models
 from mpp_dist.insight.explanation import QUICK, drivers, explanation, r2_text
 from mpp_dist.insight.models import OnStep, no_progress
+from mpp_dist.journal.history import History
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.report.binding import binding_bounds, binding_constraints, easings
 from mpp_dist.report.failure_regions import FailureRegions
@@ -87,7 +89,7 @@ def report_data(result: Result) -> dict[str, Any]:
         "progress": progress(declared, result.history.evaluations, front) if problem.objectives else None,
         "bounds": binding_bounds(problem, front),
         "constraints": binding_constraints(declared, result.evaluations, result.front),
-        "failures": _failures(problem, evaluations, failures),
+        "failures": _failures(problem, evaluations, failures, result.history),
         "timeline": timeline(result.history, running=result.state == "running", tasks=result.running),
         "usage": core_hours(result.history),
         "tasks": design_tasks(result.history, shown),
@@ -217,20 +219,29 @@ def _text(value: Any) -> str:
 
 
 def _failures(
-    problem: Problem, evaluations: Sequence[Evaluation], failures: list[Cause]
+    problem: Problem, evaluations: Sequence[Evaluation], failures: list[Cause], history: History
 ) -> dict[str, Any] | None:
     if not failures:
         return None
-    regions = FailureRegions(problem, evaluations)
+
+    @cache
+    def regions(stage: str | None) -> FailureRegions:
+        # A design that was screened before a stage doesn't show that the stage works there.
+        tried = {task.id for task in history.tasks.values() if task.stage == stage}
+        reached = [e for e in evaluations if e.status != "screened" or not tried.isdisjoint(e.tasks)]
+        return FailureRegions(problem, reached)
+
     return {
-        "telling": regions.best_predictors([e for cause in failures for e in cause.evaluations]),
+        "telling": regions(failures[0].stage).best_predictors(
+            [e for cause in failures for e in cause.evaluations]
+        ),
         "more": len(failures[MAX_CAUSES:]),
         "causes": [
             {
                 "text": shortened(cause.text, _MAX_TEXT),
                 "count": len(cause.evaluations),
                 "example": cause.evaluations[0].id,
-                "region": regions.around(cause.evaluations),
+                "region": regions(cause.stage).around(cause.evaluations),
             }
             for cause in failures[:MAX_CAUSES]
         ],

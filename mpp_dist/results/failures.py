@@ -26,6 +26,7 @@ class Cause:
 
     text: str
     evaluations: list[Evaluation]
+    stage: str | None = None
 
 
 def causes(evaluations: Iterable[Evaluation]) -> list[Cause]:
@@ -41,7 +42,7 @@ def causes(evaluations: Iterable[Evaluation]) -> list[Cause]:
             form = _NUMBER.sub(lambda found: "\n" if found["number"] else found[0], reason)
             groups.setdefault((stage, form), []).append(evaluation)
     return _by_size(
-        Cause(_place(stage, group) + _with_numbers(form, group), group)
+        Cause(_place(stage, group) + _with_numbers(form, group), group, stage)
         for (stage, form), group in groups.items()
     )
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.journal.history import History
 
-Use = Literal["useful", "screened", "failed", "pending"]
+Use = Literal["useful", "screened", "pending", "failed"]
 """What became of the designs that a task served. Of several designs, the earlier word holds."""
-USES: tuple[Use, ...] = ("useful", "screened", "pending", "failed")
+USES: tuple[Use, ...] = get_args(Use)
 
 
 class Timing(NamedTuple):
@@ -59,11 +59,12 @@ def timed_tasks(history: History) -> Iterator[TimedTask]:
         use = min((uses.get(each, "pending") for each in (task.trial, *others)), key=USES.index)
         times = outcome.started, outcome.finished, outcome.seconds
         hours = task.cores * max(outcome.seconds or 0, 0) / 3600
+        # A task that was ended because a screen had decided is no failure.
         use = use if outcome.status == "ok" or use == "screened" else "failed"
         yield TimedTask(task.stage, task.point, task.trial, use, *times, task.cores, hours, len(others))
     cores = history.study.cluster.cores_per_simulation
     for each in own:
-        if not each.tasks and not history.tasks_run_for(each.id):
+        if each.id in history.core_seconds_of and not history.tasks_run_for(each.id):
             hours = history.core_seconds_of.get(each.id, 0) / 3600
             yield TimedTask(
                 "", None, each.id, uses[each.id], each.started, each.finished, each.seconds, cores, hours, 0

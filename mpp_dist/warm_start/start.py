@@ -1,7 +1,7 @@
 """What a new run begins with: a table's rows, or an earlier run's evaluations, held to today's problem."""
 
 import math
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -118,7 +118,7 @@ def read_start(
         raise StudyError(f"start.from: {path}: {error}") from None
     ranges = by_column(problem, plausible or {})
     items = (item for name in problem.formula_set.outputs for item in _items(study, name))
-    used = tuple(dict.fromkeys([*problem.used_outputs, *items]))
+    used = dict.fromkeys([*problem.used_outputs, *items])
     entries = [
         _with_plausible_outputs(entry, problem, used, ranges, warnings)
         for entry in entries
@@ -201,19 +201,19 @@ def _keeps_limits(entry: Entry, problem: Problem, warnings: StartWarnings) -> bo
 
 
 def _with_plausible_outputs(
-    entry: Entry, problem: Problem, used: Sequence[str], plausible: Ranges, warnings: StartWarnings
+    entry: Entry, problem: Problem, used: Collection[str], plausible: Ranges, warnings: StartWarnings
 ) -> Entry:
     """Return the entry, as a failure if one of its results is a penalty or outside its plausible range."""
     outputs = entry.outcome.outputs if entry.outcome else {}
     signs = dict(zip(problem.objectives, problem.signs, strict=True))
-    for name, is_used in (dict.fromkeys(used, True) | {n: n in used for n in plausible}).items():
+    for name in (*used, *plausible):
         value, (low, high) = outputs.get(name), plausible.get(name, (None, None))
         if not isinstance(value, int | float):
             continue
         is_bounded = (high if value > 0 else low) is not None
         if (low is not None and value < low) or (high is not None and value > high):
             reason = f"implausible output {name!r}: {value:.6g} is outside its plausible range"
-        elif is_used and not is_bounded and penalty_values([value], signs.get(name, 0)):
+        elif name in used and not is_bounded and penalty_values([value], signs.get(name, 0)):
             reason = f'penalty for output {name!r}: {value:.6g} is how programs say "no result"'
         else:
             continue
@@ -222,7 +222,7 @@ def _with_plausible_outputs(
     return entry
 
 
-def _merged(group: list[Entry], used: Sequence[str], warnings: StartWarnings) -> Entry:
+def _merged(group: list[Entry], used: Iterable[str], warnings: StartWarnings) -> Entry:
     """Return one entry for a design. A result beats a failure, and both beat a design without an outcome."""
     if len(group) == 1:
         return group[0]

@@ -96,6 +96,9 @@ def test_two_objectives_show_the_front_and_a_click_shows_a_design(page, tmp_path
     expect(page.locator("#picks td:nth-child(2)")).to_have_text(
         [str(e.id) for e in (result.pick(), result.best("mass"), result.best("stiffness"))]
     )
+    expect(page.locator("#usage .answer")).to_contain_text("core-minutes: all on designs with a full result")
+    expect(page.locator("#usage tbody tr")).to_have_count(1)
+    expect(page.locator("#show-screened")).to_be_hidden()
 
     target = result.front[-1]
     page.mouse.move(*position(page, target.outputs["mass"], target.outputs["stiffness"]))

@@ -4,7 +4,6 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.report.browser import browser, page  # noqa: F401
-from tests.report.runs import bracket
 from tests.report.test_browser import plotted, show
 from tests.stages.made_runs import DESIGNS, made_run, plate
 
@@ -55,10 +54,3 @@ def test_a_screened_design_has_no_place_in_3d_without_every_objective(page, tmp_
     page.check("#show-screened")
     expect(page.locator("#front-note")).to_contain_text("for lack of worst and stress_cruise")
     assert plotted(page, "screened", "#space") == []
-
-
-def test_a_plain_study_has_one_row_of_core_hours(page, tmp_path):
-    show(page, bracket(tmp_path, count=40, cluster={"cores_per_simulation": 4}))
-    expect(page.locator("#usage .answer")).to_contain_text("core-minutes: all on designs with a full result")
-    expect(page.locator("#usage tbody tr")).to_have_count(1)
-    expect(page.locator("#show-screened")).to_be_hidden()

@@ -163,3 +163,10 @@ def test_the_report_divides_the_core_hours_by_stage_point_and_use(run):
 def test_the_report_plots_progress_against_cost(tmp_path):
     curve = report_data(load(made_run(tmp_path, designs=[DESIGNS[2], *DESIGNS[:2]])))["progress"]
     assert (curve["simulations"][0], curve["simulations"][-1]) == (1.2, 2)
+
+
+def test_designs_that_never_reached_a_stage_say_nothing_of_where_it_fails(tmp_path):
+    designs = [design | {"t": 3.0} if n % 3 else design for n, design in enumerate(random_designs(90))]
+    (cause,) = report_data(load(made_run(tmp_path, designs=designs)))["failures"]["causes"]
+    (box,) = cause["region"]["boxes"]
+    assert [each["name"] for each in box["conditions"]] == ["t"] and box["inside"] == 1
