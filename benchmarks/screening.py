@@ -28,39 +28,46 @@ RANDOM_DESIGNS = 1001
 
 @dataclass(frozen=True)
 class Case:
+    """`screen` is the name of the screened output, or the start of the names of several."""
+
     method: str
     problem: str
+    screen: str
     budget: int
     seeds: int
 
 
 CASES = [
-    Case("guided", "welded", 30, 20),
-    Case("guided", "truss", 30, 20),
-    Case("guided", "network", 60, 12),
-    *(Case("paper", name, 1000, 20) for name in ("welded", "truss", "network")),
+    Case("guided", "welded", "cost", 30, 20),
+    Case("guided", "truss", "weight", 30, 20),
+    Case("guided", "network", "cost", 60, 12),
+    Case("guided", "truss", "stress", 30, 20),
+    Case("guided", "kursawe", "f2", 30, 20),
+    Case("guided", "reactor", "temperature", 60, 12),
 ]
 
 
-def with_median_limit(task: Task) -> Task:
-    """Return the task with a limit on its first objective that half of all random designs break."""
+def with_median_limit(case: Case) -> tuple[Task, list[str]]:
+    """Return the task with a limit that half of all random designs break, and the outputs that have it."""
+    task = next(each for each in MAIN + LARGE if each.name == case.problem)
     problem, space = task.problem, Space(task.problem)
-    name = problem.output_names[0]
+    names = [name for name in problem.output_names if name.startswith(case.screen)]
     keys = space.decode(np.random.default_rng(0).random((RANDOM_DESIGNS, len(space.names))))
-    median = float(np.median([task.simulate(space.design(key))[name] for key in keys]))
-    constraints = problem.constraints | {name: {"max": median}}
-    return replace(task, problem=Problem(problem.variables, problem.objectives, constraints))
+    results = (task.simulate(space.design(key)) for key in keys)
+    median = float(np.median([max(outputs[name] for name in names) for outputs in results]))
+    constraints = problem.constraints | {name: {"max": median} for name in names}
+    return replace(task, problem=Problem(problem.variables, problem.objectives, constraints)), names
 
 
-def optimize(task: Task, method: str, budget: int, seed: int, *, screen: bool) -> list[Evaluation]:
-    """Run the search on one slot until its budget is spent."""
-    problem, name = task.problem, task.problem.output_names[0]
-    search, evaluations = Search(problem, SearchSettings(method=method), budget=budget, seed=seed), []
+def optimize(task: Task, case: Case, seed: int, screen: list[str]) -> list[Evaluation]:
+    """Run the search on one slot until its budget is spent, with a screen on these outputs."""
+    problem, evaluations = task.problem, []
+    search = Search(problem, SearchSettings(method=case.method), budget=case.budget, seed=seed)
     while step := search.ask():
         if step.trial is not None:
-            outcome = Outcome("ok", outputs := task.simulate(step.trial.design))
-            if screen and problem.constraints[name].margin(outputs[name]) < 0:
-                outcome = Outcome("screened", {name: outputs[name]}, cost=SCREEN_COST)
+            outcome = Outcome("ok", task.simulate(step.trial.design))
+            if problem.breaks_a_limit(early := {name: outcome.outputs[name] for name in screen}):
+                outcome = Outcome("screened", early, cost=SCREEN_COST)
             evaluations.append(problem.evaluation(step.trial, outcome))
             search.tell(evaluations[-1])
     if search.model_error is not None:
@@ -76,12 +83,10 @@ def score_at(task: Task, evaluations: list[Evaluation], cost: float) -> float:
 
 
 def row(case: Case, first_seed: int) -> str:
-    task = with_median_limit(next(each for each in MAIN + LARGE if each.name == case.problem))
-    plain, screened = (
-        [optimize(task, case.method, case.budget, first_seed + n, screen=screen) for n in range(case.seeds)]
-        for screen in (False, True)
-    )
-    cells = [case.method, case.problem, str(case.budget), str(case.seeds)]
+    task, names = with_median_limit(case)
+    seeds = range(first_seed, first_seed + case.seeds)
+    plain, screened = ([optimize(task, case, seed, screen) for seed in seeds] for screen in ([], names))
+    cells = [case.method, case.problem, case.screen, str(case.budget), str(case.seeds)]
     for cost in (case.budget / 2, case.budget):
         before, after = (np.array([score_at(task, run, cost) for run in runs]) for runs in (plain, screened))
         change, margin = mean_and_margin([after - before])
@@ -97,10 +102,10 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, choices=range(2, 101), metavar="N", help="seeds for each case")
     options = parser.parse_args()
     print(
-        "| method | problem | budget | seeds | score at half, no screen | change with it "
+        "| method | problem | screen | budget | seeds | score at half, no screen | change with it "
         "| score at the end, no screen | change with it | screened in the later half |"
     )
-    print("|---|---|" + "---:|" * 7)
+    print("|---|---|---|" + "---:|" * 7)
     methods = {case.method for case in CASES} & set(options.only)
     problems = set(options.only) - methods
     for case in CASES:

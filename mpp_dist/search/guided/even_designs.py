@@ -9,8 +9,10 @@ import numpy as np
 from mpp_dist.problem import Array
 from mpp_dist.search.guided.candidates import first_allowed
 from mpp_dist.search.guided.context import Context
+from mpp_dist.search.guided.screened_start import PassChance
 from mpp_dist.surrogate.features import Features
-from mpp_dist.surrogate.training_data import TrainingData
+from mpp_dist.surrogate.fitting import Surrogates
+from mpp_dist.surrogate.model import DifferentiableModel
 
 COUNT = 8
 MOST_RESULTS = 100
@@ -18,16 +20,18 @@ MOST_RESULTS = 100
 SPARE_CHANCE = 0.7
 """The share of even designs in the slots that the random start leaves free."""
 TAPER = 0.15
+_REDRAWS = 7
+"""Where designs have been screened, this many more are drawn, to find one that is likely to pass."""
 _EVEN = 0.1
 """The greatest mean step between neighbours in an even design. In a random one it is a third of the range."""
 
 
 class EvenDesigns:
-    def __init__(self, features: Features, data: TrainingData) -> None:
-        self._features, self._data = features, data
+    def __init__(self, surrogates: Surrogates[DifferentiableModel]) -> None:
+        features, data = surrogates.model.features, surrogates.data
+        self._features, self._data, self._surrogates = features, data, surrogates
         suits = _mostly_families(features)
-        tried = data.points[~data.partial]
-        self._missing = COUNT - self._count(tried) if suits and len(data) <= MOST_RESULTS else 0
+        self._missing = COUNT - self._count(data.points) if suits and len(data) <= MOST_RESULTS else 0
         self.share = self._count(data.points[data.leaders]) / len(data.leaders) if suits else 0.0
         """The share of the leading designs that are even. While it is high, smooth steps are worth trying."""
 
@@ -37,6 +41,9 @@ class EvenDesigns:
             return context.pending[:0]
         leader = self._data.points[context.streams["even"].choice(self._data.leaders)]
         best = _evened(self._features, leader, context)
+        if self._data.partial.any():
+            tried = np.vstack([best, *(_evened(self._features, leader, context) for _ in range(_REDRAWS))])
+            best = tried[np.argsort(-PassChance(self._surrogates)(tried), kind="stable")[:1]]
         # An exact limit may have made it uneven, and it would then never count towards the total.
         return best if self._count(best) else context.pending[:0]
 

@@ -17,19 +17,25 @@ ENOUGH = np.log(0.8)
 CANDIDATES, ROUNDS = 64, 8
 
 
-def likely_to_pass(surrogates: Surrogates[Model], context: Context) -> Array:
-    """Return candidates that may be proposed, by their chance of keeping the limits that screened others."""
-    data, space, rng = surrogates.data, context.space, context.streams["start"]
-    limits = WarpedLimits(surrogates)
-    broken = data.violations(np.flatnonzero(data.partial)) > 0
-    screens = broken[:, surrogates.columns[limits.rows]].any(axis=0)
+class PassChance:
+    """Predicts the log chance of keeping the limits that have screened designs, up to `ENOUGH`."""
 
-    def score(points: Array) -> Array:
-        mean, deviation = surrogates.model.predict(points)
-        z_scores = limits.slacks(mean) / np.hypot(deviation, surrogates.model.noise)[limits.rows]
-        chances: Array = np.minimum(log_ndtr(z_scores[screens]).sum(axis=0), ENOUGH)
+    def __init__(self, surrogates: Surrogates[Model]) -> None:
+        self._model, self._limits, data = surrogates.model, WarpedLimits(surrogates), surrogates.data
+        broken = data.violations(np.flatnonzero(data.partial)) > 0
+        self._screens = broken[:, surrogates.columns[self._limits.rows]].any(axis=0)
+
+    def __call__(self, points: Array) -> Array:
+        mean, deviation = self._model.predict(points)
+        z_scores = self._limits.slacks(mean) / np.hypot(deviation, self._model.noise)[self._limits.rows]
+        chances: Array = np.minimum(log_ndtr(z_scores[self._screens]).sum(axis=0), ENOUGH)
         return chances
 
+
+def likely_to_pass(surrogates: Surrogates[Model], context: Context) -> Array:
+    """Return candidates that may be proposed, best first by their `PassChance`."""
+    data, space, rng = surrogates.data, context.space, context.streams["start"]
+    score = PassChance(surrogates)
     shortlist = Shortlist(context, score)
     # Of equal candidates the earlier wins, so bred ones are taken only if no random one will do.
     shortlist.add(space.snap(rng.random((CANDIDATES, len(space.names)))))

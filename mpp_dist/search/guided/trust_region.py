@@ -46,7 +46,7 @@ class TrustRegionSearch:
         self._elites, self._costs = data.points[leaders], data.costs(leaders)
         self._recent = data.points[np.flatnonzero(~data.failed)[-RECENT:]]
         self._results_per_variable = (~data.partial).sum() / len(space.names)
-        self._even = EvenDesigns(self._model.features, data)
+        self._even = EvenDesigns(surrogates)
         self._switches = Switches(space, self._model.features, data.points)
 
     def __call__(self, context: Context) -> Array:
