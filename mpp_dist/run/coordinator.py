@@ -93,7 +93,8 @@ class Coordinator:
         self.error: BaseException | None = None
         self._instructions = Instructions()
         self._failures = ConsecutiveFailures()
-        self.outage = Outage(history.study.simulation.retry_delay)
+        settings = [stage.simulation for stage in history.study.pipeline.values()]
+        self.outage = Outage(max((each.retry_delay or 0 for each in settings if each.retry_on), default=0))
         self._slots_changed = False
         self.running = WorkerReports({name: stage.shape[0] for name, stage in history.study.pipeline.items()})
         self.drained = False

@@ -5,7 +5,7 @@ import math
 import statistics
 import sys
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 from mpp_dist.cluster.slot_allocator import SlotAllocator, StageNeeds
@@ -97,7 +97,7 @@ class TaskTracker:
         self._trials: dict[int, _PendingTrial] = {}
         self._active: dict[TaskId, _ActiveTask] = {}
         self._by_key: dict[str | TaskId, _ActiveTask] = {}
-        self._abandoned: dict[TaskId, Task] = {}
+        self._abandoned = {task.id: task for task in self._left_by_recent_trials()}
         """The tasks that were told to end. One that has succeeded meanwhile is still worth keeping."""
         self._first_seconds: deque[float] = deque(maxlen=_RECENT)
         self._later_work: deque[float] = deque(maxlen=_RECENT)
@@ -132,7 +132,7 @@ class TaskTracker:
         if task is None:
             return True
         if signature not in (None, task.signature):
-            return False  # It belongs to an earlier task with this id, and the new outcome will overwrite it.
+            return not active  # It is an earlier task's with this id, and a new outcome would overwrite it.
         result = TaskResult.of(task, outcome, self._pipeline.stages[task.stage].shape[0])
         if task.stage:
             self._record(records.task_record(result))
@@ -261,6 +261,16 @@ class TaskTracker:
             if trial.id not in active.trials:
                 active.trials.append(trial.id)
                 pending.active[active.task.id] = active
+
+    def _left_by_recent_trials(self) -> Iterator[Task]:
+        """Yield the tasks that may have been running when an earlier execution recorded their trials' ends."""
+        history = self._history
+        for each in history.evaluations[max(history.imported, len(history.evaluations) - _RECENT) :]:
+            if each.failed and "" not in self._pipeline.stages:
+                trial = Trial(each.id, each.design)
+                step = self._pipeline.advance(trial, lambda task: history.reusable.get(task.key or ""))
+                unfinished = () if isinstance(step, Outcome) else step.tasks
+                yield from (task for task in unfinished if task.id not in history.tasks)
 
     def _unused_id(self, task_id: TaskId) -> TaskId:
         """Return an id that no earlier task has. A worker never again starts one that it has ended."""

@@ -104,6 +104,15 @@ def test_a_stored_outcome_serves_the_task_with_its_key_whatever_its_id():
     assert [each.stage for each, _ in run.running.values()] == ["solve", "solve"]
 
 
+def test_a_sibling_that_succeeded_just_before_a_crash_is_kept_for_a_retry():
+    study = staged_study(budget=1)
+    run = VirtualRun(study, simulate=failing_at("a")).run()
+    sibling = run.started[-1][0]
+    run.begin(study)
+    run.coordinator.handle(TaskFinished(sibling.id, simulate(sibling)[1], sibling.signature), 0)
+    assert run.history.reusable[sibling.key].point == "b"
+
+
 def test_a_quick_stage_beside_a_slow_one_does_not_begin_the_whole_budget_at_once():
     run = VirtualRun(staged_study(budget=100, solve={"needs": []}), workers=(4, 1))
     run.simulate = lambda task: (
