@@ -263,7 +263,7 @@ class TaskTracker:
                 pending.active[active.task.id] = active
 
     def _left_by_recent_trials(self) -> Iterator[Task]:
-        """Yield the tasks that may have been running when an earlier execution recorded their trials' ends."""
+        """Yield the tasks that may have been running when an earlier execution ended their trials."""
         history = self._history
         for each in history.evaluations[max(history.imported, len(history.evaluations) - _RECENT) :]:
             if each.failed and "" not in self._pipeline.stages:
