@@ -53,8 +53,8 @@ def optimize(
     run on this machine, or on the cluster of `client`. `settings` are the keys of a study's [search],
     [simulation] and [cluster] tables, such as ``method="paper"``, ``timeout="10m"`` or ``slots=4``.
     The `baseline` is today's design, which is simulated first. `stages` and `stop` are a study's tables of
-    those names. A stage's `function` may be a callable, and `simulate` serves the stages that have none, if
-    any.
+    those names. A stage's `function` may be a callable, and `simulate` serves the stages that have none.
+    It may be None if all have.
 
     Raises StudyError for a wrong argument, and RunError when the run stops on an error. After that, and
     after KeyboardInterrupt, every finished simulation is in the directory.
@@ -110,14 +110,20 @@ def _callables(simulate: Callable[..., Any] | None, stages: Any) -> tuple[Functi
         stages and isinstance(stages, Mapping) and all(isinstance(each, Mapping) for each in stages.values())
     ):
         return simulate, stages
-    functions = dict.fromkeys(stages, simulate) if simulate else {}
-    functions |= {
-        name: table["function"] for name, table in stages.items() if callable(table.get("function"))
-    }
-    return functions, {
-        name: {key: value for key, value in table.items() if not callable(value)}
-        for name, table in stages.items()
-    }
+    functions, tables = dict.fromkeys(stages, simulate) if simulate else {}, {}
+    for name, table in stages.items():
+        tables[name] = {key: _plain(value) for key, value in table.items()}
+        if callable(table.get("function")):
+            functions[name] = tables[name].pop("function")
+            if table.get("command"):
+                raise StudyError(f"stages.{name}.command: can't stand with function; remove one")
+        elif not (simulate or table.get("function") or table.get("command")):
+            raise StudyError(f"stages.{name}: nothing to run; give it a function or a command")
+    return functions, tables
+
+
+def _plain(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _tables(settings: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
@@ -130,6 +136,5 @@ def _tables(settings: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
         if key not in table_of:
             raise StudyError(f"optimize has no setting {key!r}; {suggest(key, [*_ARGUMENTS, *table_of])}")
         if value is not None:
-            plain = os.fspath(value) if isinstance(value, os.PathLike) else value
-            tables.setdefault(table_of[key], {})[key] = plain
+            tables.setdefault(table_of[key], {})[key] = _plain(value)
     return tables

@@ -242,12 +242,15 @@ class _Template:
         for item in self._tree.find_all(nodes.Getitem):
             if item.node == nodes.Name("design", "load") and isinstance(item.arg, nodes.Const):
                 yield str(item.arg.value), item.lineno
+        design, declared = nodes.Name("design", "load"), {*self._formulas.variables, *self._formulas.exact}
         for member in self._tree.find_all(nodes.Getattr):
-            is_declared = member.attr in self._formulas.variables or member.attr in self._formulas.exact
-            if member.node == nodes.Name("design", "load") and (
-                is_declared or not hasattr(dict, member.attr)
-            ):
+            if member.node == design and (member.attr in declared or not hasattr(dict, member.attr)):
                 yield member.attr, member.lineno
+        # In a stage that lacks the variable, `design.get` would silently give its default.
+        for call in self._tree.find_all(nodes.Call):
+            key = call.args[0] if call.args and call.node == nodes.Getattr(design, "get", "load") else None
+            if isinstance(key, nodes.Const) and key.value in declared:
+                yield key.value, call.lineno
 
     def _render(self, task: Task, cores: int) -> bytes:
         design = _TemplateDesign(_for_template(task.design))
@@ -290,8 +293,8 @@ class FileTemplate(_Template):
 class CommandTemplate(_Template):
     """A template for a command. Each value is quoted as literal text, inside the user's quotes or not."""
 
-    def __init__(self, line: str, formulas: FormulaSet = _NO_FORMULAS) -> None:
-        super().__init__("the command", line, _Sandbox(self._marked), formulas)
+    def __init__(self, line: str, formulas: FormulaSet = _NO_FORMULAS, name: str = "the command") -> None:
+        super().__init__(name, line, _Sandbox(self._marked), formulas)
 
     @staticmethod
     def _marked(value: Any) -> str:

@@ -20,9 +20,10 @@ _COMMON_MISTAKES = (
     (r"[\u00a0\u2007\u202f\u200b\u3000]", "it holds an invisible or non-breaking space; retype the spaces"),
     (r"[−–—]\s*\d", "use a plain hyphen as the minus sign"),
     (r'"[^"]*\\[^"]*"', "put text with backslashes in single quotes"),
+    (r"^deadline\b", "write a date and a time with its seconds, as in 2027-01-08T08:00:00"),
     (r"=\s*-?\d+,\d", "write numbers with a decimal point and no thousands separator"),
     (r"[=\s]-?\.\d|\d\.(\D|$)", "write a digit on both sides of the decimal point"),
-    (r"\{[^}]*$", "a { ... } table must stay on one line"),
+    (r"\{[^}]*$", "a { ... } table must stay on one line; for more lines, give it a [heading]"),
     (r"=\s*(True|False)\b", "write true and false in lower case"),
     (r"=\s*\d*[A-Za-z]", "put text in quotes"),
 )

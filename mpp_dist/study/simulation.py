@@ -3,6 +3,7 @@
 import math
 import re
 import reprlib
+from collections.abc import Iterable, Mapping
 from pathlib import PurePosixPath
 from typing import Annotated, Any, Literal, Self
 
@@ -97,9 +98,31 @@ _Phrases = Annotated[
 ]
 
 
+def same_but_for_case(names: Iterable[str]) -> str | None:
+    """Return a fault if two names would be one folder on a file system that ignores case."""
+    seen: dict[str, str] = {}
+    for name in names:
+        if (other := seen.setdefault(name.lower(), name)) != name:
+            return f"{other} and {name} differ only in case, so their folders could be one; rename one"
+    return None
+
+
+def _point_tables(value: Any) -> Any:
+    if not (isinstance(value, Mapping) and all(isinstance(each, Mapping) for each in value.values())):
+        raise ValueError(
+            "expected a table of values for each point, such as "
+            f"{{ takeoff = {{ load = 2000 }}, cruise = {{ load = 1200 }} }}, got {reprlib.repr(value)}"
+        )
+    if len(value) > MAX_POINTS:
+        raise ValueError(
+            f"has {len(value):,} points; the limit is {MAX_POINTS}, so solve several in one task"
+        )
+    return value
+
+
 def _points(table: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-    if len(table) > MAX_POINTS:
-        raise ValueError(f"has {len(table):,} points; the limit is {MAX_POINTS}")
+    if clash := same_but_for_case(table):
+        raise ValueError(clash)
     first = next(iter(table), "")
     for name, values in table.items():
         if not re.fullmatch(NAME, name):
@@ -119,6 +142,7 @@ def _points(table: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
     return table
 
 
+_Points = Annotated[dict[str, dict[str, Any]], BeforeValidator(_point_tables), AfterValidator(_points)]
 Names = Annotated[tuple[str, ...], _OneOrMany]
 
 
@@ -145,7 +169,7 @@ class SimulationSettings(Declared):
     max_consecutive_failures: Annotated[Whole, Field(ge=1)] = 20
     keep: Literal["front", "failed", "all", "none"] = "front"
     valid: Reference | None = None
-    for_each: Annotated[dict[str, dict[str, Any]], AfterValidator(_points)] | None = None
+    for_each: _Points | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -2,31 +2,33 @@
 
 import contextlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from mpp_dist.evaluation import Design, Evaluation
 from mpp_dist.problem import Problem
-from mpp_dist.problem.declared import Declared, InvalidValuesError, Number, Whole, suggest
+from mpp_dist.problem.declared import Declared, Fault, InvalidValuesError, Whole, suggest
 from mpp_dist.search_settings import SearchSettings
 from mpp_dist.study.cluster import ClusterSettings
 from mpp_dist.study.outputs import OutputSource
 from mpp_dist.study.simulation import SimulationDefaults, SimulationSettings
+from mpp_dist.study.stage_checks import check_stages
+from mpp_dist.study.stage_outputs import limits_at_each_point, with_outputs
 from mpp_dist.study.stages import (
     WHOLE_RUN_KEYS,
-    ProblemOverPoints,
     Stage,
     StageSettings,
     has_points,
-    limits_at_each_point,
-    resolve,
+    only_stage,
+    ordered_stages,
     slot_cores,
     with_defaults,
 )
+from mpp_dist.study.stop import Stalled as Stalled
+from mpp_dist.study.stop import StopSettings as StopSettings
 from mpp_dist.terminal import plain
 
 MAX_BUDGET = 10_000_000
@@ -37,46 +39,14 @@ SECTIONS: dict[str, type[Declared]] = {
 }
 
 _PROBLEM_KEYS = ("variables", "objectives", "constraints", "units", "formulas")
-_KEYS = (
-    "name",
-    "budget",
-    "seed",
-    *_PROBLEM_KEYS,
-    "baseline",
-    *SECTIONS,
-    "outputs",
-    "stages",
-    "start",
-    "stop",
-)
+_KEYS: tuple[str, ...] = ("name", "budget", "seed", *_PROBLEM_KEYS, "baseline", *SECTIONS)
+_KEYS += ("outputs", "stages", "start", "stop")
 
 
 class StartSettings(Declared):
     """The study's `[start]` table: a warm start from a CSV file or an earlier run's directory."""
 
     source: str = Field(alias="from", min_length=1)
-
-
-class Stalled(Declared):
-    """The search has stalled if this many simulations have improved the front by less than `gain`."""
-
-    simulations: Annotated[Whole, Field(ge=1, le=MAX_BUDGET)]
-    gain: Annotated[Number, Field(gt=0, lt=1)] = 0.01
-
-
-def _moment(value: Any) -> Any:
-    """Refuse a number, which pydantic would take for seconds since 1970, and a date, which has 24 hours."""
-    if not isinstance(value, datetime) and not (isinstance(value, str) and ":" in value):
-        raise ValueError(f"expected a date with its time, such as 2027-01-08T08:00:00, got {value!s:.40}")
-    return value
-
-
-class StopSettings(Declared):
-    """The study's `[stop]` table. A deadline with no time zone is in the coordinator's."""
-
-    core_hours: Annotated[Number, Field(gt=0)] | None = None
-    deadline: Annotated[datetime, BeforeValidator(_moment)] | None = None
-    stalled: Stalled | None = None
 
 
 class Study(Declared):
@@ -99,20 +69,13 @@ class Study(Declared):
     def __init__(self, /, *, folder: Path, **table: Any) -> None:
         refuse_unknown_keys(table)
         problem = {key: table.pop(key, {}) for key in _PROBLEM_KEYS}
-        if stages := table.pop("stages", None):
-            table["stages"] = with_defaults(stages, defaults := table.get("simulation", {}))
-            if isinstance(defaults, Mapping):
-                with _under("simulation"):
-                    table["simulation"] = SimulationDefaults(**defaults)
-        try:
+        table = _with_stage_defaults(table)
+        with _problem_at_top_level():
             if has_points(table):
-                super().__init__(folder=folder, problem=ProblemOverPoints(**problem), **table)
-                problem = limits_at_each_point(vars(self).pop("pipeline"), self.problem)
+                # Which limits hold at each point is known only once the stages have been read.
+                written = _StudyAsWritten(folder=folder, problem=problem, **table)
+                problem = limits_at_each_point(written.pipeline, written.problem)
             super().__init__(folder=folder, problem=problem, **table)
-        except InvalidValuesError as error:
-            # In the file, the problem's tables stand at the top level.
-            faults = [(path[1:] if path[:1] == ("problem",) else path, text) for path, text in error.faults]
-            raise InvalidValuesError(faults) from None
 
     @field_validator("baseline")
     @classmethod
@@ -124,33 +87,42 @@ class Study(Declared):
     def _check(self) -> Self:
         if plain(self.name) != self.name or "\n" in self.name:
             raise InvalidValuesError([(("name",), "must be one line, with no control characters")])
-        problem = self.problem
-        if clash := next((name for name in self.outputs if name in problem.formulas), None):
-            raise InvalidValuesError([(("outputs", clash), "is also a formula; rename one of them")])
-        needed = {*problem.output_names, *problem.formula_set.sources(problem.output_names)}
-        tables = {("outputs",): self.outputs} | {
-            ("stages", n, "outputs"): s.outputs for n, s in (self.stages or {}).items()
-        }
-        for path, name, source in (
-            (path, *entry) for path, table in tables.items() for entry in table.items()
-        ):
-            if name in needed and source.optional:
-                fault = "an objective or a constraint needs a value in every evaluation; remove optional"
-                raise InvalidValuesError([((*path, name, "optional"), fault)])
-            if mismatch := _list_fault(self.problem, name, source):
-                raise InvalidValuesError([((*path, name), mismatch)])
-        if self.stop and self.stop.stalled and not problem.objectives:
+        if fault := next(self._output_faults(), None):
+            raise InvalidValuesError([fault])
+        if self.stop and self.stop.stalled and not self.problem.objectives:
             raise InvalidValuesError(
                 [(("stop", "stalled"), "a study with no objective has no front; remove it")]
             )
         self.search.check_objectives(len(self.problem.objectives))
-        self.pipeline  # noqa: B018 - resolving the stages checks them
+        if "" not in self.pipeline:
+            check_stages(self.pipeline, self.problem, self.cluster)
         return self
+
+    def _output_faults(self) -> Iterator[Fault]:
+        problem = self.problem
+        needed = {*problem.output_names, *problem.formula_set.sources(problem.output_names)}
+        for name in filter(problem.formulas.__contains__, self.outputs):
+            yield ("outputs", name), "is also a formula; rename one of them"
+        for name in self.outputs if self.stages else ():
+            fault = f"with [stages], each output belongs to one; move it to [stages.NAME.outputs.{name}]"
+            yield ("outputs", name), fault
+        for stage in self.pipeline.values():
+            for name, source in stage.outputs.items():
+                if source.optional and not needed.isdisjoint([name, *stage.items(name)]):
+                    fault = "an objective or a constraint needs a value in every evaluation; remove optional"
+                    yield (*stage.output_path(name), "optional"), fault
+                for each in (name, *stage.items(name)):
+                    if mismatch := _list_fault(problem, each, source, has_points=bool(stage.items(name))):
+                        yield stage.output_path(name), mismatch
 
     @cached_property
     def pipeline(self) -> dict[str, Stage]:
         """The stages by name, each after those that it needs. A plain study has one, whose name is empty."""
-        return resolve(self.stages, self.simulation, self.outputs, self.problem, self.cluster)
+        variables = tuple(self.problem.variables)
+        if self.stages:
+            return with_outputs(ordered_stages(self.stages, variables, self.cluster), self.problem)
+        stage = only_stage(self.simulation, self.outputs, variables, self.cluster)
+        return with_outputs({stage.name: stage}, self.problem) if stage.name else {"": stage}
 
     @property
     def most_slots(self) -> int | None:
@@ -189,23 +161,53 @@ class Study(Declared):
         return Study(folder=self.folder, **(self.as_table() | changes))
 
 
+class _ProblemAsWritten(Problem):
+    """A problem in which a constraint's output may be a list over points, although it has no `count`."""
+
+    def _output_lengths(self) -> dict[str, int | None]:
+        return {}
+
+
+class _StudyAsWritten(Study):
+    """A study in which one constraint still stands for the limits at all of a stage's points."""
+
+    problem: _ProblemAsWritten = Field(exclude=True)
+
+    def __init__(self, /, **fields: Any) -> None:
+        Declared.__init__(self, **fields)
+
+
+def _with_stage_defaults(table: dict[str, Any]) -> dict[str, Any]:
+    """Return the study's tables with the keys of `[simulation]` filled in for each stage, if it has any."""
+    stages, defaults = table.get("stages"), table.get("simulation", {})
+    if stages is None or stages == {} or not isinstance(defaults, Mapping):
+        return table | {"stages": stages or None}
+    try:
+        simulation = SimulationDefaults(**defaults)
+    except InvalidValuesError as error:
+        raise InvalidValuesError([(("simulation", *path), text) for path, text in error.faults]) from None
+    return table | {"simulation": simulation, "stages": with_defaults(stages, defaults)}
+
+
 @contextlib.contextmanager
-def _under(key: str) -> Iterator[None]:
+def _problem_at_top_level() -> Iterator[None]:
+    """Name the problem's tables as the file does, where they stand at the top level."""
     try:
         yield
     except InvalidValuesError as error:
-        raise InvalidValuesError([((key, *path), text) for path, text in error.faults]) from None
+        faults = [(path[1:] if path[:1] == ("problem",) else path, text) for path, text in error.faults]
+        raise InvalidValuesError(faults) from None
 
 
-def _list_fault(problem: Problem, name: str, source: OutputSource) -> str | None:
+def _list_fault(problem: Problem, name: str, source: OutputSource, *, has_points: bool) -> str | None:
     """Return how an entry of `[outputs]` disagrees with the problem about being a list, if it does."""
     if count := problem.constraint_counts.get(name):
-        reads_one = source.is_read and source.row != "all"
-        return (
-            f'reads one number, but the constraint has count = {count}; set row = "all"'
-            if reads_one
-            else None
+        if not source.is_read or source.row == "all":
+            return None
+        cure = (
+            "remove count, since a limit holds at each point without it" if has_points else 'set row = "all"'
         )
+        return f"reads one number, but the constraint has count = {count}; {cure}"
     if name in problem.flat.constraints and name not in problem.constraints:
         return f"{problem.describe_list(name)}; name the whole list here"
     if source.row == "all" and name in problem.objectives:
@@ -222,7 +224,7 @@ def refuse_unknown_keys(table: Mapping[str, Any]) -> None:
 
 
 def _advice_for_key(key: str) -> str:
-    for name, section in SECTIONS.items():
+    for name, section in (SECTIONS | {"stop": StopSettings}).items():
         if key in section.model_fields:
             return f"it belongs under [{name}]"
     return suggest(key, _KEYS)

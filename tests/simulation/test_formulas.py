@@ -3,6 +3,7 @@
 import pytest
 
 import mpp_dist as mpp
+from mpp_dist.simulation.packaging.package import Bundle
 from mpp_dist.simulation.packaging.study_warnings import study_warnings
 from tests.simulation.support import trial
 
@@ -48,7 +49,8 @@ def test_a_variable_counts_as_used_through_a_formula_whose_change_is_noticed(ben
     def packed(wall, **others):
         top = TUBE | {"formulas": TUBE["formulas"] | {"wall": wall, **others}}
         package = bench.pack(top=top, command="echo {{ wall }} {{ n }}", timeout=9)
-        return package.fingerprints, study_warnings(package, bench.study(top, command="true").problem)
+        bundle = Bundle({"": package}, {})
+        return package.fingerprints, study_warnings(bundle, bench.study(top, command="true").problem)
 
     assert packed("x / 3") == packed("x/3", new="2 * x") == ({"formula wall": "x/3"}, {})
     assert "did you mean 'wall'" in packed("x", new="2 * wal")[1]["formula may be misspelt"]

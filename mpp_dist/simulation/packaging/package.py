@@ -40,6 +40,8 @@ class Package:
     template_names: frozenset[str]
     folder_stamp: tuple[int, int] = (0, 0)
     """The inode number of the study's folder, and the time of its last change before it was packed."""
+    point_names: tuple[str, ...] = ()
+    """The names of the values that `for_each` gives each point."""
 
     @cached_property
     def digest(self) -> str:
@@ -108,7 +110,9 @@ def install(package: Package, store: Store, worker: str) -> InstalledJob:
                 f"{job.folder}; stop and resume the run to give every worker the files as they are now"
             )
         job = _relocated(job, _unpack(package.shipped_files, job.folder, store))
-    if fault := programs.command_fault(job, on_this_host=True) or programs.restart_fault(job):
+    # The coordinator has checked which stages must find their program in the case.
+    fault = programs.command_fault(job, on_this_host=True, inherits=bool(job.stage))
+    if fault := fault or programs.restart_fault(job):
         raise UnfitHostError(fault)
     store.create()
     shared = str(store.shared.scratch) if store.shared else None

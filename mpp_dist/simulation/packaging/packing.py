@@ -1,9 +1,7 @@
 """Checks a study's simulation on the coordinator, and packs what workers need to run it."""
 
 import contextlib
-import json
 import os
-import re
 import sys
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -12,20 +10,18 @@ from typing import Any
 
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Design
-from mpp_dist.problem import Choice, Integer, Problem, Real, Variable
 from mpp_dist.simulation import dakota
 from mpp_dist.simulation.job import (
     DESIGN_FILE,
     LOG_FILE,
     RESULTS_FILE,
     TEMPLATE_SUFFIX,
-    Case,
-    DakotaLayout,
     Job,
     Phrase,
 )
 from mpp_dist.simulation.packaging import programs
-from mpp_dist.simulation.packaging.case import check_templates, list_case, walk
+from mpp_dist.simulation.packaging.case import list_case, walk
+from mpp_dist.simulation.packaging.dakota_layout import dakota_layout, resolve_driver
 from mpp_dist.simulation.packaging.package import (
     MAX_SHIPPED_BYTES,
     MAX_SHIPPED_FILES,
@@ -35,11 +31,13 @@ from mpp_dist.simulation.packaging.package import (
     file_fingerprint,
 )
 from mpp_dist.simulation.packaging.sources import UserCode, callable_fingerprint
+from mpp_dist.simulation.packaging.stage_case import own_case, sharing_case
+from mpp_dist.simulation.packaging.stage_fingerprint import stage_fingerprint
 from mpp_dist.simulation.readers.reader import Reader
 from mpp_dist.simulation.slot import loading
 from mpp_dist.study import Study
 from mpp_dist.study.simulation import TextInFile
-from mpp_dist.study.stages import Stage, deciding_keys
+from mpp_dist.study.stages import Stage
 from mpp_dist.system.locale import locale_error
 
 Functions = Callable[..., Any] | Mapping[str, Callable[..., Any]]
@@ -62,6 +60,7 @@ def _naming_bad_files() -> Iterator[None]:
         raise locale_error(error) from None
 
 
+@_naming_bad_files()
 def pack_study(
     study: Study, functions: Functions | None = None, *, ship: bool, exclude: Path | None = None
 ) -> Bundle:
@@ -81,19 +80,8 @@ def pack_study(
         )
         packages[name] = replace(package, shipped_files=next(same, package.shipped_files))
         if name:
-            fingerprints[name] = _stage_fingerprint(study, stage, package)
+            fingerprints[name] = stage_fingerprint(stage, package, function)
     return Bundle(packages, fingerprints)
-
-
-def _stage_fingerprint(study: Study, stage: Stage, package: Package) -> str:
-    # The points' values and the needs are in each task's key, so a change to one point leaves the others be.
-    table = stage.simulation.model_dump(
-        mode="json", exclude={"for_each", "needs", "uses", "valid", "outputs"}
-    )
-    outputs = {name: source.as_table() for name, source in (study.outputs | stage.outputs).items()}
-    return digest_of(
-        json.dumps([deciding_keys(table), outputs, package.fingerprints], sort_keys=True).encode()
-    )
 
 
 @contextlib.contextmanager
@@ -124,12 +112,13 @@ def pack(
     folder = study.folder.resolve()
     others = {folder / "runs", (exclude or folder).resolve()} - {folder}
     code = UserCode()
-    job, left_out = _job(study, study.pipeline[stage], function, code, ship, others)
-    case, template_names = check_templates(study, study.pipeline[stage], job.case)
+    packed = study.pipeline[stage]
+    job, left_out = _job(study, packed, function, code, ship, others)
+    case, template_names = own_case(study, packed, job)
     job = replace(job, case=case)
-    if not study.pipeline[stage].needs:
+    if not packed.needs:
         _check_stdin(job)
-    if fault := programs.command_fault(job, on_this_host=not ship):
+    if fault := programs.command_fault(job, on_this_host=not ship, inherits=bool(packed.needs)):
         raise StudyError(f"simulation.command: {fault}")
     if not ship and (fault := programs.restart_fault(job)):
         raise StudyError(f"simulation.restart: {fault}")
@@ -158,8 +147,9 @@ def pack(
     shipped_files = _read_shipped_files(inputs, beside) if ship else None
     by_path = {str(path): fingerprint for path, fingerprint in inputs.items()}
     stamp = folder.stat().st_ino, folder.stat().st_ctime_ns
+    names = frozenset(template_names)
     return Package(
-        job, fingerprints, by_path, ship, shipped_files, tuple(left_out), frozenset(template_names), stamp
+        job, fingerprints, by_path, ship, shipped_files, tuple(left_out), names, stamp, packed.point_names
     )
 
 
@@ -240,30 +230,27 @@ def _job(
     }
     optional = tuple(name for name, source in stage.outputs.items() if source.optional)
     wanted = stage.gives if stage.name else (*problem.required_outputs, *stage.outputs)
-    # A stage gives each of its outputs under the name that has no point in it.
-    names = {
-        item: name for name in (*stage.gives, *problem.formula_set.outputs) for item in stage.items(name)
+    # A task gives each of its outputs under the name that has no point in it.
+    whole = {name: name for name in (*problem.output_names, *problem.used_outputs)}
+    whole |= {
+        name: name.removesuffix(f"_{p}")
+        for p in stage.points
+        for name in whole
+        if p and name.endswith(f"_{p}")
     }
-    counts = {names.get(name, name): count for name, count in problem.constraint_counts.items()}
-    signs = {
-        names.get(name, name): sign for name, sign in zip(problem.objectives, problem.signs, strict=True)
-    }
-    checked = [
-        name.removesuffix(f"_{point}")
-        for name in (*problem.used_outputs, *study.outputs)
-        for point in stage.points
-    ]
+    whole |= {item: name for name in stage.gives for item in (name, *stage.items(name))}
+    counts = {whole[name]: count for name, count in problem.constraint_counts.items()}
+    signs = {whole[name]: sign for name, sign in zip(problem.objectives, problem.signs, strict=True)}
+    checked = dict.fromkeys(whole[name] for name in problem.used_outputs) if stage.name else {}
     required = tuple(name for name in dict.fromkeys(wanted) if name not in optional)
     require, forbid, retry_on = map(_phrases, (settings.require, settings.forbid, settings.retry_on))
     if study.cluster.kind == "slurm" and "MPP_MPIRUN" in f"{settings.command} {settings.restart}":
         retry_on += _NO_SLURM_STEP
-    layout = _dakota_layout(problem, settings.format, readers) if settings.format else None
-    if layout and stage.name:
-        layout = _for_stage(layout, problem, stage, readers)
+    layout = dakota_layout(study, stage, readers)
     reads_results_file = bool(settings.command and not layout and not parser)
     written = [DESIGN_FILE, LOG_FILE, *(reader.file for reader in readers.values() if reader.file)]
     # An old result in a shared case would reach the stage that writes it through an earlier one's directory.
-    sharers = [each for each in study.pipeline.values() if each.simulation.case == settings.case]
+    sharers = sharing_case(study, stage)
     written += [source.file for each in sharers for source in each.outputs.values() if source.file]
     written += [dakota.PARAMETERS_FILE, dakota.RESULTS_FILE] if layout else []
     written += [RESULTS_FILE] if reads_results_file else []
@@ -272,8 +259,8 @@ def _job(
     job = Job(
         folder=str(folder),
         function=target,
-        command=_resolve_dakota_driver(settings.command, folder, case) if layout else settings.command,
-        restart=_resolve_dakota_driver(settings.restart, folder, case) if layout else settings.restart,
+        command=resolve_driver(settings.command, folder, case) if layout else settings.command,
+        restart=resolve_driver(settings.restart, folder, case) if layout else settings.restart,
         parser=parser,
         import_paths=(*map(str, code.roots), *inherited),
         sources={str(path): source for path, source in code.sources.items()},
@@ -287,9 +274,7 @@ def _job(
         | {name: count for name, count in counts.items() if name not in problem.formulas},
         readers=readers,
         plausible={
-            name: (s.plausible.min, s.plausible.max)
-            for name, s in (study.outputs | stage.outputs).items()
-            if s.plausible
+            name: (s.plausible.min, s.plausible.max) for name, s in stage.outputs.items() if s.plausible
         },
         reads_results_file=reads_results_file,
         dakota=layout,
@@ -308,7 +293,7 @@ def _job(
         signs=signs,
         stage=stage.name,
         link=settings.link if stage.needs else (),
-        checked=tuple(name for name in dict.fromkeys(checked) if stage.name and name not in wanted),
+        checked=tuple(name for name in checked if name not in wanted),
         shares_case=any(each.name in stage.needs for each in sharers),
     )
     return job, left_out
@@ -328,50 +313,6 @@ def _check_stdin(job: Job) -> None:
             f"simulation.stdin: the work directory won't have {job.stdin!r}; "
             f"put it in the case, and name it without {TEMPLATE_SUFFIX}"
         )
-
-
-def _resolve_dakota_driver(command: str | None, folder: Path, case: Case | None) -> str | None:
-    """Resolve `./driver` in the study's folder, as Dakota does even when it runs in a work directory."""
-    command = command and dakota.with_file_names(command)
-    name = re.match(r"\./([\w./-]+)(?:\s|$)", command or "")
-    if name and (folder / name[1]).is_file() and not (case and Path(case.folder, name[1]).exists()):
-        return f'"$MPP_STUDY_DIR"{name.string[1:]}'
-    return command
-
-
-def _dakota_layout(problem: Problem, format: str, readers: Mapping[str, Reader]) -> DakotaLayout:
-    def group(variable: Variable) -> int:
-        """Rank a variable in Dakota's order: reals, integer ranges, sets of integers, strings, reals."""
-        if not isinstance(variable, Choice):
-            return 1 if isinstance(variable, Integer) else 0
-        kinds = set(map(type, variable.choices))
-        return 2 if kinds == {int} else 4 if kinds <= {int, float} else 3
-
-    read = {column for name in (*readers, *problem.formulas) for column in problem.columns(name)}
-    used, problem = problem.used_outputs, problem.flat
-    variables = sorted(problem.variables, key=lambda name: group(problem.variables[name]))
-    constraints = sorted(problem.constraints, key=lambda name: problem.constraints[name].equals is not None)
-    responses = [
-        name for name in dict.fromkeys([*problem.objectives, *constraints, *used]) if name not in read
-    ]
-    texts = [str(c) for v in problem.variables.values() if isinstance(v, Choice) for c in v.choices]
-    spaced = [name for name in (*variables, *responses) if len(name.split()) > 1]
-    unfit = spaced + [text for text in texts if not text.isprintable() or '"' in text or not text.strip()]
-    if unfit:
-        raise StudyError(f"simulation.format: Dakota's files can't hold {unfit[0]!r}; rename it")
-    continuous = sum(isinstance(variable, Real) for variable in problem.variables.values())
-    return DakotaLayout(format == "dakota-aprepro", tuple(variables), continuous, tuple(responses))
-
-
-def _for_stage(layout: DakotaLayout, problem: Problem, stage: Stage, readers: Container[str]) -> DakotaLayout:
-    """Return the layout of a driver that gets the stage's variables, and then its point's values."""
-    used = {column for name in stage.uses for column in problem.columns(name)}
-    variables = (*(name for name in layout.variables if name in used), *next(iter(stage.points.values())))
-    continuous = len(used.intersection(layout.variables[: layout.continuous]))
-    responses = tuple(
-        column for name in stage.gives if name not in readers for column in problem.columns(name)
-    )
-    return replace(layout, variables=variables, continuous=continuous, responses=responses)
 
 
 def _read_shipped_files(*groups: Iterable[Path]) -> dict[str, tuple[int, bytes]] | None:

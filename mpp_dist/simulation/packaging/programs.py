@@ -4,7 +4,7 @@ import os
 import re
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -49,14 +49,30 @@ def named_scripts(job: Job) -> list[Path]:
     return [path for path in paths if path.is_relative_to(folder) and _is_script(path)]
 
 
-def command_fault(job: Job, *, on_this_host: bool) -> str | None:
-    """Return why the command can't start, if certain. Installed programs are checked only `on_this_host`."""
+def named_files(job: Job) -> list[Path]:
+    """Return the files that `command` names by way of `$MPP_STUDY_DIR`, except those that it redirects to."""
+    found = (re.search(r"\$\{?MPP_STUDY_DIR\}?/(.+)", word) for word in shell.words_of(job.command or ""))
+    paths = (Path(job.folder, each[1]) for each in found if each)
+    return [path for path in paths if os.path.isfile(path)]  # noqa: PTH113 - a word may be too long a name
+
+
+def run_files(command: str) -> Iterator[str]:
+    """Yield the programs that a command runs, with each script in the place of its interpreter."""
+    for program, *arguments in shell.simple_commands(command):
+        yield arguments[0] if arguments and _INTERPRETER.fullmatch(Path(program).name) else program
+
+
+def command_fault(job: Job, *, on_this_host: bool, inherits: bool = False) -> str | None:
+    """Return why the command can't start, if certain. Installed programs are checked only `on_this_host`.
+
+    A job that `inherits` earlier stages' files may run a program that is not in its case.
+    """
     env = os.environ | environment(job)
     installed = []
     for position, words in enumerate(shell.simple_commands(job.command or "")):
         program = re.sub(r"^\$\{?MPP_STUDY_DIR\}?/", lambda _: f"{job.folder}/", words[0])
         # After the first command, any file may have been made.
-        if position == 0 and (fault := _script_fault(job, program, words[1:])):
+        if position == 0 and (fault := _script_fault(job, program, words[1:], inherits)):
             return fault
         if re.search(r"[$*?~\[]", program):
             continue
@@ -86,7 +102,7 @@ def restart_fault(job: Job) -> str | None:
     return command_fault(replace(job, command=f"true; {job.restart}"), on_this_host=True)
 
 
-def _script_fault(job: Job, program: str, arguments: list[str]) -> str | None:
+def _script_fault(job: Job, program: str, arguments: list[str], inherits: bool) -> str | None:
     if arguments and _INTERPRETER.fullmatch(Path(program).name) and not arguments[0].startswith("/"):
         script = arguments[0]
         if not _from_case(job, script) and _is_script(Path(job.folder, script)):
@@ -100,7 +116,9 @@ def _script_fault(job: Job, program: str, arguments: list[str]) -> str | None:
         return _cannot_execute(source)
     if Path(job.folder, program).is_file():
         return _not_in_workdir(program)
-    return f"the program {program!r} is not in the case; put it there, or correct its name"
+    return (
+        None if inherits else f"the program {program!r} is not in the case; put it there, or correct its name"
+    )
 
 
 def _not_in_workdir(name: str) -> str:

@@ -2,16 +2,18 @@
 
 import ast
 import contextlib
+import functools
 import importlib.util
 import inspect
+import pickle
 import site
 import sys
 import sysconfig
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.machinery import PathFinder
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -105,6 +107,74 @@ def callable_fingerprint(function: Callable[..., Any]) -> str | None:
         return digest_of(inspect.getsource(getattr(function, "func", function)).encode())
     except (OSError, TypeError, SyntaxError):
         return None
+
+
+def closure_fingerprint(function: Callable[..., Any]) -> str:
+    """Return a hash of a callable's code and of the values and helpers that it refers to.
+
+    Unlike its pickle, this is the same in every process, and wherever in its script the function stands.
+    """
+    try:
+        return digest_of(repr(_described(function, ())).encode(errors="replace"))
+    except (RecursionError, ValueError):
+        # The pickle may differ with no cause, which at worst repeats a task.
+        return digest_of(cloudpickle.dumps(function))
+
+
+def _described(value: Any, within: tuple[int, ...]) -> Any:
+    """Return a value as plain data. What a module holds counts by name, as its file is hashed anyway."""
+    if value is None or isinstance(value, str | bytes | int | float):
+        return value
+    if id(value) in within:
+        return "recursion"
+    inner = functools.partial(_described, within=(*within, id(value)))
+    match value:
+        case ModuleType():
+            return value.__name__
+        case list() | tuple():
+            return list(map(inner, value))
+        case set() | frozenset():
+            return sorted(repr(inner(item)) for item in value)
+        case Mapping():
+            return inner(list(value.items()))
+        case functools.partial():
+            return inner([value.func, value.args, value.keywords])
+        case MethodType():
+            return inner([value.__func__, value.__self__])
+        case staticmethod() | classmethod():
+            return inner(value.__func__)
+        case property():
+            return inner(value.fget)
+        case CodeType():
+            return inner([value.co_code, value.co_consts, value.co_names])
+        case FunctionType() if _is_in_no_module(value):
+            used = {n: value.__globals__[n] for n in _names_in(value.__code__) if n in value.__globals__}
+            cells = inspect.getclosurevars(value).nonlocals
+            return inner([value.__code__, value.__defaults__, value.__kwdefaults__, cells, used])
+        case type() if _is_in_no_module(value):
+            own = {n: v for n, v in vars(value).items() if n[0] != "_" or isinstance(v, FunctionType)}
+            return inner([value.__bases__, own])
+        case FunctionType() | type():
+            return value.__module__, value.__qualname__, inner(getattr(value, "__wrapped__", None))
+    # Any other object is what pickle would build it from.
+    try:
+        recipe = value.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
+    except (TypeError, pickle.PicklingError):
+        return type(value).__qualname__
+    parts = [list(part) if isinstance(part, Iterator) else part for part in recipe]
+    return inner([parts, getattr(value, "__wrapped__", None)])
+
+
+def _is_in_no_module(value: FunctionType | type) -> bool:
+    """Return whether a function or a class is a script's own, or was made by a function."""
+    return value.__module__ == "__main__" or "<" in value.__qualname__
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names_in(constant)
 
 
 def _pickle(function: Callable[..., Any], by_value: list[ModuleType]) -> bytes:

@@ -1,18 +1,21 @@
 """Looks in the study's files for what could give a wrong number without any failure."""
 
 import re
+from collections.abc import Collection, Iterator
+from itertools import chain
 from pathlib import Path
 
 from mpp_dist.problem import Problem
 from mpp_dist.problem.formulas import misspelt_variables
 from mpp_dist.simulation import shell
 from mpp_dist.simulation.job import DESIGN_FILE, Case
+from mpp_dist.simulation.packaging.case import head
 from mpp_dist.simulation.packaging.package import Bundle, Package
 from mpp_dist.simulation.slot.store import shared_files_detail
+from mpp_dist.study.stages import ONLY_STAGE
 
 NO_TIMEOUT = "no timeout"
 
-_SEARCHED_BYTES = 1 << 20
 _BESIDE_WORKDIR = re.compile(r"(?:^|=)(\.\./[^/.$][^/$]*)")
 
 
@@ -22,20 +25,34 @@ def study_warnings(bundle: Bundle, problem: Problem) -> dict[str, str]:
     for name, package in reversed(bundle.packages.items()):
         for cause, detail in _stage_warnings(package, problem).items():
             found[cause] = f"stage {name}: {detail}" if len(packages) > 1 else detail
-    unused = tuple(
-        name for name in problem.variables if all(name not in each.template_names for each in packages)
-    )
-    gets_design = any(
-        each.job.function or each.job.dakota or _reads_design(each) for each in packages if unused
-    )
-    if 0 < len(unused) < len(problem.variables) and not gets_design:
-        found["unused variable"] = (
-            f"no template names {_short_list(unused)}, so only design.json has that; mark it in a template"
-        )
+    if unused := next(_unused(packages, problem), None):
+        found["unused variable"] = unused
     outputs = {name for each in packages for name in (*each.job.required, *each.job.optional)}
     return found | misspelt_variables(
         problem.formula_set, {*outputs, *problem.required_outputs, *problem.units}
     )
+
+
+def _unused(packages: Collection[Package], problem: Problem) -> Iterator[str]:
+    """Yield a detail for each way in which a variable, or a point's value, may not reach the solver."""
+    given = {name for each in packages for name in each.job.formulas.variables}
+    given.update(problem.formula_set.sources(problem.formulas))
+    if withheld := tuple(name for name in problem.variables if name not in given):
+        yield f"no stage has {_short_list(withheld)} in its `uses`; add it where it is needed"
+    marked = {name for each in packages for name in each.template_names}
+    unmarked = tuple(name for name in problem.variables if name not in marked)
+    cure = "so only design.json has that; mark it in a template"
+    if 0 < len(unmarked) < len(problem.variables) and not any(map(_reads_design, packages)):
+        yield f"no template names {_short_list(unmarked)}, {cure}"
+    for package in packages:
+        unmarked = tuple(name for name in package.point_names if name not in package.template_names)
+        # A template may ask for a point's value by `design.get`, to serve a study without points too.
+        if unmarked and not _reads_design(package, b"design.get("):
+            yield f"no template names {_short_list(unmarked)} of {_table(package)}.for_each, {cure}"
+
+
+def _table(package: Package) -> str:
+    return "simulation" if package.job.stage in ("", ONLY_STAGE) else f"stages.{package.job.stage}"
 
 
 def _stage_warnings(package: Package, problem: Problem) -> dict[str, str]:
@@ -46,7 +63,7 @@ def _stage_warnings(package: Package, problem: Problem) -> dict[str, str]:
             f"{_short_list(package.left_out)} is in the case but was not copied, because each simulation "
             "must write it anew; delete it there"
         )
-    if job.case and (marked := _unrendered(job.case, problem)):
+    if job.case and (marked := _unrendered(job.case, problem, package.point_names)):
         found["unrendered marks"] = (
             f"{_short_list(marked)} has {{{{ }}}} marks but is copied as it is; rename it to {marked[0]}.j2"
         )
@@ -61,28 +78,29 @@ def _stage_warnings(package: Package, problem: Problem) -> dict[str, str]:
     if job.timeout is None and job.stall is None and not isinstance(job.function, bytes):
         found[NO_TIMEOUT] = (
             "there is no timeout, so a simulation that hangs would hold its slot for ever; "
-            "set simulation.timeout to several times the usual duration"
+            f"set {_table(package)}.timeout to several times the usual duration"
         )
     return found
 
 
-def _unrendered(case: Case, problem: Problem) -> tuple[str, ...]:
+def _unrendered(case: Case, problem: Problem, point_names: tuple[str, ...]) -> tuple[str, ...]:
     """Return the copied files with a variable between double braces, as in `{{ 2 * x }}`."""
-    names = b"|".join(re.escape(name.encode()) for name in (*problem.variables, *problem.formulas))
+    names = b"|".join(
+        re.escape(name.encode()) for name in (*problem.variables, *problem.formulas, *point_names)
+    )
     mark = re.compile(rb"\{\{[^{}\n\0]{0,200}?(?<![\w.])(?:" + names + rb")(?!\w)[^{}\n\0]{0,200}\}\}")
 
-    return tuple(name for name in (*case.copied, *case.linked) if mark.search(_head(Path(case.folder, name))))
+    return tuple(name for name in (*case.copied, *case.linked) if mark.search(head(Path(case.folder, name))))
 
 
-def _reads_design(package: Package) -> bool:
-    """Return whether the command, or a file that it may run, mentions design.json."""
-    heads = (_head(Path(path)) for path in package.inputs)
-    return DESIGN_FILE in (package.job.command or "") or any(DESIGN_FILE.encode() in head for head in heads)
-
-
-def _head(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(_SEARCHED_BYTES)
+def _reads_design(package: Package, *signs: bytes) -> bool:
+    """Return whether the simulation gets the whole design, or mentions design.json or one of the `signs`."""
+    job = package.job
+    texts = chain(
+        [(job.command or "").encode(errors="replace")], (head(Path(path)) for path in package.inputs)
+    )
+    is_given = bool(job.function or job.dakota)
+    return is_given or any(sign in text for text in texts for sign in (DESIGN_FILE.encode(), *signs))
 
 
 def _short_list(names: tuple[str, ...]) -> str:
