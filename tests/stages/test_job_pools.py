@@ -14,7 +14,7 @@ from mpp_dist.cluster.providers.batch.script import job_name, job_script, script
 from mpp_dist.cluster.providers.batch.systems.base import ListedJob
 from mpp_dist.errors import StudyError
 from mpp_dist.study import Study
-from tests.cluster.batch.test_commands import site  # noqa: F401
+from tests.cluster.batch.test_commands import accepted, site  # noqa: F401
 
 DIRECTORY = Path("/project/runs/a")
 WIDE = {"cores": 8, "nodes": 2}
@@ -197,3 +197,22 @@ def test_a_resume_adopts_the_jobs_of_each_pool_and_cancels_those_of_a_pool_that_
     text, cancelled = asyncio.run(resume())
     assert text == "mesh: 1 job waiting in the queue; solve: 1 job waiting in the queue"
     assert (cancelled, site.calls("sbatch")) == ({"3"}, [])
+
+
+def test_near_the_end_one_job_stays_for_a_wide_task_and_not_one_for_each_of_its_cores(site, monkeypatch):  # noqa: F811
+    monkeypatch.setattr("mpp_dist.cluster.providers.batch.jobs.SPARE_SECONDS", 0)
+    site.answer("sbatch", *accepted(1, 2, 3))
+    cluster = BatchCluster(
+        study({"mesh": {}, "solve": {"cores": 8}}, cores=8, jobs=3, interface="lo"), site.directory
+    )
+
+    async def wind_down():
+        async with contextlib.AsyncExitStack() as stack, asyncio.timeout(60):
+            stack.push_async_callback(cluster.close)
+            await cluster.start()
+            while await cluster.maintain([]) != "3 jobs waiting in the queue":
+                await asyncio.sleep(0.05)
+            cluster.note_demand([], 8, draining=False)
+            return await cluster.maintain([])
+
+    assert asyncio.run(wind_down()) == "1 job waiting in the queue"

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import math
 import os
 import socket
 import textwrap
@@ -24,6 +25,7 @@ from mpp_dist.cluster.providers.batch.systems.base import CommandError
 from mpp_dist.cluster.providers.batch.worker import WORKER_PREFIX
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.study import Study
+from mpp_dist.study.stages import slot_cores
 from mpp_dist.system import lease
 from mpp_dist.system.atomic import replace_file
 from mpp_dist.system.ownership import remove_control_file
@@ -94,6 +96,8 @@ class BatchCluster(Provider):
     def note_demand(self, idle: Collection[str], unplaced: int | None, *, draining: bool) -> None:
         jobs, now = {name.removeprefix(WORKER_PREFIX) for name in idle}, time.monotonic()
         if draining or len(self._queues) == 1:
+            if unplaced and self._study.stages:
+                unplaced = math.ceil(unplaced / self._slots_in_job())
             for manager in self._managers:
                 manager.jobs.wind_down(jobs, unplaced, now, draining=draining)
         elif not any(manager.may_have_old_jobs for manager in self._managers):
@@ -122,6 +126,12 @@ class BatchCluster(Provider):
         finally:
             if self._scheduler is not None:
                 await self._scheduler.close()
+
+    def _slots_in_job(self) -> int:
+        """Return how many slots a job of the only pool can fill, whichever stage's tasks it gets."""
+        stages, counts = self._study.pipeline, self._queues[0].pool.stages
+        cores = min(count * stages[name].shape[0] for name, count in counts.items())
+        return cores // slot_cores(stages, self._study.cluster)
 
     def _follow_demand(self, idle: Collection[str], now: float) -> None:
         """Size each pool by the tasks of its stages. If nobody has said what those are, it gets one job."""
