@@ -132,6 +132,13 @@ def test_jobs_that_one_pool_does_not_want_go_to_the_other():
     assert divisions == [[2, 5], [6, 1], [3, 4]]
 
 
+def test_a_meshers_spare_jobs_give_way_at_once_and_a_solvers_do_not():
+    staged = study({"mesh": {}, "solve": WIDE}, jobs=6)
+    pools, cluster = job_pools(staged), staged.cluster
+    assert divide_jobs(pools, cluster, held=[5, 1], wanted=[1, 3], spare=[4, 0]) == [3, 3]
+    assert divide_jobs(pools, cluster, held=[1, 5], wanted=[3, 1], spare=[0, 4]) == [1, 5]
+
+
 def pool_with(working, queued):
     jobs = BatchJobs(len(working + queued), inherit=False)
     for job in working + queued:

@@ -15,8 +15,8 @@ name = "s"
 budget = {budget}
 seed = 1
 variables.x = {{ min = 0, max = 1 }}
-objectives.size = "minimize"
-constraints.a = {{ min = 2 }}
+objectives = {{ size = "minimize", shortfall = "minimize" }}
+formulas.shortfall = "a - size"
 search = {{ method = "paper", schedule = "async" }}
 simulation = {{ keep = "all", timeout = "5m" }}
 
@@ -52,7 +52,7 @@ def ranks(rig):
 def test_a_one_core_mesher_holds_no_two_node_job_and_a_resume_keeps_the_jobs_of_both(rig, nodes):
     log, gate = write_study(
         rig,
-        budget=3,
+        budget=2,
         job="$SLURM_JOB_ID $SLURM_JOB_NUM_NODES $MPP_CORES",
         shape="cores = 2\nnodes = 2",
         cluster='kind = "slurm"\njobs = 2',
@@ -71,10 +71,10 @@ def test_a_one_core_mesher_holds_no_two_node_job_and_a_resume_keeps_the_jobs_of_
     gate.touch()
     run.ends()
     result = rig.result()
-    assert [each.status for each in result.evaluations] == ["ok"] * 3
-    assert (len(result.front), result.warnings) == (1, [])
-    assert log.read_text().splitlines() == ["1 1 1"] * 3
-    assert [(rank["SLURM_JOB_ID"], rank["size"]) for rank in ranks(rig)] == [("2", 2)] * 6
+    assert [each.status for each in result.evaluations] == ["ok"] * 2
+    assert (len(result.front), result.warnings) == (2, [])
+    assert log.read_text().splitlines() == ["1 1 1"] * 2
+    assert [(rank["SLURM_JOB_ID"], rank["size"]) for rank in ranks(rig)] == [("2", 2)] * 4
     assert (nodes.jobs(), sorted(nodes.jobs("all"))) == ({}, ["1", "2"])
 
 

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import math
+import operator
 import os
 import socket
 import textwrap
@@ -138,9 +139,11 @@ class BatchCluster(Provider):
         managers = self._managers[: len(self._queues)]
         pools, held = [each.pool for each in managers], [len(each.jobs.jobs) for each in managers]
         wanted = [1 if self._tasks is None else pool.jobs_for(self._tasks) for pool in pools]
-        # A job counts towards the limits until it is known to be ending.
-        is_cancelling = any(manager.jobs.to_cancel for manager in self._managers)
-        allowed = divide_jobs(pools, self._study.cluster, held=held, wanted=held if is_cancelling else wanted)
+        spare = [each.jobs.spare(idle, count) for each, count in zip(managers, wanted, strict=True)]
+        allowed = divide_jobs(pools, self._study.cluster, held=held, wanted=wanted, spare=spare)
+        if any(map(operator.lt, allowed, held)) or any(each.jobs.to_cancel for each in self._managers):
+            # A job counts towards the limits until it is known to be ending.
+            allowed = [min(most, max(count, 1)) for most, count in zip(allowed, held, strict=True)]
         for manager, count, most in zip(managers, wanted, allowed, strict=True):
             manager.jobs.follow_demand(idle, now, wanted=count, allowed=most)
 

@@ -117,25 +117,25 @@ class BatchJobs:
         self._give_up(unused[spare:], now)
 
     def follow_demand(self, idle: Collection[str], now: float, *, wanted: int, allowed: int) -> None:
-        """Submit up to the `wanted` number of jobs, within the number `allowed`, and give up those to spare.
-
-        Jobs keep their places in the queue for as long as any task lacks a job.
-        """
-        unused = self._unused(idle)
-        spare = max(0, wanted - len(self.jobs) + len(unused))
-        surplus = unused[spare:] if sum(slot.worked for slot in unused) >= spare else []
+        """Submit up to the `wanted` number of jobs, within the number `allowed`, and give up spare ones."""
+        surplus = self._surplus(idle, wanted)
         if not surplus or self._surplus_since is None:
             self._surplus_since = now if surplus else None
         elif now - self._surplus_since >= SPARE_SECONDS:
             self._give_up(surplus, now)
-        # Only a resume with lower limits can leave more jobs than are allowed.
-        filled = sorted((slot for slot in self._slots if slot.job), key=lambda slot: slot in unused)
-        self._give_up(filled[allowed:], now)
+        # A job with a task goes only after a resume with lower limits.
+        unused = self._unused(idle)
+        in_use = [slot for slot in self._slots if slot.job and slot not in unused]
+        self._give_up([*in_use, *unused][allowed:], now)
         # The slots that stay keep their false starts, so that jobs which always fail stop the run.
         self._most_jobs = min(wanted, allowed)
         size = max(1, self._most_jobs, len(self.jobs))
         self._slots.sort(key=lambda slot: (slot.job is None, slot.due))
         self._slots = [*self._slots[:size], *(_JobSlot() for _ in range(size - len(self._slots)))]
+
+    def spare(self, idle: Collection[str], wanted: int) -> int:
+        """Return how many jobs have no task, and are not among the `wanted` number."""
+        return len(self._surplus(idle, wanted))
 
     def hold_back(self) -> None:
         """Submit no job until `follow_demand` or `wind_down` says how many."""
@@ -267,6 +267,12 @@ class BatchJobs:
         """Return the slots whose jobs have no task, starting with those that could take one at once."""
         unused = [slot for slot in self._slots if slot.job and (slot.job.id in idle or not slot.may_simulate)]
         return sorted(unused, key=lambda slot: not slot.worked)
+
+    def _surplus(self, idle: Collection[str], wanted: int) -> list[_JobSlot]:
+        """Return the slots of the spare jobs. Queued jobs keep their places while any task lacks a job."""
+        unused = self._unused(idle)
+        needed = max(0, wanted - len(self.jobs) + len(unused))
+        return unused[needed:] if sum(slot.worked for slot in unused) >= needed else []
 
     def _give_up(self, slots: list[_JobSlot], now: float) -> None:
         for slot in slots:

@@ -59,18 +59,26 @@ def job_pools(study: Study) -> list[JobPool]:
 
 
 def divide_jobs(
-    pools: Sequence[JobPool], cluster: ClusterSettings, *, held: Sequence[int], wanted: Sequence[int]
+    pools: Sequence[JobPool],
+    cluster: ClusterSettings,
+    *,
+    held: Sequence[int],
+    wanted: Sequence[int],
+    spare: Sequence[int] = (),
 ) -> list[int]:
     """Return how many jobs each pool may have, within the `jobs` and `slots` of `[cluster]`.
 
     One job is set aside for each pool, so no stage ever waits for another's jobs to end. Pools then keep the
     jobs that they have `held`, and take turns at the rest. Later stages go first, as they finish designs.
+    Held jobs that are `spare` give way to wanted ones, except the largest, which are slow to get again.
     """
     most_jobs = cluster.jobs or (math.inf if cluster.slots else len(pools))
     most_cores = cluster.slots * cluster.cores_per_simulation if cluster.slots else math.inf
     counts, sizes = [1] * len(pools), [pool.settings.job_cores for pool in pools]
     free_cores = most_cores - sum(sizes)
-    for goal in (held, wanted):
+    largest = max(range(len(pools)), key=lambda at: (pools[at].settings.node_gpus, sizes[at], at))
+    kept = [count - spare[at] if spare and at != largest else count for at, count in enumerate(held)]
+    for goal in (kept, wanted, held):
         while sum(counts) < most_jobs and (
             growing := [at for at, size in enumerate(sizes) if counts[at] < goal[at] and size <= free_cores]
         ):
