@@ -111,7 +111,7 @@ def repair(directory: Annotated[Path, typer.Argument(help="The run's directory."
             return say("The journal is sound, so nothing was changed.")
         result = Result(directory, history, running=False)
         write_front(directory, result.problem, result.front)
-    say(f"The run keeps {counted(result.spent, 'finished simulation')}. The old journal is in {kept}")
+    say(f"The run keeps {counted(history.result_count, 'finished simulation')}. The old journal is in {kept}")
     return say(f"To go on: {resume_command(result)}")
 
 
@@ -153,7 +153,8 @@ def _launch(source: "StudySource", directory: Path, **options: Any) -> None:
     result = ended.result
     if ended.error is not None:
         if result.history.trials:
-            say(f"\nThe run keeps {counted(result.spent, 'finished simulation')}.\n{next_steps(result)}\n")
+            kept = counted(result.history.result_count, "finished simulation")
+            say(f"\nThe run keeps {kept}.\n{next_steps(result)}\n")
         raise ended.error
     parts = [headline(result), front_table(result), failure_table(result)]
     print("\n\n".join(filter(None, parts)), flush=True)

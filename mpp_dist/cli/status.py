@@ -76,7 +76,8 @@ def _use_and_rules(result: "Result") -> list[str]:
     from mpp_dist.run.stop_rules import StopRules
 
     history, stages, stop = result.history, result.study.pipeline, result.study.stop
-    under_way = sum(each["age"] * stages[each.get("stage", "")].shape[0] for each in result.running)
+    cores = {name: stage.shape[0] for name, stage in stages.items()}
+    under_way = sum(each["age"] * cores.get(each.get("stage", ""), 0) for each in result.running)
     hours = (history.core_seconds + under_way) / 3600
     lines = [f"{hours:,.{0 if hours >= 100 else 2 if hours >= 0.1 else 4}f} core-hours used"] if hours else []
     if stop is None:

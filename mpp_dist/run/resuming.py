@@ -11,6 +11,7 @@ from mpp_dist.journal.changes import changed_files, differences, result_settings
 from mpp_dist.journal.history import History
 from mpp_dist.problem import Choice, Problem, Variable
 from mpp_dist.problem.space import Space
+from mpp_dist.results.points import point_lists, possible_items
 from mpp_dist.study import Study
 from mpp_dist.terminal import listing
 from mpp_dist.warm_start.start import check_baseline
@@ -57,9 +58,7 @@ def resumed_study(history: History, study: Study, directory: Path) -> Study:
             "A resume accepts changed limits and formulas, wider bounds, finer steps and more choices.\n"
             f"Undo the change to resume it, or {start_anew}"
         )
-    if not all(each.failed for each in history.evaluations) and (
-        change := _changed_points(history.study, study)
-    ):
+    if change := _changed_points(history, study):
         raise StudyError(
             f"{directory} holds a run with other points: {change}. Its results can't be compared with new "
             "ones.\nUndo the change to resume it, or choose a new directory (--dir)."
@@ -82,8 +81,14 @@ def resumed_study(history: History, study: Study, directory: Path) -> Study:
     return study
 
 
-def _changed_points(old: Study, new: Study) -> str | None:
+def _changed_points(history: History, new: Study) -> str | None:
     """Return how the points of a stage or of an output differ, in their names or in their order."""
+    old, results = history.study, [each for each in history.evaluations if not each.failed]
+    if not results:
+        return None
+
+    def needed(study: Study) -> tuple[str, ...]:
+        return (*study.problem.required_outputs, *study.problem.formula_set.outputs)
 
     def points(study: Study) -> dict[str, list[str]]:
         stages = study.pipeline.values()
@@ -93,7 +98,7 @@ def _changed_points(old: Study, new: Study) -> str | None:
         else:
             found = {f"stage {name}": each for name, each in names.items()}
         for stage in stages:
-            gives = stage.gives if stage.name else study.problem.required_outputs
+            gives = stage.gives if stage.name else needed(study)
             found |= {f"output {name!r}": names[stage.name] for name in gives}
         return found
 
@@ -101,6 +106,10 @@ def _changed_points(old: Study, new: Study) -> str | None:
     for what, had in before.items():
         if (has := after.get(what, had)) != had:
             return f"{what} had {listing(had) or 'none'}, and now has {listing(has) or 'none'}"
+    # Where a study doesn't say which stage gives an output, only the results show its points.
+    for name, items in point_lists(old, results).items():
+        if name in needed(new) and items not in possible_items(new, name):
+            return f"output {name!r} had {listing(items)}, which no stage gives now"
     return None
 
 

@@ -1,5 +1,6 @@
 """The commands on a study with stages: check, show, status, rerun, reread, add, stop and resume."""
 
+import os
 import re
 import shutil
 from unittest import mock
@@ -11,8 +12,11 @@ from mpp_dist.cluster.events import Inventory, TaskFinished, WorkerJoined
 from mpp_dist.evaluation import Trial
 from mpp_dist.journal import records
 from mpp_dist.journal.recorder import Recorder
+from mpp_dist.run.launch import Launch, launch
 from mpp_dist.simulation.simulator import Simulator
 from mpp_dist.simulation.slot.store import Store
+from mpp_dist.study import Study
+from tests.run.inline import Notices
 from tests.stages.beam import Beam
 from tests.support import mpp
 
@@ -143,10 +147,12 @@ def test_a_design_that_no_longer_fails_its_screen_is_uncorrected(beam):
 
 
 def test_no_old_number_is_reused_though_the_settings_are_the_same(beam):
-    """One mesh's log is mended by hand, and another's is gone, so nobody knows what that would give."""
+    """One mesh reads differently, as after a reader was mended. Another is gone, and may be wrong too."""
     tasks = beam.load().history.tasks
     work = [beam.run / "work" / tasks[beam.find(h=h, t=1).tasks[0]].outcome.directory for h in (1, 2)]
-    (work[0] / "mpp.log").write_text("mass 11 net 9 lean 5\n")
+    log, before = work[0] / "mpp.log", (work[0] / "mpp.log").stat()
+    log.write_text(log.read_text().replace("mass 10", "mass 11"))
+    os.utime(log, ns=(before.st_atime_ns, before.st_mtime_ns))
     shutil.rmtree(work[1])
     mpp("reread", beam.run)
     mpp("add", beam.run, "--uncorrected")
@@ -243,25 +249,46 @@ def test_a_pending_trial_is_shown_and_costs_its_finished_tasks_when_it_is_stoppe
     assert beam.find(h=1, t=3).failed and beam.find(h=1, t=3).cost < 1
 
 
-@pytest.mark.parametrize(
-    ("rule", "strict", "eased", "command"),
-    [
-        ("core_hours", "1e-9", "100", "resume"),
-        ("deadline", "2001-01-01T08:00:00", "2201-01-01T08:00:00", "run"),
-        ("stalled", "{ simulations = 1, gain = 0.99 }", "{ simulations = 50 }", "resume"),
-    ],
-)
-def test_a_run_that_a_rule_has_ended_goes_on_once_the_rule_is_eased(tmp_path, rule, strict, eased, command):
+def test_a_run_that_a_rule_has_ended_goes_on_once_the_rule_is_eased(tmp_path):
     beam = Beam(tmp_path)
-    beam.edit("[cluster]", f"[stop]\n{rule} = {strict}\n[cluster]")
-    assert f"stop.{rule} is eased" in mpp("run", beam.file).stderr
+    rules = {
+        "deadline": ("2001-01-01T08:00:00", "2201-01-01T08:00:00"),
+        "core_hours": ("1e-9", "100"),
+        "stalled": ("{ simulations = 1, gain = 0.99 }", "{ simulations = 50 }"),
+    }
+    beam.edit("[cluster]", "[stop]\n[cluster]")
+    for rule, (strict, eased) in rules.items():
+        beam.edit("[stop]", f"[stop]\n{rule} = {strict}")
+        assert f"stop.{rule} is eased" in mpp("run", beam.file).stderr
+        status = mpp("status", beam.run).stdout
+        assert f"finished: stop.{rule}: " in status and f"ease or remove stop.{rule}" in status
+        beam.edit(strict, eased)
     assert len(beam.load().evaluations) < 6
-    status = mpp("status", beam.run).stdout
-    assert f"finished: stop.{rule}: " in status and f"ease or remove stop.{rule}" in status
-    assert f"stop.{rule} has ended the run" in mpp_dist.set_budget(beam.run, 7).warnings[0]
+    assert "stop.stalled has ended the run" in mpp_dist.set_budget(beam.run, 7).warnings[0]
 
-    beam.edit(strict, eased)
-    mpp(command, beam.run if command == "resume" else beam.file)
+    mpp("resume", beam.run)
     assert len(beam.load().evaluations) == 6 and beam.starts() == {"mesh": 3, "solve": 8}
     status = mpp("status", beam.run).stdout
-    assert "core-hours used\n[stop]: " in status and "ease" not in status
+    assert "core-hours used\n[stop]: at 100 core-hours, or by 2201" in status and "ease" not in status
+
+
+def test_functions_of_stages_are_reread_and_rerun_from_python(tmp_path):
+    """No stage declares an output, so only the results tell which ones have points."""
+
+    def run(*points, last="solve"):
+        stages = {"mesh": {}, last: {"needs": ["mesh"], "for_each": {each: {"load": 2} for each in points}}}
+        table = {"variables": {"x": {"min": 1, "max": 2}}, "objectives": {"worst": "minimize"}}
+        table |= {"formulas": {"worst": "max(stress)"}, "search": {"method": "sample"}, "stages": stages}
+        study = Study(folder=tmp_path, budget=1, simulation={"keep": "all"}, **table)
+        return launch(Launch(study=study, directory=tmp_path / "run", function=simulate), Notices())
+
+    def simulate(design):
+        return {"stress": design["load"] / design["mass"]} if "load" in design else {"mass": design["x"]}
+
+    run("up", "down")
+    assert mpp_dist.rerun(tmp_path / "run", 1, simulate=simulate).same
+    assert mpp_dist.reread(tmp_path / "run").unchanged == [1]
+    with pytest.raises(mpp_dist.StudyError, match="had stress_up, stress_down, which no stage gives now"):
+        run("up", last="fem")
+    found = mpp_dist.reread(tmp_path / "run", stages={"solve": {"require": ["converged"]}})
+    assert found.changed[1][1].reason.startswith("stage solve, point up: required text")

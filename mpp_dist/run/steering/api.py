@@ -18,7 +18,7 @@ from mpp_dist.evaluation import Design, Outcome, Task, TaskResult
 from mpp_dist.journal.changes import reading_of
 from mpp_dist.journal.lock import is_locked
 from mpp_dist.journal.records import outcome_row, task_record
-from mpp_dist.results.result import Result, load
+from mpp_dist.results.result import Result, load, spending
 from mpp_dist.results.running import ending_rule
 from mpp_dist.run.resuming import resumed_study
 from mpp_dist.run.steering.commands import (
@@ -38,7 +38,6 @@ from mpp_dist.run.stopping import await_coordinator, request_stop
 from mpp_dist.run.study_source import Flags, from_run
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.study import Study
-from mpp_dist.terminal import counted
 from mpp_dist.warm_start.own_designs import complete_design, read_designs
 
 __all__ = ["Receipt", "add", "record_reread", "set_budget", "stop"]
@@ -129,7 +128,7 @@ def stop(
         return _drain(run, timeout)
     was_running = request_stop(run.directory, patience=timeout)
     run = load(run.directory)
-    done = f"{run.spent} of {counted(run.budget, 'simulation')}"
+    done = spending(run)
     message = f"stopped at {done}" if was_running else f"it was not running ({run.state}, {done})"
     return Receipt(message, was_running, run.budget)
 
@@ -205,8 +204,7 @@ def _drain(run: Result, timeout: float) -> Receipt:
         # The execution that we saw is over, but another may have begun.
         run = load(run.directory)
     run = load(run.directory)
-    done = f"{run.spent} of {counted(run.budget, 'simulation')}"
-    return Receipt(f"it was not running ({run.state}, {done})", running=False, budget=run.budget)
+    return Receipt(f"it was not running ({run.state}, {spending(run)})", running=False, budget=run.budget)
 
 
 def _design_of(run: Result, trial_id: int) -> Design:
