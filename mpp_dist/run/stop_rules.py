@@ -11,7 +11,7 @@ import numpy as np
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.journal.history import History
 from mpp_dist.problem import Problem
-from mpp_dist.study.study import Stalled, StopSettings
+from mpp_dist.study.stop import Stalled, StopSettings
 
 _RECENT = 50
 _MOST_EXACT_OBJECTIVES = 4
