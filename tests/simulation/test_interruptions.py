@@ -30,14 +30,14 @@ def read(workdir):
 """
 WORKER = """
 import os, pickle, sys, threading, time
-from mpp_dist.evaluation import Trial
+from mpp_dist.evaluation import Task
 from mpp_dist.simulation.simulator import Simulator
 simulator = Simulator(*pickle.load(sys.stdin.buffer), worker="other")
 simulator.verify()
 if "fork" in sys.argv and os.fork() == 0:
     os.read(int(sys.argv[2]), 1)
     os._exit(0)
-simulator.run(Trial(1, {"x": 0.5}))
+simulator.run(Task(1, {"x": 0.5}))
 """
 
 
