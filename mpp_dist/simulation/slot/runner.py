@@ -25,10 +25,9 @@ from mpp_dist.simulation.readers.collect import Collector
 from mpp_dist.simulation.slot import loading
 from mpp_dist.simulation.slot.channel import Channel, Message
 from mpp_dist.simulation.slot.handover import MARK_VARIABLE
-from mpp_dist.simulation.slot.inheritance import Inheritance
 from mpp_dist.simulation.slot.restart import Stamps, continued_outputs
 from mpp_dist.simulation.slot.store import DISK_FULL
-from mpp_dist.simulation.slot.workdir import WorkdirBuilder
+from mpp_dist.simulation.slot.workdir import Inheritance, WorkdirBuilder
 from mpp_dist.system import processes
 
 

@@ -17,10 +17,10 @@ from mpp_dist.simulation.job import InstalledJob, OutageError, SimulationError, 
 from mpp_dist.simulation.slot.attempt import Attempt, one_line, read_again
 from mpp_dist.simulation.slot.channel import Channel, Message
 from mpp_dist.simulation.slot.handover import TaskInterruptedError, TaskLease
-from mpp_dist.simulation.slot.inheritance import missing_input, record_finished
 from mpp_dist.simulation.slot.runner_process import EndRequestedError, RunnerProcess, StoppedError
 from mpp_dist.simulation.slot.store import DISK_FULL, LOST_MOUNT, AttemptEnding, Store
 from mpp_dist.simulation.slot.transcript import Transcript
+from mpp_dist.simulation.slot.workdir import missing_input, record_finished
 from mpp_dist.system import processes
 from mpp_dist.system.ownership import remove_new_folder
 
