@@ -1,7 +1,7 @@
 """Measures what a screen gains: the score at equal cost with and without it, on paired seeds.
 
-Each problem gets a limit on its first objective, at the median of random designs. Both runs of a pair have
-that limit. In one, a design that breaks it costs a tenth and gives that output alone. Every range is a 95%
+One output of each problem gets its limit at the median of random designs. Both runs of a pair have that
+limit. In one, a design that breaks it costs a tenth and gives that output alone. Every range is a 95%
 interval from the differences between the pairs.
 """
 
@@ -38,12 +38,16 @@ class Case:
 
 
 CASES = [
-    Case("guided", "welded", "cost", 30, 20),
-    Case("guided", "truss", "weight", 30, 20),
-    Case("guided", "network", "cost", 60, 12),
-    Case("guided", "truss", "stress", 30, 20),
-    Case("guided", "kursawe", "f2", 30, 20),
-    Case("guided", "reactor", "temperature", 60, 12),
+    Case("guided", "welded", "cost", 30, 12),
+    Case("guided", "truss", "weight", 30, 12),
+    Case("guided", "network", "cost", 60, 8),
+    Case("guided", "truss", "stress", 30, 40),
+    Case("guided", "kursawe", "f2", 30, 12),
+    Case("guided", "reactor", "temperature", 60, 6),
+    Case("paper", "welded", "cost", 1000, 20),
+    Case("paper", "truss", "weight", 1000, 20),
+    Case("paper", "network", "cost", 1000, 12),
+    Case("paper", "truss", "stress", 1000, 20),
 ]
 
 
@@ -76,7 +80,7 @@ def optimize(task: Task, case: Case, seed: int, screen: list[str]) -> list[Evalu
 
 
 def score_at(task: Task, evaluations: list[Evaluation], cost: float) -> float:
-    """Return the score of the evaluations that `cost` pays for, against the front without the new limit."""
+    """Return the score of the evaluations that `cost` pays for, against the usual front of the problem."""
     paid = np.cumsum([each.cost for each in evaluations]) <= cost + 1e-9
     feasible = [each for each, is_paid in zip(evaluations, paid, strict=True) if is_paid and each.feasible]
     return reference_front(task).score(task.problem.costs(feasible))
