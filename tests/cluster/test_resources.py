@@ -16,7 +16,7 @@ from mpp_dist.cluster.resources.allocation import Resources, SlotQueue, SlotShap
 from mpp_dist.cluster.resources.environment import Hardware, SlotEnvironments, VisibleGpus, lone_slot
 from mpp_dist.cluster.worker_run import in_thread
 from mpp_dist.errors import StudyError
-from mpp_dist.study.cluster import ClusterSettings
+from tests.cluster.batch.test_script import study
 from tests.cluster.mpi import RANK, mpi_environment, ranks_in
 from tests.support import wait_for
 
@@ -122,9 +122,9 @@ def test_devices_are_counted_only_outside_a_job_and_if_no_variable_names_them(tm
 
 def test_this_machine_has_no_more_slots_than_its_gpus_allow(monkeypatch):
     monkeypatch.setenv(CUDA, "0,1,2,3,4")
-    assert local_slots(ClusterSettings(slots=8, gpus_per_simulation=2)) == 2
+    assert local_slots(study(slots=8, gpus_per_simulation=2)) == 2
     with pytest.raises(StudyError, match="needs 6, and this machine has 5"):
-        local_slots(ClusterSettings(gpus_per_simulation=6))
+        local_slots(study(gpus_per_simulation=6))
 
 
 def launch(variables, *words):
