@@ -16,6 +16,7 @@ from mpp_dist.cluster.resources.allocation import Resources, SlotQueue, SlotShap
 from mpp_dist.cluster.resources.environment import Hardware, SlotEnvironments, VisibleGpus, lone_slot
 from mpp_dist.cluster.worker_run import in_thread
 from mpp_dist.errors import StudyError
+from mpp_dist.study.cluster import ClusterSettings
 from tests.cluster.batch.test_script import study
 from tests.cluster.mpi import RANK, mpi_environment, ranks_in
 from tests.support import wait_for
