@@ -155,7 +155,8 @@ class _TaskRun:
         self._lease.confirm()
         if (attempt := self._attempt) and self._is_kept(outcome):
             if self._task.stage and outcome.status == "ok":
-                record_finished(attempt.workdir, self._lease.beat)
+                may_be_stale = self._job.spans_hosts and not self._store.is_on_own_disk()
+                record_finished(attempt.workdir, self._lease.beat, names_only=may_be_stale)
             self._store.write_ending(attempt.workdir, asdict(attempt.ending) | {"finished": outcome.finished})
         self._store.write(self._task, outcome)
 

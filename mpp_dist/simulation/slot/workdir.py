@@ -37,11 +37,14 @@ _OWN_FILES = (*_IN_EVERY_TASK, RESULTS_FILE, dakota.PARAMETERS_FILE, dakota.RESU
 """These would pass for the later stage's own, so they arrive only in a point's subfolder."""
 
 
-def record_finished(workdir: Path, keep_alive: Callable[[], None]) -> None:
-    """List the files that a finished task has left, without those that it links from outside the run."""
+def record_finished(workdir: Path, keep_alive: Callable[[], None], *, names_only: bool) -> None:
+    """List the files that a finished task has left, without those that it links from outside the run.
+
+    If other hosts wrote them, a cache may give this one old sizes and times, so ask for `names_only`.
+    """
     work = workdir.parent.resolve()
     stamps = {
-        name: each
+        name: [] if names_only else each
         for name, each in stamps_of(workdir, keep_alive, uncached=True).items()
         if not (path := workdir / name).is_symlink() or path.resolve().is_relative_to(work)
         if not path.name.startswith((_FINISHED_FILE, ".nfs", ".fuse_hidden"))
@@ -64,7 +67,7 @@ def missing_input(
             return SimulationError(f"{MISSING_DIRECTORY}: work/{name}")
         now = stamps_of(work / name, keep_alive, uncached=True)
         for file, before in recorded.items():
-            if file not in now or not (may_differ or _is_same(now[file], before)):
+            if file not in now or not (may_differ or not before or _is_same(now[file], before)):
                 how = "changed in" if file in now else "removed from"
                 return SimulationError(f"{MISSING_DIRECTORY}: {file[-200:]} was {how} work/{name}")
     return None
@@ -126,6 +129,11 @@ class Inheritance:
             copy.symlink_to(target)
             if target.is_file():
                 self.links[name] = str(target)
+                if stamp(copy) == (-1, -1):
+                    raise SimulationError(
+                        f"can't copy the files of work/{source.name}: this file system doesn't follow the "
+                        f"link to {name}, as sshfs doesn't by default; take it out of `link`"
+                    )
         else:
             shutil.copy2(original, copy, follow_symlinks=False)
         self.files[name] = list(stamp(copy))
