@@ -20,6 +20,7 @@ from mpp_dist.cli.run import repair, resume, run
 from mpp_dist.cli.serve import serve, submit
 from mpp_dist.cli.status import status
 from mpp_dist.cli.steering import add, stop
+from mpp_dist.cluster.providers.local_worker import early_worker
 from mpp_dist.errors import MppError, StudyError
 from mpp_dist.system import locale
 from mpp_dist.terminal import say
@@ -69,6 +70,11 @@ def _options(
     """Find the trade-off between several objectives, with few simulations. Start with `mpp init`."""
 
 
+def _may_simulate_here(words: list[str]) -> bool:
+    elsewhere = any(word.startswith(("--scheduler", "--server", "--help")) for word in words)
+    return words[:1] in (["run"], ["resume"]) and not elsewhere
+
+
 def main() -> None:
     if locale.is_ascii() and os.environ.get("PYTHONUTF8") != "1":
         os.execve(sys.executable, sys.orig_argv, locale.python_environment())
@@ -84,7 +90,9 @@ def main() -> None:
         reconfigure(errors="backslashreplace")
     try:
         try:
-            app([word for word in sys.argv[1:] if word != "--debug"], prog_name="mpp")
+            words = [word for word in sys.argv[1:] if word != "--debug"]
+            with early_worker(wanted=_may_simulate_here(words)):
+                app(words, prog_name="mpp")
         finally:
             sys.stdout.flush()
     except BrokenPipeError:

@@ -13,6 +13,7 @@ import distributed
 from distributed import Security, Worker
 from distributed.comm.addressing import get_address_host_port
 from distributed.core import Server, rpc
+from distributed.versions import get_versions
 
 from mpp_dist.cluster import agent
 
@@ -76,6 +77,11 @@ async def list_workers(
     arguments = security.get_connection_args("client")
     async with rpc(address, connection_args=arguments, timeout=timeout) as scheduler:
         return list((await scheduler.identity(n_workers=-1))["workers"].values())
+
+
+def prepare_worker() -> None:
+    """Have Dask look up its packages' versions, which it caches, while there is no scheduler to join yet."""
+    get_versions()
 
 
 class RejoiningWorker:

@@ -58,15 +58,24 @@ _early: list[WorkerProcess] = []
 
 @contextlib.contextmanager
 def early_worker(*, wanted: bool) -> Iterator[None]:
-    """Start a local cluster's first worker now, so that both processes import Dask at the same time."""
-    if wanted:
+    """Start a local cluster's first worker now, so that it does its imports while this process does its own.
+
+    A caller that has read the study may call this again, to confirm or to withdraw an outer caller's guess.
+    """
+    if not wanted:
+        _end_early_worker()
+    elif not _early:
         with contextlib.suppress(OSError):  # The cluster then tries again, and reports the error.
             _early.append(WorkerProcess())
     try:
         yield
     finally:
-        while _early:
-            _early.pop().end()
+        _end_early_worker()
+
+
+def _end_early_worker() -> None:
+    while _early:
+        _early.pop().end()
 
 
 def start_worker() -> WorkerProcess:
@@ -78,7 +87,7 @@ def main() -> None:
     import asyncio
 
     from mpp_dist.cluster import agent
-    from mpp_dist.cluster.dask_backend.nodes import LOOPBACK, security, work
+    from mpp_dist.cluster.dask_backend.nodes import LOOPBACK, prepare_worker, security, work
 
     def exit_with_the_coordinator() -> None:
         sys.stdin.read()
@@ -87,6 +96,7 @@ def main() -> None:
         finally:
             os._exit(0)
 
+    prepare_worker()
     if assignment := sys.stdin.readline():
         name, threads, address, credentials = json.loads(assignment)
         threading.Thread(target=exit_with_the_coordinator, daemon=True).start()
