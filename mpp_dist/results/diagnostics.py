@@ -9,6 +9,7 @@ from mpp_dist.outputs import outliers, penalty_values
 from mpp_dist.problem import Problem
 from mpp_dist.results.failures import causes
 from mpp_dist.results.pick import has_value, why_none_is_feasible
+from mpp_dist.results.running import ending_rule
 from mpp_dist.terminal import counted, listing
 
 EARLY_CHECK = 10
@@ -47,7 +48,7 @@ def diagnose(history: History) -> dict[str, str]:
 
 
 def _without_a_front(history: History, simulated: Sequence[Evaluation]) -> dict[str, str]:
-    if history.ending == "finished" and not history.evaluations:
+    if history.ending == "finished" and not history.evaluations and not ending_rule(history):
         return {"no valid design": "`valid` let no design through; check it, and the variables' bounds"}
     if history.result_count and not simulated:
         commonest = causes(each for each in history.evaluations if not each.imported)[0]

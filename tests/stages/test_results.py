@@ -170,3 +170,8 @@ def test_designs_that_never_reached_a_stage_say_nothing_of_where_it_fails(tmp_pa
     (cause,) = report_data(load(made_run(tmp_path, designs=designs)))["failures"]["causes"]
     (box,) = cause["region"]["boxes"]
     assert [each["name"] for each in box["conditions"]] == ["t"] and box["inside"] == 1
+
+
+def test_a_deadline_before_the_first_result_is_not_blamed_on_valid(tmp_path):
+    reason = "stop.deadline: no further simulation is likely to finish by 2020-01-01 08:00:00"
+    assert load(made_run(tmp_path, designs=[], reason=reason)).warnings == []
