@@ -317,7 +317,7 @@ class Execution:
                 None,
             )
         if note is None and (stage := allocator.stage_without_room()):
-            note = f"waiting for a worker that is large enough for stage {stage}"
+            note = f"waiting for a worker that can run stage {stage}"
         if note is None and self._coordinator.outage.is_on:
             note = "waiting for an outage to end"
         if note is None and self._coordinator.restarts.lost:
