@@ -292,3 +292,14 @@ def test_functions_of_stages_are_reread_and_rerun_from_python(tmp_path):
         run("up", last="fem")
     found = mpp_dist.reread(tmp_path / "run", stages={"solve": {"require": ["converged"]}})
     assert found.changed[1][1].reason.startswith("stage solve, point up: required text")
+
+
+def test_status_names_the_rule_that_drains_a_running_run(beam):
+    beam.edit("[cluster]", "[stop]\ncore_hours = 1e-9\n[cluster]")
+    mpp("resume", beam.run, "--budget", 7)
+    with mock.patch("mpp_dist.results.result.is_locked", return_value=True):
+        recorder = Recorder(beam.run)
+        recorder.record({key: value for key, value in recorder.history.begin.items() if key != "crc"})
+        recorder.journal.sync()
+        recorder.journal.close()
+        assert "\ndraining for stop.core_hours: " in mpp("status", beam.run).stdout
