@@ -10,15 +10,18 @@ from mpp_dist.cli.app import app
 from mpp_dist.study import Study
 from mpp_dist.study.outputs import OutputSource, Plausible, TableLayout
 from mpp_dist.study.simulation import TextInFile
+from mpp_dist.study.stages import StageSettings
+from mpp_dist.study.stop import Stalled, StopSettings
 from mpp_dist.study.study import SECTIONS, StartSettings
 from tests.docs.pages import DOCS, code_spans, prose
 
 REFERENCE = DOCS / "reference"
 MPP = typer.main.get_command(app)
 TABLES = {
-    "study": [Study, mpp.Problem, mpp.Real, mpp.Integer, mpp.Choice, mpp.Constraint],
+    "study": [Study, mpp.Problem, mpp.Real, mpp.Integer, mpp.Choice, mpp.Constraint, StopSettings, Stalled],
     "outputs": [OutputSource, Plausible, TableLayout],
     "start": [StartSettings],
+    "stages": [StageSettings],
     **{name: [table] for name, table in SECTIONS.items()},
 }
 TABLES["simulation"].append(TextInFile)
@@ -36,6 +39,8 @@ def flags_in(text):
 @pytest.mark.parametrize("page", TABLES)
 def test_every_key_is_on_its_tables_page(page):
     keys = {field.alias or name for table in TABLES[page] for name, field in table.model_fields.items()}
+    if page == "stages":
+        keys -= SECTIONS["simulation"].model_fields.keys()
     spans = code_spans(prose(REFERENCE / f"{page}.md"))
     described = {re.split(r" = ", span)[0].strip("[]") for span in spans}
     # These two fields of `Study` are not keys of the file.
