@@ -27,8 +27,7 @@ from mpp_dist.study.stages import (
     slot_cores,
     with_defaults,
 )
-from mpp_dist.study.stop import Stalled as Stalled
-from mpp_dist.study.stop import StopSettings as StopSettings
+from mpp_dist.study.stop import StopSettings
 from mpp_dist.terminal import plain
 
 MAX_BUDGET = 10_000_000

@@ -53,6 +53,8 @@ def test_study_examples_are_valid(page):
         simulation = table.get("simulation", {})
         if not simulation.keys() & {"function", "command"}:
             table["simulation"] = {"command": "solver", **simulation}
+        if "stages" in table.get("cluster", {}):  # Such an example adds to one of a batch system.
+            table["cluster"].setdefault("kind", "slurm")
         assert Study(folder=ROOT, **rest | table).as_table().keys() >= table.keys()
 
 

@@ -1,6 +1,7 @@
 """What a staged study's file may say, and how each mistake in it is refused before anything runs."""
 
 import json
+import re
 from datetime import UTC, datetime
 
 import pytest
@@ -10,6 +11,7 @@ from mpp_dist.simulation.packaging.packing import pack_study
 from mpp_dist.simulation.packaging.study_warnings import study_warnings
 from mpp_dist.study import Study
 from tests.stages.study_files import POINTS, in_mesh, in_solve, in_table, packed, stage, written
+from tests.support import mpp
 
 GEO, DECK = "case/plate.geo.j2", "case/plate.inp.j2"
 READ = "{ regex = 'x(.)' }"
@@ -184,6 +186,21 @@ def test_a_dakota_driver_gets_its_variables_and_then_its_points_values(tmp_path)
     mesh, solve = (package.job.dakota for package in bundle.packages.values())
     assert (mesh.variables, mesh.responses) == (("h",), ())
     assert (solve.variables, solve.responses) == (("h", "t", "load_1", "load_2"), ("stress_1", "stress_2"))
+
+
+@pytest.mark.slow
+def test_a_function_and_a_dakota_driver_that_an_earlier_stage_built_work_together(tmp_path):
+    driver = """#!/bin/sh\nawk '$2 == "load" { print $1 / 4, "stress" }' "$1" > "$2"\n"""
+    written(
+        tmp_path,
+        *DAKOTA,
+        ("sh mesh.sh", "sh mesh.sh && cp source driver && chmod +x driver"),
+        ("case/source", "", driver),
+        ("sh solve.sh", "./driver"),
+        ("", '[stages.post]\nneeds = "solve"\nfunction = "post.py:total"'),
+        ("post.py", "", "def total(design): return {'total': sum(design['stress']) + design['mass']}"),
+    )
+    assert re.search(r"total +805\.5 ", mpp("check", tmp_path / "study.toml").stdout)
 
 
 def test_points_leave_the_order_of_a_dakota_drivers_responses_as_it_is(tmp_path):
