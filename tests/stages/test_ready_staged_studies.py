@@ -63,10 +63,15 @@ def test_the_sharpest_window_has_the_stresses_of_a_finer_mesh(panel):
 
 
 def test_the_panel_runs_to_a_front_and_heavy_designs_are_not_solved(panel):
-    done = mpp("run", panel / "study.toml", "--budget", 5)
+    # A light design, a strong one and one that is too heavy, so that the search's luck plays no part.
+    designs = "window_width,window_height,thickness\n260,210,1.6\n320,300,3.1\n320,300,3.9\n"
+    (panel / "designs.csv").write_text(designs)
+    with (panel / "study.toml").open("a") as file:
+        file.write('[start]\nfrom = "designs.csv"\n')
+    done = mpp("run", panel / "study.toml", "--budget", 4)
     result = mpp_dist.load(panel / "runs/panel")
     assert result.warnings == [] and "warning" not in done.stderr
-    assert len(result.front) >= 2 and len(result.evaluations) > 5
+    assert len(result.front) >= 2 and any(each.status == "screened" for each in result.evaluations)
     for each in result.evaluations:
         width, height, thickness = each.design.values()
         mass = 2.78e-6 * thickness * (800**2 - math.pi * width * height / 4)
