@@ -302,7 +302,7 @@ class Coordinator:
                 ]
 
     def _finish_trial(self, trial_id: int, outcome: Outcome) -> None:
-        if outcome.status == "ok" and misreads(self._history):
+        if outcome.status in ("ok", "screened") and misreads(self._history):
             outcome = replace(outcome, warnings=outcome.warnings | UNCORRECTED_DOUBT)
         for cause, detail in outcome.warnings.items():
             self._warn(events.Warned(cause, f"{detail} (first in trial {trial_id})"), per_trial=True)
