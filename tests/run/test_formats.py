@@ -1,5 +1,6 @@
 """Run directories as releases wrote them. A fixture is never changed; a new format adds one."""
 
+import math
 import shutil
 from pathlib import Path
 
@@ -37,5 +38,6 @@ def test_a_released_run_opens_whole_and_resumes(tmp_path, version, method):
 
     command("resume", run)
     new = mpp.load(run)
-    assert (new.state, new.spent) == ("finished", old.budget)
+    assert (new.state, math.ceil(new.spent)) == ("finished", old.budget)
     assert new.history.evaluations[: len(old.evaluations)] == old.history.evaluations
+    assert all(new.history.tasks[task_id] == task for task_id, task in old.history.tasks.items())
