@@ -110,7 +110,7 @@ def repair(directory: Annotated[Path, typer.Argument(help="The run's directory."
         if kept is None:
             return say("The journal is sound, so nothing was changed.")
         result = Result(directory, history, running=False)
-        write_front(directory, result.problem, result.front)
+        write_front(directory, result.study, result.front)
     say(f"The run keeps {counted(history.result_count, 'finished simulation')}. The old journal is in {kept}")
     return say(f"To go on: {resume_command(result)}")
 

@@ -115,7 +115,7 @@ class Execution:
         )
         self._pool = Pool(provider, settings, self._events.put)
         self._proposer = Proposer(recorder, valid, self._events.put)
-        self._files = DerivedFiles(recorder.directory, history.study.problem, self._events.put)
+        self._files = DerivedFiles(recorder.directory, history.study, self._events.put)
         self._cleanup = Cleanup(
             recorder.directory,
             history,

@@ -14,11 +14,12 @@ from mpp_dist.evaluation import Evaluation, TaskId, task_name
 from mpp_dist.journal.checkpoint import CHECKPOINT, Checkpoint, write_checkpoint
 from mpp_dist.journal.directory import FRONT
 from mpp_dist.journal.history import History
-from mpp_dist.problem import Problem
 from mpp_dist.results.export import to_csv
 from mpp_dist.results.pick import nearest
+from mpp_dist.results.points import by_point
 from mpp_dist.results.running import RUNNING, RunningSimulation, write_running
 from mpp_dist.simulation.slot.store import Store, in_order
+from mpp_dist.study import Study
 from mpp_dist.study.stages import Stage
 from mpp_dist.system import lease
 from mpp_dist.system.atomic import replace_file
@@ -48,8 +49,8 @@ def disk_error(directory: Path, error: OSError) -> RunError:
     return failure
 
 
-def write_front(directory: Path, problem: Problem, front: Sequence[Evaluation]) -> None:
-    replace_file(directory / FRONT, to_csv(problem, front).encode(errors="replace"))
+def write_front(directory: Path, study: Study, front: Sequence[Evaluation]) -> None:
+    replace_file(directory / FRONT, to_csv(study.problem, by_point(study, front)).encode(errors="replace"))
 
 
 class DerivedFiles:
@@ -58,16 +59,16 @@ class DerivedFiles:
     Callers must pass only what the journal has already synced to disk.
     """
 
-    def __init__(self, directory: Path, problem: Problem, warn: Callable[[Warned], None]) -> None:
+    def __init__(self, directory: Path, study: Study, warn: Callable[[Warned], None]) -> None:
         self._directory = directory
-        self._problem = problem
+        self._study = study
         self._warn = warn
         self._unwritten: dict[str, Callable[[], None]] = {}
         self._writing = FRONT
         self._task = BackgroundTask("mpp-derived-files", self._write)
 
     def save_front(self, front: Sequence[Evaluation]) -> None:
-        self._unwritten[FRONT] = partial(write_front, self._directory, self._problem, front)
+        self._unwritten[FRONT] = partial(write_front, self._directory, self._study, front)
         self._task.wake()
 
     def save_running(self, running: Sequence[RunningSimulation]) -> None:

@@ -11,6 +11,7 @@ from mpp_dist.journal.checkpoint import read_checkpoint
 from mpp_dist.journal.file import FORMAT
 from mpp_dist.journal.recorder import Recorder
 from mpp_dist.results.export import to_csv
+from mpp_dist.results.points import by_point
 from mpp_dist.run.proposals.search_loop import restore_search
 from tests.support import mpp as command
 
@@ -25,8 +26,8 @@ def test_a_released_run_opens_whole_and_resumes(tmp_path, version, method):
     folder = shutil.copytree(FIXTURES / f"format-{version}", tmp_path / "study")
     run = folder / method
     old = mpp.load(run)
-    assert to_csv(old.problem, old.evaluations) == (folder / f"{method}.csv").read_text()
-    assert to_csv(old.problem, old.front) == (run / "front.csv").read_text()
+    assert to_csv(old.problem, by_point(old.study, old.evaluations)) == (folder / f"{method}.csv").read_text()
+    assert to_csv(old.problem, by_point(old.study, old.front)) == (run / "front.csv").read_text()
     assert old.state == "stopped"
     assert old.history.pending
 

@@ -281,9 +281,7 @@ def _serve_inbox(directory: Path, inbox: Inbox) -> None:
                 revision = history.revision
                 # The next resume writes it in any case.
                 with contextlib.suppress(OSError):
-                    write_front(
-                        directory, history.study.problem, history.study.problem.front(history.evaluations)
-                    )
+                    write_front(directory, history.study, history.study.problem.front(history.evaluations))
             inbox.reply(command_id, reply)
 
 
