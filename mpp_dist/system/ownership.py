@@ -66,6 +66,11 @@ def remove_new_folder(folder: Path) -> None:
     _remove(folder)
 
 
+def remove_own_copy(path: Path) -> None:
+    """Remove a file or link that this process has just put into a folder from `make_new_folder`."""
+    path.unlink()
+
+
 def draft_path(path: Path) -> Path:
     """Return a new hidden name beside `path`, under which a file or folder can be built."""
     return path.with_name(f".{path.name[:50]}.mpp-{os.urandom(6).hex()}.tmp")

@@ -9,7 +9,8 @@ from types import SimpleNamespace
 import pytest
 
 from mpp_dist.cluster import agent, worker_run
-from mpp_dist.simulation.packaging.packing import pack
+from mpp_dist.evaluation import Task
+from mpp_dist.simulation.packaging.packing import pack_study
 from mpp_dist.study import load_study
 
 
@@ -20,7 +21,7 @@ class Calls:
         self.worker = SimpleNamespace(
             name=self.run, lifetime=None, state=SimpleNamespace(nthreads=1, tasks={})
         )
-        self._package = pack(load_study(rig.study), ship=False)
+        self._package = pack_study(load_study(rig.study), ship=False)
         self._scratch = {"directory": "", "scratch": str(rig.folder), "folder": str(rig.study)}
 
     def greet(self):
@@ -28,13 +29,16 @@ class Calls:
 
     def admit(self, coordinator, ticket):
         order = {"coordinator": coordinator, "ticket": ticket, "digest": self._package.digest}
-        order |= {"shape": [1, 1, 0], "launcher": None, "pin": False, "explain": False}
+        order |= {"shapes": {"": [1, 1, 0]}, "shared_disk": None}
+        order |= {"launcher": None, "pin": [], "explain": False}
         order |= {"patience": 600, "scratch": self._scratch}
         parts = json.dumps(order).encode(), pickle.dumps(self._package)
         return json.loads(asyncio.run(agent.admit(self.run, *parts, self.worker)))
 
     def simulate(self, coordinator, trial_id):
-        message = json.dumps([self.worker.name, "key", trial_id, {"x": 0.5, "y": 0.5}]).encode()
+        message = json.dumps(
+            [self.worker.name, "key", Task(trial_id, {"x": 0.5, "y": 0.5}).as_row()]
+        ).encode()
         return asyncio.run(agent.simulate(self.run, coordinator, message))[0]
 
 

@@ -30,6 +30,7 @@ from mpp_dist.simulation.job import (
 from mpp_dist.simulation.readers.phrases import line_in_file, matching_files
 from mpp_dist.simulation.slot.restart import Stamps, add_checksums, first_new_byte, stamps_of
 from mpp_dist.simulation.slot.store import DISK_FULL, LOST_MOUNT
+from mpp_dist.system.ownership import remove_own_copy
 
 _FINISHED_FILE, _INHERITED_FILE = ".mpp-finished", ".mpp-inherited"
 _IN_EVERY_TASK = (DESIGN_FILE, LOG_FILE)
@@ -147,7 +148,7 @@ class Inheritance:
     def vacate(self, directory: Path, name: str) -> Path:
         """Return a path with no inherited file there, since a write to a link would harm its target."""
         if self.files.pop(name, None):
-            (directory / name).unlink()
+            remove_own_copy(directory / name)
             self.links.pop(name, None)
             self.clashing = [each for each in self.clashing if each != name]
         return directory / name

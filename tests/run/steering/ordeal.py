@@ -179,8 +179,8 @@ def not_yet_taken(folder):
 def main(folder, seed):
     dice, children = random.Random(seed), {}
     # No worker opens the package, so one serves every fork.
-    package = launching.pack(Study(folder=folder, budget=1, **PROBLEM.as_table()), simulate, ship=False)
-    launching.pack = lambda *_, **__: package
+    package = launching.pack_study(Study(folder=folder, budget=1, **PROBLEM.as_table()), simulate, ship=False)
+    launching.pack_study = lambda *_, **__: package
 
     def start(role, work, fuse=None):
         children[fork(folder, work, fuse)] = role

@@ -20,7 +20,7 @@ from mpp_dist.journal.records import begin_record
 from mpp_dist.run.coordinator import Coordinator
 from mpp_dist.run.proposals.messages import Quit, SearchEnded, Update
 from mpp_dist.run.proposals.search_loop import SearchLoop, restore_search
-from mpp_dist.run.steering.commands import AddDesigns, Drain, SetBudget, StopTrial
+from mpp_dist.run.steering.commands import STOPPED_BY_USER, AddDesigns, Drain, SetBudget, StopTrial
 from mpp_dist.study import Study
 from tests.run.inline import PROBLEM, outcome_of
 from tests.run.test_coordinator import OK, new_coordinator, proposed, trial, turn
@@ -57,7 +57,7 @@ def test_commands_that_cross_proposals_and_the_searchs_end_are_neither_lost_nor_
             done = running.pop(dice.randrange(len(running)))
             coordinator.handle(TaskFinished(done.id, outcome_of(done.design)), 0)
         instructions = coordinator.decide(0, time=0)
-        running.extend(each.trial for each in instructions.submit)
+        running.extend(each.task for each in instructions.submit)
         to_search.append(Update(instructions.tell, instructions.want, 4, instructions.inputs))
 
     def receive(_seconds):
@@ -104,8 +104,8 @@ def test_a_stopped_trial_that_outlived_its_coordinator_is_ended_and_its_late_res
     coordinator.obey("stop", StopTrial(1), time=0)
     resumed = Coordinator(history, history.apply, remote=True)
     joined = WorkerJoined("a", 1, Inventory("disk", running={1: (trial(1).design, None)}))
-    assert turn(resumed, joined).end == [(1, "a")]
+    assert turn(resumed, joined).end == [(1, "a", STOPPED_BY_USER)]
     still_running = TasksRunning("a", {1: RunningTask("w", ("host",), 0.0, 9.0, 2, "")})
-    assert turn(resumed, still_running).end == [(1, "a")]
+    assert turn(resumed, still_running).end == [(1, "a", STOPPED_BY_USER)]
     assert turn(resumed, TaskFinished(1, OK)).forget == [1]
     assert [each.status for each in history.evaluations] == ["failed"]
