@@ -50,7 +50,7 @@ def calls(rig):
 
 def test_a_dead_coordinators_late_calls_do_not_displace_its_successor(calls, rig):
     earlier, later = calls.greet(), calls.greet()
-    assert calls.admit("new", later)["slots"] == 1
+    assert calls.admit("new", later)["fits"] == {"": 1}
     assert calls.admit("dead", earlier) == {"overtaken": True}
     assert [calls.simulate("dead", 1), calls.simulate("new", 2)] == ["superseded", "outcome"]
     assert rig.gate.starts == [2]
