@@ -1,4 +1,4 @@
-"""The commands that read a run's results: `show`, `export`, `pick` and `report`."""
+"""The commands that read a run's results: `export`, `pick` and `report`."""
 
 import enum
 import json
@@ -11,78 +11,10 @@ import typer
 from mpp_dist.cli.remote import RUN_HELP, Server, Token, load_run
 from mpp_dist.cli.step_progress import StepProgress
 from mpp_dist.errors import RunError, StudyError
-from mpp_dist.evaluation import Evaluation
-from mpp_dist.formats.durations import format_duration
-from mpp_dist.lists import flatten
 from mpp_dist.system.atomic import replace_file
-from mpp_dist.system.logs import tail
 from mpp_dist.terminal import counted, listing, plain, say, table
 
 NAME = "report.html"
-
-
-def show(
-    directory: Annotated[Path, typer.Argument(help="The run's directory.")],
-    trial_id: Annotated[int, typer.Argument(metavar="ID", help="From `mpp status` or `mpp export`.")],
-) -> None:
-    """Show one evaluation: its design, outputs, margins and log."""
-    from mpp_dist.results.result import load
-    from mpp_dist.simulation.job import LOG_FILE
-    from mpp_dist.simulation.slot.store import Store
-
-    result = load(directory)
-    evaluation = next((each for each in result.evaluations if each.id == trial_id), None)
-    trial = evaluation or result.history.pending.get(trial_id)
-    if trial is None:
-        raise StudyError(f"{directory} has no trial {trial_id}; `mpp export --all` lists the ids")
-
-    state = "pending"
-    if evaluation is not None:
-        feasibility = "feasible" if evaluation.feasible else "infeasible"
-        verdict = "on the front" if evaluation in result.front else feasibility
-        state = f"{evaluation.status}, {verdict}" if evaluation.status == "ok" else evaluation.status
-        state += f": {evaluation.reason}" if evaluation.reason else ""
-        if evaluation.imported:
-            state += "\nimported by [start]"
-        elif evaluation.seconds is not None:
-            state += f"\ntook {format_duration(evaluation.seconds)} on {evaluation.worker}"
-        state += "".join(f"\nwarning: {cause}: {detail}" for cause, detail in evaluation.warnings.items())
-    design = flatten(trial.design, result.problem.variable_counts)
-    parts = [
-        f"trial {trial_id}: {state}",
-        table(["variable", "value"], ((k, str(v)) for k, v in design.items())),
-    ]
-    if evaluation is not None and evaluation.outputs:
-        limits = result.problem.flat.constraints
-        rows = (
-            (
-                name,
-                str(value)[:200],
-                limits[name].margin(value) if name in limits and evaluation.status == "ok" else None,
-            )
-            for name, value in result.problem.flatten(evaluation).outputs.items()
-        )
-        parts.append(table(["output", "value", "margin"], rows))
-    for earlier in reversed(result.history.earlier.get(trial_id, ())):
-        parts.append(f"before a reread: {_difference(earlier, evaluation or earlier)}")
-    work = Store(result.directory).workdir(trial_id)
-    if work.is_dir():
-        parts.append(f"work directory: {work}")
-    if log := (evaluation and evaluation.log) or _tail(work / LOG_FILE):
-        parts.append(f"end of its log:\n{log.rstrip()}")
-    print(plain("\n\n".join(parts)))
-
-
-def _difference(earlier: Evaluation, now: Evaluation) -> str:
-    if earlier.status != "ok":
-        return f"{earlier.status}: {earlier.reason}"
-    changed = [(name, value) for name, value in earlier.outputs.items() if now.outputs.get(name) != value]
-    return ", ".join(["ok", *(f"{name} {value!s:.200}" for name, value in changed)])
-
-
-def _tail(log: Path) -> str:
-    """Return the end of a running or successful simulation's log. A failure's log is in the journal."""
-    return tail(log, 4096, lines=40) if log.is_file() else ""
 
 
 class Format(enum.StrEnum):
@@ -93,17 +25,22 @@ class Format(enum.StrEnum):
 def export(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help=RUN_HELP)],
     everything: Annotated[
-        bool, typer.Option("--all", help="Every evaluation, dominated, infeasible and failed ones too.")
+        bool, typer.Option("--all", help="Every evaluation, dominated, screened and failed ones too.")
     ] = False,
     form: Annotated[
         Format, typer.Option("--format", case_sensitive=False, help="The table's format.")
     ] = Format.csv,
+    timing: Annotated[
+        bool, typer.Option("--timing", help="Add each design's seconds and core-hours.")
+    ] = False,
     server: Server = None,
     token: Token = None,
 ) -> None:
     """Write the front, or every evaluation, to standard output."""
     from mpp_dist.results.export import to_csv, to_json
     from mpp_dist.results.failures import is_suspect
+    from mpp_dist.results.points import by_point
+    from mpp_dist.results.usage import timings
 
     result = load_run(directory, server, token)
     everything = everything or not result.problem.objectives
@@ -112,7 +49,8 @@ def export(
         say("No design is feasible, so the front is empty. --all exports every evaluation.")
     if suspect := [evaluation.id for evaluation in evaluations if is_suspect(evaluation)]:
         say(f"warning: {counted(len(suspect), 'suspect result')} ({listing(suspect)}); see the last column")
-    _write((to_csv if form is Format.csv else to_json)(result.problem, evaluations))
+    rows, times = by_point(result.study, evaluations), timings(result.history) if timing else None
+    _write((to_csv if form is Format.csv else to_json)(result.problem, rows, times))
 
 
 def _write(text: str) -> None:
@@ -140,14 +78,16 @@ def pick(
 ) -> None:
     """Suggest a compromise, and show each objective's best design."""
     from mpp_dist.results.export import to_records
-    from mpp_dist.results.pick import candidates, changes, side_by_side, suggestions
+    from mpp_dist.results.pick import changes, side_by_side, suggestions
+    from mpp_dist.results.points import by_point
+    from mpp_dist.results.result import front_where
 
     weights = dict(map(_weight, weight or []))
     result = load_run(directory, server, token)
     problem = result.problem
-    front = candidates(problem, result.evaluations, where or [])
+    front = front_where(result, where or [])
     baseline = result.study.baseline_among(result.evaluations)
-    if result.study.baseline and (baseline is None or baseline.status != "ok"):
+    if result.study.baseline and (baseline is None or baseline.failed):
         why = f"failed as trial {baseline.id}" if baseline else "has not been simulated yet"
         say(f"The baseline {why}, so there is no change from it.")
         baseline = None
@@ -161,9 +101,9 @@ def pick(
         def by_role(first: object, *bests: object) -> dict[str, object]:
             return {"compromise": first, "best": dict(zip(problem.objectives, bests, strict=True))}
 
-        answer = by_role(*to_records(problem, chosen))
+        answer = by_role(*to_records(problem, by_point(result.study, chosen)))
         if baseline:
-            answer["baseline"] = to_records(problem, [baseline])[0]
+            answer["baseline"] = to_records(problem, by_point(result.study, [baseline]))[0]
             answer["change"] = by_role(*(changes(problem, baseline, design) for design in chosen))
         if imported := sorted({design.id for design in shown if design.imported}):
             answer["imported"] = imported
@@ -175,8 +115,9 @@ def pick(
     found = [changes(problem, baseline, design) for design in picks.values()]
     rows = side_by_side(problem, shown)
     rows += [[""] * len(rows[0]), ["change from the baseline", *[""] * len(found), ""]]
-    rows += [[name, *(_change(each[name]) for each in found), ""] for name in problem.output_names]
-    label = "baseline" if baseline.feasible else "baseline (infeasible)"
+    rows += [[name, *(_change(each[name]) for each in found), ""] for name in found[0]]
+    verdict = "screened" if baseline.status == "screened" else "infeasible"
+    label = "baseline" if baseline.feasible else f"baseline ({verdict})"
     print(table(["", *picks, label], rows))
 
 

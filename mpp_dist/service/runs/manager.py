@@ -32,7 +32,7 @@ from mpp_dist.system.ownership import drafting
 from mpp_dist.system.processes import ChildProcess, describe_exit
 
 _COUNTS: tuple[str, ...] = ("budget", "spent", "evaluations", "imported", "pending", "queued", "failed")
-_COUNTS += ("feasible", "front_size", "slots")
+_COUNTS += ("feasible", "front_size", "slots", "screened", "core_hours")
 _TIMEOUT = 60.0
 _THREADS = 16
 
@@ -204,7 +204,7 @@ class RunManager:
                 receipt = command()
                 if may_start and not receipt.running:
                     after = self.cache.result(directory).history
-                    if receipt.budget > after.spent and not was_drained(after):
+                    if not after.budget.is_spent and not was_drained(after):
                         self._supervisor.start_again(directory, RunRequest(after.begin["time"]))
             self.cache.forget_summary(directory)
             return self.status(directory) | {"receipt": dataclasses.asdict(receipt)}
