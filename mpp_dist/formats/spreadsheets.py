@@ -61,9 +61,7 @@ def read_text(path: Path) -> tuple[str, bool]:
     except OSError as error:
         raise StudyError(f"can't be read ({error.strerror}); check its permissions") from None
     if len(data) > MAX_BYTES:
-        raise StudyError(
-            f"is over the limit of {MAX_BYTES // 10**6} MB; keep only the rows worth starting from"
-        )
+        raise StudyError(f"is over the limit of {MAX_BYTES // 10**6} MB; keep only the rows that matter")
     if data.startswith(_WORKBOOKS):
         raise StudyError("is a workbook or an archive, not text; save the sheet as CSV")
     try:
@@ -74,12 +72,12 @@ def read_text(path: Path) -> tuple[str, bool]:
     return decode(data, "cp1252"), True
 
 
-def parse_sheet(text: str, names: Collection[str]) -> Sheet:
-    """Return the table whose header holds the most of `names`."""
+def parse_sheet(text: str, names: Collection[str], kind: str = "a variable") -> Sheet:
+    """Return the table whose header holds the most of `names`, each of which is of this `kind`."""
     # The csv module's own limit is below the size of one output that we may have exported.
     csv.field_size_limit(max(csv.field_size_limit(), MAX_BYTES))
     lines = io.StringIO(text, newline="").readlines()
-    first, separator = _find_header(lines, names)
+    first, separator = _find_header(lines, names, kind)
     (_, header), *records = _records(lines, first, separator)
     records = [(number, cells) for number, cells in records if not _is_filler(cells, header)]
     if row_names := _has_row_names(header, [cells for _, cells in records], lines[first:], separator):
@@ -102,6 +100,16 @@ def find_columns(header: Sequence[str], names: Collection[str]) -> dict[str, Col
             both = " and ".join(f"{column.index + 1} ({header[column.index]!r})" for column in columns[:2])
             raise StudyError(f"columns {both} could both be {name!r}; remove or rename one")
     return {name: columns[0] for name, columns in found.items()}
+
+
+def check_unit(name: str, unit: str | None, declared: str | None, where: str) -> None:
+    """Raise StudyError if a column states another unit than the study does."""
+    given = (unit or "").strip(" ()[]-")
+    if declared and given and given.replace(" ", "") != declared.replace(" ", ""):
+        raise StudyError(
+            f"{where} gives {name} in {given!r} and the study in {declared!r}; "
+            "convert the column, or spell the unit alike"
+        )
 
 
 def fold(text: str) -> str:
@@ -131,7 +139,7 @@ def _candidates(header: Sequence[str], names: Collection[str]) -> dict[str, list
     return found
 
 
-def _find_header(lines: list[str], names: Collection[str]) -> tuple[int, str]:
+def _find_header(lines: list[str], names: Collection[str], kind: str) -> tuple[int, str]:
     """Return the header's line and the separator. Lines are tried alone, as titles have stray quotes."""
     best, most, seen = (0, ","), 0, 0
     for first, line in enumerate(lines[: MAX_TITLE_LINES + 1]):
@@ -146,7 +154,7 @@ def _find_header(lines: list[str], names: Collection[str]) -> tuple[int, str]:
                 best, most = (first, separator), count
     if not most:
         raise StudyError(
-            f"has no header: none of its first {MAX_TITLE_LINES} lines names a variable. It starts with "
+            f"has no header: none of its first {MAX_TITLE_LINES} lines names {kind}. It starts with "
             f"{lines[0].strip()[:60]!r}; add a row with the names {', '.join(list(names)[:5])}"
             + (", ..." if len(names) > 5 else "")
         )

@@ -44,7 +44,7 @@ def _stamp(rows: Iterable[Record]) -> Record:
 def begin_record(study: Study, *, run: str, time: float, **context: Any) -> Record:
     """Return the record that opens each execution of a run, with the settings in force."""
     table = study.as_table()
-    if study.stages or study.stop or study.simulation.for_each is not None:
+    if study.stages or study.stop or study.problem.curves or study.simulation.for_each is not None:
         context["format"] = 3
     return {"type": "begin", "run": run, "time": time, "folder": str(study.folder), "study": table, **context}
 

@@ -18,6 +18,7 @@ from mpp_dist.formats.formulas import FormulaError
 from mpp_dist.lists import flatten, free_name, item_names, items_of, nest
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem.constraints import Constraint
+from mpp_dist.problem.curves import Curve, CurveError, curve_faults
 from mpp_dist.problem.declared import Declared, Fault, InvalidValuesError, suggest
 from mpp_dist.problem.formulas import BOUNDED, FormulaText, check_formulas
 from mpp_dist.problem.variables import Choice, Variable
@@ -28,6 +29,8 @@ MAX_CONSTRAINTS = 1000
 MAX_NAME = 100
 HUGE = 1e300
 """Solvers write the largest float to mean "no result", and a difference of two such would overflow."""
+
+_OPTIONAL_TABLES = ("formulas", "curves")
 
 Array = NDArray[np.float64]
 
@@ -62,6 +65,7 @@ class Problem(Declared):
     ('mass', 'stiffness', 'stress')
 
     `formulas` maps names to formulas of variables, outputs and other formulas, as in ``{"wall": "r2 - r1"}``.
+    `curves` maps names to a study's `[curves.NAME]` tables. One with `measured` gives a misfit of its name.
     Only the methods "sample" and "grid" can do without `objectives`.
     """
 
@@ -71,6 +75,7 @@ class Problem(Declared):
     units: dict[Name, str] = Field(default_factory=dict)
     """The outputs' units, which are used for labels only."""
     formulas: Annotated[dict[Name, FormulaText], BOUNDED] = Field(default_factory=dict)
+    curves: dict[Name, Curve] = Field(default_factory=dict)
 
     def __init__(
         self,
@@ -79,7 +84,7 @@ class Problem(Declared):
         constraints: Mapping[str, Any] | None = None,
         **others: Any,
     ) -> None:
-        others["formulas"] = others.get("formulas") or {}
+        others |= {key: others.get(key) or {} for key in _OPTIONAL_TABLES}
         super().__init__(
             variables=variables or {}, objectives=objectives or {}, constraints=constraints or {}, **others
         )
@@ -104,7 +109,10 @@ class Problem(Declared):
                 )
         self._check_lists()
         if self.formulas:
-            check_formulas(self.formula_set, self.variables, self._output_lengths())
+            misfits = dict.fromkeys(self.measured_curves.keys() - self.variables.keys())
+            check_formulas(self.formula_set, self.variables, self._output_lengths() | misfits)
+        if self.curves and (faults := list(curve_faults(self))):
+            raise InvalidValuesError(faults)
         return self
 
     def _output_lengths(self) -> dict[str, int | None]:
@@ -112,8 +120,10 @@ class Problem(Declared):
         return {name: self.constraint_counts.get(name) for name in self.required_outputs}
 
     def as_table(self) -> dict[str, Any]:
-        # Without the empty table, a study that has no formulas is recorded as it always was.
-        return {key: value for key, value in super().as_table().items() if value or key != "formulas"}
+        # Without the empty tables, a study that has no formulas or curves is recorded as it always was.
+        return {
+            key: value for key, value in super().as_table().items() if value or key not in _OPTIONAL_TABLES
+        }
 
     def _check_lists(self) -> None:
         names = {*self.variables, *self.output_names, *self.formulas}
@@ -144,9 +154,10 @@ class Problem(Declared):
     def flat(self) -> "Problem":
         """The same problem with each item of a list as a variable or constraint of its own.
 
-        It has no `formulas`, since those speak of whole lists. Their values are outputs like any other there.
+        It has no `formulas` or `curves`, which speak of whole lists. Their values are plain outputs there.
         """
-        return self._flat if self.variable_counts or self.constraint_counts or self.formulas else self
+        is_flat = not (self.variable_counts or self.constraint_counts or self.formulas or self.curves)
+        return self if is_flat else self._flat
 
     @cached_property
     def _flat(self) -> "Problem":
@@ -187,13 +198,42 @@ class Problem(Declared):
 
     @cached_property
     def required_outputs(self) -> tuple[str, ...]:
-        """Those of `output_names` that the simulation must give, since they are not formulas."""
-        return tuple(name for name in self.output_names if name not in self.formulas)
+        """Those of `output_names` that the simulation must give, since they are not computed."""
+        return tuple(name for name in self.output_names if name not in self.computed_names)
+
+    @cached_property
+    def measured_curves(self) -> dict[str, Curve]:
+        """The curves that have measurements, and so a misfit."""
+        return {name: curve for name, curve in self.curves.items() if curve.measured}
+
+    @cached_property
+    def computed_names(self) -> dict[str, str]:
+        """What each value is that is computed when a design is judged: "a misfit" or "a formula"."""
+        return dict.fromkeys(self.measured_curves, "a misfit") | dict.fromkeys(self.formulas, "a formula")
+
+    def sources(self, names: Iterable[str]) -> tuple[str, ...]:
+        """Return the variables and outputs on which the formulas and misfits among `names` rest."""
+        curves, formulas, wanted = self.measured_curves, self.formula_set, list(names)
+        direct = [*(name for name in wanted if name in curves), *formulas.sources(wanted)]
+        lists = [each for name in direct if name in curves for each in (curves[name].x, curves[name].y)]
+        found = dict.fromkeys([*direct, *lists, *formulas.sources(lists)])
+        return tuple(name for name in found if name not in self.computed_names)
+
+    @cached_property
+    def source_outputs(self) -> tuple[str, ...]:
+        """The outputs from which formulas and misfits are computed."""
+        return tuple(name for name in self.sources(self.computed_names) if name not in self.variables)
+
+    @cached_property
+    def curve_outputs(self) -> tuple[str, ...]:
+        """The outputs that are some curve's `x` or `y`, even if it is only drawn."""
+        lists = dict.fromkeys(name for curve in self.curves.values() for name in (curve.x, curve.y))
+        return tuple(name for name in lists if name not in self.formulas)
 
     @cached_property
     def used_outputs(self) -> tuple[str, ...]:
-        """The `columns` of the required outputs, and of those that formulas use."""
-        names = dict.fromkeys([*self.required_outputs, *self.formula_set.outputs])
+        """The `columns` of the required outputs, and of those that formulas and misfits use."""
+        names = dict.fromkeys([*self.required_outputs, *self.source_outputs])
         return tuple(column for name in names for column in self.columns(name))
 
     @cached_property
@@ -328,21 +368,37 @@ class Problem(Declared):
             except OutputError as error:
                 return replace(outcome, status="failed", outputs={}, reason=str(error))
             outcome = replace(outcome, outputs=cleaned)
-        if outcome.status != "ok" or not self.formulas:
+        if outcome.status != "ok" or not self.computed_names:
             return outcome
         given = outcome.outputs
-        outputs = {free_name(name, self.formulas, given): value for name, value in given.items()}
+        outputs = {free_name(name, self.computed_names, given): value for name, value in given.items()}
         try:
-            return replace(outcome, outputs=outputs | self.formula_set.values(design, given))
+            return replace(outcome, outputs=outputs | self.computed(design, given))
         except FormulaError as error:
             return replace(outcome, status="failed", outputs=outputs, reason=str(error))
 
+    def computed(
+        self, design: Design, outputs: Mapping[str, Any], only: Sequence[str] | None = None
+    ) -> dict[str, Any]:
+        """Return the misfits and the formulas' values, or what `only` needs. Raise FormulaError."""
+        formulas, given = self.formula_set, dict(outputs)
+        wanted = self.measured_curves if only is None else {*only, *formulas.sources(only)}
+        misfits = {}
+        for name, curve in self.measured_curves.items():
+            if name in wanted:
+                lists = formulas.values(design, given, only=[curve.x, curve.y])
+                try:
+                    misfits[name] = curve.misfit(given | lists)
+                except CurveError as error:
+                    raise CurveError(f"curve {name!r} has no misfit: {error}") from None
+        return misfits | formulas.values(design, given | misfits, only)
+
     def _with_known_formulas(self, design: Design, outcome: Outcome) -> Outcome:
-        """Return a screened outcome with those formulas that its outputs are enough for."""
+        """Return a screened outcome with those formulas and misfits that its outputs are enough for."""
         known: dict[str, Any] = {}
-        for name in self.formulas:
+        for name in self.computed_names:
             with contextlib.suppress(FormulaError):
-                known |= self.formula_set.values(design, outcome.outputs, only=[name])
+                known |= self.computed(design, outcome.outputs, only=[name])
         return replace(outcome, outputs=outcome.outputs | known) if known else outcome
 
     def breaks_a_limit(self, outputs: Mapping[str, Any]) -> bool:
@@ -373,9 +429,12 @@ class Problem(Declared):
         raw, formulas = evaluation.outcome, self.formula_set
         if raw.status != "ok":
             return formulas.refusal(evaluation.design) is not None
-        has_all = all(name in raw.outputs for name in formulas.outputs) and not formulas.ambiguity(
-            raw.outputs
-        )
+        has_all = raw.outputs.keys() >= set(self.source_outputs) and not formulas.ambiguity(raw.outputs)
+        try:
+            self.computed(evaluation.design, raw.outputs, only=list(self.measured_curves))
+        except FormulaError as error:
+            if isinstance(error, CurveError):
+                return False
         return evaluation.status != "ok" and has_all and self._has_required_outputs(raw.outputs)
 
     def cost_vector(self, outputs: Mapping[str, Any]) -> tuple[float, ...]:

@@ -131,8 +131,8 @@ def _tables(settings: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     table_of = {key: table for key, table in table_of.items() if key not in _FOR_COMMANDS}
     tables: dict[str, dict[str, Any]] = {}
     for key, value in settings.items():
-        if key == "formulas":
-            raise StudyError("formulas belong to the problem; pass them as mpp.Problem(..., formulas=...)")
+        if key in ("formulas", "curves"):
+            raise StudyError(f"{key} belong to the problem; pass them as mpp.Problem(..., {key}=...)")
         if key not in table_of:
             raise StudyError(f"optimize has no setting {key!r}; {suggest(key, [*_ARGUMENTS, *table_of])}")
         if value is not None:

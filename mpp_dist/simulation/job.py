@@ -104,6 +104,10 @@ class Job:
     """The outputs that some stage must give. If this one does, they are tested as its required ones are."""
     shares_case: bool = False
     """Whether a stage that it needs has the same case."""
+    misfits: tuple[str, ...] = ()
+    """The names in its formulas that stand for a curve's misfit, and so are no outputs."""
+    curve_outputs: tuple[str, ...] = ()
+    """The outputs that are the `x` or the `y` of a curve with measurements."""
 
     @property
     def printed_phrases(self) -> list[str]:

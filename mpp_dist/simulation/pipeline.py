@@ -122,7 +122,7 @@ class Pipeline:
         known = {key: value for name in (*stage.earlier, stage.name) for key, value in outputs[name].items()}
         known = self._at_each_point(known)
         try:
-            known |= problem.formula_set.values(trial.design, known, only=stage.screen)
+            known |= problem.computed(trial.design, known, only=stage.screen)
         except FormulaError as error:
             return Outcome("failed", reason=f"stage {stage.name}: {error}")
         for name in stage.screen:

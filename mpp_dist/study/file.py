@@ -8,6 +8,7 @@ from typing import Any
 
 from mpp_dist.errors import StudyError
 from mpp_dist.formats.encodings import decode
+from mpp_dist.study.measurements import with_measurements
 from mpp_dist.study.study import Study, refuse_unknown_keys
 
 MAX_STUDY_BYTES = 1_000_000
@@ -47,6 +48,7 @@ def load_study(path: Path | str, *, method: str | None = None) -> Study:
             if search.get("method") == "grid" != method:
                 search.pop("levels", None)
             search["method"] = method
+        table = with_measurements(table, folder)
         study = Study(folder=folder, **table)
         for stage in study.pipeline.values():
             if stage.simulation.function is None and stage.simulation.command is None:

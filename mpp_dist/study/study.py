@@ -37,7 +37,7 @@ SECTIONS: dict[str, type[Declared]] = {
     "cluster": ClusterSettings,
 }
 
-_PROBLEM_KEYS = ("variables", "objectives", "constraints", "units", "formulas")
+_PROBLEM_KEYS = ("variables", "objectives", "constraints", "units", "formulas", "curves")
 _KEYS: tuple[str, ...] = ("name", "budget", "seed", *_PROBLEM_KEYS, "baseline", *SECTIONS)
 _KEYS += ("outputs", "stages", "start", "stop")
 
@@ -99,9 +99,9 @@ class Study(Declared):
 
     def _output_faults(self) -> Iterator[Fault]:
         problem = self.problem
-        needed = {*problem.output_names, *problem.formula_set.sources(problem.output_names)}
-        for name in filter(problem.formulas.__contains__, self.outputs):
-            yield ("outputs", name), "is also a formula; rename one of them"
+        needed = {*problem.output_names, *problem.sources([*problem.output_names, *problem.measured_curves])}
+        for name in filter(problem.computed_names.__contains__, self.outputs):
+            yield ("outputs", name), f"is also {problem.computed_names[name]}; rename one of them"
         for name in self.outputs if self.stages else ():
             fault = f"with [stages], each output belongs to one; move it to [stages.NAME.outputs.{name}]"
             yield ("outputs", name), fault
@@ -111,7 +111,10 @@ class Study(Declared):
                     fault = "an objective or a constraint needs a value in every evaluation; remove optional"
                     yield (*stage.output_path(name), "optional"), fault
                 for each in (name, *stage.items(name)):
-                    if mismatch := _list_fault(problem, each, source, has_points=bool(stage.items(name))):
+                    pointed = bool(stage.items(name))
+                    if mismatch := _list_fault(
+                        problem, each, source, has_points=pointed, is_whole=each == name
+                    ):
                         yield stage.output_path(name), mismatch
 
     @cached_property
@@ -198,7 +201,9 @@ def _problem_at_top_level() -> Iterator[None]:
         raise InvalidValuesError(faults) from None
 
 
-def _list_fault(problem: Problem, name: str, source: OutputSource, *, has_points: bool) -> str | None:
+def _list_fault(
+    problem: Problem, name: str, source: OutputSource, *, has_points: bool, is_whole: bool
+) -> str | None:
     """Return how an entry of `[outputs]` disagrees with the problem about being a list, if it does."""
     if count := problem.constraint_counts.get(name):
         if not source.is_read or source.row == "all":
@@ -209,6 +214,13 @@ def _list_fault(problem: Problem, name: str, source: OutputSource, *, has_points
         return f"reads one number, but the constraint has count = {count}; {cure}"
     if name in problem.flat.constraints and name not in problem.constraints:
         return f"{problem.describe_list(name)}; name the whole list here"
+    if name in problem.curve_outputs and source.is_read and not source.path:
+        # One number at each point makes a list too.
+        depth = (source.row == "all") + (has_points and is_whole)
+        if depth == 0:
+            return 'reads one number, but a curve needs a list; set row = "all"'
+        if depth == 2:
+            return f"is a list at each point, but a curve needs one list; give it {name}_POINT"
     if source.row == "all" and name in problem.objectives:
         return 'row = "all" reads a list, but an objective is one number; use "max", "min" or "mean"'
     if source.row == "all" and name in problem.constraints:

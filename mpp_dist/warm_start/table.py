@@ -13,6 +13,7 @@ from mpp_dist.formats.spreadsheets import (
     MAX_BYTES,
     Row,
     Sheet,
+    check_unit,
     find_columns,
     fold,
     is_missing,
@@ -388,13 +389,7 @@ class StartColumns:
                 )
 
     def _check_unit(self, name: str, unit: str | None, where: str) -> None:
-        declared = self._problem.unit(name)
-        given = (unit or "").strip(" ()[]-")
-        if declared and given and given.replace(" ", "") != declared.replace(" ", ""):
-            raise StudyError(
-                f"{where} gives {name} in {given!r} and the study in {declared!r}; "
-                "convert the column, or spell the unit alike"
-            )
+        check_unit(name, unit, self._problem.unit(name), where)
 
     def _other_outputs(self, unknown: dict[int, str]) -> dict[int, str]:
         outputs = [self._columns[name].index for name in self._outputs if name in self._columns]

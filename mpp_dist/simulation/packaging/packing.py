@@ -295,6 +295,10 @@ def _job(
         link=settings.link if stage.needs else (),
         checked=tuple(name for name in checked if name not in wanted),
         shares_case=any(each.name in stage.needs for each in sharers),
+        misfits=tuple(problem.measured_curves),
+        curve_outputs=()
+        if stage.name
+        else tuple(n for n in problem.curve_outputs if n in problem.source_outputs),
     )
     return job, left_out
 

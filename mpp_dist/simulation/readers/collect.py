@@ -28,9 +28,9 @@ class Collector:
         self.origins: dict[str, tuple[float | list[float] | None, str]] = {}
         """For each output, the number if it was read from a file, and where it came from or why not."""
         self.warnings: dict[str, str] = {}
-        self._only_in_formulas = [
-            name for name in job.formulas.outputs if name not in job.required and name not in job.optional
-        ]
+        others = {*job.required, *job.optional, *job.misfits}
+        used = dict.fromkeys([*job.formulas.outputs, *job.curve_outputs])
+        self._only_in_formulas = [name for name in used if name not in others]
         """Their lack fails the evaluation only when it is judged, so a corrected formula can still use it."""
 
     def add_returned(self, returned: object) -> None:
