@@ -16,8 +16,16 @@ def files(folder):
 
 def test_without_a_name_it_lists_the_studies():
     lines = mpp("init").stdout.splitlines()[1:]
-    assert [line.split()[0] for line in lines] == ["calculix", "openfoam", "panel", "su2", "truss", "xfoil"]
-    assert "ten-bar truss" in lines[4]
+    assert [line.split()[0] for line in lines] == [
+        "calculix",
+        "ngspice",
+        "openfoam",
+        "panel",
+        "su2",
+        "truss",
+        "xfoil",
+    ]
+    assert "ten-bar truss" in lines[5]
 
 
 def test_it_copies_a_study_and_says_what_to_run(tmp_path):
@@ -26,7 +34,7 @@ def test_it_copies_a_study_and_says_what_to_run(tmp_path):
     assert "mpp run 'my truss/study.toml'" in done.stderr
 
 
-@pytest.mark.parametrize("name", ["calculix", "openfoam", "panel", "su2", "truss", "xfoil"])
+@pytest.mark.parametrize("name", ["calculix", "ngspice", "openfoam", "panel", "su2", "truss", "xfoil"])
 def test_the_folder_is_the_name_by_default(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     init.init(name)
