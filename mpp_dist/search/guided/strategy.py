@@ -3,14 +3,17 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem.space import Key
+from mpp_dist.problem.squares import SumOfSquares
+from mpp_dist.search.guided.least_squares.notes import FitNotes, fitted_squares
 from mpp_dist.search.sampling import LatinHypercubes, Sampler, SampleStrategy
-from mpp_dist.search.strategy import Proposal, Streams
+from mpp_dist.search.strategy import Proposal, Streams, Transition
 
 if TYPE_CHECKING:
+    from mpp_dist.search.guided.least_squares.search import LeastSquaresSearch
     from mpp_dist.search.guided.model_search import ModelSearch
 
 LEAST_START, MOST_START = 4, 10
@@ -19,7 +22,7 @@ ROUND = 10
 
 
 class GuidedStrategy(SampleStrategy):
-    """Keeps no state but its place among the samples, since each design follows from the trials so far.
+    """Keeps only its place among the samples and the fits' notes. Each design follows from those and the trials.
 
     Under `async` the models see every result that has arrived. Under `generational` the trials come in
     rounds. A round waits for all earlier ones and sees only those, so the order of arrival changes nothing.
@@ -31,6 +34,10 @@ class GuidedStrategy(SampleStrategy):
 
     @property
     def _full_start(self) -> int:
+        if self._squares:
+            return (
+                LEAST_START  # A fit learns more from probes near the best design than from further samples.
+            )
         return max(LEAST_START, min(MOST_START, 2 * len(self._table.space.names)))
 
     @property
@@ -44,7 +51,23 @@ class GuidedStrategy(SampleStrategy):
 
     @property
     def model_error(self) -> Exception | None:
-        return self._models.error if "_models" in vars(self) else None
+        parts = (vars(self).get(name) for name in ("_models", "_fits"))
+        return next((part.error for part in parts if part and part.error), None)
+
+    @cached_property
+    def _notes(self) -> FitNotes:
+        return FitNotes()
+
+    @cached_property
+    def _squares(self) -> SumOfSquares | None:
+        return fitted_squares(self._table)
+
+    @cached_property
+    def _fits(self) -> "LeastSquaresSearch":
+        from mpp_dist.search.guided.least_squares.search import LeastSquaresSearch
+
+        assert self._squares
+        return LeastSquaresSearch(self._table, self._squares, self._projection)
 
     @cached_property
     def _models(self) -> "ModelSearch":
@@ -55,7 +78,9 @@ class GuidedStrategy(SampleStrategy):
 
     def propose(self, seconds: float | None) -> Proposal | None:
         table = self._table
-        if table.count < self._start_size:
+        # A fit needs no samples if the user has given it a design to begin from.
+        is_led = self._squares and table.ids and not self._cursor and self._settings.schedule == "async"
+        if table.count < self._start_size and not is_led:
             return self._sample()
         if self._settings.schedule == "async":
             return self._from_models(table.arrived, list(table.pending.values()), seconds)
@@ -74,8 +99,23 @@ class GuidedStrategy(SampleStrategy):
         # The trials that the models can't see count in full, so that the order of arrival changes nothing.
         spent = math.fsum(each.cost for each in evaluations if not each.imported) + len(pending)
         progress, streams = min(spent / self.budget, 1), Streams(self._seed, self._table.count)
+        if self._squares:
+            step = self._fits.propose(evaluations, pending, self._notes, self.budget - spent, streams)
+            if step != "models":
+                return self._sample() if step == "sample" else step
         key = self._models.choose(evaluations, pending, progress, seconds, streams, self._wanted_start)
         return self._sample() if key is None else Proposal(["guided"], key)
+
+    def apply(self, transition: Transition) -> None:
+        super().apply(transition)
+        self._notes.apply(transition)
+
+    def snapshot(self) -> dict[str, Any]:
+        return super().snapshot() | self._notes.snapshot()
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        super().restore(snapshot)
+        self._notes = FitNotes(snapshot)
 
     def parallelism(self) -> int | None:
         if self._settings.schedule == "async":
