@@ -13,12 +13,12 @@ from scipy.optimize import least_squares
 from mpp_dist import Optimizer, Problem
 
 FAILED = 1e3
-"""The peers can't be told of a failure, so they get residuals of this many times the greatest at their start."""
+"""The peers can't be told of a failure, so they get this many times their start's greatest residual."""
 
 
 @dataclass(frozen=True)
 class Fit:
-    """`residuals` gives None for a failed simulation. The fit is solved by a sum of squares of `goal` or less."""
+    """`residuals` gives None for a failed simulation. A sum of squares of `goal` or less solves it."""
 
     name: str
     residuals: Callable[[np.ndarray], np.ndarray | None]
@@ -96,7 +96,7 @@ class _Calls:
         self._failure = None
 
     def can_start(self, start: np.ndarray) -> bool:
-        """Return whether the start can be simulated. Only a failure is counted, as the peer will ask again."""
+        """Return whether the start can be simulated. Only a failure is counted, as the peer asks again."""
         if (residuals := _simulated(self._fit, start)) is None:
             self(start)
             return False

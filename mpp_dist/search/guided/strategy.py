@@ -22,7 +22,7 @@ ROUND = 10
 
 
 class GuidedStrategy(SampleStrategy):
-    """Keeps only its place among the samples and the fits' notes. Each design follows from those and the trials.
+    """Keeps only its place among the samples and the fits' notes. Designs follow from those and the trials.
 
     Under `async` the models see every result that has arrived. Under `generational` the trials come in
     rounds. A round waits for all earlier ones and sees only those, so the order of arrival changes nothing.

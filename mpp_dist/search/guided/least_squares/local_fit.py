@@ -23,11 +23,11 @@ FIRST_RADIUS, LEAST_RADIUS, MOST_RADIUS = 0.1, 1e-10, 1.0
 PROBE = 0.1
 """A probe's distance from the centre, as a share of the radius."""
 LEAST_GAIN = 1e-7
-"""A fit has converged when a sound model predicts that its sum of squares can fall by less than this share."""
+"""A fit has converged when a sound model predicts a gain of less than this share."""
 POOR, BLIND = 1.0, 30.0
 """Above the first doubt, a probe follows each step that missed. Above the second, probes come first."""
 OUTLIER = 30
-"""A result beyond the radius is left out if both its residuals and its slope are this many times too large."""
+"""A result beyond the radius is left out if its residuals and its slope are this many times too large."""
 MOST_NEIGHBOURS = 300
 STEP_LENGTHS = (1, 3, 1 / 3)
 """Free slots try steps within these multiples of the radius side by side."""
@@ -190,7 +190,7 @@ class LocalFit:
         return key, float(error * kernel.length**2 / self.radius)
 
     def _step(self, model: ResidualModel, radius: float) -> Choice:
-        """Return the model's best allowed design within `radius`, if it promises a gain and is not pending."""
+        """Return the model's best allowed design within `radius`, if it gains and is not pending."""
         history, centre = self.history, self.point[self._free]
         offset = best_step(model, centre, radius, np.zeros(len(history.bands)))
         if not history.is_exact.all():
@@ -226,7 +226,7 @@ class LocalFit:
         return self.project(self.history.space.snap(points.clip(0, 1)))
 
     def _first_allowed(self, points: Array, order: NDArray[np.intp]) -> tuple[Key, int] | None:
-        """Return the first design that may be proposed, and is not much nearer to a failure than to the centre."""
+        """Return the first design that is allowed, and is not much nearer to a failure than to the centre."""
         history = self.history
         distances = history.distances(self.point[None], points)[0]
         is_clear = np.isfinite(distances)

@@ -106,7 +106,7 @@ class ResidualModel:
     def __init__(self, offsets: Array, residuals: Array, margins: Array) -> None:
         rows = np.vstack([residuals[0], residuals[1:] - residuals[0]])
         if rows.shape[1] > len(rows):
-            rows = np.linalg.qr(rows.T, mode="r").T
+            rows = np.transpose(np.linalg.qr(rows.T, mode="r"))
         self.offsets, self.count = offsets, rows.shape[1]
         self._centre = np.append(rows[0], margins[0])
         changes = np.hstack([rows[1:], margins[1:] - margins[0]])

@@ -8,7 +8,7 @@ from mpp_dist.search.strategy import Transition, TrialTable
 REMEMBERED = 1000
 """Only this many of the latest notes are kept, so that a snapshot does not grow with the run."""
 MOST_VARIABLES = 100
-"""A fit needs a simulation for each real variable before its first step, so it leaves larger problems alone."""
+"""A fit needs a simulation for each real variable before its first step, so larger problems get none."""
 
 
 def fitted_squares(table: TrialTable) -> SumOfSquares | None:

@@ -61,4 +61,4 @@ def best_step(model: ResidualModel, centre: Array, radius: float, reserves: Arra
         options={"ftol": 1e-10, "maxiter": ITERATIONS},
     )
     offset = np.nan_to_num(basis @ found.x)
-    return offset * (radius / max(np.linalg.norm(offset * scales), radius))
+    return offset * (radius / np.maximum(np.linalg.norm(offset * scales), radius))
