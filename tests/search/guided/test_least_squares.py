@@ -58,7 +58,7 @@ def test_a_fit_from_the_baseline_gets_the_last_digits(slots, budget):
 def test_a_curve_is_fitted_on_a_log_scale_with_no_guess():
     measured = {"x": TIMES.tolist(), "y": (2 * np.exp(-7 * TIMES)).tolist()}
     variables = {"size": {"min": 0, "max": 5}, "rate": {"min": 0.01, "max": 100, "scale": "log"}}
-    problem = problem_of(variables, r=f"v - {measured['y']}")
+    problem = Problem(variables, {"f": "minimize"}, curves={"f": {"x": "t", "y": "v", "measured": measured}})
     optimizer = run(problem, lambda d: {"t": TIMES, "v": d["size"] * np.exp(-d["rate"] * TIMES)}, 25)
     assert best(optimizer) == pytest.approx({"size": 2, "rate": 7}, rel=1e-6)
 

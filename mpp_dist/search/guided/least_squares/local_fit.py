@@ -29,6 +29,8 @@ POOR, BLIND = 1.0, 30.0
 OUTLIER = 30
 """A result beyond the radius is left out if its residuals and its slope are this many times too large."""
 MOST_NEIGHBOURS = 300
+NOISE_RADIUS = 4
+"""Under noise the radius is about this many times `LocalKernel.noise` at least."""
 STEP_LENGTHS = (1, 3, 1 / 3)
 """Free slots try steps within these multiples of the radius side by side."""
 _CLOUD = 128
@@ -87,12 +89,18 @@ class LocalFit:
 
     @property
     def is_within_noise(self) -> bool:
-        """Whether the residuals change by less than their noise across the trust region."""
-        return self.radius < self._kernel.noise
+        """Whether only the noise keeps the trust region from shrinking."""
+        return self._earned_radius < NOISE_RADIUS * self._kernel.noise
 
     @cached_property
     def radius(self) -> float:
-        """The radius follows from the trial that became the centre, and from those that failed to beat it."""
+        """The trust region's radius. Within the noise a miss says little, so there it shrinks slowly."""
+        floor = min(NOISE_RADIUS * self._kernel.noise, FIRST_RADIUS) * 0.9 ** len(self._finished)
+        return max(self._earned_radius, floor)
+
+    @cached_property
+    def _earned_radius(self) -> float:
+        """The radius that follows from the trial that became the centre, and from those that missed."""
         history, radius = self.history, FIRST_RADIUS
         if note := self.notes.get(self.centre):
             radius = note.radius
@@ -140,7 +148,7 @@ class LocalFit:
         slopes = np.linalg.norm(residuals[1:] - residuals[0], axis=1) / distances
         usual = np.median(slopes[: 2 * len(self._free)])
         is_tame = (slopes <= OUTLIER * usual) | (history.totals[rows] < OUTLIER**2 * self._total)
-        kept = np.flatnonzero(is_tame | (distances < self.radius))
+        kept = np.flatnonzero(is_tame | (distances < self._earned_radius))
         margins = history.margins[[row, *rows[kept]]]
         return ResidualModel(offsets[kept], residuals[[0, *(kept + 1)]] / np.sqrt(self._total or 1), margins)
 
@@ -206,7 +214,7 @@ class LocalFit:
             points = self._placed(self.point, offsets)
             offsets = (points - self.point)[:, self._free]
             values = model.values(offsets)
-            gains = 1 - (values[:, : model.count] ** 2).sum(axis=1)
+            gains = model.total - (values[:, : model.count] ** 2).sum(axis=1)
             gains[((values[:, model.count :] < 0) & ~history.is_exact).any(axis=1)] = 0
             order = np.argsort(-gains, kind="stable")
             if found := self._first_allowed(points, order[gains[order] > LEAST_GAIN]):

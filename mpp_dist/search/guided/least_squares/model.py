@@ -97,6 +97,7 @@ class ResidualModel:
 
     Attributes:
         count: how many of the predictions are residuals.
+        total: the predicted sum of squares at the centre.
 
     Args:
         offsets: of the known results from the centre, nearest first, in the shape (results, variables).
@@ -120,6 +121,9 @@ class ResidualModel:
         lengths = LENGTHS[self.kernel.length <= LENGTHS][:4]
         noisy = [LocalKernel(length, near * share) for length in lengths for share in NOISES]
         self._fit(self.kernel.scales, changes, [self.kernel, *noisy])
+        # The best result was probably lucky, so the estimate of its own noise is taken out.
+        self._centre += self.kernel.noise_variance * self._weights.sum(axis=0)
+        self.total = float(self._centre[: self.count] @ self._centre[: self.count])
 
     def _fit(self, scales: Array | float, changes: Array, kernels: Iterable[LocalKernel]) -> None:
         """Fit with the likeliest of the kernels, for one unknown amplitude of all residuals."""
