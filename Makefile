@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-systems quick lint compare quality paper bench faults scaling readers su2 formulas insight screening stages
+.PHONY: demo test test-systems quick lint compare quality paper bench faults scaling readers su2 formulas insight screening stages intervals calibration
 
 demo: .venv/base
 	rm -rf runs/demo
@@ -25,7 +25,7 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-paper faults scaling readers su2 formulas insight screening stages: .venv/dev
+paper faults scaling readers su2 formulas insight screening stages intervals: .venv/dev
 	$(BIN)/python -m benchmarks.$@
 
 # make compare COMMIT=7c33f70 COMPARE_FLAGS="--only large --seeds 8"
@@ -39,6 +39,9 @@ quality: .venv/dev
 bench: .venv/bench
 	$(BIN)/python -m benchmarks.guided
 
+calibration: .venv/calibration
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.calibration $(CALIBRATION_FLAGS)
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
@@ -46,6 +49,6 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/dev .venv/compare .venv/bench: .venv/%: pyproject.toml | $(BIN)/python
+.venv/dev .venv/compare .venv/bench .venv/calibration: .venv/%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	touch $@ .venv/base

@@ -31,7 +31,11 @@ def _simulation():
     seconds, amperes = [0, 900, 901, 1500, 1501, 2100, 2101, 3000], [5, 5, 0, 0, 7.5, 7.5, 0, 0]
     values["Current function [A]"] = pybamm.Interpolant(np.array(seconds), np.array(amperes), pybamm.t)
     model = pybamm.lithium_ion.DFN({"contact resistance": "true"})
-    return pybamm.Simulation(model, parameter_values=values), np.array(seconds, dtype=float), pybamm.SolverError
+    return (
+        pybamm.Simulation(model, parameter_values=values),
+        np.array(seconds, dtype=float),
+        pybamm.SolverError,
+    )
 
 
 def simulate(logs: np.ndarray) -> np.ndarray | None:

@@ -60,7 +60,7 @@ class _SquaresFinder:
     """Reads a formula's tree, through the formulas that it uses. What it can't prove, it leaves as None."""
 
     def __init__(self, problem: Problem) -> None:
-        self._formulas, self._curves = problem.formula_set.parsed, getattr(problem, "curves", {})
+        self._formulas, self._curves = problem.formula_set.parsed, problem.measured_curves
         self._constants: dict[str, Any] = {}
         for name, formula in self._formulas.items():
             if (value := self._constant(formula.expression)) is not None:

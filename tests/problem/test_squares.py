@@ -66,3 +66,15 @@ def test_one_of_several_objectives_must_be_named():
     problem = Problem(VARIABLES, {"total": "minimize", "a": "minimize"}, formulas=HELPERS)
     assert SumOfSquares.of(problem) is None
     assert SumOfSquares.of(problem, "total") is not None
+
+
+def test_weighted_misfits_of_curves_give_residuals_whose_squares_add_up_to_the_objective():
+    curves = {
+        "one": {"x": "t", "y": "r", "measured": {"x": [0, 1, 2], "y": [0, 0, 0], "sigma": 2}},
+        "two": {"x": "t", "y": "r", "measured": {"x": [0.5, 2], "y": [1, 1]}},
+    }
+    problem = problem_of("one**2 + 3 * two**2", curves=curves)
+    evaluation = problem.evaluation(Trial(1, DESIGN), Outcome("ok", OUTPUTS | {"t": [0.0, 1.0, 2.0]}))
+    residuals = SumOfSquares.of(problem).residuals(evaluation)
+    assert len(residuals) == 5
+    assert residuals @ residuals == pytest.approx(evaluation.outputs["f"])

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem.space import Key
 from mpp_dist.problem.squares import SumOfSquares
-from mpp_dist.search.guided.least_squares.notes import FitNotes, fitted_squares
+from mpp_dist.search.guided.least_squares.notes import FitRecord, fitted_squares
 from mpp_dist.search.sampling import LatinHypercubes, Sampler, SampleStrategy
 from mpp_dist.search.strategy import Proposal, Streams, Transition
 
@@ -55,8 +55,8 @@ class GuidedStrategy(SampleStrategy):
         return next((part.error for part in parts if part and part.error), None)
 
     @cached_property
-    def _notes(self) -> FitNotes:
-        return FitNotes()
+    def _notes(self) -> FitRecord:
+        return FitRecord()
 
     @cached_property
     def _squares(self) -> SumOfSquares | None:
@@ -115,7 +115,7 @@ class GuidedStrategy(SampleStrategy):
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         super().restore(snapshot)
-        self._notes = FitNotes(snapshot)
+        self._notes = FitRecord(snapshot)
 
     def parallelism(self) -> int | None:
         if self._settings.schedule == "async":

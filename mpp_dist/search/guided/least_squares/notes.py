@@ -39,7 +39,7 @@ class FitNote(NamedTuple):
     length: float
 
 
-class FitNotes:
+class FitRecord:
     """The fits' whole state.
 
     Attributes:

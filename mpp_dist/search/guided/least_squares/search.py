@@ -15,7 +15,7 @@ from mpp_dist.problem.space import Key
 from mpp_dist.problem.squares import SumOfSquares
 from mpp_dist.search.guided.least_squares.history import FitHistory
 from mpp_dist.search.guided.least_squares.local_fit import LocalFit
-from mpp_dist.search.guided.least_squares.notes import FitNote, FitNotes
+from mpp_dist.search.guided.least_squares.notes import FitNote, FitRecord
 from mpp_dist.search.strategy import Proposal, Streams, TrialTable
 
 CLEARLY_BETTER = 0.99
@@ -44,7 +44,7 @@ class LeastSquaresSearch:
         self,
         evaluations: Sequence[Evaluation],
         pending: Sequence[Key],
-        notes: FitNotes,
+        notes: FitRecord,
         room: float,
         streams: Streams,
     ) -> Proposal | Literal["models", "sample"]:
@@ -85,7 +85,7 @@ class LeastSquaresSearch:
         return "sample" if fits and (table.count - len(notes.trials)) % 3 == 0 else "models"
 
     def _centres(
-        self, fits: dict[int, dict[int, FitNote]], notes: FitNotes, pending: list[int], *, may_begin: bool
+        self, fits: dict[int, dict[int, FitNote]], notes: FitRecord, pending: list[int], *, may_begin: bool
     ) -> Iterator[tuple[int, int]]:
         """Yield the origin and the centre of each fit that may go on or begin, the most urgent first."""
         history, merit = self._history, self._history.merit
