@@ -9,7 +9,7 @@ import typer
 
 from mpp_dist.cli.remote import RUN_HELP, Server, Token, load_run
 from mpp_dist.cli.step_progress import StepProgress
-from mpp_dist.terminal import apart, counted, listing, number, plain, table
+from mpp_dist.terminal import Figure, apart, counted, listing, number, plain, table
 
 if TYPE_CHECKING:
     from mpp_dist.problem import Constraint, Problem
@@ -26,7 +26,7 @@ def explain(
     server: Server = None,
     token: Token = None,
 ) -> None:
-    """Show what drives each output, and how well a model predicts it."""
+    """Show what drives each output, and how well a model predicts it, and a fit's standard errors."""
     from mpp_dist.insight import api
 
     result = load_run(directory, server, token)
@@ -42,8 +42,25 @@ def explain(
         "An index is the share of the output's variance that involves the variable, over its whole range.",
         *(_section(problem, name, output) for name, output in found["outputs"].items() if name not in items),
         "\n".join(found["notes"]),
+        _calibration(problem, found["calibration"]) if "calibration" in found else "",
     ]
     print(plain("\n\n".join(filter(None, parts))))
+
+
+def _calibration(problem: "Problem", found: dict[str, Any]) -> str:
+    rows = []
+    for name, entry in found["parameters"].items():
+        label = f"{name} ({unit})" if (unit := problem.flat.unit(name)) else name
+        if entry["standard_error"] is None:
+            rows.append([label, entry["value"], None, None, None])
+        else:
+            value, low, high = apart([entry[key] for key in ("value", "low", "high")])
+            rows.append([label, value, Figure(f"{entry['standard_error']:.2g}"), low, high])
+    lines = [f"The parameters at the best design, {found['id']}:"] * bool(rows)
+    lines += (
+        table(["parameter", "value", "standard error", "95% from", "to"], rows).splitlines() if rows else []
+    )
+    return "\n".join(filter(None, ["\n  ".join(lines), *found["notes"]]))
 
 
 def _section(problem: "Problem", name: str, output: dict[str, Any]) -> str:

@@ -4,7 +4,7 @@ import enum
 import json
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -13,6 +13,9 @@ from mpp_dist.cli.step_progress import StepProgress
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.system.atomic import replace_file
 from mpp_dist.terminal import counted, listing, plain, say, table
+
+if TYPE_CHECKING:
+    from mpp_dist.results.result import Result
 
 NAME = "report.html"
 
@@ -33,16 +36,30 @@ def export(
     timing: Annotated[
         bool, typer.Option("--timing", help="Add each design's seconds and core-hours.")
     ] = False,
+    curve: Annotated[
+        str | None, typer.Option(metavar="NAME", help="One design's curve beside its measurements instead.")
+    ] = None,
+    design: Annotated[
+        int | None,
+        typer.Option("--id", metavar="ID", help="The design for --curve.  [default: the compromise]"),
+    ] = None,
     server: Server = None,
     token: Token = None,
 ) -> None:
-    """Write the front, or every evaluation, to standard output."""
+    """Write the front, every evaluation, or a curve, to standard output."""
     from mpp_dist.results.export import to_csv, to_json
     from mpp_dist.results.failures import is_suspect
     from mpp_dist.results.points import by_point
     from mpp_dist.results.usage import timings
 
+    if curve is None and design is not None:
+        raise StudyError("--id chooses the design for --curve; add --curve NAME, or use `mpp show`")
+    if curve is not None and (everything or timing):
+        raise StudyError("--curve writes one design's curve, so leave out --all and --timing")
     result = load_run(directory, server, token)
+    if curve is not None:
+        _write(_curve_text(result, curve, design, form))
+        return
     everything = everything or not result.problem.objectives
     evaluations = result.evaluations if everything else result.front
     if not everything and not evaluations:
@@ -51,6 +68,24 @@ def export(
         say(f"warning: {counted(len(suspect), 'suspect result')} ({listing(suspect)}); see the last column")
     rows, times = by_point(result.study, evaluations), timings(result.history) if timing else None
     _write((to_csv if form is Format.csv else to_json)(result.problem, rows, times))
+
+
+def _curve_text(result: "Result", name: str, design: int | None, form: Format) -> str:
+    from mpp_dist.results.curves import curve_records
+    from mpp_dist.results.export import json_lines
+    from mpp_dist.results.pick import compromise
+
+    if design is None and not result.front:
+        raise RunError("there is no best design to take the curve from; choose one with --id")
+    chosen = compromise(result.problem, result.front, None) if design is None else None
+    if (chosen := chosen or next((each for each in result.evaluations if each.id == design), None)) is None:
+        raise StudyError(f"the run has no result {design}; `mpp export --all` lists the ids")
+    records = curve_records(result.problem, name, chosen)
+    for caution in result.cautions([chosen]):
+        say(f"warning: {caution}")
+    if form is Format.json:
+        return json_lines(records)
+    return "".join(",".join(map(str, row)) + "\n" for row in [records[0], *map(dict.values, records)])
 
 
 def _write(text: str) -> None:

@@ -11,6 +11,7 @@ from mpp_dist.errors import MppError, StudyError
 from mpp_dist.evaluation import Design
 from mpp_dist.insight.explanation import CROWDED, about_data, about_design, about_fit, explanation
 from mpp_dist.insight.models import OnStep, RunModels, fit_models, no_progress
+from mpp_dist.insight.standard_errors import standard_errors
 from mpp_dist.lists import flatten
 from mpp_dist.problem.problem import HUGE
 from mpp_dist.results.result import Result, load
@@ -27,11 +28,15 @@ def explain(run: Run, *, progress: OnStep = no_progress) -> dict[str, Any]:
 
     ``["outputs"][NAME]["sensitivity"][VARIABLE]`` is a total Sobol index on the model, and
     ``["outputs"][NAME]["r2"]`` is the model's cross-validated fit. Read the `notes` at both levels.
+    A fit to measurements also has ``["calibration"]["parameters"][VARIABLE]``, with the best `value`, its
+    `standard_error`, and a 95% interval from `low` to `high`. Where those are None, `notes` say why.
     `progress` is called with a task's name, and the numbers of its finished steps and of all.
     """
     result = _result(run)
     models = run_models(result, progress)
-    return explanation(models, progress, optimised=is_optimised(result))
+    found = explanation(models, progress, optimised=is_optimised(result))
+    calibration = standard_errors(result.problem, result.evaluations)
+    return found | {"calibration": calibration} if calibration else found
 
 
 @overload

@@ -53,7 +53,9 @@ class Observations:
         )
         taken = {*declared, *problem.constraint_counts}
         undeclared = [name for name in dict.fromkeys(numeric) if name not in taken]
-        self.left_out = [name for name in undeclared if name not in problem.formulas][MAX_OTHER_OUTPUTS:]
+        self.left_out = [name for name in undeclared if name not in problem.computed_names][
+            MAX_OTHER_OUTPUTS:
+        ]
         left_out = set(self.left_out)
         kept = [*declared, *(name for name in undeclared if name not in left_out)]
         self.values = {name: self._column(name) for name in kept}

@@ -13,9 +13,11 @@ from mpp_dist.evaluation import Evaluation
 from mpp_dist.insight.api import is_optimised, run_models
 from mpp_dist.insight.explanation import QUICK, drivers, explanation, r2_text
 from mpp_dist.insight.models import OnStep, no_progress
+from mpp_dist.insight.standard_errors import standard_errors
 from mpp_dist.journal.history import History
 from mpp_dist.problem import Choice, Problem
 from mpp_dist.report.binding import binding_bounds, binding_constraints, easings
+from mpp_dist.report.curves import curve_data
 from mpp_dist.report.failure_regions import FailureRegions
 from mpp_dist.report.progress import progress, timeline
 from mpp_dist.report.tasks import core_hours, design_tasks
@@ -59,6 +61,8 @@ def report_data(result: Result) -> dict[str, Any]:
     shown = _sample(evaluations, front, [*picks.values(), *examples, *filter(None, [baseline])], room)
     on_front = {evaluation.id for evaluation in front}
     failed = [evaluation for evaluation in shown if evaluation.failed]
+    whole = {evaluation.id: evaluation for evaluation in result.evaluations}
+    suggested = [whole[evaluation.id] for evaluation in [*picks.values(), *filter(None, [baseline])]]
     summary, ids = result.summary(), {evaluation.id for evaluation in shown}
     return {
         "summary": {key: value for key, value in summary.items() if key != "failures"},
@@ -93,6 +97,7 @@ def report_data(result: Result) -> dict[str, Any]:
         "timeline": timeline(result.history, running=result.state == "running", tasks=result.running),
         "usage": core_hours(result.history),
         "tasks": design_tasks(result.history, shown),
+        "curves": curve_data(declared, suggested, [whole[evaluation.id] for evaluation in shown]),
     }
 
 
@@ -125,7 +130,11 @@ def model_data(result: Result, on_step: OnStep = no_progress) -> dict[str, Any]:
             effect["at"] = list(map(variable.choices.index, effect["at"]))
     with threadpool_limits(1):
         eased = easings(models, list(map(problem.flatten, result.front)))
-    return {"results": found["results"], "notes": found["notes"], "outputs": outputs, "easings": eased}
+    data = {"results": found["results"], "notes": found["notes"], "outputs": outputs, "easings": eased}
+    if fit := standard_errors(problem, result.evaluations):
+        parameters = [{"name": name, **entry} for name, entry in fit["parameters"].items()]
+        data["calibration"] = {"id": fit["id"], "parameters": parameters, "notes": fit["notes"]}
+    return data
 
 
 def _kind(evaluation: Evaluation) -> str:

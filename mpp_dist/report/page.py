@@ -20,7 +20,8 @@ from mpp_dist.version import __version__
 # The scripts are concatenated in this order, and share one scope.
 _SCRIPTS = (
     *("text", "run", "lists", "baseline", "plots", "scatter", "pairs", "parallel"),
-    *("front", "design", "progress", "tasks", "drivers", "binding", "failures", "steering", "main"),
+    *("front", "design", "curves", "progress", "tasks", "drivers", "binding", "failures"),
+    *("steering", "main"),
 )
 
 

@@ -1,4 +1,4 @@
-"""Evaluations as one flat table, in CSV or JSON, which a warm start reads back exactly."""
+"""Evaluations as one flat table, in CSV or JSON, which a warm start reads back exactly. It has no curves."""
 
 import json
 import re
@@ -8,6 +8,7 @@ from typing import Any
 from mpp_dist.evaluation import RESERVED_NAMES, Evaluation
 from mpp_dist.lists import OUTPUT_PREFIX
 from mpp_dist.problem import Problem
+from mpp_dist.results.curves import without_curves
 from mpp_dist.results.failures import is_suspect
 from mpp_dist.results.usage import Timing
 
@@ -65,7 +66,7 @@ def to_rows(
 
     The `timings` stand before the variables, where a warm start can't take them for outputs.
     """
-    problem, listed = problem.flat, list(map(problem.flatten, evaluations))
+    problem, listed = problem.flat, list(map(problem.flatten, without_curves(problem, evaluations)))
     outputs = {name: name for name in problem.output_names} | other_outputs(problem, listed)
     header = [*RESERVED_NAMES, *problem.variables, *outputs.values()]
     rows = [
@@ -103,7 +104,10 @@ def to_records(
 
 def to_json(problem: Problem, evaluations: Iterable[Evaluation], timings: Timings | None = None) -> str:
     """Return a JSON list of flat objects, one per line."""
-    records = to_records(problem, evaluations, timings)
+    return json_lines(to_records(problem, evaluations, timings))
+
+
+def json_lines(records: Iterable[Mapping[str, Any]]) -> str:
     lines = ",\n".join(json.dumps(record, allow_nan=False) for record in records)
     return f"[\n{lines}\n]\n" if lines else "[]\n"
 

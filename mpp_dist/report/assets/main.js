@@ -71,8 +71,9 @@ async function drawEverything() {
   showSteering();
   showUsage();
   showDrivers();
+  showCalibration();
   showBinding();
-  await Promise.all([drawFront(), drawFailures(), drawProgress(), drawTimeline()]);
+  await Promise.all([drawFront(), drawCurves(), drawFailures(), drawProgress(), drawTimeline()]);
   document.body.dataset.spent = run.summary.spent;
 }
 
@@ -80,6 +81,7 @@ function select(row) {
   if (row == null || run.ids[row] === chosen.id) return;
   chosen.id = run.ids[row];
   showDesign();
+  drawCurves();
   if (run.failures) failureScatter.mark();
   // plotly's 3D view fires its click again if it is redrawn from inside the handler.
   clearTimeout(select.redraw);
@@ -146,6 +148,7 @@ if (SERVICE) {
   followPart("models", MODEL_POLL_MILLISECONDS, (data) => {
     models = data;
     showDrivers();
+    showCalibration();
     showBinding();
   });
   followPart("running", POLL_MILLISECONDS, (data) => {
