@@ -93,8 +93,8 @@ def _measured(curve: Curve) -> dict[str, Any] | None:
         return None
     order = np.argsort(curve.measured.x, kind="stable")
     x, y = np.array(curve.measured.x)[order], np.array(curve.measured.y)[order]
-    sigma = curve.measured.sigma and np.array(curve.measured.sigma)[order][thinned(y, DETAILED_POINTS)]
-    return _line(x, y, DETAILED_POINTS) | {"sigma": None if sigma is None else _rounded(sigma, 3)}
+    sigma, kept = curve.measured.sigma, order[thinned(y, DETAILED_POINTS)]
+    return _line(x, y, DETAILED_POINTS) | {"sigma": sigma and _rounded(np.array(sigma)[kept], 3)}
 
 
 def _line(x: Array, y: Array, most: int) -> dict[str, Any]:
