@@ -37,6 +37,8 @@ _NOTABLE_STEP, _LONGEST_STEP = 0.5, 2.0
 """A Gauss-Newton step of this many standard errors gets a warning, and a refusal."""
 _NEARLY_NULL = 0.01
 """An eigenvalue of JᵀJ, with J's columns of length 1. For two parameters it means a correlation of 0.99."""
+_BOUNDED = 0.5
+"""The standard deviation, as a share of its range, of a parameter that only its bounds hold."""
 _UNLIKELY = 0.005
 """The chance that sound data fail one of the tests of their residuals."""
 _LEAST_AUTOCORRELATION = 0.2
@@ -58,6 +60,48 @@ class _ResidualGroup:
     label: str
     rows: Rows
     sigma: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class _Noise:
+    """The variance of some residuals, its degrees of freedom, and any reason to doubt it."""
+
+    rows: Rows
+    variance: float
+    freedom: float = np.inf
+    note: str | None = None
+
+
+class _LinearFit:
+    """The least-squares problem with the residuals taken as linear in the parameters.
+
+    Attributes:
+        singular, axes: the singular values and right singular vectors of J, with its columns of length 1.
+        step: the Gauss-Newton step.
+        slope_errors: for each parameter, the relative error of the slope that sets it apart from the others.
+        is_sharp: whether each parameter's own slope is exact enough to show a correlation.
+    """
+
+    def __init__(self, jacobian: Jacobian, residuals: Array) -> None:
+        lengths = np.linalg.norm(jacobian.slopes, axis=0)
+        lengths = np.maximum(lengths, 1e-12 * lengths.max())
+        left, singular, self.axes = np.linalg.svd(jacobian.slopes / lengths, full_matrices=False)
+        self.singular = np.maximum(singular, 1e-12)
+        root = self.axes.T / self.singular / lengths[:, None]
+        self._inverse, unscaled = root @ left.T, root @ root.T
+        self.step, self.leverages = -self._inverse @ residuals, (left**2).sum(axis=1)
+        # A column of (JᵀJ)⁻¹ is the direction in which the others best make up for that parameter.
+        self.slope_errors = np.linalg.norm(jacobian.errors @ unscaled, axis=0) / np.sqrt(unscaled.diagonal())
+        self.is_known = self.slope_errors <= _MOST_SLOPE_ERROR
+        self.is_sharp = np.linalg.norm(jacobian.errors, axis=0) < _NEARLY_NULL**0.5 * lengths
+
+    def spread(self, noises: Sequence[_Noise]) -> tuple[Array, Array]:
+        """Return the parameters' covariance, and half the width of each one's interval."""
+        parts = np.array([n.variance * self._inverse[:, n.rows] @ self._inverse[:, n.rows].T for n in noises])
+        covariance = parts.sum(axis=0)
+        shares = parts.diagonal(axis1=1, axis2=2) / covariance.diagonal()
+        freedom = 1 / np.maximum([1 / noise.freedom for noise in noises] @ shares**2, 1e-9)
+        return covariance, np.sqrt(covariance.diagonal()) * stats.t.ppf((1 + COVERAGE) / 2, freedom)
 
 
 def standard_errors(problem: Problem, evaluations: Sequence[Evaluation]) -> dict[str, Any] | None:
@@ -130,38 +174,30 @@ class _BestFit:
             raise _NoErrors(f"{counted(len(residuals), 'measurement')} can't determine {count} parameters")
         if not np.abs(residuals).max() < _LARGEST:
             raise _NoErrors("the residuals are too large to compute with")
-        jacobian = self._jacobian()
-        lengths = np.linalg.norm(jacobian.slopes, axis=0)
-        if not lengths.any():
+        jacobian, groups = self._jacobian(), _groups(self._problem, self._best, residuals)
+        if not jacobian.slopes.any():
             raise _NoErrors("no parameter changes the residuals near the best design")
-        lengths = np.maximum(lengths, 1e-12 * lengths.max())
-        left, singular, axes = np.linalg.svd(jacobian.slopes / lengths, full_matrices=False)
-        singular = np.maximum(singular, 1e-12)
-        root = axes.T / singular / lengths[:, None]
-        inverse, unscaled = root @ left.T, root @ root.T
-        # A column of (JᵀJ)⁻¹ is the direction in which the others best make up for that parameter.
-        slope_errors = np.linalg.norm(jacobian.errors @ unscaled, axis=0) / np.sqrt(unscaled.diagonal())
-        is_sharp = np.linalg.norm(jacobian.errors, axis=0) < _NEARLY_NULL**0.5 * lengths
-        self._find_ties(axes, singular, is_sharp)
-
-        groups = _groups(self._problem, self._best, residuals)
-        step = -inverse @ residuals
-        leverages, remaining = (left**2).sum(axis=1), residuals + jacobian.slopes @ step
-        variances, freedoms = np.array([self._variance(g, leverages, remaining) for g in groups]).T
-        parts = (
-            np.array([inverse[:, g.rows] @ inverse[:, g.rows].T for g in groups]) * variances[:, None, None]
-        )
-        errors = np.sqrt(parts.sum(axis=0).diagonal())
-        if not errors.all():
+        linear = _LinearFit(jacobian, residuals)
+        self._find_ties(linear)
+        remaining = residuals + jacobian.slopes @ linear.step
+        noises = [_noise(group, linear.leverages, residuals, remaining) for group in groups]
+        if not all(noise.variance for noise in noises):
             raise _NoErrors("the measurements are matched exactly, so they show no noise; give their `sigma`")
-        shares = parts.diagonal(axis1=1, axis2=2) / errors**2
-        freedom = 1 / np.maximum((shares**2 / freedoms[:, None]).sum(axis=0), 1e-9)
-        reaches = errors * stats.t.ppf((1 + COVERAGE) / 2, freedom)
-
-        is_known = slope_errors <= _MOST_SLOPE_ERROR
-        self._check_step(np.abs(step / errors)[is_known].max(initial=0))
+        _, reaches = linear.spread(noises)
         # Even the steepest slope that its uncertainty allows may leave a parameter free over its whole range.
-        is_loose = reaches / np.where(is_known, 1, 1 + 2 * slope_errors) > 1
+        is_loose = reaches / np.where(linear.is_known, 1, 1 + 2 * linear.slope_errors) > 1
+        variance = min(noise.variance for noise in noises)
+        if is_loose.any():
+            # Its bounds still hold such a parameter. Without them, its vague slope would blur all the others.
+            holds = np.eye(count)[is_loose] * np.sqrt(variance) / _BOUNDED
+            held = Jacobian(np.vstack([jacobian.slopes, holds]), jacobian.errors)
+            linear = _LinearFit(held, np.pad(residuals, (0, len(holds))))
+            noises.append(_Noise(len(residuals) + np.arange(len(holds)), variance))
+        covariance, reaches = linear.spread(noises)
+        errors, is_known = np.sqrt(covariance.diagonal()), linear.is_known
+
+        self._check_step(np.abs(linear.step / errors)[is_known & ~is_loose].max(initial=0))
+        self.notes += [noise.note for noise in noises if noise.note]
         if is_loose.any():
             names = listed(list(self._names[is_loose]))
             self.notes.append(
@@ -174,8 +210,8 @@ class _BestFit:
                 f"{_SEARCH_ON}."
             )
         given = np.flatnonzero(is_known & ~is_loose)
-        self._record(given, errors, reaches, parts.sum(axis=0) / np.outer(errors, errors))
-        self._check_rivals(given, reaches, float(variances.min()))
+        self._record(given, errors, reaches, covariance / np.outer(errors, errors))
+        self._check_rivals(given, reaches, variance)
         for group in groups:
             self._check_independence(group, remaining)
 
@@ -201,15 +237,15 @@ class _BestFit:
         found, free = local_jacobian(offsets[rows][:, ~discrete], np.array(changes)), self._free[~discrete]
         return Jacobian(found.slopes[:, free], found.errors[:, free])
 
-    def _find_ties(self, axes: Array, singular: Array, is_sharp: Array) -> None:
+    def _find_ties(self, linear: _LinearFit) -> None:
         """Name the parameters that owe most of their variance to directions that hardly change the residuals.
 
         These are Belsley's variance-decomposition proportions. Slopes that are themselves vague show no tie.
         """
-        root = axes.T / singular
+        root = linear.axes.T / linear.singular
         root /= np.linalg.norm(root, axis=1, keepdims=True)
-        weak = root[:, singular**2 < _NEARLY_NULL]
-        is_tied = ((weak**2).sum(axis=1) > 0.5) & is_sharp
+        weak = root[:, linear.singular**2 < _NEARLY_NULL]
+        is_tied = ((weak**2).sum(axis=1) > 0.5) & linear.is_sharp
         correlations = (root @ root.T)[np.ix_(is_tied, is_tied)]
         count, labels = connected_components(np.abs(correlations) > 0.5)
         for members in (np.flatnonzero(labels == label) for label in range(count)):
@@ -223,30 +259,6 @@ class _BestFit:
                     "made up for within this group. Fix one of them, or add a test that separates them."
                 )
 
-    def _variance(self, group: _ResidualGroup, leverages: Array, remaining: Array) -> tuple[float, float]:
-        """Return the variance of a group's residuals, and its degrees of freedom."""
-        freedom = len(group.rows) - leverages[group.rows].sum()
-        if freedom < 0.99:
-            if group.sigma is None:
-                raise _NoErrors(
-                    f"{group.label} are too few to show their own noise; a curve can take a `sigma`"
-                )
-            return group.sigma**2, np.inf
-        estimate = (self._residuals[group.rows] ** 2).sum() / freedom, freedom
-        if group.sigma is None:
-            return estimate
-        chi_squared = (remaining[group.rows] ** 2).sum() / group.sigma**2
-        size = f"On average, {group.label} are {np.sqrt(chi_squared / freedom):.3g} times its sigma"
-        if stats.chi2.sf(chi_squared, freedom) < _UNLIKELY:
-            self.notes.append(
-                f"{size}, so the model misses something, or sigma is too small. "
-                "The errors go by the residuals instead."
-            )
-            return estimate
-        if stats.chi2.cdf(chi_squared, freedom) < _UNLIKELY:
-            self.notes.append(f"{size}. The errors go by sigma, so they may be too large.")
-        return group.sigma**2, np.inf
-
     def _check_step(self, length: float) -> None:
         moved = f"a further step would move a parameter by {length:.2g} standard errors"
         cause = (
@@ -255,9 +267,9 @@ class _BestFit:
             else "has not converged"
         )
         if length > _LONGEST_STEP:
-            # What the residuals say about sigma is no more to be trusted than the errors.
-            self.notes = [note for note in self.notes if "times its sigma" not in note]
-            raise _NoErrors(f"the fit {cause}, as {moved}; {_SEARCH_ON}")
+            raise _NoErrors(
+                f"the fit {cause}, as {moved}; {_SEARCH_ON}. Measurements with no noise need a `sigma`"
+            )
         if length > _NOTABLE_STEP:
             self.notes.append(f"The fit {cause}: {moved}, so the intervals are off centre; {_SEARCH_ON}.")
 
@@ -311,6 +323,26 @@ class _BestFit:
             )
 
 
+def _noise(group: _ResidualGroup, leverages: Array, residuals: Array, remaining: Array) -> _Noise:
+    """Return a group's noise. `remaining` are the residuals that a Gauss-Newton step would leave."""
+    rows, sigma = group.rows, group.sigma
+    if (freedom := len(rows) - leverages[rows].sum()) < 0.99:
+        if sigma is None:
+            raise _NoErrors(f"{group.label} are too few to show their own noise; a curve can take a `sigma`")
+        return _Noise(rows, sigma**2)
+    variance = (residuals[rows] ** 2).sum() / freedom
+    if sigma is None:
+        return _Noise(rows, variance, freedom)
+    chi_squared = (remaining[rows] ** 2).sum() / sigma**2
+    size = f"On average, {group.label} are {np.sqrt(chi_squared / freedom):.3g} times its sigma"
+    if stats.chi2.sf(chi_squared, freedom) < _UNLIKELY:
+        cause = "the model misses something, or sigma is too small"
+        return _Noise(rows, variance, freedom, f"{size}, so {cause}. The errors go by the residuals instead.")
+    if stats.chi2.cdf(chi_squared, freedom) < _UNLIKELY:
+        return _Noise(rows, sigma**2, note=f"{size}. The errors go by sigma, so they may be too large.")
+    return _Noise(rows, sigma**2)
+
+
 def _groups(problem: Problem, best: Evaluation, residuals: Array) -> list[_ResidualGroup]:
     """Return a group for each curve in the sum of squares, and one for all its other terms.
 
@@ -323,7 +355,9 @@ def _groups(problem: Problem, best: Evaluation, residuals: Array) -> list[_Resid
         shift = measured.sigma or 1 + np.abs(measured.y).max() + np.abs(curve.residuals(best.outputs)).max()
         points = measured.model_copy(update={"y": np.add(measured.y, shift).tolist()})
         moved = problem.curves | {name: Curve(x=curve.x, y=curve.y, measured=points)}
-        squares = SumOfSquares.of(problem.model_copy(update={"curves": moved}))
+        # A `model_copy` would keep what the problem has cached about its curves.
+        tables = {key: getattr(problem, key) for key in Problem.model_fields}
+        squares = SumOfSquares.of(Problem(**tables | {"curves": moved}))
         assert squares
         weights = np.abs(squares.residuals(best) - residuals)
         if len(rows := np.flatnonzero(weights)) > len(measured.x):

@@ -121,12 +121,12 @@ def test_a_formula_of_residuals_needs_no_curve():
 @pytest.mark.parametrize("combine", [np.add, np.multiply])
 def test_parameters_that_only_act_together_are_named_and_get_no_error(combine):
     y = decay(X, 3, 2) + 0.05 * NOISE
-    (size, rate), _ = curve_fit(decay, X, y, [3, 2])
+    (size, rate), covariance = curve_fit(decay, X, y, [3, 2])
     problem = problem_of(y, BOUNDS | {"c": BOUNDS["a"]})
     best = [size, 1, rate - 1 if combine is np.add else rate]
     found = standard_errors(problem, results(problem, lambda x, a, b, c: decay(x, a, combine(b, c)), best))
     assert found["indistinguishable"] == [["b", "c"]]
-    assert column(found)[1:] == [None, None]
+    assert column(found) == [pytest.approx(np.sqrt(covariance[0, 0]), rel=0.1), None, None]
 
 
 def test_a_parameter_with_no_effect_gets_no_error():
@@ -134,8 +134,7 @@ def test_a_parameter_with_no_effect_gets_no_error():
     best, covariance = curve_fit(decay, X, y, [3, 1])
     problem = problem_of(y, BOUNDS | {"idle": BOUNDS["a"]})
     found = standard_errors(problem, results(problem, lambda x, a, b, _: decay(x, a, b), [*best, 5]))
-    # Its slope is known only to be tiny, and it may resemble the others', which widens their errors.
-    assert all(0.99 < ratio < 2 for ratio in column(found)[:2] / np.sqrt(covariance.diagonal()))
+    assert column(found)[:2] == pytest.approx(np.sqrt(covariance.diagonal()), rel=0.05)
     assert column(found)[2] is None
     assert any("don't determine idle" in note for note in found["notes"])
 
