@@ -7,7 +7,7 @@ from pathlib import Path
 import jinja2
 import numpy as np
 
-from mpp_dist import load_study
+from mpp_dist.study.file import load_study
 
 STUDY = Path(__file__).parents[2] / "workers/ngspice"
 PROBLEM = load_study(STUDY / "study.toml").problem

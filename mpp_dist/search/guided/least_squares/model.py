@@ -19,12 +19,14 @@ from scipy.linalg import cholesky, solve_triangular
 from mpp_dist.problem import Array
 
 SLOPE_VARIANCE, REST_VARIANCE = 4.0, 0.1
-"""A and B above."""
+"""A, and the usual B."""
+SMALLER_RESTS = (1e-3, 1e-5)
+"""The other values of B that are tried, for residuals that are nearly quadratic."""
 LENGTHS = 4.0 ** np.arange(-4, 3)
 NOISES = (0.01, 0.1, 1.0)
 """The noise levels that are tried, as shares of the typical change from the centre to its neighbours."""
-LENGTH_PENALTY, NOISE_PENALTY = 0.3, 5.0
-"""The negative log priors: of a length for each square of its logarithm, and of any noise at all."""
+LENGTH_PENALTY, NOISE_PENALTY, REST_PENALTY = 0.3, 5.0, 1.0
+"""The negative log priors: of a length for each square of its logarithm, of any noise, and of a smaller B."""
 LEAST_SLOPE = 0.01
 """For the scales, a variable's slope counts as at least this share of the steepest."""
 _JITTER = 1e-13
@@ -50,15 +52,17 @@ class LocalKernel:
         length: about how far the residuals are linear.
         noise: the distance over which they change by as much as their noise.
         scales: the factors that turn offsets in the unit cube into those in which distances are measured.
+        rest: B above.
     """
 
     length: float = 1.0
     noise: float = 0.0
     scales: Array | float = 1.0
+    rest: float = REST_VARIANCE
 
     def between(self, dot: Array, rest: Array) -> Array:
         dot = dot / self.length**2
-        return dot * (SLOPE_VARIANCE + dot) + REST_VARIANCE / self.length**5 * rest
+        return dot * (SLOPE_VARIANCE + dot) + self.rest / self.length**5 * rest
 
     @property
     def noise_variance(self) -> float:
@@ -120,7 +124,9 @@ class ResidualModel:
         near = float(np.median(self._sizes[: offsets.shape[1] + 1]))
         lengths = LENGTHS[self.kernel.length <= LENGTHS][:4]
         noisy = [LocalKernel(length, near * share) for length in lengths for share in NOISES]
-        self._fit(self.kernel.scales, changes, [self.kernel, *noisy])
+        lengths = LENGTHS[np.abs(np.log2(LENGTHS / self.kernel.length)) < 5]
+        smooth = [LocalKernel(length, rest=rest) for length in lengths for rest in SMALLER_RESTS]
+        self._fit(self.kernel.scales, changes, [self.kernel, *noisy, *smooth])
         # The best result was probably lucky, so the estimate of its own noise is taken out.
         self._centre += self.kernel.noise_variance * self._weights.sum(axis=0)
         self.total = float(self._centre[: self.count] @ self._centre[: self.count])
@@ -138,6 +144,7 @@ class ResidualModel:
                 return np.inf
             squares = (_solved(factor, changes[:, : self.count]) ** 2).sum()
             penalty = LENGTH_PENALTY * np.log(kernel.length) ** 2 + NOISE_PENALTY * bool(kernel.noise)
+            penalty += REST_PENALTY * (kernel.rest != REST_VARIANCE)
             return len(changes) / 2 * np.log(squares + 1e-300) + np.log(factor.diagonal()).sum() + penalty
 
         self.kernel: LocalKernel = replace(min(kernels, key=loss), scales=scales)
@@ -166,7 +173,7 @@ class ResidualModel:
         # The kernel's gradient has a part along each known offset, and a part along this one.
         theirs = 5 * (cubed - a**3 - b**3) + 15 * (a + b) * dot
         own = 5 * (a**3 - cubed + b**3) - 15 * a * dot + 7.5 * (a * b * b + dot**2 / (a or 1))
-        rest = REST_VARIANCE / length**5
+        rest = self.kernel.rest / length**5
         theirs = rest * theirs + (SLOPE_VARIANCE + 2 * dot / length**2) / length**2
         gradients = theirs[:, None] * self._scaled + np.outer(rest * own, offset)
         values = self._centre + self.kernel.between(dot, _rest(a, b, dot)) @ self._weights
