@@ -20,7 +20,7 @@ _MAX_DEPTH = 8
 
 _USUAL_VALUES = 5
 """It takes this many distinct values to show what is usual for an output."""
-_LEAST_MARKER, _ALWAYS_A_MARKER = 9.9e19, 1e100
+LEAST_MARKER, _ALWAYS_A_MARKER = 9.9e19, 1e100
 _FLOAT32_ROUNDING = 1.5e-7
 # The largest float32 and half of it, netCDF's fill value and SCPI's NaN, printed to any number of digits.
 _FILL_VALUES = frozenset(
@@ -105,7 +105,7 @@ def outliers(values: Iterable[float]) -> set[float]:
 
 def _is_marker(size: float) -> bool:
     """Return whether a size is huge and round, or a well-known fill value. A measured one isn't round."""
-    if not _LEAST_MARKER <= size < _ALWAYS_A_MARKER:
+    if not LEAST_MARKER <= size < _ALWAYS_A_MARKER:
         return size >= _ALWAYS_A_MARKER
     return _is_round(size) or any(math.isclose(size, v, rel_tol=_FLOAT32_ROUNDING) for v in _FILL_VALUES)
 

@@ -21,7 +21,8 @@ from mpp_dist.cluster.resources.environment import lone_slot
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.evaluation import Design, Evaluation, Outcome, Outputs, Task, TaskResult, Trial
 from mpp_dist.lists import items_of
-from mpp_dist.problem import Constraint
+from mpp_dist.problem import Constraint, Problem
+from mpp_dist.problem.curves import CurveError, in_brief
 from mpp_dist.simulation import check, dakota
 from mpp_dist.simulation.job import LOG_FILE, TEMPLATE_SUFFIX, Job, SimulationError
 from mpp_dist.simulation.packaging.package import Bundle
@@ -35,6 +36,7 @@ from mpp_dist.study.cluster import BATCH_KINDS, ClusterSettings
 from mpp_dist.terminal import counted, listing, number, plain, say, table
 from mpp_dist.warm_start import read_study_start
 
+_CURVE_COLUMNS = ("curve", "x", "simulated at", "measured at", "misfit")
 _SHOWN_LINES = 8
 _SHOWN_FILES = 10
 _SHOWN_EXTRAS = 20
@@ -87,6 +89,10 @@ def check_study(study: Study, path: Path, values: Sequence[str], *, on_cluster: 
         _section(_titled("Rendered", each.task), "\n".join(lines))
     rows = list(_output_rows(study, judged, ran))
     _section("Outputs", table(("output", "value", "role", "read from"), rows) if rows else "")
+    if problem.curves and raw.status == "ok":
+        _section("Curves", table(_CURVE_COLUMNS, _curve_rows(problem, judged.outputs)))
+        _warn(undrawn := dict(_undrawn(problem, judged.outputs)))
+        warnings |= undrawn
     _warn({cause: detail for cause, detail in judged.warnings.items() if cause not in warnings})
     if judged.failed:
         _section("End of the log", judged.log or "(nothing was printed)")
@@ -313,12 +319,14 @@ def _output_rows(study: Study, judged: Evaluation, ran: Sequence[_Ran]) -> Itera
     outputs |= {name: value for name, value in judged.outputs.items() if name not in lists}
     stages = study.pipeline.values()
     of_stages = [item for stage in stages for name in stage.outputs for item in stage.items(name) or [name]]
-    declared = dict.fromkeys([*problem.output_names, *of_stages, *problem.formulas])
+    declared = dict.fromkeys([*problem.output_names, *of_stages, *problem.computed_names])
     extras = [name for name in outputs if name not in declared][:_SHOWN_EXTRAS]
     for name in [*declared, *extras] if origins or outputs else ():
         read, origin = origins.get(name, (None, ""))
         if name in problem.formulas:
             origin = textwrap.shorten(f"= {problem.formulas[name]}", 60, placeholder=" ...")
+        elif curve := problem.measured_curves.get(name):
+            origin = f"the misfit of {curve.y}"
         value = outputs.get(name, read)
         roles: list[str] = [problem.objectives[name]] if name in problem.objectives else []
         if (constraint := problem.constraints.get(name)) and value is not None:
@@ -327,7 +335,31 @@ def _output_rows(study: Study, judged: Evaluation, ran: Sequence[_Ran]) -> Itera
                 worst = constraint.worst(value)
                 name, value = f"{name}_{value.index(worst) + 1}, the worst", worst
         shown = value if value is None or isinstance(value, int | float) else f"{value!r:.30}"
+        if isinstance(value, list) and name in problem.curve_lists:
+            shown = in_brief(value)
         yield name, shown, ", ".join(roles), origin
+
+
+def _curve_rows(problem: Problem, outputs: Outputs) -> Iterator[tuple[object, ...]]:
+    for name, curve in problem.curves.items():
+        simulated = in_brief(outputs[curve.x]) if curve.x in outputs else None
+        measured, misfit = "only drawn", None
+        if curve.measured:
+            gaps = curve.measured.gaps
+            measured = in_brief(curve.measured.x) + (f", and {counted(gaps, 'gap')}" if gaps else "")
+            with contextlib.suppress(CurveError):  # The failure's reason says why.
+                misfit = curve.misfit(outputs)
+        yield name, curve.x, simulated, measured, misfit
+
+
+def _undrawn(problem: Problem, outputs: Outputs) -> Iterator[tuple[str, str]]:
+    """Yield a warning for a curve that has no measurements and is unusable, since that fails nothing."""
+    for name, curve in problem.curves.items():
+        try:
+            if not curve.measured:
+                curve.simulated(outputs)
+        except CurveError as error:
+            yield "curve can't be drawn", f"{name}: {error}"
 
 
 def _verdict(constraint: Constraint, value: float | list[float]) -> str:

@@ -24,6 +24,7 @@ def show(
     trial_id: Annotated[int, typer.Argument(metavar="ID", help="From `mpp status` or `mpp export`.")],
 ) -> None:
     """Show one evaluation: its design, outputs, margins, tasks and log."""
+    from mpp_dist.problem.curves import in_brief
     from mpp_dist.results.points import by_point
     from mpp_dist.results.result import load
 
@@ -40,8 +41,13 @@ def show(
     if evaluation is not None and evaluation.outputs:
         limits = {} if evaluation.failed else result.problem.flat.constraints
         (shown,) = by_point(result.study, [evaluation])
+        curves = result.problem.curve_lists
         rows = (
-            (name, str(value)[:200], limits[name].margin(value) if name in limits else None)
+            (
+                name,
+                in_brief(value) if name in curves else str(value)[:200],
+                limits[name].margin(value) if name in limits else None,
+            )
             for name, value in result.problem.flatten(shown).outputs.items()
             if value is not None or name not in limits
         )

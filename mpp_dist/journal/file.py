@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 from pydantic_core import from_json
 
 from mpp_dist.errors import RunError
+from mpp_dist.journal.long_lists import ListFiles, LostListError
 from mpp_dist.system.atomic import replace_file
 from mpp_dist.system.lease import LeaseLostError, guard_of
 from mpp_dist.system.ownership import make_new_folder
@@ -151,6 +152,8 @@ class Journal:
 
     def __init__(self, directory: Path) -> None:
         self.path = directory / JOURNAL
+        self.lists = ListFiles(directory)
+        self._has_curves = False
         self.checksums: list[int] = []
         self.torn_end = b""
         """What a crash left of a last line. The next `sync` trims it."""
@@ -182,6 +185,7 @@ class Journal:
                         self._refuse_unless_torn(line, last=not line.endswith(b"\n") or not file.read(1))
                         self.torn_end = line
                         return
+                    self._unpack(opened[0])
                     self._count(*opened)
                     self._content += line
                     yield opened[0]
@@ -203,7 +207,8 @@ class Journal:
 
     def append(self, record: Record, apply: Callable[[Record], None] = lambda _: None) -> None:
         """Queue a record, unless `apply` raises for it. Nothing may act on it before the next `sync`."""
-        line, checksum = seal(record, self._last_checksum)
+        stored = self.lists.packed(record) if self._is_about_curves(record) else record
+        line, checksum = seal(stored, self._last_checksum)
         apply(record)
         self._unsynced.append(line)
         self._count(record, checksum)
@@ -215,6 +220,7 @@ class Journal:
         Raises LeaseLostError once another coordinator has taken the directory over.
         """
         if self._unsynced:
+            self.lists.sync()
             self._write(b"".join(self._unsynced))
             self._unsynced.clear()
             self._write_tally(self.tally)
@@ -232,6 +238,7 @@ class Journal:
             self._has_written, self._stamp = False, ()
             with contextlib.suppress(OSError, LeaseLostError):
                 self._write(b"")
+                self.lists.restore()
 
     def _write(self, data: bytes) -> None:
         try:
@@ -278,6 +285,7 @@ class Journal:
         self._check_lease()
         found = self.path.read_bytes() if self.path.exists() else b""
         kept = None if content.startswith(found) else set_aside(self.path.parent, {JOURNAL: found})
+        self.lists.restore()
         replace_file(self.path, content, mode=self._mode)
         self._stamp = ()
         self.on_restore(kept)
@@ -289,7 +297,19 @@ class Journal:
             with os.fdopen(descriptor, "wb") as file:
                 file.write(seal(tally._asdict())[0].ljust(_TALLY_BYTES))
 
+    def _is_about_curves(self, record: Record) -> bool:
+        """Return whether the study in force has curves. Any other keeps its lists in its lines."""
+        return "curves" in record.get("study", ()) if record.get("type") == "begin" else self._has_curves
+
+    def _unpack(self, record: Record) -> None:
+        try:
+            self.lists.unpack(record)
+        except LostListError as error:
+            fault = f"names at line {len(self.checksums) + 1} the file {error}"
+            raise DamagedJournalError(damage_report(self.path.parent, fault)) from None
+
     def _count(self, record: Record, checksum: int) -> None:
+        self._has_curves = self._is_about_curves(record)
         self.checksums.append(checksum)
         self._results += record.get("type") == "outcome"
         self._commands += "command" in record
@@ -316,6 +336,14 @@ class Journal:
         if not (last and cut_short and ours):
             fault = f"is damaged at line {number}, which fails its checksum"
             raise DamagedJournalError(damage_report(self.path.parent, fault))
+
+
+def lines_with_lists(directory: Path) -> Iterator[bytes]:
+    """Yield a journal's lines with its long lists inside them, for a copy that needs no other file."""
+    checksum = 0
+    for record in Journal(directory).read():
+        line, checksum = seal({key: value for key, value in record.items() if key != "crc"}, checksum)
+        yield line
 
 
 def _append(descriptor: int, data: bytes, size: int) -> tuple[int, ...]:

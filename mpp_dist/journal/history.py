@@ -367,7 +367,8 @@ class History:
 
 def _criteria(study: Study) -> dict[str, Any]:
     """Return the part of a study by which evaluations are judged and designs are proposed."""
-    return {key: value for key, value in study.problem.as_table().items() if key != "units" and value}
+    table = study.problem.as_table() | {"curves": study.problem.measured_curves}
+    return {key: value for key, value in table.items() if key != "units" and value}
 
 
 @contextlib.contextmanager

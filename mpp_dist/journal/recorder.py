@@ -22,6 +22,7 @@ from mpp_dist.journal.file import (
     sound_records,
 )
 from mpp_dist.journal.history import History
+from mpp_dist.journal.long_lists import LostListError
 from mpp_dist.terminal import counted
 
 
@@ -95,7 +96,7 @@ def repair(directory: Path) -> tuple[History, Path | None]:
         return Recorder(directory).history, None
     old = {name: path.read_bytes() for name in (JOURNAL, FRONT) if (path := directory / name).exists()}
     journal, history, has_gap = Journal(directory), History(), False
-    found = list(sound_records(old.get(JOURNAL, b"")))
+    found = [record and _with_lists(record, journal) for record in sound_records(old.get(JOURNAL, b""))]
     while found and found[-1] is None:
         found.pop()
     for record in found if found and found[0] else [_copy_of_begin(directory), *found]:
@@ -118,6 +119,15 @@ def repair(directory: Path) -> tuple[History, Path | None]:
     )
     journal.sync()
     return history, kept
+
+
+def _with_lists(record: Record, journal: Journal) -> Record | None:
+    """Return the record with its long lists, or None if one of their files is lost."""
+    try:
+        journal.lists.unpack(record)
+    except LostListError:
+        return None
+    return record
 
 
 def _copy_of_begin(directory: Path) -> Record:

@@ -19,6 +19,7 @@ from pydantic import Field, model_validator
 
 from mpp_dist.formats.formulas import LARGEST, FormulaError
 from mpp_dist.problem.declared import Declared, Fault, InvalidValuesError, Whole, finite_number
+from mpp_dist.terminal import counted
 
 if TYPE_CHECKING:
     from mpp_dist.problem.problem import Problem
@@ -67,7 +68,7 @@ class Measured(Declared):
             )
         for key, items in columns.items():
             if len(items) != count:
-                fault = f"has {len(items):,} items, but x has {count:,}; give one for each point"
+                fault = f"has {counted(len(items), 'item')}, but x has {count:,}; give one for each point"
                 raise InvalidValuesError([((key,), fault)])
         kept = [i for i, y in enumerate(columns["y"]) if not _is_gap(y)]
         if not 0 < len(kept) <= MAX_POINTS:
@@ -216,6 +217,18 @@ def _numbers(name: str, outputs: Mapping[str, Any]) -> Array:
     raise CurveError(f"{name!r} (item {number}) is {shown}, where a finite number is needed")
 
 
+def in_brief(value: Any) -> str:
+    """Return an output's value as text, with only the length and range of a list of numbers.
+
+    >>> in_brief([0, 2.5, 1]), in_brief([0, None])
+    ('3 values, 0 to 2.5', '[0, None]')
+    """
+    if isinstance(value, list) and value and set(map(type, value)) <= {float, int}:
+        ends = dict.fromkeys(f"{end:.6g}" for end in (min(value), max(value)))
+        return f"{counted(len(value), 'value')}, {' to '.join(ends)}"
+    return reprlib.repr(value)
+
+
 def curve_faults(problem: "Problem") -> Iterator[Fault]:
     """Yield the ways in which a problem's curves don't fit its other tables."""
     formulas, misfits = problem.formula_set, problem.measured_curves
@@ -225,7 +238,7 @@ def curve_faults(problem: "Problem") -> Iterator[Fault]:
         column for name in (*problem.variables, *problem.constraints) for column in problem.columns(name)
     }
     taken = (taken - problem.constraints.keys()) | {*problem.variables, *problem.formulas}
-    lists = {name for curve in problem.curves.values() for name in (curve.x, curve.y)}
+    lists = set(problem.curve_lists)
     for name, curve in problem.curves.items():
         if curve.x == curve.y:
             yield ("curves", name), f"has {curve.x!r} as both x and y; name two lists"

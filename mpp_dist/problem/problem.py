@@ -225,10 +225,14 @@ class Problem(Declared):
         return tuple(name for name in self.sources(self.computed_names) if name not in self.variables)
 
     @cached_property
+    def curve_lists(self) -> tuple[str, ...]:
+        """The outputs and formulas that are some curve's `x` or `y`, even if it is only drawn."""
+        return tuple(dict.fromkeys(name for curve in self.curves.values() for name in (curve.x, curve.y)))
+
+    @cached_property
     def curve_outputs(self) -> tuple[str, ...]:
-        """The outputs that are some curve's `x` or `y`, even if it is only drawn."""
-        lists = dict.fromkeys(name for curve in self.curves.values() for name in (curve.x, curve.y))
-        return tuple(name for name in lists if name not in self.formulas)
+        """Those of `curve_lists` that the simulation gives."""
+        return tuple(name for name in self.curve_lists if name not in self.formulas)
 
     @cached_property
     def used_outputs(self) -> tuple[str, ...]:

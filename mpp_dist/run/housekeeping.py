@@ -225,7 +225,7 @@ class Cleanup:
         if stage is None or not (evaluation.reason or "").startswith(f"screened after stage {stage.name}:"):
             return False
         problem = self._problem
-        read = problem.formula_set.sources([name for name in stage.screen if name in problem.formulas])
+        read = problem.sources(stage.screen)
         return all(name in stage.uses for name in read if name in problem.variables)
 
     def _stage_of(self, task_id: TaskId) -> Stage | None:

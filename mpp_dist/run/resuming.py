@@ -13,7 +13,7 @@ from mpp_dist.problem import Choice, Problem, Variable
 from mpp_dist.problem.space import Space
 from mpp_dist.results.points import point_lists, possible_items
 from mpp_dist.study import Study
-from mpp_dist.terminal import listing
+from mpp_dist.terminal import counted, listing
 from mpp_dist.warm_start.start import check_baseline
 
 _FIXED = ("objectives", "search", "seed")
@@ -23,7 +23,7 @@ _SHOWN = 10
 def resumed_study(history: History, study: Study, directory: Path) -> Study:
     """Return `study` as it applies to the run in `history`. Raise StudyError if it is a different study.
 
-    Limits and formulas may change, and variables may gain values.
+    Limits, formulas and curves may change, and variables may gain values.
     """
     old = history.study.as_table()
     new = {"seed": old["seed"]} | study.as_table()
@@ -55,7 +55,8 @@ def resumed_study(history: History, study: Study, directory: Path) -> Study:
         listed = "".join(f"  {change}\n" for change in _truncated(changes))
         raise StudyError(
             f"{directory} holds a run {other}:\n{listed}"
-            "A resume accepts changed limits and formulas, wider bounds, finer steps and more choices.\n"
+            "A resume accepts changed limits, formulas and curves, wider bounds, finer steps and more "
+            "choices.\n"
             f"Undo the change to resume it, or {start_anew}"
         )
     if change := _changed_points(history, study):
@@ -88,7 +89,7 @@ def _changed_points(history: History, new: Study) -> str | None:
         return None
 
     def needed(study: Study) -> tuple[str, ...]:
-        return (*study.problem.required_outputs, *study.problem.formula_set.outputs)
+        return (*study.problem.required_outputs, *study.problem.source_outputs)
 
     def points(study: Study) -> dict[str, list[str]]:
         stages = study.pipeline.values()
@@ -132,8 +133,8 @@ def includes(new: Variable, old: Variable) -> bool:
 def unusable_results(old: Problem, new: Problem, evaluations: Sequence[Evaluation]) -> str | None:
     """Return why `new` can't judge the results that `old` has judged, or None if it can."""
     results = [each.outcome.outputs for each in evaluations if each.outcome.status == "ok"]
-    used = {*old.required_outputs, *old.formula_set.outputs}
-    for name in (*new.required_outputs, *new.formula_set.outputs):
+    used = {*old.required_outputs, *old.source_outputs}
+    for name in (*new.required_outputs, *new.source_outputs):
         if name not in used and (count := sum(name not in outputs for outputs in results)):
             return f"the output {name!r} is missing from {count:,} of its {len(results):,} results"
     good = [each for each in evaluations if each.status == "ok"]
@@ -147,9 +148,17 @@ def problem_changes(history: History, study: Study) -> list[str]:
 
     def criteria(of: Study) -> dict[str, Any]:
         table = of.problem.as_table()
-        return {key: table.get(key, {}) for key in ("variables", "constraints", "formulas")}
+        curves = {name: {"x": each.x, "y": each.y} for name, each in of.problem.measured_curves.items()}
+        return {key: table.get(key, {}) for key in ("variables", "constraints", "formulas")} | {
+            "curves": curves
+        }
 
-    return _truncated(list(differences(criteria(history.study), criteria(study))))
+    changes = list(differences(criteria(history.study), criteria(study)))
+    before = history.study.problem.measured_curves
+    for name, curve in study.problem.measured_curves.items():
+        if curve.measured and before.get(name, curve).measured != curve.measured:
+            changes.append(f"curves.{name}.measured: now {counted(len(curve.measured.x), 'point')}")
+    return _truncated(changes)
 
 
 def due_baseline(history: History, study: Study, valid: Callable[[Design], bool] | None) -> list[Design]:

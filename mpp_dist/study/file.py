@@ -62,6 +62,13 @@ def load_study(path: Path | str, *, method: str | None = None) -> Study:
     return study
 
 
+def measurement_files(file: Path) -> dict[str, str]:
+    """Return the paths of a valid study's measurements as it spells them, by the key that has each."""
+    curves = _parse(_read(file)).get("curves", {})
+    files = {name: curve.get("measured", {}).get("file") for name, curve in curves.items()}
+    return {f"curves.{name}.measured.file": path for name, path in files.items() if path}
+
+
 def _read(file: Path) -> str:
     try:
         with file.open("rb") as stream:

@@ -10,6 +10,7 @@ from typing import Any
 from mpp_dist.errors import StudyError
 from mpp_dist.formats.numbers import is_number_cell, number_styles, parse_number
 from mpp_dist.formats.spreadsheets import Row, check_unit, find_columns, is_missing, parse_sheet, read_text
+from mpp_dist.outputs import penalty_values
 from mpp_dist.problem.curves import sigma_fault
 from mpp_dist.problem.declared import InvalidValuesError
 from mpp_dist.terminal import listing
@@ -96,6 +97,8 @@ def read_measurements(
                 raise ValueError(f"is {cell.strip() or 'empty'}; fill it in, or delete the row")
             if (value := parse_number(cell, styles[key])) <= 0 and key == "sigma":
                 raise ValueError(sigma_fault(value))
+            if key == "y" and penalty_values([value]):
+                raise ValueError(f'{value:g} is how instruments say "no reading"; empty the cell')
         except ValueError as error:
             raise StudyError(f"row {row}, {headings[key]}: {error}") from None
         return value

@@ -26,7 +26,7 @@ def check_stages(stages: Mapping[str, Stage], problem: Problem, cluster: Cluster
 def _name_clashes(stages: Mapping[str, Stage], problem: Problem) -> Iterator[Fault]:
     """Yield a fault for each output whose name, or whose name at a point, means something else too."""
     meanings = dict.fromkeys([*problem.variables, *problem.flat.variables], "a variable")
-    meanings |= dict.fromkeys(problem.formulas, "a formula")
+    meanings |= problem.computed_names
     for stage in stages.values():
         for name in stage.gives:
             if name in meanings:
@@ -51,12 +51,15 @@ def _point_faults(stages: Mapping[str, Stage], problem: Problem) -> Iterator[Fau
     if any(stage.is_open for stage in stages.values()):
         return
     declared = {name for stage in stages.values() for name in stage.outputs}
-    for name in (*problem.required_outputs, *problem.formula_set.outputs):
+    for name in (*problem.required_outputs, *problem.source_outputs, *problem.curve_outputs):
         stem = max((each for each in pointed if name.startswith(f"{each}_")), key=len, default=None)
         if stem in declared and name not in declared and name not in pointed[stem].items(stem):
-            users = (user for user, formula in problem.formula_set.parsed.items() if name in formula.inputs)
+            users = [("curves", user) for user, curve in problem.curves.items() if name in (curve.x, curve.y)]
+            users += [
+                ("formulas", user) for user, each in problem.formula_set.parsed.items() if name in each.inputs
+            ]
             table = "objectives" if name in problem.objectives else "constraints"
-            path = (table, name) if name in problem.output_names else ("formulas", next(users))
+            path = (table, name) if name in problem.output_names else users[0]
             advice = suggest(name, pointed[stem].items(stem))
             yield path, f"{name!r} is neither a declared output nor {stem} at one of its points; {advice}"
 
@@ -96,7 +99,7 @@ def _screen_faults(name: str, stage: Stage, stages: Mapping[str, Stage], problem
         else:
             advice = suggest(name, problem.constraints) if problem.constraints else "add it to [constraints]"
             yield f"{name!r} is not a constraint; {advice}"
-    used = problem.formula_set.sources([name]) if name in problem.formulas else (name,)
+    used = problem.sources([name]) if name in problem.computed_names else (name,)
     for output in (each for each in used if each not in problem.variables):
         sources = possible_sources(output, stages)
         is_known = name in problem.constraints or any(whole_name(output, stages) in s.gives for s in sources)

@@ -65,7 +65,7 @@ def limits_at_each_point(stages: Mapping[str, Stage], problem: Problem) -> dict[
     """
     constraints: dict[str, Constraint] = {}
     for name, limit in problem.constraints.items():
-        is_single = name in problem.formulas or whole_name(name, stages) != name
+        is_single = name in problem.computed_names or whole_name(name, stages) != name
         sources = [] if is_single else possible_sources(name, stages)
         items = next((stage.items(name) for stage in reversed(sources) if stage.items(name)), [])
         if twice := next((item for item in items if item in problem.constraints), None):

@@ -117,7 +117,7 @@ def read_start(
     except StudyError as error:
         raise StudyError(f"start.from: {path}: {error}") from None
     ranges = by_column(problem, plausible or {})
-    items = (item for name in problem.formula_set.outputs for item in _items(study, name))
+    items = (item for name in problem.source_outputs for item in _items(study, name))
     used = dict.fromkeys([*problem.used_outputs, *items])
     entries = [
         _with_plausible_outputs(entry, problem, used, ranges, warnings)
@@ -291,7 +291,7 @@ def read_run(
 
 def simulation_doubt(earlier: Result, study: Study, fingerprints: Mapping[str, str] | None) -> str | None:
     """Return why the earlier run's results may not be those of this study's simulation, or None."""
-    read = {*study.problem.required_outputs, *study.problem.formula_set.outputs}
+    read = {*study.problem.required_outputs, *study.problem.source_outputs}
     given = {name for evaluation in earlier.evaluations for name in evaluation.outputs}
     read |= {name for name in given if not read.isdisjoint(_items(study, name))}
     read &= given
@@ -392,10 +392,10 @@ def _outcome(evaluation: Evaluation, problem: Problem, study: Study | None, stal
         return Outcome(evaluation.status, reason=evaluation.reason, log=evaluation.log)
     # What was a list may now be named item by item, and the other way round.
     counts = {
-        name: count for name, count in problem.constraint_counts.items() if name not in problem.formulas
+        name: count for name, count in problem.constraint_counts.items() if name not in problem.computed_names
     }
     # What was a formula may now be an output.
-    wanted = {*problem.required_outputs, *problem.formula_set.outputs}
+    wanted = {*problem.required_outputs, *problem.source_outputs}
     outputs = {name: value for name, value in evaluation.outputs.items() if name in wanted} | raw.outputs
     outputs = {name: value for name, value in outputs.items() if name not in stale}
     by_item = {name.rpartition("_")[0] for name in problem.required_outputs if name not in outputs}
@@ -404,9 +404,8 @@ def _outcome(evaluation: Evaluation, problem: Problem, study: Study | None, stal
     required = [name for name in problem.required_outputs if raw.status == "ok" or name in outputs]
     cleaned = clean_outputs(outputs, required, counts)
     listed = with_lists(study, cleaned)
-    if raw.status == "ok" and (
-        missing := [name for name in problem.formula_set.outputs if name not in listed]
-    ):
+    if raw.status == "ok" and (missing := [name for name in problem.source_outputs if name not in listed]):
         lacking = [item for item in items_among(study, missing[0], cleaned) if item not in cleaned]
-        raise OutputError(f"output {(lacking or missing)[0]!r}, which a formula uses, is missing")
+        user = "curve" if missing[0] in problem.curve_outputs else "formula"
+        raise OutputError(f"output {(lacking or missing)[0]!r}, which a {user} uses, is missing")
     return Outcome(raw.status, flatten(cleaned, counts), warnings=evaluation.warnings)

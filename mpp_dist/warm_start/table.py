@@ -4,6 +4,7 @@ import difflib
 import json
 import re
 from collections.abc import Container, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from mpp_dist.errors import StudyError
@@ -70,10 +71,7 @@ def read_table(
         raise StudyError("is empty; it needs a header with the variables' names, and a row for each design")
     try:
         items = (
-            item
-            for name in problem.formula_set.outputs
-            for each in possible_items(study, name)
-            for item in each
+            item for name in problem.source_outputs for each in possible_items(study, name) for item in each
         )
         names = dict.fromkeys([*problem.flat.variables, *problem.used_outputs, *items])
         counts = problem.variable_counts | problem.constraint_counts
@@ -90,11 +88,16 @@ def read_table(
                 "the header is one cell short, as R's write.table saves it, so the first cell of each row is "
                 "taken for its name and skipped; if it is a value, add the missing heading",
             )
-        outputs = _output_columns(problem, study, find_columns(sheet.header, names))
+        given = find_columns(sheet.header, names)
+        outputs = _output_columns(problem, study, given)
+        of_curves = problem.sources(problem.measured_curves)
+        lacking = [name for name in outputs if name in of_curves and name not in given]
+        outputs = [name for name in outputs if name not in lacking]
         reader = _RowReader(sheet, problem, outputs, warnings, guessed_encoding, designs_only)
         if designs_only:
             return reader.designs()
-        return [entry for row in reader.columns.rows if (entry := reader.entry(row))]
+        entries = [entry for row in reader.columns.rows if (entry := reader.entry(row))]
+        return _without_results(entries, lacking[0], warnings) if lacking else entries
     except StudyError as error:
         if not guessed_encoding or str(error).isascii():
             raise
@@ -104,9 +107,23 @@ def read_table(
         ) from None
 
 
+def _without_results(entries: list[Entry], lacking: str, warnings: StartWarnings) -> list[Entry]:
+    """Return the entries of a table that lacks a curve. Its misfits may be those to other measurements."""
+    has_result = [bool(each.outcome and each.outcome.status in ("ok", "screened")) for each in entries]
+    if any(has_result):
+        warnings.add(
+            "start table has no curves",
+            f"it lacks the list {lacking!r}, so its designs are simulated again; "
+            "to save those simulations, start from the run's directory",
+        )
+    return [
+        replace(each, outcome=None) if has else each for each, has in zip(entries, has_result, strict=True)
+    ]
+
+
 def _output_columns(problem: Problem, study: Study | None, given: Container[str]) -> list[str]:
     """Return the columns of the outputs that the problem uses. A formula's list has one for each point."""
-    lists = {name: items_among(study, name, given) for name in problem.formula_set.outputs}
+    lists = {name: items_among(study, name, given) for name in problem.source_outputs}
     lists = {name: items for name, items in lists.items() if name not in problem.output_names}
     items = (item for name in problem.used_outputs for item in lists.get(name) or [name])
     return list(dict.fromkeys(column for item in items for column in problem.columns(item)))
@@ -293,7 +310,7 @@ class StartColumns:
         self._columns = find_columns(sheet.header, dict.fromkeys([*self._named, "status", self.reason]))
         self.exported = tuple(sheet.header[: len(RESERVED_NAMES)]) == RESERVED_NAMES
         # Formulas are computed anew, so their columns are passed over where that is possible.
-        formulas = {column for name in problem.formulas for column in problem.columns(name)}
+        formulas = {column for name in problem.computed_names for column in problem.columns(name)}
         formulas = formulas if self._has_outputs else set(problem.exact_names)
         self._formulas = {index for index, heading in enumerate(sheet.header) if unmark(heading) in formulas}
         known = {column.index for column in self._columns.values()} | self._formulas

@@ -7,6 +7,7 @@ import typer.main
 
 import mpp_dist as mpp
 from mpp_dist.cli.app import app
+from mpp_dist.problem.curves import Curve, Measured
 from mpp_dist.study import Study
 from mpp_dist.study.outputs import OutputSource, Plausible, TableLayout
 from mpp_dist.study.simulation import TextInFile
@@ -20,6 +21,7 @@ MPP = typer.main.get_command(app)
 TABLES = {
     "study": [Study, mpp.Problem, mpp.Real, mpp.Integer, mpp.Choice, mpp.Constraint, StopSettings, Stalled],
     "outputs": [OutputSource, Plausible, TableLayout],
+    "curves": [Curve, Measured],
     "start": [StartSettings],
     "stages": [StageSettings],
     **{name: [table] for name, table in SECTIONS.items()},

@@ -42,7 +42,7 @@ def test_all_rows_matches_or_json_items(text, reader):
 def test_no_item_is_passed_over_and_a_list_has_a_limit():
     assert "bad number" in read("s = 1.5\ns = nan\ns = 3.0\n", regex=r"s = ([\d.]+)", row="all")
     assert "may scale the number" in read("s = 1.5m\ns = 2.0k\n", regex=r"s = ([\d.]+)", row="all")
-    assert read("1.5\n" * 10_001, column=1, row="all").startswith("too many values")
+    assert read("1.5\n" * 20_001, column=1, row="all").startswith("too many values")
 
 
 def test_a_summary_row_never_becomes_an_item_in_silence(tmp_path):

@@ -23,7 +23,8 @@ from starlette.types import Message
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.journal.directory import LOG
-from mpp_dist.journal.file import JOURNAL
+from mpp_dist.journal.file import JOURNAL, lines_with_lists
+from mpp_dist.journal.long_lists import LISTS
 from mpp_dist.results.export import to_csv, to_records
 from mpp_dist.results.points import by_point
 from mpp_dist.results.usage import timings
@@ -237,6 +238,8 @@ def api_routes(runs: RunManager, installer: UploadInstaller, models: ModelCache)
     def journal(run_id: str) -> Response:
         """The run's journal. Saved as DIR/journal.jsonl, it serves every command that only reads a run."""
         path = cache.find(run_id) / JOURNAL
+        if path.with_name(LISTS).is_dir():
+            return StreamingResponse(lines_with_lists(path.parent), media_type="text/plain")
 
         def chunks() -> Iterator[bytes]:
             with path.open("rb") as file:

@@ -20,10 +20,12 @@ from typing import IO, Any, Literal, NamedTuple
 
 from mpp_dist.errors import StudyError
 from mpp_dist.journal.file import JOURNAL
+from mpp_dist.journal.long_lists import LISTS
 from mpp_dist.service.refusal import Refusal
 from mpp_dist.simulation.job import TEMPLATE_SUFFIX
 from mpp_dist.simulation.packaging.case import walk
 from mpp_dist.study import Study
+from mpp_dist.study.file import measurement_files
 
 MEGABYTE = 1_000_000
 _UNPACKED_RATIO = 5
@@ -255,6 +257,10 @@ def _files(study: Study, file: Path) -> Iterator[Path]:
     case = _path_in_folder(folder, "simulation.case", simulation.case)
     start = _path_in_folder(folder, "start.from", study.start.source if study.start else None)
     named = [folder / file.name, start / JOURNAL if start and start.is_dir() else start]
+    if start:
+        named += sorted(((start.parent if start.name == JOURNAL else start) / LISTS).glob("*.json.gz"))
+    if study.problem.measured_curves:
+        named += (_path_in_folder(folder, *each) for each in measurement_files(folder / file.name).items())
     for key in ("function", "parser", "valid"):
         if (module := (getattr(simulation, key) or "").rpartition(":")[0]).endswith(".py"):
             named.append(_path_in_folder(folder, f"simulation.{key}", module))

@@ -46,8 +46,8 @@ def dakota_layout(study: Study, stage: Stage, readers: Mapping[str, Reader]) -> 
 def _stage_outputs(study: Study, stage: Stage) -> list[str]:
     """Return a stage's outputs in Dakota's order, followed by those that the problem does not use."""
     problem, names = study.problem, []
-    for name in (*_judged(problem), *problem.formula_set.outputs):
-        sources = [] if name in problem.formulas else possible_sources(name, study.pipeline)
+    for name in (*_judged(problem), *problem.source_outputs):
+        sources = [] if name in problem.computed_names else possible_sources(name, study.pipeline)
         if any(each.name == stage.name for each in sources):
             names.append(whole := whole_name(name, study.pipeline))
             if len(sources) > 1:
@@ -87,7 +87,7 @@ def _whole_layout(problem: Problem, format: str, readers: Mapping[str, Reader]) 
         kinds = set(map(type, variable.choices))
         return 2 if kinds == {int} else 4 if kinds <= {int, float} else 3
 
-    read = {column for name in (*readers, *problem.formulas) for column in problem.columns(name)}
+    read = {column for name in (*readers, *problem.computed_names) for column in problem.columns(name)}
     used, problem = problem.used_outputs, problem.flat
     variables = sorted(problem.variables, key=lambda name: group(problem.variables[name]))
     responses = [name for name in dict.fromkeys([*_judged(problem), *used]) if name not in read]

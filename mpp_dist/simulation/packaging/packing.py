@@ -271,6 +271,7 @@ def _job(
         required=required,
         optional=optional,
         counts={name: None for name, reader in readers.items() if reader.row == "all"}
+        | {name: None for name in stage.outputs if name not in readers and _is_curve_list(name, stage, study)}
         | {name: count for name, count in counts.items() if name not in problem.formulas},
         readers=readers,
         plausible={
@@ -301,6 +302,11 @@ def _job(
         else tuple(n for n in problem.curve_outputs if n in problem.source_outputs),
     )
     return job, left_out
+
+
+def _is_curve_list(output: str, stage: Stage, study: Study) -> bool:
+    """Return whether a curve needs a list from each task. With points, it names that of one point."""
+    return not set(study.problem.curve_outputs).isdisjoint(stage.items(output) or [output])
 
 
 def _phrases(entries: Iterable[str | TextInFile]) -> tuple[Phrase, ...]:

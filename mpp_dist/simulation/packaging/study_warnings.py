@@ -29,7 +29,8 @@ def study_warnings(bundle: Bundle, problem: Problem) -> dict[str, str]:
         found["unused variable"] = unused
     outputs = {name for each in packages for name in (*each.job.required, *each.job.optional)}
     return found | misspelt_variables(
-        problem.formula_set, {*outputs, *problem.required_outputs, *problem.units}
+        problem.formula_set,
+        {*outputs, *problem.required_outputs, *problem.units, *problem.curves, *problem.curve_outputs},
     )
 
 

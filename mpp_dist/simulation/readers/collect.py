@@ -6,7 +6,14 @@ from typing import Any
 
 from mpp_dist.evaluation import Outputs
 from mpp_dist.lists import items_of, nest
-from mpp_dist.outputs import OutputError, clean_outputs, describe_output, outliers, penalty_values
+from mpp_dist.outputs import (
+    LEAST_MARKER,
+    OutputError,
+    clean_outputs,
+    describe_output,
+    outliers,
+    penalty_values,
+)
 from mpp_dist.simulation import dakota
 from mpp_dist.simulation.job import LOG_FILE, RESULTS_FILE, Job, SimulationError
 from mpp_dist.simulation.readers.document import read_path, read_results
@@ -109,7 +116,7 @@ class Collector:
             raise SimulationError(f"implausible {output}: {value:.6g} is below {low:.6g}")
         if high is not None and value > high:
             raise SimulationError(f"implausible {output}: {value:.6g} is above {high:.6g}")
-        if (high if value > 0 else low) is not None:
+        if abs(value) < LEAST_MARKER or (high if value > 0 else low) is not None:
             return
         if penalty_values([value], self._job.signs.get(name, 0)):
             cause, detail = f"penalty for output {name!r}", f'{value:.6g} is how programs say "no result"'

@@ -12,7 +12,7 @@ from mpp_dist.formats.numbers import parse_number
 from mpp_dist.formats.tables import split_unit
 from mpp_dist.simulation.readers.reader import Reader
 
-MAX_LIST = 10_000
+MAX_LIST = 20_000
 """The most values that `row = "all"` takes, since each evaluation's list is journalled."""
 
 Flaw = tuple[str, str]

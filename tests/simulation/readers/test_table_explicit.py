@@ -153,7 +153,7 @@ def test_a_bad_description_is_refused_with_the_study(entry, table, message):
 )
 def test_a_list_that_is_too_long_is_refused_before_the_rest_is_read(entry):
     unreadable = "x" * 2_000_000
-    text = "t f\n" + "1 2.5\n" * 10_010 + unreadable
+    text = "t f\n" + "1 2.5\n" * 20_010 + unreadable
     assert read_value(text, row="all", **entry).startswith("too many values")
 
 
