@@ -159,7 +159,7 @@ def test_a_list_that_is_too_long_is_refused_before_the_rest_is_read(entry):
 
 @pytest.mark.parametrize("table", [None, NUMBERED])
 def test_a_block_that_is_too_long_for_a_list_matters_only_if_it_is_chosen(table):
-    text = "step\n" + "1 2.5\n" * 10_010 + "step\n1 3.5\n"
+    text = "step\n" + "1 2.5\n" * 20_010 + "step\n1 3.5\n"
     assert read_value(text, after="step", column=2, row="all", table=table) == [3.5]
 
 
