@@ -27,8 +27,9 @@ class ExactOutputs:
         columns, kept: the whole problem's columns that are known, and those that `modelled` has.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = flat = problem.flat
+    def __init__(self, problem: Problem, flat: Problem | None = None) -> None:
+        """`flat` stands for the problem's own flat form, if some of its limits were split."""
+        self.problem = flat = flat or problem.flat
         self.formulas = formulas = ExactFormulas(problem, problem.output_names)
         place = {name: column for column, name in enumerate(flat.output_names)}
         self.columns = np.array([place[name] for name in formulas.names], dtype=np.intp)
@@ -44,7 +45,8 @@ class ExactOutputs:
         """Return the data without the known constraints' columns."""
         if not len(self.columns):
             return data
-        return replace(data, problem=self.modelled, values=data.values[:, self.kept])
+        sources = np.arange(len(self.problem.output_names), data.values.shape[1])
+        return replace(data, problem=self.modelled, values=data.values[:, np.append(self.kept, sources)])
 
 
 class PartlyExactModel(Model):
@@ -106,7 +108,7 @@ class PartlyExactDifferentiableModel(PartlyExactModel, DifferentiableModel):
     def __init__(self, model: DifferentiableModel, fitted: Rows, exact: ExactOutputs) -> None:
         super().__init__(model, fitted, exact)
         self.features, self.variations = model.features, self._merged(model.variations, 1.0)
-        self._reader = _PositionReader(model.features, exact)
+        self._reader = PositionReader(model.features, exact.formulas, exact.problem)
 
     def stretch(self, at: EncodedPoints) -> Array:
         return self._model.stretch(at)
@@ -125,11 +127,11 @@ class PartlyExactDifferentiableModel(PartlyExactModel, DifferentiableModel):
         return self._merged(mean, self._warped(values)[0]), self._merged(deviation, self._deviation), gradient
 
 
-class _PositionReader:
+class PositionReader:
     """Finds the formulas' position in a model's inputs, which hold a choice of two numbers only as a code."""
 
-    def __init__(self, features: Features, exact: ExactOutputs) -> None:
-        formulas, variables = exact.formulas, list(exact.problem.variables.values())
+    def __init__(self, features: Features, formulas: ExactFormulas, flat: Problem) -> None:
+        variables = list(flat.variables.values())
         self.is_number = np.isin(formulas.axes, features.numeric)
         self.numbers = np.searchsorted(features.numeric, formulas.axes[self.is_number])
         self._coded = {}

@@ -7,11 +7,14 @@ which starts with none kept, makes the same choices.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from mpp_dist.problem import Array, Problem
+from mpp_dist.surrogate.composite.model import CompositeDifferentiableModel, CompositeModel, FollowedOutputs
+from mpp_dist.surrogate.composite.plan import FEW_VARIABLES, Followed, Plan
 from mpp_dist.surrogate.exact_outputs import ExactOutputs, PartlyExactDifferentiableModel, PartlyExactModel
 from mpp_dist.surrogate.failure_classifier import FailureClassifier
 from mpp_dist.surrogate.features import Features
@@ -39,10 +42,10 @@ _Model = TypeVar("_Model", bound=Model)
 _Fitted = TypeVar("_Fitted", bound=Model, covariant=True)
 
 
-def is_large(problem: Problem) -> bool:
+def is_large(problem: Problem, sources: int = 0) -> bool:
     """Return whether a flat problem is too large for a kernel for each output, so that outputs share some."""
     variables = len(problem.variables)
-    return variables > 12 and variables * len(problem.output_names) >= 120
+    return variables > FEW_VARIABLES and variables * (len(problem.output_names) + sources) >= 120
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,11 +79,15 @@ class Fitter(ABC, Generic[_Model]):
     """Fits models for a search, which are most accurate near its front and its latest results.
 
     Each output is learnt from the rows that have it. Outputs with the same rows are fitted together.
+    The formulas that the `plan` follows are computed on the models of their sources.
     """
 
-    def __init__(self, exact: ExactOutputs) -> None:
-        self._exact = exact
-        self._features = Features(exact.modelled, sizes_only=is_large(exact.modelled))
+    def __init__(self, exact: ExactOutputs, plan: Plan | None = None) -> None:
+        self._exact, self._plan = exact, plan or Plan(exact.modelled)
+        self._basis_count = 0
+        self._features = Features(
+            exact.modelled, sizes_only=is_large(exact.modelled, self._plan.source_count)
+        )
         self._tuned_on = TrainingData.empty(exact.modelled)
         self._params: dict[int, Hyperparameters] = {}
         self._groupings: dict[bytes, Grouping] = {}
@@ -91,14 +98,8 @@ class Fitter(ABC, Generic[_Model]):
 
     def fit(self, data: TrainingData, effort: FitEffort) -> Surrogates[_Model]:
         """Return models of `data`, which must begin with the data of the previous call."""
-        modelled = self._exact.to_model(data)
-        blocks = modelled.blocks(self._columns(modelled))
-        count = _tuning_count(modelled, blocks, effort.growth)
-        if len(self._tuned_on) != count:
-            self._tuned_on, self._params, self._groupings = modelled.first(count), {}, {}
-        parts = [self._fit_block(modelled, block, effort) for block in blocks]
-        model = parts[0] if len(parts) == 1 else self._joined(parts, blocks)
-        columns = np.sort(np.concatenate(blocks))
+        modelled = self._with_sources(self._exact.to_model(data), effort)
+        model, columns = self._fit_outputs(modelled, self._plan.followed, effort)
         if len(self._exact.columns):
             model = self._with_exact(model, columns)
             columns = np.union1d(self._exact.kept[columns], self._exact.columns)
@@ -109,6 +110,42 @@ class Fitter(ABC, Generic[_Model]):
         failures = FailureClassifier(self._features, self._params_for(_FAILURE), data.points[rows], failed)
         # A failure teaches the outputs' model nothing, so its uncertainty there would draw trials for ever.
         return Surrogates(data, columns, model, failures).with_pending(data.points[rows[failed]])
+
+    @cached_property
+    def _outputs(self) -> FollowedOutputs:
+        return FollowedOutputs(self._plan, self._exact.modelled)
+
+    def _with_sources(self, data: TrainingData, effort: FitEffort) -> TrainingData:
+        """Return the data with the sources as they are modelled. New components need a new tuning."""
+        if self._plan.has_components:
+            count = _tuning_count(data, data.blocks(_learnable(data)), effort.growth)
+            if count != self._basis_count:
+                self._basis_count, self._tuned_on = count, TrainingData.empty(data.problem)
+        return self._plan.with_sources(data, self._basis_count)
+
+    def _fit_outputs(
+        self, data: TrainingData, followed: Sequence[Followed], effort: FitEffort
+    ) -> tuple[_Model, Rows]:
+        """Return a model and its columns. It computes those of the `followed` formulas that it can."""
+        columns = self._columns(data)
+        followed = [each for each in followed if np.isin(self._outputs.columns([each]), columns).any()]
+        if not followed:
+            return self._fit_columns(data, columns, effort), columns
+        direct = np.setdiff1d(columns, self._outputs.columns(followed))
+        fitted = np.append(direct, self._outputs.source_columns(followed))
+        model = self._with_formulas(self._fit_columns(data, fitted, effort), fitted, followed, data)
+        assert isinstance(model, CompositeModel)
+        if len(computable := model.computable(data)) < len(followed):
+            return self._fit_outputs(data, computable, effort)
+        return model, model.columns
+
+    def _fit_columns(self, data: TrainingData, columns: Rows, effort: FitEffort) -> _Model:
+        blocks = data.blocks(columns)
+        count = _tuning_count(data, blocks, effort.growth)
+        if len(self._tuned_on) != count:
+            self._tuned_on, self._params, self._groupings = data.first(count), {}, {}
+        parts = [self._fit_block(data, block, effort) for block in blocks]
+        return parts[0] if len(parts) == 1 else self._joined(parts, blocks)
 
     def _columns(self, data: TrainingData) -> Rows:
         """Return the columns to model, in order."""
@@ -125,6 +162,12 @@ class Fitter(ABC, Generic[_Model]):
     @abstractmethod
     def _with_exact(self, model: _Model, columns: Rows) -> _Model:
         """Return the model with the known outputs among its own."""
+
+    @abstractmethod
+    def _with_formulas(
+        self, model: _Model, columns: Rows, followed: Sequence[Followed], data: TrainingData
+    ) -> _Model:
+        """Return the model with these formulas in the place of their sources."""
 
     def _params_for(self, column: int) -> Hyperparameters:
         if column not in self._params:
@@ -153,6 +196,11 @@ class SeparateFitter(Fitter[Model]):
     def _with_exact(self, model: Model, columns: Rows) -> Model:
         return PartlyExactModel(model, columns, self._exact)
 
+    def _with_formulas(
+        self, model: Model, columns: Rows, followed: Sequence[Followed], data: TrainingData
+    ) -> Model:
+        return CompositeModel(model, columns, self._outputs, followed, data)
+
 
 class GroupedFitter(Fitter[DifferentiableModel]):
     """Models every output of a large problem. The constraints share a few kernels."""
@@ -175,6 +223,11 @@ class GroupedFitter(Fitter[DifferentiableModel]):
 
     def _with_exact(self, model: DifferentiableModel, columns: Rows) -> DifferentiableModel:
         return PartlyExactDifferentiableModel(model, columns, self._exact)
+
+    def _with_formulas(
+        self, model: DifferentiableModel, columns: Rows, followed: Sequence[Followed], data: TrainingData
+    ) -> DifferentiableModel:
+        return CompositeDifferentiableModel(model, columns, self._outputs, followed, data)
 
 
 def fit_globally(
@@ -217,7 +270,7 @@ def _tuning_count(data: TrainingData, blocks: Sequence[Rows], growth: float) -> 
 
 
 def _learnable(data: TrainingData) -> Rows:
-    return np.flatnonzero(data.known.sum(axis=0) >= LEAST_RESULTS)
+    return np.flatnonzero(data.known[:, : len(data.problem.output_names)].sum(axis=0) >= LEAST_RESULTS)
 
 
 def _modelled(data: TrainingData, rows: Rows) -> Rows:

@@ -23,7 +23,8 @@ WINDOW = 1500
 class TrainingData:
     """Holds a row of `points` and of output `values` for each evaluation, oldest first.
 
-    A missing value is NaN. Each row is `complete`, `partial` or `failed`.
+    A missing value is NaN. Each row is `complete`, `partial` or `failed`. Any columns after the problem's
+    outputs hold the sources of formulas, which may be modelled but don't judge a design.
     """
 
     problem: Problem
@@ -42,11 +43,16 @@ class TrainingData:
     def __len__(self) -> int:
         return len(self.points)
 
+    @property
+    def _outputs(self) -> slice:
+        return slice(len(self.problem.output_names))
+
     def extended(self, points: Array, values: Array, errors: Mask | None = None) -> "TrainingData":
         """Return the data with more rows. By default, those without any value are the `errors`."""
         errors = np.append(self.errors, np.isnan(values).all(axis=1) if errors is None else errors)
-        feasible = np.flatnonzero((self.problem.array_violations(values) == 0).all(axis=1)) + len(self)
-        values = np.vstack([self.values, values])
+        feasible = np.flatnonzero((self.problem.array_violations(values[:, self._outputs]) == 0).all(axis=1))
+        feasible += len(self)
+        values = np.vstack([self.values.reshape(len(self), values.shape[1]), values])
         rows = np.concatenate([self.front, feasible])
         if len(feasible):
             rows = rows[undominated(self.problem.array_costs(values[rows]))]
@@ -62,12 +68,14 @@ class TrainingData:
 
     def violations(self, rows: Rows) -> Array:
         """Return how far each value lies outside its limits, which is NaN where it is missing."""
-        return self.problem.array_violations(self.values[rows])
+        return self.problem.array_violations(self.values[rows, self._outputs])
 
     @cached_property
     def failed(self) -> Mask:
         """Whether each evaluation failed, or reported its failure as a penalty value such as 1e10."""
-        failed: Mask = self.errors | are_penalties(self.values, self.problem.signs).any(axis=1)
+        failed: Mask = self.errors | are_penalties(self.values[:, self._outputs], self.problem.signs).any(
+            axis=1
+        )
         return failed
 
     @cached_property
@@ -77,7 +85,7 @@ class TrainingData:
 
     @cached_property
     def complete(self) -> Mask:
-        return np.asarray(self.known.all(axis=1))
+        return np.asarray(self.known[:, self._outputs].all(axis=1))
 
     @cached_property
     def partial(self) -> Mask:
@@ -112,7 +120,7 @@ class TrainingData:
         """
         values, (lows, highs) = self.values[rows], np.array(self.problem.limits).T
         for limits, inward in ((lows, 1), (highs, -1)):
-            slacks = inward * (values - limits)
+            slacks = inward * (values[:, self._outputs] - limits)
             clipped = (slacks.max(axis=0) == 0) & np.isinf(highs - lows)
             clipped[: len(self.problem.signs)] = False
             for column in np.flatnonzero(clipped):

@@ -40,8 +40,13 @@ QUICK = Effort(pending=24, rounds=(40,), polishes=0, steps=12, fitting=_QUICK_FI
 LEAST = replace(QUICK, pending=8, rounds=(16,), steps=4)
 
 
-def effort_for(problem: Problem, setting: str, count: int, seconds: float | None) -> Effort:
-    """Return the effort for a proposal after `count` evaluations, which may take `seconds` under "auto"."""
+def effort_for(
+    problem: Problem, setting: str, count: int, seconds: float | None, *, sources: int = 0, steps: int = 0
+) -> Effort:
+    """Return the effort for a proposal after `count` evaluations, which may take `seconds` under "auto".
+
+    The formulas that are computed on the models have this many `sources` and `steps`.
+    """
     if setting == "high":
         return HIGH
     if setting == "normal" or seconds is None:
@@ -50,7 +55,7 @@ def effort_for(problem: Problem, setting: str, count: int, seconds: float | None
         batch = 4 if count < 2 * LATE else 8 if count < 4 * LATE else 16
         return replace(NORMAL, batch=batch, rounds=LIGHT.rounds, polishes=LIGHT.polishes)
     for level, batches in ((HIGH, (1,)), (NORMAL, (1, 2, 4)), (LIGHT, (4, 8, 16)), (QUICK, (16, 32, 64))):
-        choosing, fitting = _seconds(problem, level, count)
+        choosing, fitting = _seconds(problem, level, count, sources, steps)
         for batch in batches:
             if choosing + fitting / batch <= seconds:
                 return replace(level, batch=_bounded(batch, count))
@@ -62,23 +67,27 @@ def _bounded(batch: int, count: int) -> int:
     return min(batch, 1 << max(count.bit_length() - 3, 0))
 
 
-def _seconds(problem: Problem, level: Effort, count: int) -> tuple[float, float]:
+def _seconds(problem: Problem, level: Effort, count: int, sources: int, steps: int) -> tuple[float, float]:
     """Return the CPU time of a proposal with its share of the tuning, and of a fit, on a slow server core."""
     variables, objectives = len(problem.variables), len(problem.objectives)
     limited = len(problem.output_names) - objectives
     rows = min(count, FIT_SIZE) / FIT_SIZE
     proposals_per_tuning = max(5, count * (level.fitting.growth - 1))
-    if is_large(problem):
+    formulas = 5e-4 + 3e-5 * steps if steps else 0
+    if is_large(problem, sources):
+        limited += sources
         kernels = objectives + min(limited, level.fitting.groups)
         work = kernels * rows * (1 + variables / 60)
         fit = 2e-3 + 5e-5 * limited + 1.2e-3 * work
         tuning = 2.5 * fit * level.fitting.steps
         climbs = 1 + any(isinstance(v, Choice) for v in problem.variables.values())
-        choosing = (climbs + 2) * (level.steps / 2 + 8) * (7e-4 + 4e-5 * work) + 1e-5 * level.pending * work
+        choosing = (climbs + 2) * (level.steps / 2 + 8) * (7e-4 + 4e-5 * work + formulas)
+        choosing += 1e-5 * level.pending * work
     else:
-        work = (objectives + min(limited, MODELLED_CONSTRAINTS)) * rows * (1 + variables / 30)
+        work = (objectives + min(limited, MODELLED_CONSTRAINTS) + sources) * rows * (1 + variables / 30)
         fit, tuning = 1e-3 + 1.5e-3 * work, 0.08 * work
         scorings = len(level.rounds) + 12 * level.polishes
         points = sum(level.rounds) + min(level.pending, 64) + 12 * level.polishes * variables
         choosing = 2e-3 + scorings * (8e-4 + 1e-4 * work) + points * (1e-5 * objectives + 7e-6 * work)
+        choosing += scorings * formulas + points * 1e-6 * (sources + steps)
     return choosing + tuning / proposals_per_tuning, fit

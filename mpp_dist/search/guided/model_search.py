@@ -17,7 +17,8 @@ from mpp_dist.search.guided.even_designs import spare_design
 from mpp_dist.search.guided.global_search import GlobalSearch
 from mpp_dist.search.guided.screened_start import likely_to_pass
 from mpp_dist.search.guided.trust_region import TrustRegionSearch
-from mpp_dist.search.strategy import Streams, TrialTable, known_values
+from mpp_dist.search.strategy import Streams, TrialTable
+from mpp_dist.surrogate.composite.plan import Planner
 from mpp_dist.surrogate.exact_outputs import ExactOutputs
 from mpp_dist.surrogate.features import Features
 from mpp_dist.surrogate.fitting import LEAST_RESULTS, FitEffort, GroupedFitter, SeparateFitter, is_large
@@ -38,8 +39,8 @@ class ModelSearch:
     def __init__(self, table: TrialTable, effort: str, projection: Projection) -> None:
         self.error: Exception | None = None
         self._table, self._effort, self._projection = table, effort, projection
-        self._exact = ExactOutputs(table.problem)
-        self._features = Features(self._exact.modelled, sizes_only=True)
+        self._planner = Planner(table.problem)
+        self._features = Features(table.problem.flat, sizes_only=True)
         self._libraries = ThreadpoolController()
         self._forget()
         # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise the system must
@@ -47,8 +48,11 @@ class ModelSearch:
         np.empty(30_000_000, dtype=np.uint8)
 
     def _forget(self) -> None:
-        self._data = TrainingData.empty(self._table.problem.flat)
-        self._fitter = (GroupedFitter if is_large(self._exact.modelled) else SeparateFitter)(self._exact)
+        self._plan = plan = self._planner.plan
+        self._exact = exact = ExactOutputs(self._table.problem, plan.flat)
+        self._is_large = is_large(exact.modelled, plan.source_count)
+        self._data = TrainingData.empty(plan.flat)
+        self._fitter = (GroupedFitter if self._is_large else SeparateFitter)(exact, plan)
         self._search: _Search | None = None
 
     def choose(
@@ -72,9 +76,9 @@ class ModelSearch:
             start: how many designs should get past any screen before the objectives steer the search.
         """
         space, count = self._table.space, len(evaluations)
-        effort = effort_for(self._exact.modelled, self._effort, count, seconds)
-        if count < len(self._data):
-            self._forget()  # A changed budget has moved the start of a round back.
+        self._read(evaluations)
+        sources, steps = self._plan.source_count, self._plan.step_count
+        effort = effort_for(self._exact.modelled, self._effort, count, seconds, sources=sources, steps=steps)
         self._extend(evaluations[len(self._data) : count - count % effort.batch])
         # Results beyond the last whole batch count as pending.
         unfitted = [space.key(evaluation.design) for evaluation in evaluations[len(self._data) :]]
@@ -90,9 +94,7 @@ class ModelSearch:
         too_few = data.complete.sum() < LEAST_RESULTS
         is_starting = data.partial.any() and (too_few or (~data.partial).sum() + len(context.pending) < start)
         if too_few and not (is_starting and self._fitter.can_fit(data)):
-            return (
-                spare_design(self._features, context) if is_large(self._exact.modelled) else data.points[:0]
-            )
+            return spare_design(self._features, context) if self._is_large else data.points[:0]
         try:
             if is_starting:
                 return likely_to_pass(self._fitter.fit(data, context.effort.fitting), context)
@@ -114,10 +116,24 @@ class ModelSearch:
             return TrustRegionSearch(self._exact.formulas.space, self._fitter.fit(self._data, effort))
         return GlobalSearch(self._fitter.fit(self._data, effort))
 
+    def _read(self, evaluations: Sequence[Evaluation]) -> None:
+        """Read the new results, and begin again if they change what is modelled."""
+        if len(evaluations) < len(self._planner.rows):
+            # A changed budget has moved the start of a round back.
+            self._planner = Planner(self._table.problem)
+        try:
+            with np.errstate(all="ignore"):
+                self._planner.update(evaluations)
+        except Exception as error:
+            self.error, self._planner = error, Planner(self._table.problem, follows=False)
+            self._planner.update(evaluations)
+        if self._planner.plan is not self._plan:
+            self._forget()
+
     def _extend(self, evaluations: Sequence[Evaluation]) -> None:
         if evaluations:
-            space, names = self._table.space, self._data.problem.output_names
-            values = np.array([known_values(e, names) for e in evaluations], dtype=float)
+            space, first = self._table.space, len(self._data)
+            values = np.array(self._planner.rows[first : first + len(evaluations)])
             points = space.encode(space.key(e.design) for e in evaluations)
             errors = np.array([e.failed for e in evaluations])
             self._data, self._search = self._data.extended(points, values, errors), None
