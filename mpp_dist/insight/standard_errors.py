@@ -356,8 +356,9 @@ def _groups(problem: Problem, best: Evaluation, residuals: Array) -> list[_Resid
         points = measured.model_copy(update={"y": np.add(measured.y, shift).tolist()})
         moved = problem.curves | {name: Curve(x=curve.x, y=curve.y, measured=points)}
         # A `model_copy` would keep what the problem has cached about its curves.
-        tables = {key: getattr(problem, key) for key in Problem.model_fields}
-        squares = SumOfSquares.of(Problem(**tables | {"curves": moved}))
+        tables: dict[str, Any] = {key: getattr(problem, key) for key in Problem.model_fields}
+        tables["curves"] = moved
+        squares = SumOfSquares.of(Problem(**tables))
         assert squares
         weights = np.abs(squares.residuals(best) - residuals)
         if len(rows := np.flatnonzero(weights)) > len(measured.x):
