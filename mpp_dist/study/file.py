@@ -8,6 +8,7 @@ from typing import Any
 
 from mpp_dist.errors import StudyError
 from mpp_dist.formats.encodings import decode
+from mpp_dist.study.measurements import with_measurements
 from mpp_dist.study.study import Study, refuse_unknown_keys
 
 MAX_STUDY_BYTES = 1_000_000
@@ -47,6 +48,7 @@ def load_study(path: Path | str, *, method: str | None = None) -> Study:
             if search.get("method") == "grid" != method:
                 search.pop("levels", None)
             search["method"] = method
+        table = with_measurements(table, folder)
         study = Study(folder=folder, **table)
         for stage in study.pipeline.values():
             if stage.simulation.function is None and stage.simulation.command is None:
@@ -58,6 +60,13 @@ def load_study(path: Path | str, *, method: str | None = None) -> Study:
         detail = "\n" + textwrap.indent(text, "  ") if "\n" in text else f" {text}"
         raise StudyError(f"{path}:{detail}") from None
     return study
+
+
+def measurement_files(file: Path) -> dict[str, str]:
+    """Return the paths of a valid study's measurements as it spells them, by the key that has each."""
+    curves = _parse(_read(file)).get("curves", {})
+    files = {name: curve.get("measured", {}).get("file") for name, curve in curves.items()}
+    return {f"curves.{name}.measured.file": path for name, path in files.items() if path}
 
 
 def _read(file: Path) -> str:
