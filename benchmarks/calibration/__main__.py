@@ -11,7 +11,7 @@ from benchmarks.calibration.solvers import Fit, dfo_ls, guided, scipy_rounds
 
 FLOOR = 1.05
 """The noise floor is this many times the misfit of the true parameters. It was fixed beforehand."""
-BUDGET, SLOTS, ROUNDS = 150, 8, 40
+BUDGET, SLOTS, ROUNDS = 150, 8, 20
 ONE_SLOT: dict[str, Callable[[Fit, int], float]] = {
     "`guided`": guided,
     "DFO-LS": dfo_ls,
@@ -48,19 +48,19 @@ def parallel() -> None:
         row(name, halves(np.isfinite(theirs)), f"{np.median(theirs):g}", *compared)
 
 
-def to_the_floor(name: str, model: object, residuals_for: Callable, seeds: range) -> None:
+def to_the_floor(name: str, model: object, residuals_for: Callable, seeds: range, budget: int) -> None:
     """Print the simulations that each solver needs from no guess. `residuals_for` takes the seed."""
     fits = []
     for seed in seeds:
         residuals = residuals_for(seed)
         goal = FLOOR**2 * np.sum(residuals(model.TRUTH) ** 2)
-        fits.append(Fit(name, residuals, model.LOWS, model.HIGHS, goal, BUDGET))
+        fits.append(Fit(name, residuals, model.LOWS, model.HIGHS, goal, budget))
     for solver, solve in ONE_SLOT.items():
         counts = [solve(fit, seed) for fit, seed in zip(fits, seeds, strict=True)]
         row(name, solver, f"{np.median(counts):g}", ", ".join(f"{count:g}" for count in counts))
 
 
-def cell(seeds: range) -> None:
+def cell(seeds: range, budget: int) -> None:
     from benchmarks.calibration import battery
 
     def residuals_for(seed: int) -> Callable:
@@ -68,26 +68,27 @@ def cell(seeds: range) -> None:
         measured = battery.simulate(battery.TRUTH) + noise
         return lambda logs: None if (volts := battery.simulate(logs)) is None else volts - measured
 
-    to_the_floor("PyBaMM", battery, residuals_for, seeds)
+    to_the_floor("PyBaMM", battery, residuals_for, seeds, budget)
 
 
-def loudspeaker(seeds: range) -> None:
+def loudspeaker(seeds: range, budget: int) -> None:
     from benchmarks.calibration import speaker
 
-    to_the_floor("ngspice", speaker, lambda seed: speaker.residuals, seeds)
+    to_the_floor("ngspice", speaker, lambda seed: speaker.residuals, seeds, budget)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="serial, parallel, pybamm or ngspice")
     parser.add_argument("--seeds", type=int, default=5, help="how many, for pybamm and ngspice")
+    parser.add_argument("--budget", type=int, default=BUDGET, help="of each run of pybamm and ngspice")
     arguments = parser.parse_args()
     seeds = range(1, arguments.seeds + 1)
     parts = {
         "serial": serial,
         "parallel": parallel,
-        "pybamm": lambda: cell(seeds),
-        "ngspice": lambda: loudspeaker(seeds),
+        "pybamm": lambda: cell(seeds, arguments.budget),
+        "ngspice": lambda: loudspeaker(seeds, arguments.budget),
     }
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"{', '.join(unknown)} is not a part; there are {', '.join(parts)}")
