@@ -118,7 +118,7 @@ def test_the_search_leaves_a_local_minimum():
         return {"r": [design["x"] ** 2 - 1, 0.3 * (design["x"] - 1), design["y"]]}
 
     optimizer = run(problem_of(), simulate, 50, baseline=START)
-    assert optimizer.evaluations[8].design["x"] < 0
+    assert min(each.outputs["f"] for each in optimizer.evaluations[:7]) == pytest.approx(0.35, abs=0.02)
     assert best(optimizer) == pytest.approx({"x": 1, "y": 0}, abs=1e-5)
 
 
