@@ -21,7 +21,7 @@ from benchmarks.startup import ROOT, check_out
 SLOTS = 64
 VARIABLES = "\n".join(f"{name} = {{ min = 0, max = 1 }}" for name in model.VARIABLES)
 STAGED_STUDY = f"""\
-budget = 300
+budget = 120
 seed = 1
 [variables]
 {VARIABLES}
