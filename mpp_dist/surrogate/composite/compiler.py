@@ -8,7 +8,7 @@ import numpy as np
 
 from mpp_dist.formats.formulas import Arithmetic, Expression, FormulaError
 from mpp_dist.lists import items_of
-from mpp_dist.surrogate.composite.program import Instruction, Program
+from mpp_dist.surrogate.composite.program import Program, ProgramStep
 from mpp_dist.surrogate.composite.sources import COMPONENTS, Source, Values
 from mpp_dist.surrogate.composite.terms import FormulaTree
 
@@ -53,7 +53,7 @@ class _Compiler:
     """Each method adds steps, and returns the place of the one that gives its result."""
 
     def __init__(self, tree: FormulaTree, example: Values, longest: int) -> None:
-        self.steps: list[Instruction] = []
+        self.steps: list[ProgramStep] = []
         self._tree, self._example, self._longest = tree, example, longest
         self._named: dict[str, int] = {}
 
@@ -157,5 +157,5 @@ class _Compiler:
     def _add(self, operation: str, *operands: int, detail: Any = None) -> int:
         if len(self.steps) == MOST_STEPS:
             raise FormulaError("it has too many steps to be computed on the models")
-        self.steps.append(Instruction(operation, operands, detail))
+        self.steps.append(ProgramStep(operation, operands, detail))
         return len(self.steps) - 1

@@ -17,7 +17,7 @@ from scipy.special import ndtri
 from mpp_dist.problem import Array, Problem
 from mpp_dist.problem.exact import ExactFormulas
 from mpp_dist.surrogate.composite.plan import Followed, Plan
-from mpp_dist.surrogate.composite.program import Instruction
+from mpp_dist.surrogate.composite.program import ProgramStep
 from mpp_dist.surrogate.exact_outputs import PositionReader
 from mpp_dist.surrogate.features import EncodedPoints
 from mpp_dist.surrogate.model import DifferentiableModel, Gradient, Model
@@ -144,7 +144,7 @@ class CompositeModel(Model):
     def _variables(self, points: Array) -> Array:
         return self._outputs.variables.at(points).T if self._outputs.variable_rows else points.T[:0]
 
-    def _input_rows(self, step: Instruction) -> Rows:
+    def _input_rows(self, step: ProgramStep) -> Rows:
         if step.operation == "source":
             return self._rows[step.detail]
         return np.array([self._outputs.variable_rows[name] for name in step.detail])

@@ -18,7 +18,7 @@ _ARITHMETIC = ArrayArithmetic()
 _REDUCTIONS: dict[str, Callable[..., Array]] = {"total": np.sum, "greatest": np.max, "least": np.min}
 
 
-class Instruction(NamedTuple):
+class ProgramStep(NamedTuple):
     """One operation on the results of earlier steps.
 
     Beside the formulas' own operations on each item, there are "constant", "source" and "variables", whose
@@ -35,7 +35,7 @@ class Instruction(NamedTuple):
 class Program:
     """The last of the `steps` gives the formula's value."""
 
-    steps: list[Instruction]
+    steps: list[ProgramStep]
 
     @property
     def sources(self) -> list[Source]:
@@ -45,7 +45,7 @@ class Program:
     def variables(self) -> list[str]:
         return [name for step in self.steps if step.operation == "variables" for name in step.detail]
 
-    def forward(self, load: Callable[[Instruction], Array]) -> list[Array]:
+    def forward(self, load: Callable[[ProgramStep], Array]) -> list[Array]:
         """Return each step's result. `load` gives those of the sources and the variables."""
         results: list[Array] = []
         for step in self.steps:
@@ -53,7 +53,7 @@ class Program:
             results.append(load(step) if is_input else _applied(step, [results[i] for i in step.operands]))
         return results
 
-    def backward(self, results: list[Array], by_value: Array) -> list[tuple[Instruction, Array]]:
+    def backward(self, results: list[Array], by_value: Array) -> list[tuple[ProgramStep, Array]]:
         """Return a function's slopes along the sources and the variables, given those along the value."""
         slopes, found = {len(self.steps) - 1: by_value}, []
         for place, step in reversed(list(enumerate(self.steps))):
@@ -71,7 +71,7 @@ class Program:
         return found
 
 
-def _applied(step: Instruction, arguments: Sequence[Array]) -> Array:
+def _applied(step: ProgramStep, arguments: Sequence[Array]) -> Array:
     result: Array
     match step.operation:
         case "constant":
@@ -89,7 +89,7 @@ def _applied(step: Instruction, arguments: Sequence[Array]) -> Array:
     return result
 
 
-def _pulled_back(step: Instruction, arguments: list[Array], index: int, result: Array, slope: Array) -> Array:
+def _pulled_back(step: ProgramStep, arguments: list[Array], index: int, result: Array, slope: Array) -> Array:
     """Return the slope along one argument of a step, given the slope along its result."""
     argument = arguments[index]
     match step.operation:
