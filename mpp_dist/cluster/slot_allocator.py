@@ -26,6 +26,12 @@ _RECONNECT_WINDOW = 10.0
 """The seconds that the other workers of a returning cluster get to report the tasks that they still run."""
 
 
+def long_duration(durations: Iterable[float]) -> float:
+    """Return the time within which nine in ten of these finished, or zero if there are none."""
+    ordered = sorted(durations)
+    return ordered[int(0.9 * len(ordered))] if ordered else 0.0
+
+
 class StageNeeds(NamedTuple):
     """What a stage's tasks need. Each takes `width` slots. `is_first` says that it needs no other stage."""
 
@@ -356,13 +362,12 @@ class SlotAllocator:
         typical = statistics.median(durations) if durations else math.inf
         return _ROUND_TRIP / max(typical, 8 * _ROUND_TRIP)
 
-    def _long_duration(self, stage: str) -> float:
-        """Return the time within which nine in ten of a stage's recent tasks finished."""
-        recent = sorted(self._durations[stage])
-        return recent[int(0.9 * len(recent))] if recent else 0.0
-
     def _too_late(self, now: float, until: float) -> set[str]:
-        return {name for name in self.stages if until < math.inf and now + self._long_duration(name) > until}
+        return {
+            name
+            for name in self.stages
+            if until < math.inf and now + long_duration(self._durations[name]) > until
+        }
 
     def _usable(self, now: float, stage: str) -> dict[str, _WorkerSlots]:
         """Return the workers that fit a stage, and whose wall time covers 90% of its tasks with a margin.
@@ -370,7 +375,7 @@ class SlotAllocator:
         A worker in the first tenth of its life is always usable, since no new job would have more time.
         With `restart`, it is usable until the last tenth, since the next job continues the simulation.
         """
-        needed = _WALL_TIME_MARGIN * self._long_duration(stage)
+        needed = _WALL_TIME_MARGIN * long_duration(self._durations[stage])
         share_of_life = _LAST_OF_LIFE if self.stages[stage].restarts else 0.9
         return {
             address: worker

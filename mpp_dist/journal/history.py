@@ -142,6 +142,10 @@ class History:
     def budget(self) -> Budget:
         return Budget(self.study.budget, self.spent, len(self.pending))
 
+    def latest_results(self, count: int) -> list[Evaluation]:
+        """Return up to `count` of the last evaluations that were not imported."""
+        return self.evaluations[max(self.imported, len(self.evaluations) - count) :]
+
     def tasks_run_for(self, trial_id: int) -> list[TaskResult]:
         """Return the finished tasks that ran for a trial. `Evaluation.tasks` also has reused ones."""
         return [self.tasks[task_id] for task_id in self._tasks_by_trial.get(trial_id, ())]

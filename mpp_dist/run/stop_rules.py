@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import moocore
 import numpy as np
 
+from mpp_dist.cluster.slot_allocator import long_duration
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.journal.history import History
 from mpp_dist.problem import Problem
@@ -53,19 +54,13 @@ class StopRules:
                 self.reason = f"stop.stalled: {last} improved the front by {gain:.2%}"
         return allowed
 
-    def _simulated(self) -> Sequence[Evaluation]:
-        history = self._history
-        return history.evaluations[max(history.imported, len(history.evaluations) - _RECENT) :]
-
     def _typical_core_seconds(self) -> float:
-        return statistics.fmean(
-            [self._history.core_seconds_of.get(each.id, 0) for each in self._simulated()] or [0]
-        )
+        used, recent = self._history.core_seconds_of, self._history.latest_results(_RECENT)
+        return statistics.fmean([used.get(each.id, 0) for each in recent] or [0])
 
     def _long_duration(self) -> float:
-        """Return the time within which nine in ten of the recent successful designs finished."""
-        recent = sorted(each.seconds or 0 for each in self._simulated() if each.status == "ok")
-        return recent[int(0.9 * len(recent))] if recent else 0.0
+        recent = self._history.latest_results(_RECENT)
+        return long_duration(each.seconds or 0 for each in recent if each.status == "ok")
 
     def _recent_gain(self, rule: Stalled) -> float | None:
         """Return what the last results added to the front, or None if there was none before them.

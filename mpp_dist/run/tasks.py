@@ -265,7 +265,7 @@ class TaskTracker:
     def _left_by_recent_trials(self) -> Iterator[Task]:
         """Yield the tasks that may have been running when an earlier execution ended their trials."""
         history = self._history
-        for each in history.evaluations[max(history.imported, len(history.evaluations) - _RECENT) :]:
+        for each in history.latest_results(_RECENT):
             if each.failed and "" not in self._pipeline.stages:
                 trial = Trial(each.id, each.design)
                 step = self._pipeline.advance(trial, lambda task: history.reusable.get(task.key or ""))
