@@ -77,7 +77,7 @@ def export(
 
 def _about_export(result: "Result", rows: "Sequence[Evaluation]", everything: bool) -> Iterator[str]:
     """Yield what a reader must know to tell estimates, raw values and coarse results apart."""
-    from mpp_dist.results.pick import why_none_is_feasible
+    from mpp_dist.results.empty_front import why_none_is_feasible
     from mpp_dist.results.uncertainty.checks import doubtful_chances
     from mpp_dist.results.uncertainty.figures import output_label
 

@@ -6,8 +6,9 @@ from typing import Any
 
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Problem
+from mpp_dist.results.empty_front import why_none_is_feasible
 from mpp_dist.results.failures import Cause, causes, doubts
-from mpp_dist.results.pick import compromise, note, why_none_is_feasible
+from mpp_dist.results.pick import compromise, note
 from mpp_dist.results.result import Result, spending
 from mpp_dist.results.running import ending_rule
 from mpp_dist.results.uncertainty.figures import (

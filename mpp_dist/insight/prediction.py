@@ -12,7 +12,7 @@ from mpp_dist.insight.models import RunModels
 from mpp_dist.insight.regression import Observations
 from mpp_dist.lists import flatten
 from mpp_dist.problem import Real
-from mpp_dist.problem.problem import HUGE
+from mpp_dist.problem.scoring import HUGE
 from mpp_dist.results.uncertainty.figures import chance_record, flat_estimate, output_label, with_error
 from mpp_dist.surrogate.uncertainty.chances import scatter_effects
 from mpp_dist.terminal import counted, number

@@ -1,23 +1,21 @@
-"""The problem's declaration, and the one place that turns outputs into costs and violations."""
+"""The problem's declaration: its checks, the names that it gives, and the designs that it admits."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, Self
 
-import moocore
-import numpy as np
-from numpy.typing import NDArray
 from pydantic import AfterValidator, Field, model_validator
 
 from mpp_dist.evaluation import RESERVED_NAMES, Design, Evaluation, Outcome, Trial, round_real
 from mpp_dist.formats.formula_set import FormulaSet
-from mpp_dist.lists import flatten, item_names, items_of, nest
+from mpp_dist.lists import flatten, item_names, nest
 from mpp_dist.problem.constraints import Constraint
 from mpp_dist.problem.declared import Declared, Fault, InvalidValuesError, finite_number, suggest
 from mpp_dist.problem.judging import fails_by_formula, judge
 from mpp_dist.problem.objectives import Sense, Statistic, split_objectives
+from mpp_dist.problem.scoring import HUGE, Scoring, is_non_dominated
 from mpp_dist.problem.tables.catalogues import catalogue_columns, catalogue_faults
 from mpp_dist.problem.tables.conditions import Conditions, flat_conditions, idle_values
 from mpp_dist.problem.tables.counts import MAX_NAME, list_faults, spelt_out, values_by_item
@@ -29,16 +27,13 @@ from mpp_dist.problem.tables.noise import DeclaredNoise, noise_faults
 from mpp_dist.problem.tables.scatter import Scatter, UncertainInput, scatter_faults
 from mpp_dist.problem.variables import Choice, Real, Variable
 
+__all__ = ["HUGE", "MAX_CONSTRAINTS", "OPTIONAL_TABLES", "Problem", "is_non_dominated"]
+
 MAX_VARIABLES = 1000
 MAX_OBJECTIVES = 20
 MAX_CONSTRAINTS = 1000
-HUGE = 1e300
-"""Solvers write the largest float to mean "no result", and a difference of two such would overflow."""
 
 OPTIONAL_TABLES = ("formulas", "curves", "noise", "uncertain", "fidelities", "gradients")
-
-Array = NDArray[np.float64]
-Judged = TypeVar("Judged", bound=Evaluation)
 
 
 def _name(name: str) -> str:
@@ -52,7 +47,7 @@ def _name(name: str) -> str:
 Name = Annotated[str, AfterValidator(_name)]
 
 
-class Problem(Declared):
+class Problem(Declared, Scoring):
     """What to vary, what to improve and what to respect.
 
     >>> problem = Problem(
@@ -378,26 +373,10 @@ class Problem(Declared):
             raise InvalidValuesError(faults)
         return nest({name: design[name] for name in (*variables, *self.uncertain)}, self.variable_counts)
 
-    @cached_property
-    def signs(self) -> tuple[float, ...]:
-        """The factor that turns each objective into a cost: 1 to minimise it, and -1 to maximise it."""
-        return tuple(-1.0 if sense == "maximize" else 1.0 for sense in self.objectives.values())
-
-    @cached_property
-    def limits(self) -> tuple[tuple[float, float], ...]:
-        """The least and greatest allowed value of each of `output_names`. An open side is infinite."""
-        limited, free = self.constraints, (-np.inf, np.inf)
-        return tuple(limited[name].limits if name in limited else free for name in self.output_names)
-
     def unit(self, name: str) -> str | None:
         """Return the unit of a variable or an output, if one was declared."""
         declared = self.variables.get(name) or self.constraints.get(name) or self.uncertain.get(name)
         return (declared.unit if declared else None) or self.units.get(name)
-
-    def is_feasible(self, outputs: Mapping[str, Any]) -> bool:
-        return all(
-            min(limit.margins(items_of(outputs[name]))) >= 0 for name, limit in self.constraints.items()
-        )
 
     def evaluation(self, trial: Trial, outcome: Outcome, *, imported: bool = False) -> Evaluation:
         """Return the evaluation of a trial and its outcome, with its formulas and feasibility worked out."""
@@ -423,69 +402,6 @@ class Problem(Declared):
                     raise CurveError(f"curve {name!r} has no misfit: {error}") from None
         return misfits | formulas.values(design, given | misfits, only)
 
-    def breaks_a_limit(self, outputs: Mapping[str, Any]) -> bool:
-        """Return whether these outputs, which may be incomplete, show a design to be infeasible."""
-        values = flatten(outputs, self.constraint_counts)
-        limited = (
-            (limit, x) for name, limit in self.flat.constraints.items() for x in items_of(values.get(name))
-        )
-        return any(isinstance(x, int | float) and limit.margin(x) < 0 for limit, x in limited)
-
     def rejudged(self, evaluation: Evaluation) -> Evaluation:
         """Return an evaluation of an earlier form of this problem, judged by today's formulas and limits."""
         return self.evaluation(evaluation.trial, evaluation.outcome, imported=evaluation.imported)
-
-    def cost_vector(self, outputs: Mapping[str, Any]) -> tuple[float, ...]:
-        """Return the objectives' values, with maximised ones negated, so that lower is always better."""
-        return tuple([sign * outputs[name] for name, sign in zip(self.objectives, self.signs, strict=True)])
-
-    def violation_vector(self, outputs: Mapping[str, Any]) -> tuple[float, ...]:
-        """Return how far each of `flat`'s constraints is broken, in its own unit, or zero if it is met."""
-        values = flatten(outputs, self.constraint_counts) if self.constraint_counts else outputs
-        return tuple([limit.violation(values[name]) for name, limit in self.flat.constraints.items()])
-
-    def costs(self, evaluations: Iterable[Evaluation]) -> Array:
-        """Return the `cost_vector` of each `ok` evaluation, in the shape (evaluations, objectives)."""
-        rows = [self.cost_vector(evaluation.outputs) for evaluation in evaluations]
-        return np.array(rows, dtype=float).reshape(-1, len(self.signs))
-
-    def array_costs(self, values: Array) -> Array:
-        """Return the costs of `values`, which has a column for each of `output_names`."""
-        return values[..., : len(self.signs)] * self.signs
-
-    def array_violations(self, values: Array) -> Array:
-        """Return how far each of `values` lies outside the `limits` of its column."""
-        lows, highs = np.array(self.limits).T
-        return np.maximum(np.maximum(lows - values, values - highs), 0)
-
-    @np.errstate(over="ignore")
-    def total_violations(self, evaluations: Sequence[Evaluation]) -> list[float]:
-        """Return the sum of each `ok` evaluation's violations, each taken as a share of its limit."""
-        total = np.zeros(len(evaluations))
-        flat = list(map(self.flatten, evaluations))
-        for name, limit in self.flat.constraints.items():
-            excess = np.array([limit.violation(e.outputs[name]) for e in flat]).clip(max=HUGE)
-            size = max(abs(value or 0) for value in (limit.min, limit.max, limit.equals))
-            if excess.any():
-                total += excess / (limit.scale or size or np.median(excess[excess > 0]))
-        return list(map(float, total.clip(max=HUGE)))
-
-    def front(self, evaluations: Iterable[Judged]) -> list[Judged]:
-        """Return the feasible non-dominated evaluations, ties included, sorted by the first objective.
-
-        A problem without objectives has no front. With noise or scatter, pass the estimates.
-        """
-        feasible = [e for e in evaluations if e.feasible and not self.is_copy(e)]
-        feasible.sort(key=lambda e: e.id)
-        if not feasible or not self.objectives:
-            return []
-        costs = self.costs(feasible)
-        best = is_non_dominated(costs)
-        return [feasible[i] for i in np.lexsort(costs.T[::-1]) if best[i]]
-
-
-def is_non_dominated(costs: Array) -> NDArray[np.bool_]:
-    """Return, for each row of `costs`, whether no other row dominates it. Equal rows are all kept."""
-    if costs.shape[1] == 1:
-        return costs[:, 0] == costs.min()
-    return moocore.is_nondominated(costs, keep_weakly=True)

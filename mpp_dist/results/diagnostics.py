@@ -8,9 +8,10 @@ from mpp_dist.journal.queues import design_key
 from mpp_dist.lists import items_of
 from mpp_dist.outputs import outliers, penalty_values
 from mpp_dist.problem import Problem
+from mpp_dist.results.empty_front import why_none_is_feasible
 from mpp_dist.results.failures import causes
 from mpp_dist.results.levels import cost_warnings
-from mpp_dist.results.pick import has_value, why_none_is_feasible
+from mpp_dist.results.pick import has_value
 from mpp_dist.results.running import ending_rule
 from mpp_dist.results.uncertainty.checks import contradicted_noise, doubtful_chances, looks_noisy
 from mpp_dist.results.uncertainty.confirmation import confirmations

@@ -8,8 +8,9 @@ import numpy as np
 
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Problem
-from mpp_dist.problem.problem import HUGE
-from mpp_dist.results.pick import side_by_side, suggestions, why_none_is_feasible
+from mpp_dist.problem.scoring import HUGE
+from mpp_dist.results.empty_front import why_none_is_feasible
+from mpp_dist.results.pick import side_by_side, suggestions
 from mpp_dist.results.uncertainty.figures import legend, output_label
 from mpp_dist.terminal import apart, number
 

@@ -16,16 +16,12 @@ from mpp_dist.journal.recorder import lost_records
 from mpp_dist.problem import Problem
 from mpp_dist.results.curves import without_outputs
 from mpp_dist.results.diagnostics import diagnose
+from mpp_dist.results.empty_front import why_none_is_feasible
 from mpp_dist.results.export import to_rows
 from mpp_dist.results.failures import causes, doubts, is_suspect
 from mpp_dist.results.levels import level_usage
 from mpp_dist.results.notebook import notebook_view
-from mpp_dist.results.pick import (
-    best,
-    candidates,
-    cautions,
-    compromise,
-)
+from mpp_dist.results.pick import best, candidates, cautions, compromise
 from mpp_dist.results.points import by_point, gradient_outputs, point_lists
 from mpp_dist.results.running import RunningSimulation, read_running
 from mpp_dist.results.uncertainty.checks import doubtful_chances
@@ -212,7 +208,9 @@ def spending(result: Result, separator: str = "") -> str:
 def front_where(result: Result, where: str | Iterable[str]) -> list[Evaluation]:
     """Return the run's front with these conditions as further constraints, or raise RunError."""
     points = point_lists(result.study, without_outputs(result.estimates, gradient_outputs(result.study)))
-    return candidates(result.problem, result.evaluations, result.estimates, where, points)
+    if not (front := candidates(result.problem, result.estimates, where, points)):
+        raise RunError(why_none_is_feasible(result.problem, result.evaluations, result.estimates))
+    return front
 
 
 class RunReader:

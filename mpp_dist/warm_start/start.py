@@ -10,7 +10,7 @@ from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial, Value
 from mpp_dist.lists import items_of, nest
 from mpp_dist.outputs import penalty_values
 from mpp_dist.problem import Problem
-from mpp_dist.results.pick import broken_limits
+from mpp_dist.results.empty_front import broken_limits
 from mpp_dist.results.points import with_lists
 from mpp_dist.results.result import load
 from mpp_dist.study import Study

@@ -24,7 +24,7 @@ class Listable(Declared):
 
     _ITEM_KEYS: ClassVar[tuple[str, ...]] = ()
     count: Count | None = None
-    by_item: dict[str, tuple[Any, ...]] | None = Field(default=None, exclude=True)
+    by_item: dict[str, tuple[Any, ...]] | None = Field(default=None, exclude=True, repr=False)
     """The keys whose values differ between the items."""
 
     def __init__(self, /, **values: Any) -> None:
@@ -65,6 +65,10 @@ class Listable(Declared):
     @model_serializer(mode="wrap")
     def _with_items(self, handler: SerializerFunctionWrapHandler) -> Any:
         return handler(self) | {key: list(items) for key, items in (self.by_item or {}).items()}
+
+    def __repr_args__(self) -> Iterator[tuple[str | None, Any]]:
+        lists = self.by_item or {}
+        return ((key, list(lists[key]) if key in lists else v) for key, v in super().__repr_args__())
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         """Return a changed copy. Pydantic's own would keep the cached items, which lack the change."""

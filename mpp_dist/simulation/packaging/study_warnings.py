@@ -13,6 +13,7 @@ from mpp_dist.simulation.packaging.case import head
 from mpp_dist.simulation.packaging.package import Bundle, Package
 from mpp_dist.simulation.slot.store import shared_files_detail
 from mpp_dist.study.stages import ONLY_STAGE, level_values
+from mpp_dist.terminal import listing
 
 NO_TIMEOUT = "no timeout"
 
@@ -41,21 +42,21 @@ def _unused(packages: Collection[Package], problem: Problem) -> Iterator[str]:
     given.update(name for each in packages for name in each.job.formulas.uncertain)
     inputs = (*problem.variables, *problem.uncertain)
     if withheld := tuple(name for name in inputs if name not in given):
-        yield f"no stage has {_short_list(withheld)} in its `uses`; add it where it is needed"
+        yield f"no stage has {listing(withheld)} in its `uses`; add it where it is needed"
     marked = {name for each in packages for name in each.template_names}
     unmarked = tuple(name for name in inputs if name not in marked)
     cure = "so only design.json has that; mark it in a template"
     if 0 < len(unmarked) < len(inputs) and not any(map(reads_design, packages)):
-        yield f"no template names {_short_list(unmarked)}, {cure}"
+        yield f"no template names {listing(unmarked)}, {cure}"
     level = level_values(problem, None)
     unmarked = tuple(name for name in level if name not in marked and (name != "fidelity" or len(level) == 1))
     if unmarked and not any(reads_design(each, b"design.get(") for each in packages):
-        yield f"no template names {_short_list(unmarked)} of [fidelities], {cure}"
+        yield f"no template names {listing(unmarked)} of [fidelities], {cure}"
     for package in packages:
         unmarked = tuple(name for name in package.point_names if name not in package.template_names)
         # A template may ask for a point's value by `design.get`, to serve a study without points too.
         if unmarked and not reads_design(package, b"design.get("):
-            yield f"no template names {_short_list(unmarked)} of {_table(package)}.for_each, {cure}"
+            yield f"no template names {listing(unmarked)} of {_table(package)}.for_each, {cure}"
 
 
 def _table(package: Package) -> str:
@@ -67,12 +68,12 @@ def _stage_warnings(package: Package, problem: Problem) -> dict[str, str]:
     command = job.command or ""
     if package.left_out:
         found["old result"] = (
-            f"{_short_list(package.left_out)} is in the case but was not copied, because each simulation "
+            f"{listing(package.left_out)} is in the case but was not copied, because each simulation "
             "must write it anew; delete it there"
         )
     if job.case and (marked := _unrendered(job.case, problem, package.point_names)):
         found["unrendered marks"] = (
-            f"{_short_list(marked)} has {{{{ }}}} marks but is copied as it is; rename it to {marked[0]}.j2"
+            f"{listing(marked)} has {{{{ }}}} marks but is copied as it is; rename it to {marked[0]}.j2"
         )
     lines = (command, job.restart or "")
     if any(re.search(r"\|&?\s*tee\b", line) and "pipefail" not in line for line in lines):
@@ -108,7 +109,3 @@ def reads_design(package: Package, *signs: bytes) -> bool:
     )
     is_given = bool(job.function or job.dakota)
     return is_given or any(sign in text for text in texts for sign in (DESIGN_FILE.encode(), *signs))
-
-
-def _short_list(names: tuple[str, ...]) -> str:
-    return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
