@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mpp_dist.outputs import penalty_values
 from mpp_dist.problem import Array, Problem
-from mpp_dist.problem.problem import is_non_dominated
+from mpp_dist.problem.scoring import is_non_dominated
 from mpp_dist.surrogate.linalg import distances
 
 Rows = NDArray[np.intp]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpp_dist.problem import Problem
-from mpp_dist.problem.problem import is_non_dominated
+from mpp_dist.problem.scoring import is_non_dominated
 from mpp_dist.problem.space import Key
 from mpp_dist.search.strategy import TrialTable, known_values
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mpp_dist.problem.problem import is_non_dominated
+from mpp_dist.problem.scoring import is_non_dominated
 from mpp_dist.search.paper.dominance import Prey, Scales, Vector, non_dominated
 
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from mpp_dist.problem import Array
-from mpp_dist.problem.problem import HUGE
+from mpp_dist.problem.scoring import HUGE
 
 Values = Mapping[str, Any]
 """One result's variables, outputs and formulas by name, with whole lists."""
