@@ -11,7 +11,7 @@ from mpp_dist.evaluation import Evaluation
 from mpp_dist.insight.binding import at_bounds, binding_distance, matters, notable_share, places, usual_spread
 from mpp_dist.insight.easing import Side, spare_margins
 from mpp_dist.problem import Choice, Constraint, Problem
-from mpp_dist.problem.problem import HUGE
+from mpp_dist.problem.scoring import HUGE
 from mpp_dist.results.pick import has_value
 from mpp_dist.results.uncertainty.figures import flat_estimate
 

@@ -9,7 +9,7 @@ import numpy as np
 from mpp_dist.errors import StudyError
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Array, Choice, Problem
-from mpp_dist.problem.problem import is_non_dominated
+from mpp_dist.problem.scoring import is_non_dominated
 from mpp_dist.report.columns import MAX_TEXT
 from mpp_dist.report.progress import EXACT_OBJECTIVES, cost_marks, hypervolumes
 from mpp_dist.results.pick import compromise, shares, side_by_side
