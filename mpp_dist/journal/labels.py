@@ -9,12 +9,16 @@ from mpp_dist.problem.space import Space
 from mpp_dist.problem.tables.gradients import gradient_variables
 from mpp_dist.terminal import listing
 
+_SHOWN = 30
+
 
 def mislabelled(history: History, new: Problem) -> str | None:
     """Return what the changed problem would get wrong, and the cure. It has all the old variables."""
     old = history.study.problem
-    if old.gradients and new.gradients and gradient_variables(old) != gradient_variables(new):
-        return "the variables are in another order, which is that of each gradient; put them back"
+    # A run keeps its first order, also if that was changed in the study before it had gradients.
+    if new.gradients and gradient_variables(old) != gradient_variables(new):
+        order = listing([name for name, each in old.variables.items() if each.type == "real"], _SHOWN)
+        return f"the variables are in another order, which is that of each gradient; list them as {order}"
     return _changed_level(history, new) or _stray_copy(history, new) or _differing_repeats(history, new)
 
 

@@ -17,7 +17,7 @@ from mpp_dist.journal.directory import LOG
 from mpp_dist.journal.file import Record
 from mpp_dist.journal.history import History, SearchInput
 from mpp_dist.problem.space import Space
-from mpp_dist.run.failure_limits import ConsecutiveFailures, Outage, SearchRestarts
+from mpp_dist.run.failure_limits import FailureLimit, Outage, SearchRestarts
 from mpp_dist.run.proposals.messages import (
     Heartbeat,
     Parallelism,
@@ -39,13 +39,10 @@ from mpp_dist.run.tasks import ANOTHER_TASK_DECIDED, STOPPED_BY_USER, TaskTracke
 from mpp_dist.run.worker_reports import WorkerReports
 from mpp_dist.simulation.pictures import NOT_KEPT, missing_pictures
 from mpp_dist.simulation.slot.store import in_order
-from mpp_dist.terminal import counted
 
 Event = (
     events.ClusterEvent | Restored | Parallelism | Proposed | SearchEnded | SearchLost | Heartbeat | Believed
 )
-
-_LOG_LINES_SHOWN = 12
 
 
 @dataclass
@@ -97,7 +94,7 @@ class Coordinator:
         """Why the search ended, once it has."""
         self.error: BaseException | None = None
         self._instructions = Instructions()
-        self._failures = ConsecutiveFailures()
+        self._failures = FailureLimit(history)
         settings = [stage.simulation for stage in history.study.pipeline.values()]
         self.outage = Outage(max((each.retry_delay or 0 for each in settings if each.retry_on), default=0))
         self._slots_changed = False
@@ -209,7 +206,7 @@ class Coordinator:
             if _surely_has_work(history):
                 self._start_cluster()
         if history.revision != revision:
-            instructions.revised, self._failures, self._rules.believed = True, ConsecutiveFailures(), None
+            instructions.revised, self._failures, self._rules.believed = True, FailureLimit(history), None
         if history.result_count != results:
             self._release(history.evaluations[-1], STOPPED_BY_USER)
 
@@ -334,11 +331,7 @@ class Coordinator:
         self._release(evaluation, ANOTHER_TASK_DECIDED)
         if evaluation.status == "ok" and not evaluation.coarse:
             self._warn_of_missing_pictures(evaluation)
-        limit = self._history.study.simulation.max_consecutive_failures
-        counts = evaluation.failed and not self._history.study.problem.fails_by_formula(evaluation)
-        # Failures of earlier executions don't count, or a repaired run could not be resumed.
-        if counts and self._failures.fail(position) >= limit:
-            self.error = self.error or RunError(_too_many_failures(limit, evaluation))
+        self.error = self.error or self._failures.error_after(evaluation, position)
 
     def _warn_of_missing_pictures(self, evaluation: Evaluation) -> None:
         history, tasks = self._history, evaluation.tasks or [evaluation.id]
@@ -417,15 +410,3 @@ def _most_new_trials(history: History) -> int:
         return budget.room
     left = budget.limit - budget.spent - budget.reserved
     return max(1 + int((left - 1) / min(level.cost for level in levels)), budget.room)
-
-
-def _too_many_failures(limit: int, last: Evaluation) -> str:
-    tail = (last.log or "").rstrip().splitlines()[-_LOG_LINES_SHOWN:]
-    # Python's banner would make the simulation's error look like a crash of ours.
-    shown = [f"  | {line}" for line in tail if not line.startswith("Traceback (most recent")]
-    head = f"{counted(limit, 'simulation')} in a row failed. The last, trial {last.id}: {last.reason}"
-    advice = (
-        "Fix the cause (`mpp check` tries one), or raise max_consecutive_failures.\n"
-        "If only the reading of the outputs was wrong, `mpp reread` recovers these simulations."
-    )
-    return "\n".join([head, *shown, advice])

@@ -2,13 +2,17 @@
 
 from collections import Counter
 
-from mpp_dist.evaluation import TaskId
+from mpp_dist.errors import RunError
+from mpp_dist.evaluation import Evaluation, TaskId
+from mpp_dist.journal.history import History
+from mpp_dist.terminal import counted
 
 _FIRST_WAIT = 2.0
 _PATIENCE = 1800.0
 _SHORTEST_PATIENCE = 60.0
 _PATIENCE_IN_DELAYS = 120
 _SEARCH_LOSSES = 3
+_LOG_LINES_SHOWN = 12
 
 
 class Outage:
@@ -89,3 +93,39 @@ class ConsecutiveFailures:
         last = self._last_of.pop(position + 1, position)
         self._first_of[last], self._last_of[first] = first, last
         return last - first + 1
+
+
+class FailureLimit:
+    """Applies `max_consecutive_failures`.
+
+    Failures of earlier executions don't count, or a repaired run could not be resumed. Those of the last
+    level are also counted by themselves, since coarse successes would hide that it is broken.
+    """
+
+    def __init__(self, history: History) -> None:
+        self._history = history
+        self._all, self._fine = ConsecutiveFailures(), ConsecutiveFailures()
+
+    def error_after(self, evaluation: Evaluation, position: int) -> RunError | None:
+        """Take in the result of the trial proposed at `position`. Return the error that stops the run."""
+        study, level = self._history.study, evaluation.fidelity
+        if not evaluation.failed or study.problem.fails_by_formula(evaluation):
+            return None
+        in_a_row, limit = self._all.fail(position), study.simulation.max_consecutive_failures
+        if level and not evaluation.coarse:
+            earlier = sum(each.fidelity == level for each in self._history.trials[:position])
+            in_a_row = max(in_a_row, self._fine.fail(earlier))
+        return RunError(_too_many_failures(limit, evaluation)) if in_a_row >= limit else None
+
+
+def _too_many_failures(limit: int, last: Evaluation) -> str:
+    tail = (last.log or "").rstrip().splitlines()[-_LOG_LINES_SHOWN:]
+    # Python's banner would make the simulation's error look like a crash of ours.
+    shown = [f"  | {line}" for line in tail if not line.startswith("Traceback (most recent")]
+    trial = f"trial {last.id}" + (f" at level {last.fidelity}" if last.fidelity else "")
+    head = f"{counted(limit, 'simulation')} in a row failed. The last, {trial}: {last.reason}"
+    advice = (
+        "Fix the cause (`mpp check` tries one), or raise max_consecutive_failures.\n"
+        "If only the reading of the outputs was wrong, `mpp reread` recovers these simulations."
+    )
+    return "\n".join([head, *shown, advice])

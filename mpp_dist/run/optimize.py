@@ -96,7 +96,7 @@ def optimize(
     finally:
         display.close()
     if ended.result.state != "finished":
-        kept = counted(ended.result.spent, "finished simulation")
+        kept = counted(ended.result.history.result_count, "finished simulation")
         display.notice(f"The run keeps {kept}; call optimize with directory={str(path)!r} to resume")
     if ended.error is not None:
         raise ended.error

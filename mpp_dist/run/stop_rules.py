@@ -92,11 +92,13 @@ class StopRules:
         }
 
     def _long_duration(self) -> float:
-        """Return how long a full simulation may take, however many coarse ones have come since the last."""
+        """Return how long a full simulation may take. Until one has succeeded, the levels' costs tell."""
         history = self._history
         results = islice(reversed(history.evaluations), history.result_count)
-        recent = islice((each for each in results if not each.coarse), _RECENT)
-        return long_duration(each.seconds or 0 for each in recent if each.status == "ok")
+        full = islice((each for each in results if not each.coarse), _RECENT)
+        timed = [each for each in full if each.status == "ok"] or history.latest_results(_RECENT)
+        cost = history.study.problem.level_cost
+        return long_duration((e.seconds or 0) / cost(e.fidelity) for e in timed if e.status == "ok")
 
     def _recent_gain(self, rule: Stalled) -> float | None:
         """Return what the last results added to the front, or None if there was none before them.
@@ -126,17 +128,14 @@ class StopRules:
         return self._gain
 
     def _before_last(self, simulations: int, count: int) -> int | None:
-        """Return how many of the first `count` evaluations precede the search's last full `simulations`.
+        """Return how many of the first `count` evaluations precede the search's last `simulations`.
 
-        A coarse result counts by its level's cost, and one for `mpp confirm` not at all.
+        A coarse result can't improve the front, and one for `mpp confirm` isn't meant to, so neither counts.
         """
-        history, cost = self._history, 0.0
-        for index in range(count - 1, history.imported - 1, -1):
-            each = history.evaluations[index]
-            cost += 0 if each.confirms else history.study.problem.level_cost(each.fidelity)
-            if cost > simulations - 1e-7:
-                return index
-        return None
+        evaluations = self._history.evaluations
+        places = range(count - 1, self._history.imported - 1, -1)
+        counting = (at for at in places if not (evaluations[at].coarse or evaluations[at].confirms))
+        return next(islice(counting, simulations - 1, None), None)
 
 
 def front_gain(problem: Problem, before: Sequence[Evaluation], new: Sequence[Evaluation]) -> float:

@@ -32,13 +32,13 @@ def begin(history, study):
     return history
 
 
-def add(history, x, f=None, level=None):
+def add(history, x, f=None, level=None, **times):
     """Record a trial, and its outcome if it has an `f`."""
     problem = history.study.problem
     trial = Trial(len(history.trials) + 1, {"x": x, "y": 1.0, **problem.nominal_inputs}, level)
     history.apply(records.step_record(trial, None, heard=history.result_count))
     if f is not None:
-        outcome = Outcome("ok", {"f": f, "g": 0.0}, cost=problem.level_cost(level))
+        outcome = Outcome("ok", {"f": f, "g": 0.0}, cost=problem.level_cost(level), **times)
         history.apply(records.outcome_record(trial.id, outcome))
 
 
@@ -93,6 +93,7 @@ def test_the_results_are_judged_again(old, new):
         (LEVELS, {"fidelities": {"rough": COARSE, "fine": FINE}}, "trials of level coarse, which the study"),
         (LEVELS, {"fidelities": {"coarse": COARSE | {"mesh": 6}, "fine": FINE}}, "mesh: was 8, now 6"),
         (GRADIENTS, GRADIENTS | {"variables": {"y": Y, "x": X}}, "another order"),
+        ({}, GRADIENTS | {"variables": {"y": Y, "x": X}}, "another order.*list them as x, y"),
     ],
 )
 def test_a_change_that_would_mislabel_a_result_is_refused(old, new, message):
@@ -108,14 +109,24 @@ def test_the_budget_covers_pending_trials_at_their_new_cost():
     assert begin(history, resumed_study(history, dearer, Path("run"))).budget == (3, 0, 2.5)
 
 
-def test_coarse_results_count_by_their_cost_towards_a_stall():
+def test_only_fine_results_count_towards_a_stall():
     history = begin(History(), study(stop={"stalled": {"simulations": 2, "gain": 0.01}}, **LEVELS))
     rules = StopRules(history)
-    add(history, 0, 1.0)
-    for index in range(20):
+    for x in range(3):
         assert rules.allowance(time.time(), 0)
-        add(history, index / 20, 0.5, "coarse")
+        add(history, x / 10, 1.0)
+        for index in range(20):
+            add(history, (20 * x + index) / 100, 0.5, "coarse")
     assert not rules.allowance(time.time(), 0)
+
+
+def test_before_the_first_fine_result_a_deadline_goes_by_the_costs():
+    history = begin(History(), study(stop={"deadline": "2030-01-01T00:00:00Z"}, **LEVELS))
+    rules = StopRules(history)
+    add(history, 0, 1.0, "coarse", elapsed=60)
+    assert [bool(rules.allowance(rules.deadline - left, 0)) for left in (610, 590)] == [True, False]
+    add(history, 0, 1.0, elapsed=100)
+    assert rules.allowance(rules.deadline - 110, 0)
 
 
 @pytest.mark.parametrize(("believed", "goes_on"), [((1.0, 1.0, 0.999), False), ((1.0, 1.0, 0.9), True)])

@@ -1,14 +1,22 @@
 """Trials at several levels: their cost, their record, and the commands that ask for them."""
 
 import json
+from pathlib import Path
 
 import pytest
 
 import mpp_dist as mpp
-from mpp_dist.evaluation import Outcome
+from mpp_dist.cluster.events import TaskFinished
+from mpp_dist.evaluation import Outcome, Trial
+from mpp_dist.journal.history import History
 from mpp_dist.journal.recorder import Recorder
+from mpp_dist.journal.records import begin_record
+from mpp_dist.run.coordinator import Coordinator
+from mpp_dist.run.proposals.messages import Proposed
 from mpp_dist.run.proposals.search_loop import restore_search
+from mpp_dist.search import Step
 from mpp_dist.search.engine import Search
+from mpp_dist.study import Study
 from tests.run.inline import PROBLEM, Notices, inline_pool, run_inline, simulate
 from tests.run.steering.rig import held_run
 
@@ -73,6 +81,21 @@ def test_a_failure_is_retried_at_its_own_level(tmp_path):
         run(tmp_path, retry_failed=True)
     retried = run(tmp_path, retry_failed=True, budget=6).evaluations[5]
     assert (retried.design, retried.fidelity, retried.status) == (MINE[0], "coarse", "ok")
+
+
+def test_coarse_successes_do_not_hide_that_the_last_level_is_broken():
+    settings = {"max_consecutive_failures": 3}
+    study = Study(folder=Path(), budget=9, simulation=settings, fidelities=LEVELS, **PROBLEM.as_table())
+    history = History([begin_record(study, run="run", time=0)])
+    coordinator = Coordinator(history, history.apply, remote=False)
+    for number, level in enumerate(["coarse", "fine"] * 3, 1):
+        assert coordinator.error is None
+        coordinator.handle(Proposed(Step(Trial(number, MINE[number - 1], level), None), 0, 0), 0)
+        outcome = (
+            Outcome("failed", reason="no memory") if level == "fine" else Outcome("ok", {"f": 1, "g": 1})
+        )
+        coordinator.handle(TaskFinished(number, outcome), 0)
+    assert "3 simulations in a row failed. The last, trial 6 at level fine" in str(coordinator.error)
 
 
 def test_the_queue_survives_a_checkpoint_and_a_changed_problem(tmp_path):
