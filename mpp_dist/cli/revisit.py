@@ -61,7 +61,7 @@ def reread_text(summary: dict[str, Any]) -> str:
     counts = ", ".join(f"{changes.count(key):,} {kind}" for key, kind in kinds.items() if key in changes)
     lines = [f"{counted(len(changed), 'evaluation')} changed" + (f": {counts}" if counts else "")]
     lines += _shortened(
-        [f"  trial {each['id']}: {_change(each['before'], each['after'])}" for each in changed]
+        [f"  trial {e['id']}{_level(e['after'])}: {_change(e['before'], e['after'])}" for e in changed]
     )
     lines.append(f"{len(summary['unchanged']):,} unchanged")
     if unreadable:
@@ -71,6 +71,10 @@ def reread_text(summary: dict[str, Any]) -> str:
             ids[each["reason"]].append(each["id"])
         lines += _shortened([f"  {_trials(found)}: {reason}" for reason, found in ids.items()])
     return "\n".join(lines)
+
+
+def _level(evaluation: dict[str, Any]) -> str:
+    return f" (a coarse result, at level {evaluation['fidelity']})" if evaluation.get("coarse") else ""
 
 
 def _has_result(evaluation: dict[str, Any]) -> bool:
@@ -151,7 +155,7 @@ def rerun_text(summary: dict[str, Any]) -> str:
     if repeated["log"]:
         parts.append(f"end of its log:\n{repeated['log']}")
     verdict = "gives the same result" if summary["same"] else "gives a different result"
-    parts.append(f"Trial {summary['id']} {verdict}. Its files are in {summary['folder']}")
+    parts.append(f"Trial {summary['id']}{_level(recorded)} {verdict}. Its files are in {summary['folder']}")
     return "\n\n".join(parts)
 
 

@@ -15,8 +15,10 @@ from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem import Problem
 from mpp_dist.problem.declared import InvalidValuesError
+from mpp_dist.problem.tables.gradients import searches_with_gradients
 from mpp_dist.search.engine import Search, describe_model_error, not_pending
 from mpp_dist.search_settings import SearchSettings
+from mpp_dist.surrogate.gradients.agreement import gradient_warnings
 from mpp_dist.surrogate.uncertainty.estimates import estimates
 
 
@@ -33,11 +35,12 @@ class Optimizer:
     (40, 'the budget is spent')
 
     Ask again before telling to run trials side by side, and tell them in any order. If the model can't be
-    fitted, designs are chosen without it, and the first time gives a `RuntimeWarning`.
+    fitted, designs are chosen without it, and the first time gives a `RuntimeWarning`. Gradients that are
+    mostly unusable, or that disagree with the results, give a `UserWarning`.
 
     Args:
         problem: the variables, objectives and constraints.
-        budget: how many trials to propose, failed ones included.
+        budget: how many trials to propose, failed ones included. A coarse one counts by its level's cost.
         seed: drawn when absent, and kept as `seed`.
         method, schedule, settings: the keys of a study's ``[search]`` table.
         valid: a cheap test of a design. One that fails it is never proposed, and costs no budget.
@@ -80,6 +83,7 @@ class Optimizer:
         self._pending: dict[int, Trial] = {}
         self._next: Trial | None = None
         self._evaluations: dict[int, Evaluation] = {}
+        self._warned: set[str] = set()
 
     def ask(self) -> Trial | None:
         """Return the next trial, or None when a pending result must be told first or the search is done."""
@@ -163,6 +167,17 @@ class Optimizer:
         outcome = replace(outcome, cost=self.problem.level_cost(trial.fidelity))
         evaluation = self._evaluations[trial.id] = self.problem.evaluation(trial, outcome)
         self._search.tell(evaluation)
+        if searches_with_gradients(self.problem):
+            self._warn_of_gradients()
+
+    def _warn_of_gradients(self) -> None:
+        """Give a run's warnings on gradients, each once. They are looked for whenever the results double."""
+        count = len(self._evaluations)
+        if count.bit_count() == 1 or count == self.budget:
+            for cause, detail in gradient_warnings(self.problem, list(self._evaluations.values())).items():
+                if cause not in self._warned:
+                    self._warned.add(cause)
+                    warnings.warn(f"{cause}: {detail}", stacklevel=4)
 
 
 def _baseline(problem: Problem, values: Any) -> Design:

@@ -77,3 +77,12 @@ def test_a_wrong_sign_is_found_though_the_middle_is_the_optimum(study, capsys):
         check(path, gradients=True)
     assert "f df 200.0% wrong g dg 0.0% agrees" in words(capsys.readouterr().out)
     assert [each.name for each in path.parent.glob("runs/*/work/*")] == ["1"]
+
+
+def test_the_reason_for_an_unusable_gradient_of_a_drivers_list_is_shown(study, capsys):
+    driver = """command = "echo 1 2 3 [4] [5 6] > results.out #", format = "dakota\""""
+    text = STUDY.replace('function = "model.py:simulate"', driver)
+    check(study('constraints.g = { max = 9, count = 2 }\ngradients.g = "dg"', None, text))
+    printed, said = map(words, capsys.readouterr())
+    assert "results.out, gradient 2 has 2 numbers, and 1 were asked for Work" in printed
+    assert "'dg' has no usable numbers for item 2" in said

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mpp_dist import Problem
+from mpp_dist import Optimizer, Problem
 from mpp_dist.evaluation import Outcome, Trial
 from mpp_dist.problem.tables.gradients import read_gradients
 
@@ -53,14 +53,26 @@ def test_an_unusable_gradient_is_left_out_with_a_reason(name, value, reason):
     assert reason in faults[name]
 
 
-@pytest.mark.parametrize("row", [None, [0, None, 0]])
-def test_the_other_items_of_a_list_keep_their_gradients(row):
+@pytest.mark.parametrize(
+    ("row", "fault"), [(None, "no usable numbers for item 2"), ([0, None, 0], "item 2 that is not a finite")]
+)
+def test_the_other_items_of_a_list_keep_their_gradients(row, fault):
     found, faults = read_gradients(PROBLEM, evaluation(d_stress=[[1, 0, 0], row]))
     np.testing.assert_array_equal(found["stress"], [[1, 0, 0], [np.nan] * 3])
-    assert "item 2" in faults["stress"]
+    assert fault in faults["stress"]
 
 
 def test_an_output_that_was_not_simulated_lacks_no_gradient():
     assert read_gradients(PROBLEM, evaluation("failed")) == ({}, {})
     found, faults = read_gradients(PROBLEM, evaluation("screened", drag=..., d_drag=...))
     assert (list(found), faults) == (["stress"], {})
+
+
+def test_an_optimizer_says_once_why_its_gradients_are_unusable():
+    optimizer = Optimizer(PROBLEM, budget=8, method="sample")
+    with pytest.warns(
+        UserWarning, match="gradients missing.*'d_drag' has 4 numbers, not a list of 3"
+    ) as said:
+        while trial := optimizer.ask():
+            optimizer.tell(trial.id, GOOD | {"d_drag": [0, 1, 2, 3]})
+    assert [each.filename for each in said] == [__file__]

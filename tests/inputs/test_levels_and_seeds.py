@@ -1,5 +1,8 @@
 """How uncertain inputs, a level's values and a trial's seed reach the simulation and its tasks' keys."""
 
+import json
+
+import numpy as np
 import pytest
 
 from mpp_dist.errors import StudyError
@@ -29,6 +32,29 @@ def test_a_function_gets_its_level_and_is_never_served_another_levels_outcome(be
     assert coarse.outputs["given"] == DESIGN | {"mesh_size": 8, "fidelity": "coarse"}
     assert fine.outputs["given"] == last.outputs["given"] == DESIGN | {"mesh_size": 2, "fidelity": "fine"}
     assert coarse.outputs["env"] is None
+
+
+def test_a_levels_values_may_come_from_numpy(bench):
+    given = {"n": np.int64(3), "tol": np.float32(0.5), "cells": (4, np.int64(2)), "on": np.array([True])}
+    study = study_of(bench, fidelities={"coarse": {"cost": 0.1, **given}, "fine": given})
+    written = '{"cost": 1.0, "n": 3, "tol": 0.5, "cells": [4, 2], "on": [true]}'
+    assert json.dumps(study.as_table()["fidelities"]["fine"]) == written
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "message"),
+    [
+        *((key, 1, "is a variable, an output, a name in a formula") for key in ("a", "g_2", "d_a")),
+        ("cores", 8, "would not change the slot"),
+        ("n", [[1]], "expected a number, a text, a boolean or a list of them"),
+        ("n", [float("nan")], "expected a finite number"),
+    ],
+)
+def test_a_levels_value_that_would_not_arrive_as_it_is_meant_is_refused(bench, key, value, message):
+    tables = {"formulas": {"f": "2 * a"}, "constraints": {"g": {"max": 1, "count": 2}}}
+    levels = {"coarse": {"cost": 0.1, key: value}, "fine": {key: value}}
+    with pytest.raises(StudyError, match=f"fidelities.coarse.{key}: {message}"):
+        study_of(bench, fidelities=levels, gradients={"a": "d_a"}, **tables)
 
 
 def test_a_function_has_the_seed_only_in_its_environment(bench):

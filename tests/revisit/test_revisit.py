@@ -274,3 +274,19 @@ def test_rerun_leaves_a_folder_shows_both_results_and_changes_nothing(project, c
     shown = capsys.readouterr()
     assert "+50%" in shown.out and "a different result" in shown.out and "simulation.command" in shown.err
     assert (project.run / "journal.jsonl").read_bytes() == before[project.run / "journal.jsonl"]
+
+
+def test_a_coarse_result_is_marked_when_it_is_read_or_simulated_again(project):
+    levels = 'keep = "all"\n[fidelities]\nrough = { cost = 0.5 }\nfine = {}'
+    project.write("echo drag {{ x }} {{ fidelity }}", RIGHT, levels, budget=1)
+    project.edit('"paper"', '"sample"')
+    project.simulate()
+    add(project.run, {"x": 2}, fidelity="rough")
+    project.simulate()
+    project.edit(RIGHT, f"{RIGHT}\nf.factor = 2")
+    changes = reread_text(reread(project.run).summary())
+    assert "trial 1: f" in changes and "trial 2 (a coarse result, at level rough): f 2 -> 4" in changes
+    assert "Trial 2 (a coarse result, at level rough) gives the same" in rerun_text(
+        rerun(project.run, 2).summary()
+    )
+    assert [each.cost for each in load(project.run).evaluations] == [1, 0.5]

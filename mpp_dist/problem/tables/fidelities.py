@@ -6,11 +6,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
+import numpy as np
 from pydantic import PlainSerializer, PlainValidator
 
 from mpp_dist.evaluation import Value
-from mpp_dist.lists import items_of
 from mpp_dist.problem.declared import Fault, InvalidValuesError, finite_number
+from mpp_dist.problem.tables.gradients import names_in_use
 from mpp_dist.problem.tables.scatter import percentage
 
 if TYPE_CHECKING:
@@ -36,17 +37,29 @@ def _level(table: Any) -> FidelityLevel:
         return table
     if not isinstance(table, Mapping):
         raise ValueError(f"expected a table like {{ cost = 0.1, mesh_size = 8 }}, got {reprlib.repr(table)}")
-    cost = 1.0
+    values = {}
     for key, value in table.items():
         try:
-            if key == "cost":
-                cost = finite_number(value) if (percent := percentage(value)) is None else percent / 100
-            for item in () if key == "cost" else items_of(value):
-                if not isinstance(item, Value) or isinstance(item, float):
-                    finite_number(item)
+            values[str(key)] = _cost(value) if key == "cost" else _plain(value)
         except ValueError as error:
             raise InvalidValuesError([((str(key),), str(error))]) from None
-    return FidelityLevel(float(cost), {str(k): v for k, v in table.items() if k != "cost"})
+    return FidelityLevel(values.pop("cost", 1.0), values)
+
+
+def _cost(value: Any) -> float:
+    return finite_number(value) if (percent := percentage(value)) is None else percent / 100
+
+
+def _plain(value: Any) -> Any:
+    """Return a level's value as the journal will have it, also if it came as a tuple or from NumPy."""
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, list | tuple):
+        items = list(map(_plain, value))
+        if not any(isinstance(item, list) for item in items):
+            return items
+    elif isinstance(value, Value):
+        return finite_number(value) if isinstance(value, float) else value
+    raise ValueError(f"expected a number, a text, a boolean or a list of them, got {reprlib.repr(value)}")
 
 
 DeclaredLevel = Annotated[FidelityLevel, PlainValidator(_level), PlainSerializer(FidelityLevel.as_written)]
@@ -62,7 +75,7 @@ def fidelity_faults(problem: "Problem") -> Iterator[Fault]:
         other = "[noise]" if problem.noise else "scatter"
         cure = "search with one of them, and [start] a second study with the other from that run"
         yield ("fidelities",), f"can't be combined with {other}; {cure}"
-    taken = {*problem.variables, *problem.output_names, *problem.computed_names}
+    taken = {*names_in_use(problem), *problem.gradients.values()}
     if "fidelity" in taken:
         yield ("fidelities",), "'fidelity' is the level's name; rename the variable or output of that name"
     yield from _cost_faults(levels)
@@ -74,7 +87,11 @@ def fidelity_faults(problem: "Problem") -> Iterator[Fault]:
             if key not in level.values:
                 yield ("fidelities", name, key), "is missing, though another level has it; add it"
             elif key in taken or key == "fidelity":
-                yield ("fidelities", name, key), "is a variable, an output or the level's name; rename it"
+                fault = "is a variable, an output, a name in a formula or the level's name; rename it"
+                yield ("fidelities", name, key), fault
+            elif key == "cores":
+                fault = "would not change the slot, which has one size at all levels; rename or remove it"
+                yield ("fidelities", name, key), fault
 
 
 def _cost_faults(levels: Mapping[str, FidelityLevel]) -> Iterator[Fault]:

@@ -62,8 +62,11 @@ def read_gradients(
         if usable.any():
             gradients.found[name] = np.where(usable, matrix, np.nan)
         if not usable.all():
-            item = f" for item {usable.argmin() + 1}" if count else ""
-            gradients.faults[name] = f"{holder!r} has a derivative{item} that is not a finite number"
+            first = int(usable.argmin())
+            item = f" for item {first + 1}" if count else ""
+            fault = f"has a derivative{item} that is not a finite number"
+            is_missing = np.isnan(matrix[first]).all()
+            gradients.faults[name] = f"{holder!r} {f'has no usable numbers{item}' if is_missing else fault}"
     return gradients
 
 
@@ -93,11 +96,18 @@ def _matrix(value: Any, count: int | None, width: int) -> "Array":
     return matrix.reshape(shape)
 
 
+def names_in_use(problem: "Problem") -> set[str]:
+    """Return the names of the problem's inputs, outputs and formulas, and those of their items."""
+    names = {*problem.variables, *problem.uncertain, *problem.output_names, *problem.computed_names}
+    names.update(problem.source_outputs, problem.curve_outputs, problem.formula_set.columns)
+    return names | {item for name in names for item in problem.columns(name)}
+
+
 def gradient_faults(problem: "Problem") -> Iterator[Fault]:
     if problem.gradients and not any(isinstance(each, Real) for each in problem.variables.values()):
         yield ("gradients",), "no variable is real, so there is nothing to differentiate by; remove it"
     holders: dict[str, str] = {}
-    taken = {*problem.variables, *problem.output_names, *problem.computed_names, *problem.source_outputs}
+    taken = names_in_use(problem)
     for name, holder in problem.gradients.items():
         if name in problem.computed_names:
             kind = problem.computed_names[name]

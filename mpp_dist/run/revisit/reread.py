@@ -57,9 +57,9 @@ class Reread:
 
 def outcome_summary(evaluation: Evaluation) -> dict[str, Any]:
     """Return how an evaluation ended, as JSON data. The copy reads any gradient that is in a file."""
-    return {
-        key: copy.deepcopy(getattr(evaluation, key)) for key in ("status", "feasible", "reason", "outputs")
-    }
+    level = ("fidelity", "coarse") if evaluation.fidelity else ()
+    keys = ("status", "feasible", *level, "reason", "outputs")
+    return {key: copy.deepcopy(getattr(evaluation, key)) for key in keys}
 
 
 def reread(

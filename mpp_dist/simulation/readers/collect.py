@@ -181,7 +181,9 @@ class Collector:
         for name, given in nest(readings, self._job.counts).items():
             reading = given
             if isinstance(given, list):
-                reading = Reading([item.value for item in given], f"{given[0].origin} onwards")
+                # An unusable gradient is an empty list, and its origin says why.
+                why = next((item.origin for item in given if item.value == []), None)
+                reading = Reading([item.value for item in given], why or f"{given[0].origin} onwards")
             self._take({name: reading})
 
     def _take(self, readings: Mapping[str, Reading]) -> None:
