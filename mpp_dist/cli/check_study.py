@@ -1,19 +1,22 @@
 """Does the work of `mpp check`. It is kept apart from the command so that `mpp --help` needn't import it."""
 
-import contextlib
 import itertools
-import os
 import re
 import shlex
-import tempfile
-import textwrap
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from mpp_dist.cli.check_places import (
+    Simulate,
+    on_the_cluster,
+    on_this_host,
+    print_job_script,
+    scratch_folder,
+    simulate_under,
+)
 from mpp_dist.cli.check_tables import (
     CURVE_COLUMNS,
     CheckedTask,
@@ -21,13 +24,13 @@ from mpp_dist.cli.check_tables import (
     design_table,
     level_table,
     output_rows,
+    print_section,
     rendered_lines,
+    titled,
     undrawn_curves,
 )
 from mpp_dist.cli.time_estimate import time_estimate
 from mpp_dist.cluster.providers.choose import local_remark
-from mpp_dist.cluster.resources.allocation import SlotShape
-from mpp_dist.cluster.resources.environment import lone_slot
 from mpp_dist.errors import RunError, StudyError
 from mpp_dist.evaluation import Design, Evaluation, Outcome, Task, Trial, trial_seed
 from mpp_dist.problem import Problem
@@ -40,14 +43,12 @@ from mpp_dist.simulation.packaging.packing import load_valid, pack_study
 from mpp_dist.simulation.packaging.study_warnings import study_warnings
 from mpp_dist.simulation.pictures import missing_pictures
 from mpp_dist.simulation.pipeline import Pipeline, place_of
-from mpp_dist.simulation.simulator import TaskDetails, UnfitHostError
+from mpp_dist.simulation.simulator import TaskDetails
 from mpp_dist.simulation.slot.store import Store
 from mpp_dist.study import Study
 from mpp_dist.study.cluster import BATCH_KINDS, ClusterSettings
 from mpp_dist.terminal import counted, listing, plain, say, table
 from mpp_dist.warm_start import read_study_start
-
-_Simulate = Callable[[Task], tuple[Outcome, TaskDetails]]
 
 
 class GradientOptions(NamedTuple):
@@ -89,34 +90,31 @@ def check_study(
         if coarse := sum(each.coarse for each in start.evaluations):
             known += f" ({coarse:,} coarse)"
         first = counted(len(start.designs) + len(start.coarse_designs), "design")
-        _section("Start", f"{known} at no cost, and {first} to simulate first")
+        print_section("Start", f"{known} at no cost, and {first} to simulate first")
     title = "Baseline" if design == study.baseline else "Design"
-    _section(title, design_table(problem, design))
-    _print_job_script(study)
-    scratch = _scratch_folder(study, on_cluster)
+    print_section(title, design_table(problem, design))
+    print_job_script(study)
+    scratch = scratch_folder(study, on_cluster)
     warnings = start.warnings | study_warnings(bundle, problem) | study.search.notices(problem)
     _warn(warnings)
-    if not on_cluster and (
-        remark := local_remark(
-            study.model_copy(update={"cluster": ClusterSettings(**study.cluster.portable_table())})
-        )
-    ):
+    here = study.model_copy(update={"cluster": ClusterSettings(**study.cluster.portable_table())})
+    if not on_cluster and (remark := local_remark(here)):
         say(f"\n{remark.capitalize()}{'' if study.cluster.kind == 'local' else '; consider --cluster'}.")
     say(f"\nSimulating {'on the cluster, from' if on_cluster else 'under'} {scratch} ...")
     checker = _Checker(study, bundle, scratch, on_cluster, warnings)
-    with (_on_cluster if on_cluster else _on_this_host)(study, bundle, scratch) as simulate:
+    with (on_the_cluster if on_cluster else on_this_host)(study, bundle, scratch) as simulate:
         results = []
         for number, level in enumerate(levels, check.TRIAL_ID):
             seed = trial_seed(study.seed or 0, number) if problem.noise else None
             results.append(checker.show(Trial(number, design, level, seed), simulate))
         if results[1:]:
-            _section("Levels", level_table(problem, [each.evaluation for each in results]))
+            print_section("Levels", level_table(problem, [each.evaluation for each in results]))
             checker.warn(_idle_levels(problem, [each.evaluation for each in results]))
         if gradients:
             checker.compare_gradients(results[-1], simulate, valid, gradients)
     if not results[-1].evaluation.coarse:
         tasks = [each.result for each in results[-1].tasks]
-        _section("Time", time_estimate(study, checker.pipeline.costs, tasks))
+        print_section("Time", time_estimate(study, checker.pipeline.costs, tasks))
     verdict = "The study runs, but see the warnings above" if checker.warnings else "The study works"
     if study.cluster.kind in BATCH_KINDS and not on_cluster:
         say("\nThat ran on this host. To try one real job, with its setup lines and launcher, add --cluster.")
@@ -158,7 +156,7 @@ class _Checker:
         _warn({cause: detail for cause, detail in warnings.items() if cause not in self.warnings})
         self.warnings |= warnings
 
-    def show(self, trial: Trial, simulate: _Simulate) -> _CheckedTrial:
+    def show(self, trial: Trial, simulate: Simulate) -> _CheckedTrial:
         """Simulate a trial and print all about it. Raise RunError if it fails."""
         study, problem = self._study, self._study.problem
         if trial.fidelity:
@@ -167,18 +165,18 @@ class _Checker:
         judged = problem.evaluation(trial, raw)
         for each in ran:
             job = self._bundle.packages[each.task.stage].job
-            _section(
-                _titled("Rendered", each.task),
+            print_section(
+                titled("Rendered", each.task),
                 "\n".join(rendered_lines(job, each.task, each.details.workdir)),
             )
         rows = list(output_rows(study, judged, ran))
-        _section("Outputs", table(("output", "value", "role", "read from"), rows) if rows else "")
+        print_section("Outputs", table(("output", "value", "role", "read from"), rows) if rows else "")
         if problem.curves and raw.status == "ok":
-            _section("Curves", table(CURVE_COLUMNS, curve_rows(problem, judged.outputs)))
+            print_section("Curves", table(CURVE_COLUMNS, curve_rows(problem, judged.outputs)))
             self.warn(dict(undrawn_curves(problem, judged.outputs)))
         self.warn(judged.warnings)
         drawn = [(each, *entry) for each in ran for entry in each.result.outcome.pictures.items()]
-        _section(
+        print_section(
             "Pictures", "\n".join(str(each.details.workdir / name) for each, name, kept in drawn if kept)
         )
         if judged.status == "ok" and not judged.coarse:
@@ -188,13 +186,15 @@ class _Checker:
             reasons = "; ".join(list(unusable.values())[:3])
             self.warn({"gradients missing": f"{reasons}; the search goes on without, and takes longer"})
         if judged.failed:
-            _section("End of the log", judged.log or "(nothing was printed)")
-        _section("Work directories" if ran[1:] else "Work directory", "\n".join(map(_directory_line, ran)))
+            print_section("End of the log", judged.log or "(nothing was printed)")
+        print_section(
+            "Work directories" if ran[1:] else "Work directory", "\n".join(map(_directory_line, ran))
+        )
         in_a_run = _with_screens(self.pipeline, trial, ran)
         if screened := in_a_run.status == "screened":
             say(f"\nIn a run, this design is {in_a_run.reason}. The check went on, to try every stage.")
         if judged.failed:
-            _section("Not run", _tasks_not_run(study, ran))
+            print_section("Not run", _tasks_not_run(study, ran))
             advice = self._advice(trial, judged, ran, screened=screened)
             level = f" at level {trial.fidelity}" if trial.fidelity else ""
             raise RunError(f"the simulation failed{level}: {judged.reason}\n{advice[0].upper()}{advice[1:]}.")
@@ -207,7 +207,7 @@ class _Checker:
         if screened:
             advice = "a run would not have got so far; try a design that passes, with --set NAME=VALUE"
         elif not (self._on_cluster or failure.raw) and ran:
-            repeat = partial(_repeat, self._study, self._bundle, trial)
+            repeat = partial(simulate_under, self._study, self._bundle, trial)
             advice = check.diagnose_path(ran[-1].details.workdir, failure.outcome, repeat)
         elif self._study.cluster.kind in BATCH_KINDS and not failure.raw:
             advice = "if it works without --cluster, look at setup and launcher under [cluster]"
@@ -218,7 +218,7 @@ class _Checker:
     def compare_gradients(
         self,
         base: _CheckedTrial,
-        simulate: _Simulate,
+        simulate: Simulate,
         valid: Callable[[Design], bool] | None,
         options: GradientOptions,
     ) -> None:
@@ -240,14 +240,14 @@ class _Checker:
             return problem.evaluation(trial, outcome)
 
         findings = check_gradients(problem, base.evaluation, simulate_near, valid, **options._asdict())
-        _section("Gradients", findings.table)
+        print_section("Gradients", findings.table)
         self.warn(findings.warnings)
         if findings.faults:
             raise RunError("\n  ".join(["the gradients can't be relied on:", *findings.faults]))
 
 
 def _run_every_task(
-    pipeline: Pipeline, trial: Trial, simulate: _Simulate
+    pipeline: Pipeline, trial: Trial, simulate: Simulate
 ) -> tuple[Outcome, list[CheckedTask]]:
     """Simulate until a task fails. A screen ends nothing, as it would leave the later stages unchecked."""
     seen: list[tuple[Task, TaskDetails]] = []
@@ -272,18 +272,6 @@ def _with_screens(pipeline: Pipeline, trial: Trial, ran: Sequence[CheckedTask]) 
     return pipeline.run(trial, lambda task: outcomes[task.id])[0]
 
 
-def _repeat(study: Study, bundle: Bundle, trial: Trial, scratch: Path) -> Outcome:
-    def run(task: Task) -> Outcome:
-        env = _slot_here(study, task.stage, scratch)
-        return check.simulate_once(bundle.packages[task.stage], task, scratch, env=env)[0]
-
-    return Pipeline(study, bundle.stage_fingerprints).without_screens().run(trial, run)[0]
-
-
-def _titled(title: str, task: Task) -> str:
-    return f"{title} for {place_of(task)}" if task.stage else title
-
-
 def _directory_line(ran: CheckedTask) -> str:
     workdir = ran.details.workdir
     return f"{workdir} (log: {LOG_FILE})" if (workdir / LOG_FILE).exists() else str(workdir)
@@ -298,101 +286,3 @@ def _tasks_not_run(study: Study, ran: Sequence[CheckedTask]) -> str:
 def _warn(warnings: dict[str, str]) -> None:
     if warnings:
         say("".join(f"\nwarning: {cause}: {detail}" for cause, detail in warnings.items()))
-
-
-def _print_job_script(study: Study) -> None:
-    if study.cluster.kind in BATCH_KINDS:
-        from mpp_dist.cluster.providers.batch.pools import job_pools
-        from mpp_dist.cluster.providers.batch.script import job_script
-        from mpp_dist.run.study_source import default_directory
-
-        for pool in (pools := job_pools(study)):
-            title = f"Job script for stage {listing(list(pool.stages))}" if pools[1:] else "Job script"
-            # The script is not indented, so that it can be pasted.
-            print(
-                f"\n{title}\n{plain(job_script(study, default_directory(study), pool)).rstrip()}", flush=True
-            )
-
-
-@contextlib.contextmanager
-def _on_this_host(study: Study, bundle: Bundle, scratch: Path) -> Iterator[_Simulate]:
-    def simulate(task: Task) -> tuple[Outcome, TaskDetails]:
-        try:
-            env = _slot_here(study, task.stage, scratch)
-            return check.simulate_once(bundle.packages[task.stage], task, scratch, env=env)
-        except UnfitHostError as error:
-            _section("End of the log", error.log)
-            note = (
-                "\n`mpp check` simulates on this host, without the setup lines of [cluster]; try --cluster."
-            )
-            note = note if study.cluster.kind in BATCH_KINDS else ""
-            raise StudyError(f"{study.pipeline[task.stage].table}: {error}{note}") from None
-        except InterruptedError as error:
-            raise RunError(str(error)) from None
-        except OSError as error:
-            raise RunError(
-                f"{scratch} can't be written ({error.strerror}); free it, or set cluster.scratch"
-            ) from None
-
-    yield simulate
-
-
-def _slot_here(study: Study, stage: str, scratch: Path) -> dict[str, str]:
-    cluster, shape = study.cluster, SlotShape(*study.pipeline[stage].shape)
-    try:
-        return lone_slot(shape, cluster.portable_table().get("launcher"), scratch)
-    except RunError as error:
-        raise StudyError(f"{error}{'' if cluster.kind == 'local' else ', or add --cluster'}") from None
-
-
-@contextlib.contextmanager
-def _on_cluster(study: Study, bundle: Bundle, folder: Path) -> Iterator[_Simulate]:
-    from mpp_dist.cluster.providers.batch.commands import BatchQueue
-    from mpp_dist.cluster.providers.batch.pools import job_pools
-    from mpp_dist.cluster.providers.batch.worker import WORKER_PREFIX
-    from mpp_dist.cluster.providers.lone_trial import cluster_for_one_trial
-
-    once = {
-        name: replace(each, job=replace(each.job, keep="front", retries=0, retry_on=(), restart=None))
-        for name, each in bundle.packages.items()
-    }
-    stage_of_worker: dict[str, str] = {}
-    try:
-        with cluster_for_one_trial(study, replace(bundle, packages=once), folder, say) as run:
-
-            def simulate(task: Task) -> tuple[Outcome, TaskDetails]:
-                explained = run(task)
-                stage_of_worker[explained.outcome.worker or ""] = task.stage
-                cores = (
-                    f"{counted(count, 'core')} on {host}" for host, count in Counter(explained.ranks).items()
-                )
-                _section(_titled("Slot", task), ", ".join(cores))
-                return explained.outcome, explained.details
-
-            yield simulate
-    finally:
-        for worker, stage in stage_of_worker.items() if study.cluster.kind in BATCH_KINDS else ():
-            pool = next(each for each in job_pools(study) if stage in each.stages)
-            # A setup line that fails doesn't end the job, and shows only here.
-            if log := BatchQueue(study, folder, pool).log(worker.removeprefix(WORKER_PREFIX)):
-                _section(f"End of {log[0]}", log[1])
-
-
-def _scratch_folder(study: Study, on_cluster: bool) -> Path:
-    """Return a folder in the place where a run would simulate, since a solver may depend on the path."""
-    name = "check-" + re.sub(r"[^\w.-]+", "-", study.name)[:60]
-    if on_cluster:
-        return study.folder / "runs" / f"{name}-cluster"  # The jobs must see it, as they must a run's.
-    if study.cluster.scratch and "$" not in (expanded := os.path.expandvars(study.cluster.scratch)):
-        home, name = study.folder / Path(expanded).expanduser(), f"mpp-{os.getuid()}-{name}"
-    else:
-        home = study.folder / "runs"
-    existing = next(folder for folder in (home, *home.parents) if folder.exists())
-    if os.access(existing, os.W_OK) and not (home / name / "journal.jsonl").exists():
-        return home / name
-    return Path(tempfile.mkdtemp(prefix="mpp-check-"))
-
-
-def _section(title: str, text: str) -> None:
-    if text:
-        print(f"\n{title}\n{textwrap.indent(plain(text), '  ')}", flush=True)

@@ -18,7 +18,7 @@ from mpp_dist.simulation.simulator import TaskDetails
 from mpp_dist.simulation.templates import CommandTemplate
 from mpp_dist.study import Study
 from mpp_dist.study.stage_outputs import gradient_outputs
-from mpp_dist.terminal import Figure, counted, number, table
+from mpp_dist.terminal import Figure, counted, number, plain, table
 
 CURVE_COLUMNS = ("curve", "x", "simulated at", "measured at", "misfit")
 _SHOWN_LINES = 8
@@ -181,3 +181,12 @@ def _verdict(constraint: Constraint, value: float | list[float]) -> str:
     if isinstance(value, list):
         return f"{text}: met by {sum(met)} of {len(met)}"
     return f"{text}: {'met' if all(met) else 'not met'}"
+
+
+def titled(title: str, task: Task) -> str:
+    return f"{title} for {place_of(task)}" if task.stage else title
+
+
+def print_section(title: str, text: str) -> None:
+    if text:
+        print(f"\n{title}\n{textwrap.indent(plain(text), '  ')}", flush=True)
