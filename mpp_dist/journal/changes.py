@@ -48,6 +48,12 @@ def is_reading_key(key: str) -> bool:
     return bool(re.match(rf"((simulation|stages\.[^.]+)\.)?(outputs|{'|'.join(_CHECKS)})\b", key))
 
 
+def criteria_of(study: Study) -> dict[str, Any]:
+    """Return the part of a study by which evaluations are judged and designs are proposed."""
+    table = study.problem.as_table() | {"curves": study.problem.measured_curves}
+    return {key: value for key, value in table.items() if key != "units" and value}
+
+
 def changed_files(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:
     """Return the names whose fingerprints differ, or that only one side has."""
     return sorted(name for name in {*old, *new} if old.get(name) != new.get(name))

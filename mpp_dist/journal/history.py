@@ -24,7 +24,7 @@ from mpp_dist.evaluation import (
     Trial,
     trial_seed,
 )
-from mpp_dist.journal.changes import reading_of, with_reading
+from mpp_dist.journal.changes import criteria_of, reading_of, with_reading
 from mpp_dist.journal.file import Record
 from mpp_dist.journal.queues import QueuedDesigns, Request, cost_of, design_key, scatter_table
 from mpp_dist.journal.records import (
@@ -211,7 +211,7 @@ class History:
             case "task":
                 self._task(read_task(record))
             case "forget":
-                self.reusable.pop(self.tasks[record["id"]].key or "", None)
+                self._forget(record["id"])
             case "attempt":
                 self.attempts[record["id"]] = record
             case "begin":
@@ -257,10 +257,13 @@ class History:
             self.commands[record["command"]] = record
 
     def _task(self, result: TaskResult) -> None:
-        self.tasks[result.id] = result
+        self._keep(result)
         self._tasks_by_trial[result.trial] = (*self._tasks_by_trial.get(result.trial, ()), result.id)
         self.attempts.pop(result.id, None)
         self._note_use(result.trial, result.outcome.seconds, result.cores)
+
+    def _keep(self, result: TaskResult) -> None:
+        self.tasks[result.id] = result
         if result.key and result.outcome.status == "ok":
             self.reusable[result.key] = result
 
@@ -320,7 +323,7 @@ class History:
         self.begun, self.begin, self.study, self._reading = True, record, study, reading_of(study)
         if record.get("budget_holds"):
             self._note_steering()
-        if before is not None and _criteria(before) != _criteria(study):
+        if before is not None and criteria_of(before) != criteria_of(study):
             self.evaluations = [
                 self._judged(e.trial, e.outcome, imported=e.imported) for e in self.evaluations
             ]
@@ -394,9 +397,7 @@ class History:
             }
         for result in map(read_task, record.get("tasks", ())):
             self._forget(result.id)
-            self.tasks[result.id] = result
-            if result.key and result.outcome.status == "ok":
-                self.reusable[result.key] = result
+            self._keep(result)
         for task_id in record.get("forget", ()):
             self._forget(task_id)
         if "settings" in record:
@@ -441,12 +442,6 @@ class History:
     def _add_search_input(self, kind: InputKind, content: Any) -> None:
         # The search gets results and other inputs in the journal's order.
         self.inputs.append(SearchInput(self.result_count, kind, content))
-
-
-def _criteria(study: Study) -> dict[str, Any]:
-    """Return the part of a study by which evaluations are judged and designs are proposed."""
-    table = study.problem.as_table() | {"curves": study.problem.measured_curves}
-    return {key: value for key, value in table.items() if key != "units" and value}
 
 
 @contextlib.contextmanager

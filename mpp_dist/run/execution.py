@@ -24,7 +24,7 @@ from mpp_dist.results.diagnostics import EARLY_CHECK, diagnose
 from mpp_dist.results.running import RunningSimulation
 from mpp_dist.run.coordinator import Coordinator, Event, Instructions
 from mpp_dist.run.housekeeping import Cleanup, DerivedFiles, PictureWriter, disk_error, unwritable
-from mpp_dist.run.progress import Display, Progress
+from mpp_dist.run.progress import Display, ProgressMeter
 from mpp_dist.run.proposals.proposer import Proposer
 from mpp_dist.run.steering.commands import Receipt, Valid, outdates_proposals
 from mpp_dist.run.steering.inbox import CommandArrived, InboxListener, one_call_at_a_time
@@ -36,7 +36,6 @@ from mpp_dist.system.atomic import replace_file
 from mpp_dist.system.logs import LogFile, Logger
 
 _TICK = 0.1
-_QUIET_SECONDS = 60.0
 _RUNNING_EVERY, _LISTED_PER_SECOND = 1.0, 200
 """The running simulations are listed this often, or less often if there are more than this many."""
 _BACKLOG = 8
@@ -98,7 +97,7 @@ class Execution:
         self._recorder = recorder
         self._history = history = recorder.history
         self._display = display
-        self._stop, self._only_added = stop, only_added
+        self._stop = stop
         self._events: SimpleQueue[Event | Checkpoint | CommandArrived] = SimpleQueue()
         self._checkpoint: Checkpoint | None = None
         self._commands: list[CommandArrived] = []
@@ -139,12 +138,9 @@ class Execution:
         recorder.journal.on_restore = self._warn_of_restore
         self._diagnosed: set[str] = set()
         self._next_diagnosis = EARLY_CHECK
-        self._failed = sum(evaluation.failed for evaluation in history.evaluations)
+        self._meter = ProgressMeter(history, self._coordinator, only_added=only_added)
         self._shown_at = self._listed_at = 0.0
         self._listed: list[RunningSimulation] | None = None
-        self._last_result_at = time.monotonic()
-        self._first_slot: tuple[float, float] | None = None
-        """When this execution first had a slot, and how many simulations had finished by then."""
 
     @property
     def finished(self) -> str | None:
@@ -175,7 +171,8 @@ class Execution:
             self._pool.close()
             self._files.save_running([])
             self._files.close(self._closing_patience)
-            self._display.update(replace(self._progress(), note=None))
+            last = self._meter.read(time.monotonic(), self._cleanup.front_size)
+            self._display.update(replace(last, note=None))
         self._take_events(0)
         self._announce(coordinator.decide(time.monotonic(), time=time.time(), stopping=True))
         return coordinator.error
@@ -222,9 +219,7 @@ class Execution:
             self._pool.end_task(task_id, address, reason)
         if instructions.submit:
             self._pool.submit(instructions.submit)
-        self._failed += sum(evaluation.failed for evaluation in instructions.tell)
-        if instructions.forget or instructions.pictures or instructions.tell:
-            self._last_result_at = now
+        self._meter.note(instructions, now)
         self._direct_search(instructions, now, stopping=stopping)
         for address in instructions.retire:
             self._pool.retire(address)
@@ -232,7 +227,6 @@ class Execution:
         self._cleanup.add(instructions.tell, forget=instructions.forget, removable=instructions.removable)
         if instructions.revised:
             self._cleanup.revise(self._history.evaluations, self._history.revision)
-            self._failed = sum(evaluation.failed for evaluation in self._history.evaluations)
         if self._checkpoint is not None:
             self._files.save_checkpoint(self._checkpoint, self._recorder.journal.checksums)
             self._checkpoint = None
@@ -252,7 +246,7 @@ class Execution:
         if now - self._shown_at >= _TICK:
             self._shown_at = now
             self._stop.check_stop_file(self._recorder.directory)
-            self._display.update(self._progress())
+            self._display.update(self._meter.read(now, self._cleanup.front_size))
 
     def _obey_commands(self) -> None:
         commands, self._commands = self._commands, []
@@ -320,44 +314,6 @@ class Execution:
         for task_id in in_order(store.finished()):
             if stored := store.read(task_id):
                 self._events.put(TaskFinished(task_id, stored[1], stored[0]))
-
-    def _progress(self) -> Progress:
-        allocator, spent, now = self._coordinator.allocator, self._history.spent, time.monotonic()
-        if self._first_slot is None and allocator.slots:
-            self._first_slot, self._last_result_at = (now, spent), now
-        left = None
-        if self._first_slot is not None and spent > self._first_slot[1] and allocator.slots:
-            last = self._history.least_budget if self._only_added else self._history.study.budget
-            pace = (now - self._first_slot[0]) / (spent - self._first_slot[1])
-            left = None if self._history.is_spent else (last - spent) * pace
-        note = self._coordinator.awaiting
-        if self._history.draining or self._coordinator.stop_rule:
-            note, left = (
-                "draining" if self._history.draining else f"draining for {self._coordinator.stop_rule}",
-                None,
-            )
-        if note is None and (stage := allocator.stage_without_room()):
-            note = f"waiting for a worker that can run stage {stage}"
-        if note is None and self._coordinator.outage.is_on:
-            note = "waiting for an outage to end"
-        if note is None and self._coordinator.restarts.lost:
-            note = "waiting to restart the search"
-        if note is None and (held := allocator.awaiting_disks):
-            note = f"{held} held for a lost worker that may have finished them"
-        if note is None and now - self._last_result_at > _QUIET_SECONDS:
-            # The time shown doubles, so that a batch log gets few lines from it.
-            quiet = _QUIET_SECONDS * 2 ** (
-                int((now - self._last_result_at) / _QUIET_SECONDS).bit_length() - 1
-            )
-            note = f"no result for over {format_duration(quiet)}"
-        budget, front, designs = (
-            self._history.study.budget,
-            self._cleanup.front_size,
-            self._history.result_count,
-        )
-        return Progress(
-            spent, budget, allocator.busy, allocator.slots, self._failed, front, left, note, designs
-        )
 
 
 @contextlib.contextmanager

@@ -2,10 +2,17 @@
 
 import time
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from mpp_dist.formats.durations import format_duration
 from mpp_dist.system.logs import PRINTED, Logger
 from mpp_dist.terminal import say
+
+if TYPE_CHECKING:
+    from mpp_dist.journal.history import History
+    from mpp_dist.run.coordinator import Coordinator, Instructions
+
+_QUIET_SECONDS = 60.0
 
 _log = Logger(__name__)
 
@@ -38,6 +45,60 @@ class Progress:
         if self.seconds_left is not None and self.spent < self.budget:
             parts.append(f"about {format_duration(self.seconds_left)} left")
         return ", ".join(parts + ([self.note] if self.note else []))
+
+
+class ProgressMeter:
+    """Works out an execution's progress. `now` is any steady clock, in seconds."""
+
+    def __init__(self, history: "History", coordinator: "Coordinator", *, only_added: bool) -> None:
+        self._history, self._coordinator, self._only_added = history, coordinator, only_added
+        self._failed = sum(each.failed for each in history.evaluations)
+        self._last_result_at = time.monotonic()
+        self._first_slot: tuple[float, float] | None = None
+        """When this execution first had a slot, and what the run had spent by then."""
+
+    def note(self, instructions: "Instructions", now: float) -> None:
+        self._failed += sum(each.failed for each in instructions.tell)
+        if instructions.revised:
+            self._failed = sum(each.failed for each in self._history.evaluations)
+        if instructions.forget or instructions.pictures or instructions.tell:
+            self._last_result_at = now
+
+    def read(self, now: float, front_size: int | None) -> Progress:
+        history, allocator = self._history, self._coordinator.allocator
+        if self._first_slot is None and allocator.slots:
+            self._first_slot, self._last_result_at = (now, history.spent), now
+        rule = self._coordinator.stop_rule
+        draining = "draining" if history.draining else rule and f"draining for {rule}"
+        left, note = None if draining else self._seconds_left(now), draining or self._awaited(now)
+        counts = allocator.busy, allocator.slots, self._failed, front_size
+        return Progress(history.spent, history.study.budget, *counts, left, note, history.result_count)
+
+    def _seconds_left(self, now: float) -> float | None:
+        history = self._history
+        began, spent_then = self._first_slot or (now, history.spent)
+        if history.spent <= spent_then or not self._coordinator.allocator.slots or history.is_spent:
+            return None
+        last = history.least_budget if self._only_added else history.study.budget
+        return (last - history.spent) * (now - began) / (history.spent - spent_then)
+
+    def _awaited(self, now: float) -> str | None:
+        coordinator, quiet = self._coordinator, now - self._last_result_at
+        if coordinator.awaiting is not None:
+            return coordinator.awaiting
+        if stage := coordinator.allocator.stage_without_room():
+            return f"waiting for a worker that can run stage {stage}"
+        if coordinator.outage.is_on:
+            return "waiting for an outage to end"
+        if coordinator.restarts.lost:
+            return "waiting to restart the search"
+        if held := coordinator.allocator.awaiting_disks:
+            return f"{held} held for a lost worker that may have finished them"
+        if quiet > _QUIET_SECONDS:
+            # The time shown doubles, so that a batch log gets few lines from it.
+            doublings = int(quiet / _QUIET_SECONDS).bit_length() - 1
+            return f"no result for over {format_duration(_QUIET_SECONDS * 2**doublings)}"
+        return None
 
 
 class Display:
