@@ -47,6 +47,7 @@ class TrialTable:
         trials, keys: each trial and its variables' values, in the order of proposal.
         ids: each design's latest trial, of those that are nominal and at the last level.
         arrived: the evaluations in the order of arrival, with their lists flattened.
+        promised: the ids that receipts have given to the user's designs. No other trial may get one.
         count: the number of trials that were proposed, pending ones included.
         good, good_adopted: how many evaluations are `is_good`, and how many of those were adopted.
     """
@@ -58,6 +59,7 @@ class TrialTable:
         self.pending: dict[int, Key] = {}
         self.evaluations: dict[int, Evaluation] = {}
         self.arrived: list[Evaluation] = []
+        self.promised: set[int] = set()
         self.highest_id = 0
         self.count = 0
         self._spent = self._reserved = 0
@@ -84,6 +86,10 @@ class TrialTable:
         self.pending[trial.id] = self.keys[trial.id]
         self._reserved += self._whole_cost(trial.id)
         self.count += 1
+
+    def promise(self, trial_id: int) -> None:
+        self.promised.add(trial_id)
+        self.highest_id = max(self.highest_id, trial_id)
 
     def adopt(self, evaluation: Evaluation) -> None:
         self._enter(evaluation.trial)

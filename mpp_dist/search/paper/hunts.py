@@ -188,10 +188,14 @@ class GenerationalSchedule(Schedule):
         return list(self.hunts.values())
 
     def id_for(self, position: int | None) -> int:
-        # Each position has an id set aside. That id is in use only if numpy's draws changed across a resume.
-        if position is not None and self._first_id + position not in self._table.keys:
-            return self._first_id + position
-        return max(self._table.highest_id + 1, self._first_id + len(self.hunts) * self._settings.hunt_trials)
+        table, positions = self._table, len(self.hunts) * self._settings.hunt_trials
+        if position is None:
+            return max(table.highest_id + 1, self._first_id + positions)
+        # Each position has ids of its own, so none depends on arrival. A user's design may have the first.
+        trial_id = self._first_id + position
+        while trial_id in table.keys or trial_id in table.promised:
+            trial_id += positions
+        return trial_id
 
     def clear(self) -> None:
         super().clear()
