@@ -45,7 +45,8 @@ def test_gradients_with_the_wrong_sign_are_dropped():
         away = np.array(design["x"]) - 0.3
         return {"f": away @ away, "df": -2 * away}
 
-    assert best(problem, simulate, 16) < 1e-3
+    with pytest.warns(UserWarning, match="gradients disagree"):
+        assert best(problem, simulate, 16) < 1e-3
 
 
 def test_a_proposal_follows_from_the_results_alone_and_reads_few_of_their_gradients(monkeypatch):

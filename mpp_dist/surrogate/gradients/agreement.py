@@ -40,6 +40,7 @@ class Agreement:
     Attributes:
         pairs, telling, disagreeing: the pairs with both gradients, those that are evidence, and those of the
             latter that speak against the gradients.
+        opposed: the pairs in which the output moved against the mean of the two predictions.
         results, missing: the results that were read, and those whose gradient was unusable.
         fault: why it was unusable, in the latest such result.
     """
@@ -47,6 +48,7 @@ class Agreement:
     pairs: float = 0
     telling: float = 0
     disagreeing: float = 0
+    opposed: float = 0
     results: int = 0
     missing: int = 0
     fault: str = ""
@@ -62,8 +64,12 @@ class Agreement:
 
     @property
     def is_wrong(self) -> bool:
-        """Whether the evidence is strong enough to tell the user."""
-        return self.disagreeing >= max(6, 0.7 * self.telling, 0.4 * self.pairs)
+        """Whether the evidence is strong enough to tell the user.
+
+        Near an optimum few pairs are alike, but a wrong sign opposes nearly all, as chance would not.
+        """
+        has_wrong_sign = self.opposed >= max(10, 0.9 * self.pairs)
+        return has_wrong_sign or self.disagreeing >= max(6, 0.7 * self.telling, 0.4 * self.pairs)
 
 
 def gradient_warnings(problem: Problem, evaluations: Sequence[Evaluation]) -> dict[str, str]:
@@ -148,8 +154,9 @@ def _count(agreement: Agreement, changes: Array, terms: Array) -> None:
     counts = scale > LEAST_CHANGE * np.median(np.abs(changes), axis=0)
     telling = counts & (np.linalg.norm(terms[:, 0] - terms[:, 1], axis=2) <= ALIKE * size)
     disagreeing = telling & (miss > TOLERANCE * scale)
-    agreement.pairs, agreement.telling, agreement.disagreeing = (
-        float(each.mean(axis=1).sum()) for each in (counts, telling, disagreeing)
+    opposed = counts & (changes * predicted.sum(axis=1) < 0)
+    agreement.pairs, agreement.telling, agreement.disagreeing, agreement.opposed = (
+        float(each.mean(axis=1).sum()) for each in (counts, telling, disagreeing, opposed)
     )
 
 
