@@ -14,7 +14,7 @@ from pydantic import BeforeValidator, Field, SerializeAsAny, field_validator, mo
 from mpp_dist.evaluation import DIGITS, Value, round_real
 from mpp_dist.problem.declared import InvalidValuesError, Number, Whole, finite_number, suggest
 from mpp_dist.problem.tables.catalogue_rows import with_catalogue
-from mpp_dist.problem.tables.catalogues import Columns
+from mpp_dist.problem.tables.catalogues import Columns, shared_columns
 from mpp_dist.problem.tables.conditions import When
 from mpp_dist.problem.tables.counts import Listable
 from mpp_dist.problem.tables.scatter import DeclaredScatter
@@ -263,9 +263,11 @@ class Choice(Listable):
         return {choice: place for place, choice in enumerate(self.choices)}
 
     def is_same_part(self, choice: Value, earlier: "Choice") -> bool:
-        """Return whether a choice of both still has all the properties that it had in `earlier`."""
-        had = {name: value for name, value in earlier.properties(choice).items() if value is not None}
-        return not had or had.items() <= self.properties(choice).items()
+        """Return whether a choice of both still has its values in the columns that both have."""
+        if not (self.columns and earlier.columns):
+            return True
+        had, has = earlier.properties(choice), self.properties(choice)
+        return all(had[old] in (None, has[new]) for old, new in shared_columns(earlier.columns, self.columns))
 
     def admit(self, value: Any) -> Value:
         """Return the choice that equals `value`, or raise ValueError."""

@@ -66,6 +66,9 @@ def test_a_catalogue_is_read_as_people_save_it(tmp_path, text):
         (CLEAN.replace(".5", ".5 mm2"), "row 2, area: '764.5 mm2' is not a number"),
         (CLEAN.replace("inertia", "area"), "two columns called 'area'"),
         (CLEAN.replace("inertia", "area (in2)"), "gives the name 'area', as another does"),
+        (CLEAN + "Average,1039,1896467,\n", "row 5 looks like a total"),
+        ("name;area\nIPE80;80;764\nIPE100;100;1032\n", "one cell more in each row than in its header"),
+        ("name,grade\na,304\nb,316\nc,316L\n", "'316L' is not a number.*put a letter before each"),
         (CLEAN + "Total,3118,5689400,\n", "row 5 looks like a total"),
         ('name,area\na,"1,234"\nb,"2,345"\n', "could have a decimal mark or a thousands separator"),
         ("name,area\n" + "".join(f"p{n},{n}\n" for n in range(10_001)), "the limit is 10,000 rows"),
@@ -77,9 +80,14 @@ def test_a_doubtful_catalogue_is_refused_with_its_cause(tmp_path, text, message)
         read(tmp_path, text)
 
 
-def test_codes_keep_their_zeros_and_flags_are_booleans(tmp_path):
-    variable = read(tmp_path, "name,code,hollow\na,0042,TRUE\nb,1300,FALSE\n")
-    assert variable.columns == {"code": ("0042", "1300"), "hollow": (True, False)}
+def test_codes_keep_their_zeros_flags_are_booleans_and_excels_errors_are_gaps(tmp_path):
+    rows = ["name,code,hollow,hohl,paint", "a,0042,TRUE,WAHR,none", "b,1300,FALSE,FALSCH,#N/A", "c,7,-,,#FFF"]
+    assert read(tmp_path, "\n".join(rows)).columns == {
+        "code": ("0042", "1300", "7"),
+        "hollow": (True, False, None),
+        "hohl": (True, False, None),
+        "paint": ("none", None, "#FFF"),
+    }
 
 
 def test_rows_from_python_give_the_same_variable_and_it_is_recorded_whole(tmp_path):
@@ -137,6 +145,8 @@ def test_a_resume_accepts_new_parts_but_no_changed_one(tmp_path):
     assert includes(read(tmp_path, CLEAN + "new,1,2,S355\n"), old)
     assert not includes(read(tmp_path, CLEAN.replace("764.5", "765")), old)
     assert includes(old, read(tmp_path, CLEAN.replace("764.5", "")))
+    assert includes(read(tmp_path, CLEAN.replace(",steel", ",")), old)
+    assert not includes(read(tmp_path, CLEAN.replace("764.5", "765").replace("area", "Area")), old)
 
 
 def tubes(count, seed):

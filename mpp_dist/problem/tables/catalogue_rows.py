@@ -19,7 +19,11 @@ from mpp_dist.problem.declared import InvalidValuesError, suggest
 from mpp_dist.terminal import plain
 
 MAX_ROWS, MAX_CELLS = 10_000, 200_000
-_FLAGS = {"true": True, "false": False}
+# Excel saves its truth values and its errors in the user's language.
+_FLAGS = dict.fromkeys(("true", "wahr", "vrai", "verdadero", "vero"), True)
+_FLAGS |= dict.fromkeys(("false", "falsch", "faux", "falso"), False)
+_EXCEL_ERROR = re.compile(r"#(?:N/?[ADV]|[¡¿]?[A-Z/0]+[!?])")
+_TOTAL = re.compile(r"(?i)\W*(?:(?:grand |sub)?totals?|sums?|summe|gesamt|average|mean|mittelwert)\W*")
 
 Cells = dict[int, dict[str, Any]]
 """Each row's cells by their headings, under the row's number."""
@@ -63,6 +67,9 @@ def _read(path: Path, key: str) -> Cells:
     sheet = parse_sheet(text, [key], f"the key {key!r}", least_columns=2)
     if key not in (found := find_columns(sheet.header, [key])):
         raise StudyError(f"has no column {key!r}; {suggest(key, sheet.header)}")
+    # R's rows are numbered. Any other cell too many would put each value under the wrong heading.
+    if sheet.row_names and not all(row.cells[0].isdigit() for row in sheet.rows):
+        raise StudyError("has one cell more in each row than in its header; give every column a heading")
     key_place = found[key].index
     # A column without a heading holds a spreadsheet's row numbers, or remarks.
     places = {place: each for place, each in enumerate(sheet.header) if each.strip() and place != key_place}
@@ -77,18 +84,25 @@ def _read(path: Path, key: str) -> Cells:
     styles = number_styles(numeric, "," if sheet.separator == ";" else ".")
     table: Cells = {row.number: {key: _spaced(row.cells[key_place])} for row in rows}
     for heading, column in cells.items():
-        # To a template, the text "false" would be true.
-        are_flags = {cell.lower() for cell in column} <= {"", *_FLAGS}
+        if heading not in numeric:
+            for number, value in zip(table, _text_or_flags(column), strict=True):
+                table[number][heading] = value
+            continue
         for number, cell in zip(table, column, strict=True):
-            if heading not in numeric:
-                table[number][heading] = _FLAGS.get(cell.lower()) if are_flags else cell or None
-                continue
             try:
                 table[number][heading] = None if is_missing(cell) else parse_number(cell, styles[heading])
             except ValueError as error:
-                cure = " (a column is text only if most of its cells are)" * (not looks_numeric(cell))
+                cure = " (in a column of codes, put a letter before each)" * (not is_number_cell(cell))
                 raise StudyError(f"row {number}, {heading.strip()}: {error}{cure}") from None
     return table
+
+
+def _text_or_flags(column: Sequence[str]) -> list[Value | None]:
+    """Return a column that holds no numbers. To a template, the text "false" would be true."""
+    words = {cell.lower() for cell in column if not is_missing(cell)}
+    if words and words <= _FLAGS.keys():
+        return [_FLAGS.get(cell.lower()) for cell in column]
+    return [cell if cell and not _EXCEL_ERROR.fullmatch(cell) else None for cell in column]
 
 
 def _spaced(cell: str) -> str:
@@ -107,8 +121,8 @@ def _parts(rows: list[Row], key_place: int, places: list[int]) -> list[Row]:
     # With a name, the row may be a part whose numbers are mistyped or still to come.
     if is_text and re.fullmatch(r"(?i)\W*(units?)?\W*", rows[0].cells[key_place]):
         rows = rows[1:]
-    if total := next((r for r in rows if re.fullmatch(r"(?i)\W*(total|sum)s?\W*", r.cells[key_place])), None):
-        raise StudyError(f"row {total.number} looks like a total, and no part; delete it")
+    if total := next((r for r in rows if _TOTAL.fullmatch(r.cells[key_place])), None):
+        raise StudyError(f"row {total.number} looks like a total, and no part; delete it, or rename the part")
     return rows
 
 

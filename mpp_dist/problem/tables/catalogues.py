@@ -22,6 +22,12 @@ def _column_names(variable: str, columns: Columns) -> dict[str, str]:
     return {f"{variable}_{name}": column for name, column in ({c: c for c in columns} | aliases).items()}
 
 
+def shared_columns(old: Columns, new: Columns) -> set[tuple[str, str]]:
+    """Return the pairs of columns that a simulation can reach by the same name."""
+    before, after = _column_names("", old), _column_names("", new)
+    return {(before[name], after[name]) for name in before.keys() & after.keys()}
+
+
 def catalogue_columns(problem: "Problem") -> dict[str, CatalogueColumn]:
     """Return the columns of all catalogues, by their names in formulas and functions."""
     return {

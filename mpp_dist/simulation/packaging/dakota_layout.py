@@ -35,7 +35,7 @@ def dakota_layout(study: Study, stage: Stage, readers: Mapping[str, Reader]) -> 
     levels = [level_values(problem, name) for name in problem.fidelities]
     fixed = _fixed_names(stage.points.values(), "simulation.for_each", "point")
     fixed += _fixed_names(levels, "fidelities", "level")
-    fixed += _part_numbers(problem, stage)
+    fixed += part_numbers(problem, stage)
     counts = holder_counts(study, stage)
     outputs = _stage_outputs(study, stage) if stage.name else error_outputs(problem)
     responses = [] if stage.name else list(layout.responses)
@@ -61,7 +61,7 @@ def dakota_layout(study: Study, stage: Stage, readers: Mapping[str, Reader]) -> 
     )
 
 
-def _part_numbers(problem: Problem, stage: Stage) -> Iterator[str]:
+def part_numbers(problem: Problem, stage: Stage) -> Iterator[str]:
     """Yield the names of the catalogues' columns that have a number for every part."""
     for name in stage.uses:
         if isinstance(variable := problem.variables.get(name), Choice):

@@ -22,7 +22,12 @@ from mpp_dist.simulation.job import (
 )
 from mpp_dist.simulation.packaging import programs
 from mpp_dist.simulation.packaging.case import list_case, walk
-from mpp_dist.simulation.packaging.dakota_layout import dakota_layout, holder_counts, resolve_driver
+from mpp_dist.simulation.packaging.dakota_layout import (
+    dakota_layout,
+    holder_counts,
+    part_numbers,
+    resolve_driver,
+)
 from mpp_dist.simulation.packaging.package import (
     MAX_SHIPPED_BYTES,
     MAX_SHIPPED_FILES,
@@ -138,6 +143,9 @@ def pack(
     fingerprints |= {
         f"formula {name}": "".join(texts[name].split()) for name in texts if name in template_names
     }
+    # A driver may read its parameters by their places, which an edited catalogue can shift.
+    if job.dakota and (columns := " ".join(part_numbers(study.problem, packed))):
+        fingerprints["the catalogue's columns in the driver's parameters"] = columns
     if function and (fingerprint := callable_fingerprint(function)):
         fingerprints[f"the function of {stage}" if study.stages else "the function"] = fingerprint
 
