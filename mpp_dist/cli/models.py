@@ -137,9 +137,10 @@ def _trend(problem: "Problem", variable: str, effect: dict[str, list[Any]] | Non
     means, at = effect["means"], effect["at"]
     least, greatest = min(means), max(means)
     low, high, first, last = apart([least, greatest, means[0], means[-1]], 4)
-    if isinstance(problem.flat.variables.get(variable), Choice):
+    if isinstance(choice := problem.flat.variables.get(variable), Choice):
         lowest, highest = (number(at[means.index(mean)]) for mean in (least, greatest))
-        return f"from {low} with {lowest} to {high} with {highest}"
+        among = f", among the {len(at)} most tried" if len(at) < len(choice.choices) else ""
+        return f"from {low} with {lowest} to {high} with {highest}{among}"
     steps = [after - before for before, after in itertools.pairwise(means)]
     up, down = sum(step for step in steps if step > 0), -sum(step for step in steps if step < 0)
     if low == high:

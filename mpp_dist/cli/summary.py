@@ -8,7 +8,7 @@ from mpp_dist.evaluation import Evaluation
 from mpp_dist.problem import Problem
 from mpp_dist.results.empty_front import why_none_is_feasible
 from mpp_dist.results.failures import Cause, causes, doubts
-from mpp_dist.results.pick import compromise, note
+from mpp_dist.results.pick import compromise, note, shown_design
 from mpp_dist.results.result import Result, spending
 from mpp_dist.results.running import ending_rule
 from mpp_dist.results.uncertainty.figures import (
@@ -76,7 +76,8 @@ def front_table(result: Result) -> str:
     objectives = [
         (output_label(problem, name), value_cells(problem, name, shown)) for name in problem.objectives
     ]
-    variables = [(name, [e.design[name] for e in flat]) for name in problem.flat.variables]
+    designs = [shown_design(problem, e) for e in shown]
+    variables = [(name, [design[name] for design in designs]) for name in problem.flat.variables]
     items: list[tuple[str, Any]] = []
     worst: list[tuple[str, Any]] = []
     for name in problem.output_names[len(objectives) :]:

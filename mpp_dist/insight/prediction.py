@@ -28,7 +28,8 @@ def predictions(models: RunModels, designs: Sequence[Design], *, optimised: bool
     problem = models.data.problem
     for design in designs:
         _refuse_unknown_inputs(models.data, design)
-    believed = [next((e for e in models.estimates if e.design == design), None) for design in designs]
+    known = [(problem.settled(each.design), each) for each in models.estimates]
+    believed = [next((each for its, each in known if its == design), None) for design in designs]
     answers = [
         _prediction(models, design, estimate and flat_estimate(problem, estimate), optimised)
         for design, estimate in zip(designs, believed, strict=True)

@@ -5,7 +5,7 @@ import numbers
 import re
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Annotated, Any, cast
+from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
@@ -57,7 +57,8 @@ def finite_number(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         hint = " (write it without quotes)" if isinstance(value, str) else ""
         raise ValueError(f"expected a number, got {reprlib.repr(value)}{hint}")
-    if not -1e300 < cast(float, value) < 1e300:
+    # A whole number may be too large for a float, and 1e300 is too large for NumPy's narrow floats.
+    if not -1e300 < (value if isinstance(value, int) else float(value)) < 1e300:
         raise ValueError(f"expected a finite number below 1e300, got {reprlib.repr(value)}")
     return float(value)
 

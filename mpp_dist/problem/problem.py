@@ -151,8 +151,12 @@ class Problem(Declared, Scoring):
         return (*(name for name in self.flat.variables if name not in self.conditions), *self.conditions)
 
     def settled(self, design: Mapping[str, Any]) -> Design:
-        """Return a flat design in which each variable whose `when` doesn't hold has its first value."""
-        return {**design, **idle_values(self, design)}
+        """Return the design, flat or not, with the first value of each variable whose `when` doesn't hold."""
+        if not self.conditions:
+            return dict(design)
+        lists = {name: count for name, count in self.variable_counts.items() if name in design}
+        flat = flatten(design, lists)
+        return nest(flat | idle_values(self, flat), lists)
 
     @cached_property
     def variable_counts(self) -> dict[str, int]:

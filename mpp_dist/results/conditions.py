@@ -78,6 +78,9 @@ def parse_condition(
             return DesignCondition(text, read, compare, _choice(name, variable, word))
         if any(isinstance(value, str) for evaluation in evaluations for value in read(evaluation)):
             return DesignCondition(text, read, compare, _unquoted(word))
+    if isinstance(variable, Choice) and all(isinstance(choice, str) for choice in variable.choices):
+        cure = "; to limit a column of its catalogue, make a formula of it" * bool(variable.columns)
+        raise StudyError(f"in {text!r}, the choices of {name} are text, so compare with = or !={cure}")
     if isinstance(target, str):
         raise StudyError(
             f"in {text!r}, {word!r} is not a number; write one condition, like '{name}{sign}1.5'"

@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpp_dist.errors import RunError, StudyError
-from mpp_dist.evaluation import Evaluation
+from mpp_dist.evaluation import Design, Evaluation
 from mpp_dist.lists import items_of
 from mpp_dist.problem import Problem
 from mpp_dist.problem.declared import suggest
 from mpp_dist.problem.scoring import HUGE
+from mpp_dist.problem.tables.conditions import idle_values
 from mpp_dist.problem.tables.noise import SURE, noisy_names
 from mpp_dist.results.conditions import Points, parse_condition
 from mpp_dist.results.failures import is_suspect
@@ -143,8 +144,14 @@ def side_by_side(
             rows.append(["  chance that it holds", *chances[name]])
         if any(counts) and (counted_as := _confirmed_title(problem, name)):
             rows.append([counted_as, *(each and each.cell(problem, name) for each in counts)])
-    flat = [problem.flatten(e).design for e in designs]
+    flat = [shown_design(problem, e) for e in designs]
     return rows + [[label(name), *(design[name] for design in flat)] for name in problem.flat.variables]
+
+
+def shown_design(problem: Problem, evaluation: Evaluation) -> Design:
+    """Return a flat design in which each variable whose `when` doesn't hold is None, as nobody builds it."""
+    design = problem.flatten(evaluation).design
+    return design | dict.fromkeys(idle_values(problem, design))
 
 
 def _confirmed_title(problem: Problem, name: str) -> str | None:

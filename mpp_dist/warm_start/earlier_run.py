@@ -9,6 +9,7 @@ from mpp_dist.journal.changes import changed_files, differences, result_settings
 from mpp_dist.lists import flatten, nest
 from mpp_dist.outputs import OutputError, clean_outputs
 from mpp_dist.problem import Choice, Problem
+from mpp_dist.problem.tables.conditions import idle_values
 from mpp_dist.problem.tables.gradients import gradient_variables
 from mpp_dist.results.points import items_among, point_lists, possible_items, with_lists
 from mpp_dist.results.result import Result
@@ -28,7 +29,9 @@ def read_run(
     old = earlier.problem
     designs = [old.nominal_inputs | flatten(e.design, old.variable_counts) for e in earlier.evaluations]
     _check_units(old.flat, problem.flat)
-    fixed = _new_variables(old.flat, problem.flat, warnings) | _new_inputs(old.flat, problem.flat, warnings)
+    fixed = _new_variables(old.flat, problem, designs, warnings) | _new_inputs(
+        old.flat, problem.flat, warnings
+    )
     varied = _dropped_variables(old.flat, problem.flat, designs, warnings)
     changed = changed_levels(old, problem, warnings)
     inputs = [*problem.flat.variables, *problem.uncertain]
@@ -48,12 +51,12 @@ def read_run(
             warnings.add_row("start rows scattered", place)
             continue
         try:
-            values = fixed | given
+            values = problem.settled(fixed | given)
             design = {name: _carry_over(problem.flat, name, values[name]) for name in inputs}
         except ValueError as error:
             warnings.add_row("start rows out of bounds", place, str(error))
             continue
-        if part := _changed_part(old.flat, problem.flat, design):
+        if part := _changed_part(old.flat, problem, design):
             warnings.add_row("start rows of changed parts", place, part)
             continue
         level = level_now(evaluation.fidelity or old.last_level, old, problem)
@@ -81,11 +84,17 @@ def read_run(
 
 def _changed_part(old: Problem, new: Problem, design: Design) -> str | None:
     """Return one of the design's parts that its catalogue now describes differently, or None."""
-    for name, variable in new.variables.items():
+    idle = idle_values(new, design)
+    for name, variable in new.flat.variables.items():
         before = old.variables.get(name)
-        if isinstance(variable, Choice) and isinstance(before, Choice) and before.columns:
+        if (
+            isinstance(variable, Choice)
+            and isinstance(before, Choice)
+            and before.columns
+            and name not in idle
+        ):
             part = str(design[name])
-            if part in before.choices and variable.columns and not variable.is_same_part(part, before):
+            if part in before.choices and not variable.is_same_part(part, before):
                 return part
     return None
 
@@ -139,11 +148,18 @@ def _check_units(earlier: Problem, problem: Problem) -> None:
             )
 
 
-def _new_variables(earlier: Problem, problem: Problem, warnings: StartWarnings) -> Design:
-    """Return values for the variables that the earlier run lacked. Only one that is held fixed has one."""
+def _new_variables(
+    earlier: Problem, problem: Problem, designs: Sequence[Design], warnings: StartWarnings
+) -> Design:
+    """Return values for the variables that the earlier run lacked. Only one that is held fixed has one.
+
+    One whose `when` holds in none of the run's designs needs no value.
+    """
     fixed = {}
-    for name, variable in problem.variables.items():
+    for name, variable in problem.flat.variables.items():
         if name in earlier.variables or name in earlier.uncertain:
+            continue
+        if name in problem.conditions and all(idle_values(problem, each, [name]) for each in designs):
             continue
         if isinstance(variable, Choice) and len(variable.choices) == 1:
             fixed[name] = variable.choices[0]

@@ -224,6 +224,8 @@ class _RowReader:
             if idle := self._idle(name, design):
                 design |= idle
                 continue
+            if outside and name in self._declared.conditions:
+                continue  # The row is left out, and may rightly have no value here.
             try:
                 design[name] = self._value(name, self.columns.cell(row, name), has_run=has_run)
             except ValueError as error:

@@ -11,7 +11,8 @@ from mpp_dist import StudyError, load
 from mpp_dist.insight.easing import Easing
 from mpp_dist.report.binding import binding_bounds, binding_constraints
 from mpp_dist.report.columns import output_columns
-from mpp_dist.simulation.packaging.packing import pack_study
+from mpp_dist.results.pick import side_by_side
+from mpp_dist.simulation.packaging.packing import pack, pack_study
 from mpp_dist.simulation.packaging.study_warnings import study_warnings
 from mpp_dist.study import load_study
 from mpp_dist.warm_start.start import read_start
@@ -233,3 +234,37 @@ def test_a_start_leaves_out_the_results_of_a_part_that_has_changed(run, tmp_path
     assert "S 5" in start.warnings["start rows of changed parts"]
     kept = [each.design for each in load(run).evaluations if each.design["section"] != "S 5"]
     assert [each.design for each in start.evaluations] == kept
+
+
+@pytest.mark.slow
+def test_a_start_keeps_the_results_in_which_a_narrowed_or_new_variable_is_idle(run, tmp_path):
+    changed = STUDY.replace("min = 3, max = 15", "min = 14.9, max = 15").replace(
+        '"plate"]', '"plate", "rib"]'
+    )
+    changed = changed.replace(
+        "bump = {", 'rib_t = { min = 1, max = 2, when = { doubler = "rib" } }\nbump = {'
+    )
+    start = read_start(run, load_study(write(tmp_path, changed)).problem)
+    idle = {"plate_t": 14.9, "rib_t": 1}
+    kept = [each.design | idle for each in load(run).evaluations if each.design["doubler"] == "none"]
+    assert kept and [each.design for each in start.evaluations] == kept
+
+
+def test_a_row_with_an_unknown_choice_is_left_out_though_it_has_no_idle_value(tmp_path):
+    (table := tmp_path / "old.csv").write_text("section,doubler,plate_t,bump_1,bump_2\nS 1,rib,,0,-1\n")
+    assert "start rows out of bounds" in read_start(table, load_study(write(tmp_path)).problem).warnings
+
+
+@pytest.mark.slow
+def test_a_recommendation_has_no_value_for_an_idle_variable_and_names_have_no_order(run):
+    result = load(run)
+    assert ["plate_t", None] in side_by_side(result.problem, [result.baseline])
+    with pytest.raises(StudyError, match=r"the choices of section are text.*make a formula"):
+        result.pick(where="section>3")
+
+
+def test_a_dakota_drivers_simulation_changes_with_the_order_of_the_columns(tmp_path):
+    study = STUDY.replace('function = "model.py:simulate"', 'command = "true"\nformat = "dakota"')
+    swapped = [",".join(row.split(",")[place] for place in (0, 2, 1)) for row in PARTS]
+    before, after = (pack(load_study(write(tmp_path, study, each)), ship=False) for each in (PARTS, swapped))
+    assert before.fingerprints != after.fingerprints
