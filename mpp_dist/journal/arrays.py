@@ -113,7 +113,14 @@ class ArrayFiles:
     def note_study(self, study: _Record) -> None:
         tables = [study.get("simulation", {}), *study.get("stages", {}).values()]
         endings = ["", *(f"_{point}" for table in tables for point in table.get("for_each") or ())]
-        self._holders = {holder + end for holder in study.get("gradients", {}).values() for end in endings}
+        # The table may name each point's gradient, which its task gives under the plain name.
+        plain = {
+            holder.removesuffix(end)
+            for name, holder in study.get("gradients", {}).items()
+            for end in endings
+            if name.endswith(end)
+        }
+        self._holders = {holder + end for holder in plain for end in endings}
 
     def packed(self, record: _Record) -> tuple[_Record, _Record]:
         """Return the record to write and the record to apply. The next `sync` writes the files."""
