@@ -98,6 +98,8 @@ class History:
         """How many of the first `inputs` rest on evaluations that have since changed."""
         self.added = QueuedDesigns()
         """The designs from `mpp add` and `mpp confirm` that are still to be proposed."""
+        self.promised: dict[int, Request | None] = {}
+        """The ids that receipts have given to those, or None for one that has left the queue untried."""
         self._requested = QueuedDesigns()
         self.confirmations: dict[int, tuple[AskedCopies, ...]] = {}
         self.finished_as: str | None = None
@@ -152,6 +154,10 @@ class History:
     @property
     def queued_requests(self) -> list[Request]:
         return [*self.added.requests, *self._requested.requests]
+
+    @property
+    def highest_id(self) -> int:
+        return max((*(each.id for each in self.evaluations), *self.pending, *self.promised), default=0)
 
     def copies_asked(self, trial_id: int) -> list[Design]:
         """Return the copies that `mpp confirm` has asked for, of those that today's scatter would give."""
@@ -285,6 +291,7 @@ class History:
         if trial is not None:
             self.trials.append(trial)
             self.pending[trial.id] = trial
+            self.promised.pop(trial.id, None)
             request = Request.like(trial, self.study.problem)
             if record.get("queued"):
                 if not self.added.take(request):
@@ -356,7 +363,9 @@ class History:
     def _add(self, record: Record) -> None:
         if (requests := read_requests(record)) or record["designs"]:
             self.added.extend(record["designs"], requests)
-            self._add_search_input("add", self.added.plain)
+            asked_for = [*map(Request, record["designs"]), *requests]
+            self.promised.update(enumerate(asked_for, record["first_id"]) if "first_id" in record else ())
+            self._add_search_input("add", (self.added.plain, dict(self.promised)))
             self._queue(requests, first=True)
             self._set_budget(record["budget"])
             self._await_resume("designs were added")
@@ -429,7 +438,11 @@ class History:
         self.void_inputs = len(self.inputs)
         self._add_search_input("budget", self.study.budget)
         self._add_search_input("request", (self._requested.plain, True))
-        self._add_search_input("add", self.added.plain)
+        waiting = {each.key for each in (*map(Request, self.added.plain), *self.added.requests)}
+        self.promised |= {
+            key: None for key, each in self.promised.items() if each and each.key not in waiting
+        }
+        self._add_search_input("add", (self.added.plain, dict(self.promised)))
         self._queue(self._requested.requests, first=False)
         self._queue(self.added.requests, first=True)
 

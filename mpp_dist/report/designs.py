@@ -24,7 +24,7 @@ def queued_by_user(history: History) -> tuple[set[int], list[Design]]:
     ids = set()
     for step in history.inputs:
         if step.kind == "add":
-            asked |= Counter(Request(design).key for design in step.content)
+            asked |= Counter(Request(design).key for design in step.content[0])
         elif step.kind == "queue" and step.content[1]:
             asked.update(request.key for request in step.content[0] if request.confirms is None)
         elif asked and step.kind == "step" and (trial := step.content[0]) and trial.confirms is None:

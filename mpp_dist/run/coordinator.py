@@ -107,6 +107,7 @@ class Coordinator:
         self._parallelism: int | None = None
         """The most trials that the search can have running now, if its schedule has such a limit."""
         self._round_size: int | None = None
+        self._most_wanted = 0
         self._cluster_started = self._told_of_idle_slots = False
         if _surely_has_work(history):
             self._start_cluster()
@@ -183,6 +184,11 @@ class Coordinator:
                 detail = f"it {how}; no result is lost, as a new one starts from the journal; {LOG} has more"
                 self._warn(events.Warned("the search's process was lost", detail, lasting=False))
 
+    @property
+    def is_proposing(self) -> bool:
+        """Whether the search may have a trial on its way, whose id we don't know yet."""
+        return self._most_wanted > len(self._history.trials)
+
     def obey(self, command_id: str, command: Command | Refused, *, time: float) -> None:
         """Carry out a command from the inbox. If it `outdates_proposals`, the search must have been ended."""
         history, instructions = self._history, self._instructions
@@ -198,7 +204,7 @@ class Coordinator:
             self._record(effect)
 
         instructions.replies[command_id] = carry_out(
-            command_id, command, history, record, running=True, time=time
+            command_id, command, history, record, running=True, proposing=self.is_proposing, time=time
         )
         if inputs := history.inputs[earlier:]:
             instructions.inputs += inputs
@@ -214,7 +220,7 @@ class Coordinator:
         """Note that the search was ended to make way for a command, so that it is started again."""
         # A search that was lost before is started by the rule for losses.
         self._instructions.restart_search = self.restarts.lost is None
-        self.finished = None
+        self.finished, self._most_wanted = None, 0
 
     def decide(self, now: float, *, time: float, stopping: bool = False) -> Instructions:
         """Return instructions for the events handled so far. `time` is the wall clock, for the journal."""
@@ -234,6 +240,7 @@ class Coordinator:
         self._out_of_reach.difference_update(each.task.id for each in instructions.submit)
         self.drained = self._history.draining and self._has_drained(now)
         instructions.want = len(self._history.trials) + self._new_trials(free, time)
+        self._most_wanted = max(self._most_wanted, instructions.want)
         if (rule := self._rules.reason) and self.allocator.is_too_late_for_all(now, until):
             # A spent budget is the plainer reason, and the search is about to give it.
             self.finished = self.finished or (None if self._history.is_spent else rule)

@@ -251,7 +251,7 @@ class Execution:
     def _obey_commands(self) -> None:
         commands, self._commands = self._commands, []
         for each in commands:
-            if outdates_proposals(each.command, self._history):
+            if outdates_proposals(each.command, self._history, proposing=self._coordinator.is_proposing):
                 self._proposer.stop()
                 self._take_events(0)
                 self._coordinator.note_search_ended()

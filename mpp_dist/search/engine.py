@@ -2,7 +2,7 @@
 
 import importlib
 from collections import deque
-from collections.abc import Callable, Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -72,6 +72,7 @@ class Search:
         self._strategy: Strategy = strategy(self._table, settings, budget, seed)
         self._requests: deque[Key] = deque()
         self._queued: deque[_QueuedTrial] = deque()
+        self._promised: dict[Key, list[int]] = {}
         self._exhausted: str | None = None
 
     @property
@@ -202,6 +203,13 @@ class Search:
         queued = [*self._queued, *(_QueuedTrial(*each, first) for each in trials)]
         self._queued = deque(sorted(queued, key=lambda each: not each.first))
 
+    def promise(self, trials: Mapping[int, tuple[Design, str | None, int | None] | None]) -> None:
+        """Keep these ids for the queued trials that receipts gave them to. One with None stays unused."""
+        self._promised = {}
+        for trial_id, trial in trials.items():
+            self._table.promise(trial_id)
+            self._promised.setdefault(self._identity(*trial) if trial else (), []).append(trial_id)
+
     def set_budget(self, budget: int) -> None:
         """Set the budget, and reopen a search that found nothing valid, as `valid` may have been mended."""
         if budget < self.budget.committed:
@@ -217,7 +225,8 @@ class Search:
         requests = [list(key) for key in self._requests]
         shared = {"budget": self._strategy.budget, "requests": requests, "dry": self._exhausted}
         shared |= {"queued": list(map(list, self._queued))} if self._queued else {}
-        return shared | self._strategy.snapshot()
+        promised = [[list(key), each] for key in self._promised for each in self._unused_ids(key)]
+        return shared | ({"promised": promised} if promised else {}) | self._strategy.snapshot()
 
     def restore(
         self, snapshot: dict[str, Any], trials: Sequence[Trial], evaluations: Sequence[Evaluation]
@@ -226,6 +235,9 @@ class Search:
         self._fill_table(trials, evaluations)
         self._requests, self._exhausted = deque(map(tuple, snapshot["requests"])), snapshot["dry"]
         self._queued = deque(_QueuedTrial(*each) for each in snapshot.get("queued", ()))
+        for key, trial_id in snapshot.get("promised", ()):
+            self._table.promise(trial_id)
+            self._promised.setdefault(tuple(key), []).append(trial_id)
         self._strategy.set_budget(snapshot["budget"])
         self._strategy.restore(snapshot)
 
@@ -262,8 +274,20 @@ class Search:
             if budget._replace(reserved=reserved).room < 0:
                 return None
             inputs = {name: design[name] for name in problem.uncertain}
-            return Proposal(["queued"], self._space.key(design), None, level, inputs, confirms)
-        return Proposal(["request"], self._requests[0]) if self._requests and budget.room > 0 else None
+            trial_id = next(self._unused_ids(self._identity(design, level, confirms)), None)
+            return Proposal(["queued"], self._space.key(design), trial_id, level, inputs, confirms)
+        if not self._requests or budget.room <= 0:
+            return None
+        identity = self._identity(self._space.design(self._requests[0]), None, None)
+        return Proposal(["request"], self._requests[0], next(self._unused_ids(identity), None))
+
+    def _identity(self, design: Design, level: str | None, confirms: int | None) -> Key:
+        """Return a key that is equal for trials that could take each other's place."""
+        inputs = (design[name] for name in self._table.problem.uncertain)
+        return (*self._space.key(design), *inputs, level, confirms)
+
+    def _unused_ids(self, identity: Key) -> Iterator[int]:
+        return (each for each in self._promised.get(identity, ()) if each not in self._table.keys)
 
     def _apply(self, transition: Transition) -> None:
         match transition:

@@ -211,7 +211,8 @@ def apply_input(search: Search, given: SearchInput) -> None:
         case "request":
             search.request(given.content[0], again=given.content[1])
         case "add":
-            search.request(given.content, again=True, first=True)
+            search.request(given.content[0], again=True, first=True)
+            search.promise(given.content[1])
         case "queue":
             search.queue(given.content[0], first=given.content[1])
 

@@ -230,6 +230,7 @@ def _design_of(run: Result, trial_id: int) -> Design:
     trial_id = whole_number(trial_id, "like")
     designs = {each.id: each.design for each in run.evaluations}
     designs |= {each.id: each.design for each in run.history.pending.values()}
+    designs |= {key: each.design for key, each in run.history.promised.items() if each}
     if trial_id not in designs:
         raise StudyError(f"the run has no trial {trial_id}; `mpp export --all` lists the ids")
     return designs[trial_id]

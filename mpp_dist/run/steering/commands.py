@@ -134,9 +134,14 @@ def carry_out(
     record: Callable[[Record], None],
     *,
     running: bool,
+    proposing: bool = False,
     time: float,
 ) -> Reply:
-    """Record a command unless the journal has it already. Return the reply, to be sent after a sync."""
+    """Record a command unless the journal has it already. Return the reply, to be sent after a sync.
+
+    Added designs get their ids, unless another could take them: a trial that the search is `proposing`, or
+    a result that a run imports when it starts over, as it does until its first trial.
+    """
     if isinstance(command, Drain) and not (running and command.began == history.begin["time"]):
         return Receipt("it was not running", running=False, budget=history.study.budget)
     if command_id not in history.commands:
@@ -146,6 +151,8 @@ def carry_out(
             *first, last = records_for(command, history, running=running, time=time)
         except StudyError as error:
             return Refused(str(error))
+        if isinstance(command, AddDesigns) and history.trials and not proposing:
+            last |= {"first_id": history.highest_id + 1}
         for effect in (*first, last | {"command": command_id, "time": time}):
             record(effect)
     return receipt_for(history.commands[command_id], history, running=running)
@@ -187,13 +194,12 @@ def records_for(command: Command, history: History, *, running: bool, time: floa
             return [judge_reread(command, history, running=running)]
 
 
-def outdates_proposals(command: Command | Refused, history: History) -> bool:
+def outdates_proposals(command: Command | Refused, history: History, *, proposing: bool) -> bool:
     """Return whether a proposal that the search is making could not stand after this command."""
     match command:
         case AddDesigns():
-            # A coarse design may count on a rest of the budget that such a proposal would take.
-            requests = _requests(command, history)
-            return any(each.fidelity for each in requests) or bool(uncorrected_among(requests, history))
+            # Such a proposal would take a design's id, or a rest of the budget that a coarse one counts on.
+            return proposing or bool(uncorrected_among(_requests(command, history), history))
         case SetBudget(budget):
             return budget < history.study.budget
     return isinstance(command, ReplaceOutcomes)
@@ -256,6 +262,8 @@ def _stop_trial(trial_id: int, history: History, time: float, *, running: bool) 
     for evaluation in history.evaluations:
         if evaluation.id == trial_id:
             raise StudyError(f"trial {trial_id} has already ended ({evaluation.status}), and stays as it is")
+    if history.promised.get(trial_id):
+        raise StudyError(f"trial {trial_id} is still queued; stop it once `mpp status` lists it as running")
     raise StudyError(f"the run has no trial {trial_id}; `mpp status` lists those that are running")
 
 
@@ -273,7 +281,7 @@ def receipt_for(record: Record, history: History, *, running: bool) -> Receipt:
         case "add":
             count = len(record["designs"]) + len(record.get("requests", ()))
             message = f"added {counted(count, 'design')}, so the budget is {budget:,}"
-            message = message if count else "added nothing"
+            message = message + _numbers(record.get("first_id"), count) if count else "added nothing"
             warnings = _left_out(record["known"])
         case "budget":
             message = f"the budget is {budget:,}"
@@ -291,6 +299,12 @@ def receipt_for(record: Record, history: History, *, running: bool) -> Receipt:
     if running and history.draining and record["type"] in ("add", "budget"):
         message += "; the run is draining, so it starts nothing before a resume"
     return Receipt(message, running, budget, count, tuple(warnings))
+
+
+def _numbers(first: int | None, count: int) -> str:
+    if first is None:
+        return ""
+    return f"; its number is {first}" if count == 1 else f"; their numbers are {first} to {first + count - 1}"
 
 
 def _left_out(known: list[int | None]) -> list[str]:

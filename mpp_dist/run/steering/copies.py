@@ -27,7 +27,7 @@ def design_to_confirm(history: History, trial_id: int) -> Evaluation:
             "the study has no [noise], scatter or [uncertain] input, so every sample would give the same "
             f"result; declare what varies and resume, or use `mpp rerun` to simulate trial {trial_id} again"
         )
-    if trial_id in history.pending:
+    if trial_id in history.pending or history.promised.get(trial_id):
         raise StudyError(f"trial {trial_id} has no result yet; `mpp status` shows how far it is")
     if (given := next((each for each in history.evaluations if each.id == trial_id), None)) is None:
         raise StudyError(f"the run has no trial {trial_id}; `mpp export` lists the ids on the front")

@@ -42,7 +42,8 @@ def test_designs_added_to_a_running_run_go_next_ahead_of_its_start(tmp_path):
         assert "in its queue" in receipts[2].warnings[0] and "as trial 1" in receipts[3].warnings[0]
         assert mpp.load(run.directory).summary()["queued"] == 2
         result = run.run_out()
-    assert [trial.design for trial in run.started[2:4]] == [MINE, OTHER]
+    assert [(trial.id, trial.design) for trial in run.started[2:4]] == [(3, MINE), (4, OTHER)]
+    assert receipts[1].message == "added 1 design, so the budget is 8; its number is 4"
     assert (result.state, result.spent, result.summary()["queued"]) == ("finished", 8, 0)
     assert_replay_gives_the_checkpoint(run.directory)
 
@@ -91,13 +92,54 @@ def test_one_unfit_design_refuses_the_whole_command_and_the_run_goes_on(tmp_path
     assert (result.state, result.spent, result.history.commands) == ("finished", 4, {})
 
 
-def test_a_resume_withdraws_an_added_design_that_valid_refuses(tmp_path):
+def test_a_resume_withdraws_an_added_design_that_valid_refuses_and_no_other_gets_its_number(tmp_path):
     run = tmp_path / "run"
-    run_inline(run, budget=6)
-    api.add(run, [MINE, OTHER])
+    first = run_inline(run, budget=6)[0].result.evaluations[-1].id + 1
+    assert api.add(run, [OTHER, MINE]).message.endswith(f"; their numbers are {first} to {first + 1}")
+    with pytest.raises(mpp.StudyError, match=f"trial {first} is still queued"):
+        api.stop(run, trial=first)
     result = run_inline(run, budget=6, valid=lambda design: design != MINE)[0].result
     assert (result.spent, designs_of(run)[-1], MINE in designs_of(run)) == (7, OTHER, False)
     assert any(text.startswith("added designs withdrawn") and "x=0.125" in text for text in result.warnings)
+    designs = {each.id: each.design for each in run_inline(run, budget=12)[0].result.evaluations}
+    assert (len(designs), designs[first], designs.get(first + 1)) == (12, OTHER, None)
+    assert api.add(run, MINE).message.endswith(f"; its number is {max(designs) + 1}")
+    assert run_inline(run, budget=12)[0].result.evaluations[-1].design == MINE
+
+
+def test_a_design_keeps_its_number_when_a_coarse_one_or_a_sample_goes_ahead_of_it(tmp_path):
+    def simulated(run, commands, **table):
+        settings = {"budget": 2, "search": {"method": "sample"}} | table
+        run_inline(run, **settings)
+        commands(run)
+        return run_inline(run, **settings)[0].result.evaluations[2:]
+
+    added = simulated(
+        tmp_path / "levels",
+        lambda run: (api.add(run, MINE), api.add(run, MINE, fidelity="rough")),
+        fidelities={"rough": {"cost": 0.5}, "fine": {}},
+    )
+    assert [(each.id, each.fidelity) for each in added] == [(3, "fine"), (4, "rough")]
+    added = simulated(
+        tmp_path / "noise",
+        lambda run: (api.request_copies(run, 1, 1), api.add(run, [OTHER, MINE, OTHER])),
+        noise={"f": 0.1},
+    )
+    assert {each.id: each.confirms or each.design for each in added} == {3: OTHER, 4: MINE, 5: OTHER, 6: 1}
+
+
+def test_a_design_gets_its_receipts_number_while_the_search_is_at_work(tmp_path):
+    mine, search = [{"x": step / 64, "n": 1} for step in range(1, 4)], {"method": "paper", "prey": 4}
+    with held_run(tmp_path / "run", budget=12, slots=3, search=search) as run:
+        numbered = {}
+        for design in mine:
+            wait_for(lambda: run.held, "a trial")
+            run.finish(*run.held)
+            numbered[int(api.add(run.directory, design).message.rpartition("number is ")[2])] = design
+        result = run.run_out()
+    assert {each.id: each.design for each in result.evaluations if each.design in mine} == numbered
+    assert (result.spent, result.warnings) == (15, [])
+    assert_replay_gives_the_checkpoint(run.directory)
 
 
 @pytest.mark.parametrize("edit_stays", [True, False])

@@ -77,11 +77,13 @@ def check_commands(seen, records, result):
 
 
 def check_budget(records, result):
-    """No resume may undo a command, and each added design counts once."""
-    budget = BUDGET
+    """No resume may undo a command, and each added design counts once, under its receipt's number."""
+    budget, designs = BUDGET, {each.id: each.design for each in result.evaluations}
     for record in records:
         if record["type"] == "add":
             budget += len(record["designs"])
+            numbered = enumerate(record["designs"], record["first_id"]) if "first_id" in record else ()
+            assert all(designs[trial_id] == design for trial_id, design in numbered)
         elif record["type"] == "budget":
             assert record["budget"] >= record["asked"]
             budget = record["budget"]
