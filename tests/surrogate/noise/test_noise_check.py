@@ -53,3 +53,15 @@ def test_repeats_that_differ_by_more_than_rounding_are_proof():
     given = iter([{"f": 1.0, "loads": [1.0, 2.0]}, {"f": 1 + 1e-9, "loads": [1.0, 3.0]}])
     results = evaluated(problem, anywhere(1) * 2, lambda _: next(given))
     assert undeclared_noise(problem, results, by_model=False) == {"loads": (pytest.approx(0.5**0.5), True)}
+
+
+@pytest.mark.parametrize(("ripple", "is_noisy"), [(0.001, False), (0.01, True)])
+def test_results_that_crowd_on_a_limit_do_not_make_a_slight_roughness_look_noisy(ripple, is_noisy):
+    """The crowd's quartiles are only ten slight ripples apart, but the output varies by hundreds of them."""
+    crowd = [{"x": each["x"], "y": 0.985 * each["x"] + 0.015 * each["y"]} for each in anywhere(45, seed=1)]
+    results = evaluated(
+        PROBLEM,
+        anywhere(15) + crowd,
+        lambda d: {"f": 1.0, "g": d["y"] - 0.985 * d["x"] + ripple * math.sin(1e5 * d["x"])},
+    )
+    assert bool(undeclared_noise(PROBLEM, results)) is is_noisy
