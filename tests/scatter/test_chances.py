@@ -4,6 +4,7 @@ import math
 import random
 from statistics import NormalDist
 
+import numpy as np
 import pytest
 
 from mpp_dist import Problem
@@ -36,6 +37,8 @@ def limited(probability, most=7.0, **tables):
         ("abs(u[0] - u[1])", {"max": 3.5 * 2**0.5}, 1, 2 * CDF(-3.5)),
         ("u[0] ** 2 + u[1] ** 2", {"max": 14}, 1, math.exp(-7)),
         ("max(u[0] + 1, 4 * min(u[1], u[2]))", {"max": 6}, 1, CDF(-1.5) ** 2),
+        # No single input has any effect. The risk is the integral of the Bessel function K₀ / π.
+        ("u[0] * u[1]", {"max": 4}, 1, 0.00323),
         ("u[0] + u[1]", {"max": 1.9}, {"uniform": 1}, 0.1**2 / 8),
     ],
 )
@@ -96,6 +99,22 @@ def test_a_tail_far_beyond_all_results_is_not_supported():
     run = evaluated(problem, linear, [{"x": (39 + step) / 10} for step in range(25)])
     found = [each.chances["stress"].supported for each in estimates(problem, run)]
     assert not found[0] and found[-1]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_model_that_has_missed_a_resonance_promises_no_more_than_is_true(seed):
+    def resonant(x, a, b, c, d, e):
+        return {"cost": x, "stress": np.exp(0.2 * (d + e)) / np.hypot(0.5, 1 + 0.3 * (a - b + c)) - x}
+
+    inputs, rng = {name: {"mean": 0, "scatter": 1} for name in "abcde"}, np.random.default_rng(seed)
+    problem = Problem(
+        {"x": {"min": 0, "max": 3}}, COST, {"stress": {"max": 1, "probability": 0.99}}, uncertain=inputs
+    )
+    parts = [[rng.uniform(0, 3), *rng.normal(0, 1.2, 5).tolist()] for _ in range(40)]
+    run = evaluated(problem, resonant, [dict(zip("xabcde", part, strict=True)) for part in parts])
+    (effects,) = scatter_effects(problem, run, [problem.design({"x": 1.75})])
+    true = (resonant(1.75, *rng.standard_normal((5, 100_000)))["stress"] <= 1).mean()
+    assert effects["stress"].chance.low <= true
 
 
 def test_a_tail_in_which_the_solver_fails_is_not_supported():

@@ -1,7 +1,8 @@
 """How often each limit holds for a design's parts, the objectives' statistics, and which scatter matters.
 
 An interval comes from moving the model's whole prediction by 1.96 deviations each way (Dubourg, Sudret and
-Bourinet, 2011), and includes the error of sampling.
+Bourinet, 2011), and includes the error of sampling. Those deviations are first widened to the errors that the
+model has been seen to make.
 """
 
 import math
@@ -21,8 +22,9 @@ from mpp_dist.problem import Array, Problem
 from mpp_dist.problem.tables.noise import SURE
 from mpp_dist.problem.tables.scatter import scatter_reach
 from mpp_dist.surrogate.fitting import FitEffort
+from mpp_dist.surrogate.uncertainty.calibration import INTERVAL, error_factors
 from mpp_dist.surrogate.uncertainty.part_model import PartFitter, PartModel
-from mpp_dist.surrogate.uncertainty.support import is_supported
+from mpp_dist.surrogate.uncertainty.support import CAUTIOUS, is_supported
 from mpp_dist.surrogate.uncertainty.tails import (
     SAMPLING_ERROR,
     Sides,
@@ -32,8 +34,8 @@ from mpp_dist.surrogate.uncertainty.tails import (
     worth_sampling,
 )
 
-SURE_SCORE, INTERVAL = float(ndtri(SURE)), 1.96
-"""This many deviations make a claim `SURE`, and span a 95% interval each way."""
+SURE_SCORE = float(ndtri(SURE))
+"""This many deviations make a claim `SURE`."""
 USUAL_PROBABILITY = 0.99
 """The tail that is examined for a limit that asks for no probability."""
 APPROXIMATION = 0.1
@@ -81,6 +83,7 @@ class Judge:
         self.model, self._failures, self._reach = model, failures, scatter_reach(model.problem)
         self._asked = {name: limit.probability for name, limit in model.problem.flat.constraints.items()}
         self._sides = Sides.of(model, {name: p or USUAL_PROBABILITY for name, p in self._asked.items()})
+        self._factors = error_factors(model)
         is_varied = model.unvaried(model.results) is None
         self.known = dict.fromkeys(compress(model.rows, model.are_exact(model.rows) | is_varied))
 
@@ -115,7 +118,7 @@ class Judge:
         # Of a limit's two sides, the nearer comes last.
         for side in np.argsort(-tails.reserves[:, 0], kind="stable").tolist():
             if (name := sides.names[side]) in self.known and side < sides.limits:
-                value, sure[name], low, high = (1 - risks[side]).tolist()
+                value, sure[name], low, high, _ = (1 - risks[side]).tolist()
                 chances[name] = Chance(value, min(low, float(ndtr(self._reach))), high, supported[side])
             elif name in self.known:
                 statistics[name] = self._statistic(side, point, tails, sampled)
@@ -126,23 +129,26 @@ class Judge:
         return Verdict(chances, statistics, holds and is_known, may_hold and is_known)
 
     def _risks(self, point: Array, tails: Tails, sampled: bool) -> Array:
-        """Return, for each side, its limit's likeliest risk, the 90% sure one, the greatest and the least."""
+        """Return each side's likeliest risk, its 90% sure one, its interval's ends and its `CAUTIOUS` one."""
         sides, count = self._sides, self._sides.limits
-        shifts = np.array([0, SURE_SCORE, INTERVAL, -INTERVAL])
-        betas = ((tails.margins - shifts * tails.deviations) / tails.slopes)[:count]
-        betas += APPROXIMATION * np.hypot(betas, 1) * [0, 0, -1, 1]
+        shifts = np.array([0, SURE_SCORE, INTERVAL, -INTERVAL, CAUTIOUS])
+        # The search aims at what the model itself is 90% sure of. Widening that would empty the front.
+        factors = np.where(np.abs(shifts) > SURE_SCORE, self._factors[sides.rows, None], 1)
+        betas = ((tails.margins - shifts * factors * tails.deviations) / tails.slopes)[:count]
+        betas += APPROXIMATION * np.hypot(betas, 1) * [0, 0, -1, 1, -1]
         risks = np.array([ndtr(-betas[sides.together(side)]).sum(axis=0) for side in range(count)])
-        for side in worth_sampling(self.model, sides, tails) if sampled else ():
+        # Even a far limit is sampled, as the approximation misses what only two inputs do together.
+        for side in worth_sampling(self.model, sides, tails, math.inf) if sampled else ():
             if side < count:
                 both, asked = sides.together(side), sides.betas[side]
                 likeliest = betas[both, 0].min()
                 # Near the asked β these are the very parts that the search samples, so the two agree.
                 radius = asked if abs(likeliest - asked) < 1 else min(likeliest, asked + 1)
                 drawn = sample(self.model, sides, side, point, tails, radius)
-                deviation = math.hypot(drawn.deviation, SAMPLING_ERROR * tails.slopes[side, 0])
-                found, errors = np.array([drawn.risk(shift * deviation) for shift in shifts]).T
+                deviations = np.hypot(factors[side] * drawn.deviation, SAMPLING_ERROR * tails.slopes[side, 0])
+                found, errors = np.array([drawn.risk(margin) for margin in shifts * deviations]).T
                 ends = np.hypot(found[2:] - found[0], INTERVAL * errors[0])
-                risks[both] = [*found[:2], found[0] + ends[0], found[0] - ends[1]]
+                risks[both] = [*found[:2], *(found[0] + np.sign(shifts[2:]) * ends)]
         return risks.reshape(count, len(shifts)).clip(0, 1)
 
     def _statistic(self, side: int, point: Array, tails: Tails, sampled: bool) -> tuple[float, float]:
@@ -150,6 +156,7 @@ class Judge:
         if sampled:
             drawn = sample(self.model, sides, side, point, tails)
             reserve, deviation = drawn.reserve, drawn.deviation
+        deviation *= self._factors[sides.rows[side]]
         error = math.hypot(deviation, (SAMPLING_ERROR if sampled else APPROXIMATION) * tails.slopes[side, 0])
         warped = np.array([tails.margins[side, 0], reserve, reserve - error, reserve + error])
         warp = self.model.warps[sides.rows[side]]

@@ -126,10 +126,10 @@ class PartFitter:
         data = with_noise(data, self._wide, plan, inside)
         if data.complete.sum() < LEAST_RESULTS:
             return None
-        fitted = self._fitter.fit(data if data.noisy else data.at(self._distinct(data)), effort)
+        fitted = self._fitter.fit(data if data.noisy else data.at(self.distinct(data)), effort)
         return PartModel(self._problem, self.parts, replace(fitted, data=data), inside)
 
-    def _distinct(self, data: TrainingData) -> Rows:
+    def distinct(self, data: TrainingData) -> Rows:
         """Return the rows that are no twin of an earlier one.
 
         A search that has converged piles up twins. They say nothing of the tails, and the likeliest warp for

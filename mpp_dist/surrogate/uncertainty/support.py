@@ -14,8 +14,10 @@ FARTHEST, FARTHEST_SHARE = 1.5, 0.1
 """A tail may lie beyond all results by this many deviations of the scatter, or this share of their span."""
 UNAFFECTED = 40
 """A margin of this many of its standard deviations needs no result in its tail."""
-WIDEST_INTERVAL = 2.0
-"""An interval of β that is wider than this supports nothing if it includes the β that was asked for."""
+WIDEST_INTERVAL, CAUTIOUS = 2.0, 3.0
+"""A wider interval of β shows a model that doesn't know the tail, and whose errors there need not be normal.
+The limit must then hold with this many deviations to spare, which span 95% of any unimodal distribution
+(Vysochanskij and Petunin, 1980)."""
 
 
 def is_witnessed(model: PartModel, sides: Sides, point: Array, tails: Tails) -> Mask:
@@ -44,12 +46,12 @@ def is_supported(
 
     Args:
         model, sides, point, tails: as for `is_witnessed`.
-        intervals: the least and the greatest β of each side, as two rows.
+        intervals: the least and the greatest β of each side, and the `CAUTIOUS` one, as three rows.
         failures: the parts whose simulations failed.
     """
-    betas, (low, high), results = sides.betas[: sides.limits], intervals, model.results
+    betas, (low, high, cautious), results = sides.betas[: sides.limits], intervals, model.results
     supported = is_witnessed(model, sides, point, tails)
-    supported &= (low >= betas) | (high <= betas) | (high - low <= WIDEST_INTERVAL)
+    supported &= (cautious >= betas) | (high <= betas) | (high - low <= WIDEST_INTERVAL)
     supported &= len(results) >= RESULTS_PER_NINE * -np.log10(ndtr(-betas)) - 1e-6
     if len(failures):
         scores = np.minimum(betas, high).clip(0)[:, None] * tails.directions[: sides.limits, 0]

@@ -26,8 +26,6 @@ SAMPLING_ERROR = 0.012
 """The usual error of a sampled reserve, as a share of the output's standard deviation."""
 MOST_TAILS = 24
 """The model is asked about this many of a design's tails, those nearest their limits. Others are inferred."""
-FARTHEST_SAMPLED = 5.0
-"""A limit is sampled even with this much β to spare, since the approximation sees only one way to fail."""
 MOST_SAMPLED, SAMPLING_WORK = 8, 64
 """The most tails of one design that are sampled, and the most for the model's outputs times those tails."""
 MOST_CENTRES, MOST_SAMPLES = 32, 2048
@@ -156,10 +154,10 @@ def _means(model: PartModel, rows: Rows, points: Array, count: int) -> Array:
     return np.array([warps[row].forward(warps[row].backward(values[row]).mean(axis=1)) for row in rows])
 
 
-def worth_sampling(model: PartModel, sides: Sides, tails: Tails) -> list[int]:
-    """Return one side of each limit of a design that is near enough to its β, and the statistics."""
+def worth_sampling(model: PartModel, sides: Sides, tails: Tails, farthest: float) -> list[int]:
+    """Return one side of the nearest limits with less than `farthest` β to spare, and the statistics."""
     gaps = (tails.reserves / tails.slopes)[: sides.limits, 0]
-    near = [side for side in np.abs(gaps).argsort(kind="stable").tolist() if gaps[side] < FARTHEST_SAMPLED]
+    near = [side for side in np.abs(gaps).argsort(kind="stable").tolist() if gaps[side] < farthest]
     most = max(min(MOST_SAMPLED, SAMPLING_WORK // len(model.rows)), 2)
     return [
         *list({sides.names[side]: side for side in near}.values())[:most],

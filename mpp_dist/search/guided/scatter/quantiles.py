@@ -30,6 +30,8 @@ from mpp_dist.surrogate.uncertainty.tails import (
 ANCHOR_WORK, LEAST_ANCHORS, MOST_ANCHORS = 1500, 8, 64
 """The latest designs and the leaders each give as many anchors as this many predictions pay for."""
 SAMPLED_LEADERS = 3
+FARTHEST_SAMPLED = 5.0
+"""A limit is sampled even with this much β to spare, since the approximation sees only one way to fail."""
 CAUTION = 1.5
 """A tail is decided once it lies this many of the model's deviations from its limit."""
 ALLOWANCE = 0.03
@@ -152,7 +154,7 @@ class Quantiles:
 
 def _examined(model: PartModel, sides: Sides, point: Array) -> Examined:
     tails, corrections = approximate(model, sides, point[None]), np.full(len(sides.names), np.nan)
-    for side in worth_sampling(model, sides, tails):
+    for side in worth_sampling(model, sides, tails, FARTHEST_SAMPLED):
         drawn, both = sample(model, sides, side, point, tails), sides.together(side)
         corrections[both] = (drawn.reserve - tails.reserves[both].min()) / tails.slopes[both, 0]
         tails.deviations[both], tails.doubtful[both] = drawn.deviation, drawn.doubtful
