@@ -21,4 +21,4 @@ for run in sys.argv[1:]:
 def test_a_release_asks_for_an_upgrade(release):
     runs = sorted((ROOT / "tests/run/fixtures/format-3-trials").iterdir())
     said = run_python(release, "-c", LOAD, *runs).splitlines()
-    assert ["has format 3; upgrade mpp-dist" in line for line in said] == [True, True, True], said
+    assert ["has format 3; upgrade mpp-dist" in line for line in said] == [True] * len(runs), said

@@ -1,6 +1,7 @@
 """Run directories as releases wrote them. A fixture is never changed; a new format adds one."""
 
 import math
+import random
 import shutil
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import mpp_dist as mpp
 from mpp_dist.journal.checkpoint import read_checkpoint
 from mpp_dist.journal.file import FORMAT
 from mpp_dist.journal.recorder import Recorder
+from mpp_dist.problem.tables.gradients import read_gradients
 from mpp_dist.results.export import to_csv
 from mpp_dist.results.points import by_point
 from mpp_dist.run.proposals.search_loop import restore_search
@@ -54,3 +56,27 @@ def test_runs_with_levels_samples_and_gradients_open_whole():
     assert restore_search(levels.history, None).ask().trial == mpp.Trial(4, {"x": 0.125}, "coarse")
     assert ([each.id for each in samples.history.copies_of(1)], len(samples.front)) == ([2, 3, 4], 1)
     assert gradients.evaluations[0].outputs["d_f"] == [None, *range(1, 256)]
+
+
+def test_a_run_with_levels_in_stages_parts_and_pictures_opens_whole():
+    run = mpp.load(FIXTURES / "format-3-trials" / "bracket")
+    found = [(each.status, each.coarse) for each in run.evaluations]
+    assert found == [("screened", True)] * 2 + [("ok", True)] * 3 + [("ok", False)]
+    (best,) = run.front
+    assert (best.id, best.design["section"], run.spent) == (6, "S1", 1.92)
+    slopes = read_gradients(run.problem, best).found["stress_down"]
+    assert slopes.diagonal(1) == pytest.approx([-2.04 / t**2 for t in best.design["t"]])
+    for each in run.evaluations[-2:]:
+        assert [f">{each.fidelity}<".encode() in drawn.data for drawn in run.pictures(each)] == [True, True]
+    queued = restore_search(run.history, None).ask().trial
+    assert (queued.id, queued.fidelity, queued.design["t"][0]) == (7, "coarse", 2.5)
+
+
+def test_a_run_with_repeats_opens_whole_and_keeps_its_seeds():
+    run = mpp.load(FIXTURES / "format-3-trials" / "repeats")
+    assert [(each.id, each.repeats) for each in run.front] == [(1, (3, 4))]
+    for each in run.evaluations:
+        noise = random.Random(str(run.history.trial_of(each).seed)).gauss(0, 0.1)
+        assert each.outputs["f"] == pytest.approx(each.design["x"] + noise)
+    queued = restore_search(run.history, None).ask().trial
+    assert (queued.id, queued.design) == (5, run.evaluations[1].design)
