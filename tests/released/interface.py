@@ -1,16 +1,19 @@
 """Describes what programs can rely on, as a flat table of facts.
 
 To record a release, run this file with that release installed: `python interface.py > COMMIT.json`.
+That leaves out the attributes and methods that are internal: those that are new, and that the manual lacks.
 """
 
 import dataclasses
 import enum
 import inspect
 import json
+import re
 import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping
+from pathlib import Path
 
 import httpx
 import pydantic
@@ -126,5 +129,20 @@ def openapi_schema():
                 service.terminate()
 
 
+def without_internals(facts):
+    here = Path(__file__).parent
+    released = {
+        fact for file in here.glob("*.json") if file.stat().st_size for fact in json.loads(file.read_text())
+    }
+    manual = "".join(page.read_text() for page in (here.parents[1] / "docs/reference").glob("*.md"))
+    documented = set(re.findall(r"[`.](\w+)(?=[`(\[])", manual))
+
+    def is_internal(fact):
+        member = re.match(r"mpp_dist\.[A-Z]\w*\.(\w+)", fact)
+        return member and member[0] not in released and member[1] not in documented
+
+    return {fact: value for fact, value in facts.items() if not is_internal(fact)}
+
+
 if __name__ == "__main__":
-    print(json.dumps(describe(), indent=0))
+    print(json.dumps(without_internals(describe()), indent=0))
