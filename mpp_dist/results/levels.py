@@ -39,7 +39,7 @@ def level_usage(history: History) -> list[LevelUsage]:
     groups: dict[str | None, list[Evaluation]] = {name: [] for name in problem.fidelities}
     for each in history.evaluations if groups else ():
         groups.setdefault(each.fidelity or problem.last_level, []).append(each)
-    seconds = {name: _core_seconds(history, name, groups[name]) for name in problem.fidelities}
+    seconds = {name: _core_seconds(history, groups[name]) for name in problem.fidelities}
     full = seconds.get(problem.last_level or "")
     return [
         LevelUsage(
@@ -54,13 +54,15 @@ def level_usage(history: History) -> list[LevelUsage]:
     ]
 
 
-def _core_seconds(history: History, level: str, evaluations: Iterable[Evaluation]) -> float | None:
-    """Return the median time of a whole simulation. One that reused a task took less, and is left out."""
-    whole = history.study.problem.level_cost(level) * (1 - 1e-6)
-    timed = (
-        e for e in evaluations if e.status == "ok" and not e.imported and not (e.tasks and e.cost < whole)
-    )
-    times = [seconds for each in timed if (seconds := history.core_seconds_of.get(each.id))]
+def _core_seconds(history: History, evaluations: Iterable[Evaluation]) -> float | None:
+    """Return the median time of a whole simulation. A task counts for each design that rests on it."""
+
+    def whole(evaluation: Evaluation) -> float:
+        tasks = (history.tasks[each] for each in evaluation.tasks if each in history.tasks)
+        used = sum(task.cores * (task.outcome.seconds or 0) for task in tasks)
+        return used or history.core_seconds_of.get(evaluation.id, 0)
+
+    times = [seconds for e in evaluations if e.status == "ok" and not e.imported and (seconds := whole(e))]
     return statistics.median(times) if len(times) >= _LEAST_TIMED else None
 
 

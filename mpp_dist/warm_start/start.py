@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from mpp_dist.errors import MppError, StudyError
-from mpp_dist.evaluation import Design, Evaluation, Outcome, Trial, Value
+from mpp_dist.evaluation import Budget, Design, Evaluation, Outcome, Trial, Value
 from mpp_dist.lists import items_of, nest
 from mpp_dist.outputs import penalty_values
 from mpp_dist.problem import Problem
@@ -56,13 +56,26 @@ def read_study_start(
         start = read_start(path, study.problem, valid, ranges, study=study, fingerprints=fingerprints)
     imported = [each.design for each in start.evaluations if not each.coarse]
     study.check_runnable(list(filter(study.problem.is_nominal, imported)), start.designs)
-    if study.baseline is None or study.baseline_among(start.evaluations):
-        return start
-    check_baseline(study, valid)
-    others = list(start.designs)
-    if study.baseline in others:
-        others.remove(study.baseline)
-    return replace(start, designs=[study.baseline, *others])
+    if study.baseline is not None and not study.baseline_among(start.evaluations):
+        check_baseline(study, valid)
+        others = list(start.designs)
+        if study.baseline in others:
+            others.remove(study.baseline)
+        start = replace(start, designs=[study.baseline, *others])
+    _check_room(study, start)
+    return start
+
+
+def _check_room(study: Study, start: Start) -> None:
+    """Refuse coarse designs that leave no fine simulation to end on, as the front might stay empty."""
+    problem = study.problem
+    cost = sum(problem.level_cost(level) for _, level in start.coarse_designs)
+    least = Budget(study.budget, cost, len(start.designs) + 1).committed
+    if cost and least > study.budget:
+        raise StudyError(
+            f"budget: is {study.budget:,}, but the designs of [start] cost {cost + len(start.designs):,g}, "
+            f"which leaves no simulation at level {problem.last_level}; raise it to {least:,} or more"
+        )
 
 
 def plausible_ranges(study: Study) -> Ranges:

@@ -8,6 +8,7 @@ from mpp_dist import Problem, load
 from mpp_dist.evaluation import Outcome
 from mpp_dist.results.levels import level_pairs, level_usage
 from tests.results.runs import run_of
+from tests.stages.made_runs import made_run, plate
 from tests.support import mpp
 
 X = {"x": {"min": 0, "max": 9}}
@@ -56,6 +57,12 @@ def test_a_declared_cost_that_is_far_from_the_measured_one_gets_a_warning(tmp_pa
     result = load(run_of(tmp_path, LEVELS, rows))
     assert [level.measured_cost for level in level_usage(result.history)] == [seconds / 100, 1]
     assert [f"fidelities.rough.cost = {seconds / 100}" in each for each in result.warnings] == [True] * warns
+
+
+def test_a_task_that_designs_share_counts_in_the_time_of_each(tmp_path):
+    study = plate(tmp_path, fidelities={"rough": {"cost": 0.1}, "fine": {}})
+    run = made_run(tmp_path / "run", study, [{"h": 4.0, "w": 5.0, "t": t} for t in (1.0, 1.5, 2.0)])
+    assert level_usage(load(run).history)[-1].core_seconds == 36 + 2 * 4 * 900
 
 
 def test_gradients_are_in_the_json_export_alone(tmp_path):

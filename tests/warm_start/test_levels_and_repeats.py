@@ -224,3 +224,10 @@ def test_added_designs_may_set_an_uncertain_input(tmp_path):
     assert complete_design(problem, {"load": "93"}, {"x": 1.0, "load": 100.0}) == {"x": 1, "load": 93}
     (tmp_path / "new.csv").write_text("x,load\n1,93\n1,93\n")
     assert read_designs(tmp_path / "new.csv", problem, None) == ([{"x": 1, "load": 93}] * 2, [])
+
+
+def test_coarse_designs_that_leave_no_fine_simulation_are_refused(tmp_path):
+    table = "x\n" + "".join(f"{x / 10}\n" for x in range(20))
+    assert len(from_table(tmp_path, table, LEVELS | {"budget": 3}, fidelity="coarse").coarse_designs) == 20
+    with pytest.raises(StudyError, match="cost 3, which leaves no simulation at level fine; raise it to 4"):
+        from_table(tmp_path, table, LEVELS | {"budget": 3, "baseline": {"x": 5}}, fidelity="coarse")
