@@ -15,7 +15,7 @@ from mpp_dist.problem.constraints import Constraint
 from mpp_dist.problem.declared import Declared, Fault, InvalidValuesError, finite_number, suggest
 from mpp_dist.problem.judging import fails_by_formula, judge
 from mpp_dist.problem.objectives import Sense, Statistic, split_objectives
-from mpp_dist.problem.scoring import HUGE, Scoring, is_non_dominated
+from mpp_dist.problem.scoring import Scoring
 from mpp_dist.problem.tables.catalogues import catalogue_columns, catalogue_faults
 from mpp_dist.problem.tables.conditions import Conditions, flat_conditions, idle_values
 from mpp_dist.problem.tables.counts import MAX_NAME, list_faults, spelt_out, values_by_item
@@ -26,8 +26,6 @@ from mpp_dist.problem.tables.gradients import gradient_faults
 from mpp_dist.problem.tables.noise import DeclaredNoise, noise_faults
 from mpp_dist.problem.tables.scatter import Scatter, UncertainInput, scatter_faults
 from mpp_dist.problem.variables import Choice, Real, Variable
-
-__all__ = ["HUGE", "MAX_CONSTRAINTS", "OPTIONAL_TABLES", "Problem", "is_non_dominated"]
 
 MAX_VARIABLES = 1000
 MAX_OBJECTIVES = 20

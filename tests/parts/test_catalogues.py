@@ -42,6 +42,7 @@ def read(tmp_path, text, encoding="utf-8"):
         CLEAN.replace("name,area,inertia", " Name , area (mm²),inertia [mm4]"),
         CLEAN.replace("area", "area\uff08mm2\uff09"),
         CLEAN.replace("steel\n", "steel\n,mm2,mm4,\n"),
+        CLEAN.replace("steel\n", "steel\n,-,-,\n"),
         CLEAN.replace("1710000", '"1,710,000"').replace("801400", "8.014E+05"),
         "".join(f"{n - 1 if n else ''},{line}\n" for n, line in enumerate(CLEAN.splitlines())),
     ],
@@ -88,6 +89,7 @@ def test_codes_keep_their_zeros_flags_are_booleans_and_excels_errors_are_gaps(tm
         "hohl": (True, False, None),
         "paint": ("none", None, "#FFF"),
     }
+    assert read(tmp_path, "name;t\na;05\nb;7,5\n").columns == {"t": (5.0, 7.5)}
 
 
 def test_rows_from_python_give_the_same_variable_and_it_is_recorded_whole(tmp_path):

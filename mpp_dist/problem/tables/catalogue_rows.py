@@ -92,7 +92,7 @@ def _read(path: Path, key: str) -> Cells:
             try:
                 table[number][heading] = None if is_missing(cell) else parse_number(cell, styles[heading])
             except ValueError as error:
-                cure = " (in a column of codes, put a letter before each)" * (not is_number_cell(cell))
+                cure = " (in a column of codes, put a letter before each)" * cell[-1].isalpha()
                 raise StudyError(f"row {number}, {heading.strip()}: {error}{cure}") from None
     return table
 
@@ -113,6 +113,7 @@ def _spaced(cell: str) -> str:
 def _parts(rows: list[Row], key_place: int, places: list[int]) -> list[Row]:
     """Return the rows that describe a part, without those of units, of subheadings and of footnotes."""
     rows = [row for row in rows if not places or any(row.cells[place].strip() for place in places)]
+    rows = [row for row in rows if row.cells[key_place].strip() or not all(map(is_missing, row.cells))]
     if not rows:
         return rows
     numeric = [place for place in places if _is_numeric([row.cells[place] for row in rows[1:]])]
@@ -129,7 +130,8 @@ def _parts(rows: list[Row], key_place: int, places: list[int]) -> list[Row]:
 def _is_numeric(column: Sequence[str]) -> bool:
     """Return whether a column is meant to hold numbers, so that a slip in one cell can't make it text."""
     cells = [cell.strip() for cell in column if not is_missing(cell)]
-    if any(re.fullmatch(r"0\d+", cell) for cell in cells):
+    has_decimal_commas = any(re.fullmatch(r"-?\d+,\d+", cell) for cell in cells)
+    if not has_decimal_commas and any(re.fullmatch(r"0\d+", cell) for cell in cells):
         return False  # These are codes, which a number would rob of their zeros.
     # A number with a unit or a currency counts too, so that it is refused and not taken for text.
     bare = (re.sub(r"^[$€£]\s*|\s+[^\d\s]\S*$|[%€]$", "", cell) for cell in cells)
