@@ -71,6 +71,7 @@ def _design_table(problem: "Problem", design: Design) -> str:
 def _outputs(result: "Result", evaluation: Evaluation) -> Iterator[str]:
     """Yield the raw values, with the design's estimate, repeats and confirmation if it has those."""
     from mpp_dist.problem.tables.curves import in_brief
+    from mpp_dist.problem.tables.gradients import read_gradients
     from mpp_dist.results.points import by_point
     from mpp_dist.results.uncertainty.confirmation import confirmation_text
 
@@ -91,9 +92,7 @@ def _outputs(result: "Result", evaluation: Evaluation) -> Iterator[str]:
         "coarse value" if evaluation.coarse else "raw value" if estimate and estimate.errors else "value"
     )
     yield table(["output", heading, "margin"], rows)
-    if held := [
-        name for name, holder in problem.gradients.items() if evaluation.outputs.get(holder) is not None
-    ]:
+    if held := list(read_gradients(problem, evaluation).found):
         yield f"It has gradients of {listing(held)}; `mpp export --all --format json` gives them."
     if isinstance(estimate, Estimate):
         yield from _belief(result, estimate)

@@ -7,7 +7,7 @@ from collections.abc import Container, Iterable
 
 from mpp_dist.evaluation import Evaluation, Outputs
 from mpp_dist.results.curves import without_outputs
-from mpp_dist.study import Study
+from mpp_dist.study import Study, stage_outputs
 
 
 def point_lists(study: Study, evaluations: Iterable[Evaluation]) -> dict[str, list[str]]:
@@ -34,8 +34,7 @@ def by_point(study: Study, evaluations: Iterable[Evaluation], *, gradients: bool
 
 def gradient_outputs(study: Study) -> set[str]:
     """Return the outputs that hold derivatives, in both forms."""
-    holders = study.problem.gradients.values()
-    return {*holders, *(item for name in holders for each in possible_items(study, name) for item in each)}
+    return stage_outputs.gradient_outputs(study.pipeline, study.problem)
 
 
 def possible_items(study: Study | None, name: str) -> list[list[str]]:

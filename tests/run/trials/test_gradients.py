@@ -61,6 +61,7 @@ def test_large_gradients_of_operating_points_stay_out_of_the_journals_lines(tmp_
         simulation={"for_each": {"up": {"load": 1}, "down": {"load": -1}}},
     )
     assert "0.123," not in (tmp_path / "journal.jsonl").read_text()
+    assert "d_g" not in (tmp_path / "front.csv").read_text()
     for run in (ended.result, load(tmp_path)):
         found = read_gradients(run.problem, run.evaluations[0]).found
         assert {name: set(each.flat) for name, each in found.items()} == {"g_up": {0.123}, "g_down": {-0.123}}
