@@ -219,7 +219,7 @@ class _RowReader:
 
     def _design(self, row: Row, *, has_run: bool) -> Design | None:
         design: Design = {}
-        outside = []
+        outside: list[str] = []
         for name in self.inputs:
             if idle := self._idle(name, design):
                 design |= idle
