@@ -189,7 +189,8 @@ def problem_changes(history: History, study: Study) -> list[str]:
 def due_baseline(history: History, study: Study, valid: Callable[[Design], bool] | None) -> list[Design]:
     """Return the study's baseline if the run has yet to simulate it. Raise StudyError if it may not."""
     trials: list[Trial | Evaluation] = [*history.trials, *history.evaluations]
-    known = (each.design for each in trials if not study.problem.is_coarse(each.fidelity))
+    problem = study.problem
+    known = (problem.settled(each.design) for each in trials if not problem.is_coarse(each.fidelity))
     if study.baseline is None or study.baseline in known:
         return []
     check_baseline(study, valid)

@@ -176,7 +176,9 @@ class Study(Declared):
 
     def baseline_among(self, evaluations: Iterable[Evaluation]) -> Evaluation | None:
         """Return the baseline's evaluation, if it has one at the last level. A result beats a failure."""
-        found = [each for each in evaluations if each.design == self.baseline and not each.coarse]
+        # A resume may have changed the first value of a variable that doesn't matter in the baseline.
+        settled = self.problem.settled
+        found = [each for each in evaluations if settled(each.design) == self.baseline and not each.coarse]
         return min(found, key=lambda each: (each.status != "ok", each.id), default=None)
 
     def as_table(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from mpp_dist.insight.easing import Easing
 from mpp_dist.report.binding import binding_bounds, binding_constraints
 from mpp_dist.report.columns import output_columns
 from mpp_dist.results.pick import side_by_side
+from mpp_dist.run.resuming import due_baseline
 from mpp_dist.simulation.packaging.packing import pack, pack_study
 from mpp_dist.simulation.packaging.study_warnings import study_warnings
 from mpp_dist.study import load_study
@@ -268,3 +269,10 @@ def test_a_dakota_drivers_simulation_changes_with_the_order_of_the_columns(tmp_p
     swapped = [",".join(row.split(",")[place] for place in (0, 2, 1)) for row in PARTS]
     before, after = (pack(load_study(write(tmp_path, study, each)), ship=False) for each in (PARTS, swapped))
     assert before.fingerprints != after.fingerprints
+
+
+@pytest.mark.slow
+def test_the_baseline_keeps_its_result_when_the_min_of_its_idle_variable_is_lowered(run, tmp_path):
+    result, study = load(run), load_study(write(tmp_path, STUDY.replace("min = 3,", "min = 2,")))
+    assert study.baseline_among(result.evaluations).id == result.baseline.id
+    assert due_baseline(result.history, study, None) == []
