@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from mpp_dist.errors import RunError, StudyError
-from mpp_dist.evaluation import Budget, Design, Evaluation, Trial, trial_seed
+from mpp_dist.evaluation import Budget, Design, Evaluation, Trial, Value, trial_seed
 from mpp_dist.problem import Problem
 from mpp_dist.problem.space import Key
 from mpp_dist.search.strategy import Proposal, Strategy, Transition, TrialTable
@@ -21,6 +21,8 @@ _STRATEGIES = {
 }
 """Each method's module and class. A run imports only its own."""
 _LEVEL_STRATEGY = ("guided.levels.strategy", "LevelStrategy")
+
+_Identity = tuple[Value | None, ...]
 
 BUDGET_SPENT = "the budget is spent"
 SPACE_USED_UP = "the design space is used up"
@@ -72,7 +74,7 @@ class Search:
         self._strategy: Strategy = strategy(self._table, settings, budget, seed)
         self._requests: deque[Key] = deque()
         self._queued: deque[_QueuedTrial] = deque()
-        self._promised: dict[Key, list[int]] = {}
+        self._promised: dict[_Identity, list[int]] = {}
         self._exhausted: str | None = None
 
     @property
@@ -281,12 +283,12 @@ class Search:
         identity = self._identity(self._space.design(self._requests[0]), None, None)
         return Proposal(["request"], self._requests[0], next(self._unused_ids(identity), None))
 
-    def _identity(self, design: Design, level: str | None, confirms: int | None) -> Key:
+    def _identity(self, design: Design, level: str | None, confirms: int | None) -> _Identity:
         """Return a key that is equal for trials that could take each other's place."""
         inputs = (design[name] for name in self._table.problem.uncertain)
         return (*self._space.key(design), *inputs, level, confirms)
 
-    def _unused_ids(self, identity: Key) -> Iterator[int]:
+    def _unused_ids(self, identity: _Identity) -> Iterator[int]:
         return (each for each in self._promised.get(identity, ()) if each not in self._table.keys)
 
     def _apply(self, transition: Transition) -> None:
