@@ -217,6 +217,11 @@ class Evaluation:
     confirms: int | None = field(default=None, repr=False)
     """The id of the design of which it is a repeat or a scattered copy for `confirm`."""
 
+    def __repr__(self) -> str:
+        level = ("fidelity", "coarse") if self.coarse else ()
+        shown = (each.name for each in fields(self) if each.repr or each.name in level)
+        return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
     @property
     def values(self) -> Outputs:
         """The same as `outputs`. With `errors`, `chances` and `count`, it reads like an `Estimate`."""
@@ -273,7 +278,7 @@ class Chance(NamedTuple):
     supported: bool = True
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, repr=False)
 class Estimate(Evaluation):
     """What we believe about a design. Without noise or scatter, its evaluation stands for this.
 

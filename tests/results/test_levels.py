@@ -32,6 +32,7 @@ def test_a_coarse_result_is_marked_wherever_it_is_shown(tmp_path):
     assert "trial 1: ok, coarse" in shown and "coarse value" in shown and "is also 3 (fine)" in shown
     ((coarse, fine),) = level_pairs(LEVELS, load(run).evaluations)["rough"]
     assert (coarse.id, fine.id) == (1, 3)
+    assert repr(coarse).endswith("fidelity='rough', coarse=True)") and repr(fine).endswith("reason=None)")
 
 
 def test_a_coarse_result_is_no_baseline_no_nearest_design_and_no_outlier(tmp_path):
