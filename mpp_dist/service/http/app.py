@@ -18,9 +18,11 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from mpp_dist.errors import MppError, StudyError
-from mpp_dist.service.http.api import AsciiJson, api_routes
 from mpp_dist.service.http.downloads import download_routes
 from mpp_dist.service.http.pages import page_routes, refusal_page
+from mpp_dist.service.http.queries import query_routes
+from mpp_dist.service.http.schemas import AsciiJson
+from mpp_dist.service.http.steering import steering_routes
 from mpp_dist.service.refusal import Refusal
 from mpp_dist.service.runs.manager import RunManager
 from mpp_dist.service.runs.model_cache import ModelCache
@@ -55,7 +57,8 @@ def make_app(runs: RunManager, models: ModelCache, installer: UploadInstaller, t
         """The only route that needs no token."""
         return {"status": "ok"}
 
-    app.include_router(api_routes(runs, installer, models))
+    app.include_router(query_routes(runs, models))
+    app.include_router(steering_routes(runs, installer))
     app.include_router(download_routes(runs.cache, models))
     app.include_router(page_routes(runs, models))
     for kind in _EXPECTED:

@@ -1,29 +1,39 @@
-"""The routes under /api that give a run's results, and a design's pictures and files."""
+"""The routes under /api that give a run's results, journal and log, and a design's pictures and files."""
 
 import asyncio
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from http import HTTPStatus
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter
-from fastapi.responses import FileResponse, HTMLResponse, Response, StreamingResponse
+import fastapi
+from fastapi import APIRouter, Query
+from fastapi.responses import FileResponse, HTMLResponse, PlainTextResponse, Response, StreamingResponse
 
 from mpp_dist.evaluation import Evaluation
+from mpp_dist.journal.arrays import ARRAYS
+from mpp_dist.journal.directory import LOG
+from mpp_dist.journal.file import JOURNAL, lines_with_lists
+from mpp_dist.journal.long_lists import LISTS
 from mpp_dist.report import render
 from mpp_dist.results.curves import curve_records
 from mpp_dist.results.export import to_csv, to_records
 from mpp_dist.results.points import by_point
 from mpp_dist.results.result import Result
 from mpp_dist.results.usage import timings
-from mpp_dist.service.http.api import AsciiJson, Row, api_router, evaluation_in
+from mpp_dist.service.http.queries import evaluation_in
+from mpp_dist.service.http.schemas import AsciiJson, Row, api_router
 from mpp_dist.service.refusal import Refusal
 from mpp_dist.service.runs.design_files import design_files, zipped
 from mpp_dist.service.runs.model_cache import ModelCache
 from mpp_dist.service.runs.run_cache import RunCache
+from mpp_dist.system.logs import tail
 
 TableFormat = Literal["json", "csv"]
 
+_ARRAYS_HELP = "Put large gradients into the lines, which otherwise name their files."
+_CHUNK = 1 << 20
+_LOG_BYTES = 1 << 16
 _DESIGN = "/runs/{run_id}/evaluations/{evaluation_id}"
 
 
@@ -53,6 +63,35 @@ def download_routes(cache: RunCache, models: ModelCache) -> APIRouter:
         fitted = json.loads((await models.for_page(result)).body)
         page = await asyncio.to_thread(render, result, models=fitted)
         return HTMLResponse(page.encode(errors="backslashreplace"))
+
+    @router.get("/runs/{run_id}/journal", response_class=PlainTextResponse)
+    def journal(run_id: str, arrays: Annotated[bool, Query(description=_ARRAYS_HELP)] = True) -> Response:
+        """The run's journal. Saved as DIR/journal.jsonl, it serves every command that only reads a run."""
+        path = cache.find(run_id) / JOURNAL
+        if path.with_name(LISTS).is_dir() or (arrays and path.with_name(ARRAYS).is_dir()):
+            return StreamingResponse(lines_with_lists(path.parent, arrays=arrays), media_type="text/plain")
+
+        def chunks() -> Iterator[bytes]:
+            with path.open("rb") as file:
+                # The first short read ends the stream, or a slow client might never catch up with a fast run.
+                while len(chunk := file.read(_CHUNK)) == _CHUNK:
+                    yield chunk
+                yield chunk
+
+        return StreamingResponse(chunks(), media_type="text/plain")
+
+    @router.get("/runs/{run_id}/journal/arrays/{name}", response_class=FileResponse)
+    def array_file(run_id: str, name: Annotated[str, fastapi.Path(pattern="^[0-9a-f]{32}$")]) -> Response:
+        """A file of gradients that the journal names."""
+        if not (path := cache.find(run_id) / ARRAYS / name).is_file():
+            raise Refusal(HTTPStatus.NOT_FOUND, f"{run_id} has no file {ARRAYS}/{name}")
+        return FileResponse(path, media_type="application/octet-stream")
+
+    @router.get("/runs/{run_id}/log", response_class=PlainTextResponse)
+    def log(run_id: str) -> str:
+        """The end of what the run's coordinators printed."""
+        path = cache.find(run_id) / LOG
+        return tail(path, _LOG_BYTES) if path.exists() else ""
 
     @router.get(_DESIGN + "/curves/{name:path}", response_model=list[dict[str, float]])
     def curve(run_id: str, evaluation_id: int, name: str, format: TableFormat = "json") -> Response:

@@ -16,7 +16,7 @@ from fastapi.responses import HTMLResponse, Response
 from mpp_dist.formats.durations import format_duration
 from mpp_dist.report import render, render_comparison
 from mpp_dist.report.page import asset
-from mpp_dist.service.http.api import AsciiJson
+from mpp_dist.service.http.schemas import AsciiJson
 from mpp_dist.service.refusal import Refusal
 from mpp_dist.service.runs.manager import RunManager
 from mpp_dist.service.runs.model_cache import ModelCache
