@@ -39,7 +39,7 @@ _SCRIPTS = {
         *("tasks", "drivers", "binding", "failures"),
         *("requests", "steering", "queue", "study", "files", "pictures", "main"),
     ),
-    "comparison": ("text", "run", "estimates", "plots", "comparison"),
+    "comparison": ("text", "run", "estimates", "plots", "requests", "comparison"),
 }
 
 

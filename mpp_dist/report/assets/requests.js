@@ -11,13 +11,14 @@ function storeKey(key) {
   }
 }
 
-/** Signing in leaves the key in this origin's storage, which no other site can read. */
+// Whichever page a link opens, its key leaves the address for this origin's storage, which no other site can read.
+const linkedKey = new URLSearchParams(location.hash.slice(1)).get("key");
+if (linkedKey) {
+  history.replaceState(null, "", location.pathname + location.search);
+  storeKey(linkedKey);
+}
+
 function steeringKey() {
-  const given = new URLSearchParams(location.hash.slice(1)).get("key");
-  if (given) {
-    history.replaceState(null, "", location.pathname + location.search);
-    storeKey(given);
-  }
   try {
     return localStorage.getItem("mpp-key") ?? "";
   } catch {

@@ -111,7 +111,6 @@ function openForm(name) {
 }
 
 if (SERVICE) {
-  steeringKey();
   for (const name of Object.keys(OPENING)) {
     find(`#${name}-open`).onclick = () => openForm(find(`#${name}`).hidden ? name : null);
     find(`#${name}`).oninput = () => steering.waiting === 0 && tell(null);

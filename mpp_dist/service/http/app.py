@@ -150,7 +150,9 @@ class Authentication:
         reading = request.method in _READ_METHODS
         host = request.headers.get("host", "")
         origin = request.headers.get("origin")
-        if not reading and origin is not None and origin.partition("://")[2] != host:
+        # A proxy may pass on its own Host. A browser still says whose page sent a request, and no page can.
+        is_ours = request.headers.get("sec-fetch-site") == "same-origin"
+        if not (reading or is_ours or origin is None or origin.partition("://")[2] == host):
             raise Refusal(HTTPStatus.FORBIDDEN, "a page of another site may not post here; use `mpp submit`")
         # The cookie is named after the port, so that two services on a host don't sign each other out.
         port = host.rpartition(":")[2]

@@ -116,5 +116,6 @@ def _find_study(upload: Path, name: str | None) -> Path:
     if name is None and len(found) == 1:
         return found[0]
     others = ", ".join(str(path.relative_to(upload)) for path in found[:10])
-    advice = f"choose among {others} with ?study=FILE" if found else "pack the folder that holds the study"
+    naming = f"name one of {others} as the study file, as with ?study=FILE"
+    advice = naming if found else "pack the folder that holds the study"
     raise StudyError(f"the archive has no {(name or 'study.toml')[:200]} at its top; {advice}")

@@ -1,7 +1,5 @@
 // The list of runs, which keeps itself up to date.
 
-steeringKey();
-
 let pressed = false;
 for (const type of ["pointerdown", "pointermove", "pointerup", "pointercancel"]) {
   addEventListener(type, (event) => (pressed = event.buttons > 0));
