@@ -9,6 +9,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from mpp_dist.evaluation import Chance, Design, Evaluation
+from mpp_dist.insight.binding import matters
 from mpp_dist.problem import Choice, Constraint, Problem
 from mpp_dist.problem.tables.noise import SURE
 from mpp_dist.results.export import other_outputs, to_rows
@@ -22,8 +23,9 @@ _EXACT_INTEGER = 2**53
 Column = dict[str, Any]
 
 
-def input_columns(problem: Problem, shown: Sequence[Evaluation], waiting: Sequence[Design]) -> list[Column]:
+def input_columns(declared: Problem, shown: Sequence[Evaluation], waiting: Sequence[Design]) -> list[Column]:
     """Return the variables and the uncertain inputs. The `waiting` designs have no result yet."""
+    problem = declared.flat
     columns: list[Column] = []
     for name, variable in problem.variables.items():
         column: Column = {"name": name, "role": "variable", "unit": variable.unit}
@@ -41,6 +43,8 @@ def input_columns(problem: Problem, shown: Sequence[Evaluation], waiting: Sequen
                 "log": variable.scale == "log",
                 "step": variable.level_count and (variable.step or 1),
             }
+        if name in declared.conditions:
+            column["unused"] = (~matters(declared, name, shown)).astype(int).tolist()
         columns.append(column | values)
     for name, mean in problem.nominal_inputs.items():
         column = {"name": name, "role": "uncertain", "unit": problem.unit(name), "mean": mean}
@@ -49,6 +53,15 @@ def input_columns(problem: Problem, shown: Sequence[Evaluation], waiting: Sequen
         if scatter := problem.scatters.get(column["name"]):
             column["scatter"] = asdict(scatter)
     return columns
+
+
+def catalogues(problem: Problem) -> list[Any]:
+    """Return pairs of a variable and its catalogue, which is pairs of a heading and each part's cell."""
+    return [
+        (name, [(heading, list(map(_small, cells))) for heading, cells in variable.columns.items()])
+        for name, variable in problem.variables.items()
+        if isinstance(variable, Choice) and variable.columns
+    ]
 
 
 def output_columns(

@@ -13,6 +13,7 @@ from mpp_dist.problem import Problem
 from mpp_dist.report.binding import binding_bounds, binding_constraints
 from mpp_dist.report.columns import (
     MAX_TEXT,
+    catalogues,
     export_columns,
     input_columns,
     other_columns,
@@ -69,7 +70,7 @@ def report_data(result: Result) -> dict[str, Any]:
     added, waiting = queued_by_user(result.history)
     replaced = (each for each in result.evaluations if isinstance(whole[each.id], Estimate))
     columns = [
-        *input_columns(problem, shown, [flatten(design, declared.variable_counts) for design in waiting]),
+        *input_columns(declared, shown, [flatten(design, declared.variable_counts) for design in waiting]),
         *output_columns(declared, shown, {each.id: declared.flatten(each) for each in replaced}),
         *other_columns(problem, others, shown),
     ]
@@ -100,6 +101,7 @@ def report_data(result: Result) -> dict[str, Any]:
         ],
         "seconds": [_seconds(evaluation) for evaluation in shown],
         "columns": columns,
+        "catalogues": catalogues(declared),
         "export": export_columns(declared, shown, others, columns),
         "lists": [
             [name, declared.columns(name)] for name in declared.variable_counts | declared.constraint_counts

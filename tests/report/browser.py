@@ -16,6 +16,7 @@ CLIPPED_TITLES = """[...document.querySelectorAll(".xtitle, .ytitle, .y2title")]
     const beyond = [outer.left - inner.left, outer.top - inner.top, inner.right - outer.right];
     return Math.max(...beyond, inner.bottom - outer.bottom) > 1;
 }).map((title) => title.textContent)"""
+FRONT_FITS = "() => !window.scatter?.clientWidth || scatter.layout?.width === scatter.clientWidth"
 QUIET = [
     "--disable-quic",
     "--no-first-run",
@@ -81,11 +82,20 @@ def show(page, directory, result=None, *, models=False, width=None):
 
 
 def at_each_width(page):
-    """Yield when the charts have followed each width, which is quicker than opening the page again."""
-    for width in WIDTHS:
+    """Yield when any front has followed each width, which is quicker than opening the page again."""
+    for width in sorted(WIDTHS, key=lambda each: each != page.viewport_size["width"]):
         page.set_viewport_size({"width": width, "height": 900})
-        page.wait_for_function("() => scatter.layout.width === scatter.clientWidth")
+        page.wait_for_function(FRONT_FITS)
         yield width
+
+
+def reachable(page, name, *selectors):
+    """At each width, the page fits, and these controls are on it and nothing covers them."""
+    for _ in at_each_width(page):
+        assert_fits(page)
+        for selector in selectors:
+            page.locator(selector).first.click(trial=True)
+        photograph(page, name)
 
 
 def assert_fits(page):

@@ -11,7 +11,7 @@ from mpp_dist.journal import records
 from mpp_dist.journal.file import Journal
 from mpp_dist.journal.pictures import PICTURES
 from mpp_dist.journal.queues import Request, scatter_table
-from mpp_dist.problem import Problem, Real
+from mpp_dist.problem import Choice, Problem, Real
 from tests.run.fabricate import fabricate
 
 OBJECTIVES = ["mass", "stiffness", "cost", "drag", "noise", "heat"]
@@ -198,25 +198,30 @@ def two_levels(directory, fine=8):
 
 
 def wing(directory):
-    """A list of 40 items with a long name, a choice, long titles and a baseline, which is design 1."""
+    """A list of 40 items with a long name, a catalogue, a `when`, long titles, and design 1 as baseline."""
+    materials = [
+        {"name": "steel", "density": 7.85, "grade": "S355"},
+        {"name": "aluminium", "density": 2.7, "grade": "<b>7075</b>"},
+    ]
     mass = "structural mass of the whole outer wing box with its ribs and fasteners"
     problem = Problem(
         {
             "skin_thickness_of_the_upper_panel": Real(1, 9, count=40, unit="mm"),
             "span": Real(8, 12, unit="m"),
-            "material": {"choices": ["steel", "aluminium"]},
+            "material": Choice(catalogue=materials, key="name"),
+            "stringers": {"min": 2, "max": 6, "type": "integer", "when": {"material": "steel"}},
         },
         {mass: "minimize", "deflection at the tip under the worst gust of the envelope": "minimize"},
         {"stress": {"max": 300, "count": 12, "unit": "MPa"}},
     )
-    baseline = dict(zip(problem.variables, ([5.0] * 40, 10.0, "steel"), strict=True))
+    baseline = dict(zip(problem.variables, ([5.0] * 40, 10.0, "steel", 4), strict=True))
     rows = [baseline]
     for share in np.linspace(0, 1, 24).tolist():
         skin = (1 + (3 + 5 * share) * np.linspace(1, 0, 40) ** 2).round(3).tolist()
-        rows.append(dict(zip(baseline, (skin, round(8 + 4 * share, 2), "aluminium"), strict=True)))
+        rows.append(dict(zip(baseline, (skin, round(8 + 4 * share, 2), "aluminium", 2), strict=True)))
 
     def simulate(design):
-        skin, span, _ = design.values()
+        skin, span, *_ = design.values()
         objectives = dict(zip(problem.objectives, (sum(skin), 100 * span / skin[0] ** 2), strict=True))
         return objectives | {"stress": [(1300 - 90 * place) / skin[2 * place] for place in range(12)]}
 

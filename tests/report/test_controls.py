@@ -13,9 +13,19 @@ from mpp_dist.journal.records import add_record
 from mpp_dist.problem import Problem
 from mpp_dist.report import render, report_json
 from mpp_dist.results.export import to_csv, to_json
-from mpp_dist.results.pick import suggestions
+from mpp_dist.results.pick import compromise, suggestions
 from mpp_dist.results.result import front_where, load
-from tests.report.browser import WIDTHS, assert_fits, browser, exported, page, show  # noqa: F401
+from tests.report.browser import (  # noqa: F401
+    WIDTHS,
+    assert_fits,
+    at_each_width,
+    browser,
+    exported,
+    page,
+    photograph,
+    reachable,
+    show,
+)
 from tests.report.runs import beam, beam_problem, beams, bracket, extended, wing
 from tests.run.fabricate import fabricate
 
@@ -55,6 +65,16 @@ def test_filters_narrow_the_table_its_export_the_steps_and_the_suggestions(page,
     picks = [str(each.id) for each in suggestions(result.problem, front).values()]
     expect(page.locator("#picks td:nth-child(2)")).to_have_text(picks)
     expect(page.locator("#design-id")).to_have_value(picks[0])
+    type_limit(page, "Weight of mass", "8")
+    weighted = compromise(result.problem, front, {"mass": 8})
+    assert str(weighted.id) != picks[0]
+    expect(page.locator("#picks td:nth-child(2)")).to_have_text([str(weighted.id), *picks[1:]])
+    expect(page.locator("#design-id")).to_have_value(str(weighted.id))
+    type_limit(page, "Weight of mass", "-1")
+    expect(page.locator("#weights")).to_contain_text("The last weights still hold")
+    expect(page.locator("#design-id")).to_have_value(str(weighted.id))
+    photograph(page, "weights")
+    type_limit(page, "Weight of mass", "")
     page.fill("#design-id", str(front[0].id))
     for each in front[1:3]:
         page.click("#next")
@@ -78,6 +98,13 @@ def test_filters_narrow_the_table_its_export_the_steps_and_the_suggestions(page,
     assert listed_ids(page) == [each.id for each in passing[15:30]] != []
     expected = [each | {"reason": None} for each in json.loads(to_json(result.problem, passing))]
     assert json.loads(exported(page, "json")) == expected
+    assert [row["id"] for row in csv.DictReader(io.StringIO(exported(page, "csv")))] == [
+        str(e.id) for e in passing
+    ]
+    photograph(page, "table")
+    page.click("#table-previous")
+    assert listed_ids(page)[0] == passing[0].id
+    page.click("#table-next")
     assert_fits(page)
 
     page.locator("#table td button").first.click()
@@ -105,14 +132,23 @@ def test_the_panel_compares_with_the_baseline_and_with_another_design(page, tmp_
     expect(panel).to_contain_text(re.compile(r"span12 mbaseline 10\sm\+20%materialaluminiumbaseline steel"))
     expect(panel).to_contain_text("40 of 40 differ from the baseline")
     assert panel.locator(".profile u").count() == 40
+    expect(panel).to_contain_text(re.compile("stringersunusedbaseline 4"))
+    panel.get_by_text("Its row in the catalogue").click()
+    expect(panel.locator("details[open] .entry")).to_have_text(["density2.7−65.6%", "grade<b>7075</b>"])
+    photograph(page, "panel")
 
     page.click("#pin")
     page.fill("#design-id", "2")
     row = panel.locator(".paired", has_text="span (m)").locator("> span")
     expect(row).to_have_text(["span (m)", "12", "8−33.3%"])
     expect(page.locator("#scatter .pin")).to_be_visible()
+    photograph(page, "beside")
     page.fill("#beside-id", "1")
     expect(row).to_have_text(["span (m)", "10", "8−20%"])
+    expect(panel.locator(".paired", has_text="stringers").locator("> span")).to_have_text(
+        ["stringers", "4", "unused"]
+    )
+    expect(panel.locator(".paired", has_text="density")).to_have_text("density7.852.7−65.6%")
     assert_fits(page)
     page.fill("#beside-id", "77")
     expect(page.locator("#beside-note")).to_have_text("There is no design 77.")
@@ -146,12 +182,13 @@ def test_the_export_is_that_of_the_command_and_a_log_opens_at_its_end(page, tmp_
     ]
     assert json.loads(exported(page, "json")) == json.loads(to_json(problem, result.evaluations))[:-1]
 
-    page.click("#causes button")
-    expect(page.locator("#design pre")).to_be_in_viewport()
-    below = page.locator("#design pre").evaluate(
-        "(log) => [log.scrollTop, log.scrollHeight - log.clientHeight]"
-    )
-    assert below[0] == pytest.approx(below[1], abs=1) and below[0] > 0
+    for _ in at_each_width(page):
+        page.fill("#design-id", "1")
+        page.click("#causes button")
+        expect(log := page.locator("#design pre")).to_be_in_viewport()
+        below = log.evaluate("(log) => [log.scrollTop, log.scrollHeight - log.clientHeight]")
+        assert below[0] == pytest.approx(below[1], abs=1) and below[0] > 0
+        photograph(page, "failure")
 
 
 def test_a_queued_design_is_marked_and_its_receipt_goes_when_it_has_a_result(page, tmp_path):
@@ -178,21 +215,28 @@ def test_a_queued_design_is_marked_and_its_receipt_goes_when_it_has_a_result(pag
     page.click("#queue-send")
     expect(page.locator("#steering-answer")).to_have_text("Queued 1 design.")
     expect(page.locator("#parallel-note")).to_contain_text("Squares mark a design that you have queued")
-    expect(page.locator("#steering-answer")).to_be_visible()
-    assert_fits(page)
+    reachable(page, "waiting", "#steering-answer", "#queue-fill", "#parallel")
 
     extended(tmp_path, [Trial(0, design)], lambda trial: beam(trial.design))
     expect(page.locator("#steering-answer")).to_be_hidden()
     page.wait_for_selector("body[data-spent='9']")
-    traces = page.evaluate("Object.fromEntries(scatter.data.map(({name, customdata}) => [name, customdata]))")
-    assert traces["added"] == traces["infeasible"] == [9]
-    page.locator("#steering .answer").get_by_text("9").click()
-    expect(page.locator("#design .tags")).to_have_text("InfeasibleQueued by you")
-    expect(page.locator("#design-id")).to_be_in_viewport()
+    for _ in at_each_width(page):
+        for is_shown, marked in ((False, None), (True, [9])):
+            page.set_checked("#show-added", is_shown)
+            assert page.evaluate("scatter.data.find(({name}) => name === 'added')?.customdata") == marked
+        assert page.evaluate("scatter.data.find(({name}) => name === 'infeasible').customdata") == [9]
+        photograph(page, "queued")
+        page.fill("#design-id", "1")
+        page.locator("#steering .answer").get_by_text("9").click()
+        expect(page.locator("#design .tags")).to_have_text("InfeasibleQueued by you")
+        expect(page.locator("#design-id")).to_be_in_viewport()
+    page.click("#queue-fill")
+    expect(page.locator("[data-variable=height]")).to_have_value("21")
 
     tmp_path.joinpath("journal.jsonl").unlink()
     expect(page.locator("#connection")).to_contain_text("deleted")
     expect(page.locator("#state")).to_have_text("Deleted")
     expect(page.locator("#steering")).to_be_hidden()
+    reachable(page, "deleted", "#connection")
     page.goto("about:blank")
     page.faults[:] = [fault for fault in page.faults if "status of 404" not in fault]

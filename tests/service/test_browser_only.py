@@ -13,7 +13,7 @@ from mpp_dist.evaluation import UNCORRECTED, Outcome
 from mpp_dist.journal.queues import Request
 from mpp_dist.problem import Problem
 from mpp_dist.results.export import to_csv
-from tests.report.browser import WIDTHS, assert_fits, browser, downloaded, page, photograph  # noqa: F401
+from tests.report.browser import WIDTHS, browser, downloaded, page, reachable  # noqa: F401
 from tests.run.fabricate import fabricate
 from tests.service.serving import Gated
 
@@ -46,16 +46,6 @@ def visitor(service, page):
     assert page.evaluate("window.ran") is None
     page.goto("about:blank")
     page.faults[:] = [fault for fault in page.faults if "status of 4" not in fault]
-
-
-def reachable(page, name, *selectors):
-    """At each width, these controls are on the page and nothing covers them."""
-    for width in sorted(WIDTHS, key=lambda each: each != page.viewport_size["width"]):
-        page.set_viewport_size({"width": width, "height": 900})
-        assert_fits(page)
-        for selector in selectors:
-            page.locator(selector).first.click(trial=True)
-        photograph(page, name)
 
 
 def choose(page, button, path):
@@ -175,6 +165,8 @@ def test_a_folder_is_corrected_started_steered_and_downloaded(service, visitor, 
     for name, rows in (("front", result.front), ("all", result.evaluations)):
         assert downloaded(page, f"[download$='-{name}.csv']").decode() == to_csv(result.problem, rows)
     assert len(json.loads(downloaded(page, "[download$='-all.json']"))) == 15
+    assert downloaded(page, "[download$='-timed.csv']").startswith(b"id,status,feasible,seconds,core_hours,")
+    assert b'"cost"' in downloaded(page, "[download$='-explanation.json']")
     report = downloaded(page, "[download$='.html']")
     assert b"Plotly" in report and b"data-api" not in report
 

@@ -7,7 +7,7 @@ import threading
 import pytest
 
 from tests.pictures.samples import png
-from tests.report.browser import browser, page  # noqa: F401
+from tests.report.browser import at_each_width, browser, page, reachable  # noqa: F401
 from tests.report.runs import pictured
 from tests.report.test_pictures import NAME, draw, drawing, sources
 from tests.service.serving import Gated
@@ -42,6 +42,7 @@ def test_signing_in_and_then_a_form_on_another_site(service, page, tmp_path):  #
     assert page.goto(service.url).status == 401
     page.goto(f"{service.url}runs/gone?token=wrong")
     assert page.url == f"{service.url}runs/gone"
+    reachable(page, "sign-in", "input[name=token]", "button")
     for typed, shown in [
         ("é", ".notice:text('neither')"),
         ("wrong", ".notice:text('token is wrong')"),
@@ -51,6 +52,9 @@ def test_signing_in_and_then_a_form_on_another_site(service, page, tmp_path):  #
         page.click("button")
         page.wait_for_selector(shown)
         assert page.url == f"{service.url}runs/gone"
+    reachable(page, "no-such-run", "text=All runs")
+    page.goto(f"{service.url}runs/gone?token={service.token}")
+    assert page.url == f"{service.url}runs/gone"
     page.click("text=All runs")
     page.click("#sign-out")
     page.fill("input[name=token]", f" '{service.link}' ")
@@ -90,6 +94,10 @@ def test_the_service_gives_pictures_that_run_no_script_even_in_a_tab_of_their_ow
     assert service.api.get("/api/runs/pictured/evaluations/2/pictures/mesh.png").status_code == 404
     page.goto(f"{service.url}runs/pictured?token={service.token}")
     page.fill("#design-id", "1")
+    for _ in at_each_width(page):
+        page.click("#design img")
+        assert sources(page, "#enlarged") == sources(page, "#design")[:1]
+        page.keyboard.press("Escape")
     urls = sources(page, "#design")
     assert [service.api.get(url).content for url in urls] == [drawing(1), png("shared")]
     assert page.evaluate("window.ran") is None and page.locator("#picture-0").count() == 0

@@ -102,7 +102,10 @@ def test_every_route_that_changes_something_takes_the_key_of_our_pages_and_no_ot
             ({"Cookie": cookie, "Sec-Fetch-Site": "same-origin"}, [401]),
             # The route itself answers: the upload is empty, or there is no such run.
             ({"X-Mpp-Key": key, "Origin": service.url.rstrip("/")}, [400, 404]),
-            ({"X-Mpp-Key": key, "Origin": "https://proxy.invalid", "Sec-Fetch-Site": "same-origin"}, [400, 404]),
+            (
+                {"X-Mpp-Key": key, "Origin": "https://proxy.invalid", "Sec-Fetch-Site": "same-origin"},
+                [400, 404],
+            ),
         ]:
             response = service.stranger.request(method, re.sub(r"\{\w+\}", "1", path), headers=headers)
             assert response.status_code in statuses, (path, headers)

@@ -31,6 +31,7 @@ function changeText(before, change) {
 function changeFrom(reference, column, row) {
   const [before, after] = [column.values[reference], column.values[row]];
   if (column.text || column.choices || before == null || after == null || row === reference) return false;
+  if (isUnused(column, row) || isUnused(column, reference)) return false;
   if (!isInput(column) && run.coarseLevels[run.ids[row]] !== run.coarseLevels[run.ids[reference]]) return false;
   const improved = after < before === (column.sense === "minimize");
   const tone = column.sense && after !== before ? (improved ? "better" : "worse") : "";
@@ -43,7 +44,8 @@ function changeFrom(reference, column, row) {
 function baselineValue(column, row) {
   const before = column.values[baselineRow()];
   if (before == null || row === baselineRow()) return false;
-  if (before === column.values[row]) return "as in the baseline";
+  if (isUnused(column, baselineRow())) return isUnused(column, row) ? "as in the baseline" : "unused in the baseline";
+  if (before === column.values[row] && !isUnused(column, row)) return "as in the baseline";
   return [`baseline ${quantity(column, before, 6)}`, changeFrom(baselineRow(), column, row)];
 }
 

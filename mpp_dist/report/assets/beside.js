@@ -15,7 +15,7 @@ function showPinControls() {
 
 function pairedEntry(column) {
   const rows = [pinnedRow(), selectedRow()];
-  const isSame = column.values[rows[0]] === column.values[rows[1]];
+  const isSame = column.values[rows[0]] === column.values[rows[1]] && isUnused(column, rows[0]) === isUnused(column, rows[1]);
   const cell = (row) =>
     element(
       `span.figure.${breaks(column, row) ? "broken" : isSame ? "muted" : ""}`,
@@ -24,7 +24,8 @@ function pairedEntry(column) {
       chanceUnder(column, row),
     );
   const name = element("span", titled(column), column.limits && element("span.change", limitText(column)));
-  return [element("div.entry.paired", name, rows.map(cell)), column.count && foldedEntries(column.name, pairedEntry)];
+  const part = column.choices && !rows.some((row) => isUnused(column, row)) && partEntries(column, pairedEntry);
+  return [element("div.entry.paired", name, rows.map(cell)), part, column.count && foldedEntries(column.name, pairedEntry)];
 }
 
 function sideBySide() {

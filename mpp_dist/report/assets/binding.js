@@ -11,10 +11,8 @@ function showEasings(easings) {
   const rest = easings.slice(leading.length);
   const item = (easing) => element("div.easing", easingText(easing));
   const what = rest.some(({ gain }) => gain > 0) ? "little gain or none" : "no gain or no estimate";
-  const folded = element("details", element("summary", `${counted(rest.length, leading.length > 0 ? "more easing" : "easing")}, with ${what}`), rest.map(item));
-  folded.open = chosen.unfolded.has(showEasings);
-  folded.ontoggle = () => toggle(showEasings, folded.open);
-  fill(find("#easings"), leading.map(item), rest.length > 0 && folded);
+  const summary = `${counted(rest.length, leading.length > 0 ? "more easing" : "easing")}, with ${what}`;
+  fill(find("#easings"), leading.map(item), rest.length > 0 && folded(showEasings, summary, () => rest.map(item)));
 }
 
 function easingVerdict(easings, several) {
@@ -50,7 +48,7 @@ function easingNote() {
       " A gain is a first-order estimate from the models' slopes at one design",
       run.objectives.length > 1 && ", with the other objectives no worse",
       ". No simulation has confirmed it, and the solver may not hold beyond a bound. After an edit, ",
-      command("mpp resume DIR --budget N"),
+      SERVICE ? ["made under ", bold("Study file"), ", a resume with a greater ", bold("Budget")] : command("mpp resume DIR --budget N"),
       " goes on from every result so far.",
     ]
   );

@@ -33,7 +33,7 @@ function drawCurve({ name, x, y, measured, designs }, row, heading, chart, note)
     lines && !simulated && `This design has no such curve${fault ? `: ${fault}` : ""}. `,
     measured && `A residual is simulated minus measured${measured.sigma ? ", divided by sigma" : ""}. `,
     isThinned && "Long lines are thinned to the highest and lowest point of each stretch, so noise looks larger than it is. ",
-    (isThinned || !lines) && [command("mpp export --curve"), " gives the numbers."],
+    (isThinned || !lines) && [SERVICE ? bold("Files") : command("mpp export --curve"), " gives the numbers."],
   );
   chart.hidden = !measured && !simulated;
   chart.classList.toggle("tall", Boolean(measured));

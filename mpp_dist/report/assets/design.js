@@ -30,7 +30,7 @@ const typedId = (text) => (/^\d{1,15}$/.test(text.trim()) ? Number(text) : text.
 function whyMissing(id) {
   if (typeof id !== "number") return "Type a design's number.";
   if (run.pending.includes(id)) return `Design ${id} has no result yet.`;
-  return isSample() ? [`This page holds no design ${id}, but `, command("mpp show"), " has every design."] : `There is no design ${id}.`;
+  return isSample() ? [`This page holds no design ${id}, but `, everyEvaluation(), " has every design."] : `There is no design ${id}.`;
 }
 
 function showDesign() {
@@ -66,7 +66,7 @@ function designBody(row) {
     element("p.note.basis", basisNote(row)),
     id in run.reasons && group("Reason", [element("p.reason", run.reasons[id])]),
     id in run.logs && group("End of its log", [element("pre", run.logs[id])]),
-    group("Doubts", doubtsAbout(id).map((cause) => element("p.reason", `${sentence(cause)}; `, command("mpp show"), " says more."))),
+    group("Doubts", doubtsAbout(id).map((cause) => element("p.reason", sentence(cause), SERVICE ? "." : ["; ", command("mpp show"), " says more."]))),
     pictures.slice(0, LEADING_PICTURES),
     group("Objectives", known(run.objectives).map((column) => objectiveEntry(column, row))),
     group("Constraints", known(run.constrained).map((column) => constraintEntry(column, row))),
@@ -83,7 +83,7 @@ function designBody(row) {
 
 function entry(column, row, { between, below } = {}) {
   const value = column.values[row];
-  const unit = column.unit && element("span.muted", ` ${column.unit}`);
+  const unit = column.unit && !isUnused(column, row) && element("span.muted", ` ${column.unit}`);
   const exact = { title: errorAt(column, row) == null ? (column.choices?.[value] ?? value) : `An estimate: ${value}` };
   const change = !isInput(column) && changeFrom(baselineRow(), column, row);
   const figure = element("span.figure", exact, bold(figureAt(column, row, 6)), unit, change);
@@ -136,9 +136,21 @@ function inputNote(column, row) {
   return parts.length > 0 && element("small.wide.figure.muted", parts.map((part, index) => [index > 0 && "; ", part]));
 }
 
+/** The catalogue's row for a chosen part, folded. */
+function partEntries({ name, values: places }, entryOf) {
+  const catalogue = run.catalogues.get(run.listOf.get(name) ?? name);
+  const asColumn = ([title, cells]) => ({
+    name: title,
+    text: cells.some((cell) => typeof cell === "string"),
+    values: places.map((place) => cells[place]),
+  });
+  return catalogue && folded(`part ${name}`, "Its row in the catalogue", () => catalogue.map(asColumn).map(entryOf));
+}
+
 function variableEntry(column, row) {
   const below = inputNote(column, row);
-  if (column.choices) return entry(column, row, { below });
+  if (isUnused(column, row)) return entry(column, row, { below });
+  if (column.choices) return [entry(column, row, { below }), partEntries(column, (each) => entry(each, row))];
   const mark = (shape, at) => element(shape, { style: `left:${100 * placeInBounds(column, at)}%` });
   const title = `Between ${number(column.bounds[0])} and ${quantity(column, column.bounds[1])}`;
   const marks = [baselineRow() != null && mark("i.baseline", baselineRow()), mark("i", row)];

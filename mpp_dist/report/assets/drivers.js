@@ -22,7 +22,7 @@ function showDrivers() {
       "A bar is a total Sobol index: the share of the output's variance that involves the variable, over its whole range. ",
       "A plot is a main effect: the output's mean over all other variables. ",
       `The models are of ${counted(models.results, "result")}; `,
-      command("mpp explain"),
+      downloadOr("mpp explain"),
       " gives every index, more precisely.",
     ],
   );

@@ -15,6 +15,7 @@ const isUnsupported = (row) => run.constrained.some((column) => chanceAt(column,
 /** An estimate keeps the digits that its error leaves some meaning. */
 function figureParts(column, row, digits) {
   const [value, error] = [column.values[row], errorAt(column, row)];
+  if (isUnused(column, row)) return ["unused"];
   if (error == null) return [valueText(column, value, digits)];
   if (error === Infinity) return [`≈\u00a0${number(value, 3)}`, "±\u00a0unknown"];
   const meaningful = Math.floor(Math.log10(Math.abs(value))) - Math.floor(Math.log10(error)) + 2;

@@ -37,7 +37,7 @@ async function drawFailures() {
     fill(answer, bold(`${share} (${percent(summary.failed / summary.evaluations)})`), `, from ${causes}.`);
   }
   const more = `And ${counted(failures.more, "rarer cause")}; `;
-  const rest = element("p.muted", more, command("mpp export --all"), " has every reason.");
+  const rest = element("p.muted", more, everyEvaluation(), " has every reason.");
   fill(find("#causes"), failures.causes.map(causeItem), failures.more > 0 && element("li", rest));
   const names = [...[...run.variables, ...run.uncertain].map((column) => column.name), "id"];
   failureColumns().forEach((column, side) => offer(find(`#failure-${"xy"[side]}`), names, column.name));

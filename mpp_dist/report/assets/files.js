@@ -10,12 +10,18 @@ const awaitedDesigns = new Set();
 const runId = () => decodeURIComponent(API.split("/").at(-1));
 const downloadLink = (text, route, name) => element("a", { href: `${API}/${route}`, download: name }, text);
 
+/** Where a reader finds what the page leaves out: the service's control, or else the command. */
+const downloadOr = (text) => (SERVICE ? bold("Download") : command(text));
+const everyEvaluation = () => downloadOr("mpp export --all");
+
 function showDownloads() {
-  const tables = (route, name) =>
-    ["csv", "json"].map((form) => downloadLink(form.toUpperCase(), `${route}?format=${form}`, `${runId()}-${name}.${form}`));
+  const tables = (route, name, query = "") =>
+    ["csv", "json"].map((form) => downloadLink(form.toUpperCase(), `${route}?format=${form}${query}`, `${runId()}-${name}.${form}`));
   const rows = [
     run.objectives.length > 0 && [run.objectives.length > 1 ? "The front" : "The best design", tables("front", "front")],
     ["Every evaluation", tables("export", "all")],
+    ["The same, with seconds and core-hours", tables("export", "timed", "&timing=true")],
+    models?.outputs?.length > 0 && ["What drives each output", downloadLink("JSON", "explain", `${runId()}-explanation.json`)],
     ["This report, for offline use", downloadLink("HTML", "report", `${runId()}.html`)],
     ["The journal, for a warm start", downloadLink("JSONL", "journal", "journal.jsonl")],
   ];

@@ -40,13 +40,15 @@ function filteredFront() {
   return front.sort((one, other) => inOrder(one, other) || one.row - other.row).map(({ row }) => row);
 }
 
-/** The design whose largest shortfall is least, as `mpp pick` finds it. */
-function compromiseAmong(rows) {
+/** The design whose largest weighted shortfall is least, as `mpp pick` finds it. */
+function compromiseAmong(rows, weights = new Map()) {
+  const factors = run.objectives.map(({ name }) => weights.get(name) ?? 1);
   const ends = run.objectives.map((column) => extent(column, rows));
   const ranked = rows.map((row) => {
     const shortfalls = run.objectives.map(({ values, sense }, index) => {
       const [low, high] = ends[index];
-      return (sense === "minimize" ? values[row] - low : high - values[row]) / (high - low) || 0;
+      const share = (sense === "minimize" ? values[row] - low : high - values[row]) / (high - low) || 0;
+      return share * (factors[index] / Math.max(...factors));
     });
     return { row, worst: Math.max(...shortfalls), sum: sumOf(shortfalls, Number) };
   });
@@ -61,7 +63,7 @@ function suggestionsAmong(rows) {
     const best = bestOf(column, rows);
     return pick(`best ${column.name}`, compromiseAmong(rows.filter((row) => column.values[row] === best)));
   });
-  return bests.length > 1 ? [pick("compromise", compromiseAmong(rows)), ...bests] : bests;
+  return bests.length > 1 ? [pick("compromise", compromiseAmong(rows, chosen.weights)), ...bests] : bests;
 }
 
 /** Work out the designs that the arrows step through, and those that are suggested. */
@@ -71,7 +73,7 @@ function applyFilters() {
   }
   const others = noneIsFeasible() ? run.nearest.map((id) => run.row.get(id)) : run.dominated;
   run.steps = run.front.length > 0 ? filteredFront() : others.filter(passesFilters);
-  run.suggested = chosen.filters.size > 0 ? suggestionsAmong(run.steps) : run.picks;
+  run.suggested = chosen.filters.size + chosen.weights.size > 0 ? suggestionsAmong(run.steps) : run.picks;
 }
 
 /** Without a `filter`, that on the column is removed. */

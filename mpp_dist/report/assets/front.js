@@ -80,6 +80,7 @@ async function drawFront() {
   if (run.solved.length === 0) return;
   showControls();
   showWhatBlocks();
+  showWeights();
   const shown = layers();
   if (!showsScatter()) {
     drawPairs(shown, showsSpace());
@@ -209,6 +210,26 @@ function showPicks() {
       return element("tr", attributes, element("td", designLink(id, sentence(abridged(label, 40))), spaced(marks(row))), element("td", id), cells);
     }),
   );
+}
+
+/** The fields are made once, so that a live update doesn't cut typing short. A run's objectives never change. */
+function showWeights() {
+  const box = Object.assign(find("#weights"), { hidden: run.objectives.length < 2 || run.front.length < 2 });
+  if (box.hidden || box.children.length > 0) return;
+  const fault = element("span.broken", { role: "alert" });
+  const onchange = () => {
+    const weights = inputs.map((input) => typedLimit(input.value) ?? 1);
+    const isValid = weights.every((weight) => weight >= 0) && weights.some(Boolean);
+    fill(fault, !isValid && "Type numbers like 2 or 0.5, not all zero. The last weights still hold.");
+    if (!isValid) return;
+    chosen.weights = new Map(run.objectives.map(({ name }, index) => [name, weights[index]]));
+    // The panel follows the new compromise.
+    chosen.id = null;
+    showFiltered();
+  };
+  const inputs = run.objectives.map(({ name }) => element("input", { "aria-label": `Weight of ${name}`, placeholder: 1, autocomplete: "off", onchange }));
+  const fields = run.objectives.map(({ name }, index) => element("label", abridged(name, 24), inputs[index]));
+  fill(box, element("span", { title: "An objective with a greater weight counts for more" }, "Weights in the compromise"), fields, fault);
 }
 
 for (const name of ["x", "y", "colour"]) find(`#${name}`).onchange = ({ target }) => choose({ [name]: target.value });

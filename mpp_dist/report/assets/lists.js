@@ -19,17 +19,19 @@ function outputsLink(card, total, show) {
   });
 }
 
-/** The entries of a list's items, which are built only while they are open. */
-function foldedEntries(list, entryOf) {
-  const details = element("details", element("summary", `All ${count(run.lists.get(list).length)} items`));
-  const build = () => fill(details, details.firstChild, details.open && itemsOf(list).map(entryOf));
-  details.open = chosen.unfolded.has(list);
+/** What `content()` returns is built only while it is unfolded. By its `key`, it stays so through an update. */
+function folded(key, summary, content) {
+  const details = element("details", element("summary", summary));
+  const build = () => fill(details, details.firstChild, details.open && content());
+  details.open = chosen.unfolded.has(key);
   details.ontoggle = () => {
-    toggle(list, details.open);
+    toggle(key, details.open);
     build();
   };
   return build();
 }
+
+const foldedEntries = (list, entryOf) => folded(list, `All ${count(run.lists.get(list).length)} items`, () => itemsOf(list).map(entryOf));
 
 /** How a list differs from that of the design in the row `reference`. */
 function listChange(items, row, reference) {
@@ -48,7 +50,7 @@ function variableListEntry(list, row, reference, entryOf) {
   const items = itemsOf(list);
   const isCompared = reference != null && reference !== row;
   const bar = (column) => {
-    const title = `${column.name} = ${quantity(column, column.values[row])}`;
+    const title = `${column.name} ${isUnused(column, row) ? "is unused" : `= ${quantity(column, column.values[row])}`}`;
     const height = (at) => `${4 + 96 * placeInBounds(column, at)}%`;
     const tick = isCompared && element(reference === baselineRow() ? "u.baseline" : "u", { style: `bottom:${height(reference)}` });
     return element("span", { title }, element("i", { style: `height:${height(row)}` }), tick);

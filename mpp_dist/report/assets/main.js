@@ -49,7 +49,7 @@ function showWarnings() {
 }
 
 function doubtItem({ cause, count: amount, ids }) {
-  const rest = amount > Math.min(ids.size, 20) && ["; ", command("mpp export --all"), " marks them all"];
+  const rest = amount > Math.min(ids.size, 20) && ["; ", everyEvaluation(), " marks them all"];
   return element("li", `${counted(amount, "suspect result")} (${cause}): `, designLinks([...ids], 20), rest);
 }
 
@@ -166,6 +166,7 @@ if (document.body.dataset.poll) follow(document.body.dataset.poll);
 if (SERVICE) {
   followPart("models", MODEL_POLL_MILLISECONDS, (data) => {
     models = data;
+    showDownloads();
     showDrivers();
     showCalibration();
     showScatterEffects();

@@ -33,6 +33,7 @@ const chosen = {
   failureX: null,
   failureY: null,
   filters: new Map(),
+  weights: new Map(),
   order: { name: null, isFalling: false },
   tablePage: 0,
   axisPage: 0,
@@ -53,6 +54,7 @@ function adopt(data) {
     ...data,
     lists: new Map(data.lists),
     listOf,
+    catalogues: new Map(data.catalogues),
     imported: new Set(data.imported),
     added: new Set(data.added),
     hasScatter: data.columns.some((column) => column.scatter),
@@ -86,6 +88,8 @@ function selectedRow() {
 const countOf = (...kinds) => sumOf(kinds, (kind) => run.counts[kind] ?? 0);
 const noneIsFeasible = () => countOf(FRONT, DOMINATED) === 0;
 const isSample = () => run.ids.length < run.summary.evaluations;
+/** Whether the variable's `when` doesn't hold in this design, so that its value means nothing. */
+const isUnused = (column, row) => Boolean(column.unused?.[row]);
 const isInput = (column) => ["variable", "uncertain"].includes(column.role);
 
 function shows(layer) {

@@ -97,7 +97,7 @@ function showTablePage() {
     "It lists the kinds of design that are ticked above the first chart. Click a heading to sort. An export has every page and every digit",
     leftOut > 0 ? `, and the ${counted(leftOut, "column")} for which there is no room here.` : ".",
     run.hasErrors && ` ${ESTIMATE_NOTE}`,
-    isSample() && [" This page holds only a sample of the run; ", command("mpp export --all"), " has the rest."],
+    isSample() && [" This page holds only a sample of the run; ", everyEvaluation(), " has the rest."],
   );
 }
 
