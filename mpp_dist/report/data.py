@@ -21,7 +21,7 @@ from mpp_dist.report.columns import (
     scalar_outputs,
 )
 from mpp_dist.report.curves import curve_data
-from mpp_dist.report.designs import additions, confirmations, queued_by_user, relations, usual_samples
+from mpp_dist.report.designs import confirmations, queued_by_user, relations, usual_samples
 from mpp_dist.report.failure_regions import FailureRegions
 from mpp_dist.report.fidelities import fidelity_data
 from mpp_dist.report.progress import progress, timeline
@@ -68,6 +68,7 @@ def report_data(result: Result) -> dict[str, Any]:
     ids = {evaluation.id for evaluation in shown}
     failed = [evaluation for evaluation in shown if evaluation.failed]
     added, waiting = queued_by_user(result.history)
+    queued = [trial_id for trial_id, request in result.history.promised.items() if request]
     replaced = (each for each in result.evaluations if isinstance(whole[each.id], Estimate))
     columns = [
         *input_columns(declared, shown, [flatten(design, declared.variable_counts) for design in waiting]),
@@ -81,10 +82,10 @@ def report_data(result: Result) -> dict[str, Any]:
         "ids": [evaluation.id for evaluation in shown],
         "kinds": "".join(kinds[evaluation.id] for evaluation in shown),
         "counts": Counter(kinds.values()),
-        "pending": list(result.history.pending),
+        "pending": [*result.history.pending, *queued],
+        "awaited": sorted([*added.intersection(result.history.pending), *queued]),
         "imported": [evaluation.id for evaluation in shown if evaluation.imported],
         "added": sorted(added & ids),
-        "additions": additions(result.history, added),
         "levels": list(declared.fidelities),
         "samples": usual_samples(declared),
         "uncorrected": sum(each.uncorrected for each in result.evaluations),

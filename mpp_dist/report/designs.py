@@ -1,20 +1,18 @@
 """What the page says about single designs: which the user queued, and which repeat or confirm others."""
 
-from collections import Counter, defaultdict, deque
-from collections.abc import Container, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 from mpp_dist.evaluation import Design, Estimate, Evaluation
 from mpp_dist.journal.history import History
 from mpp_dist.journal.queues import Request
-from mpp_dist.journal.records import read_requests
 from mpp_dist.problem import Problem
 from mpp_dist.results.result import Result
 from mpp_dist.results.uncertainty.confirmation import samples_needed, verdicts
 
 MAX_WAITING = 50
 
-_LATEST_ADDITIONS = 20
 _USUAL_SAMPLES = 10
 
 
@@ -35,23 +33,6 @@ def queued_by_user(history: History) -> tuple[set[int], list[Design]]:
     waiting = [trial.design for trial in history.pending.values() if trial.id in ids] + history.added.plain
     waiting += [request.design for request in history.added.requests if request.confirms is None]
     return ids, waiting[:MAX_WAITING]
-
-
-def additions(history: History, added: Container[int]) -> dict[str, list[int]]:
-    """Return, by the id of each recent `mpp add`, the ids that its designs have got so far.
-
-    A design gets its id when it is proposed, which may be long after its receipt.
-    """
-    ids: dict[object, deque[int]] = defaultdict(deque)
-    for trial in history.trials:
-        if trial.id in added:
-            ids[Request.like(trial, history.study.problem).key].append(trial.id)
-    found = {}
-    for command, record in history.commands.items():
-        if record["type"] == "add" and "scatter" not in record:
-            keys = (each.key for each in (*map(Request, record["designs"]), *read_requests(record)))
-            found[command] = [ids[key].popleft() for key in keys if ids[key]]
-    return dict(list(found.items())[-_LATEST_ADDITIONS:])
 
 
 def usual_samples(problem: Problem) -> int | None:

@@ -237,16 +237,15 @@ def test_any_finite_outputs_give_a_report(tmp_path_factory, objectives, table):
     assert not result.front or found["picks"][0]["id"] in {e.id for e in result.front}
 
 
-def test_each_addition_is_told_its_own_ids_also_when_a_design_is_repeated(tmp_path):
+def test_a_repeated_design_is_the_users_only_as_often_as_it_was_added(tmp_path):
     one, other, waiting = beams(3)
-    asked = {"first": [one, other], "second": [one, waiting]}
     commands = [
-        add_record([], list(map(Request, designs)), 9, known=[]) | {"command": command, "time": 1.0}
-        for command, designs in asked.items()
+        add_record([], list(map(Request, designs)), 9, known=[], first_id=first)
+        for first, designs in [(2, [one, other]), (4, [one]), (6, [waiting])]
     ]
     run = fabricate(tmp_path, beam_problem(noise={"sag": 0.3}), [(one, beam(one))], budget=5, state=None)
     extended(
         run, [Trial(0, each) for each in (one, other, one, one)], lambda each: beam(each.design), *commands
     )
     shown = data.report_data(load(run))
-    assert (shown["additions"], shown["added"]) == ({"first": [2, 3], "second": [4]}, [2, 3, 4])
+    assert (shown["added"], shown["awaited"]) == ([2, 3, 4], [6])

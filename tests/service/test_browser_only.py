@@ -13,7 +13,7 @@ from mpp_dist.evaluation import UNCORRECTED, Outcome
 from mpp_dist.journal.queues import Request
 from mpp_dist.problem import Problem
 from mpp_dist.results.export import to_csv
-from tests.report.browser import WIDTHS, browser, downloaded, page, reachable  # noqa: F401
+from tests.report.browser import WIDTHS, at_each_width, browser, downloaded, page, photograph, reachable  # noqa: F401
 from tests.run.fabricate import fabricate
 from tests.service.serving import Gated
 
@@ -24,6 +24,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.systems]
 expect.set_options(timeout=90_000)
 MARKUP = '<img src=x onerror="window.ran=1">'
 LONG_NAME = "Maße " + "of a part with a long name " * 5 + ".txt"
+AT_ITS_END = "(log) => log.scrollTop > 0 && log.scrollHeight - log.scrollTop - log.clientHeight < 2"
 MISREAD = """
 name = "misread"
 budget = 3
@@ -109,7 +110,9 @@ def test_a_folder_is_corrected_started_steered_and_downloaded(service, visitor, 
     expect(page.locator("#steering-answer.notice")).to_contain_text("<img")
     page.fill("[data-variable=x]", "0.125")
     page.click("#queue-send")
-    expect(answer).to_contain_text("budget is 31.Your design gets its number when it starts.")
+    expect(answer).to_have_text("Added 1 design, so the budget is 31; its number is 11.")
+    page.fill("#design-id", "11")
+    expect(page.locator("#design-body")).to_have_text("Design 11 has no result yet.")
     expect(page.locator("#steering .answer")).to_contain_text("1 design of yours is queued")
     page.click("#running tr:has(td:text-is('7')) >> text=End")
     expect(answer).to_contain_text("Trial 7 is stopped")
@@ -126,8 +129,9 @@ def test_a_folder_is_corrected_started_steered_and_downloaded(service, visitor, 
     page.click("#queue-open")
     (tmp_path / "mine.csv").write_text("x;y\r\n0,25;0,5\r\n0,75;0,5\r\n")
     choose(page, "#queue-choose", tmp_path / "mine.csv")
+    expect(answer).to_contain_text("their numbers are 12 to 13.")
     expect(page.locator("#steering .answer")).to_contain_text(
-        "2 designs of yours are queued until you resume"
+        "2 designs of yours are queued until you resume the run. Yours with no result yet: 11, 12 and 13."
     )
     reachable(page, "stopped", "#resume")
     page.click("#resume")
@@ -156,7 +160,7 @@ def test_a_folder_is_corrected_started_steered_and_downloaded(service, visitor, 
     assert float(cost.split()[-1]) == pytest.approx(1, abs=0.05)
     reachable(page, "predicted", "#steering-answer table")
     page.click("#queue-send")
-    expect(answer).to_contain_text("Yours is design 15.")
+    expect(page.locator("#steering .answer")).to_contain_text("Results of designs that you queued: 15, 13")
     page.wait_for_selector("body[data-spent='15'] #state:text('Finished')")
 
     page.click("#downloads-open")
@@ -179,12 +183,13 @@ def test_a_lone_study_file_is_edited_reread_and_confirmed_and_a_zip_is_compared(
     page.wait_for_selector("body[data-spent='3'] #resume:visible")
     with (service.runs / run / "coordinator.log").open("a") as log:
         log.write("a line\n" * 100 + MARKUP)
-    page.click("#log-open")
-    expect(page.locator("#log pre")).to_contain_text(MARKUP)
-    assert (
-        page.locator("#log pre").evaluate("(log) => log.scrollHeight - log.scrollTop - log.clientHeight") < 2
-    )
-    reachable(page, "log", "#log pre")
+    for _ in at_each_width(page):
+        page.click("#log-open")
+        expect(shown := page.locator("#log pre")).to_contain_text(MARKUP)
+        page.wait_for_function(AT_ITS_END, arg=shown.element_handle())
+        photograph(page, "log")
+        shown.evaluate("(log) => log.scrollTo(0, 0)")
+        page.click("#log-open")
 
     page.click("#study-open")
     expect(page.locator("#study textarea")).to_have_value(MISREAD)

@@ -18,7 +18,7 @@ const designTags = (row) => [
   kindBadge(row),
   marks(row),
   run.ids[row] === run.baseline && badge("Baseline", "baseline"),
-  run.suggested.filter(({ id }) => id === run.ids[row]).map(({ label }) => badge(sentence(label) + (chosen.filters.size > 0 ? " within the filters" : ""))),
+  run.suggested.filter(({ id }) => id === run.ids[row]).map(({ label }) => badge(sentence(abridged(label, 30)) + (chosen.filters.size > 0 ? " within the filters" : ""))),
   !passesFilters(row) && badge("Filtered out"),
 ];
 
@@ -38,7 +38,7 @@ function showDesign() {
   find("#design").hidden = run.ids.length === 0;
   const input = find("#design-id");
   if (document.activeElement !== input) input.value = chosen.id ?? run.ids[row] ?? "";
-  input.ariaInvalid = row == null;
+  input.ariaInvalid = row == null && !run.pending.includes(chosen.id);
   const place = run.steps.indexOf(row);
   find("#design .segments").hidden = run.steps.length < 2 && (chosen.filters.size === 0 || run.objectives.length === 1);
   find("#previous").disabled = place <= 0;

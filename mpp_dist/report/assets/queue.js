@@ -1,7 +1,5 @@
 // The form for a design of one's own, which the run simulates or the models predict.
 
-const MOST_NUMBERS_TOLD = 12;
-
 function fillQueue() {
   const row = selectedRow();
   const field = (column) => {
@@ -26,25 +24,14 @@ function openQueue() {
 const typedDesign = () =>
   Object.fromEntries([...find("#queue-fields").querySelectorAll("[data-variable]")].map((input) => [input.dataset.variable, input.value]));
 
-/** A design gets its number when it is given to a slot, which may be long after the run's answer. */
-function numbersOf({ command, count: amount }) {
-  const ids = run.additions[command] ?? [];
-  if (amount > 1) {
-    return ids.length === 0 ? "They get their numbers as they start." : [`${count(ids.length)} of them started, as `, designLinks(ids, MOST_NUMBERS_TOLD), "."];
-  }
-  if (ids.length === 0) return "Your design gets its number when it starts.";
-  return run.pending.includes(ids[0]) ? `Yours is design ${ids[0]}, and has no result yet.` : ["Yours is ", designLink(ids[0]), "."];
-}
-
 /** `body` is the route's JSON, or a file with a table. */
 function queueDesigns(body) {
   const level = run.levels.length > 0 && !body.uncorrected ? { fidelity: find("#queue-level select").value } : {};
   perform(async () => {
     const { receipt, state } = await ask("POST", `${API}/add?${new URLSearchParams(level)}`, body);
-    const lasting = receipt.count > 0 && receipt.command ? () => numbersOf(receipt) : null;
     const results = run.added.size;
     const isOutdated = () => run.added.size > results;
-    return { content: receiptText(receipt), lasting, isOutdated, state, tone: receipt.warnings.length > 0 ? "notice" : "better" };
+    return { content: receiptText(receipt), isOutdated, state, tone: receipt.warnings.length > 0 ? "notice" : "better" };
   });
 }
 

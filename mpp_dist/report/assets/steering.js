@@ -15,6 +15,7 @@ function showSteering() {
     find("#steering .answer"),
     isRunning && draining && [bold("Draining."), " It starts nothing new, and stops when these have finished. "],
     queued > 0 && `${counted(queued, "design")} of yours ${queued === 1 ? "is" : "are"} queued${isActive() ? "" : " until you resume the run"}. `,
+    run.awaited.length > 0 && `Yours with no result yet: ${listed(run.awaited.map(String), 8)}. `,
     Boolean(SERVICE) && run.added.size > 0 && ["Results of designs that you queued: ", designLinks([...run.added].reverse(), 8), ". "],
     running.length > MOST_RUNNING_ROWS && `These are the oldest ${MOST_RUNNING_ROWS} of ${count(running.length)}.`,
   );
@@ -49,7 +50,7 @@ function showSteering() {
 
 /**
  * An answer goes when the run leaves its `states`: the one at the command, and the one that the command led to.
- * It also goes when it `isOutdated()`. Its `lasting` part, if any, is worded anew at each update.
+ * It also goes when it `isOutdated()`.
  */
 function showAnswer() {
   const { answer } = steering;
@@ -58,12 +59,11 @@ function showAnswer() {
     if (reached < 0 || answer.isOutdated?.()) answer.content = null;
     answer.states = answer.states.slice(Math.max(reached, 0));
   }
-  const parts = [answer?.content, answer?.lasting?.()].filter(Boolean);
   const box = find("#steering-answer");
   // Filling it again would scroll a table back.
-  if (answer?.lasting || showAnswer.shown !== answer?.content) fill(box, parts.map((part) => element("div", part)));
+  if (showAnswer.shown !== answer?.content) fill(box, answer?.content);
   showAnswer.shown = answer?.content;
-  Object.assign(box, { hidden: parts.length === 0, className: answer?.tone ?? "" });
+  Object.assign(box, { hidden: !answer?.content, className: answer?.tone ?? "" });
 }
 
 function tell(answer) {
@@ -106,7 +106,7 @@ function openForm(name) {
     find(`#${each}`).hidden = each !== name;
     find(`#${each}-open`).ariaExpanded = each === name;
   }
-  if (steering.waiting === 0 && !steering.answer?.lasting) tell(null);
+  if (steering.waiting === 0) tell(null);
   OPENING[name]?.();
 }
 

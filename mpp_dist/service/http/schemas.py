@@ -103,7 +103,6 @@ class Acknowledgement(BaseModel):
     budget: int
     count: Annotated[int, Field(description="The designs that were queued, or the simulations ended.")]
     warnings: list[str]
-    command: Annotated[str | None, Field(description="The command's id in the journal, if known.")] = None
 
 
 class SteeredStatus(Status):

@@ -242,17 +242,13 @@ class RunManager:
                 # A run that a user stopped, or that failed, stays so until someone resumes it.
                 may_start = gives_work and before.state == "finished" and "files" in before.history.begin
                 may_start |= gives_work and before.state == "running" and is_ours
-                earlier = set(before.history.commands)
                 receipt = command()
-                # If another sender's command came at the same time, we can't tell which id is ours.
-                recorded = self.cache.result(directory).history.commands.keys() - earlier
-                command_id = recorded.pop() if len(recorded) == 1 else None
                 if may_start and not receipt.running:
                     after = self.cache.result(directory).history
                     if not after.is_spent and not was_drained(after):
                         self._supervisor.start_again(directory, RunRequest(after.begin["time"]))
             self.cache.forget_summary(directory)
-            return self.status(directory) | {"receipt": dataclasses.asdict(receipt) | {"command": command_id}}
+            return self.status(directory) | {"receipt": dataclasses.asdict(receipt)}
 
         return await asyncio.wrap_future(self._threads.submit(send))
 
