@@ -73,9 +73,11 @@ def test_the_page_draws_each_front_and_keeps_text_as_text(page, tmp_path):  # no
     expect(page.locator("#compromises tr", has_text="sag")).to_contain_text("±")
     for _ in at_each_width(page):
         for name, read in [("width", lambda e: e.design["width"]), ("sag", lambda e: e.values["sag"])]:
-            page.select_option("#y", name)
+            for axis in "xy":
+                page.select_option(f"#{axis}", name)
             traces = page.evaluate("scatter.data")
-            assert [each["y"] for each in traces] == [list(map(read, result.front)) for result in results]
+            expected = [list(map(read, result.front)) for result in results]
+            assert [each["x"] for each in traces] == [each["y"] for each in traces] == expected
         assert ["error_y" in each for each in traces] == [True, False]
         assert_fits(page)
     assert page.locator("img").count() == 0

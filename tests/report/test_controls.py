@@ -59,6 +59,9 @@ def test_filters_narrow_the_table_its_export_the_steps_and_the_suggestions(page,
     page.select_option("#filter-add", "height")
     type_limit(page, "Least height", "4.5e1")
     page.select_option("#filter-add", "material")
+    page.click("#filter-list >> text=None")
+    expect(page.locator("#no-picks")).to_be_visible()
+    page.click("#filter-list >> text='All'")
     page.get_by_label("aluminium").uncheck()
     front = front_where(result, ["height>=45", "material=steel"])
     assert any(each not in result.front for each in front), "a dominated design must come to the fore"
@@ -125,6 +128,9 @@ def test_the_panel_compares_with_the_baseline_and_with_another_design(page, tmp_
     items = {label for label in page.evaluate("[...labels]") if re.match(r"sk\w*…", label)}
     assert len(items) > 1 and all(re.search(r"…_\d+$", label) for label in items)
     assert page.locator(".profile-chart").count() == 2
+    page.locator(".profile-chart").first.click()
+    photograph(page, "profiles")
+    expect(page.locator("#tooltip")).to_contain_text(f"Design {page.input_value('#design-id')}")
     assert_fits(page)
 
     panel = page.locator("#design-body")

@@ -15,7 +15,7 @@ from mpp_dist.report import model_data, render, report_json
 from mpp_dist.results.curves import curve_records
 from mpp_dist.results.export import to_csv
 from mpp_dist.results.result import load
-from tests.report.browser import browser, page  # noqa: F401
+from tests.report.browser import browser, page, reachable  # noqa: F401
 from tests.run.fabricate import fabricate
 from tests.support import mpp
 
@@ -115,6 +115,7 @@ def test_the_report_draws_the_selected_designs_curves_and_the_errors(page, tmp_p
     expect(page.locator("#curves .ytitle").last).to_contain_text(MARKUP[:20])
     expect(page.locator("#calibration tbody tr").first).to_contain_text("offset (K)")
     expect(page.locator("#calibration tbody tr").first).to_contain_text(" to ")
+    reachable(page, "curves", "#calibration table", "#curves .chart")
     page.fill("#design-id", "2")
     expect(page.locator("#curves h2")).to_have_text("Curves of design 2")
     expect(page.locator("#curves .y2title")).to_have_count(0)

@@ -3,7 +3,7 @@
 import pytest
 from playwright.sync_api import expect
 
-from tests.report.browser import browser, page  # noqa: F401
+from tests.report.browser import browser, page, reachable  # noqa: F401
 from tests.report.test_browser import plotted, show
 from tests.stages.made_runs import DESIGNS, made_run, plate
 
@@ -39,6 +39,7 @@ def test_core_hours_screened_designs_and_tasks_are_shown(page, tmp_path):
     page.fill("#design-id", "2")
     panel.get_by_role("button", name="design 1").click()
     expect(page.locator("#design-id")).to_have_value("1")
+    reachable(page, "stages", "#show-screened", "#usage table", "#design .task")
 
 
 def test_a_run_of_screened_designs_alone_shows_what_blocks_it(page, tmp_path):

@@ -78,9 +78,9 @@ function effectPlot(output, { name, at, means }, up) {
   };
   const points = means.map((mean, index) => `${x(index)},${y(mean)}`).join(" ");
   const dashed = { stroke: styleValue("warning"), "stroke-dasharray": "4 3" };
-  const letters = Math.floor(26 / at.length);
-  const ticks = variable.choices
-    ? at.map((place, index) => letters > 1 && label(shortened(variable.choices[place], letters), x(index), 93, "middle"))
+  const names = variable.choices && at.map((place) => shortened(variable.choices[place], Math.max(Math.floor(26 / at.length), 1)));
+  const ticks = names
+    ? new Set(names).size === at.length && names.map((text, index) => label(text, x(index), 93, "middle"))
     : [label(number(at[0], places), left, 93, "start"), label(number(at.at(-1), places), right, 93, "end")];
   const picture = shape(
     "svg",
@@ -94,5 +94,6 @@ function effectPlot(output, { name, at, means }, up) {
     [up.low, up.high].map((value) => label(number(value, digits), left - 4, y(value) + 3, "end")),
     ticks,
   );
-  return element("figure", picture, element("figcaption", fittedName(titled(variable)), variable.log && ", log scale"));
+  const remark = variable.log ? ", log scale" : at.length < variable.choices?.length && `, ${at.length} most tried`;
+  return element("figure", picture, element("figcaption", fittedName(titled(variable)), remark));
 }

@@ -123,7 +123,12 @@ function limitInputs(column) {
 function choiceBoxes(column) {
   const onchange = () => setFilter(column.name, { places: new Set(boxes.flatMap((box, place) => (box.checked ? [place] : []))) });
   const boxes = column.choices.map(() => element("input", { type: "checkbox", onchange }));
-  return boxes.map((box, place) => element("label", box, shortened(column.choices[place], 40)));
+  const tick = (text, places) => link(text, () => setFilter(column.name, { places: new Set(places) }));
+  return [
+    tick("All", [...column.choices.keys()]),
+    tick("None", []),
+    boxes.map((box, place) => element("label", box, shortened(column.choices[place], 40))),
+  ];
 }
 
 /** The element of each filter. It stays through a live update, so that typing in it is not cut short. */

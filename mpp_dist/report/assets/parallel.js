@@ -192,7 +192,12 @@ function markParallel() {
 function filteredRanges(column, [bottom, top]) {
   if (parallel.drag?.name === column.name) return parallel.drag.range ? [parallel.drag.range] : [];
   const filter = chosen.filters.get(column.name);
-  if (filter?.places) return [...filter.places].map((place) => [place - 0.4, place + 0.4]);
+  if (filter?.places) {
+    // Neighbours share a box, or a catalogue's axis would be solid black.
+    const places = [...filter.places].sort((one, other) => one - other);
+    const ends = places.filter((place) => !filter.places.has(place + 1));
+    return places.filter((place) => !filter.places.has(place - 1)).map((start, index) => [start - 0.4, ends[index] + 0.4]);
+  }
   return filter ? [[Math.max(filter.low ?? bottom, bottom), Math.max(filter.high ?? top, bottom)]] : [];
 }
 
