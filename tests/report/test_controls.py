@@ -128,9 +128,11 @@ def test_the_panel_compares_with_the_baseline_and_with_another_design(page, tmp_
     items = {label for label in page.evaluate("[...labels]") if re.match(r"sk\w*…", label)}
     assert len(items) > 1 and all(re.search(r"…_\d+$", label) for label in items)
     assert page.locator(".profile-chart").count() == 2
-    page.locator(".profile-chart").first.click()
-    photograph(page, "profiles")
+    before = page.input_value("#design-id")
+    page.locator(".profile-chart").first.click(position={"x": 60, "y": 30})
+    expect(page.locator("#design-id")).not_to_have_value(before)
     expect(page.locator("#tooltip")).to_contain_text(f"Design {page.input_value('#design-id')}")
+    photograph(page, "profiles")
     assert_fits(page)
 
     panel = page.locator("#design-body")
