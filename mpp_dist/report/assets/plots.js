@@ -185,9 +185,10 @@ function roundValues(low, high, most) {
   return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, index) => (first + index) * step);
 }
 
+/** A click reports whole pixels, so a move is cut to those too. Otherwise the two could find different designs. */
 function pointIn(node, event) {
   const box = node.getBoundingClientRect();
-  return [event.clientX - box.left, event.clientY - box.top];
+  return [Math.floor(event.clientX) - box.left, Math.floor(event.clientY) - box.top];
 }
 
 /** The row nearest to the pointer within `reach` pixels. On a tie, the one drawn last. */
