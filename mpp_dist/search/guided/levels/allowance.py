@@ -11,7 +11,7 @@ TRIALS_PER_VARIABLE, TRIALS_PER_UNIT = 10, 2
 and this many more for each unit of the budget."""
 CHECK_STEP = 0.04
 """While a level is in doubt, a fine simulation is due whenever the coarse search has progressed this far."""
-EVEN_SHARE, POWER = 0.25, 6
+EVEN_SHARE, POWER = 0.08, 12
 """With these as e and p, a share u of the fine simulations is due at progress e·u + (1 − e)(1 − (1 − u)ᵖ)."""
 _ROUNDING = 1e-7
 
