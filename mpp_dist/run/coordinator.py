@@ -121,6 +121,8 @@ class Coordinator:
         match event:
             case events.TaskFinished(task_id, outcome, signature):
                 self._finish(task_id, outcome, signature)
+            case Proposed() | SearchEnded() if self.is_ended_by_rule:
+                pass  # A late trial would be pending in a finished run, and a resume would simulate it.
             case Proposed(step, results, inputs):
                 behind = len(self._history.inputs) - inputs
                 place = {"heard": results, "unheard": behind}
@@ -277,6 +279,11 @@ class Coordinator:
     def stop_rule(self) -> str | None:
         """The rule of `[stop]` that is draining the run, if any."""
         return self._rules.reason
+
+    @property
+    def is_ended_by_rule(self) -> bool:
+        """Whether such a rule has ended the run, so that the search's further steps are not recorded."""
+        return self.finished is not None and self.finished == self._rules.reason
 
     def _new_trials(self, free_slots: int, time: float) -> int:
         wanted = self.tasks.designs_for(free_slots)

@@ -292,7 +292,7 @@ class Execution:
             event = self._events.get(timeout=wait)
             while True:
                 if isinstance(event, Checkpoint):
-                    self._checkpoint = event
+                    self._checkpoint = None if self._coordinator.is_ended_by_rule else event
                 elif isinstance(event, CommandArrived):
                     self._commands.append(event)
                 else:

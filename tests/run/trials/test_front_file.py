@@ -2,12 +2,15 @@
 
 import csv
 import itertools
+import threading
 
 import pytest
 
 import mpp_dist as mpp
 from mpp_dist.evaluation import Estimate, Outcome
 from mpp_dist.run import housekeeping
+from mpp_dist.run.proposals.proposer import Proposer
+from mpp_dist.search.engine import Search
 from tests.run.inline import Notices, run_inline
 from tests.support import wait_for
 
@@ -48,13 +51,31 @@ def test_a_fit_that_is_slow_and_then_fails_holds_up_no_result(tmp_path, monkeypa
 
 
 def test_a_run_stalls_by_its_estimates_and_stays_so(tmp_path, monkeypatch):
+    is_asked, is_ending, ask, stop_search = threading.Event(), threading.Event(), Search.ask, Proposer.stop
+
     def all_alike(problem, evaluations):
+        assert not evaluations or is_asked.wait(60)
         return [Estimate.of(each, outputs={"f": 1.0}) for each in evaluations]
 
+    def ask_late(search, seconds):
+        """The verdict comes while the tenth proposal is in the making."""
+        if search.count == 9:
+            is_asked.set()
+            assert is_ending.wait(60)
+        return ask(search, seconds)
+
+    def end_search(proposer):
+        if is_asked.is_set():
+            is_ending.set()
+        stop_search(proposer)
+
+    monkeypatch.setattr(Proposer, "stop", end_search)
     monkeypatch.setattr(housekeeping, "estimates", all_alike)
+    monkeypatch.setattr(Search, "ask", ask_late)
     values, stop = itertools.count(step=-1.0), {"stalled": {"simulations": 5, "gain": 1e-9}}
     study = STUDY | {"budget": 10**6, "noise": {"f": 0.1}, "stop": stop}
     study["outcome"] = lambda design: Outcome("ok", {"f": next(values)})
-    assert run_inline(tmp_path, **study)[0].result.reason.startswith("stop.stalled")
+    result = run_inline(tmp_path, **study)[0].result
+    assert result.reason.startswith("stop.stalled") and not result.history.pending
     ended, simulated = run_inline(tmp_path, **study)
     assert (ended.result.state, simulated) == ("finished", [])
