@@ -19,7 +19,7 @@ TASKS = {task.name: task for task in TUNING + HELD_OUT}
 PEER_TASKS = peer.TUNING + peer.HELD_OUT
 SEEDS = range(11, 16)
 """Tuning uses the seeds 1 to 3."""
-BUDGET, LONG, SHORT = 40, 100, 30
+BUDGET, LONG, SHORT = 40, 120, 30
 
 ARMS: dict[str, tuple[Sequence[str], Sequence[int], Callable[[str, int], dict]]] = {
     "levels": (list(TASKS), SEEDS, lambda name, seed: with_levels(TASKS[name], BUDGET, seed)),
@@ -29,7 +29,7 @@ ARMS: dict[str, tuple[Sequence[str], Sequence[int], Callable[[str, int], dict]]]
     "cell": (["SPMe", "SPM"], SEEDS, lambda model, seed: with_levels(cell(model), BUDGET, seed)),
     "cell-fine": (["DFN"], SEEDS, lambda model, seed: fine_alone(cell(model), BUDGET, seed)),
     "single": (PEER_TASKS, SEEDS, peer.ours),
-    "mfsego": (PEER_TASKS, SEEDS[:1], peer.mfsego),
+    "mfsego": (PEER_TASKS, SEEDS, peer.mfsego),
 }
 
 

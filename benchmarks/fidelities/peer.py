@@ -15,8 +15,6 @@ TUNING = ("Branin1", "Sasena1", "Gano")
 HELD_OUT = ("Branin2", "BraninMF", "Rosenbrock", "MFG08", "MFConstraintRosenbrock")
 BUDGET, TOLERANCE = 15, 1e-4
 """The tolerance on each limit is smt-optim's own, and both methods get it."""
-STARTS = 10
-"""MFSEGO maximises its criterion from this many starts. Its default of 20 takes seven seconds a step."""
 
 
 @cache
@@ -95,7 +93,7 @@ def mfsego(name: str, seed: int) -> dict:
             max_budget=BUDGET,
             constraints=[{"fun": limited(index), "upper": 0.0} for index in range(source.num_cstr)],
             driver_kwargs={"seed": seed, "results_dir": None},
-            strategy_kwargs={"seed": seed, "n_start": STARTS},
+            strategy_kwargs={"seed": seed},
             verbose=False,
         )
     return {"coarse": counts[0], "fine": counts[1], "front": front}

@@ -39,7 +39,8 @@ def render(widest: dict[str, dict], machine: dict[str, str]) -> str:
     return template("large_page.md.j2").render(
         ours=comparison(ours),
         peers=comparison([*large_runs.NSGA2, *large_runs.BAYESIAN]),
-        commits=measured_at(*(each.name for each in ours), "cost-largest"),
+        commits={each.title: measured_at(each.name) for each in ours},
+        cost_commit=measured_at("cost-largest"),
         cost=table(["evaluations", "first proposal, s", "next three, s each", "whole process, MB"], costs),
         seeds=seeds(large_runs.NORMAL.seeds),
         peer_seeds=seeds(large_runs.NSGA2[0].seeds),

@@ -7,6 +7,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+from benchmarks.guided.records import current_commit
 from benchmarks.scaling import measure
 from benchmarks.scaling.page import write_page
 
@@ -25,6 +26,7 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory(prefix="mpp-scaling-") as folder:
             results[name] = PARTS[name](Path(folder))
         results["cores"] = os.cpu_count()
+        results.setdefault("commits", {})[name] = current_commit()
         RESULTS.write_text(json.dumps(results) + "\n")
     if missing := [name for name in PARTS if name not in results]:
         print("Not measured yet:", *missing)

@@ -18,13 +18,12 @@ PAGE = """\
 
 Everything here ran on one Linux machine with {cores} shared cores, so network delays and a shared file
 system are not in the figures. The problem is ZDT1 with ten variables and its optimum inside the bounds,
-with seed 1.
+with seed 1. The figures are from commit {commits}.
 
 ## Busy slots
 
 Each simulation sleeps for a log-normal time (σ = 0.7). The busy share leaves out the run's start-up and end.
-Each row is one run, and other work on the machine idles slots: three runs of the first row gave 94.4%, 97.7%
-and 98.2%.
+Each row is one run, and other work on the machine idles slots.
 
 | search | schedule | slots | mean simulation | simulations | busy |
 |---|---|--:|--:|--:|--:|
@@ -79,6 +78,7 @@ def write_page(results: dict) -> None:
     )
     text = PAGE.format(
         cores=results["cores"],
+        commits=" and ".join(dict.fromkeys(results["commits"].values())),
         busy="\n".join(_busy_row(results.get(name) or w._asdict()) for name, w in WORKLOADS.items()),
         pacing=";\n".join(_pacing_example(*case) for case in PACED),
         slots=throughput["slots"],
