@@ -91,6 +91,12 @@ def reached(run: dict, target: float) -> float:
     return next((spent for spent, value in run["front"] if value <= target), np.inf)
 
 
+def solved_cells(seeds: list[dict], target: float) -> str:
+    """Return the cost at which each run reached the target, and the median of their best values."""
+    costs = ", ".join(f"{reached(run, target):.1f}".replace("inf", "–") for run in seeds)
+    return f"{costs} | {np.median([least(run, np.inf) for run in seeds]):.4g}"
+
+
 def tables() -> None:
     print("Median cost to match:", np.median(list(map(fronts_table, TASKS))))
     seconds = np.array([run["seconds"] for name in TASKS for run in runs("levels", name)])
@@ -105,10 +111,8 @@ def tables() -> None:
             np.median([reached(r, 1.02 * floor) for r in each]),
         )
     for name in PEER_TASKS:
-        ours, theirs = (
-            [reached(run, peer.target(name)) for run in runs(a, name)] for a in ("single", "mfsego")
-        )
-        row(name, *(", ".join(f"{cost:.1f}".replace("inf", "–") for cost in each) for each in (ours, theirs)))
+        target = peer.target(name)
+        row(name, f"{target:.4g}", *(solved_cells(runs(arm, name), target) for arm in ("single", "mfsego")))
     for arm in ARMS:
         print(arm, records.measured_at(f"fidelities-{arm}"))
 
