@@ -18,7 +18,7 @@ PAGE = """\
 
 Everything here ran on one Linux machine with {cores} shared cores, so network delays and a shared file
 system are not in the figures. The problem is ZDT1 with ten variables and its optimum inside the bounds,
-with seed 1. The figures are from commit {commits}.
+with seed 1. The long runs are from commit {growth_commit}, and the other figures from {commits}.
 
 ## Busy slots
 
@@ -72,13 +72,15 @@ For {factor:g} times the evaluations, the run took {seconds:.1f} times as long.
 
 def write_page(results: dict) -> None:
     throughput, (small, large) = results["throughput"], results["growth"]
+    commits = results["commits"]
     growth = (
         "| {budget:,} | {megabytes:.0f} MB | {journal:.0f} MB | {resume:.1f} s | {restore:.2f} s "
         "| {replay:.1f} s |"
     )
     text = PAGE.format(
         cores=results["cores"],
-        commits=" and ".join(dict.fromkeys(results["commits"].values())),
+        growth_commit=commits["growth"],
+        commits=" and ".join(dict.fromkeys(commit for part, commit in commits.items() if part != "growth")),
         busy="\n".join(_busy_row(results.get(name) or w._asdict()) for name, w in WORKLOADS.items()),
         pacing=";\n".join(_pacing_example(*case) for case in PACED),
         slots=throughput["slots"],
