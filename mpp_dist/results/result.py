@@ -72,9 +72,9 @@ class Result:
         """
         return estimates(self.problem, self.evaluations)
 
-    def estimate_of(self, trial_id: int) -> Evaluation | None:
+    def estimate_of(self, id: int) -> Evaluation | None:
         """Return the estimate that rests on this simulation, if there is one."""
-        found = (e for e in self.estimates if trial_id in (e.id, *getattr(e, "repeats", ())))
+        found = (e for e in self.estimates if id in (e.id, *getattr(e, "repeats", ())))
         return next(found, None)
 
     @cached_property
