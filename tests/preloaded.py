@@ -20,6 +20,7 @@ import sys
 import tempfile
 import threading
 import warnings
+import weakref
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -80,6 +81,7 @@ class Fork:
         self.args, self.returncode, self._lock = command, None, threading.Lock()
         self.stdin = self.stdout = None
         self._status, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        weakref.finalize(self, self._status.close)
         with theirs, contextlib.ExitStack() as stack:
 
             def descriptor(stream, name):

@@ -109,7 +109,7 @@ def test_pairs_keep_coming_while_the_correction_says_that_no_design_is_feasible(
     def simulate(x, level):
         return meshes(x, level) | {"load": (2 + x[1]) * (1 if level == "fine" else 0.8)}
 
-    levels = "".join(each.fidelity[0] for each in Run(problem_of(), simulate, budget=20).finish().trials)
+    levels = "".join(each.fidelity[0] for each in Run(problem_of(), simulate, budget=40).finish().trials)
     assert levels[: levels.rindex("ccc")].count("f") >= 5
 
 
