@@ -233,13 +233,21 @@ def test_a_killed_supervisors_tree_is_ended_and_the_trial_can_run_again(bench):
     assert simulator.run(trial()).status == "ok"
 
 
+def has_closed_its_files(process):
+    """A dying process drops out of `running` while its sockets are still open."""
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE and process.num_threads() == 1
+    except psutil.NoSuchProcess:
+        return True
+
+
 def test_killed_idle_processes_are_replaced(bench):
     simulator = bench.simulator(command=WRITE_F)
     simulator.verify()
     for process in (victims := bench.running()):
         process.kill()
     assert len(victims) == 3
-    wait_for(lambda: not bench.running(), "them to end")
+    wait_for(lambda: all(map(has_closed_its_files, victims)), "them to end")
     assert simulator.run(trial()).status == "ok"
 
 
