@@ -21,21 +21,21 @@ SEEDS = range(11, 16)
 """Tuning uses the seeds 1 to 3."""
 BUDGET, LONG, SHORT = 40, 120, 30
 
-ARMS: dict[str, tuple[Sequence[str], Sequence[int], Callable[[str, int], dict]]] = {
-    "levels": (list(TASKS), SEEDS, lambda name, seed: with_levels(TASKS[name], BUDGET, seed)),
-    "fine-long": (list(TASKS), SEEDS, lambda name, seed: fine_alone(TASKS[name], LONG, seed)),
-    "misled": (list(TASKS), SEEDS, lambda name, seed: with_levels(TASKS[name].misleading(), BUDGET, seed)),
-    "fine-short": (list(TASKS), SEEDS, lambda name, seed: fine_alone(TASKS[name], SHORT, seed)),
-    "cell": (["SPMe", "SPM"], SEEDS, lambda model, seed: with_levels(cell(model), BUDGET, seed)),
-    "cell-fine": (["DFN"], SEEDS, lambda model, seed: fine_alone(cell(model), BUDGET, seed)),
-    "single": (PEER_TASKS, SEEDS, peer.ours),
-    "mfsego": (PEER_TASKS, SEEDS, peer.mfsego),
+ARMS: dict[str, tuple[Sequence[str], Callable[[str, int], dict]]] = {
+    "levels": (list(TASKS), lambda name, seed: with_levels(TASKS[name], BUDGET, seed)),
+    "fine-long": (list(TASKS), lambda name, seed: fine_alone(TASKS[name], LONG, seed)),
+    "misled": (list(TASKS), lambda name, seed: with_levels(TASKS[name].misleading(), BUDGET, seed)),
+    "fine-short": (list(TASKS), lambda name, seed: fine_alone(TASKS[name], SHORT, seed)),
+    "cell": (["SPMe", "SPM"], lambda model, seed: with_levels(cell(model), BUDGET, seed)),
+    "cell-fine": (["DFN"], lambda model, seed: fine_alone(cell(model), BUDGET, seed)),
+    "single": (PEER_TASKS, peer.ours),
+    "mfsego": (PEER_TASKS, peer.mfsego),
 }
 
 
 def measure(arm: str) -> None:
-    (names, seeds, run), found = ARMS[arm], records.load(f"fidelities-{arm}")
-    for seed, name in ((seed, name) for seed in seeds for name in names if f"{name} {seed}" not in found):
+    (names, run), found = ARMS[arm], records.load(f"fidelities-{arm}")
+    for seed, name in ((seed, name) for seed in SEEDS for name in names if f"{name} {seed}" not in found):
         found[f"{name} {seed}"] = run(name, seed)
         records.save(f"fidelities-{arm}", found)
         print(f"{arm}, {name}, seed {seed}", file=sys.stderr)
