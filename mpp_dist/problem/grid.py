@@ -38,8 +38,6 @@ class Grid:
         self._counts: list[int] = [
             min(own or count, count) if count else own or levels for own, count in pairs
         ]
-        self._is_whole = np.array(self._counts) == self._space.levels
-        """Whether the grid has all the values of each variable."""
         self._is_thinned = bool(self._projection or problem.conditions)
         self.size = math.prod(self._counts)
         self._rows = max(_BLOCK // len(self._counts), 1)
@@ -116,7 +114,8 @@ class Grid:
         points = space.encode(keys)
         low, high = space.to_unit(space.ends)
         levels = np.rint((points - low) / np.where(high > low, high - low, 1) * last)
-        nearest = np.where(self._is_whole, points, self._spaced(levels))
+        steps = np.rint((space.numbers(points) - space.ends[0]) / space.spacing)
+        nearest = self._points(np.where(space.discrete, np.minimum(levels, steps), levels))
         return keys.intersection(space.decode(self._within_limits(nearest)[1]))
 
     def _block(self, first: int) -> tuple[NDArray[np.intp], Array]:
@@ -125,17 +124,20 @@ class Grid:
         levels = np.empty((len(indices), len(self._counts)))
         for axis, count in reversed(list(enumerate(self._counts))):
             indices, levels[:, axis] = np.divmod(indices, count)
-        whole = space.to_unit(space.ends[0] + levels * space.spacing)
-        points = np.where(self._is_whole, whole, self._spaced(levels))
+        points = self._points(levels)
         distinct = np.flatnonzero(~(space.idle(points) & (levels > 0)).any(axis=1))
         rows, points = self._within_limits(points[distinct])
         return distinct[rows], points
 
-    def _spaced(self, levels: Array) -> Array:
-        """Return the points at these levels, evenly spaced from each least value to the greatest."""
-        shares = levels / np.maximum(np.array(self._counts) - 1, 1)
-        low, high = self._space.to_unit(self._space.ends)
-        return np.where(self._space.discrete, low + shares * (high - low), shares)
+    def _points(self, levels: Array) -> Array:
+        """Return the points at these levels, evenly spaced from each least value to the greatest.
+
+        Where a log scale would put two levels on one integer or step, they take consecutive ones.
+        """
+        space, shares = self._space, levels / np.maximum(np.array(self._counts) - 1, 1)
+        low, high = space.to_unit(space.ends)
+        consecutive = space.to_unit(space.ends[0] + levels * space.spacing)
+        return np.where(space.discrete, np.maximum(low + shares * (high - low), consecutive), shares)
 
     def _within_limits(self, points: Array) -> tuple[NDArray[np.intp], Array]:
         """Return the rows that meet the limits, and their points.

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mpp_dist import Constraint, Optimizer, Problem, StudyError
+from mpp_dist.problem.grid import Grid
 from mpp_dist.problem.space import Space
 
 VARIABLES = {
@@ -136,6 +137,23 @@ def test_a_variable_has_its_own_levels_in_a_grid():
     assert len(made) == 42
     values = [sorted({each[name] for each in made}) for name in variables]
     assert values == [[0, 10, 20, 30, 40, 50, 60], [2, 6, 10], [0, 1]]
+
+
+@pytest.mark.parametrize("levels", range(2, 20))
+@pytest.mark.parametrize(
+    ("variable", "ends"),
+    [
+        ({"min": 1, "max": 20, "type": "integer"}, [1, 20]),
+        ({"min": 0.1, "max": 5, "step": 0.25}, [0.1, 4.85]),
+    ],
+)
+def test_levels_on_a_log_scale_are_as_many_different_values(variable, ends, levels):
+    problem = Problem({"n": variable | {"scale": "log", "levels": levels}})
+    made = designs(problem, lambda d: {}, method="grid", budget=levels)
+    values = [each.design["n"] for each in made]
+    assert len(set(values)) == levels and [values[0], values[-1]] == ends and values == sorted(values)
+    # This refuses the budget unless it knows each imported design for a point of the grid.
+    Grid(problem, 5).check(1, None, imported=[each.design for each in made[1:]])
 
 
 def test_a_variables_effect_is_taken_where_its_whole_chain_of_conditions_holds():
