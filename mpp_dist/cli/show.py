@@ -140,7 +140,8 @@ def _kind(result: "Result", trial: Evaluation | Trial) -> Iterator[str]:
         yield f"fidelity {trial.fidelity}: it is coarse, and only {problem.last_level} counts for the front"
     elif problem.fidelities:
         yield f"fidelity {problem.last_level}"
-    twins = (e for e in result.evaluations if problem.fidelities and e.design == trial.design)
+    design = problem.settled(trial.design)
+    twins = (e for e in result.evaluations if problem.fidelities and problem.settled(e.design) == design)
     if others := [f"{e.id} ({e.fidelity or problem.last_level})" for e in twins if e.id != trial.id]:
         yield f"the same design is also {listing(others)}"
     if isinstance(trial, Evaluation) and not trial.imported:

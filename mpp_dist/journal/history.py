@@ -9,6 +9,7 @@ import copy
 import gc
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -26,7 +27,7 @@ from mpp_dist.evaluation import (
 )
 from mpp_dist.journal.changes import criteria_of, reading_of, with_reading
 from mpp_dist.journal.file import Record
-from mpp_dist.journal.queues import QueuedDesigns, Request, cost_of, design_key, scatter_table
+from mpp_dist.journal.queues import QueuedDesigns, Request, cost_of, scatter_table, settled_key
 from mpp_dist.journal.records import (
     EndCode,
     Ending,
@@ -167,11 +168,14 @@ class History:
 
     def copies_of(self, trial_id: int) -> list[Evaluation]:
         """Return the evaluations of `copies_asked`. A scattered copy that was tried again counts once."""
-        asked = set(map(design_key, self.copies_asked(trial_id)))
-        copies = [e for e in self.evaluations if e.confirms == trial_id and design_key(e.design) in asked]
+        key = partial(settled_key, problem=self.study.problem)
+        asked = set(map(key, self.copies_asked(trial_id)))
+        copies = [
+            each for each in self.evaluations if each.confirms == trial_id and key(each.design) in asked
+        ]
         if not self.study.problem.scatters:
             return copies
-        return list({design_key(each.design): each for each in copies}.values())
+        return list({key(each.design): each for each in copies}.values())
 
     def trial_of(self, evaluation: Evaluation) -> Trial:
         """Return an evaluation's trial, with its seed."""
@@ -336,6 +340,9 @@ class History:
             ]
             self.trials = list(map(self._completed, self.trials))
             self.pending = {key: self._completed(trial) for key, trial in self.pending.items()}
+            self.promised = {key: each and each.settled(study.problem) for key, each in self.promised.items()}
+            self.added.settle(study.problem)
+            self._requested.settle(study.problem)
             self._revised()
         self.ending = self.end_code = self.reason = None
         self.draining = False
@@ -429,8 +436,9 @@ class History:
 
     def _revised(self) -> None:
         self.revision += 1
+        solved = [each.design for each in self.evaluations if each.status == "ok" and not each.coarse]
         for queue in (self.added, self._requested):
-            queue.remove(each.design for each in self.evaluations if each.status == "ok" and not each.coarse)
+            queue.remove(map(self.study.problem.settled, solved))
         self._void_inputs()
 
     def _void_inputs(self) -> None:

@@ -3,7 +3,7 @@
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.journal.changes import differences
 from mpp_dist.journal.history import History
-from mpp_dist.journal.queues import Request, design_key
+from mpp_dist.journal.queues import Request, settled_key
 from mpp_dist.problem import Problem
 from mpp_dist.problem.space import Space
 from mpp_dist.problem.tables.gradients import gradient_variables
@@ -63,7 +63,7 @@ def _differing_repeats(history: History, new: Problem) -> str | None:
         return None
     firsts: dict[object, Evaluation] = {}
     for each in (each for each in history.evaluations if each.status == "ok"):
-        first = firsts.setdefault(design_key(each.design), each)
+        first = firsts.setdefault(settled_key(each.design, new), each)
         if name := next((name for name in names if first.outputs.get(name) != each.outputs.get(name)), None):
             return f"trials {first.id} and {each.id} are one design, and differ in {name}; keep [noise]"
     return None

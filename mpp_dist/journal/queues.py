@@ -12,6 +12,11 @@ def design_key(design: Design) -> tuple[Any, ...]:
     return tuple(tuple(value) if isinstance(value, list) else value for _, value in sorted(design.items()))
 
 
+def settled_key(design: Design, problem: Problem) -> tuple[Any, ...]:
+    """Return a `design_key` that holds across a resume which gave an unused variable another first value."""
+    return design_key(problem.settled(design) if problem.conditions else design)
+
+
 class Request(NamedTuple):
     """A trial that has no id yet. Without a `fidelity`, it is for the last level."""
 
@@ -23,7 +28,11 @@ class Request(NamedTuple):
     def like(cls, trial: Trial | Evaluation, problem: Problem) -> "Request":
         """Return the request for another simulation like this one."""
         level = trial.fidelity if problem.is_coarse(trial.fidelity) else None
-        return cls(trial.design, level, trial.confirms)
+        return cls(trial.design, level, trial.confirms).settled(problem)
+
+    def settled(self, problem: Problem) -> "Request":
+        """Return the request with the first value that this problem gives each unused variable."""
+        return self._replace(design=problem.settled(self.design)) if problem.conditions else self
 
     @property
     def key(self) -> tuple[Any, ...]:
@@ -71,6 +80,11 @@ class QueuedDesigns:
     def extend(self, designs: Iterable[Design], requests: Iterable[Request] = ()) -> None:
         self._plain |= {design_key(design): design for design in designs}
         self.requests += requests
+
+    def settle(self, problem: Problem) -> None:
+        """Write each design as the search of a changed problem will propose it."""
+        self._plain = {design_key(each): each for each in map(problem.settled, self.plain)}
+        self.requests = [each.settled(problem) for each in self.requests]
 
     def remove(self, designs: Iterable[Design]) -> None:
         for design in designs if self._plain else ():

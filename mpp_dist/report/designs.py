@@ -19,14 +19,14 @@ _USUAL_SAMPLES = 10
 def queued_by_user(history: History) -> tuple[set[int], list[Design]]:
     """Return the ids of the trials that `mpp add` asked for, and its first designs with no result yet."""
     asked: Counter[object] = Counter()
-    ids = set()
+    problem, ids = history.study.problem, set()
     for step in history.inputs:
         if step.kind == "add":
-            asked |= Counter(Request(design).key for design in step.content[0])
+            asked |= Counter(Request(design).settled(problem).key for design in step.content[0])
         elif step.kind == "queue" and step.content[1]:
-            asked.update(request.key for request in step.content[0] if request.confirms is None)
+            asked.update(each.settled(problem).key for each in step.content[0] if each.confirms is None)
         elif asked and step.kind == "step" and (trial := step.content[0]) and trial.confirms is None:
-            key = Request.like(trial, history.study.problem).key
+            key = Request.like(trial, problem).key
             if asked[key]:
                 asked[key] -= 1
                 ids.add(trial.id)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.journal.history import History
-from mpp_dist.journal.queues import design_key
+from mpp_dist.journal.queues import settled_key
 from mpp_dist.lists import items_of
 from mpp_dist.outputs import outliers, penalty_values
 from mpp_dist.problem import Problem
@@ -83,7 +83,7 @@ def _no_longer_screened(problem: Problem, results: Sequence[Evaluation]) -> list
     """Return the screened designs that break no limit of today's, unless they were simulated again since."""
     if not any(each.status == "screened" for each in results):
         return []
-    latest = {design_key(each.design): each for each in results}.values()
+    latest = {settled_key(each.design, problem): each for each in results}.values()
     return [e.id for e in latest if e.status == "screened" and not problem.breaks_a_limit(e.outputs)]
 
 

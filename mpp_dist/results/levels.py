@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from mpp_dist.evaluation import Evaluation
 from mpp_dist.journal.history import History
-from mpp_dist.journal.queues import design_key
+from mpp_dist.journal.queues import settled_key
 from mpp_dist.problem import Problem
 
 _LEAST_TIMED = 3
@@ -89,8 +89,9 @@ def level_pairs(
 ) -> dict[str, list[tuple[Evaluation, Evaluation]]]:
     """Return, for each coarse level, the coarse and the fine result of each design that has both."""
     solved = [each for each in evaluations if each.status == "ok"] if problem.fidelities else []
-    fine = {design_key(each.design): each for each in solved if not each.coarse}
+    keyed = [(settled_key(each.design, problem), each) for each in solved]
+    fine = {key: each for key, each in keyed if not each.coarse}
     return {
-        name: [(e, fine[key]) for e in solved if e.fidelity == name and (key := design_key(e.design)) in fine]
+        name: [(each, fine[key]) for key, each in keyed if each.fidelity == name and key in fine]
         for name in list(problem.fidelities)[:-1]
     }

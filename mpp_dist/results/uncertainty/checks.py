@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 import numpy as np
 
 from mpp_dist.evaluation import Evaluation
-from mpp_dist.journal.queues import design_key
+from mpp_dist.journal.queues import settled_key
 from mpp_dist.problem import Array, Problem
 from mpp_dist.results.uncertainty.confirmation import Confirmation, samples_needed, verdicts
 from mpp_dist.results.uncertainty.figures import asked_percent, is_unknown, least_chance, percent
@@ -52,7 +52,7 @@ def contradicted_noise(problem: Problem, evaluations: Iterable[Evaluation]) -> d
     groups: dict[object, list[Evaluation]] = {}
     for each in evaluations:
         if each.status == "ok":
-            groups.setdefault(design_key(each.design), []).append(each)
+            groups.setdefault(settled_key(each.design, problem), []).append(each)
     found = {}
     for name, noise in problem.noise.items():
         squares, repeats = 0.0, 0

@@ -233,7 +233,7 @@ def _add(requests: list[Request], problem: Problem, history: History) -> Record:
     solved = (each for each in history.evaluations if is_settled(each, problem) and not each.uncorrected)
     settled: list[Evaluation | Trial] = [*solved, *history.pending.values()]
     ids: dict[object, int | None] = {Request.like(each, problem).key: each.id for each in settled}
-    ids |= dict.fromkeys(each.key for each in (*map(Request, added.plain), *added.requests))
+    ids |= dict.fromkeys(each.settled(problem).key for each in (*map(Request, added.plain), *added.requests))
     new, known = [], []
     for request in requests:
         if request.key in ids:

@@ -34,7 +34,8 @@ def design_to_confirm(history: History, trial_id: int) -> Evaluation:
     if not problem.is_nominal(given.design) or (given.confirms and problem.scatters):
         other = f"trial {given.confirms}" if given.confirms else "one that `mpp export` lists"
         raise StudyError(f"trial {trial_id} is a scattered copy, and no design to build; confirm {other}")
-    same = (each for each in history.evaluations if each.status == "ok" and each.design == given.design)
+    design = problem.settled(given.design)
+    same = (e for e in history.evaluations if e.status == "ok" and problem.settled(e.design) == design)
     if (first := min(same, key=lambda each: each.id, default=None)) is None:
         raise StudyError(
             f"trial {trial_id} has the status {given.status}; confirm one that `mpp export` lists"
