@@ -175,6 +175,23 @@ def test_a_folder_is_corrected_started_steered_and_downloaded(service, visitor, 
     assert b"Plotly" in report and b"data-api" not in report
 
 
+def test_a_resumed_run_does_not_show_what_ran_before_the_stop(service, visitor, tmp_path):
+    page, study = visitor, Gated(tmp_path, gate=0)
+    choose(page, "#choose-folder", study.folder)
+    row = {"id": 1, "hosts": ["a host of before"], "age": 1, "attempt": 1, "last_line": ""}
+    answers = [{"running": [row], "queued": 0, "draining": False}]
+    # Only the first request is answered, as if the stop and the resume came between two of them.
+    page.route("**/running", lambda route: route.fulfill(json=answers.pop() if answers else False))
+    run = start(page)
+    expect(page.locator("#running")).to_contain_text("a host of before")
+    page.click("#stop")
+    page.click("#resume")
+    expect(page.locator("#steering h2")).to_have_text("Running now")
+    assert "a host of before" not in page.inner_text("#steering")
+    study.open()
+    service.wait(run, state="finished")
+
+
 def test_a_lone_study_file_is_edited_reread_and_confirmed_and_a_zip_is_compared(service, visitor, tmp_path):
     page, answer = visitor, visitor.locator("#steering-answer")
     (tmp_path / "drag.toml").write_text(MISREAD)

@@ -8,7 +8,9 @@ const isActive = () => ["running", "queued"].includes(run.summary.state);
 
 function showSteering() {
   const isRunning = run.summary.state === "running";
-  const { running = [], queued, draining } = (isRunning && steering.latest) || run.summary;
+  // What ran before a stop must not come back with a quick resume.
+  if (!isRunning) steering.latest = null;
+  const { running = [], queued, draining } = steering.latest ?? run.summary;
   find("#steering").hidden = !SERVICE && running.length === 0;
   fill(find("#steering h2"), isRunning ? "Running now" : isActive() ? "Waiting to start" : "Not running");
   fill(
