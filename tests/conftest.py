@@ -1,4 +1,6 @@
 import os
+import random
+import secrets
 import signal
 from unittest import mock
 
@@ -33,3 +35,9 @@ def preloaded_local_workers():
     """Runs in the tests' own process get workers that need no imports."""
     with mock.patch.object(local_worker, "subprocess", preloaded.SUBPROCESS):
         yield
+
+
+@pytest.fixture(autouse=True)
+def repeatable_seeds(monkeypatch):
+    """A run that is given no seed draws the same one whenever its test runs."""
+    monkeypatch.setattr(secrets, "randbelow", random.Random(0).randrange)

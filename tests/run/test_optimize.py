@@ -29,7 +29,8 @@ def wait(x):
 problem = mpp.Problem({"x": mpp.Real(0, 1)}, {"f": "minimize", "g": "maximize"})
 try:
     result = mpp.optimize(
-        lambda d: {"f": wait(d["x"]) + offset, "g": shape(d["x"])}, problem, budget=12, directory=here / "run"
+        lambda d: {"f": wait(d["x"]) + offset, "g": shape(d["x"])},
+        problem, budget=12, seed=1, directory=here / "run",
     )
 except KeyboardInterrupt:
     print("interrupted")

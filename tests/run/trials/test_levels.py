@@ -128,7 +128,8 @@ def test_what_the_method_leaves_unused_is_said_once(tmp_path):
 
 def test_optimize_starts_from_coarse_results_and_designs(tmp_path):
     (table := tmp_path / "old.csv").write_text("x,n,f,g\n0.1,1,0,0\n0.2,1,,\n")
-    problem = mpp.Problem(**PROBLEM.as_table(), fidelities=LEVELS)
+    # Without the constraint, the one fine design is on the front wherever the search puts it.
+    problem = mpp.Problem(**PROBLEM.as_table() | {"constraints": {}}, fidelities=LEVELS)
     options = {"budget": 2, "directory": tmp_path / "run", "method": "sample", "progress": False}
     with inline_pool(1, lambda design: Outcome("ok", simulate(design))) as simulated:
         result = mpp.optimize(dict, problem, start={"from": table, "fidelity": "coarse"}, **options)
