@@ -132,6 +132,14 @@ def test_of_three_levels_the_one_that_misleads_is_given_up():
     assert {each.fidelity for each in run.trials[-12:]} == {"medium", "fine"} and len(run.front) >= 3
 
 
+@pytest.mark.parametrize(("cost", "moves_up"), [(0.02, True), (0.15, False)])
+def test_the_search_moves_up_a_level_only_with_what_the_cheapest_could_not_spend(cost, moves_up):
+    levels = {"coarse": {"cost": cost}, "medium": {"cost": 2 * cost}, "fine": {}}
+    run = Run(problem_of(levels=levels), budget=16).finish()
+    first_levels = {str(each.design): each.fidelity for each in reversed(run.trials)}
+    assert ("medium" in first_levels.values()) == moves_up
+
+
 def test_the_search_keeps_out_of_where_only_the_fine_level_fails():
     run = Run(
         problem_of(), lambda x, level: None if level == "fine" and x[0] > 0.5 else meshes(x, level), budget=16

@@ -60,7 +60,14 @@ class Allowance:
         return math.fsum(max(cost / most, count / self._most_trials) for cost, count in shares)
 
     def search_level(self, used: Sequence[int], progress: float) -> int:
-        """Return the level to search on. It rises with the progress, and cheap levels last longest."""
+        """Return the level to search on. It rises with the progress, and cheap levels last longest.
+
+        Many rough trials find more than a few better ones. So the cheapest level keeps as much of the
+        allowance as its most trials would cost, which may be all of it.
+        """
+        cheapest = used[0]
+        if min(progress, 1) * self.coarse_budget(cheapest, 1) <= self.costs[cheapest] * self._most_trials:
+            return cheapest
         weights = [self.costs[level] ** -0.5 for level in used]
         reached = 0.0
         for level, weight in zip(used, weights, strict=True):
