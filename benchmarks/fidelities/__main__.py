@@ -10,8 +10,8 @@ import moocore
 import numpy as np
 
 from benchmarks.fidelities import peer
-from benchmarks.fidelities.problems import HELD_OUT, TUNING, cell
-from benchmarks.fidelities.runs import fine_alone, with_levels
+from benchmarks.fidelities.problems import HELD_OUT, MIDDLE_MESHES, TUNING, cell
+from benchmarks.fidelities.runs import fine_alone, with_levels, with_three_levels
 from benchmarks.guided import records
 from benchmarks.guided.scoring import ReferenceFront
 
@@ -26,6 +26,10 @@ ARMS: dict[str, tuple[Sequence[str], Callable[[str, int], dict]]] = {
     "fine-long": (list(TASKS), lambda name, seed: fine_alone(TASKS[name], LONG, seed)),
     "misled": (list(TASKS), lambda name, seed: with_levels(TASKS[name].misleading(), BUDGET, seed)),
     "fine-short": (list(TASKS), lambda name, seed: fine_alone(TASKS[name], SHORT, seed)),
+    "three-levels": (
+        list(MIDDLE_MESHES),
+        lambda name, seed: with_three_levels(TASKS[name], MIDDLE_MESHES[name], BUDGET, seed),
+    ),
     "cell": (["SPMe", "SPM"], lambda model, seed: with_levels(cell(model), BUDGET, seed)),
     "cell-fine": (["DFN"], lambda model, seed: fine_alone(cell(model), BUDGET, seed)),
     "single": (PEER_TASKS, peer.ours),
@@ -60,7 +64,9 @@ def thinned(front: np.ndarray, count: int) -> np.ndarray:
 def fronts_table(name: str) -> float:
     """Print a problem's row, and return the cost at which fine simulations alone match the levels."""
     arms = ("levels", "fine-long", "misled", "fine-short")
-    fronts = {arm: [np.reshape(run["front"], (-1, 3)) for run in runs(arm, name)] for arm in arms}
+    fronts = {
+        arm: [np.reshape(run["front"], (-1, 3)) for run in runs(arm, name)] for arm in (*arms, "three-levels")
+    }
     best = moocore.filter_dominated(np.vstack([front for arm in arms for front in fronts[arm]])[:, 1:])
     ends = best.min(axis=0).tolist(), best.max(axis=0).tolist()
     reference = ReferenceFront(*ends, ReferenceFront(*ends, 1.0).score(best))
@@ -79,6 +85,7 @@ def fronts_table(name: str) -> float:
         f"{score('fine-long', BUDGET):.3f} / {score('fine-long'):.3f}",
         f"{matched} ({matched / BUDGET:.2f})" if matched <= LONG else f"over {LONG}",
         f"{score('misled'):.3f} / {score('fine-short'):.3f}",
+        f"{score('three-levels'):.3f}" if name in MIDDLE_MESHES else "",
     )
     return matched
 

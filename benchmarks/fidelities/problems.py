@@ -118,6 +118,12 @@ HELD_OUT = [
     ),
     TwoLevels("reactor", "reactor, 60 and 120 steps", _REACTOR.problem, _coarse_reactor, _REACTOR.simulate),
 ]
+MIDDLE_MESHES: dict[str, Simulation] = {
+    "plate": partial(meshes.plate, columns=24, rows=8),
+    "board": partial(meshes.board, cells=20),
+    "hook": partial(solvers.hook, along=21, across=3),
+}
+"""These are a third level, between each problem's two."""
 
 
 def cell(model: str) -> TwoLevels:

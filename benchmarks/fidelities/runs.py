@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.fidelities.problems import Simulation, TwoLevels
 from mpp_dist import Optimizer, Problem
 
-COARSE_COST = 0.1
+COARSE_COST, MIDDLE_COST = 0.1, 0.3
 
 
 def optimize(
@@ -68,6 +68,11 @@ def with_levels(task: TwoLevels, budget: int, seed: int, cost: float = COARSE_CO
     return optimize(
         task.problem, {"coarse": (cost, task.coarse), "fine": (1, task.fine)}, budget, seed, **options
     )
+
+
+def with_three_levels(task: TwoLevels, middle: Simulation, budget: int, seed: int) -> dict:
+    levels = {"coarse": (COARSE_COST, task.coarse), "middle": (MIDDLE_COST, middle), "fine": (1, task.fine)}
+    return optimize(task.problem, levels, budget, seed)
 
 
 def fine_alone(task: TwoLevels, budget: int, seed: int, **options: Any) -> dict:
